@@ -1,0 +1,36 @@
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: install demo test lint figures bench peers dist
+
+install: $(READY)
+
+$(READY): pyproject.toml requirements.lock
+	@python="$$(sh scripts/find-python)" && { test -x $(BIN)/pip || "$$python" -m venv .venv; }
+	$(BIN)/pip install --quiet --constraint requirements.lock --editable '.[dev]'
+	@touch $@
+
+demo: $(READY)
+	@mkdir -p out
+	$(BIN)/lognormal-ocp example paper > out/paper.toml
+	$(BIN)/mpirun -n 2 $(BIN)/lognormal-ocp run out/paper.toml -o out/paper
+
+test: $(READY)
+	$(BIN)/pytest -q -n 2
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+figures: $(READY)
+	for demo in demos/[a-z]*.py; do $(BIN)/mpirun -n 2 $(BIN)/python $$demo -o docs/figures || exit; done
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks $(ONLY)
+
+peers: $(READY)
+	$(BIN)/pip install chaospy Tasmanian
+
+dist: $(READY)
+	$(BIN)/python -m build

@@ -1,0 +1,68 @@
+"""What can go wrong, and the argument checks that all rooms share."""
+
+import math
+from collections.abc import Iterable
+from difflib import get_close_matches
+from numbers import Real
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the cause and, where there is one, a remedy."""
+
+
+class NumericalError(RuntimeError):
+    """A solve failed or a value was not finite."""
+
+
+class Interrupted(Exception):
+    """A signal asked the run to end."""
+
+
+class AccuracyWarning(UserWarning):
+    """The result is less accurate than the user probably believes."""
+
+
+def exit_status(error: BaseException) -> int:
+    return 2 if isinstance(error, InputError) else 1
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown word."""
+    options = list(known)
+    nearest = get_close_matches(word.lower(), options, n=1)
+    return (f"did you mean '{nearest[0]}'? " if nearest else "") + f"Known: {', '.join(options)}"
+
+
+def check_choice(name: str, value: object, options: Iterable[str]) -> None:
+    if value not in list(options):
+        raise InputError(f"{name}: {value!r} is unknown; {suggestion(str(value), options)}")
+
+
+def check_number(
+    name: str, value: object, *, above: float = -math.inf, below: float = math.inf
+) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < below:
+        bounds = [f"above {above:g}"] * (above > -math.inf) + [f"below {below:g}"] * (
+            below < math.inf
+        )
+        raise InputError(
+            f"{name}: must be a finite number {' and '.join(bounds)}".rstrip() + f", not {value!r}"
+        )
+
+
+def check_not_negative(name: str, value: float) -> None:
+    check_number(name, value)
+    if value < 0:
+        raise InputError(f"{name}: must not be negative, but is {value!r}")
+
+
+def as_count(name: str, value: object, least: int = 1, most: int = 2**63 - 1) -> int:
+    """`value` as an int. Users write 1e4 for a count, so a whole float passes."""
+    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0:
+        raise InputError(f"{name}: must be a whole number, not {value!r}")
+    count = math.floor(value)
+    if count < least:
+        raise InputError(f"{name}: must be at least {least}, not {value!r}")
+    if count > most:
+        raise InputError(f"{name}: {value!r} is past the limit of {most:,}")
+    return count

@@ -1,0 +1,1 @@
+"""Deals batches across MPI ranks and keeps solved nodes on disk."""

@@ -1,0 +1,103 @@
+"""Deals the nodes of a batch to groups of ranks, as each group becomes free."""
+
+import math
+import time
+import zlib
+from collections.abc import Callable
+from types import TracebackType
+from typing import Self
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lognormal_ocp.errors import Interrupted, NumericalError
+from lognormal_ocp.integrand import Array, Nodes
+from lognormal_ocp.parallel import signals
+from lognormal_ocp.parallel.world import together
+
+
+class Dealer:
+    """All ranks run the same method on the same values; only the solves are shared out.
+
+    A `group` works on one solve at a time, and its rank 0, the leader, holds the results. Groups
+    draw their next chunk from a counter by one-sided communication, so no rank idles as a master.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, group: MPI.Intracomm) -> None:
+        self.comm, self.group = comm, group
+        self.leads = group.rank == 0
+        leaders = comm.allgather(self.leads)
+        self.groups = sum(leaders)
+        self.number: int = group.bcast(sum(leaders[: comm.rank]))
+        self.seconds = 0.0
+        """Spent in `deal`, waiting included."""
+        self._drawn = 0
+        self._counter = None
+        if self.groups > 1:
+            self._counter = MPI.Win.Allocate(8, 8, comm=comm)
+            np.frombuffer(self._counter.tomemory(), np.int64)[:] = 0
+            self._counter.Lock_all()
+            comm.Barrier()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        if self._counter is not None:
+            self._counter.Unlock_all()
+            self._counter.Free()
+
+    def deal(self, nodes: Nodes, block: int, work: Callable[[slice], Array]) -> Array:
+        """Has `work` done once for every row of `nodes`; all ranks get all its rows, in order."""
+        began, done = time.perf_counter(), []
+        chunks = cut(nodes.shape[0], block, self.groups)
+        turn = self.number
+        with together(self.comm):
+            while turn < len(chunks) and not self.group.allreduce(len(signals.received)):
+                try:
+                    done.append((turn, work(chunks[turn])))
+                except Exception:
+                    self._draw(len(chunks))  # leaves nothing for the others to start on
+                    raise
+                turn = self.group.bcast(self._draw(1, turn) if self.leads else None)
+        checksum = zlib.crc32(nodes.indices.astype(np.int64).tobytes())
+        reports = self.comm.allgather((done if self.leads else [], signals.received[:1], checksum))
+        # Every finished chunk was followed by one draw.
+        self._drawn += sum(len(report[0]) for report in reports)
+        self.seconds += time.perf_counter() - began
+        if any(report[2] != checksum for report in reports):
+            raise NumericalError("the ranks chose different nodes; run on processors of one kind")
+        if heard := [number for report in reports for number in report[1]]:
+            signals.received[:] = heard[:1]
+            raise Interrupted
+        results = dict(entry for report in reports for entry in report[0])
+        return np.concatenate([results[turn] for turn in range(len(chunks))])
+
+    def _draw(self, count: int, turn: int = 0) -> int:
+        if self._counter is None:
+            return turn + count
+        ticket = np.zeros(1, np.int64)
+        self._counter.Fetch_and_op(np.array([count], np.int64), ticket, 0)
+        self._counter.Flush(0)
+        return self.groups + int(ticket[0]) - self._drawn
+
+
+def cut(count: int, block: int, groups: int) -> list[slice]:
+    """Cuts a batch into chunks of at most `block` nodes that shrink, so that groups end together."""
+    # Narrow blocks solve less efficiently, so chunks shrink to a quarter block and no further.
+    least = min(math.ceil(block / 4), math.ceil(count / groups)) if groups > 1 else block
+    chunks, start = [], 0
+    while start < count:
+        left = count - start
+        size = min(block, max(least, math.ceil(left / (2 * groups))))
+        # A round of equal chunks, and no stub left over for the next.
+        if left < groups * (size + least):
+            size = math.ceil(left / (groups * math.ceil(left / (groups * block))))
+        for _ in range(groups):
+            if start < count:
+                chunks.append(slice(start, min(start + size, count)))
+                start += size
+    return chunks

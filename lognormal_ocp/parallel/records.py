@@ -1,0 +1,107 @@
+"""Solved nodes as records in append-only files. docs/clusters.md gives the format."""
+
+import errno
+import hashlib
+import uuid
+import zlib
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lognormal_ocp.integrand import Array, Integrand, Layout, Nodes, Wrapper
+from lognormal_ocp.parallel.world import together
+
+KEY_BYTES, CHECK_BYTES = 16, 4
+
+type Place = tuple[Path, int]
+"""A file, and the offset of a record in it."""
+
+
+def node_keys(nodes: Nodes) -> list[bytes]:
+    dimensions, ends = nodes.indices.astype("<i4"), nodes.indptr.tolist()
+    # Single precision tells nodes apart, and survives a library that rounds a root differently.
+    values = nodes.data.astype("<f4")
+    return [
+        hashlib.blake2b(
+            dimensions[a:b].tobytes() + values[a:b].tobytes(), digest_size=KEY_BYTES
+        ).digest()
+        for a, b in zip(ends[:-1], ends[1:], strict=True)
+    ]
+
+
+def scan(folder: Path, layout: Layout, comm: MPI.Intracomm) -> dict[bytes, tuple[Array, Place]]:
+    """The head and the place of every whole record in a folder. The ranks share the reading."""
+    found, size = {}, KEY_BYTES + 8 * (layout.head + layout.bulk) + CHECK_BYTES
+    with together(comm):
+        for path in comm.bcast(sorted(folder.glob("*.nodes")))[comm.rank :: comm.size]:
+            with path.open("rb") as file:
+                for offset in range(0, path.stat().st_size - size + 1, size):
+                    record = file.read(size)
+                    if record[-CHECK_BYTES:] == _check(record[:-CHECK_BYTES]):
+                        head = np.frombuffer(record, "<f8", layout.head, KEY_BYTES).copy()
+                        found[record[:KEY_BYTES]] = head, (path, offset)
+    return {key: entry for part in comm.allgather(found) for key, entry in part.items()}
+
+
+def _check(body: bytes) -> bytes:
+    return zlib.crc32(body).to_bytes(CHECK_BYTES, "little")
+
+
+class Stored(Wrapper):
+    """Answers from the store where it can, and stores what it has to solve. Returns heads only.
+
+    Each writer of each run has a file of its own, so that nothing follows a torn record.
+    """
+
+    def __init__(
+        self, inner: Integrand, folder: Path, known: dict[bytes, tuple[Array, Place]], writes: bool
+    ) -> None:
+        super().__init__(inner)
+        self._inner, self._known, self._writes = inner, known, writes
+        self._path = folder / f"{uuid.uuid4().hex}.nodes"
+        self._written = 0
+        self.places: list[Place] = []
+        """Of the nodes that were asked for here, in order."""
+
+    def __call__(self, nodes: Nodes, /) -> Array:
+        keys = node_keys(nodes)
+        entries = [self._known.get(key) for key in keys]
+        if missing := [i for i, entry in enumerate(entries) if entry is None]:
+            rows = self._inner(nodes if len(missing) == len(keys) else nodes[missing])
+            places = self._append([keys[i] for i in missing], rows)
+            for i, row, place in zip(missing, rows, places, strict=True):
+                entries[i] = row[: self.layout.head], place
+        self.places += [entry[1] for entry in entries if entry]
+        return np.array([entry[0] for entry in entries if entry])
+
+    def count_reused(self, places: list[Place]) -> int:
+        return sum(path != self._path for path, _ in places)
+
+    def read_bulk(self, places: list[Place], columns: range) -> Array:
+        values = np.empty((len(places), len(columns)), "<f8")
+        skip = KEY_BYTES + 8 * (self.layout.head + columns.start)
+        by_file: dict[Path, list[tuple[int, int]]] = {}
+        for row, (path, offset) in enumerate(places):
+            by_file.setdefault(path, []).append((row, offset + skip))
+        for path, rows in by_file.items():
+            with path.open("rb", buffering=0) as file:
+                for row, offset in rows:
+                    file.seek(offset)
+                    if file.readinto(values[row].data) != values[row].nbytes:
+                        raise OSError(errno.EIO, "the file shrank during the run", str(path))
+        return values
+
+    def _append(self, keys: list[bytes], rows: Array) -> list[Place]:
+        bodies = [key + row.astype("<f8").tobytes() for key, row in zip(keys, rows, strict=True)]
+        if self._writes:
+            try:
+                with self._path.open("ab") as file:
+                    file.write(b"".join(body + _check(body) for body in bodies))
+            except OSError as error:
+                advice = f"{error.strerror}; the nodes stored so far are kept for the next run"
+                raise OSError(error.errno, advice, str(self._path)) from None
+        size, start = len(bodies[0]) + CHECK_BYTES, self._written
+        self._written += size * len(bodies)
+        return [(self._path, offset) for offset in range(start, self._written, size)]

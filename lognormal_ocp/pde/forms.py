@@ -1,0 +1,97 @@
+"""The problem in UFL, in the paper's notation.
+
+    minimise    1/2 |u - u_d|^2 + beta/2 |z|^2
+    subject to  a(u, u~) = (f + z, u~)  for all u~,    a(u, u~) = (exp(kappa) grad u, grad u~)
+
+With the adjoint v, the optimal control is z = -v / beta, and w = (u, v) solves A + B = F.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import basix.ufl
+import ufl
+from dolfinx import fem
+from ufl import dx, grad, inner
+
+from lognormal_ocp.errors import InputError
+from lognormal_ocp.integrand import Array
+from lognormal_ocp.pde.mesh.arrays import geometry_element
+from lognormal_ocp.pde.sites import Sites
+from lognormal_ocp.pde.space import Space
+
+type Form = Callable[[Any, Any, Any], Any]
+"""Takes the trial function, the test function and k = exp(kappa); returns a UFL form."""
+
+
+def diffusion(u: Any, v: Any, k: Any) -> Any:
+    return k * inner(grad(u), grad(v)) * dx
+
+
+@dataclass(frozen=True, eq=False)
+class Load:
+    """The data of one right-hand side, as local arrays."""
+
+    source: Array
+    control: Array
+    """A control that is given, on top of the one that follows the adjoint."""
+    target: Array
+    boundary: Array
+    """The state's values where it is held, and zero elsewhere."""
+    form_share: float = 1.0
+    """The factor of those terms of the user's form that have no trial function."""
+
+
+class Forms:
+    def __init__(
+        self, space: Space, form: Form, beta: float, d_control: Any, d_observe: Any, held: Any
+    ) -> None:
+        self.space, self.beta, self.held = space, beta, held
+        self.d_control, self.d_observe = d_control, d_observe
+        element, self.points = _coefficient_element(space)
+        self.k = fem.Function(fem.functionspace(space.mesh, element), name="k")
+        self.k_sites = Sites.in_cells(space.mesh, self.points)
+
+        weak = form(space.u, space.v, self.k)
+        if not isinstance(weak, ufl.Form) or set(weak.arguments()) != {space.u, space.v}:
+            raise InputError("form: must return a UFL form in the trial and the test function")
+        self._bilinear, linear = ufl.system(weak)
+        self._linear = linear if isinstance(linear, ufl.Form) and not linear.empty() else None
+        if self._linear and self.k in self._linear.coefficients():
+            raise InputError("form: terms without the trial function must not depend on k")
+        on_facets = [each for each in weak.integrals() if each.integral_type() != "cell"]
+        if len(self.points) > 1 and on_facets and self.k in ufl.Form(on_facets).coefficients():
+            raise InputError("form: k is known on facets only for degree 1 on straight simplices")
+
+    def set_k(self, values: Array) -> None:
+        """`values` are at `k_sites`."""
+        self.k.x.array[self.k.function_space.dofmap.list.ravel()] = values
+
+    def a(self, u: Any, v: Any) -> Any:
+        return ufl.replace(self._bilinear, {self.space.u: u, self.space.v: v})
+
+    def forcing(self, v: Any) -> Any:
+        """The part of the user's form that has no trial function; 0 if there is none."""
+        return ufl.replace(self._linear, {self.space.v: v}) if self._linear else 0
+
+    def optimality(self, W: Any, adapted: bool, f: Any, z: Any, u_d: Any, share: Any) -> Any:
+        """A + B and F on the mixed space W. Unless `adapted`, the state sees only the given z."""
+        (u, v), (u_, v_) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+        beta = fem.Constant(self.space.mesh, self.beta)
+        A = beta * self.a(u, u_) + self.a(v_, v)
+        B = (v * u_ * self.d_control if adapted else 0) - u * v_ * self.d_observe
+        F = beta * f * u_ * dx + beta * z * u_ * self.d_control - u_d * v_ * self.d_observe
+        return A + B, F + (self.forcing(beta * share * u_) or 0)
+
+
+def _coefficient_element(space: Space) -> tuple[Any, Array]:
+    """k lives at quadrature points: the midpoint for P1 on straight simplices, else a full rule."""
+    cell = space.mesh.basix_cell()
+    vertices = basix.geometry(cell)
+    if space.degree == 1 and geometry_element(space.mesh).dim == vertices.shape[1] + 1:
+        return basix.ufl.element("DG", cell, 0), vertices.mean(axis=0)[None]
+    degree = 2 * space.degree
+    points = basix.make_quadrature(cell, degree)[0]
+    return basix.ufl.quadrature_element(cell, degree=degree), points

@@ -1,0 +1,95 @@
+"""A whole mesh as plain arrays, the form in which one rank reads, checks and refines it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+
+from lognormal_ocp.integrand import Array, Integers
+
+
+@dataclass(frozen=True)
+class Label:
+    """What a group is called, and the dimension of its members."""
+
+    name: str | None
+    number: int | None
+    dim: int
+
+    def __str__(self) -> str:
+        if self.name is None or self.number is None:
+            return str(self.number) if self.name is None else repr(self.name)
+        return f"{self.name!r} ({self.number})"
+
+
+@dataclass(frozen=True)
+class MeshArrays:
+    points: Array
+    cells: Integers
+    """A row of points for each cell, in DOLFINx's order."""
+    cell_type: str
+    degree: int
+    groups: dict[Label, Integers]
+    """Rows of (cell, number of the entity within the cell), which no partition can change."""
+    serendipity: bool = False
+
+    def to_dolfinx(self, comm: MPI.Intracomm) -> Any:
+        """Only the arrays of rank 0 count."""
+        family = "serendipity" if self.serendipity else "Lagrange"
+        element = lagrange(self.cell_type, self.degree, family, shape=(self.points.shape[1],))
+        mine = slice(None if comm.rank == 0 else 0)
+        partitioner = None
+        if comm.size > 1:
+            partitioner = dolfinx.mesh.create_cell_partitioner(
+                dolfinx.mesh.GhostMode.shared_facet, 2
+            )
+        cells = np.ascontiguousarray(self.cells[mine], dtype=np.int64)
+        points = np.ascontiguousarray(self.points[mine])
+        return dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner)
+
+
+def lagrange(
+    cell_type: str, degree: int, family: str = "Lagrange", shape: tuple[int] | None = None
+) -> Any:
+    """An element whose nodes are evenly spaced, as in mesh files."""
+    variants: dict[str, Any] = {"lagrange_variant": basix.LagrangeVariant.equispaced}
+    if family == "serendipity":
+        variants["dpc_variant"] = basix.DPCVariant.simplex_equispaced
+    return basix.ufl.element(family, cell_type, degree, shape=shape, **variants)
+
+
+def entities_of(cell_type: str) -> Any:
+    """entities_of(type)[dim][i] lists the vertices of the reference cell's entity i."""
+    return basix.topology(basix.CellType[cell_type])
+
+
+def members(mesh: Any, dim: int, entities: Integers) -> Integers:
+    """The (cell, number within it) rows of a serial mesh's entities, by the cells' input order."""
+    table = entity_table(mesh, dim)
+    cell, within = np.nonzero(np.isin(table, entities))
+    return np.transpose([mesh.topology.original_cell_index[cell], within])
+
+
+def entity_table(mesh: Any, dim: int) -> Integers:
+    """For each cell on this rank, its entities of one dimension."""
+    topology = mesh.topology
+    topology.create_entities(dim)
+    topology.create_connectivity(topology.dim, dim)
+    per_cell = len(entities_of(topology.cell_name())[dim])
+    return np.asarray(topology.connectivity(topology.dim, dim).array).reshape(-1, per_cell)
+
+
+def positions(mesh: Any, reference: Array) -> Array:
+    """Where points of the reference cell lie in each cell: shape (3, cells * points)."""
+    shapes = geometry_element(mesh).tabulate(0, reference)[0, :, :, 0]
+    nodes = mesh.geometry.dofmaps[0]
+    return np.array([(axis[nodes] @ shapes.T).ravel() for axis in mesh.geometry.x.T])
+
+
+def geometry_element(mesh: Any) -> Any:
+    return mesh.ufl_domain().ufl_coordinate_element().basix_element

@@ -1,0 +1,232 @@
+"""A DOLFINx mesh with named groups."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import ufl
+
+from lognormal_ocp.errors import InputError, as_count, check_choice
+from lognormal_ocp.integrand import Array, Integers
+from lognormal_ocp.pde.jit import compile_form
+from lognormal_ocp.pde.mesh import files
+from lognormal_ocp.pde.mesh.arrays import Label, MeshArrays, entities_of, entity_table
+from lognormal_ocp.pde.mesh.refine import refined
+
+type Where = str | int | Callable[[Array], Any]
+"""A group's name or number, or a test on coordinates of shape (3, n)."""
+
+MOST_CELLS = 50_000_000
+SHAPES = ["interval", "square", "cube"]
+SIDES = [("left", "right"), ("bottom", "top"), ("front", "back")]
+
+
+@dataclass(frozen=True)
+class Region:
+    dim: int
+    entities: Integers
+    """Those on this rank."""
+
+
+class Domain:
+    """A mesh, and groups of its cells and facets by name or number.
+
+    `tags` are DOLFINx `MeshTags` of any dimension; `names` gives names to their values. The ranks
+    of the mesh's communicator work on one solve together, so a mesh on `MPI.COMM_SELF` lets every
+    rank solve nodes of its own.
+    """
+
+    def __init__(
+        self, mesh: Any, tags: Sequence[Any] = (), names: Mapping[str, int] | None = None
+    ) -> None:
+        if not isinstance(mesh, dolfinx.mesh.Mesh) or mesh.geometry.x.dtype != np.float64:
+            raise InputError(f"mesh: needs a Domain or a DOLFINx mesh of float64, not {mesh!r}")
+        self.mesh = mesh
+        self._groups: dict[Label, Integers] = {}
+        for each in tags:
+            for number in np.unique(np.concatenate(mesh.comm.allgather(np.unique(each.values)))):
+                for name in [k for k, n in (names or {}).items() if n == number] or [None]:
+                    self._groups[Label(name, int(number), each.dim)] = each.find(number)
+
+    @classmethod
+    def unit(cls, shape: str, cells: int, *, refine: int = 0, ranks_per_solve: int = 1) -> "Domain":
+        """The unit interval, square or cube, of simplices, with `cells` along each side."""
+        check_choice("shape", shape, SHAPES)
+        dim = SHAPES.index(shape) + 1
+        cells = as_count("cells", cells) << as_count("refine", refine, least=0, most=25)
+        _check_size("cells", cells**dim * (1, 2, 6)[dim - 1], ranks_per_solve)
+        create = getattr(dolfinx.mesh, f"create_unit_{shape}")
+        domain = cls(create(_group(ranks_per_solve), *[cells] * dim))
+        for axis in range(dim):
+            for end, name in enumerate(SIDES[axis]):
+                side = domain._facets_where(lambda x, a=axis, e=end: abs(x[a] - e) < 0.1 / cells)
+                domain._groups[Label(name, 2 * axis + end + 1, dim - 1)] = side
+        return domain
+
+    @classmethod
+    def read(
+        cls, file: str | os.PathLike[str], *, refine: int = 0, ranks_per_solve: int = 1
+    ) -> "Domain":
+        """A mesh file: Gmsh, XDMF, VTU or another format of meshio's."""
+        comm, refine = _group(ranks_per_solve), as_count("refine", refine, least=0, most=25)
+        arrays: Any = None
+        if comm.rank == 0:
+            try:
+                arrays = _read_refined(Path(file), refine, comm.size)
+            except InputError as error:
+                arrays = error
+        # The others need the groups and the cell type, or else the reason; not the arrays.
+        outline = arrays
+        if isinstance(arrays, MeshArrays):
+            outline = replace(arrays, points=arrays.points[:0], cells=arrays.cells[:0])
+        outline = comm.bcast(outline)
+        if isinstance(outline, InputError):
+            raise outline
+        try:
+            domain = cls((arrays or outline).to_dolfinx(comm))
+        except RuntimeError as error:
+            raise InputError(f"file: the cells of {file} do not form a mesh ({error})") from None
+        original = domain.mesh.topology.original_cell_index
+        order = np.argsort(original)
+        for label, rows in outline.groups.items():
+            rows = rows[np.isin(rows[:, 0], original)]
+            cells = order[np.searchsorted(original[order], rows[:, 0])]
+            domain._groups[label] = np.unique(entity_table(domain.mesh, label.dim)[cells, rows[:, 1]])
+        return domain
+
+    @property
+    def dimension(self) -> int:
+        return int(self.mesh.topology.dim)
+
+    @property
+    def cells(self) -> int:
+        return int(self.mesh.topology.index_map(self.dimension).size_global)
+
+    @cached_property
+    def measure(self) -> float:
+        """The length, area or volume."""
+        form = compile_form(dolfinx.fem.Constant(self.mesh, 1.0) * ufl.dx(self.mesh))
+        return float(self.mesh.comm.allreduce(dolfinx.fem.assemble_scalar(form)))
+
+    @cached_property
+    def box(self) -> Array:
+        """The lowest and the highest corner of the bounding box."""
+        x, comm = self.mesh.geometry.x, self.mesh.comm
+        low, high = x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)
+        return np.array([np.min(comm.allgather(low), axis=0), np.max(comm.allgather(high), axis=0)])
+
+    @property
+    def groups(self) -> list[str]:
+        """A description of each group."""
+        kinds = {0: "points", 1: "edges", self.dimension - 1: "facets", self.dimension: "cells"}
+        return [f"{label} of {kinds[label.dim]}" for label in self._groups]
+
+    def ds(self, where: Where) -> Any:
+        """The UFL measure of a boundary group."""
+        return self._measure(self._region("ds", where, [self.dimension - 1]), "ds")
+
+    def dx(self, where: Where) -> Any:
+        """The UFL measure of a cell group."""
+        return self._measure(self._region("dx", where, [self.dimension]), "dx")
+
+    def _region(self, key: str, where: Where, dims: Sequence[int]) -> Region:
+        """Finds a group. A number may stand for groups of several dimensions: the first counts."""
+        if callable(where):
+            found = (
+                Region(dim, self._cells_where(where) if dim == self.dimension else self._facets_where(where))
+                for dim in dims
+            )  # fmt: skip
+            region = next((each for each in found if self._count(each.entities)), None)
+            if region is None:
+                raise InputError(f"{key}: the function selects no part of the mesh")
+            return region
+        label = self._label(key, where, dims)
+        if not self._count(self._groups[label]):
+            raise InputError(f"{key}: the group {label} does not lie on the mesh's cells")
+        return Region(label.dim, self._groups[label].astype(np.int32))
+
+    def _label(self, key: str, where: str | int, dims: Sequence[int]) -> Label:
+        word = str(where)
+        named = [label for label in self._groups if label.name == word]
+        named = named or [label for label in self._groups if str(label.number) == word]
+        named = named or [g for g in self._groups if (g.name or "").lower() == word.lower()]
+        fitting = sorted((g for g in named if g.dim in dims), key=lambda g: dims.index(g.dim))
+        if len(fitting) > 1 and self.dimension in dims:
+            raise InputError(f"{key}: {where!r} fits groups of cells and of facets; use a name")
+        if fitting:
+            return fitting[0]
+        fault = f"the group {where!r} is of the wrong kind" if named else f"no group {where!r}"
+        raise InputError(f"{key}: {fault}; the mesh has {', '.join(self.groups) or 'no groups'}")
+
+    def _measure(self, region: Region | None, key: str) -> Any:
+        if region is None:
+            return ufl.dx(self.mesh)
+        on_cells = region.dim == self.dimension
+        if not on_cells:
+            owned = self.mesh.topology.index_map(region.dim).size_local
+            if self._count(np.setdiff1d(region.entities[region.entities < owned], self._boundary)):
+                raise InputError(f"{key}: the group has facets inside the domain")
+        kind = dolfinx.fem.IntegralType.cell if on_cells else dolfinx.fem.IntegralType.exterior_facet
+        # DOLFINx takes one table for all of a form's measures, so each region adds a row to it.
+        table = self._tables.setdefault(on_cells, [])
+        entities = dolfinx.fem.compute_integration_domains(kind, self.mesh.topology, region.entities)
+        table.append((len(table) + 1, entities))
+        measure = ufl.Measure("dx" if on_cells else "ds", self.mesh, subdomain_data=table)
+        return measure(len(table))
+
+    @cached_property
+    def _tables(self) -> dict[bool, list[tuple[int, Integers]]]:
+        return {}
+
+    @cached_property
+    def _boundary(self) -> Integers:
+        self.mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
+        return np.asarray(dolfinx.mesh.exterior_facet_indices(self.mesh.topology))
+
+    def _cells_where(self, test: Callable[..., Any]) -> Integers:
+        return np.asarray(dolfinx.mesh.locate_entities(self.mesh, self.dimension, test))
+
+    def _facets_where(self, test: Callable[..., Any]) -> Integers:
+        facets = dolfinx.mesh.locate_entities_boundary(self.mesh, self.dimension - 1, test)
+        return np.sort(facets)
+
+    def _count(self, entities: Integers) -> int:
+        return int(self.mesh.comm.allreduce(len(entities)))
+
+
+def _read_refined(path: Path, refine: int, ranks: int) -> MeshArrays:
+    arrays = files.read(path)
+    dim = len(entities_of(arrays.cell_type)) - 1
+    _check_size("refine", len(arrays.cells) << (dim * refine), ranks)
+    for _ in range(refine):
+        arrays = refined(arrays)
+    return arrays
+
+
+def _check_size(key: str, cells: int, ranks: int) -> None:
+    if cells > MOST_CELLS:
+        raise InputError(f"{key}: {cells:,} cells are past the limit of {MOST_CELLS:,}")
+    if cells < 4 * ranks and ranks > 1:
+        raise InputError(f"ranks_per_solve: {ranks} ranks are too many for {cells} cells")
+
+
+def _group(ranks_per_solve: int) -> MPI.Intracomm:
+    ranks, world = as_count("ranks_per_solve", ranks_per_solve), MPI.COMM_WORLD
+    if world.size % ranks:
+        raise InputError(
+            f"ranks_per_solve: {ranks} does not divide the number of ranks, {world.size}; "
+            f"start a multiple of it, as in mpirun -n {ranks}"
+        )
+    return MPI.COMM_SELF if ranks == 1 else _split(ranks)
+
+
+@cache
+def _split(ranks: int) -> Any:
+    return MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank // ranks)

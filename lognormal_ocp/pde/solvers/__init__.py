@@ -1,0 +1,1 @@
+"""Solvers for the optimality system at many nodes."""

@@ -1,0 +1,65 @@
+"""Which solver suits a mesh, and how much memory it will need."""
+
+import math
+import os
+from dataclasses import dataclass
+
+from lognormal_ocp.integrand import Array
+from lognormal_ocp.pde.solvers.preconditioners import Factor, Multigrid
+from lognormal_ocp.pde.solvers.refactoring import Refactoring
+from lognormal_ocp.pde.solvers.reusing import Recipe, Reusing
+from lognormal_ocp.pde.solvers.system import Matrices, Solver, System
+from lognormal_ocp.pde.solvers.textbook import Textbook
+from lognormal_ocp.pde.space import Space
+
+SOLVERS = ["auto", "direct", "iterative"]
+FACTOR_BYTES = 1.5e9
+"""The most that `auto` gives to a factor, on each rank."""
+BLOCK_BYTES = 3e8
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str
+    block: int
+    bytes: float
+    """A rough estimate for each rank."""
+
+
+def plan(space: Space, solver: str) -> Plan:
+    dim, ranks = space.domain.dimension, space.comm.size
+    per_node = 600 * space.total / ranks  # a matrix and a Krylov basis
+    base = 2e8 + 100 * space.domain.cells * space.cell_dofs.shape[1] ** 2 / ranks
+    factor = factor_bytes(space)
+    if solver == "direct":
+        return Plan("direct", 1, base + factor)
+    if solver == "auto" and ranks == 1 and (dim == 1 or space.total < 1200 / (dim - 1) ** 2):
+        return Plan("refactoring", 1, base + factor)
+    if solver == "auto" and factor < min(FACTOR_BYTES, _memory() / (2 * (os.cpu_count() or 1))):
+        block = int(min(max(BLOCK_BYTES // per_node, 4), 32))
+        return Plan("reused factor", block, base + factor + block * per_node)
+    return Plan("multigrid", 1, base + 3 * per_node)
+
+
+def factor_bytes(space: Space) -> float:
+    """By the fill of nested dissection, with constants fitted to MUMPS."""
+    n = space.total
+    entries = (12 * n, 21 * n * math.log2(n + 1), 22 * n**1.42)[space.domain.dimension - 1]
+    return float(10 * entries / space.comm.size)
+
+
+def make_solver(matrices: Matrices, solver: str, adapted: bool, k_mean: Array) -> Solver:
+    chosen = plan(matrices.space, solver)
+    if chosen.name == "direct":
+        return Textbook(matrices.forms, adapted)
+    system = System(matrices, adapted)
+    if chosen.name == "refactoring":
+        return Refactoring(system)
+    recipes: list[Recipe] = [Multigrid] if chosen.name == "multigrid" else []
+    if not recipes or factor_bytes(matrices.space) < _memory() / 3:
+        recipes.append(Factor)
+    return Reusing(system, k_mean, recipes, chosen.block)
+
+
+def _memory() -> float:
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

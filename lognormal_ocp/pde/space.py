@@ -1,0 +1,135 @@
+"""The finite element space, as arrays.
+
+A *local* array has an entry for each degree of freedom on this rank, ghosts included. Matrices
+and dual vectors hold this rank's cells' part, so a product needs `accumulate` afterwards. A
+*whole* array has all degrees of freedom, in an order that no partition changes. With one rank
+per solve the two differ only in order.
+"""
+
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from scipy import sparse
+
+from lognormal_ocp.errors import InputError
+from lognormal_ocp.integrand import Array, Integers
+from lognormal_ocp.pde.jit import compile_form
+from lognormal_ocp.pde.mesh.domain import Domain, Region
+from lognormal_ocp.pde.mesh.probe import locate
+from lognormal_ocp.pde.sites import Sites
+
+
+class Space:
+    def __init__(self, domain: Domain, degree: int) -> None:
+        self.domain, self.mesh, self.degree = domain, domain.mesh, degree
+        self.comm: MPI.Intracomm = self.mesh.comm
+        self.V = fem.functionspace(self.mesh, ("Lagrange", degree))
+        self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        self.cell_dofs: Integers = self.V.dofmap.list
+        self.index_map = self.V.dofmap.index_map
+        self.owned: int = self.index_map.size_local
+        self.size: int = self.owned + self.index_map.num_ghosts
+        self.total: int = self.index_map.size_global
+        self._buffers: dict[int, Any] = {}
+
+    @cached_property
+    def sites(self) -> Sites:
+        in_cells = Sites.in_cells(self.mesh, self.V.element.interpolation_points)
+        entry = np.empty(self.size, dtype=int)
+        entry[self.cell_dofs.ravel()] = np.arange(self.cell_dofs.size)
+        of_ufl = in_cells.of_ufl
+        return Sites(in_cells.x[:, entry], lambda data: of_ufl(data)[entry])
+
+    @cached_property
+    def numbering(self) -> Integers:
+        """Each local entry's place in a whole array: by first mention in the input's cells."""
+        per_cell = self.cell_dofs.shape[1]
+        mention = self.mesh.topology.original_cell_index[:, None] * per_cell + np.arange(per_cell)
+        names = self.index_map.local_to_global(np.arange(self.size, dtype=np.int32))
+        first = np.full(self.total, np.iinfo(np.int64).max)
+        np.minimum.at(first, names[self.cell_dofs].ravel(), mention.ravel())
+        self.comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
+        return np.asarray(np.argsort(np.argsort(first))[names])
+
+    def whole(self, local: Array) -> Array:
+        whole = np.zeros((*local.shape[:-1], self.total))
+        whole[..., self.numbering[: self.owned]] = local[..., : self.owned]
+        return self.sum(whole)
+
+    def local(self, whole: Array) -> Array:
+        return whole[..., self.numbering]
+
+    def sum(self, parts: Array) -> Array:
+        """The sum over the ranks of the mesh."""
+        if self.comm.size == 1:
+            return parts
+        total = np.array(parts, dtype=float)
+        self.comm.Allreduce(MPI.IN_PLACE, total)
+        return total
+
+    def accumulate(self, parts: Array) -> Array:
+        """Adds up the ranks' parts of each shared entry, for all of them."""
+        if self.comm.size == 1:
+            return parts
+        rows = parts.reshape(-1, self.size)
+        if len(rows) not in self._buffers:
+            self._buffers[len(rows)] = la.vector(self.index_map, len(rows))
+        vector = self._buffers[len(rows)]
+        vector.array[:] = rows.T.ravel()
+        vector.scatter_reverse(la.InsertMode.add)
+        vector.scatter_forward()
+        return np.array(vector.array.reshape(self.size, -1).T.reshape(parts.shape), order="C")
+
+    def matrix(self, form: Any) -> sparse.csr_array:
+        return self.as_csr(fem.assemble_matrix(compile_form(form)))
+
+    def as_csr(self, matrix: Any) -> sparse.csr_array:
+        arrays = matrix.data.copy(), matrix.indices.copy(), matrix.indptr.astype(np.int32)
+        wide = sparse.csr_array(arrays, shape=(self.size, matrix.indices.max(initial=self.size) + 1))
+        local = wide[:, : self.size]
+        local.eliminate_zeros()
+        return local
+
+    def whole_matrix(self, local: sparse.csr_array) -> sparse.csr_array:
+        part = local.tocoo()
+        entries = part.data, (self.numbering[part.row], self.numbering[part.col])
+        return self.comm.allreduce(sparse.csr_array(entries, shape=(self.total, self.total)))
+
+    def vector(self, form: Any) -> Array:
+        return np.array(fem.assemble_vector(compile_form(form)).array)
+
+    def function(self, name: str, local: Array | None = None) -> Any:
+        function = fem.Function(self.V, name=name)
+        if local is not None:
+            function.x.array[:] = local
+        return function
+
+    def touches(self, region: Region) -> Any:
+        """Which degrees of freedom lie on a region."""
+        self.mesh.topology.create_connectivity(region.dim, self.domain.dimension)
+        marks = np.zeros(self.size)
+        marks[fem.locate_dofs_topological(self.V, region.dim, region.entities, remote=False)] = 1
+        return self.accumulate(marks) > 0
+
+    def probe(self, key: str, point: Array, cells: Integers | None = None) -> Array:
+        """The dual vector of the value at a point; zero if the point is in none of `cells`."""
+        everywhere = np.arange(len(self.cell_dofs))
+        found = locate(self.mesh, point, everywhere if cells is None else cells)
+        speaker = self.comm.allreduce(self.comm.rank if found else self.comm.size, MPI.MIN)
+        if speaker == self.comm.size and cells is None:
+            gdim = self.mesh.geometry.dim
+            box = " x ".join(f"[{low:g}, {high:g}]" for low, high in self.domain.box.T[:gdim])
+            raise InputError(
+                f"{key}: the point {point[:gdim].tolist()} is outside the mesh, "
+                f"whose bounding box is {box}"
+            )
+        weights = np.zeros(self.size)
+        if found and speaker == self.comm.rank:
+            shapes = self.V.element.basix_element.tabulate(0, found[1][None])[0, 0, :, 0]
+            weights[self.cell_dofs[found[0]]] = np.where(np.abs(shapes) < 1e-14, 0, shapes)
+        return weights

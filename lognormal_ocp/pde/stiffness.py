@@ -1,0 +1,117 @@
+"""The stiffness matrix K(k) for many coefficients k, on one pattern.
+
+K is usually affine in the values of k. That map is derived once from the UFL form and checked
+against DOLFINx's assembly; after that, assembly is one sparse product for a whole batch. Any other
+form is assembled by DOLFINx at each node.
+"""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+
+from lognormal_ocp.integrand import Array
+from lognormal_ocp.pde.forms import Forms
+from lognormal_ocp.pde.jit import compile_form
+
+MOST_MAP_ENTRIES = 60_000_000
+
+
+class Stiffness:
+    def __init__(self, forms: Forms) -> None:
+        self._forms, space = forms, forms.space
+        bilinear = forms.a(space.u, space.v)
+        self._form = compile_form(bilinear)
+        self._assembled = fem.create_matrix(self._form)
+        self._assembled.data[:] = 1
+        pattern = space.as_csr(self._assembled)
+        self._set_pattern(sparse.csr_array(pattern + sparse.eye_array(space.size)))
+
+        # Wide in range, so that a form that is only piecewise affine in k does not pass for it.
+        k = np.exp(np.random.default_rng(0).uniform(-8, 8, len(forms.k_sites)))
+        self._map: tuple[sparse.csr_array, Array] | None = None
+        sample = self.values(k[None])[0]
+        scale = np.maximum.reduceat(np.abs(sample), self._starts[:-1])[self.rows]
+        self.symmetric = self._all(np.all(np.abs(sample - sample[self.mirror]) <= 1e-12 * scale))
+
+        entries = len(forms.k_sites) * space.cell_dofs.shape[1] ** 2
+        if self._all(entries <= MOST_MAP_ENTRIES) and not bilinear.integrals_by_type("interior_facet"):
+            slope, offset = self._derive_map()
+            if self._all(np.all(np.abs(slope @ k + offset - sample) <= 1e-11 * scale)):
+                self._keep_map(slope, offset)
+
+    @property
+    def is_affine(self) -> bool:
+        return self._map is not None
+
+    def values(self, k: Array) -> Array:
+        """The entries of K: a row for each row of k."""
+        if self._map is None:
+            return np.array([self._assemble(each) for each in k])
+        slope, offset = self._map
+        return np.add((slope @ k.T).T, offset, order="C")
+
+    def matrix(self, values: Array) -> sparse.csr_array:
+        size = len(self._starts) - 1
+        return sparse.csr_array((values, self.columns, self._starts), shape=(size, size))
+
+    def _set_pattern(self, pattern: sparse.csr_array) -> None:
+        pattern.sort_indices()
+        self.columns, self._starts = pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32)
+        self.rows = np.repeat(np.arange(pattern.shape[0], dtype=np.int32), np.diff(self._starts))
+        self.diagonal = np.flatnonzero(self.rows == self.columns)
+        self.mirror = np.argsort(self.columns, stable=True)
+        """Reorders the entries of K into those of its transpose."""
+
+    def _assemble(self, k: Array) -> Array:
+        self._forms.set_k(k)
+        self._assembled.data[:] = 0
+        fem.assemble_matrix(self._assembled, self._form)
+        return np.asarray(self._forms.space.as_csr(self._assembled)[self.rows, self.columns])
+
+    def _derive_map(self) -> tuple[sparse.csr_array, Array]:
+        """On a space without continuity, DOLFINx's assembly lays each cell's own matrix bare."""
+        forms, space = self._forms, self._forms.space
+        broken = fem.functionspace(space.mesh, ("DG", space.degree))
+        form = compile_form(forms.a(ufl.TrialFunction(broken), ufl.TestFunction(broken)))
+        matrix, dofs, points = fem.create_matrix(form), space.cell_dofs, len(forms.points)
+        owned = space.mesh.topology.index_map(space.domain.dimension).size_local
+        width = dofs.shape[1]
+
+        def cell_matrices(k: Array) -> Array:
+            forms.set_k(np.tile(k, len(dofs)))
+            matrix.data[:] = 0
+            fem.assemble_matrix(matrix, form)
+            rows = matrix.data[: owned * width**2].reshape(-1, width)
+            return np.asarray(rows[broken.dofmap.list[:owned]].reshape(owned, -1))
+
+        numbered = self.matrix(np.arange(len(self.rows), dtype=np.int32))
+        places = numbered[dofs[:owned].repeat(width), np.tile(dofs[:owned], width).ravel()]
+        places = places.reshape(owned, -1)
+        constant = cell_matrices(np.zeros(points))
+        # A large k keeps its part clear of the rounding in the part without it.
+        parts = np.stack([cell_matrices(2.0**80 * k) for k in np.eye(points)], axis=1)
+        parts -= constant[:, None]
+        parts *= 2.0**-80
+        matters = np.abs(parts) > 1e-15 * np.abs(parts).max(axis=2, keepdims=True)
+        counts = np.zeros(len(forms.k_sites) + 1, dtype=np.int32)
+        counts[1 : 1 + owned * points] = matters.sum(axis=2).ravel()
+        rows = np.broadcast_to(places[:, None], parts.shape)[matters]
+        slope = sparse.csc_array(
+            (parts[matters], rows, counts.cumsum(dtype=np.int32)),
+            shape=(len(self.rows), len(forms.k_sites)),
+        )
+        return slope.tocsr(), np.bincount(places.ravel(), constant.ravel(), len(self.rows))
+
+    def _keep_map(self, slope: sparse.csr_array, offset: Array) -> None:
+        """Also drops the entries that are zero for every k: half of them on the built-in cube."""
+        used = (np.diff(slope.indptr) > 0) | (offset != 0) | (self.rows == self.columns)
+        used |= used[self.mirror]
+        self._map = slope[used], offset[used]
+        pattern = self.matrix(used.astype(float)).copy()
+        pattern.eliminate_zeros()
+        self._set_pattern(pattern)
+
+    def _all(self, holds: object) -> bool:
+        """All ranks of a mesh have to take the same path."""
+        return all(self._forms.space.comm.allgather(bool(holds)))

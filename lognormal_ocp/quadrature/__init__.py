@@ -1,0 +1,1 @@
+"""Rules, index sets and adaptive methods for Gaussian integrals. Knows no PDE and no MPI."""

@@ -1,0 +1,122 @@
+"""Hermite chaos: f(y) ~ sum_k c_k H_k(y), with H_k a product of orthonormal Hermite polynomials."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from lognormal_ocp.errors import InputError, as_count
+from lognormal_ocp.integrand import Array
+from lognormal_ocp.quadrature.rules import hermite
+
+BASIS_ENTRIES = 2**22
+"""The most basis values that are held at a time."""
+
+
+def basis(degrees: sparse.csr_array, y: Array) -> Array:
+    """The value of each term (rows) at each point (columns); `y` has a row per point."""
+    values = np.ones((degrees.shape[0], len(y)))
+    if degrees.nnz:
+        active, column = np.unique(degrees.indices, return_inverse=True)
+        degree = degrees.data.astype(int)
+        table = hermite(y[:, active].T, degree.max() + 1)
+        lengths = np.diff(degrees.indptr)
+        for factor in range(lengths.max()):
+            terms = np.flatnonzero(lengths > factor)
+            entries = degrees.indptr[terms] + factor
+            values[terms] *= table[degree[entries], column[entries]]
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class Chaos:
+    """A polynomial surrogate of a scalar, an array or a field.
+
+    `degrees` has a row per term and a column per parameter; `coefficients` has a row per term.
+    """
+
+    degrees: sparse.csr_array = field(repr=False)
+    coefficients: Array = field(repr=False)
+    _gram: sparse.csr_array | None = field(default=None, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.coefficients)
+
+    def __call__(self, y: ArrayLike) -> Any:
+        """The surrogate at one point, of shape (dim,), or at many, of shape (n, dim)."""
+        points, dim = np.asarray(y, dtype=float), self.degrees.shape[1]
+        if points.ndim not in (1, 2) or points.shape[-1] != dim:
+            raise InputError(f"y: needs the shape ({dim},) or (n, {dim}), not {points.shape}")
+        rows = np.atleast_2d(points)
+        blocks = np.array_split(rows, 1 + len(rows) * len(self) // BASIS_ENTRIES)
+        values = np.concatenate(
+            [np.tensordot(basis(self.degrees, part), self.coefficients, (0, 0)) for part in blocks]
+        )
+        return values if points.ndim == 2 else values[0]
+
+    @property
+    def mean(self) -> Any:
+        return self.coefficients[~self._varying].sum(axis=0)
+
+    @property
+    def variance(self) -> Any:
+        """Parseval's sum, for each entry of the value."""
+        return np.sum(self.coefficients[self._varying] ** 2, axis=0)
+
+    @cached_property
+    def norms(self) -> Array:
+        """The norm of each coefficient: Euclidean for an array, the field's own for a field."""
+        flat = self.coefficients.reshape(len(self), -1)
+        weighted = flat if self._gram is None else flat @ self._gram
+        return np.sqrt(np.maximum(np.einsum("ij,ij->i", flat, weighted), 0))
+
+    def truncate(self, terms: int) -> "Chaos":
+        """The best approximation with this many terms: those of the largest norm."""
+        kept = np.sort(np.argsort(-self.norms, kind="stable")[: as_count("terms", terms)])
+        return Chaos(self.degrees[kept], self.coefficients[kept], self._gram)
+
+    @property
+    def sobol_first(self) -> Array:
+        """The share of the variance that each parameter causes alone."""
+        return self._shares(np.diff(self.degrees.indptr) == 1)
+
+    @property
+    def sobol_total(self) -> Array:
+        """The share of the variance in which each parameter takes part."""
+        return self._shares(self._varying)
+
+    def sample(self, count: int = 100_000, seed: int = 0) -> Array:
+        """The surrogate's values at random points."""
+        count = as_count("count", count)
+        active = Chaos(self.degrees[:, np.unique(self.degrees.indices)], self.coefficients)
+        random, dim = np.random.default_rng(seed), active.degrees.shape[1]
+        sizes = np.diff([*range(0, count, 2048), count])
+        return np.concatenate([active(random.standard_normal((size, dim))) for size in sizes])
+
+    def quantile(self, level: ArrayLike, count: int = 100_000, seed: int = 0) -> Any:
+        """Quantiles, from `count` samples of the surrogate."""
+        return np.quantile(self.sample(count, seed), np.asarray(level, dtype=float), axis=0)
+
+    def density(self, values: ArrayLike, count: int = 100_000, seed: int = 0) -> Array:
+        """The probability density of a scalar at `values`: a kernel estimate from samples."""
+        from scipy.stats import gaussian_kde  # slow to load
+
+        if self.coefficients.ndim != 1 or not self.variance:
+            raise InputError("only a scalar with a variance above zero has a density")
+        return np.asarray(gaussian_kde(self.sample(count, seed))(values))
+
+    @property
+    def _varying(self) -> Any:
+        return np.diff(self.degrees.indptr) > 0
+
+    def _shares(self, counted: Any) -> Array:
+        """One row per parameter. An array has a share for each entry; a field has one, by norm."""
+        amplitudes = self.coefficients if self._gram is None else self.norms
+        energy = amplitudes.reshape(len(self), -1) ** 2
+        parts = (self.degrees[counted] > 0).T.astype(float) @ energy[counted]
+        total = energy[self._varying].sum(axis=0)
+        shares = np.divide(parts, total, out=np.zeros_like(parts), where=total > 0)
+        return np.asarray(shares).reshape(-1, *amplitudes.shape[1:])

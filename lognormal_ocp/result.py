@@ -1,0 +1,95 @@
+"""What a run returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from lognormal_ocp.errors import InputError, suggestion
+from lognormal_ocp.integrand import Array
+
+if TYPE_CHECKING:
+    from lognormal_ocp.quadrature.chaos import Chaos
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """The statistics of one quantity: floats for a scalar, arrays otherwise.
+
+    `error` estimates the quadrature error of `mean`. It is the half-width of a 95% confidence
+    interval for a sampling method, and one number, a norm, for a field.
+    """
+
+    mean: Any
+    error: Any
+    variance: Any
+    _chaos: "Chaos | None" = field(default=None, repr=False)
+
+    @property
+    def std(self) -> Any:
+        return self.variance**0.5
+
+    @property
+    def chaos(self) -> "Chaos":
+        if self._chaos is None:
+            raise InputError('this run built no chaos; use SparseQuadrature(goal="surrogate")')
+        return self._chaos
+
+
+@dataclass(frozen=True)
+class Optimisation:
+    """A shared control and how it was found."""
+
+    control: Array = field(repr=False)
+    objective: float
+    gradient_norm: float
+    """The L2 norm of the gradient, without the parts that push against an active bound."""
+    converged: bool
+    pde_solves: int
+    history: list[dict[str, float]] = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Result:
+    """The statistics of every quantity, by name, and how the run ended.
+
+    With one quantity, `result.mean` is short for `result[name].mean`, and so on.
+    """
+
+    quantities: Mapping[str, Statistics]
+    solves: int
+    reused: int
+    stopped: str
+    history: list[dict[str, Any]] = field(repr=False)
+    seconds: dict[str, float] = field(repr=False)
+    optimisation: Optimisation | None = None
+
+    def __getitem__(self, name: str) -> Statistics:
+        if name not in self.quantities:
+            raise KeyError(f"no quantity {name!r}; {suggestion(str(name), self.quantities)}")
+        return self.quantities[name]
+
+    @property
+    def _only(self) -> Statistics:
+        if len(self.quantities) != 1:
+            raise InputError(f"choose a quantity, as in result[{next(iter(self.quantities))!r}]")
+        return next(iter(self.quantities.values()))
+
+    @property
+    def mean(self) -> Any:
+        return self._only.mean
+
+    @property
+    def error(self) -> Any:
+        return self._only.error
+
+    @property
+    def variance(self) -> Any:
+        return self._only.variance
+
+    @property
+    def std(self) -> Any:
+        return self._only.std
+
+    @property
+    def chaos(self) -> "Chaos":
+        return self._only.chaos
