@@ -79,7 +79,7 @@ class Integrand(Protocol):
     noise: float
     """The relative accuracy of one value."""
     block: int
-    """The number of nodes that are best evaluated together."""
+    """The number of nodes that are solved together."""
 
     def __call__(self, nodes: Nodes, /) -> Array:
         """One row per node: the head, then the bulk unless a wrapper has kept it."""
@@ -91,6 +91,11 @@ class Wrapper:
     def __init__(self, inner: Integrand) -> None:
         self.dim, self.layout, self.sizes = inner.dim, inner.layout, inner.sizes
         self.noise, self.block = inner.noise, inner.block
+
+
+def blocks(nodes: Nodes, size: int) -> list[Nodes]:
+    count = nodes.shape[0]
+    return [nodes] if count <= size else [nodes[i : i + size] for i in range(0, count, size)]
 
 
 def generic_node(dim: int) -> Nodes:

@@ -12,9 +12,11 @@ from mpi4py import MPI
 import numpy as np
 
 from lognormal_ocp.errors import Interrupted, NumericalError
-from lognormal_ocp.integrand import Array, Nodes
+from lognormal_ocp.integrand import Array, Integers, Nodes
 from lognormal_ocp.parallel import signals
 from lognormal_ocp.parallel.world import together
+
+LARGEST_CHUNK = 64
 
 
 class Dealer:
@@ -50,10 +52,13 @@ class Dealer:
             self._counter.Unlock_all()
             self._counter.Free()
 
-    def deal(self, nodes: Nodes, block: int, work: Callable[[slice], Array]) -> Array:
+    def deal(self, nodes: Nodes, sizes: Array | None, block: int, work: Callable[[Integers], Array]) -> Array:
         """Has `work` done once for every row of `nodes`; all ranks get all its rows, in order."""
         began, done = time.perf_counter(), []
-        chunks = cut(nodes.shape[0], block, self.groups)
+        # Far nodes take longest. They go first, and side by side, as a block waits for its slowest.
+        reach = np.zeros(nodes.shape[0]) if sizes is None else nodes.power(2) @ sizes**2
+        order = np.argsort(-reach, stable=True)
+        chunks = [order[span] for span in cut(len(order), block, self.groups)]
         turn = self.number
         with together(self.comm):
             while turn < len(chunks) and not self.group.allreduce(len(signals.received)):
@@ -74,7 +79,7 @@ class Dealer:
             signals.received[:] = heard[:1]
             raise Interrupted
         results = dict(entry for report in reports for entry in report[0])
-        return np.concatenate([results[turn] for turn in range(len(chunks))])
+        return np.concatenate([results[turn] for turn in range(len(chunks))])[np.argsort(order)]
 
     def _draw(self, count: int, turn: int = 0) -> int:
         if self._counter is None:
@@ -86,18 +91,11 @@ class Dealer:
 
 
 def cut(count: int, block: int, groups: int) -> list[slice]:
-    """Cuts a batch into chunks of at most `block` nodes that shrink, so that groups end together."""
-    # Narrow blocks solve less efficiently, so chunks shrink to a quarter block and no further.
-    least = min(math.ceil(block / 4), math.ceil(count / groups)) if groups > 1 else block
+    """Cuts a batch into whole blocks, in chunks that shrink so that the groups end together."""
+    block = min(block, math.ceil(count / groups))
     chunks, start = [], 0
     while start < count:
-        left = count - start
-        size = min(block, max(least, math.ceil(left / (2 * groups))))
-        # A round of equal chunks, and no stub left over for the next.
-        if left < groups * (size + least):
-            size = math.ceil(left / (groups * math.ceil(left / (groups * block))))
-        for _ in range(groups):
-            if start < count:
-                chunks.append(slice(start, min(start + size, count)))
-                start += size
+        size = block * max(1, min((count - start) // (4 * groups), LARGEST_CHUNK) // block)
+        chunks.append(slice(start, min(start + size, count)))
+        start += size
     return chunks

@@ -4,6 +4,7 @@ import errno
 import hashlib
 import uuid
 import zlib
+from itertools import batched
 from pathlib import Path
 
 from mpi4py import MPI
@@ -68,11 +69,12 @@ class Stored(Wrapper):
     def __call__(self, nodes: Nodes, /) -> Array:
         keys = node_keys(nodes)
         entries = [self._known.get(key) for key in keys]
-        if missing := [i for i, entry in enumerate(entries) if entry is None]:
-            rows = self._inner(nodes if len(missing) == len(keys) else nodes[missing])
+        # A block at a time, so that a failure loses only the solves in flight.
+        for missing in batched((i for i, entry in enumerate(entries) if not entry), self.block):
+            rows = self._inner(nodes if len(missing) == len(keys) else nodes[list(missing)])
             places = self._append([keys[i] for i in missing], rows)
             for i, row, place in zip(missing, rows, places, strict=True):
-                entries[i] = row[: self.layout.head], place
+                entries[i] = row[: self.layout.head].copy(), place
         self.places += [entry[1] for entry in entries if entry]
         return np.array([entry[0] for entry in entries if entry])
 

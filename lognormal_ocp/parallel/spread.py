@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lognormal_ocp.errors import NumericalError
-from lognormal_ocp.integrand import Array, Integrand, Nodes, Wrapper, describe_node
+from lognormal_ocp.integrand import Array, Integers, Integrand, Nodes, Wrapper, describe_node
 from lognormal_ocp.parallel.dealer import Dealer
 from lognormal_ocp.parallel.records import Place, Stored
 from lognormal_ocp.parallel.world import together
@@ -42,11 +42,11 @@ class Spread(Wrapper):
         """The nodes that this group has answered for, numbered in the order of asking."""
 
     def __call__(self, nodes: Nodes, /) -> Array:
-        def work(chunk: slice) -> Array:
-            self._mine += range(self._asked + chunk.start, self._asked + chunk.stop)
-            return self._inner(nodes[chunk])
+        def work(rows: Integers) -> Array:
+            self._mine += (self._asked + rows).tolist()
+            return self._inner(nodes[rows])
 
-        heads = self._dealer.deal(nodes, self.block, work)
+        heads = self._dealer.deal(nodes, self.sizes, self.block, work)
         self._asked += nodes.shape[0]
         return heads
 

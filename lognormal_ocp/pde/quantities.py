@@ -11,7 +11,7 @@ from dolfinx import fem
 from scipy import sparse
 
 from lognormal_ocp.errors import InputError, check_choice, check_number
-from lognormal_ocp.integrand import Array, Layout, Nodes, Output
+from lognormal_ocp.integrand import Array, Layout, Nodes, Output, blocks
 from lognormal_ocp.pde.fields.expansion import FieldValues
 from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.jit import compile_form
@@ -189,6 +189,9 @@ class QuantityIntegrand:
         self._sketches = {m.output.name: sketch(m.output.gram()) for m in meters if m.output.gram}
 
     def __call__(self, nodes: Nodes, /) -> Array:
+        return np.concatenate([self._rows(part) for part in blocks(nodes, self.block)])
+
+    def _rows(self, nodes: Nodes) -> Array:
         solved = self._model.solve(nodes, self._load, self._adapted)
         head, bulk = [], []
         for meter in self.meters:

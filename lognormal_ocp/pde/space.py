@@ -14,6 +14,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from numpy.typing import NDArray
 from scipy import sparse
 
 from lognormal_ocp.errors import InputError
@@ -72,18 +73,18 @@ class Space:
         self.comm.Allreduce(MPI.IN_PLACE, total)
         return total
 
-    def accumulate(self, parts: Array) -> Array:
-        """Adds up the ranks' parts of each shared entry, for all of them."""
-        if self.comm.size == 1:
-            return parts
-        rows = parts.reshape(-1, self.size)
-        if len(rows) not in self._buffers:
-            self._buffers[len(rows)] = la.vector(self.index_map, len(rows))
-        vector = self._buffers[len(rows)]
-        vector.array[:] = rows.T.ravel()
-        vector.scatter_reverse(la.InsertMode.add)
-        vector.scatter_forward()
-        return np.array(vector.array.reshape(self.size, -1).T.reshape(parts.shape), order="C")
+    def accumulate[T: NDArray[Any]](self, parts: T) -> T:
+        """Adds up the ranks' parts of each shared row, for all of them and in place."""
+        if self.comm.size > 1:
+            width = parts.size // self.size
+            if width not in self._buffers:
+                self._buffers[width] = la.vector(self.index_map, width)
+            vector = self._buffers[width]
+            vector.array[:] = parts.ravel()
+            vector.scatter_reverse(la.InsertMode.add)
+            vector.scatter_forward()
+            parts[:] = vector.array.reshape(parts.shape)
+        return parts
 
     def matrix(self, form: Any) -> sparse.csr_array:
         return self.as_csr(fem.assemble_matrix(compile_form(form)))

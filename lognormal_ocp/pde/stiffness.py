@@ -30,7 +30,7 @@ class Stiffness:
         # Wide in range, so that a form that is only piecewise affine in k does not pass for it.
         k = np.exp(np.random.default_rng(0).uniform(-8, 8, len(forms.k_sites)))
         self._map: tuple[sparse.csr_array, Array] | None = None
-        sample = self.values(k[None])[0]
+        sample = self.values(k[None])[:, 0]
         scale = np.maximum.reduceat(np.abs(sample), self._starts[:-1])[self.rows]
         self.symmetric = self._all(np.all(np.abs(sample - sample[self.mirror]) <= 1e-12 * scale))
 
@@ -45,11 +45,12 @@ class Stiffness:
         return self._map is not None
 
     def values(self, k: Array) -> Array:
-        """The entries of K: a row for each row of k."""
+        """The entries of K: a column for each row of k."""
         if self._map is None:
-            return np.array([self._assemble(each) for each in k])
+            return np.transpose([self._assemble(each) for each in k])
         slope, offset = self._map
-        return np.add((slope @ k.T).T, offset, order="C")
+        values: Array = slope @ k.T
+        return values + offset[:, None] if offset.any() else values
 
     def matrix(self, values: Array) -> sparse.csr_array:
         size = len(self._starts) - 1

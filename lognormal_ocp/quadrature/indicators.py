@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from lognormal_ocp.integrand import Array
+from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.quadrature.forecast import P
 from lognormal_ocp.quadrature.indices import ROOT, Index, IndexSet, unit
 from lognormal_ocp.quadrature.ledger import Ledger
@@ -19,7 +19,6 @@ from lognormal_ocp.quadrature.outlook import Outlook
 
 GROWTH = P["g"]
 """A batch's size, as a share of the solves so far."""
-SMALLEST_BATCH = int(P["mb"])
 
 
 class Indicator(Protocol):
@@ -30,8 +29,10 @@ class Indicator(Protocol):
         """Admissible indices, best first; at most `room` join `chosen`. Empty if none is left."""
 
 
-def batch_size(ledger: Ledger) -> float:
-    return max(SMALLEST_BATCH, GROWTH * ledger.grid.size)
+def batch_size(ledger: Ledger) -> int:
+    """A multiple of 32 after the start, which fills the solver's blocks of 16 on two ranks."""
+    solves = ledger.grid.size
+    return 16 if solves < 64 else 32 * math.ceil(GROWTH * solves / 32)
 
 
 class Predicted:
@@ -63,9 +64,19 @@ class Predicted:
         orders = [worthy, np.argsort(plain, stable=True)] if outlook.in_doubt else [worthy]
         batch: list[int] = []
         for order in orders:
-            spent = np.cumsum(outlook.costs[order])
-            batch += order[: 1 + np.searchsorted(spent, batch_size(self._ledger))].tolist()
+            batch += _fill(order, outlook.costs, batch_size(self._ledger))
         return [outlook.index(candidate) for candidate in dict.fromkeys(batch)]
+
+
+def _fill(order: Integers, costs: Integers, size: int) -> list[int]:
+    """The leading candidates, and then the first of the rest that still fit into `size` solves."""
+    taken = order[: max(1, np.searchsorted(np.cumsum(costs[order]), size, side="right"))].tolist()
+    left = size - costs[taken].sum()
+    for candidate in order[len(taken) : len(taken) + 50].tolist():
+        if costs[candidate] <= left:
+            taken.append(candidate)
+            left -= costs[candidate]
+    return list(taken)
 
 
 class ReducedNeighbours:

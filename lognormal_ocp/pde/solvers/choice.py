@@ -3,8 +3,12 @@
 import math
 import os
 from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
 
 from lognormal_ocp.integrand import Array
+from lognormal_ocp.pde.solvers.lanefactor import LaneFactor
 from lognormal_ocp.pde.solvers.preconditioners import Factor, Multigrid
 from lognormal_ocp.pde.solvers.refactoring import Refactoring
 from lognormal_ocp.pde.solvers.reusing import Recipe, Reusing
@@ -15,7 +19,7 @@ from lognormal_ocp.pde.space import Space
 SOLVERS = ["auto", "direct", "iterative"]
 FACTOR_BYTES = 1.5e9
 """The most that `auto` gives to a factor, on each rank."""
-BLOCK_BYTES = 3e8
+LANES = 16
 
 
 @dataclass(frozen=True)
@@ -28,17 +32,18 @@ class Plan:
 
 def plan(space: Space, solver: str) -> Plan:
     dim, ranks = space.domain.dimension, space.comm.size
-    per_node = 600 * space.total / ranks  # a matrix and a Krylov basis
-    base = 2e8 + 100 * space.domain.cells * space.cell_dofs.shape[1] ** 2 / ranks
+    per_lane = 400 * space.total / ranks  # a matrix and a Krylov basis
+    base = 2e8 + 50 * space.domain.cells * space.cell_dofs.shape[1] ** 2 / ranks
     factor = factor_bytes(space)
     if solver == "direct":
         return Plan("direct", 1, base + factor)
-    if solver == "auto" and ranks == 1 and (dim == 1 or space.total < 1200 / (dim - 1) ** 2):
+    if solver == "auto" and ranks == 1 and (dim == 1 or space.total < 150):
         return Plan("refactoring", 1, base + factor)
     if solver == "auto" and factor < min(FACTOR_BYTES, _memory() / (2 * (os.cpu_count() or 1))):
-        block = int(min(max(BLOCK_BYTES // per_node, 4), 32))
-        return Plan("reused factor", block, base + factor + block * per_node)
-    return Plan("multigrid", 1, base + 3 * per_node)
+        # SuperLU is slow to make a large 3D factor, and MUMPS is then quick to apply it.
+        small = ranks == 1 and factor < (3.5e8 if dim == 3 else 6e8)
+        return Plan("reused factor" if small else "reused MUMPS factor", LANES, base + 2 * factor + LANES * per_lane)
+    return Plan("multigrid", 1, base + 4 * per_lane)
 
 
 def factor_bytes(space: Space) -> float:
@@ -54,11 +59,15 @@ def make_solver(matrices: Matrices, solver: str, adapted: bool, k_mean: Array) -
         return Textbook(matrices.forms, adapted)
     system = System(matrices, adapted)
     if chosen.name == "refactoring":
-        return Refactoring(system)
-    recipes: list[Recipe] = [Multigrid] if chosen.name == "multigrid" else []
-    if not recipes or factor_bytes(matrices.space) < _memory() / 3:
-        recipes.append(Factor)
-    return Reusing(system, k_mean, recipes, chosen.block)
+        return Refactoring(system, lambda: Reusing(system, k_mean, [Factor], [Factor], block=1))
+    fits = chosen.name != "multigrid" or factor_bytes(matrices.space) < _memory() / 3
+    robust: list[Recipe] = [Multigrid] if chosen.name == "multigrid" else []
+    robust += [Factor] if fits else []
+    quick: list[Recipe] = []
+    if chosen.name == "reused factor":
+        quick = [LaneFactor, partial(LaneFactor, dtype=np.float64)]
+    with np.errstate(all="ignore"):
+        return Reusing(system, k_mean, [*quick, robust[0]], robust, chosen.block)
 
 
 def _memory() -> float:

@@ -1,90 +1,166 @@
-"""Left-preconditioned GMRES that leaves the preconditioning to its caller.
-
-It is a generator: it yields a residual and is sent the preconditioned one. So the caller can run
-many solves side by side and precondition all their residuals in one block.
+"""Restarted, left-preconditioned GMRES for the systems of several nodes, in lockstep.
 
 The preconditioned residual is close to the error itself, so the stopping test needs no scale of
-units, beta or coefficient. It is applied to u and to p, each against its own size.
+units, beta or coefficient. It holds for u and for p, each against its own size. A cycle runs in
+the preconditioner's precision, and starts from the true residual in double precision.
 """
 
-from collections.abc import Callable, Generator
+from typing import Any
 
 import numpy as np
 
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.pde.space import Space
+from lognormal_ocp.pde.solvers.lanes import Csr, Lanes, Vectors
+from lognormal_ocp.pde.solvers.preconditioners import Preconditioner
+from lognormal_ocp.pde.solvers.system import System
 
-type Iteration = Generator[Array, Array, Array | None]
-"""Returns the solution, or None if it runs out of steps."""
-
+TOLERANCE = 5e-12
 RESTART = 40
+SINGLE_GAIN = 1e-4
+"""The most that is asked of a cycle in single precision."""
 
 
-def gmres(
-    space: Space,
-    product: Callable[[Array], Array],
-    right: Array,
-    guess: Array,
-    tolerance: float,
-    most_steps: int,
-) -> Iteration:
-    w, owned, polished = guess.copy(), space.owned, False
-    basis = np.empty((min(RESTART, most_steps) + 1, *w.shape))
+class Product:
+    """The systems of one node per lane, in one precision."""
 
-    def sizes(pair: Array) -> Array:
-        return np.sqrt(space.sum(np.vecdot(pair[:, :owned], pair[:, :owned])))
+    def __init__(self, system: System, lanes: Lanes) -> None:
+        self._system, self.lanes, stiffness = system, lanes, system.stiffness
+        self._values = lanes.empty(len(stiffness.rows))
+        self._transposed = self._values if stiffness.symmetric else lanes.empty(len(stiffness.rows))
+        self._K = Csr(stiffness.matrix(np.empty(len(stiffness.rows))), self._values)
+        self._masses = [Csr(m, m.data.astype(lanes.dtype)) for m in (system.upper, system.lower)]
 
-    while most_steps > 0:
-        correction = yield right - product(w)
-        scale = np.maximum(sizes(w), sizes(correction))
-        if not np.isfinite(scale).all():
-            return None
-        if not sizes(correction).any():
-            return w
-        # A part that is zero so far is measured against the other.
-        scale = np.where(scale > 0, scale, scale.max())[:, None]
-        basis[0] = correction / scale
-        first = float(np.linalg.norm(sizes(basis[0])))
-        basis[0] /= first
-        hessenberg = np.zeros((len(basis), len(basis) - 1))
-        last, converged = first, False
-        for n in range(1, min(len(basis), most_steps + 1)):
-            most_steps -= 1
-            np.divide((yield product(basis[n - 1] * scale)), scale, out=basis[n])
-            hessenberg[: n + 1, n - 1] = _orthonormalise(space, basis[: n + 1])
-            H, target = hessenberg[: n + 1, :n], first * np.eye(n + 1)[0]
-            if not np.isfinite(H).all():
-                return None
-            steps, _, _, singular = np.linalg.lstsq(H, target, rcond=1e-15)
-            left = target - H @ steps
-            residual = float(np.linalg.norm(left))
+    def update(self, values: Array) -> None:
+        self._values[:] = values
+        if self._transposed is not self._values:
+            self._transposed[:] = values[self._system.stiffness.mirror]
+
+    def __call__(self, w: Vectors, out: Vectors) -> None:
+        matrices = self._K, self._transposed, *self._masses
+        self.lanes.call("product", len(w), *matrices, self._system.free, w, out)
+        self._system.space.accumulate(out)
+
+
+class Gmres:
+    """Holds the work space for one preconditioner and one number of lanes."""
+
+    def __init__(self, system: System, inverse: Preconditioner, count: int) -> None:
+        self._space, self.inverse, self.count = system.space, inverse, count
+        self._diagonal = system.stiffness.diagonal
+        self._exact = Product(system, Lanes(np.float64, count))
+        single = inverse.dtype == np.float32
+        self._rough = Product(system, Lanes(np.float32, count)) if single else self._exact
+        self._lanes, self._gain = self._rough.lanes, SINGLE_GAIN if single else 0.0
+        self._basis = self._lanes.empty(RESTART + 1, self._space.size, 2)
+        self._w, self._residual = self._exact.lanes.empty(2, self._space.size, 2)
+        self.steps = np.zeros(count, dtype=int)
+        """How often each lane needed the preconditioner in the last solve."""
+
+    def solve(self, values: Array, scales: Array, right: Array, guess: Array) -> tuple[Array, Any]:
+        """The solutions, and which of them converged. The preconditioner is scaled on both sides."""
+        for product in {self._exact, self._rough}:
+            product.update(values)
+        self._scales = self._lanes.copy(scales)
+        # Residuals are scaled to the matrix, which keeps single precision within its range.
+        typical = self._space.sum(values[self._diagonal[::31]].sum(axis=0))
+        w, z = self._w, self._basis[0]
+        w[:] = guess[..., None]
+        self.steps[:] = 0
+        running, converged = np.ones(self.count, dtype=bool), np.zeros(self.count, dtype=bool)
+        sizes = self._sizes(self._exact.lanes, w)
+        before = promised = np.full((2, self.count), np.inf)
+        while running.any():
+            self._exact(w, self._residual)
+            np.subtract(right[..., None], self._residual, out=self._residual)
+            unit = self._sizes(self._exact.lanes, self._residual).max(axis=0) / typical
+            np.multiply(self._residual, _reciprocal(unit), out=z, casting="same_kind")
+            self.inverse.apply(self._lanes, self._scales, z)
+            self.steps += running
+
+            correction = unit * self._sizes(self._lanes, z)
+            scale = np.maximum(sizes, correction)
+            # A part that is zero so far is measured against the other.
+            weights = _reciprocal(np.where(scale > 0, scale, scale.max(axis=0)))
+            first, before, promised = (_norm(e * weights) for e in (correction, before, promised))
+            # Where the last cycle fell short of its promise, so will this one.
+            broken = (first > 10 * promised) & (first > 100 * TOLERANCE)
+            trust = np.maximum(self._gain, np.where(broken, first / before, 0))
+            goal = np.maximum(TOLERANCE * _reciprocal(first), self._gain)
+            gained = self._cycle(unit * weights, first, goal, running & (first > 0))
+            w += np.multiply(z, unit, out=self._residual)
+
+            sizes = self._sizes(self._exact.lanes, w)
+            before, promised = correction, first * np.maximum(gained, self._gain) * scale
+            error = first * np.maximum(gained, trust) * scale
+            converged |= running & np.all(error <= 2 * TOLERANCE * sizes, axis=0)
+            running &= ~converged & (self.steps < self.inverse.steps) & np.isfinite(error).all(0)
+        return np.asarray(w, dtype=float), converged
+
+    def _cycle(self, weights: Array, first: Array, goal: Array, active: Any) -> Array:
+        """Turns basis[0], the preconditioned residual, into the correction.
+
+        Returns the estimate of the factor by which that shrinks the error.
+        """
+        basis, lanes, active = self._basis, self._lanes, active.copy()
+        lanes.combine(basis[:1], _reciprocal(first)[None], basis[0])
+        hessenberg = np.zeros((self.count, RESTART + 1, RESTART))
+        combination = np.zeros((self.count, RESTART + 1))
+        gained, last, n = np.zeros(self.count), np.ones(self.count), 0
+        while active.any() and n < RESTART:
+            n += 1
+            self.steps += active
+            self._rough(basis[n - 1], basis[n])
+            self.inverse.apply(lanes, self._scales, basis[n])
+            # The operator is near the identity. Taking that off first spares a second pass below.
+            basis[n] -= basis[n - 1]
+            hessenberg[:, : n + 1, n - 1] = self._orthonormalise(basis[: n + 1], weights, active).T
+            hessenberg[:, n - 1, n - 1] += 1
+            broken = active & ~np.isfinite(hessenberg).all(axis=(1, 2))
+            gained[broken], active[broken] = np.nan, False
+
+            H = hessenberg[active, : n + 1, :n]
+            U, singular, Vt = np.linalg.svd(H)
+            steps = np.vecmat(U[:, 0, :n] / singular, Vt)
+            left = U[:, :, n] * U[:, :1, n]
+            residual = np.abs(U[:, 0, n])
             # Near the identity, adding the preconditioned residual is one more step, for free.
-            free_step = singular[0] < 1.5 and singular[-1] > 0.5
-            error = residual * residual / last if free_step else residual / min(singular[-1], 1)
-            last = residual
-            if converged := error <= tolerance:
+            free = (singular[:, 0] < 1.6) & (singular[:, -1] > 0.4)
+            combination[active, : n + 1] = np.pad(steps, ((0, 0), (0, 1))) + free[:, None] * left
+            gained[active] = residual * np.where(
+                free, residual / last[active], 1 / np.minimum(singular[:, -1], 1)
+            )
+            last[active] = residual
+            active &= gained > goal
+        lanes.combine(basis[: n + 1], combination[:, : n + 1].T * first, basis[0])
+        return gained
+
+    def _orthonormalise(self, basis: Vectors, weights: Array, active: Any) -> Array:
+        """Treats the last vector, twice where once loses too much; returns its coordinates."""
+        total, length = np.zeros((len(basis), self.count)), np.ones(self.count)
+        again = active.copy()
+        for turn in range(2):
+            parts = self._space.sum(self._lanes.overlaps(basis, basis[-1], self._space.owned))
+            overlaps = np.sum(parts * weights**2, axis=1) * again
+            left = np.maximum(overlaps[-1] - np.sum(overlaps[:-1] ** 2, axis=0), 0)
+            enough = left > (0.01 if len(basis) < 10 else 0.25) * overlaps[-1]
+            norm = np.where(again & (enough | (turn == 1)), np.sqrt(left), 1)
+            factors = np.vstack([-overlaps[:-1], active]) * _reciprocal(norm)
+            self._lanes.combine(basis, factors, basis[-1])
+            total[:-1] += overlaps[:-1]
+            length *= norm
+            again &= ~enough
+            if not again.any():
                 break
-        combination = np.append(steps, 0) + (left if free_step else 0)
-        w += np.tensordot(combination, basis[: n + 1], 1) * scale
-        # A part that came out far smaller than was assumed is not yet accurate for its size.
-        if converged and (polished or np.all(error * scale[:, 0] <= 10 * tolerance * sizes(w))):
-            return w
-        polished = converged
-    return None
+        total[-1] = length
+        return total
+
+    def _sizes(self, lanes: Lanes, w: Vectors) -> Array:
+        return np.sqrt(self._space.sum(lanes.overlaps(w[None], w, self._space.owned)[0]))
 
 
-def _orthonormalise(space: Space, basis: Array) -> Array:
-    """Treats the last vector, and returns its coordinates. Twice is enough (Kahan)."""
-    vectors = basis.reshape(len(basis), -1)
-    coordinates = np.zeros(len(basis))
-    for _ in range(2):
-        own = basis[..., : space.owned].reshape(len(basis), -1)
-        overlaps = space.sum(own @ own[-1])
-        vectors[-1] -= overlaps[:-1] @ vectors[:-1]
-        coordinates[:-1] += overlaps[:-1]
-        left = overlaps[-1] - overlaps[:-1] @ overlaps[:-1]
-        if left > 1e-2 * overlaps[-1]:
-            break
-    coordinates[-1] = np.sqrt(max(left, 0))
-    vectors[-1] /= coordinates[-1] or 1
-    return coordinates
+def _norm(parts: Array) -> Array:
+    return np.asarray(np.hypot(*parts))
+
+
+def _reciprocal(values: Array) -> Array:
+    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)

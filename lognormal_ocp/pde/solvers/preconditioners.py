@@ -8,6 +8,7 @@ from scipy import sparse
 
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.pde.solvers.handles import Handles
+from lognormal_ocp.pde.solvers.lanes import Lanes, Vectors
 from lognormal_ocp.pde.solvers.system import System
 from lognormal_ocp.pde.space import Space
 
@@ -15,9 +16,10 @@ from lognormal_ocp.pde.space import Space
 class Preconditioner(Protocol):
     steps: int
     """How long to iterate with it, before a fresh one is the better bet."""
+    dtype: Any
 
-    def __call__(self, residuals: Array) -> Array:
-        """Local arrays, in the shape (count, 2, n)."""
+    def apply(self, lanes: Lanes, scales: Vectors, w: Vectors) -> None:
+        """Overwrites w with S P^-1 S w, where S has `scales` on its diagonal."""
 
     def close(self) -> None: ...
 
@@ -25,7 +27,7 @@ class Preconditioner(Protocol):
 class Factor:
     """MUMPS' factor of the whole system, applied to many residuals at once."""
 
-    steps = 40
+    steps, dtype = 50, np.float64
 
     def __init__(self, system: System, K: sparse.csr_array) -> None:
         self._space, self._own = system.space, Handles(system.space.comm)
@@ -39,8 +41,8 @@ class Factor:
         self._pc.setUp()
         self._dense: dict[int, tuple[Array, list[Any]]] = {}
 
-    def __call__(self, residuals: Array) -> Array:
-        count, owned = len(residuals), self._space.owned
+    def apply(self, lanes: Lanes, scales: Vectors, w: Vectors) -> None:
+        count, owned = lanes.count, self._space.owned
         if count not in self._dense:
             arrays, size = np.empty((2, count, 2, owned)), ((2 * owned, None), (None, count))
             self._dense[count] = arrays, [
@@ -48,9 +50,9 @@ class Factor:
                 for a in arrays
             ]  # fmt: skip
         arrays, matrices = self._dense[count]
-        arrays[0] = residuals[..., :owned]
+        arrays[0] = (scales[:owned, None] * w[:owned]).T
         self._pc.matApply(*matrices)
-        return with_ghosts(self._space, arrays[1])
+        np.multiply(scales[:, None], with_ghosts(self._space, arrays[1].T), out=w)
 
     def close(self) -> None:
         self._own.close()
@@ -64,7 +66,7 @@ class Multigrid:
     state and then for the adjoint; that is independent of the mesh but not of a small beta.
     """
 
-    steps = 300
+    steps, dtype = 400, np.float64
 
     def __init__(self, system: System, K: sparse.csr_array) -> None:
         self._system, self._own = system, Handles(system.space.comm)
@@ -104,13 +106,13 @@ class Multigrid:
         cycle.apply(right, solution)
         return with_ghosts(self._system.space, solution.array_r)
 
-    def __call__(self, residuals: Array) -> Array:
-        system, result = self._system, np.empty_like(residuals)
-        for (f, g), w in zip(residuals, result, strict=True):
+    def apply(self, lanes: Lanes, scales: Vectors, w: Vectors) -> None:
+        system = self._system
+        for pair, scale in zip(w.T, scales.T, strict=True):
+            f, g = scale * pair
             first = self._apply(self._state, f - g if self._presb else f)
-            w[1] = self._apply(self._adjoint, g + system.constrained(system.lower @ first))
-            w[0] = first + w[1] if self._presb else first
-        return result
+            p = self._apply(self._adjoint, g + system.constrained(system.lower @ first))
+            pair[0], pair[1] = scale * (first + p if self._presb else first), scale * p
 
     def close(self) -> None:
         self._own.close()
@@ -147,6 +149,6 @@ def petsc_matrix(system: System, blocks: list[list[sparse.csr_array]]) -> Any:
 
 
 def with_ghosts(space: Space, owned: Array) -> Array:
-    local = np.zeros((*owned.shape[:-1], space.size))
-    local[..., : space.owned] = owned
+    local = np.zeros((space.size, *owned.shape[1:]))
+    local[: space.owned] = owned
     return space.accumulate(local)

@@ -1,9 +1,11 @@
 """The fast path for 1D and for small meshes, where a new factor is cheaper than iterating.
 
-Several nodes' systems form one block-diagonal PETSc matrix of 2 x 2 blocks, whose pattern and
-ordering are made once.
+Several nodes' systems form one block-diagonal PETSc matrix, whose pattern and ordering are made
+once.
 """
 
+from collections.abc import Callable
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,34 +15,42 @@ from scipy import sparse
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.solvers.handles import Handles
-from lognormal_ocp.pde.solvers.system import System, Unsolved
+from lognormal_ocp.pde.solvers.system import Solver, System, Unsolved
 
-UNKNOWNS = 2**14
+UNKNOWNS = 10_000
 """Of one stack of systems: enough to hide the cost of calls, few enough to stay in the cache."""
 
 
 class Refactoring:
     noise = 1e-15
 
-    def __init__(self, system: System) -> None:
-        self._system = system
-        self._height = int(np.clip(UNKNOWNS // (2 * system.space.size), 1, 16))
-        self.block = 8 * self._height
+    def __init__(self, system: System, fallback: Callable[[], Solver]) -> None:
+        """This LU does not pivot; `fallback` makes a solver for the nodes at which that fails."""
+        self._system, self._fallback = system, cache(fallback)
+        self._height = 2 ** int(np.clip(np.log2(UNKNOWNS / system.space.size), 0, 4))
+        self.block = min(4 * self._height, 32)
+        self._right_side = lru_cache(1)(system.right_side)
         self._factors = StackedFactors(system, self._height)
         self._product = FluxProduct(system, self._height)
 
     def solve(self, k: Array, load: Load) -> Array:
-        right, lifting = self._system.right_side(load), self._system.lifting(load)
+        right, lifting = self._right_side(load), self._system.lifting(load)
         solutions = np.empty((len(k), *right.shape))
+        unsolved: set[int] = set()
         for start in range(0, len(k), self._height):
             rows = np.minimum(np.arange(start, start + self._height), len(k) - 1)
             solutions[rows], failed = self._solve_stack(k[rows], right, lifting)
-            if failed.any():
-                raise Unsolved(rows[failed][0], "iterative refinement did not converge")
-        return self._system.unscaled(solutions)
+            unsolved.update(rows[failed].tolist())
+        self._system.unscaled(solutions)
+        for row in sorted(unsolved):
+            try:
+                solutions[row] = self._fallback().solve(k[[row]], load)[0]
+            except Unsolved as error:
+                raise Unsolved(row, str(error)) from None
+        return solutions
 
     def _solve_stack(self, k: Array, right: Array, lifting: Array) -> tuple[Array, Any]:
-        values = self._system.stiffness.values(k)
+        values = np.ascontiguousarray(self._system.stiffness.values(k).T)
         self._factors.update(values)
         self._product.update(values)
         w = np.tile(lifting, (len(k), 1, 1))
@@ -60,46 +70,46 @@ class Refactoring:
 
 
 class StackedFactors:
-    def __init__(self, system: System, height: int) -> None:
-        self._system, stiffness, size = system, system.stiffness, system.space.size
-        ones = stiffness.matrix(np.ones(len(stiffness.rows)))
-        pattern = sparse.csr_array(ones + abs(system.upper) + abs(system.lower))
-        pattern.sort_indices()
-        rows, columns = pattern.tocoo().coords
-        free = system.free[rows] & system.free[columns]
-        self._blocks = np.zeros((height, pattern.nnz, 2, 2))
-        self._blocks[..., 0, 1] = free * system.upper[rows, columns]
-        self._blocks[..., 1, 0] = free * -system.lower[rows, columns]
-        self._blocks[:, (rows == columns) & ~free] = np.eye(2)
-        self._entries = np.flatnonzero(system.free[stiffness.rows] & system.free[stiffness.columns])
-        pattern.data = np.arange(pattern.nnz)
-        places = pattern[stiffness.rows, stiffness.columns][self._entries]
-        self._places = 4 * (places + pattern.nnz * np.arange(height)[:, None])
+    """The LU factors of a stack of systems, in a PETSc matrix that shares its entries with NumPy."""
 
-        stacked = sparse.block_diag([pattern] * height, format="csr")
-        self._graph = stacked.indptr.astype(PETSc.IntType), stacked.indices.astype(PETSc.IntType)
+    def __init__(self, system: System, height: int) -> None:
+        stiffness, size = system.stiffness, system.space.size
+        free = system.free[stiffness.rows] & system.free[stiffness.columns]
+        ones = stiffness.matrix(np.ones(len(free)))
+        blocks = [[ones, system.upper], [-system.lower, ones]]
+        keep = sparse.diags_array(np.tile(1.0 * system.free, 2))
+        one = sparse.csr_array(keep @ sparse.block_array(blocks) @ keep + sparse.eye_array(2 * size))
+        one.sort_indices()
+        numbered = sparse.csr_array((np.arange(one.nnz), one.indices, one.indptr))
+        i, j = stiffness.rows[free], stiffness.columns[free]
+        self._sources = np.tile(np.flatnonzero(free), 2)
+        self._places = np.append(numbered[i, j], numbered[j + size, i + size])
+        self._free = system.free
+
+        stack = sparse.block_diag([one] * height, format="csr")
+        self._entries = stack.data.reshape(height, -1)
         self._own = own = Handles(system.space.comm)
-        alone, lengths = PETSc.COMM_SELF, np.diff(self._graph[0])
-        self._matrix = own(PETSc.Mat().createBAIJ(2 * height * size, 2, nnz=lengths, comm=alone))
-        self._lu = own(PETSc.PC().create(alone))
+        arrays = stack.indptr.astype(PETSc.IntType), stack.indices.astype(PETSc.IntType), stack.data
+        self._matrix = own(PETSc.Mat().createAIJWithArrays(stack.shape, arrays, comm=PETSc.COMM_SELF))
+        self._lu = own(PETSc.PC().create(PETSc.COMM_SELF))
         self._lu.setOperators(self._matrix)
         self._lu.setType("lu")
-        self._lu.setFactorOrdering("natural" if system.space.domain.dimension == 1 else "nd")
-        self._arrays = np.zeros((2, height, size, 2))
-        self._vectors = [own(PETSc.Vec().createWithArray(a, comm=alone)) for a in self._arrays]
+        self._lu.setFactorOrdering("rcm")
+        self._lu.setFactorPivot(zeropivot=0.0)  # an absolute bound, which small units would trip
+        self._sides = np.zeros((2, height, 2, size))
+        self._vectors = [own(PETSc.Vec().createWithArray(a, comm=PETSc.COMM_SELF)) for a in self._sides]
 
     def update(self, values: Array) -> None:
-        entries = self._blocks.reshape(-1)
-        entries[self._places] = values[:, self._entries]
-        entries[3:][self._places] = values[:, self._system.stiffness.mirror[self._entries]]
-        self._matrix.setValuesBlockedCSR(*self._graph, entries)
-        self._matrix.assemble()
+        for entries, row in zip(self._entries, values, strict=True):
+            entries[self._places] = row[self._sources]
+        self._matrix.stateIncrease()
         self._lu.setUp()
 
     def solve(self, right: Array) -> Array:
-        np.multiply(right, self._system.free, out=self._arrays[0].swapaxes(1, 2))
+        """The answer lasts until the next call."""
+        np.multiply(right, self._free, out=self._sides[0])
         self._lu.apply(*self._vectors)
-        return self._arrays[1].swapaxes(1, 2).copy()
+        return np.asarray(self._sides[1])
 
 
 class FluxProduct:
@@ -120,6 +130,7 @@ class FluxProduct:
         self._differences = sparse.block_diag([differences] * 2 * height, format="csr")
         self._sums = sparse.block_diag([sums] * 2 * height, format="csr")
         self._fluxes = self._sums.copy()
+        self._diagonals = np.ravel(stiffness.diagonal + count * np.arange(2 * height)[:, None])
         self._coupling = sparse.block_diag([coupling] * height, format="csr")
 
     def update(self, values: Array) -> None:
@@ -127,9 +138,9 @@ class FluxProduct:
         entries = self._fluxes.data.reshape(len(values), 2, -1)
         entries[:, 0] = values
         entries[:, 1] = values if stiffness.symmetric else values[:, stiffness.mirror]
-        sums = (self._sums @ entries.ravel()).reshape(len(values), 2, -1)
-        sums[np.abs(sums) < 2e-15 * np.abs(values[:, None, stiffness.diagonal])] = 0
-        entries[..., stiffness.diagonal] = sums
+        flat = self._fluxes.data
+        sums = self._sums @ flat
+        flat[self._diagonals] = sums * (np.abs(sums) > 2e-15 * np.abs(flat[self._diagonals]))
 
     def __call__(self, w: Array) -> Array:
         flat = w.ravel()

@@ -13,7 +13,6 @@ from typing import Protocol
 
 import numpy as np
 import ufl
-from scipy import sparse
 
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.pde.forms import Forms, Load
@@ -75,24 +74,13 @@ class System:
     def lifting(self, load: Load) -> Array:
         return np.array([load.boundary, np.zeros_like(load.boundary)])
 
-    def product(self, K: sparse.csr_array, w: Array) -> Array:
-        """The system times w, with zeros in the rows that are held."""
-        u, p = w
-        product = np.empty_like(w)
-        np.add(K @ u, self.upper @ p, out=product[0])
-        np.subtract((K if self.stiffness.symmetric else K.T) @ p, self.lower @ u, out=product[1])
-        return self.constrained(product)
-
     def constrained(self, parts: Array) -> Array:
-        whole = self.space.accumulate(parts)
-        whole[..., self._held] = 0
+        """Accumulates a residual, and clears its entries where the state is held."""
+        whole = self.space.accumulate(np.array(parts, order="C"))
+        whole[~self.free] = 0
         return whole
 
     def unscaled(self, w: Array) -> Array:
         """From (u, p) to (u, v), in place."""
         w[..., 1, :] /= self.gamma
         return w
-
-    @cached_property
-    def _held(self) -> Array:
-        return np.flatnonzero(~self.free)

@@ -1,0 +1,84 @@
+"""Calls the loops of `lanes.c`, which work on the vectors of several nodes side by side.
+
+A vector has the shape (n, 2, lanes). No lane ever affects another.
+"""
+
+import ctypes
+import math
+import os
+import shlex
+import subprocess
+import sysconfig
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lognormal_ocp.errors import InputError
+from lognormal_ocp.integrand import Array
+from lognormal_ocp.pde.jit import cache_folder
+
+type Vectors = NDArray[np.floating[Any]]
+
+HUGE_PAGE = 2**21
+
+
+class Csr:
+    """The C struct `csr`. It keeps alive the arrays that it points to."""
+
+    def __init__(self, pattern: Any, values: Vectors) -> None:
+        indices = (np.ascontiguousarray(a, np.int32) for a in (pattern.indptr, pattern.indices))
+        self._arrays = [*indices, np.ascontiguousarray(values)]
+        self.ctypes = (ctypes.c_void_p * 3)(*(array.ctypes.data for array in self._arrays))
+
+
+class Lanes:
+    def __init__(self, dtype: type[np.floating[Any]], count: int) -> None:
+        self.dtype, self.count = dtype, count
+        self._library = _build("float" if dtype == np.float32 else "double", count)
+
+    def empty(self, *shape: int) -> Vectors:
+        """An array with a last axis of lanes. It starts on a huge page if it is large."""
+        size = math.prod(shape) * self.count * np.dtype(self.dtype).itemsize
+        page = HUGE_PAGE if size > HUGE_PAGE / 4 else 64
+        # NumPy asks the system for huge pages from two of them on.
+        memory = np.empty(size + 2 * page, np.uint8)
+        start = -memory.ctypes.data % page
+        return memory[start : start + size].view(self.dtype).reshape(*shape, self.count)
+
+    def copy(self, values: Vectors) -> Vectors:
+        copy = self.empty(*values.shape[:-1])
+        copy[...] = values
+        return copy
+
+    def call(self, name: str, *arguments: Any) -> None:
+        """Arrays must be contiguous, and of the type that the C function names."""
+        getattr(self._library, name)(
+            *(ctypes.c_int64(a) if isinstance(a, int) else a.ctypes for a in arguments)
+        )
+
+    def overlaps(self, vectors: Vectors, w: Vectors, entries: int) -> Array:
+        out = np.zeros((len(vectors), 2, self.count))
+        self.call("overlaps", entries, len(vectors), len(w), vectors, w, out)
+        return out
+
+    def combine(self, vectors: Vectors, factors: Array, out: Vectors) -> None:
+        self.call("combine", len(vectors), len(out), vectors, self.copy(factors), out)
+
+
+@cache
+def _build(real: str, count: int) -> ctypes.CDLL:
+    """Compiles for this very processor, so the result is not cached where others could load it."""
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    flags = ["-O2", "-shared", "-fPIC", f"-DREAL={real}", f"-DLANES={count}"]
+    with tempfile.TemporaryDirectory(dir=cache_folder(), ignore_cleanup_errors=True) as folder:
+        library = Path(folder) / "lanes.so"
+        command = [*compiler, *flags, str(Path(__file__).with_suffix(".c")), "-o", str(library)]
+        for tuning in (["-march=native"], []):
+            done = subprocess.run(command + tuning, capture_output=True, text=True, start_new_session=True)
+            if done.returncode == 0:
+                return ctypes.CDLL(str(library))
+    raise InputError(f'{compiler[0]} cannot compile the solver; set CC, or solver = "direct"\n{done.stderr}')
