@@ -107,9 +107,12 @@ class Problem:
         """Writes the mean and standard deviation of each field, and a shared control, as VTU."""
         if Path(file).suffix != ".vtu":
             raise InputError(f"file: {file} must end in .vtu")
-        mesh = WholeMesh(self._model.space)
+        mesh = self._whole_mesh()
         if MPI.COMM_WORLD.rank == 0:
             mesh.write(Path(file), fields_of(result))
+
+    def _whole_mesh(self) -> WholeMesh:
+        return WholeMesh(self._model.space)
 
     def _load(self, control: Data | None) -> Load:
         if control is None:

@@ -1,5 +1,6 @@
 """Turns SIGINT and SIGTERM into a request that the ranks notice between solves."""
 
+import os
 import signal
 from types import FrameType
 
@@ -9,6 +10,10 @@ received: list[int] = []
 def listen() -> None:
     def note(number: int, frame: FrameType | None) -> None:
         received.append(number)
+        if len(received) > 2:  # not the second: launchers may pass a signal on twice
+            os._exit(128 + number)
 
     signal.signal(signal.SIGINT, note)
     signal.signal(signal.SIGTERM, note)
+    # PETSc takes a closed pipe for a crash; Python's own way is to raise an OSError.
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)

@@ -33,6 +33,13 @@ def check_launcher() -> None:
             )
 
 
+def launcher_rank() -> int:
+    """Lets one of a foreign launcher's lone copies speak for all."""
+    names = ["OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID"]
+    ranks = [os.environ.get(name, "") for name in names]
+    return next((int(rank) for rank in ranks if rank.isdigit()), 0)
+
+
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Ranks fill the cores already, so BLAS gets one thread unless the user has set otherwise."""

@@ -37,4 +37,6 @@ class WholeMesh:
         order = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(self._cell_type), self._cells.shape[1])
         cells = [(kind, self._cells[:, np.argsort(order)])]
         data = {escape(name, {'"': "&quot;"}): values.T for name, values in fields.items()}
-        meshio.write(path, meshio.Mesh(self.points, cells, point_data=data), file_format="vtu")
+        draft = path.with_name(f".{path.name}.part")
+        meshio.write(draft, meshio.Mesh(self.points, cells, point_data=data), file_format="vtu")
+        draft.replace(path)

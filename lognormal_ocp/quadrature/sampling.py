@@ -66,6 +66,9 @@ class Sampling:
     def _replicates(self, values: Array) -> Array:
         raise NotImplementedError
 
+    def _rule(self, dim: int, count: int) -> EqualWeights:
+        return EqualWeights(lambda: self._stream(dim), count - count % self._unit, self._unit)
+
     def _first_node(self, dim: int) -> Array:
         return np.array(self._stream(dim)(self._unit)[0])
 
@@ -85,7 +88,7 @@ class Sampling:
                     raise
                 stopped = "interrupted"
                 break
-            rule = EqualWeights(lambda: self._stream(integrand.dim), len(heads), self._unit)
+            rule = self._rule(integrand.dim, len(heads))
             mean, variance = rule.moments(heads)
             replicates = self._replicates(heads - heads[0])
             spread = layout.per_channel(replicates.var(axis=0, ddof=1)) / len(replicates)

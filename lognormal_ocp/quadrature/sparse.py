@@ -58,7 +58,15 @@ class SparseQuadrature:
     def _expands_fields(self) -> bool:
         return self.goal == "surrogate"
 
+    def _rho(self, dim: int, sizes: Array | None) -> Array:
+        if self.rho is None:
+            return indicators.default_rho(dim, sizes)
+        if len(self.rho) != dim:
+            raise InputError(f"rho: needs one weight per parameter, {dim}, not {len(self.rho)}")
+        return np.array(self.rho, dtype=float)
+
     def _first_node(self, dim: int) -> Array:
+        self._rho(dim, None)  # refuses a list of the wrong length
         return np.zeros(dim)
 
     def _run(self, integrand: Integrand, on_step: Callable[[Step], None]) -> Outcome:
@@ -134,14 +142,5 @@ class Adaptation:
         if self.method.indicator == "a-posteriori":
             return indicators.APosteriori(self.ledger, self.method.goal)
         if self.method.indicator == "a-priori":
-            return indicators.APriori(self.ledger, self._rho(integrand))
+            return indicators.APriori(self.ledger, self.method._rho(integrand.dim, integrand.sizes))
         return indicators.Predicted(self.ledger)
-
-    def _rho(self, integrand: Integrand) -> Array:
-        if self.method.rho is None:
-            return indicators.default_rho(integrand.dim, integrand.sizes)
-        if len(self.method.rho) != integrand.dim:
-            raise InputError(
-                f"rho: needs one weight per parameter, {integrand.dim}, not {len(self.method.rho)}"
-            )
-        return np.array(self.method.rho, dtype=float)

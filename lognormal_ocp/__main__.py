@@ -1,0 +1,5 @@
+import sys
+
+from lognormal_ocp.cli import main
+
+sys.exit(main())

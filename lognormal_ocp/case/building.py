@@ -1,0 +1,124 @@
+"""Turns a case into calls of the Python API, and their complaints into the case's keys."""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+
+import lognormal_ocp as lo
+from lognormal_ocp.case.schema import Case
+from lognormal_ocp.control.objective import Controls
+from lognormal_ocp.control.risk import Risk
+from lognormal_ocp.errors import InputError
+from lognormal_ocp.parallel.run import Progress
+from lognormal_ocp.parallel.store import Store
+from lognormal_ocp.pde.solvers.choice import plan
+from lognormal_ocp.result import Result
+
+FIELDS = {
+    "sine": "SineField",
+    "expressions": "ModeField",
+    "matern": "MaternField",
+    "wavelet": "WaveletField",
+}
+METHODS = {
+    "sparse": "SparseQuadrature",
+    "monte-carlo": "MonteCarlo",
+    "quasi-monte-carlo": "QuasiMonteCarlo",
+}
+
+
+class Job:
+    """What can be checked without a mesh is checked when this is made."""
+
+    def __init__(self, case: Case, folder: Path) -> None:
+        self.case = case
+        self._mesh_file = None if case.mesh.file is None else folder / Path(case.mesh.file).expanduser()
+        with self._keys_of("method"):
+            self.method = getattr(lo, METHODS[case.method.kind])(**case.method.given("kind"))
+        with self._keys_of("field"):
+            self._field = getattr(lo, FIELDS[case.field.kind])(**case.field.given("kind"))
+        self.quantities = {}
+        for name, table in case.quantities.items():
+            try:
+                self.quantities[name] = lo.Quantity(**table.given())
+            except InputError as error:
+                raise InputError(f"quantities.{name}.{error}") from None
+        with self._keys_of("control"):
+            risk = case.control
+            Risk(risk.risk or "mean", risk.weight, risk.level).check_suits(self.method)
+
+    @cached_property
+    def problem(self) -> "lo.Problem":
+        case = self.case
+        with self._keys_of("mesh", "parallel", "field", "problem", "control"):
+            layout = {"refine": case.mesh.refine, **case.parallel.given()}
+            if self._mesh_file is None:
+                domain = lo.Domain.unit(**case.mesh.given("degree", "refine"), **layout)
+            else:
+                domain = lo.Domain.read(self._mesh_file, **layout)
+            arguments = case.problem.given() | {"degree": case.mesh.degree, "on": case.control.on}
+            return lo.Problem(domain, self._field, **arguments)
+
+    def origin(self) -> str:
+        """What determines the values, as text. Only keys that are set count, so keys can be added."""
+        tables = self.case.model_dump(
+            include={"mesh", "field", "problem"}, exclude={"mesh": {"file"}}, exclude_defaults=True
+        )
+        if self._mesh_file:
+            with self._mesh_file.open("rb") as file:
+                tables["file"] = hashlib.file_digest(file, "sha256").hexdigest()
+        return json.dumps([tables, self.case.control.on], sort_keys=True)
+
+    def check(self) -> None:
+        """Makes the remaining checks, without a solve."""
+        problem, control = self.problem, self.case.control
+        with self._keys_of("control", "method"):
+            problem._meters.all(self.quantities)
+            if control.kind == "shared":
+                Controls(problem._model).bounds(control.lower, control.upper)
+            self.method._first_node(problem.dim)
+
+    def facts(self) -> dict[str, Any]:
+        problem, domain = self.problem, self.problem.domain
+        chosen = plan(problem._model.space, self.case.problem.solver)
+        return {
+            "mesh": {
+                "dimension": domain.dimension,
+                "cells": domain.cells,
+                "measure": domain.measure,
+                "box": domain.box.T[: domain.mesh.geometry.dim].tolist(),
+                "groups": domain.groups,
+            },
+            "field": {"terms": problem.dim, "captured": problem.captured},
+            "solver": {
+                "name": chosen.name,
+                "unknowns": 2 * problem._model.space.total,
+                "bytes": round(chosen.bytes),
+            },
+        }
+
+    def run(self, store: Store, progress: Progress) -> Result:
+        arguments = self.problem, self.quantities, self.method
+        with self._keys_of("control", "method", "field"):
+            if self.case.control.kind == "adapted":
+                return lo.expectation(*arguments, store=store, progress=progress)
+            options = self.case.control.given("kind", "on")
+            return lo.optimise(*arguments, **options, store=store, progress=progress)
+
+    @contextmanager
+    def _keys_of(self, *tables: str) -> Iterator[None]:
+        """The API's messages begin with an argument's name, which is a key in one of the tables."""
+        try:
+            yield
+        except InputError as error:
+            key = re.split(r"[:.\[]", str(error))[0]
+            for table in tables:
+                if key in type(getattr(self.case, table)).model_fields:
+                    raise InputError(f"{table}.{error}") from None
+            raise

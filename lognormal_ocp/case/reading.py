@@ -1,0 +1,95 @@
+"""Reads a case file, however it was saved, and applies `--set`."""
+
+import codecs
+import re
+import tomllib
+from collections.abc import Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from lognormal_ocp.case.schema import Case
+from lognormal_ocp.errors import InputError, suggestion
+
+MOST_BYTES = 16_000_000
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+    if len(content) > MOST_BYTES:
+        raise InputError(f"is larger than the limit of {MOST_BYTES:,} bytes; is it a case file?")
+    return _decoded(content)
+
+
+def parse_case(text: str, settings: Sequence[str] = ()) -> Case:
+    try:
+        tables = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"is not valid TOML: {error}") from None
+    for setting in settings:
+        _apply(tables, setting)
+    try:
+        return Case.model_validate(tables)
+    except ValidationError as error:
+        raise InputError(_explained(error.errors()[0])) from None
+
+
+def example(name: str) -> str:
+    folder = resources.files(__package__) / "examples"
+    files = {file.name.removesuffix(".toml"): file for file in folder.iterdir()}
+    if name.lower() not in files:
+        raise InputError(f"no example {name!r}; {suggestion(name, sorted(files))}")
+    return files[name.lower()].read_text(encoding="utf-8")
+
+
+def _decoded(content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in content[:2]:  # UTF-16 without its mark
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")
+    return re.sub("\r\n?", "\n", text.lstrip("\ufeff").replace("\xa0", " "))
+
+
+def _apply(tables: dict[str, Any], setting: str) -> None:
+    key, equals, text = (part.strip() for part in setting.partition("="))
+    *path, last = key.split(".")
+    if not (equals and text and all(path) and last):
+        raise InputError(f"--set {setting}: write it as in --set method.max_solves=500")
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        value = text
+    for name in path:
+        tables = tables.setdefault(name, {})
+        if not isinstance(tables, dict):
+            raise InputError(f"--set {key}: {name} is not a table")
+    tables[last] = value
+
+
+def _explained(error: Any) -> str:
+    key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in error["loc"]).lstrip(".")
+    if error["type"] == "missing":
+        return f"{key}: is missing"
+    if error["type"] == "value_error":
+        message = str(error["ctx"]["error"])
+        # A table's own check names the key within it.
+        joint = "." if isinstance(error["input"], dict) and re.match(r"[^\s:]+: ", message) else ": "
+        return key + joint + message if key else message
+    if error["type"] in ("model_type", "dict_type"):
+        return f"{key}: must be a table, not {error['input']!r}"
+    return f"{key}: {error['msg'].replace('Input should', 'must')}, not {error['input']!r}"

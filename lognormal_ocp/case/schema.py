@@ -1,0 +1,217 @@
+"""The case file's tables and keys. docs/case-file.md explains them.
+
+This checks spelling and types. Defaults and ranges stand once, in the Python API that takes the
+values under the same names.
+"""
+
+import re
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PlainSerializer,
+    PlainValidator,
+    model_validator,
+)
+
+from lognormal_ocp.case.expressions import Expression, parse
+from lognormal_ocp.errors import InputError, check_choice, check_number, suggestion
+
+FORMAT = 1
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise InputError(f"must be a number, not {str(value).lower()}")
+    return value
+
+
+def _expression(value: Any) -> Expression | float:
+    if isinstance(value, str):
+        return parse(value)
+    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e308:
+        raise InputError(f"must be a finite number or an expression in quotes, not {value!r}")
+    return float(value)
+
+
+def _choice(value: Any) -> Any:
+    return re.sub(r"[\s_]+", "-", value.strip().lower()) if isinstance(value, str) else value
+
+
+def _group(value: Any) -> str | int:
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise InputError(f"must be the name or number of a group, not {value!r}")
+    return value
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _held(value: Any) -> Any:
+    """A list of groups is short for a table of zeros."""
+    return value if isinstance(value, dict) else {str(_group(g)): 0 for g in _listed(value)}
+
+
+Number = Annotated[float, BeforeValidator(_number)]
+Numbers = Annotated[tuple[Number, ...], BeforeValidator(_listed)]
+Count = Annotated[int, BeforeValidator(_number)]
+Choice = Annotated[str, BeforeValidator(_choice)]
+Group = Annotated[Any, PlainValidator(_group)]
+Data = Annotated[
+    Any, PlainValidator(_expression), PlainSerializer(lambda data: getattr(data, "text", data))
+]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        for key in table if isinstance(table, dict) else ():
+            if key not in cls.model_fields:
+                raise InputError(f"{key}: unknown key; {suggestion(key, cls.model_fields)}")
+        return table
+
+    def given(self, *without: str) -> dict[str, Any]:
+        """The keys that have a value, as arguments for the Python API."""
+        return {key: value for key, value in self if value is not None and key not in without}
+
+
+class KindedTable(Table):
+    kind: Choice
+
+    KINDS: ClassVar[dict[str, str]]
+    """For each kind, the keys that not all kinds take; a question mark makes one optional."""
+
+    @model_validator(mode="after")
+    def _keys_fit_kind(self) -> Self:
+        check_choice("kind", self.kind, self.KINDS)
+        for key in self.given():
+            owners = [k for k, keys in self.KINDS.items() if key in keys.replace("?", "").split()]
+            if owners and self.kind not in owners:
+                raise InputError(f'{key}: needs kind = "{owners[0]}"; {self._why_not()}')
+        for key in self.KINDS[self.kind].split():
+            if not key.endswith("?") and key not in self.given():
+                raise InputError(f'{key}: is missing, and kind = "{self.kind}" needs it')
+        return self
+
+    def _why_not(self) -> str:
+        return f'"{self.kind}" has no use for it'
+
+
+class MeshTable(Table):
+    shape: Choice | None = None
+    cells: Count | None = None
+    file: str | None = None
+    degree: Count = 1
+    refine: Count = 0
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        built_in = [self.shape is not None, self.cells is not None]
+        if any(built_in) if self.file is not None else not all(built_in):
+            raise InputError("shape: give either shape and cells, or file")
+        return self
+
+
+class FieldTable(KindedTable):
+    mean: Data = 0.0
+    decay: Number | None = None
+    amplitude: Number | None = None
+    terms: Count | None = None
+    modes: Annotated[tuple[Data, ...], BeforeValidator(_listed)] | None = None
+    std: Number | None = None
+    length: Number | None = None
+    smoothness: Number | None = None
+    captured: Number | None = None
+    levels: Count | None = None
+
+    KINDS = {
+        "sine": "decay amplitude terms",
+        "expressions": "modes",
+        "matern": "std length smoothness terms? captured?",
+        "wavelet": "decay amplitude levels",
+    }
+
+
+class ProblemTable(Table):
+    beta: Number
+    source: Data = 0.0
+    target: Data | None = None
+    target_from_control: Data | None = None
+    dirichlet: Annotated[dict[str, Data], BeforeValidator(_held)] | None = None
+    observe: Group | None = None
+    solver: Choice = "auto"
+
+    @model_validator(mode="after")
+    def _before_the_mesh_is_built(self) -> Self:
+        check_number("beta", self.beta, above=0)
+        return self
+
+
+class ControlTable(KindedTable):
+    kind: Choice = "adapted"
+    on: Group | None = None
+    lower: Data | None = None
+    upper: Data | None = None
+    risk: Choice | None = None
+    weight: Number | None = None
+    level: Number | None = None
+
+    KINDS = {"adapted": "", "shared": "lower? upper? risk? weight? level?"}
+
+    def _why_not(self) -> str:
+        return (
+            "an adapted control is found for each y alone by one linear solve, which admits "
+            "neither bounds nor a risk measure"
+        )
+
+
+class MethodTable(KindedTable):
+    kind: Choice = "sparse"
+    max_solves: Count | None = None
+    tolerance: Number | None = None
+    indicator: Choice | None = None
+    rule: Choice | None = None
+    max_indices: Count | None = None
+    goal: Choice | None = None
+    rho: Numbers | None = None
+    seed: Count | None = None
+
+    KINDS = {
+        "sparse": "indicator? rule? max_indices? goal? rho?",
+        "monte-carlo": "seed?",
+        "quasi-monte-carlo": "seed?",
+    }
+
+
+class QuantityTable(Table):
+    of: Choice
+    at: Numbers | None = None
+    integral: bool = False
+
+
+class ParallelTable(Table):
+    ranks_per_solve: Count = 1
+
+
+class Case(Table):
+    format: Count = FORMAT
+    mesh: MeshTable
+    field: FieldTable
+    problem: ProblemTable
+    control: ControlTable = ControlTable()
+    method: MethodTable = MethodTable()
+    quantities: dict[str, QuantityTable] = {"cost": QuantityTable(of="cost")}
+    parallel: ParallelTable = ParallelTable()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_format(cls, table: Any) -> Any:
+        if table.get("format", FORMAT) != FORMAT:
+            raise InputError(f"format: this version reads format {FORMAT}; upgrade lognormal_ocp")
+        return table

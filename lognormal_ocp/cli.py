@@ -1,0 +1,70 @@
+"""The `lognormal-ocp` command: arguments and exit codes."""
+
+import argparse
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from lognormal_ocp import __version__
+from lognormal_ocp.errors import InputError, Interrupted, NumericalError, exit_status
+
+
+def parser() -> argparse.ArgumentParser:
+    main = argparse.ArgumentParser(
+        prog="lognormal-ocp",
+        description="Optimal control of elliptic PDEs with lognormal coefficients.",
+        epilog="Start with: lognormal-ocp example > case.toml && lognormal-ocp run case.toml -o out",
+    )
+    main.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = main.add_subparsers(dest="command", required=True)
+    run = commands.add_parser("run", help="solve a case; goes on where an earlier run stopped")
+    check = commands.add_parser("check", help="validate a case; show its mesh, field and memory")
+    for command in (run, check):
+        command.add_argument("case", type=Path, metavar="CASE.toml")
+        command.add_argument(
+            "--set", action="append", default=[], metavar="KEY=VALUE",
+            help="override a key, as in method.max_solves=500",
+        )  # fmt: skip
+    run.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="for results")
+    run.add_argument("--fresh", action="store_true", help="discard this problem's stored solves")
+    run.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    example = commands.add_parser("example", help="print a commented case")
+    example.add_argument("name", nargs="?", default="paper", help="paper, square, cube or shared")
+    return main
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(argv)
+    if arguments.command == "example":
+        from lognormal_ocp.case.reading import example
+
+        try:
+            print(example(arguments.name), end="")
+        except InputError as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 2
+        return 0
+
+    # Each library reads its variable once, as it loads.
+    if not any(name.endswith("_NUM_THREADS") for name in os.environ):
+        os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+    from lognormal_ocp.parallel import signals
+
+    signals.listen()
+    from lognormal_ocp import commands
+
+    try:
+        if arguments.command == "check":
+            commands.check(arguments.case, arguments.set)
+        else:
+            commands.run(arguments.case, arguments.set, arguments.output, arguments.fresh, arguments.quiet)
+    except Interrupted:
+        commands.say("interrupted; the same command goes on from here")
+        return 128 + (signals.received or [signal.SIGINT])[0]
+    except (InputError, NumericalError, OSError, MemoryError) as error:
+        place = f"{arguments.case}: " if isinstance(error, InputError) else ""
+        commands.say(f"error: {place}{str(error) or 'out of memory'}")
+        return exit_status(error)
+    return 0

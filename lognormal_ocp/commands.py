@@ -1,0 +1,142 @@
+"""What `run` and `check` do: a case passes through the rooms once, from file to report."""
+
+import re
+import sys
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lognormal_ocp.case.reading import parse_case, read_text
+from lognormal_ocp.errors import AccuracyWarning, Interrupted
+from lognormal_ocp.parallel import signals
+from lognormal_ocp.parallel.store import Store, locked, write_atomically
+from lognormal_ocp.parallel.world import check_launcher, launcher_rank, together
+from lognormal_ocp.report import files, terminal
+from lognormal_ocp.result import Result
+
+if TYPE_CHECKING:
+    from lognormal_ocp.case.building import Job
+
+WORLD = MPI.COMM_WORLD
+
+
+def say(message: str) -> None:
+    if WORLD.rank == 0 and (WORLD.size > 1 or launcher_rank() == 0):
+        print(message, file=sys.stderr, flush=True)
+
+
+def check(path: Path, settings: Sequence[str]) -> None:
+    with _warnings():
+        job = _job(path, settings)
+        with together(WORLD):
+            job.check()
+            facts = job.facts()
+    if WORLD.rank == 0:
+        mesh, field, solver = facts["mesh"], facts["field"], facts["solver"]
+        share = "" if field["captured"] is None else f", {field['captured']:.2%} of the variance captured"
+        corners = " x ".join(f"[{low:g}, {high:g}]" for low, high in mesh["box"])
+        terminal.listing(
+            {
+                "case": f"{path} is valid",
+                "mesh": f"{mesh['dimension']}D, {mesh['cells']} cells, measure {mesh['measure']:.12g}, in {corners}",
+                "groups": ", ".join(mesh["groups"]) or "none",
+                "field": f"{job.case.field.kind}, {field['terms']} terms{share}",
+                "solver": f"{solver['name']}, {solver['unknowns']} unknowns",
+                "memory": f"about {solver['bytes'] / 1e9:.1f} GB for each rank",
+            }
+        )
+
+
+def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: bool) -> None:
+    began, silent = time.perf_counter(), quiet or WORLD.rank > 0
+    with _warnings() as doubts:
+        job = _job(path, settings)
+        with together(WORLD):
+            job.check()
+        with locked(folder / "store", WORLD):
+            with together(WORLD):
+                store = Store(folder / "store", WORLD, job.origin(), fresh)
+                facts = job.facts()
+            ready = time.perf_counter()
+            with terminal.progress(job.method.max_solves, silent) as progress:
+                result = job.run(store, progress)
+            seconds = {"setup": ready - began, **result.seconds, "total": time.perf_counter() - began}
+            facts |= {"ranks": WORLD.size, "warnings": doubts, "seconds": seconds}
+            facts["case"] = job.case.model_dump(exclude_none=True)
+            with together(WORLD):
+                _write(job, result, facts, folder)
+    if not silent:
+        terminal.summary(result, str(folder), time.perf_counter() - began)
+    if result.stopped == "interrupted":
+        raise Interrupted
+
+
+def _job(path: Path, settings: Sequence[str]) -> "Job":
+    check_launcher()
+    with together(WORLD):
+        # One rank reads, as the file may be a pipe, or be edited while the others start.
+        text = read_text(path) if WORLD.rank == 0 else None
+    case = parse_case(WORLD.bcast(text), settings)
+    from lognormal_ocp.case.building import Job  # loads DOLFINx, for which a typo need not wait
+
+    signals.listen()  # again, as PETSc has put in handlers of its own
+    return Job(case, path.parent)
+
+
+def _write(job: "Job", result: Result, facts: dict[str, Any], folder: Path) -> None:
+    """result.json comes last: whoever waits for it finds the rest complete."""
+    from lognormal_ocp.control.problem import fields_of
+
+    fields = fields_of(result)
+    mesh = job.problem._whole_mesh() if fields else None
+    if WORLD.rank > 0:
+        return
+    from lognormal_ocp.report import plots  # slow to load
+
+    outputs = {"history.csv": files.table_csv(result.history)}
+    if result.optimisation:
+        outputs["optimisation.csv"] = files.table_csv(result.optimisation.history)
+        outputs["optimisation.png"] = plots.png(plots.optimisation(result.optimisation))
+    if result.history:
+        outputs["convergence.png"] = plots.png(plots.convergence(result))
+    if mesh:
+        mesh.write(folder / "fields.vtu", fields)
+        for title, panels in _pictures(result).items():
+            name = re.sub(r"[^\w.-]", "_", title)
+            outputs[f"{name}.png"] = plots.png(plots.fields(mesh.points, mesh.simplices(), panels))
+    outputs["result.json"] = files.result_json(result, job.case.method.goal == "surrogate", facts)
+    for name, content in outputs.items():
+        write_atomically(folder / name, content)
+
+
+def _pictures(result: Result) -> dict[str, dict[str, Any]]:
+    pictures = {}
+    if result.optimisation:
+        pictures["control"] = {"shared control": result.optimisation.control}
+    for name, each in result.quantities.items():
+        if np.ndim(each.mean) == 1:
+            pictures[f"field_{name}"] = {f"{name}: mean": each.mean, f"{name}: std": each.std}
+    return pictures
+
+
+@contextmanager
+def _warnings() -> Iterator[list[str]]:
+    """Prints each warning as one line, once for all ranks, and collects them."""
+    seen: list[str] = []
+
+    def show(message: Warning | str, *_: Any) -> None:
+        if str(message) not in seen:
+            seen.append(str(message))
+            say(f"warning: {message}")
+
+    with warnings.catch_warnings(action="ignore"):
+        warnings.simplefilter("always", AccuracyWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield seen

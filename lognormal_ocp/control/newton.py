@@ -1,0 +1,134 @@
+"""A semismooth Newton-CG method for a smooth objective with bounds.
+
+Each step minimises the quadratic model within the bounds by primal-dual active sets, with CG on
+the free entries. The Hessian at y = 0 preconditions CG, at the price of one node for each product.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lognormal_ocp.control.objective import Objective, Point
+from lognormal_ocp.integrand import Array
+
+type Operator = Callable[[Array], Array]
+
+ACTIVE_SET_ROUNDS = 20
+
+
+@dataclass(frozen=True)
+class Iterate:
+    point: Point
+    gradient_norm: float
+    cg_steps: int
+    active: int
+    convex: bool
+    converged: bool
+
+
+class Newton:
+    def __init__(self, objective: Objective, lower: Array, upper: Array) -> None:
+        self._objective, self._lower, self._upper = objective, lower, upper
+        self._lumped = objective.controls.lumped
+
+    def iterates(self, z: Array, tolerance: float) -> Iterator[Iterate]:
+        """Ends when the gradient is within `tolerance` of beta |z|, or no step brings a gain.
+
+        The Hessian is at least beta, so `tolerance` bounds the relative error of the control.
+        """
+        point, steps, convex = self._objective(z), 0, True
+        while True:
+            binding = self._binding(point.z, point.gradient)
+            norm = self._norm(point.gradient * ~binding)
+            # A control of zero has no size to go by, but rounding still bounds the gradient.
+            size = self._objective.model.beta * self._norm(self._lumped * point.z)
+            goal = max(tolerance * size, 10 * point.noise)
+            yield Iterate(point, norm, steps, int(binding.sum()), convex, convex and norm <= goal)
+            if norm <= goal or not convex:
+                return
+            reduction = max(0.3 * goal / norm, 1e-3)
+            # If the active sets go in circles, one step with those of now still leads downhill.
+            for rounds in (ACTIVE_SET_ROUNDS, 1):
+                direction, steps, convex = self._step(point, reduction, rounds)
+                if better := self._search(point, direction):
+                    break
+            if better is None and convex:
+                return
+            point = better or point
+
+    def _step(self, point: Point, reduction: float, rounds: int) -> tuple[Array, int, bool]:
+        below, above = self._lower - point.z, self._upper - point.z
+        low, high = (below >= 0) & (point.gradient >= 0), (above <= 0) & (point.gradient < 0)
+        step, slope, steps, seen = np.zeros_like(below), point.gradient, 0, set()
+        while len(seen) < rounds and (sets := low.tobytes() + high.tobytes()) not in seen:
+            seen.add(sets)
+            free = ~(low | high)
+            pinned = np.select([low, high], [below, above], step)
+            if np.any(pinned != step):
+                slope, steps = slope + point.hessian(pinned - step), steps + 1
+            precondition = partial(self._precondition, free=free)
+            change, slope, taken, convex = self._cg(point.hessian, precondition, slope, free, reduction)
+            step, steps = pinned + change, steps + taken
+            if not convex:
+                break
+            low = np.where(free, step < below, low & (slope >= 0))
+            high = np.where(free, step > above, high & (slope <= 0))
+        return step, steps, convex
+
+    def _precondition(self, residual: Array, free: Any) -> Array:
+        return self._cg(self._objective.hessian_at_mean, self._riesz, -residual, free, 1e-2)[0]
+
+    def _cg(
+        self, product: Operator, precondition: Operator, slope: Array, free: Any, reduction: float
+    ) -> tuple[Array, Array, int, bool]:
+        """Flexible CG: minimises a quadratic over the free entries, from a point with this slope.
+
+        Returns the step, the slope after it, the products used, and whether all was convex.
+        """
+        step, goal = np.zeros_like(slope), reduction * self._norm(slope * free)
+        earlier: deque[tuple[Array, Array]] = deque(maxlen=20)
+        steps = 0
+        while self._norm(slope * free) > goal and steps < 500:
+            direction = precondition(-slope * free)
+            for old, image in earlier:
+                direction = direction - (direction @ image) * old
+            image, steps = product(direction), steps + 1
+            curvature = direction @ image
+            if curvature <= 0:
+                return step, slope, steps, False
+            earlier.append((direction, image / curvature))
+            length = -(direction @ slope) / curvature
+            step, slope = step + length * direction, slope + length * image
+        return step, slope, steps, True
+
+    def _search(self, point: Point, direction: Array) -> Point | None:
+        """Armijo's rule along the path that the bounds bend."""
+        length = 1.0
+        for _ in range(25):
+            z = np.clip(point.z + length * direction, self._lower, self._upper)
+            for bound in (self._lower, self._upper):  # z + (bound - z) may round short of it
+                z = np.where(length * direction == bound - point.z, bound, z)
+            slope = point.gradient @ (z - point.z)
+            if slope < 0:
+                trial = self._objective(z)
+                # Near the end the values agree to rounding, but the slopes still tell the gain.
+                gain = trial.value - point.value
+                if abs(gain) < 1e-9 * abs(point.value):
+                    gain = (slope + trial.gradient @ (z - point.z)) / 2
+                if gain <= 1e-4 * slope:
+                    return trial
+            length /= 2
+        return None
+
+    def _binding(self, z: Array, gradient: Array) -> Any:
+        return ((z <= self._lower) & (gradient >= 0)) | ((z >= self._upper) & (gradient <= 0))
+
+    def _riesz(self, dual: Array) -> Array:
+        return dual / self._lumped
+
+    def _norm(self, dual: Array) -> float:
+        return float(np.sqrt(dual @ self._riesz(dual)))

@@ -1,0 +1,179 @@
+"""The objective of a shared control on a fixed rule, with its gradient and Hessian by adjoints.
+
+    F(z) = risk(Q_1, Q_2, ...) + beta/2 |z|^2,    Q_i = 1/2 |u(y_i, z) - u_d|^2
+
+One solve per node gives the state and its adjoint v_i, and so Q_i and its gradient M v_i. The same
+solve without data gives Q_i's Hessian times a direction.
+"""
+
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+
+from lognormal_ocp.control.risk import Risk
+from lognormal_ocp.errors import InputError
+from lognormal_ocp.integrand import Array, Integers, Nodes
+from lognormal_ocp.parallel.dealer import Dealer
+from lognormal_ocp.pde.forms import Load
+from lognormal_ocp.pde.model import Model
+from lognormal_ocp.pde.sites import Data
+
+
+class Controls:
+    """Controls as vectors: the entries of a whole array where the control acts, on every rank."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, space = model, model.space
+        self.entries = np.flatnonzero(space.whole(1.0 * model.controlled))
+        mass = space.whole_matrix(model.matrices.control)
+        self.mass: sparse.csr_array = mass[self.entries][:, self.entries]
+        # The diagonal, scaled to the region's measure; plain row sums fail for degree 2.
+        self.lumped: Array = self.mass.diagonal() * self.mass.sum() / self.mass.trace()
+        self.solves = 0
+        """State and adjoint equations solved so far."""
+
+    def whole(self, z: Array) -> Array:
+        whole = np.zeros(self._model.space.total)
+        whole[self.entries] = z
+        return whole
+
+    def of(self, local: Array) -> Array:
+        return self._model.space.whole(local)[..., self.entries]
+
+    def bounds(self, lower: Data | None, upper: Data | None) -> tuple[Array, Array]:
+        low, high = self._bound("lower", lower, -np.inf), self._bound("upper", upper, np.inf)
+        if np.any(low > high):
+            raise InputError("lower: is above upper in places, so that no control is allowed")
+        return low, high
+
+    def _bound(self, key: str, data: Data | None, none: float) -> Array:
+        if data is None or (isinstance(data, float) and data == none):
+            return np.full(len(self.entries), none)
+        acts = self._model.controlled
+        return self.of(np.where(acts, self._model.space.sites.values(key, data, acts), 0))
+
+    def load(self, z: Array) -> Load:
+        return replace(self._model.load, control=self._model.space.local(self.whole(z)))
+
+    def change_of_load(self, direction: Array) -> Load:
+        zero = np.zeros(self._model.space.size)
+        return Load(zero, self.load(direction).control, zero, zero, form_share=0.0)
+
+
+@dataclass(frozen=True)
+class Point:
+    z: Array
+    value: float
+    gradient: Array
+    hessian: Callable[[Array], Array]
+    misfits: Array
+    noise: float
+    """The size of the rounding in the gradient."""
+
+
+@dataclass(frozen=True)
+class Objective:
+    model: Model
+    controls: Controls
+    dealer: Dealer
+    nodes: Nodes
+    weights: Array
+    risk: Risk
+    spread: float = 1.0
+
+    def __call__(self, z: Array) -> Point:
+        mass, beta = self.controls.mass, self.model.beta
+        if self.risk.kind == "mean":
+            misfits, adjoint = self._weighted(self.controls.load(z), self.weights)
+            assessment = self.risk.assess(misfits, self.weights, self.spread)
+        else:
+            # The slopes are known only after all solves, so the adjoints have to be kept.
+            adjoints = Adjoints(len(self.weights), len(z), self.dealer)
+            misfits = self._sweep(self.controls.load(z), adjoints.keep)
+            assessment = self.risk.assess(misfits, self.weights, self.spread)
+            adjoint = adjoints.sum(assessment.slopes)
+
+        def hessian(direction: Array) -> Array:
+            _, change = self._weighted(self.controls.change_of_load(direction), assessment.slopes)
+            if assessment.curvature:
+                change += adjoints.sum(assessment.curvature(adjoints.times(mass @ direction)))
+            return np.asarray(mass @ (change + beta * direction))
+
+        value = assessment.value + beta / 2 * z @ (mass @ z)
+        noise = self.model.solver(adapted=False).noise * np.linalg.norm(assessment.slopes)
+        noise *= self._typical_adjoint
+        return Point(z, float(value), mass @ (adjoint + beta * z), hessian, misfits, float(noise))
+
+    @cached_property
+    def _typical_adjoint(self) -> float:
+        """The norm of the adjoint at y = 0 without a control."""
+        solved = self.model.solve(self.model.origin, self.model.load, adapted=False)
+        self.controls.solves += 2
+        return float(np.sqrt(2 * self.model.half_square(self.model.matrices.control, solved.adjoint)[0]))
+
+    def hessian_at_mean(self, direction: Array) -> Array:
+        """That of the problem at y = 0, which each group computes for itself."""
+        solved = self.model.solve(self.model.origin, self.controls.change_of_load(direction), False)
+        self.controls.solves += 2
+        change = self.controls.of(solved.adjoint[0])
+        return np.asarray(self.controls.mass @ (change + self.model.beta * direction))
+
+    def _weighted(self, load: Load, factors: Array) -> tuple[Array, Array]:
+        """The misfits, and a weighted sum of the adjoints."""
+        total = np.zeros(len(self.controls.entries))
+
+        def add(rows: Integers, adjoints: Array) -> None:
+            total[:] += factors[rows] @ adjoints
+
+        misfits = self._sweep(load, add)
+        return misfits, _sum_over_groups(total, self.dealer)
+
+    def _sweep(self, load: Load, take: Callable[[Integers, Array], None]) -> Array:
+        block = self.model.solver(adapted=False).block
+
+        def work(rows: Integers) -> Array:
+            misfits = []
+            for start in range(0, len(rows), block):
+                part = rows[start : start + block]
+                solved = self.model.solve(self.nodes[part], load, adapted=False)
+                take(part, self.controls.of(solved.adjoint))
+                misfits.append(self.model.misfit(solved.state))
+            return np.concatenate(misfits)
+
+        self.controls.solves += 2 * len(self.weights)
+        return self.dealer.deal(self.nodes, self.model.expansion.sizes, block, work)
+
+
+class Adjoints:
+    """A matrix with a row per node. Each row stays on the disk of the group that solved it."""
+
+    def __init__(self, count: int, size: int, dealer: Dealer) -> None:
+        self._dealer, self._count = dealer, count
+        with tempfile.TemporaryFile() as file:
+            self._rows = np.memmap(file, float, "w+", shape=(count, size))
+        self._nodes: list[int] = []
+
+    def keep(self, nodes: Integers, rows: Array) -> None:
+        if self._dealer.leads:
+            self._rows[len(self._nodes) :][: len(nodes)] = rows
+            self._nodes += nodes.tolist()
+
+    def sum(self, factors: Array) -> Array:
+        return _sum_over_groups(factors[self._nodes] @ self._rows[: len(self._nodes)], self._dealer)
+
+    def times(self, vector: Array) -> Array:
+        products = np.zeros(self._count)
+        products[self._nodes] = self._rows[: len(self._nodes)] @ vector
+        return _sum_over_groups(products, self._dealer)
+
+
+def _sum_over_groups(part: Array, dealer: Dealer) -> Array:
+    total = np.array(part * dealer.leads)
+    dealer.comm.Allreduce(MPI.IN_PLACE, total)
+    return total

@@ -1,0 +1,222 @@
+"""One control for all realisations: Newton's method around a rule that is adapted in rounds."""
+
+import hashlib
+import io
+import json
+import os
+import warnings
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from lognormal_ocp.control.expectation import Study
+from lognormal_ocp.control.newton import Iterate, Newton
+from lognormal_ocp.control.objective import Controls, Objective
+from lognormal_ocp.control.problem import Problem
+from lognormal_ocp.control.risk import Risk
+from lognormal_ocp.errors import AccuracyWarning, Interrupted
+from lognormal_ocp.integrand import Array, Nodes, Output
+from lognormal_ocp.parallel.run import Progress, check_method, warn_if_short
+from lognormal_ocp.parallel.store import Store, write_atomically
+from lognormal_ocp.parallel.world import together
+from lognormal_ocp.pde.quantities import Meter, Quantities
+from lognormal_ocp.pde.sites import Data
+from lognormal_ocp.quadrature.sampling import Sampling
+from lognormal_ocp.quadrature.sparse import SparseQuadrature
+from lognormal_ocp.result import Optimisation, Result
+
+TOLERANCE = 1e-7
+"""Of the control, relative, on a fixed rule."""
+MOST_NEWTON_STEPS = 50
+MOST_FULL_ROUNDS = 3
+
+
+def optimise(
+    problem: Problem,
+    quantities: Quantities,
+    method: SparseQuadrature | Sampling,
+    *,
+    lower: Data | None = None,
+    upper: Data | None = None,
+    risk: str = "mean",
+    weight: float | None = None,
+    level: float | None = None,
+    store: str | os.PathLike[str] | Store | None = None,
+    progress: Progress | None = None,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+) -> Result:
+    """The one control that minimises a risk of the cost, and the statistics under that control.
+
+    `risk` is "mean", "mean-variance" (mean + `weight` times variance) or "cvar" (the mean of the
+    costs above their quantile at `level`). The control is `result.optimisation.control`.
+    """
+    check_method(method)
+    measure = Risk(risk, weight, level)
+    measure.check_suits(method)
+    with Study.open(problem, store, comm) as study:
+        with together(comm):
+            meters = problem._meters.all(quantities)
+            search = Search(study, method, measure, lower, upper, progress)
+        result = search.run(meters)
+    warn_if_short(result, method)
+    return result
+
+
+@dataclass
+class State:
+    """All that is needed to go on after an interruption."""
+
+    z: Array
+    anchor: Array
+    """The control at which the current round's rule was adapted."""
+    round: int = 0
+    spread: float = 0.0
+    history: list[dict[str, float]] = field(default_factory=list)
+
+    def save(self, path: Path) -> None:
+        buffer = io.BytesIO()
+        rest = json.dumps([self.round, self.spread, self.history])
+        np.savez(buffer, z=self.z, anchor=self.anchor, rest=rest)
+        write_atomically(path, buffer.getvalue())
+
+    @staticmethod
+    def load(path: Path) -> "State":
+        with np.load(path, allow_pickle=False) as saved:
+            return State(saved["z"], saved["anchor"], *json.loads(str(saved["rest"])))
+
+
+class Search:
+    def __init__(
+        self,
+        study: Study,
+        method: SparseQuadrature | Sampling,
+        risk: Risk,
+        lower: Data | None,
+        upper: Data | None,
+        progress: Progress | None,
+    ) -> None:
+        self._study, self._method, self._risk, self._progress = study, method, risk, progress
+        self._model = study.problem._model
+        self._controls = Controls(self._model)
+        self._lower, self._upper = self._controls.bounds(lower, upper)
+        self._file: Path | None = None
+        self._converged = False
+
+    def run(self, meters: list[Meter]) -> Result:
+        state = self._start()
+        try:
+            self._rounds(state)
+            load = self._controls.load(state.z)
+            result, _ = self._study.integrate(meters, load, False, self._method, self._progress)
+            self._controls.solves += 2 * (result.solves - result.reused)
+        except Interrupted:
+            if not state.history:
+                raise
+            result = Result({}, 0, 0, "interrupted", [], {})
+        last = state.history[-1]
+        summary = Optimisation(
+            self._controls.whole(state.z),
+            last["objective"],
+            last["gradient_norm"],
+            self._converged,
+            self._controls.solves,
+            state.history,
+        )
+        return replace(result, optimisation=summary)
+
+    def _rounds(self, state: State) -> None:
+        """Round 0 has the node y = 0 alone, round 1 an eighth of the budget, the others all of it."""
+        adapts = isinstance(self._method, SparseQuadrature)
+        while True:
+            last = self._minimise(state, *self._rule(state))
+            moved = self._size(state.z - state.anchor) > 1e-3 * self._size(state.z)
+            # A rule that was adapted this close to the optimum would not change any more.
+            settled = not adapts or (last.convex and not moved)
+            if state.round >= 2 and (settled or state.round > MOST_FULL_ROUNDS):
+                break
+            state.round, state.anchor = state.round + 1, state.z
+        if not self._converged:
+            reason = (
+                f"the gradient's norm stayed at {last.gradient_norm:.2g}"
+                if last.convex
+                else "the objective is not convex on this rule, through negative weights or too "
+                "large a weight of the variance; raise max_solves, or use quasi-monte-carlo"
+            )
+            warnings.warn(f"the optimisation did not converge: {reason}", AccuracyWarning, 4)
+
+    def _rule(self, state: State) -> tuple[Nodes, Array]:
+        if state.round == 0:
+            return self._model.origin, np.ones(1)
+        method = self._method
+        if state.round == 1:
+            budget = max(method.max_solves // 8, min(method.max_solves, 32))
+            method = replace(method, max_solves=budget)
+        if not isinstance(method, SparseQuadrature):
+            rule = method._rule(self._model.dim, method.max_solves)
+            return rule.nodes, rule.weights
+        # The rule has to serve the objective and its gradient.
+        steering = [
+            Meter(Output("misfit"), lambda solved: self._model.misfit(solved.state), "misfit"),
+            self._study.problem._meters.whole_field("gradient", lambda solved: solved.adjoint * self._model.controlled),
+        ]
+        load, method = self._controls.load(state.anchor), replace(method, goal="moments")
+        result, outcome = self._study.integrate(steering, load, False, method, None)
+        self._controls.solves += 2 * (result.solves - result.reused)
+        if result.stopped == "interrupted":
+            raise Interrupted
+        weights = outcome.rule.weights
+        used = np.flatnonzero(np.abs(weights) > 1e-14 * np.abs(weights).max())
+        return outcome.rule.nodes[used], weights[used]
+
+    def _minimise(self, state: State, nodes: Nodes, weights: Array) -> Iterate:
+        objective = Objective(self._model, self._controls, self._study.dealer, nodes, weights, Risk())
+        if state.round > 0 and self._risk.kind == "cvar" and not state.spread:
+            misfits = objective(state.z).misfits
+            state.spread = float(max(misfits.std(), 1e-6 * misfits.mean(), 1e-300))
+        if state.round > 0:
+            objective = replace(objective, risk=self._risk, spread=state.spread)
+        newton = Newton(objective, self._lower, self._upper)
+        # The early rounds only have to bring the control near.
+        tolerance, self._converged = TOLERANCE if state.round >= 2 else 1e-3, False
+        for iterate in islice(newton.iterates(state.z, tolerance), MOST_NEWTON_STEPS):
+            state.z = iterate.point.z
+            row = {
+                "round": state.round,
+                "nodes": len(weights),
+                "objective": iterate.point.value,
+                "gradient_norm": iterate.gradient_norm,
+                "cg_steps": iterate.cg_steps,
+                "active_bounds": iterate.active,
+                "pde_solves": self._controls.solves,
+            }
+            state.history.append(row)
+            with together(self._study.dealer.comm):
+                if self._file and self._study.dealer.comm.rank == 0:
+                    state.save(self._file)
+            if self._progress:
+                self._progress(row)
+        self._converged = iterate.converged and state.round >= 2
+        return iterate
+
+    def _start(self) -> State:
+        z = np.clip(0.0, self._lower, self._upper)
+        state = State(z, z)
+        if self._study.store:
+            # Rounded, as the ranks of one mesh may evaluate a bound differently in the last digit.
+            bounds = np.array([self._lower, self._upper], dtype="<f4").tobytes()
+            purpose = f"{self._method} {self._risk} {hashlib.sha256(bounds).hexdigest()}"
+            load = self._controls.load(np.cos(np.arange(len(z))))
+            cost = Meter(Output("cost"), self._model.cost, "optimisation")
+            self._file = self._study.shelf([cost], load, False, purpose) / "optimisation.npz"
+            comm = self._study.dealer.comm
+            with together(comm):
+                state = State.load(self._file) if comm.rank == 0 and self._file.exists() else state
+            state = comm.bcast(state)
+        return state
+
+    def _size(self, z: Array) -> float:
+        return float(np.sqrt(z @ (self._controls.mass @ z)))

@@ -1,0 +1,62 @@
+"""The text of result.json and of the history files. docs/case-file.md gives their format."""
+
+import csv
+import io
+import json
+import platform
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from lognormal_ocp.result import Result, Statistics
+
+FORMAT = 1
+_PACKAGES = ["lognormal_ocp", "dolfinx", "petsc4py", "mpi4py", "numpy", "scipy"]
+
+
+def result_json(result: Result, sobol: bool, facts: Mapping[str, Any]) -> bytes:
+    """`facts` are further keys, about the case and the run."""
+    document = {
+        "format": FORMAT,
+        "stopped": result.stopped,
+        "solves": result.solves,
+        "reused": result.reused,
+        "quantities": {name: _entry(each, sobol) for name, each in result.quantities.items()},
+    }
+    if found := result.optimisation:
+        document["optimisation"] = {
+            "converged": found.converged,
+            "objective": found.objective,
+            "gradient_norm": found.gradient_norm,
+            "pde_solves": found.pde_solves,
+            "history": found.history,
+        }
+    versions = {name: getattr(sys.modules.get(name), "__version__", None) for name in _PACKAGES}
+    document |= {**facts, "versions": versions | {"python": platform.python_version()}}
+    return (json.dumps(document, indent=1, allow_nan=False) + "\n").encode()
+
+
+def table_csv(rows: Sequence[Mapping[str, Any]]) -> bytes:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]) if rows else ["solves"], lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue().encode()
+
+
+def _entry(statistics: Statistics, sobol: bool) -> dict[str, Any]:
+    if np.ndim(statistics.mean):
+        mean, std = statistics.mean, statistics.std
+        return {
+            "file": "fields.vtu",
+            "error": statistics.error,
+            "mean_range": [mean.min(), mean.max()],
+            "std_range": [std.min(), std.max()],
+        }
+    entry = {"mean": statistics.mean, "error": statistics.error, "variance": statistics.variance}
+    if sobol:
+        chaos = statistics.chaos
+        entry["sobol"] = {"first": chaos.sobol_first.tolist(), "total": chaos.sobol_total.tolist()}
+    return entry

@@ -1,0 +1,98 @@
+"""Pictures of the convergence and of fields. They need no display."""
+
+import io
+from collections.abc import Mapping
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lognormal_ocp.integrand import Array, Integers
+from lognormal_ocp.result import Optimisation, Result
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    return buffer.getvalue()
+
+
+def convergence(result: Result) -> Figure:
+    figure = Figure((4.8 * min(len(result.quantities), 3), 3.6 * -(-len(result.quantities) // 3)))
+    figure.set_layout_engine("constrained")
+    solves = [row["solves"] for row in result.history]
+    for i, (name, statistics) in enumerate(result.quantities.items()):
+        axes = figure.add_subplot(-(-len(result.quantities) // 3), min(len(result.quantities), 3), i + 1)
+        means, errors = (np.array([row[key] for row in result.history]) for key in (name, f"{name}_error"))
+        curves = {"error estimate": errors}
+        if not np.ndim(statistics.mean):
+            curves["distance to the last mean"] = np.abs(means - means[-1])
+        for label, curve in curves.items():
+            axes.plot(solves, np.where(curve > 0, curve, np.nan), ".-", label=label)
+        if errors.any():
+            axes.set(xscale="log", yscale="log")
+        axes.set(xlabel="solves")
+        axes.set_title(name, parse_math=False)
+        axes.grid(alpha=0.3)
+        axes.legend()
+    return figure
+
+
+def optimisation(found: Optimisation) -> Figure:
+    figure = Figure((5.5, 3.8), layout="constrained")
+    axes = figure.add_subplot(xlabel="PDE solves", ylabel="norm of the gradient", yscale="log")
+    for number in sorted({row["round"] for row in found.history}):
+        rows = [row for row in found.history if row["round"] == number]
+        points = [(row["pde_solves"], row["gradient_norm"] or np.nan) for row in rows]
+        axes.plot(*np.transpose(points), "o-", label=f"round {number}: {rows[0]['nodes']} nodes")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    return figure
+
+
+def fields(points: Array, cells: Integers, panels: Mapping[str, Array]) -> Figure:
+    """Side by side. `cells` are simplices; a solid is cut through the middle of its thinnest axis."""
+    figure = Figure((5 * len(panels), 4), layout="constrained")
+    for i, (title, values) in enumerate(panels.items()):
+        draw(figure.add_subplot(1, len(panels), i + 1), points, cells, values, title)
+    return figure
+
+
+def draw(axes: Any, points: Array, cells: Integers, values: Array, title: str) -> None:
+    extents = np.ptp(points, axis=0)
+    if cells.shape[1] == 2:
+        along = int(extents.argmax())
+        order = np.argsort(points[:, along])
+        axes.plot(points[order, along], values[order])
+        axes.set(xlabel="xyz"[along])
+        axes.grid(alpha=0.3)
+    else:
+        across = 2 - int(np.round(extents[::-1] / extents.max(), 6).argmin())
+        shown = [axis for axis in range(3) if axis != across]
+        if cells.shape[1] == 4:
+            middle = points[:, across].min() + extents[across] / 2
+            title += f" at {'xyz'[across]} = {middle:.3g}"
+            corners = _slice(np.c_[points, values], cells, points[:, across] - middle)
+            points, values = corners[:, :3], corners[:, 3]
+            cells = np.arange(len(corners)).reshape(-1, 3)
+        if len(cells):
+            picture = axes.tripcolor(*points[:, shown].T, cells, values, shading="gouraud")
+            axes.figure.colorbar(picture, ax=axes, shrink=0.8)
+        axes.set(aspect="equal", xlabel="xyz"[shown[0]], ylabel="xyz"[shown[1]])
+    axes.set_title(title, parse_math=False)
+
+
+def _slice(data: Array, tetrahedra: Integers, heights: Array) -> Array:
+    """`data` at the corners of the triangles in which the plane of height 0 cuts the cells."""
+    above = heights[tetrahedra] > 0
+    cut = tetrahedra[above.any(axis=1) & ~above.all(axis=1)]
+    edges = cut[:, list(combinations(range(4), 2))]
+    crosses = (heights[edges[..., 0]] > 0) != (heights[edges[..., 1]] > 0)
+    first = np.argsort(~crosses, axis=1, stable=True)[:, :4]
+    # With four crossings, the first and the last edge in this order are opposite corners.
+    four = np.flatnonzero(crosses.sum(axis=1) == 4)
+    owners = np.append(np.arange(len(cut)), four)
+    a, b = edges[owners[:, None], np.vstack([first[:, :3], first[four, 1:]])].reshape(-1, 2).T
+    share = heights[a] / (heights[a] - heights[b])
+    return np.asarray(data[a] + share[:, None] * (data[b] - data[a]))

@@ -1,0 +1,83 @@
+"""Progress and the closing table: a bar on a terminal, plain lines in a log."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+from lognormal_ocp.result import Result
+
+
+def console() -> Console:
+    plain = Console(markup=False, highlight=False, emoji=False)
+    plain.width = plain.width if plain.is_terminal else 200
+    return plain
+
+
+@contextmanager
+def progress(budget: int, silent: bool) -> Iterator[Callable[[dict[str, Any]], None]]:
+    out = console()
+    if silent:
+        yield lambda row: None
+    elif out.is_terminal:
+        text = TextColumn("{task.description}", markup=False)
+        columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), text
+        with Progress(*columns, console=out, transient=True) as bar:
+            task = bar.add_task("setting up", total=budget)
+            yield lambda row: bar.update(task, completed=row.get("solves", 0), description=_line(row))
+    else:
+        last = [0.0, time.monotonic()]
+
+        def log(row: dict[str, Any]) -> None:
+            if "solves" not in row:
+                print(_line(row), flush=True)
+            elif row["solves"] >= 2 * last[0] or time.monotonic() > last[1] + 30:
+                last[:] = row["solves"], time.monotonic()
+                print(f"{row['solves']:>7} of {budget} solves: {_line(row)}", flush=True)
+
+        yield log
+
+
+def _line(row: Mapping[str, Any]) -> str:
+    if "solves" not in row:
+        return (
+            f"round {row['round']} on {row['nodes']} nodes: objective {row['objective']:.9g}, "
+            f"gradient {row['gradient_norm']:.1e}"
+        )
+    name = list(row)[1]
+    return f"{name} = {row[name]:.10g} +- {row[f'{name}_error']:.1e}"
+
+
+def summary(result: Result, folder: str, seconds: float) -> None:
+    table = Table("quantity", "mean", "error", "std", box=box.SIMPLE_HEAD)
+    for name, each in result.quantities.items():
+        if np.ndim(each.mean):
+            mean, std = f"{each.mean.min():.4g} to {each.mean.max():.4g}", f"up to {each.std.max():.4g}"
+        else:
+            mean, std = f"{each.mean:.12g}", f"{each.std:.6g}"
+        table.add_row(name, mean, f"{each.error:.1e}", std)
+    out = console()
+    out.print(table)
+    if found := result.optimisation:
+        verdict = "converged" if found.converged else "NOT converged"
+        out.print(
+            f"The control has {verdict}: objective {found.objective:.10g}, gradient "
+            f"{found.gradient_norm:.1e}, {found.pde_solves} PDE solves."
+        )
+    out.print(
+        f"Stopped at {result.stopped} after {result.solves} solves ({result.reused} reused) and "
+        f"{seconds:.1f} s. Results are in {folder}",
+        soft_wrap=True,
+    )
+
+
+def listing(facts: Mapping[str, Any]) -> None:
+    width = max(map(len, facts))
+    for name, fact in facts.items():
+        print(f"{name:<{width}}  {fact}")
