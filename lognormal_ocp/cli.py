@@ -15,7 +15,7 @@ def parser() -> argparse.ArgumentParser:
     main = argparse.ArgumentParser(
         prog="lognormal-ocp",
         description="Optimal control of elliptic PDEs with lognormal coefficients.",
-        epilog="Start with: lognormal-ocp example > case.toml && lognormal-ocp run case.toml -o out",
+        epilog="Try: lognormal-ocp example > case.toml && lognormal-ocp run case.toml -o out",
     )
     main.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = main.add_subparsers(dest="command", required=True)
@@ -59,7 +59,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.command == "check":
             commands.check(arguments.case, arguments.set)
         else:
-            commands.run(arguments.case, arguments.set, arguments.output, arguments.fresh, arguments.quiet)
+            commands.run(
+                arguments.case, arguments.set, arguments.output, arguments.fresh, arguments.quiet
+            )
     except Interrupted:
         commands.say("interrupted; the same command goes on from here")
         return 128 + (signals.received or [signal.SIGINT])[0]

@@ -40,12 +40,17 @@ def check(path: Path, settings: Sequence[str]) -> None:
             facts = job.facts()
     if WORLD.rank == 0:
         mesh, field, solver = facts["mesh"], facts["field"], facts["solver"]
-        share = "" if field["captured"] is None else f", {field['captured']:.2%} of the variance captured"
+        share = (
+            ""
+            if field["captured"] is None
+            else f", {field['captured']:.2%} of the variance captured"
+        )
         corners = " x ".join(f"[{low:g}, {high:g}]" for low, high in mesh["box"])
         terminal.listing(
             {
                 "case": f"{path} is valid",
-                "mesh": f"{mesh['dimension']}D, {mesh['cells']} cells, measure {mesh['measure']:.12g}, in {corners}",
+                "mesh": f"{mesh['dimension']}D, {mesh['cells']} cells, measure {mesh['measure']:.12g}",
+                "box": corners,
                 "groups": ", ".join(mesh["groups"]) or "none",
                 "field": f"{job.case.field.kind}, {field['terms']} terms{share}",
                 "solver": f"{solver['name']}, {solver['unknowns']} unknowns",
@@ -67,7 +72,11 @@ def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: b
             ready = time.perf_counter()
             with terminal.progress(job.method.max_solves, silent) as progress:
                 result = job.run(store, progress)
-            seconds = {"setup": ready - began, **result.seconds, "total": time.perf_counter() - began}
+            seconds = {
+                "setup": ready - began,
+                **result.seconds,
+                "total": time.perf_counter() - began,
+            }
             facts |= {"ranks": WORLD.size, "warnings": doubts, "seconds": seconds}
             facts["case"] = job.case.model_dump(exclude_none=True)
             with together(WORLD):

@@ -60,7 +60,7 @@ def as_count(name: str, value: object, least: int = 1, most: int = 2**63 - 1) ->
     """`value` as an int. Users write 1e4 for a count, so a whole float passes."""
     if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0:
         raise InputError(f"{name}: must be a whole number, not {value!r}")
-    count = math.floor(value)
+    count = int(value) if isinstance(value, int) else int(float(value))
     if count < least:
         raise InputError(f"{name}: must be at least {least}, not {value!r}")
     if count > most:

@@ -86,7 +86,7 @@ class Integrand(Protocol):
 
 
 class Wrapper:
-    """The base of integrands that add a service to another one and describe themselves as it does."""
+    """The base of integrands that add a service to another one and share its description."""
 
     def __init__(self, inner: Integrand) -> None:
         self.dim, self.layout, self.sizes = inner.dim, inner.layout, inner.sizes

@@ -9,7 +9,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-
 import lognormal_ocp as lo
 from lognormal_ocp.case.schema import Case
 from lognormal_ocp.control.objective import Controls
@@ -38,7 +37,9 @@ class Job:
 
     def __init__(self, case: Case, folder: Path) -> None:
         self.case = case
-        self._mesh_file = None if case.mesh.file is None else folder / Path(case.mesh.file).expanduser()
+        self._mesh_file = (
+            None if case.mesh.file is None else folder / Path(case.mesh.file).expanduser()
+        )
         with self._keys_of("method"):
             self.method = getattr(lo, METHODS[case.method.kind])(**case.method.given("kind"))
         with self._keys_of("field"):
@@ -62,11 +63,11 @@ class Job:
                 domain = lo.Domain.unit(**case.mesh.given("degree", "refine"), **layout)
             else:
                 domain = lo.Domain.read(self._mesh_file, **layout)
-            arguments = case.problem.given() | {"degree": case.mesh.degree, "on": case.control.on}
-            return lo.Problem(domain, self._field, **arguments)
+            degree, on = case.mesh.degree, case.control.on
+            return lo.Problem(domain, self._field, degree=degree, on=on, **case.problem.given())
 
     def origin(self) -> str:
-        """What determines the values, as text. Only keys that are set count, so keys can be added."""
+        """What determines the values, as text. Defaults are left out, so keys can be added."""
         tables = self.case.model_dump(
             include={"mesh", "field", "problem"}, exclude={"mesh": {"file"}}, exclude_defaults=True
         )

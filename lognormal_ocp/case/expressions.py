@@ -71,8 +71,12 @@ def parse(text: str) -> Expression:
         raise InputError(f"the expression nests deeper than the limit of {MOST_NESTING}") from None
     except (SyntaxError, ValueError) as error:
         if "nested" in str(error):
-            raise InputError(f"the expression nests deeper than the limit of {MOST_NESTING}") from None
-        raise InputError(f"cannot read the expression {text[:60]!r}; write as in 2*sin(pi*x)") from None
+            raise InputError(
+                f"the expression nests deeper than the limit of {MOST_NESTING}"
+            ) from None
+        raise InputError(
+            f"cannot read the expression {text[:60]!r}; write as in 2*sin(pi*x)"
+        ) from None
     return Expression(text, _tree(body, depth=0))
 
 
@@ -87,7 +91,9 @@ def _tree(node: ast.expr, depth: int) -> Tree:
         case ast.Name(id=name) if name in CONSTANTS:
             return lambda x: np.float64(CONSTANTS[name])
         case ast.Name(id=name):
-            raise InputError(f"unknown name {name!r}; {suggestion(name, [*COORDINATES, *CONSTANTS])}")
+            raise InputError(
+                f"unknown name {name!r}; {suggestion(name, [*COORDINATES, *CONSTANTS])}"
+            )
         case ast.UnaryOp(op=op, operand=operand) if type(op) in OPERATORS:
             return _call(OPERATORS[type(op)], [operand], depth)
         case ast.BinOp(op=op) if type(op) in OPERATORS:

@@ -88,7 +88,9 @@ def _explained(error: Any) -> str:
     if error["type"] == "value_error":
         message = str(error["ctx"]["error"])
         # A table's own check names the key within it.
-        joint = "." if isinstance(error["input"], dict) and re.match(r"[^\s:]+: ", message) else ": "
+        joint = (
+            "." if isinstance(error["input"], dict) and re.match(r"[^\s:]+: ", message) else ": "
+        )
         return key + joint + message if key else message
     if error["type"] in ("model_type", "dict_type"):
         return f"{key}: must be a table, not {error['input']!r}"

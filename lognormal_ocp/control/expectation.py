@@ -66,7 +66,9 @@ class Study:
         with ExitStack() as stack:
             stack.enter_context(one_thread())
             opened = stack.enter_context(open_store(store, comm))
-            yield Study(problem, stack.enter_context(Dealer(comm, problem.domain.mesh.comm)), opened)
+            yield Study(
+                problem, stack.enter_context(Dealer(comm, problem.domain.mesh.comm)), opened
+            )
 
     def integrate(
         self,

@@ -42,6 +42,7 @@ class Newton:
         """
         point, steps, convex = self._objective(z), 0, True
         while True:
+            convex = convex and point.plausible
             binding = self._binding(point.z, point.gradient)
             norm = self._norm(point.gradient * ~binding)
             # A control of zero has no size to go by, but rounding still bounds the gradient.
@@ -63,7 +64,8 @@ class Newton:
     def _step(self, point: Point, reduction: float, rounds: int) -> tuple[Array, int, bool]:
         below, above = self._lower - point.z, self._upper - point.z
         low, high = (below >= 0) & (point.gradient >= 0), (above <= 0) & (point.gradient < 0)
-        step, slope, steps, seen = np.zeros_like(below), point.gradient, 0, set()
+        step, slope, steps = np.zeros_like(below), point.gradient, 0
+        seen: set[bytes] = set()
         while len(seen) < rounds and (sets := low.tobytes() + high.tobytes()) not in seen:
             seen.add(sets)
             free = ~(low | high)
@@ -71,7 +73,9 @@ class Newton:
             if np.any(pinned != step):
                 slope, steps = slope + point.hessian(pinned - step), steps + 1
             precondition = partial(self._precondition, free=free)
-            change, slope, taken, convex = self._cg(point.hessian, precondition, slope, free, reduction)
+            change, slope, taken, convex = self._cg(
+                point.hessian, precondition, slope, free, reduction
+            )
             step, steps = pinned + change, steps + taken
             if not convex:
                 break
@@ -118,7 +122,7 @@ class Newton:
                 # Near the end the values agree to rounding, but the slopes still tell the gain.
                 gain = trial.value - point.value
                 if abs(gain) < 1e-9 * abs(point.value):
-                    gain = (slope + trial.gradient @ (z - point.z)) / 2
+                    gain = float(slope + trial.gradient @ (z - point.z)) / 2
                 if gain <= 1e-4 * slope:
                     return trial
             length /= 2

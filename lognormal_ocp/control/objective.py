@@ -73,6 +73,8 @@ class Point:
     gradient: Array
     hessian: Callable[[Array], Array]
     misfits: Array
+    plausible: bool
+    """False if negative weights have made a mean of squares negative."""
     noise: float
     """The size of the rounding in the gradient."""
 
@@ -108,14 +110,19 @@ class Objective:
         value = assessment.value + beta / 2 * z @ (mass @ z)
         noise = self.model.solver(adapted=False).noise * np.linalg.norm(assessment.slopes)
         noise *= self._typical_adjoint
-        return Point(z, float(value), mass @ (adjoint + beta * z), hessian, misfits, float(noise))
+        mean, slack = self.weights @ misfits, 1e-9 * np.abs(self.weights) @ misfits
+        plausible = bool(-slack <= mean <= assessment.value + slack)
+        gradient = mass @ (adjoint + beta * z)
+        return Point(z, float(value), gradient, hessian, misfits, plausible, float(noise))
 
     @cached_property
     def _typical_adjoint(self) -> float:
         """The norm of the adjoint at y = 0 without a control."""
         solved = self.model.solve(self.model.origin, self.model.load, adapted=False)
         self.controls.solves += 2
-        return float(np.sqrt(2 * self.model.half_square(self.model.matrices.control, solved.adjoint)[0]))
+        return float(
+            np.sqrt(2 * self.model.half_square(self.model.matrices.control, solved.adjoint)[0])
+        )
 
     def hessian_at_mean(self, direction: Array) -> Array:
         """That of the problem at y = 0, which each group computes for itself."""

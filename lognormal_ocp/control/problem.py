@@ -18,7 +18,8 @@ from lognormal_ocp.parallel.world import check_launcher, one_thread, together
 from lognormal_ocp.pde.fieldfiles import WholeMesh
 from lognormal_ocp.pde.fields.expansion import Field
 from lognormal_ocp.pde.forms import Form, Load
-from lognormal_ocp.pde.mesh.domain import Domain, Where
+from lognormal_ocp.pde.mesh.domain import Domain
+from lognormal_ocp.pde.mesh.groups import Where
 from lognormal_ocp.pde.model import Dirichlet, Model
 from lognormal_ocp.pde.quantities import Meters, Solution
 from lognormal_ocp.pde.sites import Data
@@ -124,7 +125,9 @@ class Problem:
     def _local(self, key: str, values: ArrayLike) -> Array:
         whole, space = np.asarray(values, dtype=float), self._model.space
         if whole.shape != (space.total,):
-            raise InputError(f"{key}: a field here has the shape ({space.total},), not {whole.shape}")
+            raise InputError(
+                f"{key}: a field here has the shape ({space.total},), not {whole.shape}"
+            )
         return space.local(whole)
 
 

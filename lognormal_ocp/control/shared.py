@@ -129,24 +129,27 @@ class Search:
         return replace(result, optimisation=summary)
 
     def _rounds(self, state: State) -> None:
-        """Round 0 has the node y = 0 alone, round 1 an eighth of the budget, the others all of it."""
+        """Round 0 has the node y = 0 alone, round 1 an eighth of the budget, the rest all of it."""
         adapts = isinstance(self._method, SparseQuadrature)
         while True:
             last = self._minimise(state, *self._rule(state))
-            moved = self._size(state.z - state.anchor) > 1e-3 * self._size(state.z)
-            # A rule that was adapted this close to the optimum would not change any more.
-            settled = not adapts or (last.convex and not moved)
+            change = self._size(state.z - state.anchor) / max(self._size(state.z), 1e-300)
+            # A rule that was adapted this close to the optimum would hardly change any more.
+            settled = not adapts or (last.convex and change <= 1e-3)
             if state.round >= 2 and (settled or state.round > MOST_FULL_ROUNDS):
                 break
-            state.round, state.anchor = state.round + 1, state.z
-        if not self._converged:
-            reason = (
-                f"the gradient's norm stayed at {last.gradient_norm:.2g}"
-                if last.convex
-                else "the objective is not convex on this rule, through negative weights or too "
-                "large a weight of the variance; raise max_solves, or use quasi-monte-carlo"
+            # What a rule without convexity has led to is no place to go on from.
+            state.z = state.anchor = state.z if last.convex else state.anchor
+            state.round += 1
+        if not last.convex:
+            _warn(
+                "the objective is not convex on this rule, through negative weights or too large "
+                "a weight of the variance; raise max_solves, or use quasi-monte-carlo"
             )
-            warnings.warn(f"the optimisation did not converge: {reason}", AccuracyWarning, 4)
+        elif not last.converged:
+            _warn(f"the optimisation stalled at a gradient of {last.gradient_norm:.2g}")
+        elif not settled:
+            _warn(f"the control changes by {change:.1%} with each new rule; raise max_solves")
 
     def _rule(self, state: State) -> tuple[Nodes, Array]:
         if state.round == 0:
@@ -161,7 +164,9 @@ class Search:
         # The rule has to serve the objective and its gradient.
         steering = [
             Meter(Output("misfit"), lambda solved: self._model.misfit(solved.state), "misfit"),
-            self._study.problem._meters.whole_field("gradient", lambda solved: solved.adjoint * self._model.controlled),
+            self._study.problem._meters.whole_field(
+                "gradient", lambda solved: solved.adjoint * self._model.controlled
+            ),
         ]
         load, method = self._controls.load(state.anchor), replace(method, goal="moments")
         result, outcome = self._study.integrate(steering, load, False, method, None)
@@ -173,7 +178,9 @@ class Search:
         return outcome.rule.nodes[used], weights[used]
 
     def _minimise(self, state: State, nodes: Nodes, weights: Array) -> Iterate:
-        objective = Objective(self._model, self._controls, self._study.dealer, nodes, weights, Risk())
+        objective = Objective(
+            self._model, self._controls, self._study.dealer, nodes, weights, Risk()
+        )
         if state.round > 0 and self._risk.kind == "cvar" and not state.spread:
             misfits = objective(state.z).misfits
             state.spread = float(max(misfits.std(), 1e-6 * misfits.mean(), 1e-300))
@@ -220,3 +227,7 @@ class Search:
 
     def _size(self, z: Array) -> float:
         return float(np.sqrt(z @ (self._controls.mass @ z)))
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, AccuracyWarning, stacklevel=5)

@@ -52,7 +52,9 @@ class Dealer:
             self._counter.Unlock_all()
             self._counter.Free()
 
-    def deal(self, nodes: Nodes, sizes: Array | None, block: int, work: Callable[[Integers], Array]) -> Array:
+    def deal(
+        self, nodes: Nodes, sizes: Array | None, block: int, work: Callable[[Integers], Array]
+    ) -> Array:
         """Has `work` done once for every row of `nodes`; all ranks get all its rows, in order."""
         began, done = time.perf_counter(), []
         # Far nodes take longest. They go first, and side by side, as a block waits for its slowest.
@@ -79,7 +81,8 @@ class Dealer:
             signals.received[:] = heard[:1]
             raise Interrupted
         results = dict(entry for report in reports for entry in report[0])
-        return np.concatenate([results[turn] for turn in range(len(chunks))])[np.argsort(order)]
+        rows: Array = np.concatenate([results[turn] for turn in range(len(chunks))])
+        return rows[np.argsort(order)]
 
     def _draw(self, count: int, turn: int = 0) -> int:
         if self._counter is None:

@@ -96,7 +96,9 @@ class FunctionIntegrand:
         try:
             value = np.array(self._f(y))
         except ArithmeticError as error:
-            raise NumericalError(f"{type(error).__name__}: {error}, at the node {node()}") from error
+            raise NumericalError(
+                f"{type(error).__name__}: {error}, at the node {node()}"
+            ) from error
         except Exception as error:
             error.add_note(f"raised at the node {node()}")
             raise

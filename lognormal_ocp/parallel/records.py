@@ -4,7 +4,7 @@ import errno
 import hashlib
 import uuid
 import zlib
-from itertools import batched
+from itertools import batched, pairwise
 from pathlib import Path
 
 from mpi4py import MPI
@@ -28,7 +28,7 @@ def node_keys(nodes: Nodes) -> list[bytes]:
         hashlib.blake2b(
             dimensions[a:b].tobytes() + values[a:b].tobytes(), digest_size=KEY_BYTES
         ).digest()
-        for a, b in zip(ends[:-1], ends[1:], strict=True)
+        for a, b in pairwise(ends)
     ]
 
 

@@ -14,8 +14,8 @@ from lognormal_ocp.errors import AccuracyWarning, InputError
 from lognormal_ocp.integrand import Array, Integrand, Layout, Output
 from lognormal_ocp.method import Method, Outcome, Step
 from lognormal_ocp.parallel.dealer import Dealer
-from lognormal_ocp.parallel.spread import Finite, Spread
 from lognormal_ocp.parallel.records import Stored, scan
+from lognormal_ocp.parallel.spread import Finite, Spread
 from lognormal_ocp.result import Result, Statistics
 
 type Progress = Callable[[dict[str, Any]], None]
@@ -82,7 +82,8 @@ def _history_row(step: Step, layout: Layout) -> dict[str, Any]:
     for output in layout.outputs:
         name = output.name
         if output.sketch:
-            row[name] = float(layout.norms(step.mean)[layout.channels[name]][0])
+            # Only the sketch of a field's mean is known yet, which gives its norm roughly.
+            row[name] = float(f"{layout.norms(step.mean)[layout.channels[name]][0]:.2g}")
         else:
             row[name] = _shaped(step.mean[layout.columns[name]], output.shape)
         row[f"{name}_error"] = _error(output, step, layout)

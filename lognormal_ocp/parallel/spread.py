@@ -24,7 +24,7 @@ class Finite(Wrapper):
     def __call__(self, nodes: Nodes, /) -> Array:
         rows = self._inner(nodes)
         # Past 1e150 the square, and so the variance, overflows.
-        for row in np.flatnonzero(~np.all(np.abs(rows) < 1e150, axis=1)):
+        for row in np.flatnonzero(~np.all(np.abs(rows) < 1e150, axis=1)).tolist():
             value = rows[row][~(np.abs(rows[row]) < 1e150)][0]
             raise NumericalError(
                 f"the value is not finite or overflows ({value:g}) at the node "

@@ -9,8 +9,8 @@ import meshio
 import numpy as np
 
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.pde.mesh.blocks import KINDS, simplices
 from lognormal_ocp.pde.mesh.arrays import entities_of
+from lognormal_ocp.pde.mesh.blocks import KINDS, simplices
 from lognormal_ocp.pde.space import Space
 
 

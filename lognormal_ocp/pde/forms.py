@@ -49,7 +49,16 @@ class Forms:
         self, space: Space, form: Form, beta: float, d_control: Any, d_observe: Any, held: Any
     ) -> None:
         self.space, self.beta, self.held = space, beta, held
-        self.d_control, self.d_observe = d_control, d_observe
+        # Masses get a rule of their own, or they would take that of k where a form has both.
+        bend = (
+            0
+            if _is_straight(space)
+            else space.domain.dimension * geometry_element(space.mesh).degree
+        )
+        self.dx, self.d_control, self.d_observe = (
+            measure(degree=2 * space.degree + bend)
+            for measure in (dx(space.mesh), d_control, d_observe)
+        )
         element, self.points = _coefficient_element(space)
         self.k = fem.Function(fem.functionspace(space.mesh, element), name="k")
         self.k_sites = Sites.in_cells(space.mesh, self.points)
@@ -82,15 +91,26 @@ class Forms:
         beta = fem.Constant(self.space.mesh, self.beta)
         A = beta * self.a(u, u_) + self.a(v_, v)
         B = (v * u_ * self.d_control if adapted else 0) - u * v_ * self.d_observe
-        F = beta * f * u_ * dx + beta * z * u_ * self.d_control - u_d * v_ * self.d_observe
+        F = beta * f * u_ * self.dx + beta * z * u_ * self.d_control - u_d * v_ * self.d_observe
+        for tags in (A + B).subdomain_data()[self.space.mesh.ufl_domain()].values():
+            if len({id(each) for each in tags if each is not None}) > 1:
+                raise InputError(
+                    'form: with solver = "direct", DOLFINx needs one set of tags for the form, '
+                    "on and observe; take the form's measures from Domain.dx and Domain.ds"
+                )
         return A + B, F + (self.forcing(beta * share * u_) or 0)
+
+
+def _is_straight(space: Space) -> bool:
+    """Whether the cells are simplices with straight sides."""
+    return bool(geometry_element(space.mesh).dim == space.domain.dimension + 1)
 
 
 def _coefficient_element(space: Space) -> tuple[Any, Array]:
     """k lives at quadrature points: the midpoint for P1 on straight simplices, else a full rule."""
     cell = space.mesh.basix_cell()
     vertices = basix.geometry(cell)
-    if space.degree == 1 and geometry_element(space.mesh).dim == vertices.shape[1] + 1:
+    if space.degree == 1 and _is_straight(space):
         return basix.ufl.element("DG", cell, 0), vertices.mean(axis=0)[None]
     degree = 2 * space.degree
     points = basix.make_quadrature(cell, degree)[0]

@@ -57,6 +57,8 @@ def _lock(comm: MPI.Intracomm, kind: int) -> Iterator[None]:
 def _remove_unfinished() -> None:
     folder = cache_folder()
     for source in folder.glob("*.c"):
-        if not (source.with_suffix(".c.cached").exists() and any(folder.glob(f"{source.stem}*.so"))):
+        if not (
+            source.with_suffix(".c.cached").exists() and any(folder.glob(f"{source.stem}*.so"))
+        ):
             for part in folder.glob(f"{source.stem}.*"):
                 part.unlink(missing_ok=True)

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +14,7 @@ from lognormal_ocp.errors import AccuracyWarning, InputError, NumericalError
 from lognormal_ocp.integrand import Array, Nodes, describe_node
 from lognormal_ocp.pde.fields.expansion import Expansion, FieldValues
 from lognormal_ocp.pde.forms import Form, Forms, Load, diffusion
-from lognormal_ocp.pde.mesh.domain import Region, Where
+from lognormal_ocp.pde.mesh.groups import Where
 from lognormal_ocp.pde.sites import Data
 from lognormal_ocp.pde.solvers.choice import make_solver
 from lognormal_ocp.pde.solvers.system import Matrices, Solver, Unsolved
@@ -51,16 +52,18 @@ class Model:
         self.space, self.expansion, self.beta, self.solver_name = space, expansion, beta, solver
         self.dim, domain = len(expansion.sizes), space.domain
         cells, facets = domain.dimension, domain.dimension - 1
-        self.acts_on = None if on is None else domain._region("on", on, [cells, facets])
-        watched = None if observe is None else domain._region("observe", observe, [cells])
+        self.acts_on = None if on is None else domain._groups.find("on", on, [cells, facets])
+        watched = None if observe is None else domain._groups.find("observe", observe, [cells])
         self.controlled = (
             np.ones(space.size, dtype=bool) if self.acts_on is None else space.touches(self.acts_on)
         )
         held, boundary = self._boundary(dirichlet)
         if not space.comm.allreduce(int(np.sum(self.controlled & ~held))):
             raise InputError("on: the state is held by dirichlet wherever the control acts")
-        measures = domain._measure(self.acts_on, "on"), domain._measure(watched, "observe")
-        self.forms = Forms(space, form or diffusion, beta, *measures, held)
+        d_control, d_observe = map(
+            domain._groups.measure, ["on", "observe"], [self.acts_on, watched]
+        )
+        self.forms = Forms(space, form or diffusion, beta, d_control, d_observe, held)
         self.matrices = Matrices(self.forms)
         if form is None:
             self._check_held(held, by_default=dirichlet is None)
@@ -102,10 +105,12 @@ class Model:
         try:
             with np.errstate(all="ignore"):
                 pairs = self.solver(adapted).solve(self._coefficient(nodes), load)
-            for row in np.flatnonzero(self.space.sum(1.0 * ~np.isfinite(pairs).all(axis=(1, 2)))):
+            for row in self.space.flagged(~np.isfinite(pairs).all(axis=(1, 2))):
                 raise Unsolved(row, "the solution is not finite")
         except Unsolved as error:
-            raise NumericalError(f"{error}, at the node {describe_node(nodes, error.row)}") from None
+            raise NumericalError(
+                f"{error}, at the node {describe_node(nodes, error.row)}"
+            ) from None
         state, adjoint = pairs.swapaxes(0, 1)
         if adapted:
             return Solved(nodes, state, adjoint, adjoint * (self.controlled / -self.beta))
@@ -126,35 +131,37 @@ class Model:
     def _coefficient(self, nodes: Nodes) -> Array:
         kappa = self._kappa(nodes)
         peaks = np.maximum(kappa.max(axis=1, initial=0), -kappa.min(axis=1, initial=0))
-        for row in np.flatnonzero(self.space.sum(1.0 * ~(peaks < 300))):
+        for row in self.space.flagged(~(peaks < 300)):
             raise NumericalError(
                 f"exp(kappa) overflows at the node {describe_node(nodes, row)}; "
                 "kappa is the logarithm of the coefficient, so check the field's mean and size"
             )
         return np.exp(kappa, out=kappa)
 
-    def _boundary(self, dirichlet: Dirichlet) -> tuple[Array, Array]:
+    def _boundary(self, dirichlet: Dirichlet) -> tuple[Any, Array]:
         space, domain = self.space, self.space.domain
         values = np.zeros(space.size)
         if dirichlet is None:
-            return space.touches(Region(domain.dimension - 1, domain._boundary)), values
+            return space.touches(domain._groups.boundary), values
         if not isinstance(dirichlet, Mapping | list | tuple):
             raise InputError(f"dirichlet: must be a list or a table of groups, not {dirichlet!r}")
         held = np.zeros(space.size, dtype=bool)
         for where in dirichlet:
-            on_group = space.touches(domain._region("dirichlet", where, range(domain.dimension)[::-1]))
+            on_group = space.touches(
+                domain._groups.find("dirichlet", where, range(domain.dimension)[::-1])
+            )
             data = dirichlet[where] if isinstance(dirichlet, Mapping) else 0.0
             values[on_group] = space.sites.values(f"dirichlet.{where}", data, on_group)[on_group]
             held |= on_group
         return held, values
 
-    def _check_held(self, held: Array, by_default: bool) -> None:
+    def _check_held(self, held: Any, by_default: bool) -> None:
         """Diffusion alone fixes the state only up to a constant on each piece of the mesh."""
         anchored = self.space.whole(1.0 * held)
         if not anchored.any() and by_default:
             raise InputError(
-                "dirichlet: the mesh is a closed surface, with no boundary to hold the state at. If "
-                "it is the skin of a solid, put the volume in a physical group and save it again"
+                "dirichlet: the mesh is a closed surface, with no boundary to hold the state at. "
+                "If it is the skin of a solid, put the volume in a physical group and save it again"
             )
         _, piece = connected_components(self.space.whole_matrix(self.matrices.mass), directed=False)
         if not np.bincount(piece, anchored).all():

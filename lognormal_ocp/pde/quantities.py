@@ -83,7 +83,9 @@ class Meters:
         return self._kappa(solved.nodes)
 
     def solution(self, solved: Solved) -> Solution:
-        functions = {name: self._space.function(name, self.field(solved, name)[0]) for name in FIELDS}
+        functions = {
+            name: self._space.function(name, self.field(solved, name)[0]) for name in FIELDS
+        }
         return Solution(**functions, cost=float(self._model.cost(solved)[0]))
 
     def all(self, quantities: Quantities) -> list[Meter]:
@@ -121,7 +123,9 @@ class Meters:
 
     def _linear(self, of: str, weights: Array) -> Callable[[Solved], Array]:
         used = np.flatnonzero(weights)
-        return lambda solved: self._space.sum((self.field(solved, of)[:, used] * weights[used]).sum(1))
+        return lambda solved: self._space.sum(
+            (self.field(solved, of)[:, used] * weights[used]).sum(1)
+        )
 
     def _point(self, key: str, of: str, at: Sequence[float]) -> Callable[[Solved], Array]:
         model, space = self._model, self._space
@@ -167,7 +171,11 @@ class Meters:
 
         def read(solved: Solved) -> Array:
             fields = {field: self.field(solved, field) for field in used}
-            values = self._model.cost(solved) if cost in form.constants() else np.zeros(len(solved.state))
+            values = (
+                self._model.cost(solved)
+                if cost in form.constants()
+                else np.zeros(len(solved.state))
+            )
             for row in range(len(values)):
                 cost.value = values[row]
                 for field, rows in fields.items():

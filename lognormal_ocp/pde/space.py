@@ -20,7 +20,8 @@ from scipy import sparse
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.pde.jit import compile_form
-from lognormal_ocp.pde.mesh.domain import Domain, Region
+from lognormal_ocp.pde.mesh.domain import Domain
+from lognormal_ocp.pde.mesh.groups import Region
 from lognormal_ocp.pde.mesh.probe import locate
 from lognormal_ocp.pde.sites import Sites
 
@@ -73,6 +74,10 @@ class Space:
         self.comm.Allreduce(MPI.IN_PLACE, total)
         return total
 
+    def flagged(self, flags: Any) -> list[int]:
+        """The places at which any rank of the mesh has a flag."""
+        return list(np.flatnonzero(self.sum(1.0 * flags)).tolist())
+
     def accumulate[T: NDArray[Any]](self, parts: T) -> T:
         """Adds up the ranks' parts of each shared row, for all of them and in place."""
         if self.comm.size > 1:
@@ -91,7 +96,9 @@ class Space:
 
     def as_csr(self, matrix: Any) -> sparse.csr_array:
         arrays = matrix.data.copy(), matrix.indices.copy(), matrix.indptr.astype(np.int32)
-        wide = sparse.csr_array(arrays, shape=(self.size, matrix.indices.max(initial=self.size) + 1))
+        wide = sparse.csr_array(
+            arrays, shape=(self.size, matrix.indices.max(initial=self.size) + 1)
+        )
         local = wide[:, : self.size]
         local.eliminate_zeros()
         return local

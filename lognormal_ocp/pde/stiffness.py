@@ -25,7 +25,7 @@ class Stiffness:
         self._assembled = fem.create_matrix(self._form)
         self._assembled.data[:] = 1
         pattern = space.as_csr(self._assembled)
-        self._set_pattern(sparse.csr_array(pattern + sparse.eye_array(space.size)))
+        self._set_pattern(sparse.csr_array(pattern + pattern.T + sparse.eye_array(space.size)))
 
         # Wide in range, so that a form that is only piecewise affine in k does not pass for it.
         k = np.exp(np.random.default_rng(0).uniform(-8, 8, len(forms.k_sites)))
@@ -35,7 +35,9 @@ class Stiffness:
         self.symmetric = self._all(np.all(np.abs(sample - sample[self.mirror]) <= 1e-12 * scale))
 
         entries = len(forms.k_sites) * space.cell_dofs.shape[1] ** 2
-        if self._all(entries <= MOST_MAP_ENTRIES) and not bilinear.integrals_by_type("interior_facet"):
+        if self._all(entries <= MOST_MAP_ENTRIES) and not bilinear.integrals_by_type(
+            "interior_facet"
+        ):
             slope, offset = self._derive_map()
             if self._all(np.all(np.abs(slope @ k + offset - sample) <= 1e-11 * scale)):
                 self._keep_map(slope, offset)
@@ -58,7 +60,10 @@ class Stiffness:
 
     def _set_pattern(self, pattern: sparse.csr_array) -> None:
         pattern.sort_indices()
-        self.columns, self._starts = pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32)
+        self.columns, self._starts = (
+            pattern.indices.astype(np.int32),
+            pattern.indptr.astype(np.int32),
+        )
         self.rows = np.repeat(np.arange(pattern.shape[0], dtype=np.int32), np.diff(self._starts))
         self.diagonal = np.flatnonzero(self.rows == self.columns)
         self.mirror = np.argsort(self.columns, stable=True)

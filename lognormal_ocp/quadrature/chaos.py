@@ -71,7 +71,7 @@ class Chaos:
         """The norm of each coefficient: Euclidean for an array, the field's own for a field."""
         flat = self.coefficients.reshape(len(self), -1)
         weighted = flat if self._gram is None else flat @ self._gram
-        return np.sqrt(np.maximum(np.einsum("ij,ij->i", flat, weighted), 0))
+        return np.asarray(np.sqrt(np.maximum(np.vecdot(flat, weighted), 0)))
 
     def truncate(self, terms: int) -> "Chaos":
         """The best approximation with this many terms: those of the largest norm."""

@@ -11,18 +11,19 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from lognormal_ocp.integrand import Array
+from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.quadrature.front import Front
 
-import os
-P = dict(rp=1.0, rd=10.0, rf=10.0, w=0.05, g=0.05, mb=16, safety=2.0, cap=0.0, look=0.25, sp=1.0)
-P.update({k: float(v) for k, v in (p.split("=") for p in os.environ.get("TUNE", "").split())})
+# The ridge: how many examples it takes to be half believed.
+PATTERN_RIDGE, DIMENSION_RIDGE, RIVAL_RIDGE = 2.0, 100.0, 10.0
 
 
 @dataclass(frozen=True)
 class Forecast:
     """Predicted contributions."""
 
+    seen: Array
+    """What it was made from: a number for each solved index."""
     rows: Array
     """For each row of the front, solved or not."""
     units: Array
@@ -40,26 +41,29 @@ class Forecaster:
         self.numbers, patterns, self.costs = front.facts()
         self.levels = front.levels.frozen(front.grid.dim)
         self._extrapolation = front.extrapolation.frozen(solved)
-        self._parents = front.parents.frozen(solved)
+        self.parents = front.parents.frozen(solved)
         count = len(patterns)
         offsets = sparse.csr_array((np.ones(count), patterns, np.arange(count + 1)))
         opened = self.levels[:, np.flatnonzero(front.unit_numbers >= 0)]
         self._effects = sparse.hstack([offsets, opened], format="csr")
-        self._ridge = np.repeat([P["rp"], P["rd"]], [offsets.shape[1], opened.shape[1]])
+        self._ridge = np.repeat(
+            [PATTERN_RIDGE, DIMENSION_RIDGE], [offsets.shape[1], opened.shape[1]]
+        )
         self._pairs = (np.diff(self.levels.indptr) == 2) & (self.levels.sum(axis=1) == 2)
 
     def __call__(self, seen: Array, related: Array) -> Forecast:
         """`seen` has a positive number per solved index; `related` may help to predict it."""
         units = predict_units(seen, self._front.unit_numbers, self._sizes)
         rows = np.exp(self._regress(np.log(seen), np.log(related), np.log(units)))
-        return Forecast(rows, units, self._unlisted(rows, units))
+        return Forecast(seen, rows, units, self._unlisted(rows, units))
 
     def _regress(self, seen: Array, related: Array, units: Array) -> Array:
         guess = self._extrapolation @ seen
-        largest = np.maximum.reduceat(seen[self._parents.indices], self._parents.indptr[:-1])
+        largest = np.maximum.reduceat(seen[self.parents.indices], self.parents.indptr[:-1])
         guess = np.minimum(guess, largest)
+        # Other guesses, which get as much say as they have earned.
         rivals = [
-            self._parents @ seen,
+            self.parents @ seen,
             seen[0] + self.levels @ (units - seen[0]),
             np.minimum(self._extrapolation @ related, largest),
         ]
@@ -69,9 +73,9 @@ class Forecaster:
         known = np.flatnonzero(self.numbers >= 0)
         examples = features[known]
         surprise = np.clip(seen[self.numbers[known]] - guess[known], -20, 20)
-        ridge = sparse.diags_array(np.append(self._ridge, [P["rf"]] * len(rivals)))
+        ridge = sparse.diags_array(np.append(self._ridge, [RIVAL_RIDGE] * len(rivals)))
         fit = spsolve((examples.T @ examples + ridge).tocsc(), examples.T @ surprise)
-        return np.asarray(np.minimum(guess + features @ fit, largest + P["cap"]))
+        return np.asarray(np.minimum(guess + features @ fit, largest))
 
     def _unlisted(self, rows: Array, units: Array) -> float:
         dimensions = self.levels[np.flatnonzero(self._pairs)].indices.reshape(-1, 2)
@@ -83,7 +87,7 @@ class Forecaster:
         return float(max(rest, 0) * rows[self._pairs][waiting].sum() / products[waiting].sum())
 
 
-def predict_units(seen: Array, numbers: Array, sizes: Array | None) -> Array:
+def predict_units(seen: Array, numbers: Integers, sizes: Array | None) -> Array:
     """Carries the solved dimensions' contributions on to the others, along their trend."""
     # The trend is a power of the parameter's size, or of its position if sizes are unknown.
     rank = -np.log(np.arange(1.0, len(numbers) + 1))
@@ -95,7 +99,7 @@ def predict_units(seen: Array, numbers: Array, sizes: Array | None) -> Array:
     if sizes is None:
         power = 0.0 if len(x) < 4 else float(np.clip(np.polyfit(x, y, 1)[0], 0, 8))
     # Symmetry can silence every other dimension, so the last few are averaged, not the last taken.
-    last = slice(-max(4, int(P["look"] * len(x))), None)
+    last = slice(-max(4, len(x) // 4), None)
     level = np.logaddexp.reduce((y - power * x)[last]) - np.log(len(x[last]))
     units = np.exp(np.clip(level + power * scale, np.log(seen.min()), y.max()))
     units[opened] = np.exp(y)

@@ -81,7 +81,9 @@ class Front:
         ranks = np.arange(min(len(opened), int((2 * count) ** 0.5) + 1))
         partners = np.maximum(np.minimum(len(opened), 2 * count // (ranks + 1)) - ranks - 1, 0)
         first = np.repeat(ranks, partners)
-        second = first + 1 + np.arange(len(first)) - np.repeat(partners.cumsum() - partners, partners)
+        second = (
+            first + 1 + np.arange(len(first)) - np.repeat(partners.cumsum() - partners, partners)
+        )
         pairs = np.sort([opened[first], opened[second]], axis=0)
         best = np.argsort(-strength[pairs[0]] * strength[pairs[1]], kind="stable")[:count]
         for j, k in pairs.T[best].tolist():

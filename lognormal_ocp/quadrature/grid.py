@@ -10,7 +10,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -28,7 +28,9 @@ class Stencil:
     def __init__(self, family: Family, pattern: tuple[int, ...]) -> None:
         differences = [family.difference(level) for level in pattern]
         self.matrices = [matrix for _, matrix in differences]
-        self.weights: Array = reduce(np.kron, [m[0] for m in self.matrices], np.ones(1))
+        self.weights: Array = np.ones(1)
+        for matrix in self.matrices:
+            self.weights = np.outer(self.weights, matrix[0]).ravel()
         self.points = np.array(list(product(*map(family.own_points, pattern))))
         self.degrees = np.array(list(product(*map(family.own_degrees, pattern))), dtype=int)
         self.reads = _addresses(
@@ -153,7 +155,7 @@ class SparseGrid:
         return coefficients
 
     def moments(self, values: Array) -> Array:
-        # Parseval's variance is a sum of squares; E[f^2] - E[f]^2 by sparse weights can be negative.
+        # Parseval's variance is a sum of squares; a sparse E[f^2] - E[f]^2 can be negative.
         coefficients = self.coefficients(values)
         return np.array([coefficients[0], np.sum(coefficients[1:] ** 2, axis=0)])
 

@@ -12,12 +12,11 @@ from typing import Protocol
 import numpy as np
 
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.quadrature.forecast import P
 from lognormal_ocp.quadrature.indices import ROOT, Index, IndexSet, unit
 from lognormal_ocp.quadrature.ledger import Ledger
 from lognormal_ocp.quadrature.outlook import Outlook
 
-GROWTH = P["g"]
+GROWTH = 0.1
 """A batch's size, as a share of the solves so far."""
 
 
@@ -44,9 +43,7 @@ class Predicted:
 
     def next_batch(self, outlook: Callable[[], Outlook], room: int) -> list[Index]:
         if len(self.chosen) == 1:
-            sizes = self._ledger.integrand.sizes
-            order = range(self._ledger.grid.dim) if sizes is None else np.argsort(-sizes, stable=True)
-            batch = [unit(int(j)) for j in order[:4]]
+            batch = [unit(j) for j in self._ledger.leading[:4].tolist()]
         else:
             batch = self._best(outlook())
         self.chosen += batch[:room]

@@ -22,6 +22,9 @@ class Ledger:
     def __init__(self, integrand: Integrand, family: Family) -> None:
         self.integrand, self.layout = integrand, integrand.layout
         self.grid = SparseGrid(family, integrand.dim)
+        sizes = np.ones(integrand.dim) if integrand.sizes is None else integrand.sizes
+        self.leading = np.argsort(-sizes, stable=True)
+        """The dimensions, by falling size."""
         self.heads = np.empty((0, self.layout.head))
         self.coefficients = self.heads.copy()
         self.shifts = self.heads.copy()

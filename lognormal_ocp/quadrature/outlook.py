@@ -1,125 +1,129 @@
 """Judges a sparse grid: what its unsolved neighbours promise, and how large its error is."""
 
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.quadrature.forecast import P, Forecast, Forecaster
+from lognormal_ocp.integrand import Array
+from lognormal_ocp.quadrature.forecast import Forecast, Forecaster
 from lognormal_ocp.quadrature.front import Front
 from lognormal_ocp.quadrature.indices import Index, unit
 from lognormal_ocp.quadrature.ledger import Ledger
 
-STD_WEIGHT = P["w"]
-"""What a change of the standard deviation counts for, against the same change of the mean."""
-SAFETY = P["safety"]
+STD_WEIGHT = 0.05
+"""The weight of an index's energy over the standard deviation, against its change of the mean."""
+UNIT_BONUS = 1.5
+"""New dimensions tend to contribute with one sign, so their errors add up where others cancel."""
+SAFETY = 2.0
 """The front is only the first layer of the indices that are left out."""
 DOUBT = 10.0
 """A witness may be missed by this many L2 errors before the forecasts are distrusted."""
 
 
-@dataclass(frozen=True)
 class Outlook:
-    """Errors have an entry per channel. The other arrays have one per candidate index."""
+    """Errors have an entry per channel; `promise`, `plainness` and `costs` one per candidate.
 
-    mean_error: Array
-    goal_error: Array
-    """The error that the goal cares for: of mean and spread together, or of the chaos in L2."""
-    exhausted: float
-    """The share of the error that lies past the rule's top level."""
-    in_doubt: bool
-    promise: Array
-    plainness: Array
-    """Low for low levels in leading dimensions: an order that ignores all values."""
-    costs: Integers
-    _entries: Integers
-    _front: Front
+    Two things are forecast for each index, relative to the channel where they are largest: what
+    it does to the moments, and its energy, the squared L2 norm of what it adds to the chaos.
+    """
+
+    def __init__(self, ledger: Ledger, front: Front, goal: str) -> None:
+        self._ledger, self._front, self._for_moments = ledger, front, goal == "moments"
+        size, std, noise = ledger.size, ledger.std, ledger.integrand.noise
+        # What is no larger than the values' noise says nothing; following it would chase rounding.
+        self._shifts = shifts = ledger.layout.norms(ledger.shifts)
+        shifts[shifts < 4 * noise * size] = 0
+        self._energies = np.where(ledger.energies < (4 * noise * size) ** 2, 0, ledger.energies)
+        # The root's part is the spread, so that adding a constant to the integrand changes nothing.
+        shifts[0], self._energies[0] = std, std**2
+        self._spreads = STD_WEIGHT * _ratio(self._energies, std)
+
+        floors = 1e-3 * noise, noise**2
+        moments = np.maximum(_ratio(shifts + self._spreads, size).max(axis=1), floors[0])
+        energies = np.maximum(_ratio(self._energies, size**2).max(axis=1), floors[1])
+        front.catch_up()
+        steering = moments if self._for_moments else energies
+        front.list_pairs(steering[front.unit_numbers], count=64 + len(steering))
+        self._table = Forecaster(front, ledger.integrand.sizes)
+        self._of_moments = self._table(moments, STD_WEIGHT * energies / energies[0] ** 0.5)
+        self._of_energies = self._table(energies, moments * energies[0] ** 0.5)
+        self._steering = self._of_moments if self._for_moments else self._of_energies
+        self._floor = floors[0] if self._for_moments else floors[1]
+
+        # The latest indices are most like the next ones.
+        self._recent = slice(max(1, min(len(shifts) // 2, len(shifts) - 3)), None)
+        self._rows = np.flatnonzero((self._table.numbers < 0) & (self._table.costs > 0))
+        self._units = np.flatnonzero(front.unit_numbers < 0)
+        unit_costs = np.full(len(self._units), ledger.grid.cost(unit(0)))
+        self.costs = np.append(self._table.costs[self._rows], unit_costs)
 
     def index(self, candidate: int) -> Index:
-        entry = int(self._entries[candidate])
-        return self._front.indices[entry] if entry >= 0 else unit(-1 - entry)
+        if candidate < len(self._rows):
+            return self._front.indices[int(self._rows[candidate])]
+        return unit(int(self._units[candidate - len(self._rows)]))
 
+    @property
+    def promise(self) -> Array:
+        rows, units = self._steering.rows[self._rows], self._steering.units[self._units]
+        promise = np.append(rows, UNIT_BONUS * units)
+        return np.where(promise > 2 * self._floor, promise, 0)
 
-def survey(ledger: Ledger, front: Front, goal: str) -> Outlook:
-    size, std, noise = ledger.size, ledger.std, ledger.integrand.noise
-    # What is no larger than the values' noise says nothing; following it would chase rounding.
-    shifts = ledger.layout.norms(ledger.shifts)
-    shifts[shifts < 4 * noise * size] = 0
-    energies = np.where(ledger.energies < (4 * noise * size) ** 2, 0, ledger.energies)
-    # The root's part is the spread, so that adding a constant to the integrand changes nothing.
-    shifts[0], energies[0] = std, std**2
-    moments = shifts + STD_WEIGHT * _ratio(energies, std)
+    @property
+    def plainness(self) -> Array:
+        """Low for low levels in leading dimensions: an order that ignores all values."""
+        hurdles = 1 + np.log(2.0 + np.argsort(self._ledger.leading))
+        return np.append((self._table.levels @ hurdles)[self._rows], hurdles[self._units])
 
-    seen_moments = np.maximum(_ratio(moments, size).max(axis=1), 1e-3 * noise)
-    seen_energies = np.maximum(_ratio(energies, size**2).max(axis=1), noise**2)
-    steering = seen_moments if goal == "moments" else seen_energies
-    front.catch_up()
-    front.list_pairs(steering[front.unit_numbers], count=64 + len(steering))
-    forecaster = Forecaster(front, ledger.integrand.sizes)
-    of_moments = forecaster(seen_moments, _ratio(seen_energies, seen_energies[0] ** 0.5) * STD_WEIGHT)
-    of_energies = forecaster(seen_energies, seen_moments * seen_energies[0] ** 0.5)
+    @cached_property
+    def mean_error(self) -> Array:
+        # Where the latest contributions have cancelled each other, those left out will too.
+        net = self._ledger.layout.norms(self._ledger.shifts[self._recent].sum(axis=0))
+        agreement = np.minimum(_ratio(net, self._shifts[self._recent].sum(axis=0)), 1)
+        left_out = self._left_out(self._shifts, self._of_moments, 0.7 + SAFETY * agreement)
+        return left_out + self._ledger.rounding + self._unexplained
 
-    remainder = Remainder(forecaster, front)
-    mean_error = remainder.of(shifts, seen_moments, of_moments) + ledger.rounding
-    l2_error = np.sqrt(remainder.of(energies, seen_energies, of_energies)) + ledger.rounding
-    miss = ledger.witness_miss
-    unexplained = np.where(miss > DOUBT * l2_error, miss, 0)
-    if goal == "moments":
-        goal_error = remainder.of(moments, seen_moments, of_moments) + ledger.rounding
-    else:
-        goal_error = l2_error
+    @property
+    def goal_error(self) -> Array:
+        """What `tolerance` bounds: the error of mean and spread together, or of the chaos in L2."""
+        if self._for_moments:
+            return self.mean_error + self._left_out(self._spreads, self._of_moments, SAFETY)
+        return self._l2_error + self._unexplained
 
-    forecast = of_moments if goal == "moments" else of_energies
-    rows = np.flatnonzero((forecaster.numbers < 0) & (forecaster.costs > 0))
-    closed = np.flatnonzero(front.unit_numbers < 0)
-    promise = np.append(forecast.rows[rows], forecast.units[closed])
-    hurdles = np.log(2.0 + _ranks(ledger))
-    return Outlook(
-        mean_error=mean_error + unexplained,
-        goal_error=goal_error + unexplained,
-        exhausted=remainder.exhausted(steering, forecast),
-        in_doubt=bool(unexplained.any()),
-        promise=np.where(promise > 2 * (1e-3 * noise if goal == "moments" else noise**2), promise, 0),
-        plainness=np.append((forecaster.levels @ (hurdles + 1))[rows], hurdles[closed] + 1),
-        costs=np.append(forecaster.costs[rows], [ledger.grid.cost(unit(0))] * len(closed)),
-        _entries=np.append(rows, -1 - closed),
-        _front=front,
-    )
+    @property
+    def in_doubt(self) -> bool:
+        return bool(self._unexplained.any())
 
+    @property
+    def exhausted(self) -> bool:
+        """Whether nearly all that is left out lies past the rule's top level."""
+        return bool(self._last_steps @ self._steering.seen > 1e3 * self._open(self._steering))
 
-class Remainder:
-    """Sums a forecast over all that is unsolved, and scales the sum to each channel."""
+    @cached_property
+    def _l2_error(self) -> Array:
+        return (
+            self._left_out(self._energies, self._of_energies, SAFETY) ** 0.5 + self._ledger.rounding
+        )
 
-    def __init__(self, forecaster: Forecaster, front: Front) -> None:
-        self._numbers, self._closed = forecaster.numbers, front.unit_numbers < 0
-        self._blocked = forecaster.costs == 0
-        # Nothing can check a forecast past the top level, so the last step stands for the rest.
-        self._last_steps = front.parents.frozen(len(front.grid.numbers))[self._blocked].sum(axis=0)
+    @cached_property
+    def _unexplained(self) -> Array:
+        miss = self._ledger.witness_miss
+        return np.where(miss > DOUBT * self._l2_error, miss, 0)
 
-    def of(self, parts: Array, seen: Array, forecast: Forecast) -> Array:
-        """`parts` has a row per solved index and a column per channel; `seen` sums them up."""
-        expected = seen.copy()
-        solved = self._numbers >= 0
-        expected[self._numbers[solved]] = forecast.rows[solved]
-        # Each channel's share is read off the latest indices, which are most like the next ones.
-        recent = slice(max(1, min(len(seen) // 2, len(seen) - 3)), None)
-        share = parts[recent].sum(axis=0) / min(expected[recent].sum(), seen[recent].sum())
-        return np.asarray(SAFETY * share * self._open(forecast) + self._last_steps @ parts)
-
-    def exhausted(self, seen: Array, forecast: Forecast) -> float:
-        blocked = float(self._last_steps @ seen)
-        return blocked / (blocked + self._open(forecast) + 1e-300)
+    def _left_out(self, parts: Array, forecast: Forecast, safety: Array | float) -> Array:
+        """Scales the forecast for all unsolved indices to each column of the solved `parts`."""
+        expected, numbers, recent = forecast.seen.copy(), self._table.numbers, self._recent
+        expected[numbers[numbers >= 0]] = forecast.rows[numbers >= 0]
+        share = parts[recent].sum(axis=0) / min(expected[recent].sum(), forecast.seen[recent].sum())
+        return np.asarray(safety * share * self._open(forecast) + self._last_steps @ parts)
 
     def _open(self, forecast: Forecast) -> float:
-        rows = forecast.rows[(self._numbers < 0) & ~self._blocked]
-        return float(rows.sum() + forecast.units[self._closed].sum() + forecast.unlisted)
+        listed = forecast.rows[self._rows].sum() + forecast.units[self._units].sum()
+        return float(listed + forecast.unlisted)
 
-
-def _ranks(ledger: Ledger) -> Integers:
-    sizes = ledger.integrand.sizes
-    if sizes is None:
-        return np.arange(ledger.integrand.dim)
-    return np.argsort(np.argsort(-sizes, kind="stable"))
+    @cached_property
+    def _last_steps(self) -> Array:
+        """No forecast past the top level can be checked, so the last step stands for the rest."""
+        return np.asarray(self._table.parents[self._table.costs == 0].sum(axis=0))
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from decimal import Decimal, localcontext
 from fractions import Fraction
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from scipy import optimize, special
@@ -54,7 +55,7 @@ def _interpolation(points: Array) -> Array:
         for i, point in enumerate(points)
         for others in [np.delete(points, i)]
     ]
-    return projection @ np.transpose(lagrange)
+    return np.asarray(projection @ np.transpose(lagrange))
 
 
 @cache
@@ -67,7 +68,7 @@ def _leja_points(level: int) -> Array:
     peaks = np.array(
         [
             optimize.brentq(lambda y: np.sum(1 / (y - old)) - y / 2, a + 1e-9, b - 1e-9, xtol=1e-15)
-            for a, b in zip(fences[:-1], fences[1:], strict=True)
+            for a, b in pairwise(fences)
         ]
     )
     best = peaks[np.argmax(np.log(abs(peaks[:, None] - old)).sum(axis=1) - peaks**2 / 4)]
@@ -108,7 +109,8 @@ def _kronrod_points(level: int) -> Array:
         for guess in np.roots([float(c) for c in reversed(polynomial)]).real:
             t = Decimal(guess)
             for _ in range(5):  # Newton's method, to make every digit right
-                t -= sum(c * t**k for k, c in terms) / sum(k * c * t ** (k - 1) for k, c in terms)
+                slope = sum((k * c * t ** (k - 1) for k, c in terms), Decimal(0))
+                t -= sum(c * t**k for k, c in terms) / slope
             roots.append(float(t.sqrt()))
     return np.outer(sorted(roots), [-1.0, 1.0]).ravel()
 

@@ -14,7 +14,7 @@ from lognormal_ocp.quadrature import indicators
 from lognormal_ocp.quadrature.front import Front
 from lognormal_ocp.quadrature.indices import ROOT
 from lognormal_ocp.quadrature.ledger import Ledger
-from lognormal_ocp.quadrature.outlook import Outlook, survey
+from lognormal_ocp.quadrature.outlook import Outlook
 from lognormal_ocp.quadrature.rules import FAMILIES
 
 WITNESSES_AFTER = 16
@@ -119,7 +119,7 @@ class Adaptation:
     def _outlook(self) -> Outlook:
         size = self.ledger.grid.size
         if self._surveyed is None or self._surveyed[0] != size:
-            self._surveyed = size, survey(self.ledger, self._front, self.method.goal)
+            self._surveyed = size, Outlook(self.ledger, self._front, self.method.goal)
         return self._surveyed[1]
 
     def _step(self) -> Step:
@@ -136,7 +136,7 @@ class Adaptation:
             return None
         if np.all(outlook.goal_error <= self.method.tolerance * self.ledger.size):
             return "tolerance"
-        return "rule_exhausted" if outlook.exhausted > 0.999 else None
+        return "rule_exhausted" if outlook.exhausted else None
 
     def _indicator(self, integrand: Integrand) -> indicators.Indicator:
         if self.method.indicator == "a-posteriori":

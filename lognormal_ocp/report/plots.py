@@ -23,8 +23,12 @@ def convergence(result: Result) -> Figure:
     figure.set_layout_engine("constrained")
     solves = [row["solves"] for row in result.history]
     for i, (name, statistics) in enumerate(result.quantities.items()):
-        axes = figure.add_subplot(-(-len(result.quantities) // 3), min(len(result.quantities), 3), i + 1)
-        means, errors = (np.array([row[key] for row in result.history]) for key in (name, f"{name}_error"))
+        axes = figure.add_subplot(
+            -(-len(result.quantities) // 3), min(len(result.quantities), 3), i + 1
+        )
+        means, errors = (
+            np.array([row[key] for row in result.history]) for key in (name, f"{name}_error")
+        )
         curves = {"error estimate": errors}
         if not np.ndim(statistics.mean):
             curves["distance to the last mean"] = np.abs(means - means[-1])
@@ -52,7 +56,7 @@ def optimisation(found: Optimisation) -> Figure:
 
 
 def fields(points: Array, cells: Integers, panels: Mapping[str, Array]) -> Figure:
-    """Side by side. `cells` are simplices; a solid is cut through the middle of its thinnest axis."""
+    """Side by side. `cells` are simplices; a solid is cut halfway along its thinnest axis."""
     figure = Figure((5 * len(panels), 4), layout="constrained")
     for i, (title, values) in enumerate(panels.items()):
         draw(figure.add_subplot(1, len(panels), i + 1), points, cells, values, title)
@@ -76,6 +80,9 @@ def draw(axes: Any, points: Array, cells: Integers, values: Array, title: str) -
             corners = _slice(np.c_[points, values], cells, points[:, across] - middle)
             points, values = corners[:, :3], corners[:, 3]
             cells = np.arange(len(corners)).reshape(-1, 3)
+            # A plane through vertices leaves triangles without area, which would draw as scratches.
+            sides = points[cells[:, 1:]][..., shown] - points[cells[:, :1]][..., shown]
+            cells = cells[np.abs(np.linalg.det(sides)) > 1e-12 * extents[shown].prod()]
         if len(cells):
             picture = axes.tripcolor(*points[:, shown].T, cells, values, shading="gouraud")
             axes.figure.colorbar(picture, ax=axes, shrink=0.8)

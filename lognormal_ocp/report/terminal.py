@@ -30,7 +30,9 @@ def progress(budget: int, silent: bool) -> Iterator[Callable[[dict[str, Any]], N
         columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), text
         with Progress(*columns, console=out, transient=True) as bar:
             task = bar.add_task("setting up", total=budget)
-            yield lambda row: bar.update(task, completed=row.get("solves", 0), description=_line(row))
+            yield lambda row: bar.update(
+                task, completed=row.get("solves", 0), description=_line(row)
+            )
     else:
         last = [0.0, time.monotonic()]
 
@@ -58,7 +60,10 @@ def summary(result: Result, folder: str, seconds: float) -> None:
     table = Table("quantity", "mean", "error", "std", box=box.SIMPLE_HEAD)
     for name, each in result.quantities.items():
         if np.ndim(each.mean):
-            mean, std = f"{each.mean.min():.4g} to {each.mean.max():.4g}", f"up to {each.std.max():.4g}"
+            mean, std = (
+                f"{each.mean.min():.4g} to {each.mean.max():.4g}",
+                f"up to {each.std.max():.4g}",
+            )
         else:
             mean, std = f"{each.mean:.12g}", f"{each.std:.6g}"
         table.add_row(name, mean, f"{each.error:.1e}", std)

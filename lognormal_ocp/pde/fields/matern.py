@@ -26,6 +26,8 @@ from lognormal_ocp.pde.sites import Data
 MOST_TERMS = 2000
 SPARE = 12
 """Modes computed past the last, so that no set of equal eigenvalues is cut in two."""
+BALL = {1: 1, 2: math.pi / 4, 3: math.pi / 6}
+"""The measure of a ball of diameter 1."""
 MARGIN = 4
 """Grid points outside the box, which keep the splines' end conditions away from the mesh."""
 
@@ -64,7 +66,7 @@ class MaternField:
         return np.where(np.isfinite(values), values, t < 1)
 
     def _expand(self, domain: Domain) -> Expansion:
-        terms = self.terms or 32
+        terms = self.terms or self._likely_terms(domain)
         while True:
             grid = Grid(domain, terms, self.length)
             found = self._decompose(grid, terms) if domain.mesh.comm.rank == 0 else None
@@ -72,8 +74,7 @@ class MaternField:
             shares = np.cumsum(variances) / grid.weights.sum()
             if self.captured is None or shares[-1] >= self.captured:
                 break
-            # Eigenvalues fall, which bounds what further terms can bring.
-            if shares[-1] + (MOST_TERMS - terms) * (shares[-1] - shares[-2]) < self.captured:
+            if terms == MOST_TERMS:
                 raise InputError(
                     f"captured: {self.captured:g} needs more than the limit of {MOST_TERMS} terms; "
                     f"{terms} capture {shares[-1]:.3g}"
@@ -83,15 +84,31 @@ class MaternField:
             terms = int(np.searchsorted(shares, self.captured)) + 1
 
         def mode(j: int) -> Data:
-            return lambda x: self.std * ndimage.map_coordinates(
-                splines[j], grid.coordinates(x) + MARGIN, prefilter=False, mode="mirror"
+            return lambda x: (
+                self.std
+                * ndimage.map_coordinates(
+                    splines[j], grid.coordinates(x) + MARGIN, prefilter=False, mode="mirror"
+                )
             )
 
         sizes = self.std * np.sqrt(variances[:terms] / grid.weights.sum())
         # By Weyl's law, about this many modes have longer waves.
         dim = domain.dimension
-        finest = (domain.measure * (1, math.pi / 4, math.pi / 6)[dim - 1] / terms) ** (1 / dim)
+        finest = (domain.measure * BALL[dim] / terms) ** (1 / dim)
         return Expansion(self.mean, mode, sizes, min(float(shares[terms - 1]), 1.0), finest)
+
+    def _likely_terms(self, domain: Domain) -> int:
+        """By Weyl's law: the waves that hold the `captured` share of the spectral density."""
+        dim, s = domain.dimension, self.smoothness
+        x = min(float(special.betaincinv(dim / 2, s, self.captured)), 1 - 1e-15)
+        wave_number = math.sqrt(2 * s * x / (1 - x)) / self.length
+        terms = domain.measure * BALL[dim] * (wave_number / math.pi) ** dim
+        if terms > MOST_TERMS:
+            raise InputError(
+                f"captured: {self.captured:g} needs about {terms:.2g} terms, past the limit of "
+                f"{MOST_TERMS}; capture less, or check that length has the mesh's unit"
+            )
+        return min(int(1.5 * terms) + 16, MOST_TERMS)
 
     def _decompose(self, grid: "Grid", terms: int) -> tuple[Array, list[Array]]:
         """The eigenvalues, and spline coefficients of sqrt(eigenvalue) times each eigenfunction."""
@@ -125,7 +142,7 @@ class MaternField:
 
 
 def _standardised(values: Array, vectors: Array) -> Array:
-    """Fixes the signs, and the turn within each set of equal eigenvalues, that rounding leaves open.
+    """Fixes what rounding leaves open: signs, and the turn within a set of equal eigenvalues.
 
     Such a turn of the modes leaves the field's law unchanged.
     """
@@ -158,7 +175,7 @@ class Grid:
             raise InputError(f"terms: the mesh fills too little of its box for {terms} modes")
 
     def coordinates(self, x: Array) -> Array:
-        return self._box(x) * self._counts
+        return np.asarray(self._box(x) * self._counts)
 
     def _bin(self, domain: Domain, grid_points: float) -> Array:
         """Shares each quadrature point's weight among the corners of its grid cell."""
@@ -183,6 +200,8 @@ def _quadrature(mesh: Any, degree: int) -> tuple[Array, Array]:
     )
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
     slopes = geometry_element(mesh).tabulate(1, points)[1:, :, :, 0]
-    jacobians = np.einsum("dqk,ckx->cqdx", slopes, mesh.geometry.x[mesh.geometry.dofmaps[0][:owned]])
+    jacobians = np.einsum(
+        "dqk,ckx->cqdx", slopes, mesh.geometry.x[mesh.geometry.dofmaps[0][:owned]]
+    )
     volumes = np.sqrt(np.abs(np.linalg.det(jacobians @ jacobians.swapaxes(2, 3))))
     return positions(mesh, points)[:, : volumes.size], (volumes * weights).ravel()

@@ -101,7 +101,9 @@ class WaveletField:
         coverage = (1 - 2 ** -(level + 1)) ** dim - (0.5 - 2 ** -(level + 1)) ** dim
         variances = coverage * 4 ** (-self.decay * level)
         captured = float(variances[: self.levels].sum() / variances.sum())
-        return Expansion(self.mean, mode, sizes, captured, box.lengths.min() / 2 ** (self.levels - 1))
+        return Expansion(
+            self.mean, mode, sizes, captured, box.lengths.min() / 2 ** (self.levels - 1)
+        )
 
 
 @dataclass(frozen=True, eq=False)

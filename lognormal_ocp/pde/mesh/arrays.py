@@ -36,12 +36,10 @@ class MeshArrays:
     degree: int
     groups: dict[Label, Integers]
     """Rows of (cell, number of the entity within the cell), which no partition can change."""
-    serendipity: bool = False
 
     def to_dolfinx(self, comm: MPI.Intracomm) -> Any:
         """Only the arrays of rank 0 count."""
-        family = "serendipity" if self.serendipity else "Lagrange"
-        element = lagrange(self.cell_type, self.degree, family, shape=(self.points.shape[1],))
+        element = lagrange(self.cell_type, self.degree, shape=(self.points.shape[1],))
         mine = slice(None if comm.rank == 0 else 0)
         partitioner = None
         if comm.size > 1:
@@ -53,14 +51,10 @@ class MeshArrays:
         return dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner)
 
 
-def lagrange(
-    cell_type: str, degree: int, family: str = "Lagrange", shape: tuple[int] | None = None
-) -> Any:
+def lagrange(cell_type: str, degree: int, shape: tuple[int] | None = None) -> Any:
     """An element whose nodes are evenly spaced, as in mesh files."""
-    variants: dict[str, Any] = {"lagrange_variant": basix.LagrangeVariant.equispaced}
-    if family == "serendipity":
-        variants["dpc_variant"] = basix.DPCVariant.simplex_equispaced
-    return basix.ufl.element(family, cell_type, degree, shape=shape, **variants)
+    even = basix.LagrangeVariant.equispaced
+    return basix.ufl.element("Lagrange", cell_type, degree, even, shape=shape)
 
 
 def entities_of(cell_type: str) -> Any:
@@ -87,6 +81,8 @@ def entity_table(mesh: Any, dim: int) -> Integers:
 def positions(mesh: Any, reference: Array) -> Array:
     """Where points of the reference cell lie in each cell: shape (3, cells * points)."""
     shapes = geometry_element(mesh).tabulate(0, reference)[0, :, :, 0]
+    # A point on the side x = 0 must not come out at -1e-18, where sqrt(x) has no value.
+    shapes = np.where(np.abs(shapes - shapes.round(6)) < 1e-14, shapes.round(6), shapes)
     nodes = mesh.geometry.dofmaps[0]
     return np.array([(axis[nodes] @ shapes.T).ravel() for axis in mesh.geometry.x.T])
 

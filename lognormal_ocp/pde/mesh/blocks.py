@@ -48,8 +48,8 @@ class Block:
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
             raise InputError(
-                f"cells of the kind '{self.kind}' are not supported; save the mesh with first-order "
-                f"or second-order cells ({', '.join(KINDS)})"
+                f"cells of the kind '{self.kind}' are not supported; save the mesh with "
+                f"cells of first or second order ({', '.join(KINDS)})"
             )
 
     @property
@@ -65,8 +65,11 @@ class Block:
         """The cells in DOLFINx's order of points, which has the vertices first."""
         if self.kind in ("vertex", "wedge"):
             return self.cells
-        order = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(self.cell_type), self.cells.shape[1])
-        return self.cells[:, order]
+        # A serendipity cell has the leading nodes of the complete one, in both orders.
+        count = self.cells.shape[1]
+        complete = {"quad8": 9, "hexahedron20": 27}.get(self.kind, count)
+        order = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(self.cell_type), complete)
+        return self.cells[:, order[:count]]
 
 
 def merged(points: Array, blocks: list[Block]) -> MeshArrays:
@@ -101,8 +104,28 @@ def merged(points: Array, blocks: list[Block]) -> MeshArrays:
     used, renumbered = np.unique(cells, return_inverse=True)
     cells, points = renumbered.reshape(cells.shape), flattened(points[used], dim)
     check_cells(points, cells, cell_type)
-    serendipity = kind in ("quad8", "hexahedron20")
-    return MeshArrays(points, cells, cell_type, KINDS[kind][1], groups, serendipity)
+    if kind in ("quad8", "hexahedron20"):
+        points, cells = _completed(points, cells, cell_type)
+    return MeshArrays(points, cells, cell_type, KINDS[kind][1], groups)
+
+
+def _completed(points: Array, cells: Integers, cell_type: str) -> tuple[Array, Integers]:
+    """Gives serendipity cells the nodes that they lack, in the middles of faces and volumes."""
+    entities = entities_of(cell_type)
+    for dim in range(2, len(entities)):
+        sides = np.array(entities[dim])
+        edges = [
+            [len(entities[0]) + i for i, edge in enumerate(entities[1]) if set(edge) <= set(side)]
+            for side in entities[dim]
+        ]
+        # The serendipity shape functions, in the middle of a square or a cube.
+        middles = points[cells[:, edges]].sum(axis=2) / 2 ** (dim - 1)
+        middles -= points[cells[:, sides]].sum(axis=2) / 4
+        keys = _keys(cells[:, sides].reshape(-1, sides.shape[1]))
+        _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
+        cells = np.c_[cells, len(points) + numbers.reshape(len(cells), -1)]
+        points = np.vstack([points, middles.reshape(len(keys), -1)[first]])
+    return points, cells
 
 
 def split_cells(block: Block) -> tuple[Integers, Integers]:
@@ -150,7 +173,7 @@ def _find(cells: Integers, cell_type: str, label: Label, wanted: Integers) -> In
     hit = np.isin(candidates, _keys(wanted))
     # A group that lies partly off the cells is kept empty, and so refused only if it is used.
     complete = len(np.unique(candidates[hit])) == len(np.unique(_keys(wanted)))
-    return np.c_[cell, within][hit & complete]
+    return np.column_stack([cell, within])[np.flatnonzero(hit & complete)]
 
 
 def flattened(points: Array, dim: int) -> Array:

@@ -1,8 +1,8 @@
 """A DOLFINx mesh with named groups."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
@@ -14,25 +14,16 @@ import numpy as np
 import ufl
 
 from lognormal_ocp.errors import InputError, as_count, check_choice
-from lognormal_ocp.integrand import Array, Integers
+from lognormal_ocp.integrand import Array
 from lognormal_ocp.pde.jit import compile_form
 from lognormal_ocp.pde.mesh import files
 from lognormal_ocp.pde.mesh.arrays import Label, MeshArrays, entities_of, entity_table
+from lognormal_ocp.pde.mesh.groups import Groups, Where
 from lognormal_ocp.pde.mesh.refine import refined
-
-type Where = str | int | Callable[[Array], Any]
-"""A group's name or number, or a test on coordinates of shape (3, n)."""
 
 MOST_CELLS = 50_000_000
 SHAPES = ["interval", "square", "cube"]
 SIDES = [("left", "right"), ("bottom", "top"), ("front", "back")]
-
-
-@dataclass(frozen=True)
-class Region:
-    dim: int
-    entities: Integers
-    """Those on this rank."""
 
 
 class Domain:
@@ -49,11 +40,12 @@ class Domain:
         if not isinstance(mesh, dolfinx.mesh.Mesh) or mesh.geometry.x.dtype != np.float64:
             raise InputError(f"mesh: needs a Domain or a DOLFINx mesh of float64, not {mesh!r}")
         self.mesh = mesh
-        self._groups: dict[Label, Integers] = {}
+        self._groups = Groups(mesh)
         for each in tags:
             for number in np.unique(np.concatenate(mesh.comm.allgather(np.unique(each.values)))):
-                for name in [k for k, n in (names or {}).items() if n == number] or [None]:
-                    self._groups[Label(name, int(number), each.dim)] = each.find(number)
+                called: list[str | None] = [k for k, n in (names or {}).items() if n == number]
+                for name in called or [None]:
+                    self._groups.members[Label(name, int(number), each.dim)] = each.find(number)
 
     @classmethod
     def unit(cls, shape: str, cells: int, *, refine: int = 0, ranks_per_solve: int = 1) -> "Domain":
@@ -66,8 +58,10 @@ class Domain:
         domain = cls(create(_group(ranks_per_solve), *[cells] * dim))
         for axis in range(dim):
             for end, name in enumerate(SIDES[axis]):
-                side = domain._facets_where(lambda x, a=axis, e=end: abs(x[a] - e) < 0.1 / cells)
-                domain._groups[Label(name, 2 * axis + end + 1, dim - 1)] = side
+                side = domain._groups.passing(
+                    dim - 1, lambda x, a=axis, e=end: abs(x[a] - e) < 0.1 / cells
+                )
+                domain._groups.members[Label(name, 2 * axis + end + 1, dim - 1)] = side
         return domain
 
     @classmethod
@@ -98,7 +92,9 @@ class Domain:
         for label, rows in outline.groups.items():
             rows = rows[np.isin(rows[:, 0], original)]
             cells = order[np.searchsorted(original[order], rows[:, 0])]
-            domain._groups[label] = np.unique(entity_table(domain.mesh, label.dim)[cells, rows[:, 1]])
+            domain._groups.members[label] = np.unique(
+                entity_table(domain.mesh, label.dim)[cells, rows[:, 1]]
+            )
         return domain
 
     @property
@@ -125,80 +121,15 @@ class Domain:
     @property
     def groups(self) -> list[str]:
         """A description of each group."""
-        kinds = {0: "points", 1: "edges", self.dimension - 1: "facets", self.dimension: "cells"}
-        return [f"{label} of {kinds[label.dim]}" for label in self._groups]
+        return self._groups.descriptions
 
     def ds(self, where: Where) -> Any:
         """The UFL measure of a boundary group."""
-        return self._measure(self._region("ds", where, [self.dimension - 1]), "ds")
+        return self._groups.measure("ds", self._groups.find("ds", where, [self.dimension - 1]))
 
     def dx(self, where: Where) -> Any:
         """The UFL measure of a cell group."""
-        return self._measure(self._region("dx", where, [self.dimension]), "dx")
-
-    def _region(self, key: str, where: Where, dims: Sequence[int]) -> Region:
-        """Finds a group. A number may stand for groups of several dimensions: the first counts."""
-        if callable(where):
-            found = (
-                Region(dim, self._cells_where(where) if dim == self.dimension else self._facets_where(where))
-                for dim in dims
-            )  # fmt: skip
-            region = next((each for each in found if self._count(each.entities)), None)
-            if region is None:
-                raise InputError(f"{key}: the function selects no part of the mesh")
-            return region
-        label = self._label(key, where, dims)
-        if not self._count(self._groups[label]):
-            raise InputError(f"{key}: the group {label} does not lie on the mesh's cells")
-        return Region(label.dim, self._groups[label].astype(np.int32))
-
-    def _label(self, key: str, where: str | int, dims: Sequence[int]) -> Label:
-        word = str(where)
-        named = [label for label in self._groups if label.name == word]
-        named = named or [label for label in self._groups if str(label.number) == word]
-        named = named or [g for g in self._groups if (g.name or "").lower() == word.lower()]
-        fitting = sorted((g for g in named if g.dim in dims), key=lambda g: dims.index(g.dim))
-        if len(fitting) > 1 and self.dimension in dims:
-            raise InputError(f"{key}: {where!r} fits groups of cells and of facets; use a name")
-        if fitting:
-            return fitting[0]
-        fault = f"the group {where!r} is of the wrong kind" if named else f"no group {where!r}"
-        raise InputError(f"{key}: {fault}; the mesh has {', '.join(self.groups) or 'no groups'}")
-
-    def _measure(self, region: Region | None, key: str) -> Any:
-        if region is None:
-            return ufl.dx(self.mesh)
-        on_cells = region.dim == self.dimension
-        if not on_cells:
-            owned = self.mesh.topology.index_map(region.dim).size_local
-            if self._count(np.setdiff1d(region.entities[region.entities < owned], self._boundary)):
-                raise InputError(f"{key}: the group has facets inside the domain")
-        kind = dolfinx.fem.IntegralType.cell if on_cells else dolfinx.fem.IntegralType.exterior_facet
-        # DOLFINx takes one table for all of a form's measures, so each region adds a row to it.
-        table = self._tables.setdefault(on_cells, [])
-        entities = dolfinx.fem.compute_integration_domains(kind, self.mesh.topology, region.entities)
-        table.append((len(table) + 1, entities))
-        measure = ufl.Measure("dx" if on_cells else "ds", self.mesh, subdomain_data=table)
-        return measure(len(table))
-
-    @cached_property
-    def _tables(self) -> dict[bool, list[tuple[int, Integers]]]:
-        return {}
-
-    @cached_property
-    def _boundary(self) -> Integers:
-        self.mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
-        return np.asarray(dolfinx.mesh.exterior_facet_indices(self.mesh.topology))
-
-    def _cells_where(self, test: Callable[..., Any]) -> Integers:
-        return np.asarray(dolfinx.mesh.locate_entities(self.mesh, self.dimension, test))
-
-    def _facets_where(self, test: Callable[..., Any]) -> Integers:
-        facets = dolfinx.mesh.locate_entities_boundary(self.mesh, self.dimension - 1, test)
-        return np.sort(facets)
-
-    def _count(self, entities: Integers) -> int:
-        return int(self.mesh.comm.allreduce(len(entities)))
+        return self._groups.measure("dx", self._groups.find("dx", where, [self.dimension]))
 
 
 def _read_refined(path: Path, refine: int, ranks: int) -> MeshArrays:

@@ -35,7 +35,9 @@ def read(path: Path) -> MeshArrays:
     except InputError as error:
         raise InputError(f"file: {path}: {error}") from None
     except (Exception, SystemExit) as error:
-        detail = " ".join((said.getvalue() if isinstance(error, SystemExit) else str(error)).split())
+        detail = " ".join(
+            (said.getvalue() if isinstance(error, SystemExit) else str(error)).split()
+        )
         raise InputError(
             f"file: {path} cannot be read as a mesh ({detail or type(error).__name__}); "
             "it may be damaged, cut short, or of another format than its ending says"
@@ -63,7 +65,9 @@ def _meshio_read(path: Path) -> Any:
         start = file.read(16)
     if start.startswith((b"\x89HDF", b"CDF")):
         # h5py and netCDF4 bring an HDF5 of their own, which crashes beside that of PETSc.
-        script = "import meshio, pickle, sys; pickle.dump(meshio.read(sys.argv[1]), sys.stdout.buffer)"
+        script = (
+            "import meshio, pickle, sys; pickle.dump(meshio.read(sys.argv[1]), sys.stdout.buffer)"
+        )
         child = subprocess.run([sys.executable, "-c", script, path], capture_output=True)
         if child.returncode:
             raise ValueError((child.stderr or child.stdout).decode().strip().splitlines()[-1])
@@ -73,7 +77,9 @@ def _meshio_read(path: Path) -> Any:
 
 def _tag_data(cell_data: dict[str, Any]) -> Any:
     """The cell data that numbers the groups: Gmsh's, or else the first of whole numbers."""
-    whole = [data for data in cell_data.values() if data[0].dtype.kind in "iu" and data[0].ndim == 1]
+    whole = [
+        data for data in cell_data.values() if data[0].dtype.kind in "iu" and data[0].ndim == 1
+    ]
     tags = cell_data.get("gmsh:physical", whole[0] if whole else None)
     # Thousands of different numbers are the cells' own, and no groups.
     return tags if tags and len(np.unique(np.concatenate(tags))) <= 1000 else None
@@ -105,7 +111,9 @@ def _read_xdmf(path: Path) -> MeshArrays:
     cells = mesh.geometry.dofmaps[0][np.argsort(mesh.topology.original_cell_index)]
     points = flattened(mesh.geometry.x, mesh.topology.dim)
     check_cells(points, cells, mesh.topology.cell_name())
-    return MeshArrays(points, cells, mesh.topology.cell_name(), geometry_element(mesh).degree, groups)
+    return MeshArrays(
+        points, cells, mesh.topology.cell_name(), geometry_element(mesh).degree, groups
+    )
 
 
 def _tag_attributes(grid: ElementTree.Element) -> list[ElementTree.Element]:

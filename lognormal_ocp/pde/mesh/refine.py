@@ -45,7 +45,7 @@ def _children(kind: str) -> Array:
     steps = [np.cumsum([np.zeros(dim), *order], axis=0) for order in permutations(np.eye(dim))]
     paths = (corners[:, None, None] + np.array(steps)).reshape(-1, dim + 1, dim) / 2
     inside = paths[np.all(np.diff(paths, axis=2) <= 0, axis=(1, 2))]
-    return -np.diff(inside, axis=2, append=0)
+    return np.asarray(-np.diff(inside, axis=2, append=0))
 
 
 def _inherited(rows: Integers, kind: str, dim: int, children: Array) -> Integers:

@@ -19,6 +19,8 @@ from lognormal_ocp.pde.space import Space
 SOLVERS = ["auto", "direct", "iterative"]
 FACTOR_BYTES = 1.5e9
 """The most that `auto` gives to a factor, on each rank."""
+LANE_FACTOR_BYTES = {2: 6e8, 3: 3.5e8}
+"""By dimension. SuperLU is slow to make a larger factor, and MUMPS is quick to apply one."""
 LANES = 16
 
 
@@ -40,9 +42,12 @@ def plan(space: Space, solver: str) -> Plan:
     if solver == "auto" and ranks == 1 and (dim == 1 or space.total < 150):
         return Plan("refactoring", 1, base + factor)
     if solver == "auto" and factor < min(FACTOR_BYTES, _memory() / (2 * (os.cpu_count() or 1))):
-        # SuperLU is slow to make a large 3D factor, and MUMPS is then quick to apply it.
-        small = ranks == 1 and factor < (3.5e8 if dim == 3 else 6e8)
-        return Plan("reused factor" if small else "reused MUMPS factor", LANES, base + 2 * factor + LANES * per_lane)
+        small = ranks == 1 and factor < LANE_FACTOR_BYTES[dim]
+        return Plan(
+            "reused factor" if small else "reused MUMPS factor",
+            LANES,
+            base + 2 * factor + LANES * per_lane,
+        )
     return Plan("multigrid", 1, base + 4 * per_lane)
 
 
@@ -56,7 +61,7 @@ def factor_bytes(space: Space) -> float:
 def make_solver(matrices: Matrices, solver: str, adapted: bool, k_mean: Array) -> Solver:
     chosen = plan(matrices.space, solver)
     if chosen.name == "direct":
-        return Textbook(matrices.forms, adapted)
+        return Textbook(matrices.forms, adapted, k_mean)
     system = System(matrices, adapted)
     if chosen.name == "refactoring":
         return Refactoring(system, lambda: Reusing(system, k_mean, [Factor], [Factor], block=1))

@@ -57,7 +57,7 @@ class Gmres:
         """How often each lane needed the preconditioner in the last solve."""
 
     def solve(self, values: Array, scales: Array, right: Array, guess: Array) -> tuple[Array, Any]:
-        """The solutions, and which of them converged. The preconditioner is scaled on both sides."""
+        """The solutions, and which of them converged. `scales` are for the preconditioner."""
         for product in {self._exact, self._rough}:
             product.update(values)
         self._scales = self._lanes.copy(scales)

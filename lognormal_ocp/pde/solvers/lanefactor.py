@@ -58,7 +58,9 @@ class LaneFactor:
 
     def _rounded(self, blocks: Array) -> Any:
         # Entries next to underflow change nothing, and make some processors crawl.
-        return np.where(np.abs(blocks) > np.finfo(self.dtype).tiny ** 0.75, blocks, 0).astype(self.dtype)
+        return np.where(np.abs(blocks) > np.finfo(self.dtype).tiny ** 0.75, blocks, 0).astype(
+            self.dtype
+        )
 
 
 def _nested_dissection(graph: sparse.csr_array) -> Integers:
@@ -72,7 +74,7 @@ def _nested_dissection(graph: sparse.csr_array) -> Integers:
 
 
 def _split(triangle: sparse.csc_array, direction: int) -> tuple[sparse.bsr_array, Array]:
-    """The 2 x 2 blocks off the diagonal, with their rows in the given direction; and those on it."""
+    """The 2 x 2 blocks off the diagonal, with rows in the given direction; and those on it."""
     count = triangle.shape[0] // 2
     rows = np.arange(count)[::direction]
     blocks = triangle.tocsr()[np.ravel(2 * rows[:, None] + [0, 1])].tobsr((2, 2))

@@ -78,7 +78,11 @@ def _build(real: str, count: int) -> ctypes.CDLL:
         library = Path(folder) / "lanes.so"
         command = [*compiler, *flags, str(Path(__file__).with_suffix(".c")), "-o", str(library)]
         for tuning in (["-march=native"], []):
-            done = subprocess.run(command + tuning, capture_output=True, text=True, start_new_session=True)
+            done = subprocess.run(
+                command + tuning, capture_output=True, text=True, start_new_session=True
+            )
             if done.returncode == 0:
                 return ctypes.CDLL(str(library))
-    raise InputError(f'{compiler[0]} cannot compile the solver; set CC, or solver = "direct"\n{done.stderr}')
+    raise InputError(
+        f'{compiler[0]} cannot compile the solver; set CC, or solver = "direct"\n{done.stderr}'
+    )

@@ -71,11 +71,11 @@ class Multigrid:
     def __init__(self, system: System, K: sparse.csr_array) -> None:
         self._system, self._own = system, Handles(system.space.comm)
         space = system.space
-        # PRESB gets u as a difference with p, which is lost to rounding if u is far smaller.
+        # PRESB gets u as a difference with p. Where the coupling is weak, u can be so much smaller
+        # that rounding takes it, and it gets a cycle of its own.
         coupling, stiffness = space.sum(np.array([system.lower.sum(), K.diagonal().sum()]))
-        self._presb = system.balanced and coupling > 1e-12 * stiffness
-        if self._presb:
-            K = K + system.lower
+        self._weak = coupling * space.total ** (2 / space.domain.dimension) < 1e-2 * stiffness
+        K = K + system.lower if system.balanced else K
         self._state = self._cycle(K)
         self._adjoint = self._state if system.stiffness.symmetric else self._cycle(K.T)
         self._vectors = [self._own(v) for v in self._state.getOperators()[0].createVecs()]
@@ -110,9 +110,12 @@ class Multigrid:
         system = self._system
         for pair, scale in zip(w.T, scales.T, strict=True):
             f, g = scale * pair
-            first = self._apply(self._state, f - g if self._presb else f)
-            p = self._apply(self._adjoint, g + system.constrained(system.lower @ first))
-            pair[0], pair[1] = scale * (first + p if self._presb else first), scale * p
+            u = self._apply(self._state, f - g if system.balanced else f)
+            coupled = system.constrained(system.lower @ u)
+            p = self._apply(self._adjoint, g + coupled)
+            if system.balanced:
+                u = self._apply(self._state, f + coupled) if self._weak else u + p
+            pair[0], pair[1] = scale * u, scale * p
 
     def close(self) -> None:
         self._own.close()

@@ -22,7 +22,7 @@ UNKNOWNS = 10_000
 
 
 class Refactoring:
-    noise = 1e-15
+    noise = 3e-15
 
     def __init__(self, system: System, fallback: Callable[[], Solver]) -> None:
         """This LU does not pivot; `fallback` makes a solver for the nodes at which that fails."""
@@ -70,7 +70,7 @@ class Refactoring:
 
 
 class StackedFactors:
-    """The LU factors of a stack of systems, in a PETSc matrix that shares its entries with NumPy."""
+    """The LU factors of a stack of systems, whose PETSc matrix shares its entries with NumPy."""
 
     def __init__(self, system: System, height: int) -> None:
         stiffness, size = system.stiffness, system.space.size
@@ -78,7 +78,9 @@ class StackedFactors:
         ones = stiffness.matrix(np.ones(len(free)))
         blocks = [[ones, system.upper], [-system.lower, ones]]
         keep = sparse.diags_array(np.tile(1.0 * system.free, 2))
-        one = sparse.csr_array(keep @ sparse.block_array(blocks) @ keep + sparse.eye_array(2 * size))
+        one = sparse.csr_array(
+            keep @ sparse.block_array(blocks) @ keep + sparse.eye_array(2 * size)
+        )
         one.sort_indices()
         numbered = sparse.csr_array((np.arange(one.nnz), one.indices, one.indptr))
         i, j = stiffness.rows[free], stiffness.columns[free]
@@ -90,14 +92,18 @@ class StackedFactors:
         self._entries = stack.data.reshape(height, -1)
         self._own = own = Handles(system.space.comm)
         arrays = stack.indptr.astype(PETSc.IntType), stack.indices.astype(PETSc.IntType), stack.data
-        self._matrix = own(PETSc.Mat().createAIJWithArrays(stack.shape, arrays, comm=PETSc.COMM_SELF))
+        self._matrix = own(
+            PETSc.Mat().createAIJWithArrays(stack.shape, arrays, comm=PETSc.COMM_SELF)
+        )
         self._lu = own(PETSc.PC().create(PETSc.COMM_SELF))
         self._lu.setOperators(self._matrix)
         self._lu.setType("lu")
         self._lu.setFactorOrdering("rcm")
         self._lu.setFactorPivot(zeropivot=0.0)  # an absolute bound, which small units would trip
         self._sides = np.zeros((2, height, 2, size))
-        self._vectors = [own(PETSc.Vec().createWithArray(a, comm=PETSc.COMM_SELF)) for a in self._sides]
+        self._vectors = [
+            own(PETSc.Vec().createWithArray(a, comm=PETSc.COMM_SELF)) for a in self._sides
+        ]
 
     def update(self, values: Array) -> None:
         for entries, row in zip(self._entries, values, strict=True):
@@ -113,10 +119,10 @@ class StackedFactors:
 
 
 class FluxProduct:
-    """A stack of systems times w, in flux form: (K u)_i = sum_j K_ij (u_j - u_i) + (sum_j K_ij) u_i.
+    """A stack of systems times w, with (K u)_i = sum_j K_ij (u_j - u_i) + (sum_j K_ij) u_i.
 
     An assembled diagonal is a rounded sum, and its error acts as a reaction term of size
-    1e-16 / h^2. Quadrature weights amplify that noise; differences of neighbours do not have it.
+    1e-16 / h^2. Quadrature weights amplify that noise; this flux form does not have it.
     """
 
     def __init__(self, system: System, height: int) -> None:

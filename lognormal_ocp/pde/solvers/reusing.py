@@ -49,7 +49,7 @@ class Reusing:
             at_mean = self._solve(self._single, self._k_mean[None], right, system.lifting(load).T)
             self._start = load, right, at_mean[0].T
         _, right, at_mean = self._start
-        if len(k) == 1 and system.space.sum(np.array([1.0 * np.any(k != self._k_mean)])) == 0:
+        if len(k) == 1 and not system.space.flagged(np.any(k != self._k_mean, axis=1)):
             return system.unscaled(at_mean.T[None].copy())
         return system.unscaled(self._solve(self._many, k, right, at_mean))
 
@@ -61,14 +61,16 @@ class Reusing:
         w, converged = gmres.solve(values, scales, right, guess)
         self.steps += int(gmres.steps[:count].sum())
         solutions = w.T[:count].copy()
-        for row in np.flatnonzero(~converged[:count]):
+        for row in np.flatnonzero(~converged[:count]).tolist():
             solutions[row] = self._solve_afresh(row, values[:, [row]], right, guess)
         return solutions
 
     def _solve_afresh(self, row: int, values: Array, right: Array, guess: Array) -> Array:
         for recipe in self._fresh:
             self.refreshes += 1
-            with closing(recipe(self._system, self._system.stiffness.matrix(values[:, 0]))) as fresh:
+            with closing(
+                recipe(self._system, self._system.stiffness.matrix(values[:, 0]))
+            ) as fresh:
                 gmres = Gmres(self._system, fresh, 1)
                 w, converged = gmres.solve(values, np.ones((len(right), 1)), right, guess)
             if converged[0]:
@@ -90,4 +92,4 @@ class Reusing:
     def _diagonal(self, values: Array) -> Array:
         """The size of each diagonal 2 x 2 block; where the mass dominates, k hardly changes it."""
         diagonal = self._system.space.accumulate(values[self._system.stiffness.diagonal])
-        return np.sqrt(diagonal**2 + self._coupling) + 1e-300
+        return np.asarray(np.sqrt(diagonal**2 + self._coupling) + 1e-300)

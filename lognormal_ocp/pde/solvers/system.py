@@ -12,7 +12,6 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-import ufl
 
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.pde.forms import Forms, Load
@@ -41,7 +40,7 @@ class Matrices:
 
     def __init__(self, forms: Forms) -> None:
         self.forms, self.space = forms, forms.space
-        u, v, everywhere = self.space.u, self.space.v, ufl.dx(self.space.mesh)
+        u, v, everywhere = self.space.u, self.space.v, forms.dx
         self.mass = self.space.matrix(u * v * everywhere)
         self.control, self.observe = (
             self.mass if measure == everywhere else self.space.matrix(u * v * measure)

@@ -14,7 +14,7 @@ from lognormal_ocp.pde.solvers.system import Unsolved
 class Textbook:
     block = 1
 
-    def __init__(self, forms: Forms, adapted: bool) -> None:
+    def __init__(self, forms: Forms, adapted: bool, k_mean: Array) -> None:
         self._forms, space = forms, forms.space
         # Plain LU loses digits with the condition number, mostly in 1D.
         self.noise = 1e-15 + 1e-18 * space.total ** (2 / space.domain.dimension)
@@ -28,7 +28,9 @@ class Textbook:
         held = fem.dirichletbc(self._boundary, np.sort(self._places[:, forms.held], axis=None))
         f, z, u_d = self._data
         left, right = forms.optimality(W, adapted, f, z, u_d, self._share)
-        package = "petsc" if space.domain.dimension == 1 and space.comm.size == 1 else "mumps"
+        # PETSc's own LU is the quicker in 1D, but cannot pivot where the mass outweighs K.
+        light = (space.domain.measure / space.total) ** 2 < forms.beta**0.5 * k_mean.min(initial=1)
+        package = "petsc" if light and space.domain.dimension == space.comm.size == 1 else "mumps"
         options = {
             "ksp_type": "preonly",
             "pc_type": "lu",
@@ -37,6 +39,7 @@ class Textbook:
         }
         if package == "mumps":
             options["mat_mumps_icntl_14"] = 100  # room for delayed pivots
+            options["mat_mumps_icntl_10"] = -2  # refinement, as v can be 1e-13 of u
         self._problem = compiled(
             space.comm,
             lambda jit_options: LinearProblem(
@@ -50,7 +53,9 @@ class Textbook:
         )
 
     def solve(self, k: Array, load: Load) -> Array:
-        for function, values in zip(self._data, (load.source, load.control, load.target), strict=True):
+        for function, values in zip(
+            self._data, (load.source, load.control, load.target), strict=True
+        ):
             function.x.array[:] = values
         self._share.value = load.form_share
         self._boundary.x.array[self._places[0]] = load.boundary

@@ -1,0 +1,90 @@
+"""What several test files need: paths, small problems, and the command as users start it."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import lognormal_ocp as lo
+from lognormal_ocp.case.reading import example
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the outside files are absent")
+quiet_about_fields = pytest.mark.filterwarnings("ignore:the (mesh cannot|field's terms)")
+
+# E[z(0.5)] of the paper's case by decay, from an independent code.
+PAPER_MEAN = {1: 1.0016812, 2: 1.0022312419397752, 3: 0.9988872150361768}
+Z_MID = {"z": lo.Quantity("control", at=[0.5])}
+
+SMALL_CASE = """
+[mesh]
+shape = "square"
+cells = 16
+[field]
+kind = "sine"
+decay = 2
+amplitude = 0.5
+terms = 12
+[problem]
+beta = 1e-4
+target = "x*(1 - x)*sin(pi*y)"
+[method]
+max_solves = 200
+[quantities]
+z = { of = "control", at = [0.3, 0.6] }
+cost = { of = "cost" }
+"""
+
+
+def bump(x):
+    """The product of sines that vanishes on the boundary of the unit box, in any dimension."""
+    return np.prod([np.sin(np.pi * axis) for axis in x if np.ptp(axis) > 0], axis=0)
+
+
+def paper_problem(decay, **options):
+    field = lo.SineField(decay=decay, amplitude=0.5, terms=1025)
+    domain = lo.Domain.unit("interval", 1024)
+    return lo.Problem(domain, field, beta=1e-4, target_from_control=bump, **options)
+
+
+def write_case(folder, text=None):
+    path = folder / "case.toml"
+    path.write_text(text or example("paper"))
+    return path
+
+
+def launch(*arguments, ranks=1, env=None, **options):
+    """Starts Python, under mpirun if there are several ranks."""
+    mpirun = [Path(sys.executable).with_name("mpirun"), "-n", ranks] if ranks > 1 else []
+    command = [str(word) for word in [*mpirun, sys.executable, *arguments]]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
+    return subprocess.Popen(command, text=True, env=os.environ | (env or {}), **pipes, **options)
+
+
+def python(*arguments, status=0, **options):
+    with launch(*arguments, **options) as process:
+        try:
+            out, err = process.communicate(timeout=240)
+        finally:
+            process.kill()
+    assert process.returncode == status, out + err
+    return out, err
+
+
+def run_arguments(case, folder, *settings):
+    options = [word for s in settings for word in ([s] if s.startswith("--") else ["--set", s])]
+    return ["-m", "lognormal_ocp", "run", case, "-o", folder, *options]
+
+
+def run(case, folder, *settings, **options):
+    python(*run_arguments(case, folder, *settings), **options)
+    return json.loads((folder / "result.json").read_text())
+
+
+def means(result):
+    return [entry["mean"] for entry in result["quantities"].values() if "mean" in entry]

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+
+from lognormal_ocp.quadrature.rules import FAMILIES, gauss_hermite, genz_keister, hermite, leja
+
+ALL_LEVELS = [(name, level) for name, f in FAMILIES.items() for level in range(f.top_level + 1)]
+
+
+def moments(rule, count):
+    points, projection = rule
+    return hermite(points, count) @ projection[0]
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_weight_is_the_standard_normal(name):
+    points, projection = FAMILIES[name].rule(2)
+    assert [projection[0] @ points**k for k in (0, 2, 4)] == pytest.approx([1, 1, 3], abs=1e-14)
+
+
+@pytest.mark.parametrize("count", [30, 100])
+def test_gauss_hermite_keeps_all_nodes_and_is_exact(count):
+    points, projection = gauss_hermite(count - 1)
+    assert len(set(points)) == count
+    assert np.all(projection[0] > 0)
+    assert moments((points, projection), 2 * count) == pytest.approx(
+        np.eye(2 * count)[0], abs=1e-12
+    )
+
+
+@pytest.mark.parametrize(
+    ("level", "size", "degree"), [(1, 3, 5), (2, 9, 15), (3, 19, 29), (4, 35, 51)]
+)
+def test_genz_keister_has_its_known_degrees(level, size, degree):
+    found = moments(genz_keister(level), degree + 2)
+    assert len(genz_keister(level)[0]) == size
+    assert found[:-1] == pytest.approx(np.eye(degree + 1)[0], abs=1e-13)
+    assert abs(found[-1]) > 1e-9
+
+
+def test_genz_keister_matches_the_published_nine_points():
+    points, projection = genz_keister(2)
+    order = np.argsort(points)[4:]
+    nodes = [0, 0.741095349994541, 1.732050807568877, 2.861279576057058, 4.184956017672732]
+    weights = [0.2539682539682542, 0.2700743295779378, 0.09485094850948504, 0.007996325470893528]
+    assert points[order] == pytest.approx(nodes, abs=1e-14)
+    assert projection[0, order] == pytest.approx([*weights, 9.426945755651738e-05], abs=1e-14)
+
+
+@pytest.mark.parametrize("level", [1, 5, 20, 40])
+def test_leja_is_nested_and_exact(level):
+    assert set(leja(level - 1)[0]) < set(leja(level)[0])
+    assert moments(leja(level), 2 * level + 2) == pytest.approx(np.eye(2 * level + 2)[0], abs=1e-12)
+
+
+def test_the_papers_bound_on_hermite_polynomials():
+    assert max(np.abs(moments(FAMILIES[n].rule(k), 400)).max() for n, k in ALL_LEVELS) <= 2
+
+
+def test_projections_reproduce_their_polynomials():
+    for name, level in ALL_LEVELS[:20] + ALL_LEVELS[100:125]:
+        points, projection = FAMILIES[name].rule(level)
+        identity = projection @ hermite(points, len(projection)).T
+        assert identity == pytest.approx(np.eye(len(projection)), abs=1e-10)

@@ -1,0 +1,61 @@
+import csv
+import os
+import pty
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import SMALL_CASE, run, run_arguments, write_case
+from matplotlib.image import imread
+
+import lognormal_ocp as lo
+from lognormal_ocp.pde.fieldfiles import WholeMesh
+from lognormal_ocp.pde.space import Space
+from lognormal_ocp.report.plots import _slice
+
+
+def test_the_output_folder(tmp_path):
+    case = write_case(tmp_path, SMALL_CASE + '"a/b $" = { of = "state" }')
+    result = run(case, tmp_path / "out", "method.goal=surrogate")
+    assert (result["format"], result["stopped"], result["reused"]) == (1, "max_solves", 0)
+    assert result["mesh"]["cells"] == 512
+    assert result["case"]["problem"]["target"] == "x*(1 - x)*sin(pi*y)"
+    sobol = result["quantities"]["z"]["sobol"]
+    assert len(sobol["first"]) == 12
+    assert sum(sobol["first"]) <= 1 <= sum(sobol["total"])
+
+    with (tmp_path / "out/history.csv").open() as file:
+        last = list(csv.DictReader(file))[-1]
+    assert int(last["solves"]) == result["solves"]
+    assert float(last["z"]) == pytest.approx(result["quantities"]["z"]["mean"], rel=1e-14)
+    assert float(last["z_error"]) == result["quantities"]["z"]["error"]
+    for name in ("convergence.png", "field_a_b__.png"):
+        assert imread(tmp_path / "out" / name).std() > 0.05
+
+
+def test_a_terminal_gets_a_bar(tmp_path):
+    reader, writer = pty.openpty()
+    command = [sys.executable, *run_arguments(write_case(tmp_path, SMALL_CASE), tmp_path / "out")]
+    subprocess.run(command, stdout=writer, env=os.environ | {"TERM": "xterm"}, check=True)
+    os.set_blocking(reader, False)
+    shown = b"".join(iter(lambda: _read(reader), b""))
+    assert b"/200" in shown
+    assert b"of 200 solves" not in shown
+
+
+def _read(descriptor):
+    try:
+        return os.read(descriptor, 4096)
+    except BlockingIOError:
+        return b""
+
+
+@pytest.mark.parametrize("height", [0.5, 0.41])
+def test_a_slice_covers_the_section_once(height):
+    mesh = WholeMesh(Space(lo.Domain.unit("cube", 4), 1))
+    corners = _slice(mesh.points, mesh.simplices(), mesh.points[:, 2] - height).reshape(-1, 3, 3)
+    assert corners[..., 2] == pytest.approx(height)
+    areas = np.abs(np.linalg.det(corners[:, 1:, :2] - corners[:, :1, :2])) / 2
+    assert areas.sum() == pytest.approx(1)
+    assert areas @ corners[..., 0].mean(axis=1) == pytest.approx(0.5)

@@ -1,0 +1,54 @@
+import json
+
+import pytest
+from helpers import SHARED, SMALL_CASE, needs_shared, python, run, run_arguments, write_case
+
+import lognormal_ocp as lo
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("name", "accuracy", "ranks"),
+    [
+        ("annulus.toml", 1e-7, 1),
+        ("box.toml", 1e-7, 1),
+        ("shared_control.toml", 1e-6, 1),
+        ("shared_control.toml", 1e-6, 2),
+        ("shared_control_bounded.toml", 1e-6, 1),
+        ("shared_control_bounded.toml", 1e-6, 2),
+    ],
+)
+def test_reference_cases(tmp_path, name, accuracy, ranks):
+    result = run(SHARED / "cases" / name, tmp_path, ranks=ranks)
+    for quantity, expected in json.loads((SHARED / "reference.json").read_text())[name].items():
+        found = result["quantities"][quantity]
+        assert found["mean"] == pytest.approx(expected["mean"], rel=accuracy)
+        assert found["variance"] == pytest.approx(expected["variance"], rel=1e-4, abs=1e-20)
+
+
+def test_bad_input_is_one_line_and_status_2(tmp_path):
+    arguments = run_arguments(write_case(tmp_path), tmp_path / "out", "problem.beta=-1")
+    out, err = python(*arguments, status=2)
+    assert (out, err.count("\n")) == ("", 1)
+    assert "case.toml: problem.beta" in err
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_numerical_failure_is_status_1(tmp_path):
+    arguments = run_arguments(write_case(tmp_path), tmp_path / "out", "field.amplitude=1000")
+    _, err = python(*arguments, ranks=2, status=1)
+    assert (err.count("\n"), "at the node y[0]" in err) == (1, True)
+
+
+def test_a_missed_tolerance_is_said_even_when_quiet(tmp_path):
+    case = write_case(tmp_path, SMALL_CASE)
+    out, err = python(*run_arguments(case, tmp_path / "out", "method.tolerance=1e-13", "--quiet"))
+    assert out == ""
+    assert err.startswith("warning: the tolerance 1e-13 was not reached")
+
+
+def test_check_example_and_version(tmp_path):
+    case = write_case(tmp_path, python("-m", "lognormal_ocp", "example", "square")[0])
+    shown, _ = python("-m", "lognormal_ocp", "check", case)
+    assert all(word in shown for word in ("4608 cells", "'left'", "variance captured", "GB"))
+    assert lo.__version__ in python("-m", "lognormal_ocp", "--version")[0]
