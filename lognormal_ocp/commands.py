@@ -49,7 +49,7 @@ def check(path: Path, settings: Sequence[str]) -> None:
         terminal.listing(
             {
                 "case": f"{path} is valid",
-                "mesh": f"{mesh['dimension']}D, {mesh['cells']} cells, measure {mesh['measure']:.12g}",
+                "mesh": "{dimension}D, {cells} cells, measure {measure:.12g}".format(**mesh),
                 "box": corners,
                 "groups": ", ".join(mesh["groups"]) or "none",
                 "field": f"{job.case.field.kind}, {field['terms']} terms{share}",

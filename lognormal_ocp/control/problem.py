@@ -75,6 +75,7 @@ class Problem:
                 solver=solver,
             )
         self._meters = Meters(self._model)
+        self._last_load: Load | None = None
 
     @property
     def dim(self) -> int:
@@ -119,8 +120,13 @@ class Problem:
         if control is None:
             return self._model.load
         if isinstance(control, np.ndarray):
-            return replace(self._model.load, control=self._local("control", control))
-        return replace(self._model.load, control=self._model.space.sites.values("control", control))
+            values = self._local("control", control)
+        else:
+            values = self._model.space.sites.values("control", control)
+        # The solvers prepare for each new load, which a loop over y should not pay for each time.
+        if self._last_load is None or self._model.space.flagged([(self._last_load.control != values).any()]):
+            self._last_load = replace(self._model.load, control=values)
+        return self._last_load
 
     def _local(self, key: str, values: ArrayLike) -> Array:
         whole, space = np.asarray(values, dtype=float), self._model.space

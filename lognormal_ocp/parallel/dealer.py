@@ -82,7 +82,7 @@ class Dealer:
             raise Interrupted
         results = dict(entry for report in reports for entry in report[0])
         rows: Array = np.concatenate([results[turn] for turn in range(len(chunks))])
-        return rows[np.argsort(order)]
+        return rows.take(np.argsort(order), axis=0)
 
     def _draw(self, count: int, turn: int = 0) -> int:
         if self._counter is None:

@@ -76,7 +76,7 @@ class Space:
 
     def flagged(self, flags: Any) -> list[int]:
         """The places at which any rank of the mesh has a flag."""
-        return list(np.flatnonzero(self.sum(1.0 * flags)).tolist())
+        return list(np.flatnonzero(self.sum(np.array(flags, dtype=float))).tolist())
 
     def accumulate[T: NDArray[Any]](self, parts: T) -> T:
         """Adds up the ranks' parts of each shared row, for all of them and in place."""

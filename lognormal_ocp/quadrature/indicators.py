@@ -92,10 +92,8 @@ class ReducedNeighbours:
         """Moves the head of the queue to Lambda; returns the indices that become neighbours."""
         index = heapq.heappop(self._queue)[1]
         self.chosen.append(index)
-        self._members.add(index)
-        grid, opened = self._ledger.grid, len(self._members.dimensions)
-        new = [unit(opened)] if index == unit(opened - 1) and opened < grid.dim else []
-        new += self._members.children(index)
+        grid = self._ledger.grid
+        new = self._members.admit(index, grid.dim)
         return [each for each in new if max(k for _, k in each) <= grid.family.top_level]
 
 

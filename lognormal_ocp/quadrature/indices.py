@@ -41,13 +41,16 @@ class IndexSet:
         self._steps: dict[Index, set[int]] = defaultdict(set)
         """For each member, the dimensions in which the next index is a member too."""
 
-    @property
-    def dimensions(self) -> set[int]:
-        return self._steps[ROOT]
-
     def add(self, index: Index) -> None:
         for (j, _), parent in zip(index, parents(index), strict=True):
             self._steps[parent].add(j)
+
+    def admit(self, index: Index, dim: int) -> list[Index]:
+        """Adds an index, and returns those that join the paper's reduced forward neighbours."""
+        self.add(index)
+        opened = len(self._steps[ROOT])
+        opens_next = index == (unit(opened - 1) if opened else ROOT) and opened < dim
+        return [unit(opened)] * opens_next + list(self.children(index))
 
     def children(self, index: Index) -> Iterator[Index]:
         """The forward neighbours of a member whose parents are all members."""

@@ -99,7 +99,7 @@ def test_control_and_observation_regions(solver, on):
 
 
 def test_a_block_of_nodes_with_the_mumps_factor(monkeypatch):
-    monkeypatch.setattr(choice, "LANE_FACTOR_BYTES", {2: 0})
+    monkeypatch.setattr(choice, "LANE_FACTOR_BYTES", 0)
     quantities, method = {"J": lo.Quantity("cost")}, lo.SparseQuadrature(max_solves=40)
     fast, direct = (
         lo.Problem(lo.Domain.unit("square", 16), FIELD, beta=1e-4, target=1.0, solver=solver)

@@ -19,8 +19,8 @@ from lognormal_ocp.pde.space import Space
 SOLVERS = ["auto", "direct", "iterative"]
 FACTOR_BYTES = 1.5e9
 """The most that `auto` gives to a factor, on each rank."""
-LANE_FACTOR_BYTES = {2: 6e8, 3: 3.5e8}
-"""By dimension. SuperLU is slow to make a larger factor, and MUMPS is quick to apply one."""
+LANE_FACTOR_BYTES = 7e8
+"""SuperLU is slow to make a larger factor than this."""
 LANES = 16
 
 
@@ -34,20 +34,19 @@ class Plan:
 
 def plan(space: Space, solver: str) -> Plan:
     dim, ranks = space.domain.dimension, space.comm.size
+    base = 2e8 + 70 * space.domain.cells * space.cell_dofs.shape[1] ** 2 / ranks
     per_lane = 400 * space.total / ranks  # a matrix and a Krylov basis
-    base = 2e8 + 50 * space.domain.cells * space.cell_dofs.shape[1] ** 2 / ranks
     factor = factor_bytes(space)
     if solver == "direct":
         return Plan("direct", 1, base + factor)
     if solver == "auto" and ranks == 1 and (dim == 1 or space.total < 150):
         return Plan("refactoring", 1, base + factor)
-    if solver == "auto" and factor < min(FACTOR_BYTES, _memory() / (2 * (os.cpu_count() or 1))):
-        small = ranks == 1 and factor < LANE_FACTOR_BYTES[dim]
-        return Plan(
-            "reused factor" if small else "reused MUMPS factor",
-            LANES,
-            base + 2 * factor + LANES * per_lane,
-        )
+    name = "reused factor" if ranks == 1 and factor < LANE_FACTOR_BYTES else "reused MUMPS factor"
+    reused = Plan(name, LANES, base + 2 * factor + LANES * per_lane)
+    # Every core may come to hold a rank.
+    share = max(_memory(space) / max(space.comm.allgather(os.cpu_count() or 1)), 1e9)
+    if solver == "auto" and factor < FACTOR_BYTES and reused.bytes < share:
+        return reused
     return Plan("multigrid", 1, base + 4 * per_lane)
 
 
@@ -65,7 +64,7 @@ def make_solver(matrices: Matrices, solver: str, adapted: bool, k_mean: Array) -
     system = System(matrices, adapted)
     if chosen.name == "refactoring":
         return Refactoring(system, lambda: Reusing(system, k_mean, [Factor], [Factor], block=1))
-    fits = chosen.name != "multigrid" or factor_bytes(matrices.space) < _memory() / 3
+    fits = chosen.name != "multigrid" or factor_bytes(matrices.space) < _memory(matrices.space) / 3
     robust: list[Recipe] = [Multigrid] if chosen.name == "multigrid" else []
     robust += [Factor] if fits else []
     quick: list[Recipe] = []
@@ -75,5 +74,5 @@ def make_solver(matrices: Matrices, solver: str, adapted: bool, k_mean: Array) -
         return Reusing(system, k_mean, [*quick, robust[0]], robust, chosen.block)
 
 
-def _memory() -> float:
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+def _memory(space: Space) -> float:
+    return float(min(space.comm.allgather(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))))

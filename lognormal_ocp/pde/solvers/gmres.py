@@ -62,7 +62,7 @@ class Gmres:
             product.update(values)
         self._scales = self._lanes.copy(scales)
         # Residuals are scaled to the matrix, which keeps single precision within its range.
-        typical = self._space.sum(values[self._diagonal[::31]].sum(axis=0))
+        typical = self._space.sum(values[self._diagonal[::31]].max(axis=0, initial=0))
         w, z = self._w, self._basis[0]
         w[:] = guess[..., None]
         self.steps[:] = 0

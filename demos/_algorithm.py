@@ -1,0 +1,46 @@
+"""Opens up Algorithm 1 for the two demos that look at its index sets.
+
+This reaches below the public API, as the sets are no part of a result.
+"""
+
+from mpi4py import MPI
+
+import lognormal_ocp as lo
+from lognormal_ocp.parallel.dealer import Dealer
+from lognormal_ocp.parallel.spread import Spread
+from lognormal_ocp.pde.quantities import QuantityIntegrand
+from lognormal_ocp.quadrature.indices import ROOT, IndexSet
+from lognormal_ocp.quadrature.sparse import Adaptation
+
+Z_MID = {"z": lo.Quantity("control", at=[0.5])}
+
+
+def index_sets(problem, indicator, budget):
+    """Lambda, and Lambda with its neighbours, each as far as `budget` solves reach.
+
+    Both are lists of (index, its contribution to E[z(0.5)], its solves), in order of arrival.
+    """
+    model = problem._model
+    integrand = QuantityIntegrand(model, problem._meters.all(Z_MID), model.load, adapted=True)
+    with Dealer(MPI.COMM_WORLD, MPI.COMM_SELF) as dealer:
+        method = lo.SparseQuadrature(indicator=indicator, max_solves=budget)
+        run = Adaptation(method, Spread(integrand, dealer))
+        run.run(on_step=lambda step: None)
+        ledger, grid = run.ledger, run.ledger.grid
+        chosen = [index for index in run.indicator.chosen if index in grid.numbers]
+
+        members, with_neighbours, spent = IndexSet(), [ROOT], 1
+        for index in chosen:
+            for neighbour in members.admit(index, problem.dim):
+                spent += grid.cost(neighbour)
+                with_neighbours += [neighbour] if spent <= budget else []
+            if spent > budget:
+                break
+        if indicator == "predicted":  # which solves no neighbours that it does not keep
+            with_neighbours = chosen
+        if unsolved := [index for index in with_neighbours if index not in grid.numbers]:
+            ledger.solve(unsolved)
+    return [
+        [(index, ledger.shifts[grid.numbers[index], 0], grid.cost(index)) for index in indices]
+        for indices in (chosen, with_neighbours)
+    ]
