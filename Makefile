@@ -27,10 +27,11 @@ figures: $(READY)
 	for demo in demos/[a-z]*.py; do $(BIN)/mpirun -n 2 $(BIN)/python $$demo -o docs/figures || exit; done
 
 bench: $(READY)
-	$(BIN)/python -m benchmarks $(ONLY)
+	LD_LIBRARY_PATH=.venv/lib $(BIN)/python -m benchmarks $(ONLY)
 
 peers: $(READY)
-	$(BIN)/pip install chaospy Tasmanian
+	$(BIN)/pip install --constraint requirements.lock chaospy Tasmanian
+	cd .venv/lib && for library in libtasmanian*.so.*.*; do ln -sf $$library $${library%%.so*}.so; done
 
 dist: $(READY)
 	$(BIN)/python -m build

@@ -42,7 +42,9 @@ for decay, dashes in {1: ":", 2: "--", 3: "-"}.items():
         axes.loglog(solves, errors, dashes, color=STYLES["Monte Carlo"])
 
 keys = [Line2D([], [], color=colour, label=name) for name, colour in STYLES.items()]
-keys += [Line2D([], [], color="k", ls=s, label=f"decay {i + 1}") for i, s in enumerate([":", "--", "-"])]
+keys += [
+    Line2D([], [], color="k", ls=s, label=f"decay {i + 1}") for i, s in enumerate([":", "--", "-"])
+]
 figure.legend(handles=keys, loc="outside upper center", ncols=7)
 figure.supylabel("error of E[z(0.5)]")
 finish(figure, rates)

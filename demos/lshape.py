@@ -26,7 +26,9 @@ quantities = {
     "heating": lo.Quantity("control"),
     "loss": lambda solution: 2 * solution.state * notch,
 }
-result = lo.expectation(problem, quantities, lo.SparseQuadrature(max_solves=100 if options.small else 2000))
+result = lo.expectation(
+    problem, quantities, lo.SparseQuadrature(max_solves=100 if options.small else 2000)
+)
 
 loss = result["loss"]
 finish(plot_fields(problem, result), {"mean": loss.mean, "error": loss.error, "std": loss.std})

@@ -17,7 +17,8 @@ domain = lo.Domain.read(MESHES / "aquifer.msh")
 field = lo.MaternField(std=0.6, length=0.8, smoothness=2.5, captured=0.97)
 data = {"beta": 1e-6, "target": -0.4, "dirichlet": {"river": 0.2, "lake": 0.0}}
 problem, certain = (
-    lo.Problem(domain, kappa, on="wells", observe="site", **data) for kappa in (field, lo.ModeField([]))
+    lo.Problem(domain, kappa, on="wells", observe="site", **data)
+    for kappa in (field, lo.ModeField([]))
 )
 cost, bounds = {"cost": lo.Quantity("cost")}, {"lower": -30.0, "upper": 0.0}
 sparse = lo.SparseQuadrature(max_solves=60 if options.small else 500)

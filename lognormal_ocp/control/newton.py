@@ -4,7 +4,7 @@ Each step minimises the quadratic model within the bounds by primal-dual active 
 the free entries. The Hessian at y = 0 preconditions CG, at the price of one node for each product.
 """
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +18,7 @@ from lognormal_ocp.integrand import Array
 type Operator = Callable[[Array], Array]
 
 ACTIVE_SET_ROUNDS = 20
+ROUGH = 0.1
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Iterate:
 class Newton:
     def __init__(self, objective: Objective, lower: Array, upper: Array) -> None:
         self._objective, self._lower, self._upper = objective, lower, upper
+        self._bounded = bool(np.isfinite([lower, upper]).any())
         self._lumped = objective.controls.lumped
 
     def iterates(self, z: Array, tolerance: float) -> Iterator[Iterate]:
@@ -51,7 +53,10 @@ class Newton:
             yield Iterate(point, norm, steps, int(binding.sum()), convex, convex and norm <= goal)
             if norm <= goal or not convex:
                 return
-            reduction = max(0.3 * goal / norm, 1e-3)
+            # The quadratic model is exact only for the mean.
+            reduction = max(
+                0.3 * goal / norm, 1e-3 if self._objective.risk.kind == "mean" else 0.03
+            )
             # If the active sets go in circles, one step with those of now still leads downhill.
             for rounds in (ACTIVE_SET_ROUNDS, 1):
                 direction, steps, convex = self._step(point, reduction, rounds)
@@ -65,16 +70,18 @@ class Newton:
         below, above = self._lower - point.z, self._upper - point.z
         low, high = (below >= 0) & (point.gradient >= 0), (above <= 0) & (point.gradient < 0)
         step, slope, steps = np.zeros_like(below), point.gradient, 0
-        seen: set[bytes] = set()
-        while len(seen) < rounds and (sets := low.tobytes() + high.tobytes()) not in seen:
-            seen.add(sets)
+        goal, seen = reduction * self._norm(slope * ~(low | high)), Counter[bytes]()
+        while len(seen) < rounds and seen[sets := low.tobytes() + high.tobytes()] < 2:
+            seen[sets] += 1
             free = ~(low | high)
             pinned = np.select([low, high], [below, above], step)
             if np.any(pinned != step):
                 slope, steps = slope + point.hessian(pinned - step), steps + 1
+            # Accuracy is wasted on sets that are about to change.
+            rough = ROUGH * self._norm(slope * free) if seen[sets] == 1 and self._bounded else 0
             precondition = partial(self._precondition, free=free)
             change, slope, taken, convex = self._cg(
-                point.hessian, precondition, slope, free, reduction
+                point.hessian, precondition, slope, free, max(goal, rough)
             )
             step, steps = pinned + change, steps + taken
             if not convex:
@@ -84,16 +91,17 @@ class Newton:
         return step, steps, convex
 
     def _precondition(self, residual: Array, free: Any) -> Array:
-        return self._cg(self._objective.hessian_at_mean, self._riesz, -residual, free, 1e-2)[0]
+        goal = 1e-2 * self._norm(residual)
+        return self._cg(self._objective.hessian_at_mean, self._riesz, -residual, free, goal)[0]
 
     def _cg(
-        self, product: Operator, precondition: Operator, slope: Array, free: Any, reduction: float
+        self, product: Operator, precondition: Operator, slope: Array, free: Any, goal: float
     ) -> tuple[Array, Array, int, bool]:
         """Flexible CG: minimises a quadratic over the free entries, from a point with this slope.
 
         Returns the step, the slope after it, the products used, and whether all was convex.
         """
-        step, goal = np.zeros_like(slope), reduction * self._norm(slope * free)
+        step = np.zeros_like(slope)
         earlier: deque[tuple[Array, Array]] = deque(maxlen=20)
         steps = 0
         while self._norm(slope * free) > goal and steps < 500:

@@ -124,7 +124,9 @@ class Problem:
         else:
             values = self._model.space.sites.values("control", control)
         # The solvers prepare for each new load, which a loop over y should not pay for each time.
-        if self._last_load is None or self._model.space.flagged([(self._last_load.control != values).any()]):
+        if self._last_load is None or self._model.space.flagged(
+            [(self._last_load.control != values).any()]
+        ):
             self._last_load = replace(self._model.load, control=values)
         return self._last_load
 

@@ -181,13 +181,13 @@ class Search:
         objective = Objective(
             self._model, self._controls, self._study.dealer, nodes, weights, Risk()
         )
-        if state.round > 0 and self._risk.kind == "cvar" and not state.spread:
-            misfits = objective(state.z).misfits
-            state.spread = float(max(misfits.std(), 1e-6 * misfits.mean(), 1e-300))
-        if state.round > 0:
+        # The early rounds have too few nodes for a tail or a variance, and minimise the mean.
+        if state.round >= 2:
+            if self._risk.kind == "cvar" and not state.spread:
+                misfits = objective(state.z).misfits
+                state.spread = float(max(misfits.std(), 1e-6 * misfits.mean(), 1e-300))
             objective = replace(objective, risk=self._risk, spread=state.spread)
         newton = Newton(objective, self._lower, self._upper)
-        # The early rounds only have to bring the control near.
         tolerance, self._converged = TOLERANCE if state.round >= 2 else 1e-3, False
         for iterate in islice(newton.iterates(state.z, tolerance), MOST_NEWTON_STEPS):
             state.z = iterate.point.z

@@ -75,4 +75,6 @@ def make_solver(matrices: Matrices, solver: str, adapted: bool, k_mean: Array) -
 
 
 def _memory(space: Space) -> float:
-    return float(min(space.comm.allgather(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))))
+    return float(
+        min(space.comm.allgather(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")))
+    )

@@ -120,12 +120,14 @@ class Gmres:
 
             H = hessenberg[active, : n + 1, :n]
             U, singular, Vt = np.linalg.svd(H)
-            steps = np.vecmat(U[:, 0, :n] / singular, Vt)
+            steps = ((U[:, :1, :n] / singular[:, None]) @ Vt)[:, 0]
             left = U[:, :, n] * U[:, :1, n]
             residual = np.abs(U[:, 0, n])
             # Near the identity, adding the preconditioned residual is one more step, for free.
             free = (singular[:, 0] < 1.6) & (singular[:, -1] > 0.4)
-            combination[active, : n + 1] = np.pad(steps, ((0, 0), (0, 1))) + free[:, None] * left
+            left *= free[:, None]
+            left[:, :n] += steps
+            combination[active, : n + 1] = left
             gained[active] = residual * np.where(
                 free, residual / last[active], 1 / np.minimum(singular[:, -1], 1)
             )

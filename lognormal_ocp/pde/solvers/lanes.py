@@ -32,13 +32,15 @@ class Csr:
     def __init__(self, pattern: Any, values: Vectors) -> None:
         indices = (np.ascontiguousarray(a, np.int32) for a in (pattern.indptr, pattern.indices))
         self._arrays = [*indices, np.ascontiguousarray(values)]
-        self.ctypes = (ctypes.c_void_p * 3)(*(array.ctypes.data for array in self._arrays))
+        self._struct = np.array([array.ctypes.data for array in self._arrays], dtype=np.uintp)
+        self.ctypes = self._struct.ctypes
 
 
 class Lanes:
     def __init__(self, dtype: type[np.floating[Any]], count: int) -> None:
         self.dtype, self.count = dtype, count
         self._library = _build("float" if dtype == np.float32 else "double", count)
+        self._factors = self.empty(0)
 
     def empty(self, *shape: int) -> Vectors:
         """An array with a last axis of lanes. It starts on a huge page if it is large."""
@@ -56,9 +58,9 @@ class Lanes:
 
     def call(self, name: str, *arguments: Any) -> None:
         """Arrays must be contiguous, and of the type that the C function names."""
-        getattr(self._library, name)(
-            *(ctypes.c_int64(a) if isinstance(a, int) else a.ctypes for a in arguments)
-        )
+        # Each argument is a 64-bit word: a count or an address.
+        words = [a if isinstance(a, int) else a.ctypes.data for a in arguments]
+        getattr(self._library, name)(*map(ctypes.c_void_p, words))
 
     def overlaps(self, vectors: Vectors, w: Vectors, entries: int) -> Array:
         out = np.zeros((len(vectors), 2, self.count))
@@ -66,7 +68,10 @@ class Lanes:
         return out
 
     def combine(self, vectors: Vectors, factors: Array, out: Vectors) -> None:
-        self.call("combine", len(vectors), len(out), vectors, self.copy(factors), out)
+        if len(factors) > len(self._factors):
+            self._factors = self.empty(2 * len(factors))
+        self._factors[: len(factors)] = factors
+        self.call("combine", len(vectors), len(out), vectors, self._factors, out)
 
 
 @cache

@@ -51,7 +51,9 @@ class Reusing:
         _, right, at_mean = self._start
         if len(k) == 1 and not system.space.flagged(np.any(k != self._k_mean, axis=1)):
             return system.unscaled(at_mean.T[None].copy())
-        return system.unscaled(self._solve(self._many if len(k) > 1 else self._single, k, right, at_mean))
+        return system.unscaled(
+            self._solve(self._many if len(k) > 1 else self._single, k, right, at_mean)
+        )
 
     def _solve(self, gmres: Gmres, k: Array, right: Array, guess: Array) -> Array:
         count = len(k)

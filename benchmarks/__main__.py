@@ -1,0 +1,41 @@
+import os
+import platform
+import re
+import sys
+from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+from benchmarks.common import DOCS
+
+NAMES = ["speed", "accuracy", "coverage", "large", "scaling", "restarts", "shared"]
+PAGE = DOCS / "benchmarks.md"
+
+
+def hardware():
+    processor = re.search("model name.*: (.*)", Path("/proc/cpuinfo").read_text())
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
+    return (
+        f"{processor[1] if processor else platform.machine()}, {os.cpu_count()} cores, "
+        f"{memory:.0f} GiB; Python {platform.python_version()}, FFCx {version('fenics-ffcx')}, "
+        f"NumPy {version('numpy')}, SciPy {version('scipy')}; one BLAS thread."
+    )
+
+
+def write(block, text):
+    """Replaces what stands between a block's two markers on the page."""
+    print(f"\n{block}\n{text}", flush=True)
+    before, rest = PAGE.read_text().split(f"<!-- {block} -->")
+    after = rest.split("<!-- end -->", 1)[1]
+    PAGE.write_text(f"{before}<!-- {block} -->\n{text}\n<!-- end -->{after}")
+
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(NAMES):
+        sys.exit(f"no benchmark {', '.join(unknown)}; there are {', '.join(NAMES)}")
+    write("hardware", hardware())
+    for name in sys.argv[1:] or NAMES:
+        for block, text in import_module(f"benchmarks.{name}").blocks():
+            write(block, text)

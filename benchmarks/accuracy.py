@@ -1,0 +1,158 @@
+"""The error per solve, against the paper's algorithms and other packages."""
+
+import time
+from importlib.util import find_spec
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import sparse
+
+import lognormal_ocp as lo
+from benchmarks import peers
+from benchmarks.common import (
+    BUDGETS,
+    DOCS,
+    PAPER,
+    geometric_mean,
+    integrand,
+    matern_problem,
+    sine_problem,
+    table,
+)
+from benchmarks.textbook import Loop
+from lognormal_ocp.integrand import Wrapper
+from lognormal_ocp.parallel.records import node_keys
+
+SEEDS = 4
+TUNINGS = [0.5, 0.75, 1, 1.25, 1.5, 2, 2.5, 3, 4, 5]
+
+
+class Remembering(Wrapper):
+    """All contenders get their values from our solver, and no node is solved twice."""
+
+    def __init__(self, problem, quantities):
+        self._inner = integrand(problem, quantities)
+        super().__init__(self._inner)
+        self._values = {}
+
+    def __call__(self, nodes):
+        keys = node_keys(nodes)
+        if new := [i for i, key in enumerate(keys) if key not in self._values]:
+            self._values.update(zip([keys[i] for i in new], self._inner(nodes[new]), strict=True))
+        return np.array([self._values[key] for key in keys])
+
+
+def contenders(f, exact, floor):
+    """For each contender, its error at each budget."""
+
+    def ours(kind, **settings):
+        outcomes = (kind(max_solves=n, **settings)._run(f, lambda step: None) for n in BUDGETS)
+        return np.maximum([abs(each.last.mean[0] - exact) for each in outcomes], floor)
+
+    def theirs(rules):
+        """A budget gets the largest rule that it can pay for, or else the node y = 0."""
+        rules = list(rules)
+        fitting = [[r for r in rules if len(r[1]) <= n][-1:] or [(origin, [1])] for n in BUDGETS]
+        return np.maximum([abs(w @ f(nodes)[:, 0] - exact) for ((nodes, w),) in fitting], floor)
+
+    def best(curves):
+        return min(curves, key=geometric_mean)
+
+    def root_mean_square(curves):
+        return np.sqrt(np.mean(np.square(list(curves)), axis=0))
+
+    most, origin = BUDGETS[-1], sparse.csr_array((1, f.dim))
+    yield "**ours, default**", ours(lo.SparseQuadrature)
+    yield "the paper's a-posteriori", ours(lo.SparseQuadrature, indicator="a-posteriori")
+    yield "the paper's a-priori", ours(lo.SparseQuadrature, indicator="a-priori")
+    if find_spec("Tasmanian"):
+        yield "Tasmanian, default (isotropic)", theirs(peers.tasmanian(np.ones(f.dim), most))
+        decay = 2 * np.log(f.sizes[0] / f.sizes)
+        tuned = (theirs(peers.tasmanian(c + decay, most)) for c in TUNINGS)
+        yield "Tasmanian, weights tuned on the answer", best(tuned)
+    if find_spec("chaospy"):
+        tuned = (theirs(peers.chaospy(active, f.dim, most)) for active in (3, 5, 10, 20))
+        yield "chaospy, dimensions tuned on the answer", best(tuned)
+    seeds = range(SEEDS)
+    yield (
+        "SciPy's Sobol' points",
+        root_mean_square(theirs(peers.sobol(f.dim, most, s)) for s in seeds),
+    )
+    yield (
+        "ours, quasi-Monte Carlo",
+        root_mean_square(ours(lo.QuasiMonteCarlo, seed=s) for s in seeds),
+    )
+    yield "Monte Carlo", root_mean_square(ours(lo.MonteCarlo, seed=s) for s in seeds)
+
+
+def blocks():
+    cases = {f"decay {d}": (*sine_problem("interval", 1024, d), PAPER[d][0], 2e-12) for d in PAPER}
+    problem, quantities = matern_problem()
+    reference = lo.expectation(problem, quantities, lo.SparseQuadrature(max_solves=150_000))
+    cases["2D Matern"] = problem, quantities, reference.mean, reference.error
+    errors = {
+        name: dict(contenders(Remembering(problem, quantities), exact, floor))
+        for name, (problem, quantities, exact, floor) in cases.items()
+    }
+    rows = [
+        [who, *(f"{geometric_mean(errors[name][who]):.1e}" for name in cases)]
+        for who in errors["decay 1"]
+    ]
+    rows.append(["target", "1.8e-05", "1.5e-09", "7.5e-12", ""])
+    rows.append(
+        [
+            "uncertainty of the reference",
+            *(f"{PAPER[d][1]:.0e}" for d in PAPER),
+            f"{reference.error:.0e}",
+        ]
+    )
+    yield "accuracy", table(["method", *cases], rows)
+    plot(errors)
+    yield "wall time", wall_times(*cases["decay 2"][:3])
+
+
+def plot(errors):
+    figure = Figure((12, 4.6), layout="constrained")
+    for axes, (name, curves) in zip(figure.subplots(1, len(errors)), errors.items(), strict=True):
+        for who, curve in curves.items():
+            style = {"color": "k", "linewidth": 2.5} if "default**" in who else {}
+            axes.loglog(BUDGETS, curve, ".-", label=who.strip("*"), **style)
+        axes.set(
+            title=name,
+            xlabel="solves",
+            xticks=[1000, 3000, 10_000],
+            xticklabels=["1000", "3000", "10,000"],
+        )
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+        axes.grid(alpha=0.3)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.supylabel("error of the mean")
+    figure.savefig(DOCS / "figures/accuracy.png", dpi=100)
+
+
+def wall_times(problem, quantities, exact):
+    """Seconds until the error stays below a bound; for sampling, by its rate and a textbook solve."""
+    loop, began = Loop("interval", 1024), time.perf_counter()
+    for _ in range(2000):
+        loop.solve({0: 1.0, 5: -1.0})
+    textbook, bounds, rows = (time.perf_counter() - began) / 2000, [1e-4, 1e-6, 1e-8], []
+
+    def settling(history, bound):
+        wrong = [i for i, row in enumerate(history) if abs(row["z"] - exact) > bound]
+        return history[wrong[-1] + 1] if wrong[-1] + 1 < len(history) else None
+
+    for indicator, budget in ("predicted", 10_000), ("a-posteriori", 80_000):
+        method = lo.SparseQuadrature(max_solves=budget, indicator=indicator)
+        result = lo.expectation(problem, quantities, method)
+        reached = [settling(result.history, bound) for bound in bounds]
+        rows.append(
+            [
+                f"ours, {indicator}",
+                *(f"{r['seconds']:.2g} s" if r else "not reached" for r in reached),
+            ]
+        )
+    on_loop = (f"{r['solves'] * textbook:.2g} s" if r else "not reached" for r in reached)
+    rows.append(["a-posteriori on the textbook loop, solves only (computed)", *on_loop])
+    sampling = (f"{result.variance / bound**2 * textbook:.1e} s" for bound in bounds)
+    rows.append(["Monte Carlo on the textbook loop (computed)", *sampling])
+    return table(["method", *(f"error {bound:.0e}" for bound in bounds)], rows)

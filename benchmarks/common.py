@@ -1,0 +1,109 @@
+"""The problems that are measured, and helpers to run and to tabulate them."""
+
+import json
+import multiprocessing
+import re
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+import lognormal_ocp as lo
+from lognormal_ocp.case.reading import example
+from lognormal_ocp.pde.quantities import QuantityIntegrand
+
+warnings.filterwarnings("ignore", "the (mesh cannot|field's terms)")
+
+DOCS = Path(__file__).parents[1] / "docs"
+DIMENSIONS = {"interval": 1, "square": 2, "cube": 3}
+BUDGETS = [1000, 1500, 2200, 3300, 4700, 6800, 10_000]
+# E[z(0.5)] by decay, and how far it may be off, from an independent code.
+PAPER = {1: (1.0016812, 2e-6), 2: (1.0022312419397752, 2e-12), 3: (0.9988872150361768, 2e-12)}
+SQUARE = [
+    "mesh={shape='square', cells=128}",
+    "field.terms=100",
+    "problem.target_from_control=sin(pi*x)*sin(pi*y)",
+    "quantities.z_mid.at=[0.5, 0.5]",
+]
+"""The settings that carry the paper's case over to the square."""
+
+
+def sine_problem(shape, cells, decay=2, **options):
+    """The paper's problem, with 100 terms in 2D and 3D, and z at the centre."""
+    dim = DIMENSIONS[shape]
+    problem = lo.Problem(
+        lo.Domain.unit(shape, cells),
+        lo.SineField(decay=decay, amplitude=0.5, terms=1025 if dim == 1 else 100),
+        beta=1e-4,
+        target_from_control=lambda x: np.sin(np.pi * x[:dim]).prod(axis=0),
+        **options,
+    )
+    return problem, {"z": lo.Quantity("control", at=[0.5] * dim)}
+
+
+def matern_problem():
+    field = lo.MaternField(std=0.5, length=0.5, smoothness=2.5, terms=40)
+    problem = lo.Problem(
+        lo.Domain.unit("square", 16),
+        field,
+        beta=1e-4,
+        target_from_control=lambda x: np.sin(np.pi * x[:2]).prod(axis=0),
+    )
+    return problem, {"z": lo.Quantity("control", at=[0.5, 0.5])}
+
+
+def integrand(problem, quantities):
+    model = problem._model
+    return QuantityIntegrand(model, problem._meters.all(quantities), model.load, adapted=True)
+
+
+def rule_nodes(problem, quantities, budget):
+    method = lo.SparseQuadrature(max_solves=budget)
+    return method._run(integrand(problem, quantities), lambda step: None).rule.nodes
+
+
+def timed(function, *arguments):
+    began = time.perf_counter()
+    return function(*arguments), time.perf_counter() - began
+
+
+def geometric_mean(values):
+    return float(np.exp(np.mean(np.log(values))))
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def peak_megabytes():
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e3
+
+
+def alone(function, *arguments):
+    """Calls a function in a process of its own, so that its peak memory is its own too."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def start(folder, settings, ranks=1):
+    """Starts the command on the paper's case."""
+    case = Path(folder) / "case.toml"
+    case.write_text(example("paper"))
+    mpirun = [Path(sys.executable).with_name("mpirun"), "-n", str(ranks)] if ranks > 1 else []
+    options = [word for setting in settings for word in ("--set", setting)]
+    command = [*mpirun, sys.executable, "-m", "lognormal_ocp", "run", case, "-o", folder, *options]
+    return subprocess.Popen([*command, "--quiet"], start_new_session=True)
+
+
+def command(settings, ranks=1):
+    """Runs the command; returns result.json."""
+    with tempfile.TemporaryDirectory() as folder:
+        if start(folder, settings, ranks).wait():
+            raise RuntimeError(f"the run failed: {settings}")
+        return json.loads((Path(folder) / "result.json").read_text())

@@ -1,0 +1,61 @@
+"""Kills a run twenty times, at random moments and on varying numbers of ranks."""
+
+import json
+import os
+import random
+import signal
+import tempfile
+import time
+from pathlib import Path
+
+import meshio
+import numpy as np
+
+from benchmarks.common import SQUARE, start, table
+
+KILLS = 20
+SETTINGS = [*SQUARE, "mesh.cells=48", "method.max_solves=12000", "quantities.u.of=state"]
+
+
+def stored(folder):
+    return sum(file.stat().st_size for file in Path(folder).rglob("*.nodes"))
+
+
+def kill(process):
+    """The launcher and all below it at once, as a scheduler does."""
+    family = [process.pid]
+    for pid in family:
+        family += map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())
+    for pid in family:
+        os.kill(pid, signal.SIGKILL)
+    process.wait()
+
+
+def blocks():
+    chance = random.Random(0)
+    with tempfile.TemporaryDirectory() as clean, tempfile.TemporaryDirectory() as killed:
+        start(clean, SETTINGS).wait()
+        for _ in range(KILLS):
+            ranks, per_solve = chance.choice([(1, 1), (2, 1), (3, 1), (2, 2)])
+            process = start(killed, [*SETTINGS, f"parallel.ranks_per_solve={per_solve}"], ranks)
+            before, during_setup = stored(killed), chance.random() < 0.25
+            while not during_setup and stored(killed) == before and process.poll() is None:
+                time.sleep(0.01)
+            time.sleep(chance.uniform(0, 2 if during_setup else 0.7))
+            kill(process)
+        start(killed, SETTINGS, ranks=2).wait()
+        a, b = (json.loads((Path(f) / "result.json").read_text()) for f in (clean, killed))
+        u, v = (meshio.read(Path(f) / "fields.vtu").point_data["u_mean"] for f in (clean, killed))
+        surplus = (stored(killed) / stored(clean) - 1) * a["solves"]
+    means = [result["quantities"]["z_mid"]["mean"] for result in (a, b)]
+    header = [
+        "kills",
+        "nodes",
+        "reused in the last run",
+        "stored but not used",
+        "mean differs by",
+        "field differs by",
+    ]
+    differences = abs(means[1] / means[0] - 1), np.abs(v - u).max() / np.abs(u).max()
+    row = [KILLS, b["solves"], b["reused"], f"{surplus:.0f}", *(f"{d:.0e}" for d in differences)]
+    yield "restarts", table(header, [row])

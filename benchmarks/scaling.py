@@ -1,0 +1,132 @@
+"""More ranks, more nodes, and a model of many ranks."""
+
+import heapq
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import lognormal_ocp as lo
+from benchmarks.common import (
+    SQUARE,
+    alone,
+    command,
+    peak_megabytes,
+    rule_nodes,
+    sine_problem,
+    table,
+    timed,
+)
+from lognormal_ocp.parallel.dealer import cut
+
+RANKS = [16, 64, 256, 1024]
+
+
+def long_run(budget):
+    with tempfile.TemporaryDirectory() as store:
+        method = lo.SparseQuadrature(max_solves=budget)
+        result = lo.expectation(*sine_problem("interval", 1024), method, store=store)
+    return sum(result.seconds.values()), peak_megabytes(), result
+
+
+def fields_run():
+    """The resident memory along a run whose nodes hold two fields."""
+    problem, _ = sine_problem("square", 128)
+    quantities, resident = {"u": lo.Quantity("state"), "z": lo.Quantity("control")}, {}
+
+    def note(row):
+        resident[row["solves"]] = int(Path("/proc/self/statm").read_text().split()[1]) * 4096 / 1e6
+
+    result = lo.expectation(
+        problem, quantities, lo.SparseQuadrature(max_solves=5000), progress=note
+    )
+    levels = [
+        next(mb for n, mb in resident.items() if n >= mark) for mark in (500, 1000, 2500, 4900)
+    ]
+    return [*levels, peak_megabytes()], result.seconds
+
+
+def chunk_times(shape, cells):
+    """Seconds for one node alone and for a full block, on a sample of a run's nodes."""
+    problem, _ = sine_problem(shape, cells)
+    model, times = problem._model, []
+    nodes = rule_nodes(*sine_problem(shape, 8), 10_000)
+    block = model.solver(adapted=True).block
+    model.solve(nodes[:block], model.load, True)
+    nodes = nodes[np.argsort(-(nodes.power(2) @ model.expansion.sizes**2))]
+    for start in np.linspace(100, nodes.shape[0] - 100, 12).astype(int):
+        spans = slice(start, start + 1), slice(start, start + block)
+        times.append([timed(model.solve, nodes[span], model.load, True)[1] for span in spans])
+    return block, np.array(times)
+
+
+def efficiency(batches, serial, block, times, ranks):
+    """Plays the dealer's chunks through, with a collective of 5 microseconds per doubling of ranks."""
+
+    def makespan(count, groups):
+        free = [0.0] * groups
+        for span in cut(count, block, groups):
+            single, full = times[span.start * len(times) // count]  # the farthest nodes go first
+            size = span.stop - span.start
+            heapq.heapreplace(free, free[0] + min(size * single, -(-size // block) * full))
+        return max(free) + 8 * 5e-6 * np.log2(groups)
+
+    one, many = (serial + sum(makespan(n, groups) for n in batches) for groups in (1, ranks))
+    return one / (ranks * many)
+
+
+def blocks():
+    settings = [*SQUARE, "method.max_solves=4000"]
+    runs = [[command(settings, ranks)["seconds"] for ranks in (1, 2)] for _ in range(3)]
+    adaptive = np.median([[s["solves"] + s["bookkeeping"] for s in pair] for pair in runs], axis=0)
+    whole = np.median([[s["total"] for s in pair] for pair in runs], axis=0)
+    rows = [
+        [name, f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}"]
+        for name, (one, two) in (("solves and bookkeeping", adaptive), ("with the set-up", whole))
+    ]
+    yield (
+        "ranks",
+        table(["4000 nodes on the 128 x 128 square", "one rank", "two ranks", "speed-up"], rows),
+    )
+
+    runs = {budget: [alone(long_run, budget) for _ in range(3)] for budget in (10_000, 100_000)}
+    seconds = {budget: np.median([run[0] for run in each]) for budget, each in runs.items()}
+    rows = [
+        [
+            f"{n:,}",
+            f"{seconds[n]:.1f} s",
+            f"{seconds[n] / seconds[10_000]:.1f}",
+            f"{runs[n][0][2].seconds['bookkeeping']:.1f} s",
+            f"{runs[n][0][1]:.0f} MB",
+        ]
+        for n in runs
+    ]
+    yield "long", table(["solves", "time", "ratio", "of it bookkeeping", "peak memory"], rows)
+
+    levels, times = alone(fields_run)
+    header = [
+        "at 500 nodes",
+        "1000",
+        "2500",
+        "5000",
+        "peak, with the reduction",
+        "time of the reduction",
+    ]
+    yield (
+        "fields",
+        table(header, [[*(f"{mb:.0f} MB" for mb in levels), f"{times['reduction']:.1f} s"]]),
+    )
+
+    rows = []
+    for name, arguments in {
+        "square, 128": ("square", 128),
+        "cube, 48 (multigrid)": ("cube", 48),
+    }.items():
+        block, times = alone(chunk_times, *arguments)
+        for budget, ((_, _, result), *_) in runs.items():
+            batches = np.diff([0, *(row["solves"] for row in result.history)])
+            shares = (
+                efficiency(batches, result.seconds["bookkeeping"], block, times, n) for n in RANKS
+            )
+            rows.append([name, f"{budget:,}", *(f"{share:.0%}" for share in shares)])
+    yield "model", table(["mesh", "nodes", *(f"{n} ranks" for n in RANKS)], rows)

@@ -1,0 +1,46 @@
+"""The shared control: steps under refinement, and PDE solves against sampling."""
+
+import numpy as np
+
+import lognormal_ocp as lo
+from benchmarks.common import sine_problem, table
+
+COST = {"cost": lo.Quantity("cost")}
+
+
+def steps(cells, **bounds):
+    problem, _ = sine_problem("square", cells)
+    found = lo.optimise(problem, COST, lo.SparseQuadrature(max_solves=100), **bounds).optimisation
+    counts = [row["cg_steps"] for row in found.history if row["round"] > 0 and row["cg_steps"]]
+    return f"{len(counts)} / {sum(counts)}" + ("" if found.converged else ", not converged")
+
+
+def blocks():
+    rows = [[f"{n} x {n}", steps(n), steps(n, lower=0.0, upper=0.6)] for n in (32, 64, 128)]
+    yield "newton", table(["cells", "Newton / CG steps", "with 0 <= z <= 0.6"], rows)
+
+    field = lo.SineField(decay=2, amplitude=0.5, terms=50)
+    domain = lo.Domain.unit("interval", 64)
+    problem = lo.Problem(domain, field, beta=1e-4, target=lambda x: np.sin(np.pi * x[0]) / np.pi**2)
+
+    def optimum(method):
+        return lo.optimise(problem, COST, method).optimisation
+
+    exact, rows = optimum(lo.SparseQuadrature(max_solves=30_000)).control, []
+    for kind in lo.SparseQuadrature, lo.QuasiMonteCarlo, lo.MonteCarlo:
+        seeds = [{}] if kind is lo.SparseQuadrature else [{"seed": seed} for seed in range(3)]
+        for budget in 2 ** np.arange(6, 16):
+            found = [optimum(kind(max_solves=int(budget), **seed)) for seed in seeds]
+            distances = [np.linalg.norm(each.control - exact) for each in found]
+            error = np.sqrt(np.mean(np.square(distances))) / np.linalg.norm(exact)
+            if error <= 1e-4:
+                break
+        solves = np.mean([each.pde_solves for each in found])
+        rate = 0.5 if kind is lo.MonteCarlo else 1
+        needed = (
+            f"{solves:,.0f}"
+            if error <= 1e-4
+            else f"{solves * (error / 1e-4) ** (1 / rate):.0e} (extrapolated, rate {rate})"
+        )
+        rows.append([f"`{kind.__name__}`", f"{budget:,}", f"{solves:,.0f}", f"{error:.1e}", needed])
+    yield "shared", table(["rule", "nodes", "PDE solves", "error", "PDE solves for 1e-4"], rows)
