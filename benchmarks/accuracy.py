@@ -131,7 +131,7 @@ def plot(errors):
 
 
 def wall_times(problem, quantities, exact):
-    """Seconds until the error stays below a bound; for sampling, by its rate and a textbook solve."""
+    """Seconds until the error stays below a bound; for sampling, computed from its rate."""
     loop, began = Loop("interval", 1024), time.perf_counter()
     for _ in range(2000):
         loop.solve({0: 1.0, 5: -1.0})

@@ -20,6 +20,7 @@ from benchmarks.common import (
 from lognormal_ocp.parallel.dealer import cut
 
 RANKS = [16, 64, 256, 1024]
+LATENCY = 5e-6  # seconds for each doubling of the ranks in a collective; assumed
 
 
 def long_run(budget):
@@ -61,7 +62,7 @@ def chunk_times(shape, cells):
 
 
 def efficiency(batches, serial, block, times, ranks):
-    """Plays the dealer's chunks through, with a collective of 5 microseconds per doubling of ranks."""
+    """Plays the dealer's chunks through, with eight collectives in each batch."""
 
     def makespan(count, groups):
         free = [0.0] * groups
@@ -69,7 +70,7 @@ def efficiency(batches, serial, block, times, ranks):
             single, full = times[span.start * len(times) // count]  # the farthest nodes go first
             size = span.stop - span.start
             heapq.heapreplace(free, free[0] + min(size * single, -(-size // block) * full))
-        return max(free) + 8 * 5e-6 * np.log2(groups)
+        return max(free) + 8 * LATENCY * np.log2(groups)
 
     one, many = (serial + sum(makespan(n, groups) for n in batches) for groups in (1, ranks))
     return one / (ranks * many)

@@ -22,7 +22,7 @@ def index_sets(problem, indicator, budget):
     """
     model = problem._model
     integrand = QuantityIntegrand(model, problem._meters.all(Z_MID), model.load, adapted=True)
-    with Dealer(MPI.COMM_WORLD, MPI.COMM_SELF) as dealer:
+    with Dealer.open(MPI.COMM_WORLD, MPI.COMM_SELF) as dealer:
         method = lo.SparseQuadrature(indicator=indicator, max_solves=budget)
         run = Adaptation(method, Spread(integrand, dealer))
         run.run(on_step=lambda step: None)

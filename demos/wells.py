@@ -40,7 +40,7 @@ controls = {
 
 figure, numbers = Figure((11, 4), layout="constrained"), {}
 plan, tails = figure.subplots(1, 2)
-fresh = np.random.default_rng(1).standard_normal((150 if options.small else 2000, problem.dim))
+fresh = np.random.default_rng(1).standard_normal((100 if options.small else 2000, problem.dim))
 for name, control in controls.items():
     costs = np.sort([problem.solve(y, control=control).cost for y in fresh])
     tails.loglog(costs, np.linspace(1, 0, len(costs), endpoint=False), label=name)

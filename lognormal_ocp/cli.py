@@ -52,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
     from lognormal_ocp.parallel import signals
 
-    signals.listen()
+    signals.listen(patient=False)
     from lognormal_ocp import commands
 
     try:

@@ -33,11 +33,10 @@ def say(message: str) -> None:
 
 
 def check(path: Path, settings: Sequence[str]) -> None:
-    with _warnings():
+    with _warnings(), together(WORLD):
         job = _job(path, settings)
-        with together(WORLD):
-            job.check()
-            facts = job.facts()
+        job.check()
+        facts = job.facts()
     if WORLD.rank == 0:
         mesh, field, solver = facts["mesh"], facts["field"], facts["solver"]
         share = (
@@ -61,7 +60,7 @@ def check(path: Path, settings: Sequence[str]) -> None:
 
 def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: bool) -> None:
     began, silent = time.perf_counter(), quiet or WORLD.rank > 0
-    with _warnings() as doubts:
+    with _warnings() as doubts, together(WORLD):
         job = _job(path, settings)
         with together(WORLD):
             job.check()
@@ -70,6 +69,7 @@ def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: b
                 store = Store(folder / "store", WORLD, job.origin(), fresh)
                 facts = job.facts()
             ready = time.perf_counter()
+            signals.listen(patient=True)
             with terminal.progress(job.method.max_solves, silent) as progress:
                 result = job.run(store, progress)
             seconds = {
@@ -95,7 +95,7 @@ def _job(path: Path, settings: Sequence[str]) -> "Job":
     case = parse_case(WORLD.bcast(text), settings)
     from lognormal_ocp.case.building import Job  # loads DOLFINx, for which a typo need not wait
 
-    signals.listen()  # again, as PETSc has put in handlers of its own
+    signals.listen(patient=False)  # again, as PETSc has put in handlers of its own
     return Job(case, path.parent)
 
 

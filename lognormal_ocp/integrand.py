@@ -99,9 +99,13 @@ def blocks(nodes: Nodes, size: int) -> list[Nodes]:
 
 
 def generic_node(dim: int) -> Nodes:
-    """A fixed node on no grid and no plane of symmetry, with every parameter active."""
-    random = np.random.default_rng(1903)
-    return sparse.csr_array(random.uniform(0.5, 0.95, (1, dim)) * random.choice([-1, 1], dim))
+    """A node on no grid and no plane of symmetry, with every parameter active.
+
+    Stores are recognised by it, so it comes from a formula that no library can change.
+    """
+    j = np.arange(1.0, dim + 1)
+    signs = np.where(j**2 * math.sqrt(2) % 1 < 0.5, 1, -1)
+    return sparse.csr_array([signs * (0.5 + 0.45 * (j * math.sqrt(3) % 1))])
 
 
 def describe_node(nodes: Nodes, row: int) -> str:

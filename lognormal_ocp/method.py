@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.integrand import Array, Integrand, Nodes
@@ -39,6 +40,11 @@ class Step:
     """One entry per column of the head."""
     error: Array
     """One entry per channel."""
+
+
+def yardstick(mean: Array, root_mean_square: Array) -> Array:
+    """What a relative tolerance refers to: the size of the mean, unless that is next to zero."""
+    return np.maximum(mean, root_mean_square / 10)
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,7 @@ class Study:
             stack.enter_context(one_thread())
             opened = stack.enter_context(open_store(store, comm))
             yield Study(
-                problem, stack.enter_context(Dealer(comm, problem.domain.mesh.comm)), opened
+                problem, stack.enter_context(Dealer.open(comm, problem.domain.mesh.comm)), opened
             )
 
     def integrate(

@@ -3,8 +3,8 @@
 import math
 import time
 import zlib
-from collections.abc import Callable
-from types import TracebackType
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Self
 
 from mpi4py import MPI
@@ -42,15 +42,17 @@ class Dealer:
             self._counter.Lock_all()
             comm.Barrier()
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
-    ) -> None:
-        if self._counter is not None:
-            self._counter.Unlock_all()
-            self._counter.Free()
+    @classmethod
+    @contextmanager
+    def open(cls, comm: MPI.Intracomm, group: MPI.Intracomm) -> Iterator[Self]:
+        dealer = cls(comm, group)
+        try:
+            with together(comm):  # or one failed rank would wait below for ever
+                yield dealer
+        finally:
+            if dealer._counter is not None:
+                dealer._counter.Unlock_all()
+                dealer._counter.Free()
 
     def deal(
         self, nodes: Nodes, sizes: Array | None, block: int, work: Callable[[Integers], Array]

@@ -45,7 +45,11 @@ def integrate(
     check_launcher()
     check_method(method)
     integrand = FunctionIntegrand(f, as_count("dim", dim, most=MOST_DIMENSIONS), method, comm)
-    with one_thread(), open_store(store, comm) as opened, Dealer(comm, MPI.COMM_SELF) as dealer:
+    with (
+        one_thread(),
+        open_store(store, comm) as opened,
+        Dealer.open(comm, MPI.COMM_SELF) as dealer,
+    ):
         shelf = opened.shelf(integrand.fingerprint(comm)) if opened else None
         result, _ = run(integrand, method, dealer, shelf, progress)
     warn_if_short(result, method)

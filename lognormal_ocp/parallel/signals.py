@@ -7,10 +7,12 @@ from types import FrameType
 received: list[int] = []
 
 
-def listen() -> None:
+def listen(patient: bool) -> None:
+    """Unless `patient`, a signal ends the process at once: before the solves, nothing is lost."""
+
     def note(number: int, frame: FrameType | None) -> None:
         received.append(number)
-        if len(received) > 2:  # not the second: launchers may pass a signal on twice
+        if not patient or len(received) > 2:  # not the second: launchers may send one twice
             os._exit(128 + number)
 
     signal.signal(signal.SIGINT, note)

@@ -2,6 +2,9 @@
 
 import fcntl
 import os
+import shlex
+import shutil
+import sysconfig
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -12,6 +15,8 @@ from typing import Any
 from mpi4py import MPI
 
 from dolfinx import fem, jit
+
+from lognormal_ocp.errors import InputError
 
 
 @cache
@@ -25,6 +30,13 @@ def cache_folder() -> Path:
     return folder
 
 
+def compiler() -> list[str]:
+    command = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    if not shutil.which(command[0]):
+        raise InputError(f"forms need the C compiler {command[0]}; install it, or set CC")
+    return command
+
+
 def compiled[T](comm: MPI.Intracomm, build: Callable[[dict[str, Any]], T]) -> T:
     """Calls `build(jit_options)` on all ranks of a mesh's communicator.
 
@@ -32,9 +44,10 @@ def compiled[T](comm: MPI.Intracomm, build: Callable[[dict[str, Any]], T]) -> T:
     compiling, so what is unfinished then is stale.
     """
     options = {"cache_dir": cache_folder(), "timeout": 1}
-    with _lock(comm, fcntl.LOCK_SH), suppress(TimeoutError, RuntimeError, ImportError):
+    with _lock(comm, fcntl.LOCK_SH), suppress(Exception):
         return build(options)
     with _lock(comm, fcntl.LOCK_EX):
+        compiler()  # its absence is the likeliest cause that lasts
         if comm.rank == 0:
             _remove_unfinished()
         return build(options)

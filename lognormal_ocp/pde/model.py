@@ -59,7 +59,8 @@ class Model:
         )
         held, boundary = self._boundary(dirichlet)
         if not space.comm.allreduce(int(np.sum(self.controlled & ~held))):
-            raise InputError("on: the state is held by dirichlet wherever the control acts")
+            key = "dirichlet" if on is None else "on"
+            raise InputError(f"{key}: the state is held at every node where the control acts")
         d_control, d_observe = map(
             domain._groups.measure, ["on", "observe"], [self.acts_on, watched]
         )

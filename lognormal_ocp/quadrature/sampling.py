@@ -14,7 +14,7 @@ from scipy import sparse, special
 
 from lognormal_ocp.errors import InputError, Interrupted, as_count, check_number
 from lognormal_ocp.integrand import Array, Integrand, Nodes
-from lognormal_ocp.method import Outcome, Step
+from lognormal_ocp.method import Outcome, Step, yardstick
 
 type Stream = Callable[[int], Array]
 """Returns the next so many points, whatever the sizes asked for before."""
@@ -94,8 +94,8 @@ class Sampling:
             spread = layout.per_channel(replicates.var(axis=0, ddof=1)) / len(replicates)
             step = Step(len(heads), mean, special.stdtrit(len(replicates) - 1, 0.975) * spread**0.5)
             on_step(step)
-            size_of_each = np.sqrt(layout.per_channel(mean**2 + variance))
-            if self.tolerance and np.all(step.error <= self.tolerance * size_of_each):
+            scale = yardstick(layout.norms(mean), np.sqrt(layout.per_channel(mean**2 + variance)))
+            if self.tolerance and np.all(step.error <= self.tolerance * scale):
                 stopped = "tolerance"
                 break
         return Outcome(rule, heads, step, stopped)

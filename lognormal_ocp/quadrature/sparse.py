@@ -9,7 +9,7 @@ import numpy as np
 
 from lognormal_ocp.errors import InputError, Interrupted, as_count, check_choice, check_number
 from lognormal_ocp.integrand import Array, Integrand
-from lognormal_ocp.method import Outcome, Step
+from lognormal_ocp.method import Outcome, Step, yardstick
 from lognormal_ocp.quadrature import indicators
 from lognormal_ocp.quadrature.front import Front
 from lognormal_ocp.quadrature.indices import ROOT
@@ -26,7 +26,7 @@ class SparseQuadrature:
     """Adaptive sparse quadrature. The arguments are the keys of a case file's `[method]`.
 
     It ends at `max_solves`, at `max_indices`, or when each quantity's error estimate is below
-    `tolerance` times its root mean square. `rho` gives the a-priori indicator a weight for each
+    `tolerance` times its mean. `rho` gives the a-priori indicator a weight for each
     parameter: the larger, the less the parameter matters.
     """
 
@@ -134,7 +134,10 @@ class Adaptation:
         outlook = self._outlook()
         if outlook.in_doubt:
             return None
-        if np.all(outlook.goal_error <= self.method.tolerance * self.ledger.size):
+        scale = self.ledger.size
+        if self.method.goal == "moments":
+            scale = yardstick(self.ledger.layout.norms(self.ledger.mean), scale)
+        if np.all(outlook.goal_error <= self.method.tolerance * scale):
             return "tolerance"
         return "rule_exhausted" if outlook.exhausted else None
 

@@ -44,7 +44,7 @@ def test_taylor_remainders(region, risk):
     model, random = square(**REGIONS[region])._model, np.random.default_rng(0)
     controls, rule = Controls(model), lo.MonteCarlo()._rule(3, 12)
     z, direction = random.standard_normal((2, len(controls.entries)))
-    with Dealer(MPI.COMM_SELF, MPI.COMM_SELF) as dealer:
+    with Dealer.open(MPI.COMM_SELF, MPI.COMM_SELF) as dealer:
         objective = Objective(model, controls, dealer, rule.nodes, rule.weights, risk)
         objective = replace(objective, spread=10 * objective(z).misfits.std())
         point, steps = objective(z), np.array([0.02, 0.01])

@@ -38,6 +38,6 @@ def test_quasi_monte_carlo_is_antithetic_and_beats_monte_carlo():
 def test_sampling_stops_on_tolerance(kind):
     result = lo.integrate(f, 8, kind(tolerance=0.03))
     assert result.stopped == "tolerance"
-    assert result.error <= 0.03 * np.hypot(result.mean, result.std)
+    assert result.error <= 0.03 * result.mean
     with pytest.raises(lo.InputError, match="surrogate"):
         _ = result.chaos

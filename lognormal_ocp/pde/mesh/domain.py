@@ -22,6 +22,7 @@ from lognormal_ocp.pde.mesh.groups import Groups, Where
 from lognormal_ocp.pde.mesh.refine import refined
 
 MOST_CELLS = 50_000_000
+LEAST_BYTES_PER_CELL = 1000
 SHAPES = ["interval", "square", "cube"]
 SIDES = [("left", "right"), ("bottom", "top"), ("front", "back")]
 
@@ -144,6 +145,12 @@ def _read_refined(path: Path, refine: int, ranks: int) -> MeshArrays:
 def _check_size(key: str, cells: int, ranks: int) -> None:
     if cells > MOST_CELLS:
         raise InputError(f"{key}: {cells:,} cells are past the limit of {MOST_CELLS:,}")
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if LEAST_BYTES_PER_CELL * cells / ranks > memory:
+        raise InputError(
+            f"{key}: {cells:,} cells need more than this machine's {memory / 1e9:.0f} GB; use "
+            "fewer, or spread them over machines with ranks_per_solve"
+        )
     if cells < 4 * ranks and ranks > 1:
         raise InputError(f"ranks_per_solve: {ranks} ranks are too many for {cells} cells")
 

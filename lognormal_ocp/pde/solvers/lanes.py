@@ -4,12 +4,12 @@ A vector has the shape (n, 2, lanes). No lane ever affects another.
 """
 
 import ctypes
+import hashlib
 import math
-import os
-import shlex
+import platform
+import re
 import subprocess
-import sysconfig
-import tempfile
+import uuid
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.pde.jit import cache_folder
+from lognormal_ocp.pde.jit import cache_folder, compiler
 
 type Vectors = NDArray[np.floating[Any]]
 
@@ -76,18 +76,28 @@ class Lanes:
 
 @cache
 def _build(real: str, count: int) -> ctypes.CDLL:
-    """Compiles for this very processor, so the result is not cached where others could load it."""
-    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    source, features = Path(__file__).with_suffix(".c"), _processor_features()
     flags = ["-O2", "-shared", "-fPIC", f"-DREAL={real}", f"-DLANES={count}"]
-    with tempfile.TemporaryDirectory(dir=cache_folder(), ignore_cleanup_errors=True) as folder:
-        library = Path(folder) / "lanes.so"
-        command = [*compiler, *flags, str(Path(__file__).with_suffix(".c")), "-o", str(library)]
-        for tuning in (["-march=native"], []):
-            done = subprocess.run(
-                command + tuning, capture_output=True, text=True, start_new_session=True
-            )
+    # Machines that share the cache must not load what was tuned for another processor.
+    key = hashlib.sha256(source.read_bytes() + f"{flags} {platform.machine()} {features}".encode())
+    library = cache_folder() / f"lanes-{key.hexdigest()[:16]}.so"
+    if not library.exists():
+        draft = library.with_suffix(f".{uuid.uuid4().hex}")
+        command = [*compiler(), *flags, str(source), "-o", str(draft)]
+        for tuning in (["-march=native"] if features else [], []):
+            done = subprocess.run(command + tuning, capture_output=True, start_new_session=True)
             if done.returncode == 0:
-                return ctypes.CDLL(str(library))
-    raise InputError(
-        f'{compiler[0]} cannot compile the solver; set CC, or solver = "direct"\n{done.stderr}'
-    )
+                break
+        else:
+            raise InputError(
+                f'{command[0]} cannot compile the fast solver; set CC, or use solver = "direct". '
+                f"It said: {done.stderr.decode(errors='replace')[-300:]}"
+            )
+        draft.replace(library)
+    return ctypes.CDLL(str(library))
+
+
+def _processor_features() -> str:
+    info = Path("/proc/cpuinfo")
+    found = re.search("^(flags|Features).*", info.read_text(), re.M) if info.exists() else None
+    return found[0] if found else ""

@@ -1,0 +1,62 @@
+import json
+
+import pytest
+from helpers import ROOT, python
+from matplotlib.image import imread
+
+
+@pytest.fixture
+def demo(tmp_path):
+    def run(name, ranks=1):
+        out, _ = python(ROOT / f"demos/{name}.py", "--small", "-o", tmp_path, ranks=ranks)
+        assert imread(tmp_path / f"{name}.png").std() > 0.05
+        return json.loads(out)
+
+    return run
+
+
+def test_samples(demo):
+    distances = demo("samples")
+    for decay in (1, 2):
+        state, control = (distances[f"{name}, decay {decay}"] for name in ("state", "control"))
+        assert state["of a sample"] < 0.05 < 0.2 < control["of a sample"]
+        assert control["of the mean"] < control["of a sample"] / 2
+
+
+def test_convergence(demo):
+    for decay, rates in demo("convergence").items():
+        assert rates["a-posteriori, Lambda, indices"] >= int(decay) - 0.5
+        assert rates["predicted, Lambda, solves"] > rates["a-posteriori, with neighbours, solves"]
+
+
+def test_levels(demo):
+    found = demo("levels", ranks=2)
+    assert found["a-posteriori, decay 2"]["l_1"] > found["a-posteriori, decay 1"]["l_1"]
+    assert all(10 < each["dimensions"] < 40 for each in found.values())
+
+
+def test_best_n_term(demo):
+    rates = demo("best_n_term")
+    assert 0.2 < rates["1"] < 0.9 < rates["2"] < 1.4 < rates["3"]
+
+
+def test_lshape(demo):
+    loss = demo("lshape")
+    # The notch has length 2 and loses 2 u, and u lies near the target of 1/2.
+    assert 1.4 < loss["mean"] < 2
+    assert loss["error"] < 0.01 < loss["std"]
+
+
+def test_bracket(demo):
+    power = demo("bracket")
+    # Fourier's law for the foot: a section of 0.36, a length near 1.7 and a drop near 1.
+    assert power["mean"] == pytest.approx(0.21, rel=0.15)
+    assert power["sobol"][0] > 0.5
+
+
+def test_wells(demo):
+    costs = demo("wells")
+    mean, tail = ({name: c[key] for name, c in costs.items()} for key in ("mean", "worst tenth"))
+    assert mean["adapted"] < mean["shared"] < mean["designed for y = 0"]
+    assert mean["shared"] < mean["mean of the adapted, clipped"]
+    assert tail["shared, CVaR at 0.9"] < tail["designed for y = 0"]

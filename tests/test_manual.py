@@ -1,0 +1,48 @@
+"""Runs the snippets of each page in order, in a folder that has the example meshes.
+
+Blocks marked `bash` need a cluster, an engine or `make`, and are left out.
+"""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def snippets(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if snippets(p, "(?:python|toml|sh)")], ids=lambda page: page.name
+)
+def test_snippets(page, tmp_path):
+    shutil.copytree(ROOT / "meshes", tmp_path / "meshes")
+    for case in snippets(page, "toml"):
+        name = case.split()[1]  # from the comment on its first line
+        (tmp_path / name).write_text(case)
+        assert "is valid" in python("-m", "lognormal_ocp", "check", name, cwd=tmp_path)[0]
+    if code := snippets(page, "python"):
+        python("-W", "error::UserWarning", "-c", "\n".join(code), cwd=tmp_path)
+    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    for commands in snippets(page, "sh"):
+        done = subprocess.run(
+            ["sh", "-ec", commands], cwd=tmp_path, env=os.environ | path, capture_output=True
+        )
+        assert (done.returncode, done.stderr) == (0, b"")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
+        assert (page.parent / target).exists()
+        if anchor:
+            headings = re.findall("^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
