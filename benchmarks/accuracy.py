@@ -24,7 +24,7 @@ from lognormal_ocp.integrand import Wrapper
 from lognormal_ocp.parallel.records import node_keys
 
 SEEDS = 4
-TUNINGS = [0.5, 0.75, 1, 1.25, 1.5, 2, 2.5, 3, 4, 5]
+TUNINGS = [0.5, 1, 1.5, 2, 2.5, 3, 4]
 
 
 class Remembering(Wrapper):
@@ -66,9 +66,9 @@ def contenders(f, exact, floor):
     yield "the paper's a-posteriori", ours(lo.SparseQuadrature, indicator="a-posteriori")
     yield "the paper's a-priori", ours(lo.SparseQuadrature, indicator="a-priori")
     if find_spec("Tasmanian"):
-        yield "Tasmanian, default (isotropic)", theirs(peers.tasmanian(np.ones(f.dim), most))
+        yield "Tasmanian, default (isotropic)", theirs(peers.tasmanian(np.ones(f.dim), BUDGETS))
         decay = 2 * np.log(f.sizes[0] / f.sizes)
-        tuned = (theirs(peers.tasmanian(c + decay, most)) for c in TUNINGS)
+        tuned = (theirs(peers.tasmanian(c + decay, BUDGETS)) for c in TUNINGS)
         yield "Tasmanian, weights tuned on the answer", best(tuned)
     if find_spec("chaospy"):
         tuned = (theirs(peers.chaospy(active, f.dim, most)) for active in (3, 5, 10, 20))

@@ -29,6 +29,14 @@ def blocks():
     for name, f, dim, exact in closed_forms():
         results = [lo.integrate(f, dim, method) for method in methods]
         ratios[name] = np.array([r.error / abs(r.mean - exact) for r in results])
+    field = lo.WaveletField(decay=1, amplitude=0.5, levels=7)
+    problem = lo.Problem(lo.Domain.unit("interval", 256), field, beta=1e-4, target=0.0, source=1.0)
+    f = Remembering(problem, {"cost": lo.Quantity("cost")})
+    long_run = lo.SparseQuadrature(max_solves=150_000)
+    *steps, last = (method._run(f, lambda step: None).last for method in [*methods, long_run])
+    ratios["the cost with 127 wavelets in 1D"] = np.array(
+        [s.error[0] / abs(s.mean - last.mean)[0] for s in steps]
+    )
     ratios["all"] = np.concatenate(list(ratios.values()))
     rows = [
         [name, f"{sum(r >= 1)} of {len(r)}", f"{geometric_mean(r):.1f}"]

@@ -1,38 +1,49 @@
 """Other packages' rules. Each function yields (nodes, weights), from small to large."""
 
+from functools import cache
+
 import numpy as np
 from scipy import sparse, special
 from scipy.stats import qmc
 
 
-def tasmanian(level_costs, budget):
-    """Gauss-Hermite grids on the sets sum_j level_costs[j] nu_j <= L, for rising L."""
+def tasmanian(level_costs, budgets):
+    """For each budget, the largest Gauss-Hermite grid on a set sum_j level_costs[j] nu_j <= L."""
     import Tasmanian
 
-    costs = np.maximum(np.round(100 * level_costs / level_costs.min()), 1).astype(int)
-    size = 0
-    # Tasmanian's depth is a whole number of the smallest cost. An unused dimension, kept at level
-    # 0 and a tenth as costly as the first, makes the steps between the sets finer.
-    for depth in range(10, 2000):
+    costs = np.round(100 * level_costs / level_costs.min()).astype(int)
+
+    @cache
+    def grid(depth):
+        # A depth is a multiple of the smallest cost. An unused dimension with a tenth of that
+        # cost, kept at level 0, makes the steps between the sets finer.
         active = np.flatnonzero(costs <= 10 * depth)
-        if (
-            len(active) > 50
-            and 2 * np.sum(costs[active, None] + costs[active] <= 10 * depth) > 2 * budget
-        ):
-            return  # the pairs alone are past the budget
-        grid = Tasmanian.makeGlobalGrid(
+        made = Tasmanian.makeGlobalGrid(
             len(active) + 1, 0, depth, "level", "gauss-hermite",
             liAnisotropicWeights=[*costs[active], 10],
             liLevelLimits=[-1] * len(active) + [0],
         )  # fmt: skip
-        if grid.getNumPoints() > budget:
-            return
-        if grid.getNumPoints() != size:
-            size, weights = grid.getNumPoints(), grid.getQuadratureWeights()
-            yield (
-                _padded(2**0.5 * grid.getPoints()[:, :-1], active, len(costs)),
-                weights / weights.sum(),
-            )
+        weights = made.getQuadratureWeights()
+        return _padded(
+            2**0.5 * made.getPoints()[:, :-1], active, len(costs)
+        ), weights / weights.sum()
+
+    # Grids are slow to make, so the search starts from a count of all their points. Tasmanian
+    # needs fewer, as it leaves out those of weight zero.
+    counts = np.eye(1, 6000)[0]
+    for cost in costs[costs < len(counts)]:
+        before = counts.copy()
+        for level in range(1, (len(counts) - 1) // cost + 1):
+            counts[level * cost :] += (level + level % 2) * before[: -level * cost]
+    counts = counts.cumsum()[::10]
+    for budget in budgets:
+        depth = int(np.searchsorted(counts, budget, side="right")) - 1
+        while counts[depth + 1] < 3 * budget and (
+            counts[depth + 1] == counts[depth] or len(grid(depth + 1)[1]) <= budget
+        ):
+            depth += 1
+        if depth >= 10:
+            yield grid(int(np.searchsorted(counts, counts[depth])))
 
 
 def chaospy(active, dim, budget):

@@ -40,7 +40,7 @@ class Forecaster:
         self._front, self._sizes = front, sizes
         self.numbers, patterns, self.costs = front.facts()
         self.levels = front.levels.frozen(front.grid.dim)
-        self._extrapolation = front.extrapolation.frozen(solved)
+        self.extrapolation = front.extrapolation.frozen(solved)
         self.parents = front.parents.frozen(solved)
         count = len(patterns)
         offsets = sparse.csr_array((np.ones(count), patterns, np.arange(count + 1)))
@@ -58,14 +58,14 @@ class Forecaster:
         return Forecast(seen, rows, units, self._unlisted(rows, units))
 
     def _regress(self, seen: Array, related: Array, units: Array) -> Array:
-        guess = self._extrapolation @ seen
+        guess = self.extrapolation @ seen
         largest = np.maximum.reduceat(seen[self.parents.indices], self.parents.indptr[:-1])
         guess = np.minimum(guess, largest)
         # Other guesses, which get as much say as they have earned.
         rivals = [
             self.parents @ seen,
             seen[0] + self.levels @ (units - seen[0]),
-            np.minimum(self._extrapolation @ related, largest),
+            np.minimum(self.extrapolation @ related, largest),
         ]
         # Clipped, so that a contribution that vanishes exactly does not dominate the fit.
         gaps = np.clip(np.transpose(rivals) - guess[:, None], -10, 10)

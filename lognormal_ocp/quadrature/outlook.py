@@ -14,10 +14,11 @@ STD_WEIGHT = 0.05
 """The weight of an index's energy over the standard deviation, against its change of the mean."""
 UNIT_BONUS = 1.5
 """New dimensions tend to contribute with one sign, so their errors add up where others cancel."""
-SAFETY = 2.0
+SAFETY = 2.5
 """The front is only the first layer of the indices that are left out."""
 DOUBT = 10.0
 """A witness may be missed by this many L2 errors before the forecasts are distrusted."""
+MOST_GUESSES = 2**20
 
 
 class Outlook:
@@ -79,7 +80,7 @@ class Outlook:
         # Where the latest contributions have cancelled each other, those left out will too.
         net = self._ledger.layout.norms(self._ledger.shifts[self._recent].sum(axis=0))
         agreement = np.minimum(_ratio(net, self._shifts[self._recent].sum(axis=0)), 1)
-        left_out = self._left_out(self._shifts, self._of_moments, 0.7 + SAFETY * agreement)
+        left_out = self._left_out(self._shifts, self._of_moments, 1 + SAFETY * agreement)
         return left_out + self._ledger.rounding + self._unexplained
 
     @property
@@ -114,7 +115,28 @@ class Outlook:
         expected, numbers, recent = forecast.seen.copy(), self._table.numbers, self._recent
         expected[numbers[numbers >= 0]] = forecast.rows[numbers >= 0]
         share = parts[recent].sum(axis=0) / min(expected[recent].sum(), forecast.seen[recent].sum())
-        return np.asarray(safety * share * self._open(forecast) + self._last_steps @ parts)
+        ahead = share * self._open(forecast)
+        if len(ahead) > 1:
+            ahead = np.maximum(ahead, self._own_guesses(parts, forecast))
+        return np.asarray(safety * ahead + self._last_steps @ parts)
+
+    def _own_guesses(self, parts: Array, forecast: Forecast) -> Array:
+        """The sum of each channel's own first guesses, within the forecast for all channels.
+
+        A channel that is waiting for the others has no share of the latest contributions, yet it
+        has an error.
+        """
+        scale = self._ledger.size ** (2 if forecast is self._of_energies else 1)
+        seen = np.maximum(_ratio(parts, scale), 1e-60)
+        rows = self._rows[np.argsort(-forecast.rows[self._rows])[: MOST_GUESSES // len(scale)]]
+        guesses = np.exp(self._table.extrapolation[rows] @ np.log(seen))
+        caps = np.minimum(self._table.parents[rows] @ seen, forecast.rows[rows, None])
+        opened = np.sort(self._front.unit_numbers[self._front.unit_numbers >= 0])
+        last = opened[-max(4, len(opened) // 4) :]
+        units = (
+            seen[last].sum(axis=0) / forecast.seen[last].sum() * forecast.units[self._units].sum()
+        )
+        return np.asarray(scale * (np.minimum(guesses, caps).sum(axis=0) + units))
 
     def _open(self, forecast: Forecast) -> float:
         listed = forecast.rows[self._rows].sum() + forecast.units[self._units].sum()

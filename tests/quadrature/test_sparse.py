@@ -80,6 +80,14 @@ def test_each_output_is_steered_by_its_own_size():
     assert result.mean / math.exp(0.5) == pytest.approx([1, 1e-8], rel=1e-8, abs=0)
 
 
+def test_an_easy_output_beside_a_hard_one_keeps_an_honest_error():
+    a = decaying(100, 1, 0.5)
+    result = integrate(lambda y: [np.exp(y[1] / 4), np.exp(a @ y)], 100, max_solves=2000)
+    ratios = [row["f_error"][0] / abs(row["f"][0] - np.exp(1 / 32)) for row in result.history[5:]]
+    assert min(ratios) >= 1
+    assert np.exp(np.mean(np.log(ratios))) < 50
+
+
 @pytest.mark.parametrize("bad", [lambda: math.nan, lambda: 1e200, lambda: math.exp(1e4)])
 def test_a_bad_value_names_its_node(bad):
     with pytest.raises(lo.NumericalError, match=r"y\[2\] = 1\b"):
