@@ -1,10 +1,15 @@
 """Other packages' rules. Each function yields (nodes, weights), from small to large."""
 
+import heapq
 from functools import cache
 
 import numpy as np
 from scipy import sparse, special
 from scipy.stats import qmc
+
+from lognormal_ocp.quadrature.grid import SparseGrid
+from lognormal_ocp.quadrature.indices import ROOT, IndexSet
+from lognormal_ocp.quadrature.rules import FAMILIES
 
 
 def tasmanian(level_costs, budgets):
@@ -28,22 +33,26 @@ def tasmanian(level_costs, budgets):
             2**0.5 * made.getPoints()[:, :-1], active, len(costs)
         ), weights / weights.sum()
 
-    # Grids are slow to make, so the search starts from a count of all their points. Tasmanian
-    # needs fewer, as it leaves out those of weight zero.
-    counts = np.eye(1, 6000)[0]
-    for cost in costs[costs < len(counts)]:
-        before = counts.copy()
-        for level in range(1, (len(counts) - 1) // cost + 1):
-            counts[level * cost :] += (level + level % 2) * before[: -level * cost]
-    counts = counts.cumsum()[::10]
+    # Its grids are slow to make in hundreds of dimensions, so the depths are chosen beforehand.
+    sizes = _sizes(costs, budgets[-1])
     for budget in budgets:
-        depth = int(np.searchsorted(counts, budget, side="right")) - 1
-        while counts[depth + 1] < 3 * budget and (
-            counts[depth + 1] == counts[depth] or len(grid(depth + 1)[1]) <= budget
-        ):
-            depth += 1
-        if depth >= 10:
-            yield grid(int(np.searchsorted(counts, counts[depth])))
+        if fitting := [depth for depth, size in sizes.items() if size <= budget]:
+            yield grid(max(fitting))
+
+
+def _sizes(costs, budget):
+    """For each depth at which the set grows, the number of its nodes whose weight is not zero."""
+    grid, members = SparseGrid(FAMILIES["gauss-hermite"], len(costs)), IndexSet()
+    queue, sizes = [(0, ROOT)], {}
+    while max(sizes.values(), default=0) <= budget:
+        depth, batch = -(-queue[0][0] // 10), []
+        while queue[0][0] <= 10 * depth and len(batch) <= budget:
+            batch.append(heapq.heappop(queue)[1])
+            for index in members.admit(batch[-1], len(costs)):
+                heapq.heappush(queue, (sum(costs[j] * level for j, level in index), index))
+        grid.extend(batch, grid.new_nodes(batch))
+        sizes[depth] = np.sum(np.abs(grid.weights) > 1e-14)
+    return {depth: size for depth, size in sizes.items() if depth}
 
 
 def chaospy(active, dim, budget):

@@ -46,7 +46,7 @@ def blocks():
         start(killed, SETTINGS, ranks=2).wait()
         a, b = (json.loads((Path(f) / "result.json").read_text()) for f in (clean, killed))
         u, v = (meshio.read(Path(f) / "fields.vtu").point_data["u_mean"] for f in (clean, killed))
-        surplus = (stored(killed) / stored(clean) - 1) * a["solves"]
+        surplus = stored(killed) / stored(clean) * a["solves"] - b["solves"]
     means = [result["quantities"]["z_mid"]["mean"] for result in (a, b)]
     header = [
         "kills",

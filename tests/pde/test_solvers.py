@@ -138,3 +138,10 @@ def test_multigrid_steps_stay_level():
         problem.solve(Y)
         steps.append(problem._model.solver(True).steps)
     assert steps[1] <= 1.4 * steps[0]
+
+
+def test_an_adjoint_that_is_only_rounding_needs_no_fresh_factor():
+    options = {"source": 1.0, "target_from_control": 0.0}
+    problem = lo.Problem(lo.Domain.unit("square", 24), FIELD, beta=1e-4, **options)
+    assert np.abs(problem.solve([0, 0, 1e-9]).control.x.array).max() < 1e-8
+    assert problem._model.solver(True).refreshes == 0
