@@ -38,24 +38,7 @@ def check(path: Path, settings: Sequence[str]) -> None:
         job.check()
         facts = job.facts()
     if WORLD.rank == 0:
-        mesh, field, solver = facts["mesh"], facts["field"], facts["solver"]
-        share = (
-            ""
-            if field["captured"] is None
-            else f", {field['captured']:.2%} of the variance captured"
-        )
-        corners = " x ".join(f"[{low:g}, {high:g}]" for low, high in mesh["box"])
-        terminal.listing(
-            {
-                "case": f"{path} is valid",
-                "mesh": "{dimension}D, {cells} cells, measure {measure:.12g}".format(**mesh),
-                "box": corners,
-                "groups": ", ".join(mesh["groups"]) or "none",
-                "field": f"{job.case.field.kind}, {field['terms']} terms{share}",
-                "solver": f"{solver['name']}, {solver['unknowns']} unknowns",
-                "memory": f"about {solver['bytes'] / 1e9:.1f} GB for each rank",
-            }
-        )
+        terminal.description(f"{path} is valid", job.case.field.kind, facts)
 
 
 def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: bool) -> None:

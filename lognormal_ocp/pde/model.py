@@ -164,11 +164,16 @@ class Model:
                 "dirichlet: the mesh is a closed surface, with no boundary to hold the state at. "
                 "If it is the skin of a solid, put the volume in a physical group and save it again"
             )
-        _, piece = connected_components(self.space.whole_matrix(self.matrices.mass), directed=False)
+        count, piece = connected_components(
+            self.space.whole_matrix(self.matrices.mass), directed=False
+        )
         if not np.bincount(piece, anchored).all():
             raise InputError(
                 "dirichlet: the state must be held somewhere on every connected piece of the mesh"
             )
+        if count > 1:
+            doubt = f"nothing flows between the mesh's {count} pieces, which share no points"
+            warnings.warn(doubt, AccuracyWarning, stacklevel=4)
 
     def _warn_about_field(self) -> None:
         space, field = self.space, self.expansion

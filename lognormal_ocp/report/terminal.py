@@ -82,7 +82,18 @@ def summary(result: Result, folder: str, seconds: float) -> None:
     )
 
 
-def listing(facts: Mapping[str, Any]) -> None:
-    width = max(map(len, facts))
-    for name, fact in facts.items():
-        print(f"{name:<{width}}  {fact}")
+def description(verdict: str, field_kind: str, facts: Mapping[str, Any]) -> None:
+    mesh, field, solver = facts["mesh"], facts["field"], facts["solver"]
+    lines = {
+        "case": verdict,
+        "mesh": "{dimension}D, {cells} cells, measure {measure:.12g}".format(**mesh),
+        "box": " x ".join(f"[{low:g}, {high:g}]" for low, high in mesh["box"]),
+        "groups": ", ".join(mesh["groups"]) or "none",
+        "field": f"{field_kind}, {field['terms']} terms",
+        "solver": f"{solver['name']}, {solver['unknowns']} unknowns",
+        "memory": f"about {solver['bytes'] / 1e9:.1f} GB for each rank",
+    }
+    if field["captured"] is not None:
+        lines["field"] += f", {field['captured']:.2%} of the variance captured"
+    for name, line in lines.items():
+        print(f"{name:<8}{line}")

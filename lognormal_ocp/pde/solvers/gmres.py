@@ -93,7 +93,7 @@ class Gmres:
             before, promised = correction, first * np.maximum(gained, self._gain) * scale
             error = first * np.maximum(gained, trust) * scale
             converged |= running & np.all(error <= 2 * TOLERANCE * sizes, axis=0)
-            # Where one part is a small difference of the other, rounding keeps it from getting there.
+            # A part that is only the other's rounding can get no closer.
             at_rounding = correction.max(axis=0) <= TOLERANCE * sizes.max(axis=0)
             converged |= running & broken & at_rounding
             running &= ~converged & (self.steps < self.inverse.steps) & np.isfinite(error).all(0)
