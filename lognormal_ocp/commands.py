@@ -53,7 +53,8 @@ def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: b
                 facts = job.facts()
             ready = time.perf_counter()
             signals.listen(patient=True)
-            with terminal.progress(job.method.max_solves, silent) as progress:
+            shown = next((n for n, q in job.quantities.items() if q._is_scalar), None)
+            with terminal.progress(job.method.max_solves, shown, silent) as progress:
                 result = job.run(store, progress)
             seconds = {
                 "setup": ready - began,

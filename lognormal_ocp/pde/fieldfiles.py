@@ -13,6 +13,9 @@ from lognormal_ocp.pde.mesh.arrays import entities_of
 from lognormal_ocp.pde.mesh.blocks import KINDS, simplices
 from lognormal_ocp.pde.space import Space
 
+MIRRORED = [1, 0, 2, 3, 4, 6, 5, 8, 7, 9]
+"""VTK's nodes of a tetrahedron, with its first two vertices exchanged."""
+
 
 class WholeMesh:
     """The points and cells to which whole arrays belong. All ranks of the mesh make it together."""
@@ -35,8 +38,13 @@ class WholeMesh:
         # Of two kinds of one degree, the later has the inner nodes too.
         kind = [name for name, k in KINDS.items() if k == (self._cell_type, self._degree)][-1]
         order = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(self._cell_type), self._cells.shape[1])
-        cells = [(kind, self._cells[:, np.argsort(order)])]
+        cells = self._cells[:, np.argsort(order)]
+        if self._cell_type == "tetrahedron":  # ParaView integrates with signed volumes
+            inverted = np.linalg.det(self.points[cells[:, 1:4]] - self.points[cells[:, :1]]) < 0
+            cells[inverted] = cells[inverted][:, MIRRORED[: cells.shape[1]]]
         data = {escape(name, {'"': "&quot;"}): values.T for name, values in fields.items()}
         draft = path.with_name(f".{path.name}.part")
-        meshio.write(draft, meshio.Mesh(self.points, cells, point_data=data), file_format="vtu")
+        meshio.write(
+            draft, meshio.Mesh(self.points, [(kind, cells)], point_data=data), file_format="vtu"
+        )
         draft.replace(path)

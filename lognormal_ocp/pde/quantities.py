@@ -45,6 +45,10 @@ class Quantity:
         if self.of not in FIELDS and (self.at is not None or self.integral):
             raise InputError(f'of: "{self.of}" takes neither at nor integral')
 
+    @property
+    def _is_scalar(self) -> bool:
+        return self.of == "cost" or self.at is not None or self.integral
+
 
 @dataclass(frozen=True)
 class Solution:

@@ -131,7 +131,7 @@ class Space:
         speaker = self.comm.allreduce(self.comm.rank if found else self.comm.size, MPI.MIN)
         if speaker == self.comm.size and cells is None:
             gdim = self.mesh.geometry.dim
-            box = " x ".join(f"[{low:g}, {high:g}]" for low, high in self.domain.box.T[:gdim])
+            box = " x ".join(f"[{low:.10g}, {high:.10g}]" for low, high in self.domain.box.T[:gdim])
             raise InputError(
                 f"{key}: the point {point[:gdim].tolist()} is outside the mesh, "
                 f"whose bounding box is {box}"

@@ -21,7 +21,10 @@ def console() -> Console:
 
 
 @contextmanager
-def progress(budget: int, silent: bool) -> Iterator[Callable[[dict[str, Any]], None]]:
+def progress(
+    budget: int, name: str | None, silent: bool
+) -> Iterator[Callable[[dict[str, Any]], None]]:
+    """`name` is a scalar quantity to show, if there is one."""
     out = console()
     if silent:
         yield lambda row: None
@@ -31,28 +34,30 @@ def progress(budget: int, silent: bool) -> Iterator[Callable[[dict[str, Any]], N
         with Progress(*columns, console=out, transient=True) as bar:
             task = bar.add_task("setting up", total=budget)
             yield lambda row: bar.update(
-                task, completed=row.get("solves", 0), description=_line(row)
+                task, completed=row.get("solves", 0), description=_line(row, name)
             )
     else:
         last = [0.0, time.monotonic()]
 
         def log(row: dict[str, Any]) -> None:
             if "solves" not in row:
-                print(_line(row), flush=True)
+                print(_line(row, name), flush=True)
             elif row["solves"] >= 2 * last[0] or time.monotonic() > last[1] + 30:
                 last[:] = row["solves"], time.monotonic()
-                print(f"{row['solves']:>7} of {budget} solves: {_line(row)}", flush=True)
+                print(f"{row['solves']:>7} of {budget} solves: {_line(row, name)}", flush=True)
 
         yield log
 
 
-def _line(row: Mapping[str, Any]) -> str:
+def _line(row: Mapping[str, Any], name: str | None) -> str:
     if "solves" not in row:
         return (
             f"round {row['round']} on {row['nodes']} nodes: objective {row['objective']:.9g}, "
             f"gradient {row['gradient_norm']:.1e}"
         )
-    name = list(row)[1]
+    if name is None:
+        name = list(row)[1]
+        return f"{name} has an error of norm {row[f'{name}_error']:.1e}"
     return f"{name} = {row[name]:.10g} +- {row[f'{name}_error']:.1e}"
 
 
@@ -66,7 +71,7 @@ def summary(result: Result, folder: str, seconds: float) -> None:
             )
         else:
             mean, std = f"{each.mean:.12g}", f"{each.std:.6g}"
-        table.add_row(name, mean, f"{each.error:.1e}", std)
+        table.add_row(name, mean, f"{each.error:.1e}" + " in norm" * (np.ndim(each.mean) > 0), std)
     out = console()
     out.print(table)
     if found := result.optimisation:
@@ -87,7 +92,7 @@ def description(verdict: str, field_kind: str, facts: Mapping[str, Any]) -> None
     lines = {
         "case": verdict,
         "mesh": "{dimension}D, {cells} cells, measure {measure:.12g}".format(**mesh),
-        "box": " x ".join(f"[{low:g}, {high:g}]" for low, high in mesh["box"]),
+        "box": " x ".join(f"[{low:.10g}, {high:.10g}]" for low, high in mesh["box"]),
         "groups": ", ".join(mesh["groups"]) or "none",
         "field": f"{field_kind}, {field['terms']} terms",
         "solver": f"{solver['name']}, {solver['unknowns']} unknowns",

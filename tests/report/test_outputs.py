@@ -4,6 +4,7 @@ import pty
 import subprocess
 import sys
 
+import meshio
 import numpy as np
 import pytest
 from helpers import SMALL_CASE, run, run_arguments, write_case
@@ -59,3 +60,12 @@ def test_a_slice_covers_the_section_once(height):
     areas = np.abs(np.linalg.det(corners[:, 1:, :2] - corners[:, :1, :2])) / 2
     assert areas.sum() == pytest.approx(1)
     assert areas @ corners[..., 0].mean(axis=1) == pytest.approx(0.5)
+
+
+def test_written_tetrahedra_have_positive_volume_and_their_edges_in_vtks_order(tmp_path):
+    WholeMesh(Space(lo.Domain.unit("cube", 2), 2)).write(tmp_path / "m.vtu", {})
+    written = meshio.read(tmp_path / "m.vtu")
+    nodes = written.points[written.cells_dict["tetra10"]]
+    assert np.linalg.det(nodes[:, 1:4] - nodes[:, :1]) == pytest.approx(1 / 8)
+    edges = [(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)]
+    assert nodes[:, 4:] == pytest.approx(nodes[:, edges].mean(axis=2))

@@ -40,7 +40,8 @@ def read(path: Path) -> MeshArrays:
         )
         raise InputError(
             f"file: {path} cannot be read as a mesh ({detail or type(error).__name__}); "
-            "it may be damaged, cut short, or of another format than its ending says"
+            "it may be damaged or cut short. From Gmsh, save format 4.1 or 2.2 without parametric "
+            "coordinates"
         ) from None
 
 
@@ -78,7 +79,9 @@ def _meshio_read(path: Path) -> Any:
 def _tag_data(cell_data: dict[str, Any]) -> Any:
     """The cell data that numbers the groups: Gmsh's, or else the first of whole numbers."""
     whole = [
-        data for data in cell_data.values() if data[0].dtype.kind in "iu" and data[0].ndim == 1
+        [block.ravel() for block in data]
+        for data in cell_data.values()
+        if data[0].dtype.kind in "iu" and data[0].size == len(data[0])
     ]
     tags = cell_data.get("gmsh:physical", whole[0] if whole else None)
     # Thousands of different numbers are the cells' own, and no groups.
