@@ -18,6 +18,7 @@ from benchmarks.common import (
     timed,
 )
 from lognormal_ocp.parallel.dealer import cut
+from lognormal_ocp.pde.solvers.reusing import FEW
 
 RANKS = [16, 64, 256, 1024]
 LATENCY = 5e-6  # seconds for each doubling of the ranks in a collective; assumed
@@ -69,7 +70,9 @@ def efficiency(batches, serial, block, times, ranks):
         for span in cut(count, block, groups):
             single, full = times[span.start * len(times) // count]  # the farthest nodes go first
             size = span.stop - span.start
-            heapq.heapreplace(free, free[0] + min(size * single, -(-size // block) * full))
+            heapq.heapreplace(
+                free, free[0] + (size * single if size <= FEW < block else -(-size // block) * full)
+            )
         return max(free) + 8 * LATENCY * np.log2(groups)
 
     one, many = (serial + sum(makespan(n, groups) for n in batches) for groups in (1, ranks))
@@ -77,18 +80,15 @@ def efficiency(batches, serial, block, times, ranks):
 
 
 def blocks():
-    settings = [*SQUARE, "method.max_solves=4000"]
-    runs = [[command(settings, ranks)["seconds"] for ranks in (1, 2)] for _ in range(3)]
-    adaptive = np.median([[s["solves"] + s["bookkeeping"] for s in pair] for pair in runs], axis=0)
-    whole = np.median([[s["total"] for s in pair] for pair in runs], axis=0)
-    rows = [
-        [name, f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}"]
-        for name, (one, two) in (("solves and bookkeeping", adaptive), ("with the set-up", whole))
-    ]
-    yield (
-        "ranks",
-        table(["4000 nodes on the 128 x 128 square", "one rank", "two ranks", "speed-up"], rows),
-    )
+    rows = []
+    for budget in 2000, 10_000:
+        one, two = (command([*SQUARE, f"method.max_solves={budget}"], n)["seconds"] for n in (1, 2))
+        adaptive = (one["solves"] + one["bookkeeping"]) / (two["solves"] + two["bookkeeping"])
+        times = (f"{seconds['total']:.1f} s" for seconds in (one, two))
+        rows.append(
+            [f"{budget:,}", *times, f"{one['total'] / two['total']:.2f}", f"{adaptive:.2f}"]
+        )
+    yield "ranks", table(["nodes", "one rank", "two ranks", "speed-up", "without set-up"], rows)
 
     runs = {budget: [alone(long_run, budget) for _ in range(3)] for budget in (10_000, 100_000)}
     seconds = {budget: np.median([run[0] for run in each]) for budget, each in runs.items()}

@@ -90,7 +90,7 @@ class Adaptation:
         while stopped is None:
             stopped = self._advance()
             # A survey costs as much as the grid is large, so small batches share one.
-            if grid.size > reported and (stopped or grid.size >= 1.02 * reported):
+            if grid.size > reported and (stopped or grid.size >= 1.05 * reported):
                 reported = grid.size
                 on_step(step := self._step())
                 stopped = self._verdict() or stopped

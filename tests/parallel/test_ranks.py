@@ -24,13 +24,16 @@ def test_chunks_cover_a_batch_once(count, block, groups):
     assert covered == list(range(count))
 
 
-def test_one_two_and_three_ranks_use_the_same_nodes(tmp_path):
-    case, results, records = write_case(tmp_path), [], []
+@pytest.mark.parametrize(
+    ("text", "budget", "size"), [(None, 1000, 28), (SMALL_CASE, 170, 36)], ids=["1D", "2D"]
+)
+def test_one_two_and_three_ranks_use_the_same_nodes(tmp_path, text, budget, size):
+    case, results, records = write_case(tmp_path, text), [], []
     for ranks in (1, 2, 3):
         out = tmp_path / str(ranks)
-        results.append(run(case, out, "method.max_solves=1000", ranks=ranks))
+        results.append(run(case, out, f"method.max_solves={budget}", ranks=ranks))
         content = b"".join(file.read_bytes() for file in out.rglob("*.nodes"))
-        records.append(sorted(content[i : i + 16] for i in range(0, len(content), 28)))
+        records.append(sorted(content[i : i + 16] for i in range(0, len(content), size)))
     assert records[0] == records[1] == records[2]
     assert len(records[0]) == results[0]["solves"]
     assert all(means(each) == pytest.approx(means(results[0]), abs=1e-12) for each in results)

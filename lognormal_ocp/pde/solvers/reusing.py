@@ -18,6 +18,9 @@ from lognormal_ocp.pde.solvers.system import System, Unsolved
 
 type Recipe = Callable[[System, sparse.csr_array], Preconditioner]
 
+FEW = 3
+"""So many nodes are solved sooner one by one than in a block that is mostly empty."""
+
 
 class Reusing:
     noise = TOLERANCE
@@ -51,11 +54,12 @@ class Reusing:
         _, right, at_mean = self._start
         if len(k) == 1 and not system.space.flagged(np.any(k != self._k_mean, axis=1)):
             return system.unscaled(at_mean.T[None].copy())
-        return system.unscaled(
-            self._solve(self._many if len(k) > 1 else self._single, k, right, at_mean)
-        )
+        if len(k) > FEW:
+            return system.unscaled(self._solve(self._many, k, right, at_mean))
+        alone = [self._solve(self._single, k[[i]], right, at_mean, i) for i in range(len(k))]
+        return system.unscaled(np.concatenate(alone))
 
-    def _solve(self, gmres: Gmres, k: Array, right: Array, guess: Array) -> Array:
+    def _solve(self, gmres: Gmres, k: Array, right: Array, guess: Array, first: int = 0) -> Array:
         count = len(k)
         values = self._system.stiffness.values(k[np.minimum(np.arange(gmres.count), count - 1)])
         # K(y) is close to S K(0) S with S = sqrt(k(y) / k(0)): exactly so for the finest waves.
@@ -64,7 +68,7 @@ class Reusing:
         self.steps += int(gmres.steps[:count].sum())
         solutions = w.T[:count].copy()
         for row in np.flatnonzero(~converged[:count]).tolist():
-            solutions[row] = self._solve_afresh(row, values[:, [row]], right, guess)
+            solutions[row] = self._solve_afresh(first + row, values[:, [row]], right, guess)
         return solutions
 
     def _solve_afresh(self, row: int, values: Array, right: Array, guess: Array) -> Array:
