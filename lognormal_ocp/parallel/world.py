@@ -77,6 +77,7 @@ def _await_others(side: MPI.Intracomm, error: Exception) -> None:
             print(f"error: {error} (on rank {side.rank})", file=sys.stderr, flush=True)
             time.sleep(0.1)  # lets the launcher pass the message on
             MPI.COMM_WORLD.Abort(exit_status(error))
+            os._exit(exit_status(error))  # Abort may return before the launcher has acted
         time.sleep(0.001)
 
 
