@@ -1,4 +1,7 @@
-"""The two promises: programs keep working, and stored runs keep opening. Only add to this file."""
+"""The two promises: programs keep working, and stored runs keep opening.
+
+The tables say what was released. Additions to the package pass; only a release adds to the tables.
+"""
 
 import dataclasses
 import inspect
@@ -10,10 +13,11 @@ from operator import attrgetter
 from mpi4py import MPI
 
 import pytest
-from helpers import ROOT, means, run
+from helpers import ROOT, means, python, run
 
 import lognormal_ocp as lo
 from lognormal_ocp.case import schema
+from lognormal_ocp.case.reading import parse_case
 
 STUDY = "store=None, progress=None, comm=WORLD"
 SAMPLING = "*, max_solves=10000, tolerance=None, seed=0"
@@ -67,39 +71,124 @@ KEYS = {
     "QuantityTable": "of at integral",
     "ParallelTable": "ranks_per_solve",
 }
+DEFAULTS = {
+    "mesh": {"degree": 1, "refine": 0},
+    "field": {"mean": 0},
+    "problem": {"source": 0, "solver": "auto"},
+    "control": {"kind": "adapted"},
+    "method": {"kind": "sparse"},
+    "quantities": {"cost": {"of": "cost", "integral": False}},
+    "parallel": {"ranks_per_solve": 1},
+}
+BARE_CASE = """
+mesh = { shape = "interval", cells = 4 }
+field = { kind = "expressions", modes = [1] }
+problem = { beta = 1, target = 1 }
+"""
+STORED = ROOT / "tests/format_1"
+
+
+def broken_calls(released, function):
+    """The arguments by which a call of the released signature can fail or change its meaning."""
+    old = inspect.signature(eval(f"lambda {released}: None", {"WORLD": MPI.COMM_WORLD})).parameters
+    new = inspect.signature(function).parameters
+
+    def kept(name, before):
+        now = new.get(name)
+        if now is None or now.kind not in (before.kind, now.POSITIONAL_OR_KEYWORD):
+            return False
+        in_place = before.kind == before.KEYWORD_ONLY or [*old].index(name) == [*new].index(name)
+        return in_place and before.default in (before.empty, now.default)
+
+    needed = [name for name, each in new.items() if each.default is each.empty and name not in old]
+    return [name for name, each in old.items() if not kept(name, each)] + needed
+
+
+def holds(whole, part):
+    """Whether nested tables have all the keys of others."""
+    return not isinstance(part, dict) or all(k in whole and holds(whole[k], part[k]) for k in part)
+
+
+@pytest.mark.parametrize(
+    ("function", "broken"),
+    [
+        (lambda a, b=1, new=0, *, c=2, newer=0: 0, []),
+        (lambda a=None, b=1, c=2: 0, []),
+        (lambda a, new=0, b=1, *, c=2: 0, ["b"]),
+        (lambda a, *, b=1, c=2: 0, ["b"]),
+        (lambda a, b=1, *, c=3: 0, ["c"]),
+        (lambda a, b=1, *, d: 0, ["c", "d"]),
+    ],
+)
+def test_additions_pass_and_changes_do_not(function, broken):
+    assert broken_calls("a, b=1, *, c=2", function) == broken
 
 
 def test_the_public_names():
     pinned = {name.split(".")[0] for name in [*SIGNATURES, *MEMBERS]}
-    assert set(lo.__all__) == pinned | {"InputError", "NumericalError"}
+    assert set(lo.__all__) >= pinned | {"InputError", "NumericalError"}
     assert issubclass(lo.InputError, ValueError)
     assert issubclass(lo.NumericalError, RuntimeError)
 
 
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_signatures(name):
-    parameters = inspect.signature(attrgetter(name)(lo)).parameters.values()
-    plain = inspect.Signature([each.replace(annotation=each.empty) for each in parameters])
-    assert str(plain).replace(repr(MPI.COMM_WORLD), "WORLD") == f"({SIGNATURES[name]})"
+    assert broken_calls(SIGNATURES[name], attrgetter(name)(lo)) == []
 
 
 @pytest.mark.parametrize("name", MEMBERS)
 def test_members(name):
     kind = getattr(lo, name)
     fields = [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    public = {member for member in [*dir(kind), *fields] if not member.startswith("_")}
-    assert public == set(MEMBERS[name].split())
+    assert {*dir(kind), *fields} >= set(MEMBERS[name].split())
 
 
-def test_case_keys_are_pinned_and_documented():
+def test_case_keys_are_kept_and_all_are_documented():
     manual = (ROOT / "docs/case-file.md").read_text()
-    for table, keys in KEYS.items():
-        assert set(getattr(schema, table).model_fields) == set(keys.split())
-        assert all(re.search(rf"[`\[ ]{key}(`|\]| =)", manual) for key in keys.split())
+    for table, released in KEYS.items():
+        keys = getattr(schema, table).model_fields
+        assert set(keys) >= set(released.split())
+        assert all(re.search(rf"[`\[ ]{key}(`|\]| =)", manual) for key in keys)
+
+
+def test_case_defaults():
+    tables = parse_case(BARE_CASE).model_dump()
+    tables["quantities"]["cost"] = {k: tables["quantities"]["cost"][k] for k in ("of", "integral")}
+    assert {name: {k: tables[name][k] for k in keys} for name, keys in DEFAULTS.items()} == DEFAULTS
+
+
+@pytest.mark.parametrize("name", ["matern", "sampling", "shared", "shared_cvar"])
+def test_a_stored_run_is_repeated_without_a_solve_and_goes_on(tmp_path, name):
+    shutil.copytree(STORED / name, tmp_path, dirs_exist_ok=True)
+    case, out = tmp_path / "case.toml", tmp_path / "out"
+    stored, shelves = json.loads((out / "result.json").read_text()), set(out.glob("store/*-*"))
+    again = run(case, out)
+    assert again["solves"] == again["reused"] == stored["solves"]
+    assert set(out.glob("store/*-*")) == shelves
+    assert holds(again, stored)
+    for quantity, entry in stored["quantities"].items():
+        found = {key: again["quantities"][quantity][key] for key in ("mean", "variance")}
+        assert found == pytest.approx({key: entry[key] for key in found}, rel=1e-10)
+    if "optimisation" in stored:  # which goes on from its last iterate
+        assert again["optimisation"]["history"][:-1] == stored["optimisation"]["history"]
+    else:
+        longer = run(case, out, "method.max_solves=200")
+        assert longer["solves"] > longer["reused"] == stored["solves"]
+
+
+def test_a_program_after_the_first_manual_runs_and_reuses_its_store(tmp_path):
+    shutil.copytree(STORED / "python/out", tmp_path, dirs_exist_ok=True)
+    printed = json.loads(python(STORED / "python/program.py", tmp_path / "store")[0])
+    for now, then in zip(printed, json.loads((tmp_path / "printed.json").read_text()), strict=True):
+        assert now["reused"] == now["solves"] == then["solves"]
+        assert now["stopped"] == then["stopped"]
+        assert (now["mean"], now["variance"]) == pytest.approx(
+            (then["mean"], then["variance"]), rel=1e-10
+        )
 
 
 def test_a_run_of_format_1_opens_and_resumes(tmp_path):
-    shutil.copytree(ROOT / "tests/format_1", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
     stored = json.loads((tmp_path / "out/result.json").read_text())
     resumed = run(tmp_path / "case.toml", tmp_path / "out", "method.max_solves=200")
     assert resumed["reused"] == stored["solves"]
