@@ -21,7 +21,7 @@ from benchmarks.common import (
 )
 from benchmarks.textbook import Loop
 from lognormal_ocp.integrand import Wrapper
-from lognormal_ocp.parallel.records import node_keys
+from lognormal_ocp.store.records import node_keys
 
 SEEDS = 4
 TUNINGS = [0.5, 1, 1.5, 2, 2.5, 3, 4]

@@ -18,7 +18,7 @@ from benchmarks.common import (
     timed,
 )
 from lognormal_ocp.parallel.dealer import cut
-from lognormal_ocp.pde.solvers.reusing import FEW
+from lognormal_ocp.solvers.reusing import FEW
 
 RANKS = [16, 64, 256, 1024]
 LATENCY = 5e-6  # seconds for each doubling of the ranks in a collective; assumed

@@ -10,7 +10,7 @@ from scipy import sparse
 import lognormal_ocp as lo
 from benchmarks.common import alone, rule_nodes, sine_problem, table, timed
 from benchmarks.textbook import Loop
-from lognormal_ocp.pde.solvers import lanes
+from lognormal_ocp.solvers import lanes
 
 # shape, cells, the two budgets, nodes for the loops in each round, target
 CASES = [

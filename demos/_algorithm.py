@@ -7,10 +7,10 @@ from mpi4py import MPI
 
 import lognormal_ocp as lo
 from lognormal_ocp.parallel.dealer import Dealer
-from lognormal_ocp.parallel.spread import Spread
 from lognormal_ocp.pde.quantities import QuantityIntegrand
 from lognormal_ocp.quadrature.indices import ROOT, IndexSet
 from lognormal_ocp.quadrature.sparse import Adaptation
+from lognormal_ocp.study.spread import Spread
 
 Z_MID = {"z": lo.Quantity("control", at=[0.5])}
 

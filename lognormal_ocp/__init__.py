@@ -8,15 +8,15 @@ if TYPE_CHECKING:
     from lognormal_ocp.control.problem import Problem
     from lognormal_ocp.control.shared import optimise
     from lognormal_ocp.errors import InputError, NumericalError
-    from lognormal_ocp.parallel.function import integrate
-    from lognormal_ocp.pde.fields.matern import MaternField
-    from lognormal_ocp.pde.fields.series import ModeField, SineField, WaveletField
-    from lognormal_ocp.pde.mesh.domain import Domain
+    from lognormal_ocp.fields.matern import MaternField
+    from lognormal_ocp.fields.series import ModeField, SineField, WaveletField
+    from lognormal_ocp.mesh.domain import Domain
     from lognormal_ocp.pde.quantities import Quantity, Solution
     from lognormal_ocp.quadrature.chaos import Chaos
     from lognormal_ocp.quadrature.sampling import MonteCarlo, QuasiMonteCarlo
     from lognormal_ocp.quadrature.sparse import SparseQuadrature
-    from lognormal_ocp.result import Optimisation, Result, Statistics
+    from lognormal_ocp.study.function import integrate
+    from lognormal_ocp.study.result import Optimisation, Result, Statistics
 
 __version__ = "1.0.0"
 
@@ -49,15 +49,15 @@ _HOMES = {
     "control.problem": ["Problem"],
     "control.shared": ["optimise"],
     "errors": ["InputError", "NumericalError"],
-    "parallel.function": ["integrate"],
-    "pde.fields.matern": ["MaternField"],
-    "pde.fields.series": ["ModeField", "SineField", "WaveletField"],
-    "pde.mesh.domain": ["Domain"],
+    "study.function": ["integrate"],
+    "fields.matern": ["MaternField"],
+    "fields.series": ["ModeField", "SineField", "WaveletField"],
+    "mesh.domain": ["Domain"],
     "pde.quantities": ["Quantity", "Solution"],
     "quadrature.chaos": ["Chaos"],
     "quadrature.sampling": ["MonteCarlo", "QuasiMonteCarlo"],
     "quadrature.sparse": ["SparseQuadrature"],
-    "result": ["Optimisation", "Result", "Statistics"],
+    "study.result": ["Optimisation", "Result", "Statistics"],
 }
 
 

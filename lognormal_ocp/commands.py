@@ -16,10 +16,10 @@ import numpy as np
 from lognormal_ocp.case.reading import parse_case, read_text
 from lognormal_ocp.errors import AccuracyWarning, Interrupted
 from lognormal_ocp.parallel import signals
-from lognormal_ocp.parallel.store import Store, locked, write_atomically
 from lognormal_ocp.parallel.world import check_launcher, launcher_rank, together
 from lognormal_ocp.report import files, terminal
-from lognormal_ocp.result import Result
+from lognormal_ocp.store.shelves import Store, locked, write_atomically
+from lognormal_ocp.study.result import Result
 
 if TYPE_CHECKING:
     from lognormal_ocp.case.building import Job

@@ -2,15 +2,19 @@ import ast
 
 from helpers import ROOT, python
 
-BASICS = {"errors", "integrand", "method", "result"}
-FINITE_ELEMENTS = {"dolfinx", "ufl", "basix", "petsc4py", "meshio"}
+BASICS = {"errors", "integrand"}
+FINITE_ELEMENTS = {"dolfinx", "ufl", "basix", "petsc4py", "meshio", "mpi4py"}
+STUDY = {"quadrature", "parallel", "store", "study"}
+PDE = {"mesh", "fields", "solvers", "pde"}
 MAY_IMPORT = {
     "quadrature": BASICS,
     "parallel": BASICS | {"mpi4py"},
-    "pde": BASICS | FINITE_ELEMENTS | {"mpi4py"},
-    "control": BASICS | {"quadrature", "parallel", "pde", "mpi4py"},
-    "case": BASICS | {"quadrature", "parallel", "pde", "control"},
-    "report": BASICS | {"matplotlib", "rich"},
+    "store": BASICS | {"parallel", "mpi4py"},
+    "study": BASICS | STUDY | {"mpi4py"},
+    **dict.fromkeys(PDE, BASICS | PDE | FINITE_ELEMENTS),
+    "control": BASICS | STUDY | PDE | {"mpi4py"},
+    "case": BASICS | STUDY | PDE | {"control"},
+    "report": BASICS | {"study", "matplotlib", "rich"},
 }
 
 

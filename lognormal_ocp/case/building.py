@@ -14,10 +14,10 @@ from lognormal_ocp.case.schema import Case
 from lognormal_ocp.control.objective import Controls
 from lognormal_ocp.control.risk import Risk
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.parallel.run import Progress
-from lognormal_ocp.parallel.store import Store
-from lognormal_ocp.pde.solvers.choice import plan
-from lognormal_ocp.result import Result
+from lognormal_ocp.solvers.choice import plan
+from lognormal_ocp.store.shelves import Store
+from lognormal_ocp.study.driver import Progress
+from lognormal_ocp.study.result import Result
 
 FIELDS = {
     "sine": "SineField",

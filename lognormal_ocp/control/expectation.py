@@ -13,15 +13,15 @@ import numpy as np
 from lognormal_ocp.control.problem import Problem
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import generic_node
-from lognormal_ocp.method import Method, Outcome
+from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.parallel.dealer import Dealer
-from lognormal_ocp.parallel.run import Progress, check_method, run, warn_if_short
-from lognormal_ocp.parallel.store import Fingerprint, Store, open_store
 from lognormal_ocp.parallel.world import one_thread, together
 from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.quantities import Meter, Quantities, QuantityIntegrand
-from lognormal_ocp.pde.sites import Data
-from lognormal_ocp.result import Result
+from lognormal_ocp.quadrature.method import Method, Outcome
+from lognormal_ocp.store.shelves import Fingerprint, Store, open_store
+from lognormal_ocp.study.driver import Progress, check_method, run, warn_if_short
+from lognormal_ocp.study.result import Result
 
 
 def expectation(

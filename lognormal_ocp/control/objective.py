@@ -19,10 +19,10 @@ from scipy import sparse
 from lognormal_ocp.control.risk import Risk
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers, Nodes
+from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.parallel.dealer import Dealer
 from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.model import Model
-from lognormal_ocp.pde.sites import Data
 
 
 class Controls:

@@ -13,19 +13,19 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lognormal_ocp.errors import InputError, as_count, check_choice, check_number
+from lognormal_ocp.fields.expansion import Field
 from lognormal_ocp.integrand import Array
+from lognormal_ocp.mesh.domain import Domain
+from lognormal_ocp.mesh.groups import Where
+from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.parallel.world import check_launcher, one_thread, together
 from lognormal_ocp.pde.fieldfiles import WholeMesh
-from lognormal_ocp.pde.fields.expansion import Field
 from lognormal_ocp.pde.forms import Form, Load
-from lognormal_ocp.pde.mesh.domain import Domain
-from lognormal_ocp.pde.mesh.groups import Where
 from lognormal_ocp.pde.model import Dirichlet, Model
 from lognormal_ocp.pde.quantities import Meters, Solution
-from lognormal_ocp.pde.sites import Data
-from lognormal_ocp.pde.solvers.choice import SOLVERS
 from lognormal_ocp.pde.space import Space
-from lognormal_ocp.result import Result
+from lognormal_ocp.solvers.choice import SOLVERS
+from lognormal_ocp.study.result import Result
 
 
 class Problem:

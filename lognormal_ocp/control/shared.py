@@ -20,14 +20,14 @@ from lognormal_ocp.control.problem import Problem
 from lognormal_ocp.control.risk import Risk
 from lognormal_ocp.errors import AccuracyWarning, Interrupted
 from lognormal_ocp.integrand import Array, Nodes, Output
-from lognormal_ocp.parallel.run import Progress, check_method, warn_if_short
-from lognormal_ocp.parallel.store import Store, write_atomically
+from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.parallel.world import together
 from lognormal_ocp.pde.quantities import Meter, Quantities
-from lognormal_ocp.pde.sites import Data
 from lognormal_ocp.quadrature.sampling import Sampling
 from lognormal_ocp.quadrature.sparse import SparseQuadrature
-from lognormal_ocp.result import Optimisation, Result
+from lognormal_ocp.store.shelves import Store, write_atomically
+from lognormal_ocp.study.driver import Progress, check_method, warn_if_short
+from lognormal_ocp.study.result import Optimisation, Result
 
 TOLERANCE = 1e-7
 """Of the control, relative, on a fixed rule."""

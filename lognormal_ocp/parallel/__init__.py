@@ -1,1 +1,1 @@
-"""Deals batches across MPI ranks and keeps solved nodes on disk."""
+"""Deals batches across MPI ranks, and lets the ranks fail and stop together."""

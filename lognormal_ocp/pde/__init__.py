@@ -1,3 +1,3 @@
-"""Meshes, random fields, forms, solvers and quantities: the only room with DOLFINx and PETSc."""
+"""Forms, data and quantities: the integrand of one mesh."""
 
 from mpi4py import MPI as MPI  # must be loaded before DOLFINx and PETSc

@@ -9,8 +9,8 @@ import meshio
 import numpy as np
 
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.pde.mesh.arrays import entities_of
-from lognormal_ocp.pde.mesh.blocks import KINDS, simplices
+from lognormal_ocp.mesh.arrays import entities_of
+from lognormal_ocp.mesh.blocks import KINDS, simplices
 from lognormal_ocp.pde.space import Space
 
 MIRRORED = [1, 0, 2, 3, 4, 6, 5, 8, 7, 9]

@@ -18,8 +18,8 @@ from ufl import dx, grad, inner
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.pde.mesh.arrays import geometry_element
-from lognormal_ocp.pde.sites import Sites
+from lognormal_ocp.mesh.arrays import geometry_element
+from lognormal_ocp.mesh.sites import Sites
 from lognormal_ocp.pde.space import Space
 
 type Form = Callable[[Any, Any, Any], Any]

@@ -11,14 +11,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from lognormal_ocp.errors import AccuracyWarning, InputError, NumericalError
+from lognormal_ocp.fields.expansion import Expansion, FieldValues
 from lognormal_ocp.integrand import Array, Nodes, describe_node
-from lognormal_ocp.pde.fields.expansion import Expansion, FieldValues
+from lognormal_ocp.mesh.groups import Where
+from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.pde.forms import Form, Forms, Load, diffusion
-from lognormal_ocp.pde.mesh.groups import Where
-from lognormal_ocp.pde.sites import Data
-from lognormal_ocp.pde.solvers.choice import make_solver
-from lognormal_ocp.pde.solvers.system import Matrices, Solver, Unsolved
 from lognormal_ocp.pde.space import Space
+from lognormal_ocp.solvers.choice import make_solver
+from lognormal_ocp.solvers.system import Matrices, Solver, Unsolved
 
 type Dirichlet = Sequence[Where] | Mapping[Where, Data] | None
 

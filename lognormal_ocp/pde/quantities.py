@@ -11,12 +11,12 @@ from dolfinx import fem
 from scipy import sparse
 
 from lognormal_ocp.errors import InputError, check_choice, check_number
+from lognormal_ocp.fields.expansion import FieldValues
 from lognormal_ocp.integrand import Array, Layout, Nodes, Output, blocks
-from lognormal_ocp.pde.fields.expansion import FieldValues
+from lognormal_ocp.mesh.jit import compile_form
+from lognormal_ocp.mesh.sites import Sites
 from lognormal_ocp.pde.forms import Load
-from lognormal_ocp.pde.jit import compile_form
 from lognormal_ocp.pde.model import Model, Solved
-from lognormal_ocp.pde.sites import Sites
 from lognormal_ocp.pde.sketch import SKETCH, sketch
 
 FIELDS = ("control", "state", "adjoint", "kappa")

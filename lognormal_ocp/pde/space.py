@@ -19,11 +19,11 @@ from scipy import sparse
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.pde.jit import compile_form
-from lognormal_ocp.pde.mesh.domain import Domain
-from lognormal_ocp.pde.mesh.groups import Region
-from lognormal_ocp.pde.mesh.probe import locate
-from lognormal_ocp.pde.sites import Sites
+from lognormal_ocp.mesh.domain import Domain
+from lognormal_ocp.mesh.groups import Region
+from lognormal_ocp.mesh.jit import compile_form
+from lognormal_ocp.mesh.probe import locate
+from lognormal_ocp.mesh.sites import Sites
 
 
 class Space:

@@ -11,8 +11,8 @@ from dolfinx import fem
 from scipy import sparse
 
 from lognormal_ocp.integrand import Array
+from lognormal_ocp.mesh.jit import compile_form
 from lognormal_ocp.pde.forms import Forms
-from lognormal_ocp.pde.jit import compile_form
 
 MOST_MAP_ENTRIES = 60_000_000
 

@@ -14,7 +14,7 @@ from scipy import sparse, special
 
 from lognormal_ocp.errors import InputError, Interrupted, as_count, check_number
 from lognormal_ocp.integrand import Array, Integrand, Nodes
-from lognormal_ocp.method import Outcome, Step, yardstick
+from lognormal_ocp.quadrature.method import Outcome, Step, yardstick
 
 type Stream = Callable[[int], Array]
 """Returns the next so many points, whatever the sizes asked for before."""

@@ -9,11 +9,11 @@ import numpy as np
 
 from lognormal_ocp.errors import InputError, Interrupted, as_count, check_choice, check_number
 from lognormal_ocp.integrand import Array, Integrand
-from lognormal_ocp.method import Outcome, Step, yardstick
 from lognormal_ocp.quadrature import indicators
 from lognormal_ocp.quadrature.front import Front
 from lognormal_ocp.quadrature.indices import ROOT
 from lognormal_ocp.quadrature.ledger import Ledger
+from lognormal_ocp.quadrature.method import Outcome, Step, yardstick
 from lognormal_ocp.quadrature.outlook import Outlook
 from lognormal_ocp.quadrature.rules import FAMILIES
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lognormal_ocp.result import Result, Statistics
+from lognormal_ocp.study.result import Result, Statistics
 
 FORMAT = 1
 _PACKAGES = ["lognormal_ocp", "dolfinx", "petsc4py", "mpi4py", "numpy", "scipy"]

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.result import Optimisation, Result
+from lognormal_ocp.study.result import Optimisation, Result
 
 
 def png(figure: Figure) -> bytes:

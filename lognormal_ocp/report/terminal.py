@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from lognormal_ocp.result import Result
+from lognormal_ocp.study.result import Result
 
 
 def console() -> Console:

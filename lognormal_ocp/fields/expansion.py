@@ -1,0 +1,71 @@
+"""A field on a mesh, and its values at batches of nodes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from lognormal_ocp.integrand import Array, Nodes
+from lognormal_ocp.mesh.domain import Domain
+from lognormal_ocp.mesh.sites import Data, Sites
+
+CACHE_BYTES = 400_000_000
+
+
+@dataclass(frozen=True)
+class Expansion:
+    mean: Data
+    mode: Callable[[int], Data]
+    sizes: Array
+    """Each mode's largest magnitude, or a measure in proportion to it."""
+    captured: float | None
+    """The share of the untruncated field's variance, where there is such a field."""
+    finest: float | None
+    """The shortest half wave of any mode, where it is known."""
+
+
+class Field(Protocol):
+    def _expand(self, domain: Domain) -> Expansion: ...
+
+
+class FieldValues:
+    """kappa at fixed sites. A mode is evaluated when it is needed, and kept once it recurs."""
+
+    def __init__(self, expansion: Expansion, sites: Sites) -> None:
+        self._expansion, self._sites = expansion, sites
+        self.mean = sites.values("mean", expansion.mean)
+        terms = len(expansion.sizes)
+        # The pages of this array cost no memory until they are written.
+        self._table = np.empty((min(terms, CACHE_BYTES // (8 * len(sites) + 1)), len(sites)))
+        self._uses = np.zeros(terms, dtype=int)
+        self._kept = np.zeros(terms, dtype=bool)
+
+    def __call__(self, nodes: Nodes) -> Array:
+        """One row per node."""
+        room, active = len(self._table), np.flatnonzero(np.bincount(nodes.indices))
+        self._uses[active] += 1
+        # A node with every parameter active, like a witness, must not fill the table by itself.
+        small = self._table.nbytes < CACHE_BYTES / 10
+        for j in active[(active < room) & ~self._kept[active] & (small | (self._uses[active] > 3))]:
+            self._table[j], self._kept[j] = self._mode(j), True
+        rest = active[~self._kept[active]]
+        if self._kept[:room].all() and nodes.nnz > 0.5 * nodes.shape[0] * nodes.shape[1]:
+            kappa = nodes.toarray()[:, :room] @ self._table
+        else:
+            kept = nodes.copy() if len(rest) else nodes
+            if len(rest):
+                kept.data[~self._kept[kept.indices]] = 0
+                kept.eliminate_zeros()
+            kappa = (kept if room == nodes.shape[1] else kept[:, :room]) @ self._table
+        if len(rest):
+            by_mode = nodes.tocsc()
+            for j in rest:
+                span, mode = slice(*by_mode.indptr[j : j + 2]), self._mode(j)
+                for row, y in zip(by_mode.indices[span], by_mode.data[span], strict=True):
+                    kappa[row] += y * mode
+        kappa += self.mean
+        return np.asarray(kappa)
+
+    def _mode(self, j: int) -> Array:
+        return self._sites.values(f"modes[{j}]", self._expansion.mode(int(j)))

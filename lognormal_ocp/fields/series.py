@@ -1,0 +1,131 @@
+"""Fields whose modes are given by formulas: sines, hat functions, or the user's own."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import basix
+import numpy as np
+from scipy import special
+
+from lognormal_ocp.errors import InputError, as_count, check_not_negative
+from lognormal_ocp.fields.expansion import Expansion
+from lognormal_ocp.integrand import MOST_DIMENSIONS, Array
+from lognormal_ocp.mesh.domain import Domain
+from lognormal_ocp.mesh.sites import Data, Sites
+
+
+class UnitBox:
+    """The bounding box, along the axes on which it has an extent."""
+
+    def __init__(self, domain: Domain) -> None:
+        low, high = domain.box
+        self.axes = np.flatnonzero(high - low > 1e-9 * (high - low).max())
+        self.low, self.lengths = low[self.axes], (high - low)[self.axes]
+
+    def __call__(self, x: Array) -> Array:
+        return np.asarray((x[self.axes] - self.low[:, None]) / self.lengths[:, None])
+
+
+@dataclass(frozen=True, kw_only=True)
+class SineField:
+    """Mode j is amplitude j^-decay times a product of sines on the bounding box.
+
+    Modes go by k_1^2 + k_2^2 + ..., where k counts half waves; ties go by k_1, then by k_2.
+    """
+
+    decay: float
+    amplitude: float
+    terms: int
+    mean: Data = 0.0
+
+    def __post_init__(self) -> None:
+        check_not_negative("decay", self.decay)
+        check_not_negative("amplitude", self.amplitude)
+        object.__setattr__(self, "terms", as_count("terms", self.terms, most=MOST_DIMENSIONS))
+
+    def _expand(self, domain: Domain) -> Expansion:
+        box = UnitBox(domain)
+        dim = len(box.axes)
+        reach = math.ceil(math.ceil(self.terms ** (1 / dim)) * math.sqrt(dim))
+        waves = np.indices([reach] * dim).reshape(dim, -1).T + 1
+        waves = waves[np.argsort(np.sum(waves**2, axis=1), stable=True)[: self.terms]]
+        decays = np.arange(1.0, self.terms + 1) ** -self.decay
+        sizes = self.amplitude * decays
+
+        def mode(j: int) -> Data:
+            return lambda x: sizes[j] * np.sin(np.pi * waves[j][:, None] * box(x)).prod(axis=0)
+
+        endless = special.zeta(2 * self.decay) if self.decay > 0.5 else math.inf
+        captured = float(np.sum(decays**2) / endless)
+        return Expansion(self.mean, mode, sizes, captured, (box.lengths / waves).min())
+
+
+@dataclass(frozen=True, kw_only=True)
+class WaveletField:
+    """Hierarchical hat functions on the bounding box, of height amplitude 2^(-decay l) on level l.
+
+    Level l = 0 .. levels - 1 adds the products of hats at the new inner points of a grid with
+    2^(l + 1) cells a side, which makes (2^levels - 1)^d modes.
+    """
+
+    decay: float
+    amplitude: float
+    levels: int
+    mean: Data = 0.0
+
+    def __post_init__(self) -> None:
+        check_not_negative("decay", self.decay)
+        check_not_negative("amplitude", self.amplitude)
+        object.__setattr__(self, "levels", as_count("levels", self.levels, most=16))
+
+    def _expand(self, domain: Domain) -> Expansion:
+        box = UnitBox(domain)
+        dim = len(box.axes)
+        if (terms := (2**self.levels - 1) ** dim) > MOST_DIMENSIONS:
+            raise InputError(f"levels: {terms:,} terms are past the limit of {MOST_DIMENSIONS:,}")
+        hats = [
+            (level, np.array(peak)[:, None])
+            for level in range(self.levels)
+            for peak in product(range(1, 2 ** (level + 1)), repeat=dim)
+            if any(k % 2 for k in peak)
+        ]
+        sizes = np.array([self.amplitude * 2.0 ** (-self.decay * level) for level, _ in hats])
+
+        def mode(j: int) -> Data:
+            cells, peak = 2 ** (hats[j][0] + 1), hats[j][1]
+            return lambda x: sizes[j] * np.maximum(1 - abs(cells * box(x) - peak), 0).prod(axis=0)
+
+        level = np.arange(500.0)
+        coverage = (1 - 2 ** -(level + 1)) ** dim - (0.5 - 2 ** -(level + 1)) ** dim
+        variances = coverage * 4 ** (-self.decay * level)
+        captured = float(variances[: self.levels].sum() / variances.sum())
+        return Expansion(
+            self.mean, mode, sizes, captured, box.lengths.min() / 2 ** (self.levels - 1)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ModeField:
+    """The user's own modes: numbers, functions of x, UFL expressions or DOLFINx functions."""
+
+    modes: Sequence[Data]
+    mean: Data = 0.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.modes, Sequence) or isinstance(self.modes, str):
+            raise InputError(f"modes: must be a list, not {self.modes!r}")
+        # A field with no randomness still needs a parameter to integrate over.
+        object.__setattr__(self, "modes", tuple(self.modes) or (0.0,))
+        as_count("modes", len(self.modes), most=MOST_DIMENSIONS)
+
+    def _expand(self, domain: Domain) -> Expansion:
+        mesh = domain.mesh
+        middles = Sites.in_cells(mesh, basix.geometry(mesh.basix_cell()).mean(axis=0)[None])
+        sizes = [
+            np.abs(middles.values(f"modes[{j}]", mode)).max(initial=0)
+            for j, mode in enumerate(self.modes)
+        ]
+        largest = np.max(mesh.comm.allgather(sizes), axis=0)
+        return Expansion(self.mean, self.modes.__getitem__, largest, None, None)

@@ -1,0 +1,170 @@
+"""A DOLFINx mesh with named groups."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import ufl
+
+from lognormal_ocp.errors import InputError, as_count, check_choice
+from lognormal_ocp.integrand import Array
+from lognormal_ocp.mesh import files
+from lognormal_ocp.mesh.arrays import Label, MeshArrays, entities_of, entity_table
+from lognormal_ocp.mesh.groups import Groups, Where
+from lognormal_ocp.mesh.jit import compile_form
+from lognormal_ocp.mesh.refine import refined
+
+MOST_CELLS = 50_000_000
+LEAST_BYTES_PER_CELL = 1000
+SHAPES = ["interval", "square", "cube"]
+SIDES = [("left", "right"), ("bottom", "top"), ("front", "back")]
+
+
+class Domain:
+    """A mesh, and groups of its cells and facets by name or number.
+
+    `tags` are DOLFINx `MeshTags` of any dimension; `names` gives names to their values. The ranks
+    of the mesh's communicator work on one solve together, so a mesh on `MPI.COMM_SELF` lets every
+    rank solve nodes of its own.
+    """
+
+    def __init__(
+        self, mesh: Any, tags: Sequence[Any] = (), names: Mapping[str, int] | None = None
+    ) -> None:
+        if not isinstance(mesh, dolfinx.mesh.Mesh) or mesh.geometry.x.dtype != np.float64:
+            raise InputError(f"mesh: needs a Domain or a DOLFINx mesh of float64, not {mesh!r}")
+        self.mesh = mesh
+        self._groups = Groups(mesh)
+        for each in tags:
+            for number in np.unique(np.concatenate(mesh.comm.allgather(np.unique(each.values)))):
+                called: list[str | None] = [k for k, n in (names or {}).items() if n == number]
+                for name in called or [None]:
+                    self._groups.members[Label(name, int(number), each.dim)] = each.find(number)
+
+    @classmethod
+    def unit(cls, shape: str, cells: int, *, refine: int = 0, ranks_per_solve: int = 1) -> "Domain":
+        """The unit interval, square or cube, of simplices, with `cells` along each side."""
+        check_choice("shape", shape, SHAPES)
+        dim = SHAPES.index(shape) + 1
+        cells = as_count("cells", cells) << as_count("refine", refine, least=0, most=25)
+        _check_size("cells", cells**dim * (1, 2, 6)[dim - 1], ranks_per_solve)
+        create = getattr(dolfinx.mesh, f"create_unit_{shape}")
+        domain = cls(create(_group(ranks_per_solve), *[cells] * dim))
+        for axis in range(dim):
+            for end, name in enumerate(SIDES[axis]):
+                side = domain._groups.passing(
+                    dim - 1, lambda x, a=axis, e=end: abs(x[a] - e) < 0.1 / cells
+                )
+                domain._groups.members[Label(name, 2 * axis + end + 1, dim - 1)] = side
+        return domain
+
+    @classmethod
+    def read(
+        cls, file: str | os.PathLike[str], *, refine: int = 0, ranks_per_solve: int = 1
+    ) -> "Domain":
+        """A mesh file: Gmsh, XDMF, VTU or another format of meshio's."""
+        comm, refine = _group(ranks_per_solve), as_count("refine", refine, least=0, most=25)
+        arrays: Any = None
+        if comm.rank == 0:
+            try:
+                arrays = _read_refined(Path(file), refine, comm.size)
+            except InputError as error:
+                arrays = error
+        # The others need the groups and the cell type, or else the reason; not the arrays.
+        outline = arrays
+        if isinstance(arrays, MeshArrays):
+            outline = replace(arrays, points=arrays.points[:0], cells=arrays.cells[:0])
+        outline = comm.bcast(outline)
+        if isinstance(outline, InputError):
+            raise outline
+        try:
+            domain = cls((arrays or outline).to_dolfinx(comm))
+        except RuntimeError as error:
+            raise InputError(f"file: the cells of {file} do not form a mesh ({error})") from None
+        original = domain.mesh.topology.original_cell_index
+        order = np.argsort(original)
+        for label, rows in outline.groups.items():
+            rows = rows[np.isin(rows[:, 0], original)]
+            cells = order[np.searchsorted(original[order], rows[:, 0])]
+            domain._groups.members[label] = np.unique(
+                entity_table(domain.mesh, label.dim)[cells, rows[:, 1]]
+            )
+        return domain
+
+    @property
+    def dimension(self) -> int:
+        return int(self.mesh.topology.dim)
+
+    @property
+    def cells(self) -> int:
+        return int(self.mesh.topology.index_map(self.dimension).size_global)
+
+    @cached_property
+    def measure(self) -> float:
+        """The length, area or volume."""
+        form = compile_form(dolfinx.fem.Constant(self.mesh, 1.0) * ufl.dx(self.mesh))
+        return float(self.mesh.comm.allreduce(dolfinx.fem.assemble_scalar(form)))
+
+    @cached_property
+    def box(self) -> Array:
+        """The lowest and the highest corner of the bounding box."""
+        x, comm = self.mesh.geometry.x, self.mesh.comm
+        low, high = x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)
+        return np.array([np.min(comm.allgather(low), axis=0), np.max(comm.allgather(high), axis=0)])
+
+    @property
+    def groups(self) -> list[str]:
+        """A description of each group."""
+        return self._groups.descriptions
+
+    def ds(self, where: Where) -> Any:
+        """The UFL measure of a boundary group."""
+        return self._groups.measure("ds", self._groups.find("ds", where, [self.dimension - 1]))
+
+    def dx(self, where: Where) -> Any:
+        """The UFL measure of a cell group."""
+        return self._groups.measure("dx", self._groups.find("dx", where, [self.dimension]))
+
+
+def _read_refined(path: Path, refine: int, ranks: int) -> MeshArrays:
+    arrays = files.read(path)
+    dim = len(entities_of(arrays.cell_type)) - 1
+    _check_size("refine", len(arrays.cells) << (dim * refine), ranks)
+    for _ in range(refine):
+        arrays = refined(arrays)
+    return arrays
+
+
+def _check_size(key: str, cells: int, ranks: int) -> None:
+    if cells > MOST_CELLS:
+        raise InputError(f"{key}: {cells:,} cells are past the limit of {MOST_CELLS:,}")
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if LEAST_BYTES_PER_CELL * cells / ranks > memory:
+        raise InputError(
+            f"{key}: {cells:,} cells need more than this machine's {memory / 1e9:.0f} GB; use "
+            "fewer, or spread them over machines with ranks_per_solve"
+        )
+    if cells < 4 * ranks and ranks > 1:
+        raise InputError(f"ranks_per_solve: {ranks} ranks are too many for {cells} cells")
+
+
+def _group(ranks_per_solve: int) -> MPI.Intracomm:
+    ranks, world = as_count("ranks_per_solve", ranks_per_solve), MPI.COMM_WORLD
+    if world.size % ranks:
+        raise InputError(
+            f"ranks_per_solve: {ranks} does not divide the number of ranks, {world.size}; "
+            f"start a multiple of it, as in mpirun -n {ranks}"
+        )
+    return MPI.COMM_SELF if ranks == 1 else _split(ranks)
+
+
+@cache
+def _split(ranks: int) -> Any:
+    return MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank // ranks)

@@ -1,0 +1,94 @@
+"""Finds the parts of a mesh that a user names, and makes UFL measures of them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from lognormal_ocp.errors import InputError
+from lognormal_ocp.integrand import Array, Integers
+from lognormal_ocp.mesh.arrays import Label
+
+type Where = str | int | Callable[[Array], Any]
+"""A group's name or number, or a test on coordinates of shape (3, n)."""
+
+
+@dataclass(frozen=True)
+class Region:
+    dim: int
+    entities: Integers
+    """Those on this rank."""
+
+
+class Groups:
+    """In each method, `key` names the user's argument for messages."""
+
+    def __init__(self, mesh: Any) -> None:
+        self._mesh, self._dim = mesh, mesh.topology.dim
+        self.members: dict[Label, Integers] = {}
+        self._tables: dict[str, list[tuple[int, Integers]]] = {"dx": [], "ds": []}
+
+    @property
+    def descriptions(self) -> list[str]:
+        kinds = {0: "points", 1: "edges", self._dim - 1: "facets", self._dim: "cells"}
+        return [f"{label} of {kinds[label.dim]}" for label in self.members]
+
+    @cached_property
+    def boundary(self) -> Region:
+        self._mesh.topology.create_connectivity(self._dim - 1, self._dim)
+        return Region(self._dim - 1, dolfinx.mesh.exterior_facet_indices(self._mesh.topology))
+
+    def passing(self, dim: int, test: Callable[..., Any]) -> Integers:
+        """The cells, or the entities on the boundary, whose vertices all pass a test."""
+        if dim == self._dim:
+            return np.asarray(dolfinx.mesh.locate_entities(self._mesh, dim, test))
+        return np.asarray(np.sort(dolfinx.mesh.locate_entities_boundary(self._mesh, dim, test)))
+
+    def find(self, key: str, where: Where, dims: Sequence[int]) -> Region:
+        """A region of one of the dimensions `dims`, which are in order of preference."""
+        if callable(where):
+            for dim in dims:
+                if self._count(entities := self.passing(dim, where)):
+                    return Region(dim, entities)
+            raise InputError(f"{key}: the function selects no part of the mesh")
+        label = self._label(key, where, dims)
+        if not self._count(self.members[label]):
+            raise InputError(f"{key}: the group {label} does not lie on the mesh's cells")
+        return Region(label.dim, self.members[label].astype(np.int32))
+
+    def measure(self, key: str, region: Region | None) -> Any:
+        if region is None:
+            return ufl.dx(self._mesh)
+        name, kind = "dx", dolfinx.fem.IntegralType.cell
+        if region.dim < self._dim:
+            name, kind = "ds", dolfinx.fem.IntegralType.exterior_facet
+            owned = region.entities < self._mesh.topology.index_map(region.dim).size_local
+            if self._count(np.setdiff1d(region.entities[owned], self.boundary.entities)):
+                raise InputError(f"{key}: the group has facets inside the domain")
+        # DOLFINx takes one table for all of a form's measures, so each region adds a row to it.
+        table, topology = self._tables[name], self._mesh.topology
+        entities = dolfinx.fem.compute_integration_domains(kind, topology, region.entities)
+        table.append((len(table) + 1, entities))
+        return ufl.Measure(name, self._mesh, subdomain_data=table)(len(table))
+
+    def _label(self, key: str, where: str | int, dims: Sequence[int]) -> Label:
+        word = str(where)
+        named = [label for label in self.members if label.name == word]
+        named = named or [label for label in self.members if str(label.number) == word]
+        named = named or [g for g in self.members if g.name and g.name.lower() == word.lower()]
+        fitting = sorted((g for g in named if g.dim in dims), key=lambda g: dims.index(g.dim))
+        # Gmsh numbers each dimension's groups on their own.
+        if len({label.dim for label in fitting}) > 1 and self._dim in dims:
+            raise InputError(f"{key}: {where!r} fits groups of cells and of facets; rename one")
+        if fitting:
+            return fitting[0]
+        fault = f"the group {where!r} is of the wrong kind" if named else f"no group {where!r}"
+        known = ", ".join(self.descriptions) or "no groups"
+        raise InputError(f"{key}: {fault}; the mesh has {known}")
+
+    def _count(self, entities: Integers) -> int:
+        return int(self._mesh.comm.allreduce(len(entities)))

@@ -1,0 +1,63 @@
+"""Places where data are needed, and the values there of whatever a user may give as data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from lognormal_ocp.errors import InputError
+from lognormal_ocp.integrand import Array
+from lognormal_ocp.mesh.arrays import positions
+from lognormal_ocp.mesh.jit import compiled
+
+type Data = float | Callable[[Array], Any] | Any
+"""A number, a function of coordinates of shape (3, n), or a scalar UFL expression or Function."""
+
+
+@dataclass(frozen=True)
+class Sites:
+    x: Array
+    of_ufl: Callable[[Any], Array]
+
+    @classmethod
+    def in_cells(cls, mesh: Any, reference: Array) -> "Sites":
+        """The same points of the reference cell in every cell, cell by cell."""
+
+        def of_ufl(data: Any) -> Array:
+            expression = compiled(
+                mesh.comm, lambda o: fem.Expression(data, reference, mesh.comm, jit_options=o)
+            )
+            cells = np.arange(len(mesh.geometry.dofmaps[0]), dtype=np.int32)
+            return np.asarray(expression.eval(mesh, cells)).ravel()
+
+        def checked(data: Any) -> Array:
+            if data.ufl_shape or set(ufl.domain.extract_domains(data)) - {mesh.ufl_domain()}:
+                raise ValueError("it must be a scalar on the problem's own mesh")
+            return of_ufl(data)
+
+        return cls(positions(mesh, reference), checked)
+
+    def __len__(self) -> int:
+        return int(self.x.shape[1])
+
+    def values(self, key: str, data: Data, needed: Any = True) -> Array:
+        """`key` names the data in messages. Only the `needed` sites must get finite values."""
+        try:
+            with np.errstate(all="ignore"):
+                if isinstance(data, ufl.core.expr.Expr):
+                    raw = self.of_ufl(data)
+                elif callable(data) or isinstance(data, Real):
+                    raw = np.asarray(data(self.x) if callable(data) else data)
+                else:
+                    raise TypeError(f"{data!r} is no number, function of x or UFL expression")
+            values = np.broadcast_to(raw.astype(float, casting="same_kind"), len(self))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{key}: gives no real number at each point ({error})") from error
+        for site in np.flatnonzero(~np.isfinite(values) & needed):
+            place = ", ".join(f"{coordinate:g}" for coordinate in self.x[:, site])
+            raise InputError(f"{key}: is {values[site]} at the point ({place})")
+        return np.array(values)

@@ -1,1 +1,0 @@
-"""From a mesh file or a built-in shape to a DOLFINx mesh with named groups."""

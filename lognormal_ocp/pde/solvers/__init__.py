@@ -1,1 +1,0 @@
-"""Solvers for the optimality system at many nodes."""

@@ -1,0 +1,68 @@
+"""`solver = "direct"`: assemble A + B from its form and factor it, at every node."""
+
+import numpy as np
+from basix.ufl import mixed_element
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
+
+from lognormal_ocp.integrand import Array
+from lognormal_ocp.mesh.jit import compiled
+from lognormal_ocp.pde.forms import Forms, Load
+from lognormal_ocp.solvers.system import Unsolved
+
+
+class Textbook:
+    block = 1
+
+    def __init__(self, forms: Forms, adapted: bool, k_mean: Array) -> None:
+        self._forms, space = forms, forms.space
+        # Plain LU loses digits with the condition number, mostly in 1D.
+        self.noise = 1e-15 + 1e-18 * space.total ** (2 / space.domain.dimension)
+        W = fem.functionspace(space.mesh, mixed_element([space.V.ufl_element()] * 2))
+        self._places = np.empty((2, space.size), dtype=np.int32)
+        self._places[:, space.cell_dofs] = np.split(W.dofmap.list, 2, axis=1)
+
+        self._data = [space.function(name) for name in ("f", "z", "u_d")]
+        self._share = fem.Constant(space.mesh, 1.0)
+        self._boundary = fem.Function(W)
+        held = fem.dirichletbc(self._boundary, np.sort(self._places[:, forms.held], axis=None))
+        f, z, u_d = self._data
+        left, right = forms.optimality(W, adapted, f, z, u_d, self._share)
+        # PETSc's own LU is the quicker in 1D, but cannot pivot where the mass outweighs K.
+        light = (space.domain.measure / space.total) ** 2 < forms.beta**0.5 * k_mean.min(initial=1)
+        package = "petsc" if light and space.domain.dimension == space.comm.size == 1 else "mumps"
+        options = {
+            "ksp_type": "preonly",
+            "pc_type": "lu",
+            "pc_factor_mat_solver_type": package,
+            "pc_factor_zeropivot": 0,  # an absolute bound, which small units would trip
+        }
+        if package == "mumps":
+            options["mat_mumps_icntl_14"] = 100  # room for delayed pivots
+            options["mat_mumps_icntl_10"] = -2  # refinement, as v can be 1e-13 of u
+        self._problem = compiled(
+            space.comm,
+            lambda jit_options: LinearProblem(
+                left,
+                right,
+                bcs=[held],
+                petsc_options_prefix="lognormal_ocp_",
+                petsc_options=options,
+                jit_options=jit_options,
+            ),
+        )
+
+    def solve(self, k: Array, load: Load) -> Array:
+        for function, values in zip(
+            self._data, (load.source, load.control, load.target), strict=True
+        ):
+            function.x.array[:] = values
+        self._share.value = load.form_share
+        self._boundary.x.array[self._places[0]] = load.boundary
+        solutions = np.empty((len(k), *self._places.shape))
+        for row, values in enumerate(k):
+            self._forms.set_k(values)
+            solutions[row] = self._problem.solve().x.array[self._places]
+            if self._problem.solver.getConvergedReason() < 0:
+                raise Unsolved(row, "the LU factorisation failed")
+        return solutions

@@ -1,0 +1,101 @@
+"""The fast path for 2D and 3D: the system at y = 0, prepared once, preconditions all nodes.
+
+A node's answer depends on that node alone, and not on those solved before or beside it. That
+keeps runs on different numbers of ranks on the same nodes.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import closing, suppress
+
+import numpy as np
+from scipy import sparse
+
+from lognormal_ocp.integrand import Array
+from lognormal_ocp.pde.forms import Load
+from lognormal_ocp.solvers.gmres import TOLERANCE, Gmres
+from lognormal_ocp.solvers.preconditioners import Preconditioner
+from lognormal_ocp.solvers.system import System, Unsolved
+
+type Recipe = Callable[[System, sparse.csr_array], Preconditioner]
+
+FEW = 3
+"""So many nodes are solved sooner one by one than in a block that is mostly empty."""
+
+
+class Reusing:
+    noise = TOLERANCE
+
+    def __init__(
+        self,
+        system: System,
+        k_mean: Array,
+        shared: Sequence[Recipe],
+        fresh: Sequence[Recipe],
+        block: int,
+    ) -> None:
+        """Shares the first of `shared` that works; a node that it fails gets each of `fresh`."""
+        self._system, self._fresh, self.block, self._k_mean = system, fresh, block, k_mean
+        self._mean = system.stiffness.values(k_mean[None])
+        masses = [system.space.accumulate(m.diagonal()) for m in (system.upper, system.lower)]
+        self._coupling = (masses[0] * masses[1])[:, None]
+        self._mean_diagonal = self._diagonal(self._mean)
+        self._single = self._first_that_works(shared)
+        self._many = Gmres(system, self._single.inverse, block) if block > 1 else self._single
+        self._start: tuple[Load, Array, Array] | None = None
+        self.steps = self.refreshes = 0
+        """How often the shared preconditioner was needed, and how often a fresh one was made."""
+
+    def solve(self, k: Array, load: Load) -> Array:
+        system = self._system
+        if self._start is None or self._start[0] is not load:
+            right = system.constrained(system.right_side(load).T)
+            at_mean = self._solve(self._single, self._k_mean[None], right, system.lifting(load).T)
+            self._start = load, right, at_mean[0].T
+        _, right, at_mean = self._start
+        if len(k) == 1 and not system.space.flagged(np.any(k != self._k_mean, axis=1)):
+            return system.unscaled(at_mean.T[None].copy())
+        if len(k) > FEW:
+            return system.unscaled(self._solve(self._many, k, right, at_mean))
+        alone = [self._solve(self._single, k[[i]], right, at_mean, i) for i in range(len(k))]
+        return system.unscaled(np.concatenate(alone))
+
+    def _solve(self, gmres: Gmres, k: Array, right: Array, guess: Array, first: int = 0) -> Array:
+        count = len(k)
+        values = self._system.stiffness.values(k[np.minimum(np.arange(gmres.count), count - 1)])
+        # K(y) is close to S K(0) S with S = sqrt(k(y) / k(0)): exactly so for the finest waves.
+        scales = np.sqrt(self._mean_diagonal / self._diagonal(values))
+        w, converged = gmres.solve(values, scales, right, guess)
+        self.steps += int(gmres.steps[:count].sum())
+        solutions = w.T[:count].copy()
+        for row in np.flatnonzero(~converged[:count]).tolist():
+            solutions[row] = self._solve_afresh(first + row, values[:, [row]], right, guess)
+        return solutions
+
+    def _solve_afresh(self, row: int, values: Array, right: Array, guess: Array) -> Array:
+        for recipe in self._fresh:
+            self.refreshes += 1
+            with closing(
+                recipe(self._system, self._system.stiffness.matrix(values[:, 0]))
+            ) as fresh:
+                gmres = Gmres(self._system, fresh, 1)
+                w, converged = gmres.solve(values, np.ones((len(right), 1)), right, guess)
+            if converged[0]:
+                return w[..., 0].T
+        raise Unsolved(row, "GMRES did not converge, even with a fresh preconditioner")
+
+    def _first_that_works(self, recipes: Sequence[Recipe]) -> Gmres:
+        """A factor works if it solves its own system at once; single precision may not."""
+        system, K = self._system, self._system.stiffness.matrix(self._mean[:, 0])
+        right = system.constrained(np.transpose([system.matrices.mass.sum(axis=1)] * 2))
+        for recipe in recipes[:-1]:
+            with suppress(RuntimeError, np.linalg.LinAlgError):
+                gmres = Gmres(system, recipe(system, K), 1)
+                _, converged = gmres.solve(self._mean, np.ones((len(right), 1)), right, 0 * right)
+                if converged[0] and gmres.steps[0] <= 10:
+                    return gmres
+        return Gmres(system, recipes[-1](system, K), 1)
+
+    def _diagonal(self, values: Array) -> Array:
+        """The size of each diagonal 2 x 2 block; where the mass dominates, k hardly changes it."""
+        diagonal = self._system.space.accumulate(values[self._system.stiffness.diagonal])
+        return np.asarray(np.sqrt(diagonal**2 + self._coupling) + 1e-300)

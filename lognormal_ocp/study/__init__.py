@@ -1,0 +1,1 @@
+"""The one loop that runs a method on an integrand, `integrate`, and results."""

@@ -1,0 +1,147 @@
+"""Every fast path is held to the textbook solver."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import mesh
+from helpers import bump
+from ufl import dx, grad, inner
+
+import lognormal_ocp as lo
+from lognormal_ocp.solvers import choice, gmres, preconditioners
+
+Y = [1.7, -1.0, 1.0]
+FIELD = lo.SineField(decay=2, amplitude=0.5, terms=3)
+
+
+def assert_agrees(domain, solver="auto", field=FIELD, y=Y, accuracy=1e-9, **options):
+    options = {"beta": 1e-4, "target": 1.0} | options
+    fast, direct = (lo.Problem(domain, field, solver=s, **options) for s in (solver, "direct"))
+    for control in (None, 1.0):
+        ours, theirs = fast.solve(y, control=control), direct.solve(y, control=control)
+        for name in ("state", "adjoint"):
+            expected = getattr(theirs, name).x.array
+            difference = getattr(ours, name).x.array - expected
+            assert np.abs(difference).max() <= accuracy * np.abs(expected).max()
+    return fast._model
+
+
+def scaled_square(size):
+    return mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [size, size]], [20, 20])
+
+
+@pytest.mark.parametrize("solver", ["auto", "iterative"])
+@pytest.mark.parametrize("beta", [1e-10, 1e-4, 1e2])
+@pytest.mark.parametrize(
+    ("shape", "cells"), [("interval", 64), ("square", 6), ("square", 24), ("cube", 7)]
+)
+def test_all_betas(shape, cells, beta, solver):
+    assert_agrees(lo.Domain.unit(shape, cells), solver, beta=beta)
+
+
+@pytest.mark.parametrize("solver", ["auto", "iterative"])
+@pytest.mark.parametrize("beta", [1e-10, 1e2])
+@pytest.mark.parametrize("size", [1e-6, 1e3])
+def test_micrometres_and_kilometres(size, beta, solver):
+    assert_agrees(scaled_square(size), solver, beta=beta)
+    assert_agrees(mesh.create_interval(MPI.COMM_SELF, 50, [0, size]), solver, beta=beta)
+
+
+@pytest.mark.parametrize("solver", ["auto", "iterative"])
+@pytest.mark.parametrize("in_the_mean", [True, False])
+def test_a_coefficient_that_varies_by_a_million(solver, in_the_mean):
+    def islands(x):
+        return np.log(1e6) * (np.sin(9 * x[0]) * np.sin(9 * x[1]) > 0.4)
+
+    field = lo.ModeField([bump], mean=islands) if in_the_mean else lo.ModeField([islands])
+    # The textbook solver itself is no better than 1e6 times the condition number's rounding.
+    assert_agrees(lo.Domain.unit("square", 24), solver, field, [1.0], accuracy=1e-7)
+
+
+FORMS = {
+    "anisotropic": lambda u, v, k: (
+        k * inner(ufl.as_matrix([[5, 1], [1, 1]]) * grad(u), grad(v)) * dx
+    ),
+    "reaction": lambda u, v, k: (
+        (k * inner(grad(u), grad(v)) + 30 * u * v) * dx + k * u * v * ufl.ds
+    ),
+    "advection": lambda u, v, k: (k * inner(grad(u), grad(v)) + 12 * u.dx(0) * v) * dx,
+    "not affine": lambda u, v, k: ufl.sqrt(k) * inner(grad(u), grad(v)) * dx,
+}
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_the_users_own_forms(name):
+    for cells, solver in ((5, "auto"), (16, "auto"), (16, "iterative")):
+        domain = lo.Domain.unit("square", cells)
+        model = assert_agrees(domain, solver, form=FORMS[name], dirichlet={"left": 0.3})
+        assert model.matrices.stiffness.is_affine == (name != "not affine")
+
+
+def test_advection_has_its_true_adjoint():
+    """No change of the control may lower the cost to first order."""
+    domain = lo.Domain.unit("square", 16)
+    problem = lo.Problem(domain, FIELD, beta=1e-4, target=1.0, form=FORMS["advection"])
+    best = problem.solve(Y)
+    x = ufl.SpatialCoordinate(domain.mesh)
+    more, less = (problem.solve(Y, control=best.control + sign * x[0]).cost for sign in (1, -1))
+    assert more > best.cost
+    assert abs(more - less) < 1e-6 * (more - best.cost)
+
+
+@pytest.mark.parametrize("solver", ["auto", "iterative"])
+@pytest.mark.parametrize("on", ["top", lambda x: x[0] > 0.49])
+def test_control_and_observation_regions(solver, on):
+    regions = {"on": on, "observe": lambda x: x[1] < 0.76, "dirichlet": ["left"]}
+    assert_agrees(lo.Domain.unit("square", 16), solver, **regions)
+
+
+def test_a_block_of_nodes_with_the_mumps_factor(monkeypatch):
+    monkeypatch.setattr(choice, "LANE_FACTOR_BYTES", 0)
+    quantities, method = {"J": lo.Quantity("cost")}, lo.SparseQuadrature(max_solves=40)
+    fast, direct = (
+        lo.Problem(lo.Domain.unit("square", 16), FIELD, beta=1e-4, target=1.0, solver=solver)
+        for solver in ("auto", "direct")
+    )
+    expected = lo.expectation(direct, quantities, method).mean
+    assert lo.expectation(fast, quantities, method).mean == pytest.approx(expected, rel=1e-9)
+    assert isinstance(fast._model.solver(True)._many.inverse, preconditioners.Factor)
+
+
+def test_a_far_node_gets_a_fresh_factor():
+    rough = lo.ModeField([lambda x: np.sin(40 * x[0]) * np.sin(40 * x[1])])
+    model = assert_agrees(lo.Domain.unit("square", 24), field=rough, y=[9.0], accuracy=1e-8)
+    assert model.solver(True).refreshes == 1
+
+
+def test_a_solve_that_does_not_converge_is_an_error(monkeypatch):
+    problem = lo.Problem(lo.Domain.unit("square", 16), FIELD, beta=1e-4, target=1.0)
+    problem.solve([0, 0, 0])
+    monkeypatch.setattr(gmres, "TOLERANCE", -1.0)
+    with pytest.raises(lo.NumericalError, match=r"did not converge.*y\[0\] = 1.7"):
+        problem.solve(Y)
+
+
+def test_an_overflowing_coefficient_names_its_node():
+    problem = lo.Problem(lo.Domain.unit("interval", 8), FIELD, beta=1.0, target=1.0)
+    with pytest.raises(lo.NumericalError, match=r"overflows at the node y\[1\] = 9000"):
+        problem.solve([0, 9000, 0])
+
+
+def test_multigrid_steps_stay_level():
+    steps = []
+    for cells in (32, 128):
+        domain = lo.Domain.unit("square", cells)
+        problem = lo.Problem(domain, FIELD, beta=1e-4, target=1.0, solver="iterative")
+        problem.solve(Y)
+        steps.append(problem._model.solver(True).steps)
+    assert steps[1] <= 1.4 * steps[0]
+
+
+def test_an_adjoint_that_is_only_rounding_needs_no_fresh_factor():
+    options = {"source": 1.0, "target_from_control": 0.0}
+    problem = lo.Problem(lo.Domain.unit("square", 24), FIELD, beta=1e-4, **options)
+    assert np.abs(problem.solve([0, 0, 1e-9]).control.x.array).max() < 1e-8
+    assert problem._model.solver(True).refreshes == 0
