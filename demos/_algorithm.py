@@ -5,12 +5,12 @@ This reaches below the public API, as the sets are no part of a result.
 
 from mpi4py import MPI
 
+import numpy as np
+
 import lognormal_ocp as lo
-from lognormal_ocp.parallel.dealer import Dealer
-from lognormal_ocp.pde.quantities import QuantityIntegrand
+from lognormal_ocp.pde.integrand import QuantityIntegrand
 from lognormal_ocp.quadrature.indices import ROOT, IndexSet
-from lognormal_ocp.quadrature.sparse import Adaptation
-from lognormal_ocp.study.spread import Spread
+from lognormal_ocp.study.setting import open_study
 
 Z_MID = {"z": lo.Quantity("control", at=[0.5])}
 
@@ -21,25 +21,24 @@ def index_sets(problem, indicator, budget):
     Both are lists of (index, its contribution to E[z(0.5)], its solves), in order of arrival.
     """
     model = problem._model
-    integrand = QuantityIntegrand(model, problem._meters.all(Z_MID), model.load, adapted=True)
-    with Dealer.open(MPI.COMM_WORLD, MPI.COMM_SELF) as dealer:
-        method = lo.SparseQuadrature(indicator=indicator, max_solves=budget)
-        run = Adaptation(method, Spread(integrand, dealer))
-        run.run(on_step=lambda step: None)
-        ledger, grid = run.ledger, run.ledger.grid
-        chosen = [index for index in run.indicator.chosen if index in grid.numbers]
+    integrand = QuantityIntegrand(model, problem._meters.all(Z_MID), model.load)
+    with open_study(None, MPI.COMM_WORLD, MPI.COMM_SELF) as study:
+        _, run = study.run(integrand, lo.SparseQuadrature(indicator=indicator, max_solves=budget))
+    ledger, grid = run.ledger, run.ledger.grid
+    chosen = [index for index in run.indicator.chosen if index in grid.numbers]
 
-        members, with_neighbours, spent = IndexSet(), [ROOT], 1
-        for index in chosen:
-            for neighbour in members.admit(index, problem.dim):
-                spent += grid.cost(neighbour)
-                with_neighbours += [neighbour] if spent <= budget else []
-            if spent > budget:
-                break
-        if indicator == "predicted":  # which solves no neighbours that it does not keep
-            with_neighbours = chosen
-        if unsolved := [index for index in with_neighbours if index not in grid.numbers]:
-            ledger.solve(unsolved)
+    members, with_neighbours, spent = IndexSet(), [ROOT], 1
+    for index in chosen:
+        for neighbour in members.admit(index, problem.dim):
+            spent += grid.cost(neighbour)
+            with_neighbours += [neighbour] if spent <= budget else []
+        if spent > budget:
+            break
+    if indicator == "predicted":  # which solves no neighbours that it does not keep
+        with_neighbours = chosen
+    if unsolved := [index for index in with_neighbours if index not in grid.numbers]:
+        nodes = grid.new_nodes(unsolved)
+        ledger.add(unsolved, nodes, np.vstack([run.values, integrand(nodes)]))
     return [
         [(index, ledger.shifts[grid.numbers[index], 0], grid.cost(index)) for index in indices]
         for indices in (chosen, with_neighbours)

@@ -10,8 +10,8 @@ from mpi4py import MPI
 import numpy as np
 
 import lognormal_ocp as lo
-from lognormal_ocp.control.problem import fields_of
 from lognormal_ocp.report import plots
+from lognormal_ocp.study.result import fields_of
 
 MESHES = Path(__file__).parents[1] / "meshes"
 

@@ -4,10 +4,10 @@ import re
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
@@ -15,11 +15,12 @@ import numpy as np
 
 from lognormal_ocp.case.reading import parse_case, read_text
 from lognormal_ocp.errors import AccuracyWarning, Interrupted
+from lognormal_ocp.integrand import Value
 from lognormal_ocp.parallel import signals
-from lognormal_ocp.parallel.world import check_launcher, launcher_rank, together
+from lognormal_ocp.parallel.world import check_launcher, launcher_rank, on_root, together
 from lognormal_ocp.report import files, terminal
 from lognormal_ocp.store.shelves import Store, locked, write_atomically
-from lognormal_ocp.study.result import Result
+from lognormal_ocp.study.result import Result, fields_of
 
 if TYPE_CHECKING:
     from lognormal_ocp.case.building import Job
@@ -73,20 +74,16 @@ def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: b
 
 def _job(path: Path, settings: Sequence[str]) -> "Job":
     check_launcher()
-    with together(WORLD):
-        # One rank reads, as the file may be a pipe, or be edited while the others start.
-        text = read_text(path) if WORLD.rank == 0 else None
-    case = parse_case(WORLD.bcast(text), settings)
+    # One rank reads, as the file may be a pipe, or be edited while the others start.
+    case = parse_case(on_root(WORLD, lambda: read_text(path)), settings)
     from lognormal_ocp.case.building import Job  # loads DOLFINx, for which a typo need not wait
 
     signals.listen(patient=False)  # again, as PETSc has put in handlers of its own
     return Job(case, path.parent)
 
 
-def _write(job: "Job", result: Result, facts: dict[str, Any], folder: Path) -> None:
+def _write(job: "Job", result: Result, facts: Mapping[str, object], folder: Path) -> None:
     """result.json comes last: whoever waits for it finds the rest complete."""
-    from lognormal_ocp.control.problem import fields_of
-
     fields = fields_of(result)
     mesh = job.problem._whole_mesh() if fields else None
     if WORLD.rank > 0:
@@ -109,8 +106,8 @@ def _write(job: "Job", result: Result, facts: dict[str, Any], folder: Path) -> N
         write_atomically(folder / name, content)
 
 
-def _pictures(result: Result) -> dict[str, dict[str, Any]]:
-    pictures = {}
+def _pictures(result: Result) -> dict[str, Mapping[str, Value]]:
+    pictures: dict[str, Mapping[str, Value]] = {}
     if result.optimisation:
         pictures["control"] = {"shared control": result.optimisation.control}
     for name, each in result.quantities.items():
@@ -124,7 +121,7 @@ def _warnings() -> Iterator[list[str]]:
     """Prints each warning as one line, once for all ranks, and collects them."""
     seen: list[str] = []
 
-    def show(message: Warning | str, *_: Any) -> None:
+    def show(message: Warning | str, *_: object) -> None:
         if str(message) not in seen:
             seen.append(str(message))
             say(f"warning: {message}")

@@ -42,12 +42,9 @@ def check_number(
     name: str, value: object, *, above: float = -math.inf, below: float = math.inf
 ) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < below:
-        bounds = [f"above {above:g}"] * (above > -math.inf) + [f"below {below:g}"] * (
-            below < math.inf
-        )
-        raise InputError(
-            f"{name}: must be a finite number {' and '.join(bounds)}".rstrip() + f", not {value!r}"
-        )
+        limits = {"above": above, "below": below}
+        bounds = " and".join(f" {word} {x:g}" for word, x in limits.items() if math.isfinite(x))
+        raise InputError(f"{name}: must be a finite number{bounds}, not {value!r}")
 
 
 def check_not_negative(name: str, value: float) -> None:
@@ -66,3 +63,8 @@ def as_count(name: str, value: object, least: int = 1, most: int = 2**63 - 1) ->
     if count > most:
         raise InputError(f"{name}: {value!r} is past the limit of {most:,}")
     return count
+
+
+def keep_count(settings: object, name: str, **bounds: int) -> None:
+    """Turns a field of a frozen dataclass into an int, by `as_count`."""
+    object.__setattr__(settings, name, as_count(name, getattr(settings, name), **bounds))

@@ -1,8 +1,8 @@
 """The seam of the package: methods ask for batches of nodes, integrands answer with values.
 
-An integrand gives one row per node. The row's *head* is small and steers the method. Its *bulk*
-holds whole fields, which stay where they were computed until the rule is final; a short sketch
-with nearly the same norm stands for each field in the head.
+An integrand gives one row per node. The row's *summary* is small and steers the method. Whole
+fields follow it, and stay where they were computed until the rule is final; a short sketch with
+nearly the same norm stands for each field in the summary.
 """
 
 import math
@@ -16,8 +16,10 @@ from scipy import sparse
 
 type Array = NDArray[np.float64]
 type Integers = NDArray[np.integer[Any]]
+type Flags = NDArray[np.bool_]
 type Nodes = sparse.csr_array
 """One row per node and one column per parameter."""
+type Value = float | Array
 
 MOST_DIMENSIONS = 100_000
 
@@ -36,66 +38,73 @@ class Output:
 class Layout:
     """Where each output lies in a row.
 
-    The head's columns form *channels*, the units that have a size and an error of their own: each
-    entry of an array is one, and so is the whole sketch of a field.
+    The summary's columns form *channels*, the units that have a size and an error of their own:
+    each entry of an array is one, and so is the whole sketch of a field.
     """
 
     def __init__(self, outputs: Sequence[Output]) -> None:
         self.outputs = tuple(outputs)
         self.columns: dict[str, slice] = {}
-        """An output's values: in the head, or in the bulk for a field."""
+        """An output's values: in the summary or, for a field, behind it."""
         self.channels: dict[str, slice] = {}
-        self.head = self.bulk = 0
+        self.summary_width = self.field_width = 0
         starts: list[int] = []
         for output in outputs:
             size, first = math.prod(output.shape), len(starts)
             if output.sketch:
-                self.columns[output.name] = slice(self.bulk, self.bulk + size)
-                starts.append(self.head)
-                self.head += output.sketch
-                self.bulk += size
+                self.columns[output.name] = slice(self.field_width, self.field_width + size)
+                starts.append(self.summary_width)
+                self.summary_width += output.sketch
+                self.field_width += size
             else:
-                self.columns[output.name] = slice(self.head, self.head + size)
-                starts.extend(range(self.head, self.head + size))
-                self.head += size
+                self.columns[output.name] = slice(self.summary_width, self.summary_width + size)
+                starts.extend(range(self.summary_width, self.summary_width + size))
+                self.summary_width += size
             self.channels[output.name] = slice(first, len(starts))
         self._starts = np.array(starts)
 
-    def per_channel(self, heads: Array) -> Array:
+    def per_channel(self, summaries: Array) -> Array:
         """Sums the last axis over each channel."""
-        return np.add.reduceat(heads, self._starts, axis=-1)
+        return np.add.reduceat(summaries, self._starts, axis=-1)
 
-    def norms(self, heads: Array) -> Array:
-        return np.sqrt(self.per_channel(heads**2))
+    def norms(self, summaries: Array) -> Array:
+        return np.sqrt(self.per_channel(summaries**2))
 
 
-class Integrand(Protocol):
-    """Maps a batch of nodes to values."""
+@dataclass(frozen=True, eq=False)
+class Traits:
+    """What is known of an integrand before its first value."""
 
     dim: int
     layout: Layout
-    sizes: Array | None
-    """How strongly each parameter acts, where that is known beforehand."""
-    noise: float
+    sizes: Array | None = None
+    """How strongly each parameter acts, where that is known."""
+    noise: float = 2e-16
     """The relative accuracy of one value."""
-    block: int
+    block: int = 1
     """The number of nodes that are solved together."""
 
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """All that determines an integrand's values, by which a store recognises it.
+
+    `text` must match exactly. `numbers` are values at a generic node, which catch what no text
+    can, such as the body of a user's function. They must match up to rounding, on their `scales`.
+    """
+
+    text: str
+    numbers: Array
+    scales: Array
+
+
+class Integrand(Protocol):
+    traits: Traits
+
     def __call__(self, nodes: Nodes, /) -> Array:
-        """One row per node: the head, then the bulk unless a wrapper has kept it."""
+        """One row per node: the summary, then the fields."""
 
-
-class Wrapper:
-    """The base of integrands that add a service to another one and share its description."""
-
-    def __init__(self, inner: Integrand) -> None:
-        self.dim, self.layout, self.sizes = inner.dim, inner.layout, inner.sizes
-        self.noise, self.block = inner.noise, inner.block
-
-
-def blocks(nodes: Nodes, size: int) -> list[Nodes]:
-    count = nodes.shape[0]
-    return [nodes] if count <= size else [nodes[i : i + size] for i in range(0, count, size)]
+    def fingerprint(self) -> Fingerprint: ...
 
 
 def generic_node(dim: int) -> Nodes:
@@ -108,7 +117,7 @@ def generic_node(dim: int) -> Nodes:
     return sparse.csr_array([signs * (0.5 + 0.45 * (j * math.sqrt(3) % 1))])
 
 
-def describe_node(nodes: Nodes, row: int) -> str:
+def describe_node(nodes: Nodes, row: int = 0) -> str:
     span = slice(nodes.indptr[row], nodes.indptr[row + 1])
     entries = list(zip(nodes.indices[span], nodes.data[span], strict=True))
     if not entries:

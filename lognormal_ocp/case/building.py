@@ -17,6 +17,7 @@ from lognormal_ocp.errors import InputError
 from lognormal_ocp.solvers.choice import plan
 from lognormal_ocp.store.shelves import Store
 from lognormal_ocp.study.driver import Progress
+from lognormal_ocp.study.level import first_node
 from lognormal_ocp.study.result import Result
 
 FIELDS = {
@@ -52,7 +53,9 @@ class Job:
                 raise InputError(f"quantities.{name}.{error}") from None
         with self._keys_of("control"):
             risk = case.control
-            Risk(risk.risk or "mean", risk.weight, risk.level).check_suits(self.method)
+            Risk(risk.risk or "mean", risk.weight, risk.level).check_suits(
+                case.method.kind == "sparse"
+            )
 
     @cached_property
     def problem(self) -> "lo.Problem":
@@ -82,8 +85,8 @@ class Job:
         with self._keys_of("control", "method"):
             problem._meters.all(self.quantities)
             if control.kind == "shared":
-                Controls(problem._model).bounds(control.lower, control.upper)
-            self.method._first_node(problem.dim)
+                Controls(problem._model, control.lower, control.upper)
+            first_node(self.method, problem.dim)
 
     def facts(self) -> dict[str, Any]:
         problem, domain = self.problem, self.problem.domain

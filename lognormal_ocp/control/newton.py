@@ -32,9 +32,9 @@ class Iterate:
 
 
 class Newton:
-    def __init__(self, objective: Objective, lower: Array, upper: Array) -> None:
-        self._objective, self._lower, self._upper = objective, lower, upper
-        self._bounded = bool(np.isfinite([lower, upper]).any())
+    def __init__(self, objective: Objective) -> None:
+        self._objective, (self._lower, self._upper) = objective, objective.controls.bounds
+        self._bounded = bool(np.isfinite(objective.controls.bounds).any())
         self._lumped = objective.controls.lumped
 
     def iterates(self, z: Array, tolerance: float) -> Iterator[Iterate]:

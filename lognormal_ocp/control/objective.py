@@ -8,7 +8,7 @@ solve without data gives Q_i's Hessian times a direction.
 
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from mpi4py import MPI
@@ -28,41 +28,39 @@ from lognormal_ocp.pde.model import Model
 class Controls:
     """Controls as vectors: the entries of a whole array where the control acts, on every rank."""
 
-    def __init__(self, model: Model) -> None:
-        self._model, space = model, model.space
+    def __init__(self, model: Model, lower: Data | None, upper: Data | None) -> None:
+        self.model, space = model, model.space
         self.entries = np.flatnonzero(space.whole(1.0 * model.controlled))
         mass = space.whole_matrix(model.matrices.control)
         self.mass: sparse.csr_array = mass[self.entries][:, self.entries]
         # The diagonal, scaled to the region's measure; plain row sums fail for degree 2.
         self.lumped: Array = self.mass.diagonal() * self.mass.sum() / self.mass.trace()
+        self.bounds = self._bound("lower", lower, -np.inf), self._bound("upper", upper, np.inf)
+        if np.greater(*self.bounds).any():
+            raise InputError("lower: is above upper in places, so that no control is allowed")
         self.solves = 0
         """State and adjoint equations solved so far."""
 
     def whole(self, z: Array) -> Array:
-        whole = np.zeros(self._model.space.total)
+        whole = np.zeros(self.model.space.total)
         whole[self.entries] = z
         return whole
 
     def of(self, local: Array) -> Array:
-        return self._model.space.whole(local)[..., self.entries]
-
-    def bounds(self, lower: Data | None, upper: Data | None) -> tuple[Array, Array]:
-        low, high = self._bound("lower", lower, -np.inf), self._bound("upper", upper, np.inf)
-        if np.any(low > high):
-            raise InputError("lower: is above upper in places, so that no control is allowed")
-        return low, high
+        return self.model.space.whole(local)[..., self.entries]
 
     def _bound(self, key: str, data: Data | None, none: float) -> Array:
         if data is None or (isinstance(data, float) and data == none):
             return np.full(len(self.entries), none)
-        acts = self._model.controlled
-        return self.of(np.where(acts, self._model.space.sites.values(key, data, acts), 0))
+        acts = self.model.controlled
+        return self.of(np.where(acts, self.model.space.sites.values(key, data, acts), 0))
 
     def load(self, z: Array) -> Load:
-        return replace(self._model.load, control=self._model.space.local(self.whole(z)))
+        local = self.model.space.local(self.whole(z))
+        return replace(self.model.load, control=local, adapted=False)
 
     def change_of_load(self, direction: Array) -> Load:
-        zero = np.zeros(self._model.space.size)
+        zero = np.zeros(self.model.space.size)
         return Load(zero, self.load(direction).control, zero, zero, form_share=0.0)
 
 
@@ -81,13 +79,16 @@ class Point:
 
 @dataclass(frozen=True)
 class Objective:
-    model: Model
     controls: Controls
     dealer: Dealer
     nodes: Nodes
     weights: Array
-    risk: Risk
+    risk: Risk = field(default_factory=Risk)
     spread: float = 1.0
+
+    @property
+    def model(self) -> Model:
+        return self.controls.model
 
     def __call__(self, z: Array) -> Point:
         mass, beta = self.controls.mass, self.model.beta
@@ -118,7 +119,7 @@ class Objective:
     @cached_property
     def _typical_adjoint(self) -> float:
         """The norm of the adjoint at y = 0 without a control."""
-        solved = self.model.solve(self.model.origin, self.model.load, adapted=False)
+        solved = self.model.solve(self.model.origin, replace(self.model.load, adapted=False))
         self.controls.solves += 2
         return float(
             np.sqrt(2 * self.model.half_square(self.model.matrices.control, solved.adjoint)[0])
@@ -126,7 +127,7 @@ class Objective:
 
     def hessian_at_mean(self, direction: Array) -> Array:
         """That of the problem at y = 0, which each group computes for itself."""
-        solved = self.model.solve(self.model.origin, self.controls.change_of_load(direction), False)
+        solved = self.model.solve(self.model.origin, self.controls.change_of_load(direction))
         self.controls.solves += 2
         change = self.controls.of(solved.adjoint[0])
         return np.asarray(self.controls.mass @ (change + self.model.beta * direction))
@@ -148,7 +149,7 @@ class Objective:
             misfits = []
             for start in range(0, len(rows), block):
                 part = rows[start : start + block]
-                solved = self.model.solve(self.nodes[part], load, adapted=False)
+                solved = self.model.solve(self.nodes[part], load)
                 take(part, self.controls.of(solved.adjoint))
                 misfits.append(self.model.misfit(solved.state))
             return np.concatenate(misfits)

@@ -1,7 +1,6 @@
 """The control problem as users state it."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,7 +24,7 @@ from lognormal_ocp.pde.model import Dirichlet, Model
 from lognormal_ocp.pde.quantities import Meters, Solution
 from lognormal_ocp.pde.space import Space
 from lognormal_ocp.solvers.choice import SOLVERS
-from lognormal_ocp.study.result import Result
+from lognormal_ocp.study.result import Result, fields_of
 
 
 class Problem:
@@ -98,7 +97,7 @@ class Problem:
         if node.shape != (self.dim,) or not np.isfinite(node).all():
             raise InputError(f"y: needs {self.dim} finite numbers, in the shape ({self.dim},)")
         load = self._load(control)
-        solved = self._model.solve(sparse.csr_array(node[None]), load, adapted=control is None)
+        solved = self._model.solve(sparse.csr_array(node[None]), load)
         return self._meters.solution(solved)
 
     def function(self, values: ArrayLike) -> Any:
@@ -127,7 +126,7 @@ class Problem:
         if self._last_load is None or self._model.space.flagged(
             [(self._last_load.control != values).any()]
         ):
-            self._last_load = replace(self._model.load, control=values)
+            self._last_load = replace(self._model.load, control=values, adapted=False)
         return self._last_load
 
     def _local(self, key: str, values: ArrayLike) -> Array:
@@ -139,9 +138,6 @@ class Problem:
         return space.local(whole)
 
 
-def fields_of(result: Result) -> Mapping[str, Array]:
-    fields = {"control": result.optimisation.control} if result.optimisation else {}
-    for name, statistics in result.quantities.items():
-        if np.ndim(statistics.mean):
-            fields |= {f"{name}_mean": statistics.mean, f"{name}_std": statistics.std}
-    return fields
+def check_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem: needs to be a Problem, not {problem!r}")

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 from scipy import optimize, special
 
 from lognormal_ocp.errors import InputError, check_choice, check_not_negative, check_number
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.quadrature.sparse import SparseQuadrature
 
+RiskName = Literal["mean", "mean-variance", "cvar"]
 SMOOTHING = 0.05
 """The width of CVaR's rounded kink, in standard deviations of the misfit."""
 
@@ -30,7 +31,7 @@ class Risk:
     level: float | None = None
 
     def __post_init__(self) -> None:
-        check_choice("risk", self.kind, ["mean", "mean-variance", "cvar"])
+        check_choice("risk", self.kind, get_args(RiskName))
         for key, owner in (("weight", "mean-variance"), ("level", "cvar")):
             if (getattr(self, key) is None) == (self.kind == owner):
                 raise InputError(f'{key}: risk = "{owner}" needs it, and no other risk takes it')
@@ -39,8 +40,8 @@ class Risk:
         if self.level is not None:
             check_number("level", self.level, above=0, below=1)
 
-    def check_suits(self, method: object) -> None:
-        if self.kind == "cvar" and isinstance(method, SparseQuadrature):
+    def check_suits(self, negative_weights: bool) -> None:
+        if self.kind == "cvar" and negative_weights:
             raise InputError(
                 'risk: "cvar" needs positive weights, and a sparse rule has negative ones; use the '
                 'method kind "quasi-monte-carlo" or "monte-carlo"'

@@ -3,31 +3,34 @@
 import hashlib
 import io
 import json
-import os
 import warnings
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
+from scipy import sparse
 
-from lognormal_ocp.control.expectation import Study
 from lognormal_ocp.control.newton import Iterate, Newton
 from lognormal_ocp.control.objective import Controls, Objective
-from lognormal_ocp.control.problem import Problem
-from lognormal_ocp.control.risk import Risk
+from lognormal_ocp.control.problem import Problem, check_problem
+from lognormal_ocp.control.risk import Risk, RiskName
 from lognormal_ocp.errors import AccuracyWarning, Interrupted
-from lognormal_ocp.integrand import Array, Nodes, Output
+from lognormal_ocp.integrand import Array, Layout, Nodes, Output, Traits
 from lognormal_ocp.mesh.sites import Data
-from lognormal_ocp.parallel.world import together
-from lognormal_ocp.pde.quantities import Meter, Quantities
+from lognormal_ocp.parallel.world import on_root, together
+from lognormal_ocp.pde.integrand import QuantityIntegrand
+from lognormal_ocp.pde.quantities import Meter, Meters, Quantities
+from lognormal_ocp.quadrature.method import Method, Run
 from lognormal_ocp.quadrature.sampling import Sampling
 from lognormal_ocp.quadrature.sparse import SparseQuadrature
-from lognormal_ocp.store.shelves import Store, write_atomically
+from lognormal_ocp.store.shelves import write_atomically
 from lognormal_ocp.study.driver import Progress, check_method, warn_if_short
 from lognormal_ocp.study.result import Optimisation, Result
+from lognormal_ocp.study.setting import Folder, Study, open_study
 
 TOLERANCE = 1e-7
 """Of the control, relative, on a fixed rule."""
@@ -38,14 +41,14 @@ MOST_FULL_ROUNDS = 3
 def optimise(
     problem: Problem,
     quantities: Quantities,
-    method: SparseQuadrature | Sampling,
+    method: Method,
     *,
     lower: Data | None = None,
     upper: Data | None = None,
-    risk: str = "mean",
+    risk: RiskName = "mean",
     weight: float | None = None,
     level: float | None = None,
-    store: str | os.PathLike[str] | Store | None = None,
+    store: Folder | None = None,
     progress: Progress | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> Result:
@@ -56,11 +59,13 @@ def optimise(
     """
     check_method(method)
     measure = Risk(risk, weight, level)
-    measure.check_suits(method)
-    with Study.open(problem, store, comm) as study:
+    measure.check_suits(negative_weights=isinstance(method, SparseQuadrature))
+    check_problem(problem)
+    with open_study(store, comm, problem.domain.mesh.comm) as study:
         with together(comm):
             meters = problem._meters.all(quantities)
-            search = Search(study, method, measure, lower, upper, progress)
+            controls = Controls(problem._model, lower, upper)
+            search = Search(study, controls, method, measure, progress)
         result = search.run(meters)
     warn_if_short(result, method)
     return result
@@ -93,16 +98,13 @@ class Search:
     def __init__(
         self,
         study: Study,
-        method: SparseQuadrature | Sampling,
+        controls: Controls,
+        method: Method,
         risk: Risk,
-        lower: Data | None,
-        upper: Data | None,
         progress: Progress | None,
     ) -> None:
         self._study, self._method, self._risk, self._progress = study, method, risk, progress
-        self._model = study.problem._model
-        self._controls = Controls(self._model)
-        self._lower, self._upper = self._controls.bounds(lower, upper)
+        self._controls, self._model = controls, controls.model
         self._file: Path | None = None
         self._converged = False
 
@@ -110,9 +112,7 @@ class Search:
         state = self._start()
         try:
             self._rounds(state)
-            load = self._controls.load(state.z)
-            result, _ = self._study.integrate(meters, load, False, self._method, self._progress)
-            self._controls.solves += 2 * (result.solves - result.reused)
+            result, _ = self._integrate(meters, state.z, self._method, self._progress)
         except Interrupted:
             if not state.history:
                 raise
@@ -130,7 +130,7 @@ class Search:
 
     def _rounds(self, state: State) -> None:
         """Round 0 has the node y = 0 alone, round 1 an eighth of the budget, the rest all of it."""
-        adapts = isinstance(self._method, SparseQuadrature)
+        adapts = not isinstance(self._method, Sampling)
         while True:
             last = self._minimise(state, *self._rule(state))
             change = self._size(state.z - state.anchor) / max(self._size(state.z), 1e-300)
@@ -154,40 +154,55 @@ class Search:
     def _rule(self, state: State) -> tuple[Nodes, Array]:
         if state.round == 0:
             return self._model.origin, np.ones(1)
-        method = self._method
+        method, budget = self._method, int(self._method.max_solves)
+        if not isinstance(method, Sampling | SparseQuadrature):
+            # A method from outside may have no batch that fits an eighth of its budget.
+            return self._adapted_rule(state.anchor, method, budget)
         if state.round == 1:
-            budget = max(method.max_solves // 8, min(method.max_solves, 32))
-            method = replace(method, max_solves=budget)
-        if not isinstance(method, SparseQuadrature):
-            rule = method._rule(self._model.dim, method.max_solves)
-            return rule.nodes, rule.weights
-        # The rule has to serve the objective and its gradient.
+            budget = max(budget // 8, min(budget, 32))
+        if isinstance(method, SparseQuadrature):
+            return self._adapted_rule(state.anchor, replace(method, goal="moments"), budget)
+        points = method.start(Traits(self._model.dim, Layout([]))).draw(budget)
+        return sparse.csr_array(points), np.full(len(points), 1 / len(points))
+
+    def _adapted_rule(self, z: Array, method: Method, budget: int) -> tuple[Nodes, Array]:
+        """The rule has to serve the objective and its gradient."""
+        model = self._model
         steering = [
-            Meter(Output("misfit"), lambda solved: self._model.misfit(solved.state), "misfit"),
-            self._study.problem._meters.whole_field(
-                "gradient", lambda solved: solved.adjoint * self._model.controlled
-            ),
+            Meter(Output("misfit"), lambda solved: model.misfit(solved.state), "misfit"),
+            Meters(model).whole_field("gradient", lambda solved: solved.adjoint * model.controlled),
         ]
-        load, method = self._controls.load(state.anchor), replace(method, goal="moments")
-        result, outcome = self._study.integrate(steering, load, False, method, None)
-        self._controls.solves += 2 * (result.solves - result.reused)
+        result, run = self._integrate(steering, z, method, None, budget)
         if result.stopped == "interrupted":
             raise Interrupted
-        weights = outcome.rule.weights
+        weights = np.asarray(run.weights())
         used = np.flatnonzero(np.abs(weights) > 1e-14 * np.abs(weights).max())
-        return outcome.rule.nodes[used], weights[used]
+        self._risk.check_suits(negative_weights=bool(weights[used].min() < 0))
+        return run.nodes()[used], weights[used]
+
+    def _integrate(
+        self,
+        meters: list[Meter],
+        z: Array,
+        method: Method,
+        progress: Progress | None,
+        budget: int = 0,
+    ) -> tuple[Result, Run]:
+        with together(self._study.dealer.comm):
+            integrand = QuantityIntegrand(self._model, meters, self._controls.load(z))
+        result, run = self._study.run(integrand, method, progress, budget)
+        self._controls.solves += 2 * (result.solves - result.reused)
+        return result, run
 
     def _minimise(self, state: State, nodes: Nodes, weights: Array) -> Iterate:
-        objective = Objective(
-            self._model, self._controls, self._study.dealer, nodes, weights, Risk()
-        )
+        objective = Objective(self._controls, self._study.dealer, nodes, weights)
         # The early rounds have too few nodes for a tail or a variance, and minimise the mean.
         if state.round >= 2:
             if self._risk.kind == "cvar" and not state.spread:
                 misfits = objective(state.z).misfits
                 state.spread = float(max(misfits.std(), 1e-6 * misfits.mean(), 1e-300))
             objective = replace(objective, risk=self._risk, spread=state.spread)
-        newton = Newton(objective, self._lower, self._upper)
+        newton = Newton(objective)
         tolerance, self._converged = TOLERANCE if state.round >= 2 else 1e-3, False
         for iterate in islice(newton.iterates(state.z, tolerance), MOST_NEWTON_STEPS):
             state.z = iterate.point.z
@@ -201,29 +216,26 @@ class Search:
                 "pde_solves": self._controls.solves,
             }
             state.history.append(row)
-            with together(self._study.dealer.comm):
-                if self._file and self._study.dealer.comm.rank == 0:
-                    state.save(self._file)
+            if self._file:
+                on_root(self._study.dealer.comm, partial(state.save, self._file))
             if self._progress:
-                self._progress(row)
+                self._progress({**row})
         self._converged = iterate.converged and state.round >= 2
         return iterate
 
     def _start(self) -> State:
-        z = np.clip(0.0, self._lower, self._upper)
-        state = State(z, z)
-        if self._study.store:
-            # Rounded, as the ranks of one mesh may evaluate a bound differently in the last digit.
-            bounds = np.array([self._lower, self._upper], dtype="<f4").tobytes()
-            purpose = f"{self._method} {self._risk} {hashlib.sha256(bounds).hexdigest()}"
-            load = self._controls.load(np.cos(np.arange(len(z))))
-            cost = Meter(Output("cost"), self._model.cost, "optimisation")
-            self._file = self._study.shelf([cost], load, False, purpose) / "optimisation.npz"
-            comm = self._study.dealer.comm
-            with together(comm):
-                state = State.load(self._file) if comm.rank == 0 and self._file.exists() else state
-            state = comm.bcast(state)
-        return state
+        z = np.clip(0.0, *self._controls.bounds)
+        if self._study.store is None:
+            return State(z, z)
+        # Rounded, as the ranks of one mesh may evaluate a bound differently in the last digit.
+        bounds = np.array(self._controls.bounds, dtype="<f4").tobytes()
+        purpose = f"{self._method} {self._risk} {hashlib.sha256(bounds).hexdigest()}"
+        load, comm = self._controls.load(np.cos(np.arange(len(z)))), self._study.dealer.comm
+        cost = Meter(Output("cost"), self._model.cost, "optimisation")
+        with together(comm):
+            fingerprint = QuantityIntegrand(self._model, [cost], load, purpose).fingerprint()
+        self._file = file = self._study.store.shelf(fingerprint) / "optimisation.npz"
+        return on_root(comm, lambda: State.load(file) if file.exists() else State(z, z))
 
     def _size(self, z: Array) -> float:
         return float(np.sqrt(z @ (self._controls.mass @ z)))

@@ -1,11 +1,8 @@
 """Deals the nodes of a batch to groups of ranks, as each group becomes free."""
 
 import math
-import time
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Self
+from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -32,8 +29,6 @@ class Dealer:
         leaders = comm.allgather(self.leads)
         self.groups = sum(leaders)
         self.number: int = group.bcast(sum(leaders[: comm.rank]))
-        self.seconds = 0.0
-        """Spent in `deal`, waiting included."""
         self._drawn = 0
         self._counter = None
         if self.groups > 1:
@@ -42,23 +37,16 @@ class Dealer:
             self._counter.Lock_all()
             comm.Barrier()
 
-    @classmethod
-    @contextmanager
-    def open(cls, comm: MPI.Intracomm, group: MPI.Intracomm) -> Iterator[Self]:
-        dealer = cls(comm, group)
-        try:
-            with together(comm):  # or one failed rank would wait below for ever
-                yield dealer
-        finally:
-            if dealer._counter is not None:
-                dealer._counter.Unlock_all()
-                dealer._counter.Free()
+    def close(self) -> None:
+        if self._counter is not None:
+            self._counter.Unlock_all()
+            self._counter.Free()
 
     def deal(
         self, nodes: Nodes, sizes: Array | None, block: int, work: Callable[[Integers], Array]
     ) -> Array:
         """Has `work` done once for every row of `nodes`; all ranks get all its rows, in order."""
-        began, done = time.perf_counter(), []
+        done = []
         # Far nodes take longest. They go first, and side by side, as a block waits for its slowest.
         reach = np.zeros(nodes.shape[0]) if sizes is None else nodes.power(2) @ sizes**2
         order = np.argsort(-reach, stable=True)
@@ -76,7 +64,6 @@ class Dealer:
         reports = self.comm.allgather((done if self.leads else [], signals.received[:1], checksum))
         # Every finished chunk was followed by one draw.
         self._drawn += sum(len(report[0]) for report in reports)
-        self.seconds += time.perf_counter() - began
         if any(report[2] != checksum for report in reports):
             raise NumericalError("the ranks chose different nodes; run on processors of one kind")
         if heard := [number for report in reports for number in report[1]]:

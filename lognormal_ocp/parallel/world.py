@@ -3,9 +3,9 @@
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import cast
 
 from mpi4py import MPI
 
@@ -68,6 +68,13 @@ def together(comm: MPI.Intracomm) -> Iterator[None]:
         _raise_first(side, None)
 
 
+def on_root[T](comm: MPI.Intracomm, work: Callable[[], T]) -> T:
+    """Rank 0 does the work; all ranks get its value, or its error."""
+    with together(comm):
+        value = work() if comm.rank == 0 else None
+    return cast(T, comm.bcast(value))
+
+
 def _await_others(side: MPI.Intracomm, error: Exception) -> None:
     arrival = side.Ibarrier()
     # Staggered, so that one of several failed ranks speaks and the abort silences the rest.
@@ -90,7 +97,7 @@ def _raise_first(side: MPI.Intracomm, error: Exception | None) -> None:
         raise error if mine and error is not None else shared
 
 
-def _portable(error: Exception | None) -> Any:
+def _portable(error: Exception | None) -> object:
     try:
         return MPI.pickle.loads(MPI.pickle.dumps(error))
     except Exception:

@@ -36,12 +36,13 @@ class Load:
 
     source: Array
     control: Array
-    """A control that is given, on top of the one that follows the adjoint."""
     target: Array
     boundary: Array
     """The state's values where it is held, and zero elsewhere."""
     form_share: float = 1.0
     """The factor of those terms of the user's form that have no trial function."""
+    adapted: bool = False
+    """Whether each node takes its own optimal control; `control` is then zero."""
 
 
 class Forms:

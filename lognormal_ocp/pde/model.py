@@ -83,13 +83,13 @@ class Model:
 
     @cached_property
     def load(self) -> Load:
-        """The problem's own data, with no control given."""
+        """The problem's own data, for the adapted control."""
         target = self._given
         if self._target_is_state:
             driven = replace(self._data, control=self._given)
-            target = self.solve(self.origin, driven, adapted=False).state[0]
+            target = self.solve(self.origin, driven).state[0]
             del self._solvers[False]  # its factor may be large, and is seldom needed again
-        return replace(self._data, target=target)
+        return replace(self._data, target=target, adapted=True)
 
     @cached_property
     def origin(self) -> Nodes:
@@ -101,11 +101,10 @@ class Model:
             self._solvers[adapted] = make_solver(self.matrices, self.solver_name, adapted, k_mean)
         return self._solvers[adapted]
 
-    def solve(self, nodes: Nodes, load: Load, adapted: bool) -> Solved:
-        """With `adapted`, the optimal control of each node; otherwise that of the load."""
+    def solve(self, nodes: Nodes, load: Load) -> Solved:
         try:
             with np.errstate(all="ignore"):
-                pairs = self.solver(adapted).solve(self._coefficient(nodes), load)
+                pairs = self.solver(load.adapted).solve(self._coefficient(nodes), load)
             for row in self.space.flagged(~np.isfinite(pairs).all(axis=(1, 2))):
                 raise Unsolved(row, "the solution is not finite")
         except Unsolved as error:
@@ -113,7 +112,7 @@ class Model:
                 f"{error}, at the node {describe_node(nodes, error.row)}"
             ) from None
         state, adjoint = pairs.swapaxes(0, 1)
-        if adapted:
+        if load.adapted:
             return Solved(nodes, state, adjoint, adjoint * (self.controlled / -self.beta))
         control = np.broadcast_to(load.control * self.controlled, state.shape)
         return Solved(nodes, state, adjoint, control)

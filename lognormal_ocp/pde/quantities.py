@@ -12,12 +12,11 @@ from scipy import sparse
 
 from lognormal_ocp.errors import InputError, check_choice, check_number
 from lognormal_ocp.fields.expansion import FieldValues
-from lognormal_ocp.integrand import Array, Layout, Nodes, Output, blocks
+from lognormal_ocp.integrand import Array, Output
 from lognormal_ocp.mesh.jit import compile_form
 from lognormal_ocp.mesh.sites import Sites
-from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.model import Model, Solved
-from lognormal_ocp.pde.sketch import SKETCH, sketch
+from lognormal_ocp.pde.sketch import SKETCH
 
 FIELDS = ("control", "state", "adjoint", "kappa")
 
@@ -188,28 +187,3 @@ class Meters:
             return space.sum(values)
 
         return Meter(Output(name), read, f"functional of {used}")
-
-
-class QuantityIntegrand:
-    """The quantities at each node, for the adapted control or for the one that the load gives."""
-
-    def __init__(self, model: Model, meters: Sequence[Meter], load: Load, adapted: bool) -> None:
-        self._model, self.meters, self._load, self._adapted = model, meters, load, adapted
-        self.dim, self.layout = model.dim, Layout([meter.output for meter in meters])
-        self.sizes: Array | None = model.expansion.sizes
-        self.noise, self.block = model.solver(adapted).noise, model.solver(adapted).block
-        self._sketches = {m.output.name: sketch(m.output.gram()) for m in meters if m.output.gram}
-
-    def __call__(self, nodes: Nodes, /) -> Array:
-        return np.concatenate([self._rows(part) for part in blocks(nodes, self.block)])
-
-    def _rows(self, nodes: Nodes) -> Array:
-        solved = self._model.solve(nodes, self._load, self._adapted)
-        head, bulk = [], []
-        for meter in self.meters:
-            values = meter.read(solved).reshape(nodes.shape[0], -1)
-            if meter.output.sketch:
-                bulk.append(values)
-                values = np.array([self._sketches[meter.output.name] @ row for row in values])
-            head.append(values)
-        return np.hstack(head + bulk)

@@ -17,7 +17,6 @@ import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.integrand import Array, Integers, Nodes
-from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.quadrature.indices import Index, levels
 from lognormal_ocp.quadrature.rules import Family
 
@@ -88,9 +87,6 @@ class Differences:
         # A difference ignores constants; without f(0) it has less to round.
         return self.stencil.apply(values[self.nodes] - values[0])
 
-    def add_weights(self, weights: Array) -> None:
-        np.add.at(weights, self.nodes.ravel(), np.tile(self.stencil.weights, len(self.nodes)))
-
     def add_to(self, coefficients: Array, changes: Array) -> None:
         order = np.argsort(self.terms, axis=None, kind="stable")
         terms, first = np.unique(self.terms.ravel()[order], return_index=True)
@@ -105,7 +101,7 @@ class SparseGrid:
         self.numbers: dict[Index, int] = {}
         self.size = self.term_count = 0
         self._starts: list[tuple[int, int]] = []
-        self._batches: list[Nodes] = []
+        self.weights = np.zeros(0)
         self._degrees: list[sparse.csr_array] = []
         self._differences: list[Differences] = []
 
@@ -116,8 +112,8 @@ class SparseGrid:
     def new_nodes(self, indices: Sequence[Index]) -> Nodes:
         return self._rows(indices, [self._stencil(index).points for index in indices])
 
-    def extend(self, indices: Sequence[Index], nodes: Nodes) -> list[Differences]:
-        """Adds admissible indices. `nodes` are their new nodes, then any others of weight zero."""
+    def extend(self, indices: Sequence[Index], count: int) -> list[Differences]:
+        """Adds admissible indices. `count` nodes join: their new ones, then any of weight zero."""
         first_node, groups = self.size, defaultdict(list)
         for index in indices:
             stencil = self._stencil(index)
@@ -126,11 +122,14 @@ class SparseGrid:
             first_node += len(stencil.points)
             self.term_count += len(stencil.degrees)
             groups[stencil].append(index)
-        self.size += nodes.shape[0]
-        self._batches.append(nodes)
+        self.size += count
         self._degrees.append(self._rows(indices, [self._stencil(i).degrees for i in indices]))
         added = [self._operators(stencil, members) for stencil, members in groups.items()]
         self._differences += added
+        self.weights = padded(self.weights, self.size)
+        for each in added:
+            weights = np.tile(each.stencil.weights, len(each.nodes))
+            np.add.at(self.weights, each.nodes.ravel(), weights)
         return added
 
     @property
@@ -138,15 +137,8 @@ class SparseGrid:
         return self._degrees[-1]
 
     @property
-    def nodes(self) -> Nodes:
-        return sparse.vstack(self._batches, format="csr")
-
-    @property
-    def weights(self) -> Array:
-        weights = np.zeros(self.size)
-        for each in self._differences:
-            each.add_weights(weights)
-        return weights
+    def degrees(self) -> sparse.csr_array:
+        return sparse.vstack(self._degrees, format="csr")
 
     def coefficients(self, values: Array) -> Array:
         coefficients = np.zeros((self.term_count, values.shape[1]))
@@ -158,9 +150,6 @@ class SparseGrid:
         # Parseval's variance is a sum of squares; a sparse E[f^2] - E[f]^2 can be negative.
         coefficients = self.coefficients(values)
         return np.array([coefficients[0], np.sum(coefficients[1:] ** 2, axis=0)])
-
-    def chaos(self, coefficients: Array, gram: sparse.csr_array | None) -> Chaos:
-        return Chaos(sparse.vstack(self._degrees, format="csr"), coefficients, gram)
 
     def _stencil(self, index: Index) -> Stencil:
         return stencil_of(self.family, levels(index))
@@ -193,3 +182,7 @@ def _ancestors(index: Index) -> Iterator[Index]:
     """All indices at or below `index`, in row-major order of their levels."""
     axes = [[(), *(((j, k),) for k in range(1, level + 1))] for j, level in index]
     return (sum(parts, ()) for parts in product(*axes))
+
+
+def padded(array: Array, rows: int) -> Array:
+    return np.concatenate([array, np.zeros((rows - len(array), *array.shape[1:]))])

@@ -6,15 +6,16 @@ rank counts agree, and a longer run repeats a shorter one node for node.
 
 import heapq
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
 
+from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.quadrature.indices import ROOT, Index, IndexSet, unit
 from lognormal_ocp.quadrature.ledger import Ledger
-from lognormal_ocp.quadrature.outlook import Outlook
+from lognormal_ocp.quadrature.outlook import Goal, Outlook
 
 GROWTH = 0.1
 """A batch's size, as a share of the solves so far."""
@@ -100,9 +101,12 @@ class ReducedNeighbours:
 class APriori(ReducedNeighbours):
     """Takes the neighbour with the smallest b_nu (r = 2), and solves only those that it takes."""
 
-    def __init__(self, ledger: Ledger, rho: Array) -> None:
+    def __init__(self, ledger: Ledger, rho: Sequence[float] | None) -> None:
         super().__init__(ledger)
-        self._rho = rho
+        dim = ledger.grid.dim
+        self._rho = default_rho(dim, ledger.traits.sizes) if rho is None else np.array(rho, float)
+        if len(self._rho) != dim:
+            raise InputError(f"rho: needs one weight per parameter, {dim}, not {len(self._rho)}")
         self._queue = [(0.0, unit(0))]
 
     def log_b(self, index: Index) -> float:
@@ -123,7 +127,7 @@ class APriori(ReducedNeighbours):
 class APosteriori(ReducedNeighbours):
     """Solves all neighbours, and takes the one with the largest contribution."""
 
-    def __init__(self, ledger: Ledger, goal: str) -> None:
+    def __init__(self, ledger: Ledger, goal: Goal) -> None:
         super().__init__(ledger)
         self._goal = goal
         self._unrated: list[Index] = []
@@ -140,7 +144,7 @@ class APosteriori(ReducedNeighbours):
             gain = np.max((shift if self._goal == "moments" else np.sqrt(energy)) / size)
             # Below the noise all are equal, and low orders go first, so that none is starved.
             order = sum(level for _, level in index)
-            key = -float(f"{gain:.3e}") if gain > 4 * ledger.integrand.noise else order
+            key = -float(f"{gain:.3e}") if gain > 4 * ledger.traits.noise else order
             heapq.heappush(self._queue, (key, index))
         self._unrated = []
         while self._queue and not self._unrated and len(self.chosen) - first < room:

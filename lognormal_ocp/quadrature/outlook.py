@@ -1,6 +1,7 @@
 """Judges a sparse grid: what its unsolved neighbours promise, and how large its error is."""
 
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from lognormal_ocp.quadrature.forecast import Forecast, Forecaster
 from lognormal_ocp.quadrature.front import Front
 from lognormal_ocp.quadrature.indices import Index, unit
 from lognormal_ocp.quadrature.ledger import Ledger
+
+Goal = Literal["moments", "surrogate"]
 
 STD_WEIGHT = 0.05
 """The weight of an index's energy over the standard deviation, against its change of the mean."""
@@ -28,9 +31,9 @@ class Outlook:
     it does to the moments, and its energy, the squared L2 norm of what it adds to the chaos.
     """
 
-    def __init__(self, ledger: Ledger, front: Front, goal: str) -> None:
+    def __init__(self, ledger: Ledger, front: Front, goal: Goal) -> None:
         self._ledger, self._front, self._for_moments = ledger, front, goal == "moments"
-        size, std, noise = ledger.size, ledger.std, ledger.integrand.noise
+        size, std, noise = ledger.size, ledger.std, ledger.traits.noise
         # What is no larger than the values' noise says nothing; following it would chase rounding.
         self._shifts = shifts = ledger.layout.norms(ledger.shifts)
         shifts[shifts < 4 * noise * size] = 0
@@ -45,7 +48,7 @@ class Outlook:
         front.catch_up()
         steering = moments if self._for_moments else energies
         front.list_pairs(steering[front.unit_numbers], count=64 + len(steering))
-        self._table = Forecaster(front, ledger.integrand.sizes)
+        self._table = Forecaster(front, ledger.traits.sizes)
         self._of_moments = self._table(moments, STD_WEIGHT * energies / energies[0] ** 0.5)
         self._of_energies = self._table(energies, moments * energies[0] ** 0.5)
         self._steering = self._of_moments if self._for_moments else self._of_energies

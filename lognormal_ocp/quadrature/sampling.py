@@ -5,42 +5,84 @@ interval: each sample is one for Monte Carlo, and each scrambled point set is on
 """
 
 import warnings
-from collections.abc import Callable
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
-from lognormal_ocp.errors import InputError, Interrupted, as_count, check_number
-from lognormal_ocp.integrand import Array, Integrand, Nodes
-from lognormal_ocp.quadrature.method import Outcome, Step, yardstick
-
-type Stream = Callable[[int], Array]
-"""Returns the next so many points, whatever the sizes asked for before."""
+from lognormal_ocp.errors import InputError, check_number, keep_count
+from lognormal_ocp.integrand import Array, Nodes, Traits
+from lognormal_ocp.quadrature.method import Run
 
 SCRAMBLES = 8
-BATCH_ENTRIES = 2**22
+LEAST_BATCH, MOST_BATCH_ENTRIES = 64, 2**22
 
 
-@dataclass(frozen=True)
-class EqualWeights:
-    start: Callable[[], Stream]
-    count: int
-    unit: int
+class Sampler(Run):
+    """Draws points of equal weight. They depend on the seed, and not on the sizes of the draws."""
 
-    @property
-    def nodes(self) -> Nodes:
-        return sparse.csr_array(self.start()(self.count))
+    unit = 1
+    """Points come in multiples of this."""
 
-    @property
+    @abstractmethod
+    def draw(self, most: int) -> Array: ...
+
+    def replicates(self, values: Array) -> Array:
+        return values
+
+    def propose(self, room: int) -> Array:
+        size = max(LEAST_BATCH, min(len(self.values) // 8, MOST_BATCH_ENTRIES // self.traits.dim))
+        # Powers of two, so that every power of two is the end of a batch.
+        return self.draw(min(1 << (size.bit_length() - 1), room))
+
+    def accept(self, nodes: Nodes, values: Array) -> None:
+        self.values = np.vstack([self.values, values])  # the nodes are dense: too large to keep
+
     def weights(self) -> Array:
-        return np.full(self.count, 1 / self.count)
+        return np.full(len(self.values), 1 / len(self.values))
+
+    def error(self) -> Array:
+        replicates = self.replicates(self.values - self.values[0])
+        spread = self.traits.layout.per_channel(replicates.var(axis=0, ddof=1)) / len(replicates)
+        return np.asarray(special.stdtrit(len(replicates) - 1, 0.975) * spread**0.5)
 
     def moments(self, values: Array) -> Array:
         shifted = values - values[0]
         variance = shifted.var(axis=0, ddof=1 if self.unit == 1 else 0)
         return np.array([values[0] + shifted.mean(axis=0), variance])
+
+
+class Independent(Sampler):
+    def __init__(self, traits: Traits, seed: int) -> None:
+        super().__init__(traits)
+        self._random = np.random.default_rng(seed)
+
+    def draw(self, most: int) -> Array:
+        return self._random.standard_normal((most, self.traits.dim))
+
+
+class ScrambledSobol(Sampler):
+    unit = 2 * SCRAMBLES
+
+    def __init__(self, traits: Traits, seed: int) -> None:
+        from scipy.stats import qmc  # slow to load
+
+        super().__init__(traits)
+        if traits.dim > qmc.Sobol.MAXDIM:
+            raise InputError(f"Sobol' points reach {qmc.Sobol.MAXDIM} dimensions, not {traits.dim}")
+        seeds = np.random.default_rng(seed).spawn(SCRAMBLES)
+        self._engines = [qmc.Sobol(traits.dim, bits=30, rng=seed) for seed in seeds]
+
+    def draw(self, most: int) -> Array:
+        with warnings.catch_warnings(action="ignore"):  # about counts other than 2^m
+            cube = np.stack([engine.random(most // self.unit) for engine in self._engines], axis=1)
+        points = special.ndtri(cube + 2.0**-31)  # the middle of a cell is never 0 or 1
+        return np.stack([points, -points], axis=2).reshape(-1, self.traits.dim)
+
+    def replicates(self, values: Array) -> Array:
+        return np.asarray(values.reshape(-1, SCRAMBLES, 2, values.shape[1]).mean(axis=(0, 2)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,93 +91,27 @@ class Sampling:
     tolerance: float | None = None
     seed: int = 0
 
-    _unit: ClassVar[int]
-    """Points come in multiples of this."""
-    _expands_fields: ClassVar[bool] = False
+    _sampler: ClassVar[type[Independent | ScrambledSobol]]
 
     def __post_init__(self) -> None:
-        least = max(2, self._unit)
-        object.__setattr__(self, "max_solves", as_count("max_solves", self.max_solves, least))
-        object.__setattr__(self, "seed", as_count("seed", self.seed, least=0))
+        keep_count(self, "max_solves", least=max(2, self._sampler.unit))
+        keep_count(self, "seed", least=0)
         if self.tolerance is not None:
             check_number("tolerance", self.tolerance, above=0)
 
-    def _stream(self, dim: int) -> Stream:
-        raise NotImplementedError
-
-    def _replicates(self, values: Array) -> Array:
-        raise NotImplementedError
-
-    def _rule(self, dim: int, count: int) -> EqualWeights:
-        return EqualWeights(lambda: self._stream(dim), count - count % self._unit, self._unit)
-
-    def _first_node(self, dim: int) -> Array:
-        return np.array(self._stream(dim)(self._unit)[0])
-
-    def _run(self, integrand: Integrand, on_step: Callable[[Step], None]) -> Outcome:
-        draw, layout = self._stream(integrand.dim), integrand.layout
-        budget = self.max_solves - self.max_solves % self._unit
-        largest = max(64, BATCH_ENTRIES // integrand.dim)
-        heads, stopped = np.empty((0, layout.head)), "max_solves"
-        while len(heads) < budget:
-            # Powers of two, so that every power of two is the end of a batch.
-            size = 1 << (min(max(64, len(heads) // 8), largest).bit_length() - 1)
-            nodes = sparse.csr_array(draw(min(size, budget - len(heads))))
-            try:
-                heads = np.vstack([heads, integrand(nodes)[:, : layout.head]])
-            except Interrupted:
-                if not len(heads):
-                    raise
-                stopped = "interrupted"
-                break
-            rule = self._rule(integrand.dim, len(heads))
-            mean, variance = rule.moments(heads)
-            replicates = self._replicates(heads - heads[0])
-            spread = layout.per_channel(replicates.var(axis=0, ddof=1)) / len(replicates)
-            step = Step(len(heads), mean, special.stdtrit(len(replicates) - 1, 0.975) * spread**0.5)
-            on_step(step)
-            scale = yardstick(layout.norms(mean), np.sqrt(layout.per_channel(mean**2 + variance)))
-            if self.tolerance and np.all(step.error <= self.tolerance * scale):
-                stopped = "tolerance"
-                break
-        return Outcome(rule, heads, step, stopped)
+    def start(self, traits: Traits, /) -> Sampler:
+        return self._sampler(traits, self.seed)
 
 
 @dataclass(frozen=True, kw_only=True)
 class MonteCarlo(Sampling):
     """Independent normal samples. Stops at `max_solves`, or at the relative `tolerance`."""
 
-    _unit = 1
-
-    def _stream(self, dim: int) -> Stream:
-        random = np.random.default_rng(self.seed)
-        return lambda count: random.standard_normal((count, dim))
-
-    def _replicates(self, values: Array) -> Array:
-        return values
+    _sampler = Independent
 
 
 @dataclass(frozen=True, kw_only=True)
 class QuasiMonteCarlo(Sampling):
     """Eight scrambled Sobol' sequences in antithetic pairs; best where max_solves is 2^m."""
 
-    _unit = 2 * SCRAMBLES
-
-    def _stream(self, dim: int) -> Stream:
-        from scipy.stats import qmc  # slow to load
-
-        if dim > qmc.Sobol.MAXDIM:
-            raise InputError(f"Sobol' points reach {qmc.Sobol.MAXDIM} dimensions, not {dim}")
-        seeds = np.random.default_rng(self.seed).spawn(SCRAMBLES)
-        engines = [qmc.Sobol(dim, bits=30, rng=seed) for seed in seeds]
-
-        def draw(count: int) -> Array:
-            with warnings.catch_warnings(action="ignore"):  # about counts other than 2^m
-                cube = np.stack([engine.random(count // self._unit) for engine in engines], axis=1)
-            points = special.ndtri(cube + 2.0**-31)  # the middle of a cell is never 0 or 1
-            return np.stack([points, -points], axis=2).reshape(count, dim)
-
-        return draw
-
-    def _replicates(self, values: Array) -> Array:
-        return np.asarray(values.reshape(-1, SCRAMBLES, 2, values.shape[1]).mean(axis=(0, 2)))
+    _sampler = ScrambledSobol

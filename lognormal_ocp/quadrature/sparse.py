@@ -1,22 +1,25 @@
-"""Dimension-adaptive sparse quadrature: the settings, and the loop that all indicators share."""
+"""Dimension-adaptive sparse quadrature: its settings, and the run that all indicators share."""
 
-import math
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
+from typing import Literal, get_args
 
 import numpy as np
 
-from lognormal_ocp.errors import InputError, Interrupted, as_count, check_choice, check_number
-from lognormal_ocp.integrand import Array, Integrand
+from lognormal_ocp.errors import InputError, check_choice, check_number, keep_count
+from lognormal_ocp.integrand import Array, Nodes, Output, Traits
 from lognormal_ocp.quadrature import indicators
+from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.quadrature.front import Front
-from lognormal_ocp.quadrature.indices import ROOT
+from lognormal_ocp.quadrature.indices import ROOT, Index
 from lognormal_ocp.quadrature.ledger import Ledger
-from lognormal_ocp.quadrature.method import Outcome, Step, yardstick
-from lognormal_ocp.quadrature.outlook import Outlook
+from lognormal_ocp.quadrature.method import Reduce, Run, yardstick
+from lognormal_ocp.quadrature.outlook import Goal, Outlook
 from lognormal_ocp.quadrature.rules import FAMILIES
 
+IndicatorName = Literal["predicted", "a-posteriori", "a-priori"]
 WITNESSES_AFTER = 16
 """The solves after which the two witnesses join a batch."""
 
@@ -32,21 +35,21 @@ class SparseQuadrature:
 
     max_solves: int = 10_000
     tolerance: float | None = None
-    indicator: str = "predicted"
-    rule: str = "gauss-hermite"
+    indicator: IndicatorName = "predicted"
+    rule: Literal["gauss-hermite", "genz-keister", "leja"] = "gauss-hermite"
     max_indices: int | None = None
-    goal: str = "moments"
+    goal: Goal = "moments"
     rho: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "max_solves", as_count("max_solves", self.max_solves))
+        keep_count(self, "max_solves")
         if self.max_indices is not None:
-            object.__setattr__(self, "max_indices", as_count("max_indices", self.max_indices))
+            keep_count(self, "max_indices")
         if self.tolerance is not None:
             check_number("tolerance", self.tolerance, above=0)
-        check_choice("indicator", self.indicator, ["predicted", "a-posteriori", "a-priori"])
+        check_choice("indicator", self.indicator, get_args(IndicatorName))
         check_choice("rule", self.rule, FAMILIES)
-        check_choice("goal", self.goal, ["moments", "surrogate"])
+        check_choice("goal", self.goal, get_args(Goal))
         if self.rho is not None:
             if self.indicator != "a-priori":
                 raise InputError('rho: only indicator = "a-priori" uses it')
@@ -54,96 +57,86 @@ class SparseQuadrature:
             for weight in self.rho:
                 check_number("rho", weight, above=0, below=1e70)
 
-    @property
-    def _expands_fields(self) -> bool:
-        return self.goal == "surrogate"
-
-    def _rho(self, dim: int, sizes: Array | None) -> Array:
-        if self.rho is None:
-            return indicators.default_rho(dim, sizes)
-        if len(self.rho) != dim:
-            raise InputError(f"rho: needs one weight per parameter, {dim}, not {len(self.rho)}")
-        return np.array(self.rho, dtype=float)
-
-    def _first_node(self, dim: int) -> Array:
-        self._rho(dim, None)  # refuses a list of the wrong length
-        return np.zeros(dim)
-
-    def _run(self, integrand: Integrand, on_step: Callable[[Step], None]) -> Outcome:
-        return Adaptation(self, integrand).run(on_step)
+    def start(self, traits: Traits, /) -> Run:
+        return Adaptation(self, traits)
 
 
-class Adaptation:
-    """One run of the adaptive loop."""
+class Adaptation(Run):
+    growth = 0.05  # a forecast costs as much as the grid is large, so small batches share one
 
-    def __init__(self, method: SparseQuadrature, integrand: Integrand) -> None:
-        self.method = method
-        self.ledger = Ledger(integrand, FAMILIES[method.rule])
-        self.indicator = self._indicator(integrand)
-        self._front = Front(self.ledger.grid)
-        self._surveyed: tuple[int, Outlook] | None = None
+    def __init__(self, method: SparseQuadrature, traits: Traits) -> None:
+        super().__init__(traits)
+        self._method, self.ledger = method, Ledger(traits, FAMILIES[method.rule])
+        self._grid, self._front = self.ledger.grid, Front(self.ledger.grid)
+        self.indicator = self._choose_indicator()
+        self._pending, self._is_last = [ROOT], False
+        self._forecast: Outlook | None = None
 
-    def run(self, on_step: Callable[[Step], None]) -> Outcome:
-        grid, reported = self.ledger.grid, 0
-        self.ledger.solve([ROOT])
-        stopped = None
-        while stopped is None:
-            stopped = self._advance()
-            # A survey costs as much as the grid is large, so small batches share one.
-            if grid.size > reported and (stopped or grid.size >= 1.05 * reported):
-                reported = grid.size
-                on_step(step := self._step())
-                stopped = self._verdict() or stopped
-        return Outcome(grid, self.ledger.heads, step, stopped, expansion=grid)
+    def propose(self, room: int) -> Nodes | None:
+        if not self._grid.size:
+            return self._grid.new_nodes([ROOT])
+        if self._is_last:
+            return None
+        batch = self._next_indices()
+        witnesses = not self.ledger.witnessed and self._grid.size >= WITNESSES_AFTER and room >= 2
+        costs = accumulate(map(self._grid.cost, batch))
+        self._pending = batch[: sum(cost <= room - 2 * witnesses for cost in costs)]
+        # Filling up the budget with other indices would make the batch depend on it.
+        self._is_last = len(self._pending) < len(batch)
+        return self.ledger.nodes_of(self._pending, witnesses) if batch else None
 
-    def _advance(self) -> str | None:
-        """Solves one batch; returns the reason if it has to be the last."""
-        grid, limit = self.ledger.grid, self.method.max_indices or math.inf
-        room = int(min(limit - len(self.indicator.chosen), self.method.max_solves))
-        if room == 0:
-            return "max_indices"
-        batch = self.indicator.next_batch(self._outlook, room)
+    def accept(self, nodes: Nodes, values: Array) -> None:
+        super().accept(nodes, values)
+        self.ledger.add(self._pending, nodes, self.values)
+        self._forecast = None
+
+    def weights(self) -> Array:
+        return self._grid.weights
+
+    def error(self) -> Array:
+        # One node says nothing about the error, which may then be as large as the value.
+        return self._outlook().mean_error if self._grid.size > 1 else self.ledger.size
+
+    def mean(self) -> Array:
+        return self.ledger.mean
+
+    def moments(self, values: Array) -> Array:
+        return self._grid.moments(values)
+
+    def target(self, error: Array) -> tuple[Array, Array]:
+        scale = self.ledger.size
+        if self._method.goal == "moments":
+            scale = yardstick(self.traits.layout.norms(self.mean()), scale)
+        return self._outlook().goal_error if self._trusted() else error + np.inf, scale
+
+    def exhausted(self) -> bool:
+        return self._trusted() and self._outlook().exhausted
+
+    def chaos(self, output: Output, reduce: Reduce) -> Chaos | None:
+        # A field's chaos takes as much memory as hundreds of fields, so it has to be asked for.
+        if output.sketch and self._method.goal != "surrogate":
+            return None
+        coefficients = reduce(self._grid.coefficients).reshape(-1, *output.shape)
+        return Chaos(self._grid.degrees, coefficients, output.gram() if output.gram else None)
+
+    def _next_indices(self) -> list[Index]:
+        chosen, limit = self.indicator.chosen, self._method.max_indices or sys.maxsize
+        room = limit - len(chosen)
+        batch = self.indicator.next_batch(self._outlook, room) if room else []
         if not batch:
-            return "max_indices" if len(self.indicator.chosen) == limit else "rule_exhausted"
-        left = self.method.max_solves - grid.size
-        witnesses = not self.ledger.witnessed and grid.size >= WITNESSES_AFTER and left >= 2
-        costs = accumulate(map(grid.cost, batch))
-        fitting = sum(cost <= left - 2 * witnesses for cost in costs)
-        if fitting or witnesses:
-            try:
-                self.ledger.solve(batch[:fitting], witnesses)
-            except Interrupted:
-                return "interrupted"
-        return "max_solves" if fitting < len(batch) else None
+            self.stopped = "max_indices" if len(chosen) == limit else "rule_exhausted"
+        return batch
+
+    def _trusted(self) -> bool:
+        return self.ledger.witnessed and not self._outlook().in_doubt
 
     def _outlook(self) -> Outlook:
-        size = self.ledger.grid.size
-        if self._surveyed is None or self._surveyed[0] != size:
-            self._surveyed = size, Outlook(self.ledger, self._front, self.method.goal)
-        return self._surveyed[1]
+        self._forecast = self._forecast or Outlook(self.ledger, self._front, self._method.goal)
+        return self._forecast
 
-    def _step(self) -> Step:
-        ledger = self.ledger
-        # One node says nothing about the error, which may then be as large as the value.
-        error = self._outlook().mean_error if ledger.grid.size > 1 else ledger.size
-        return Step(ledger.grid.size, ledger.mean, error)
-
-    def _verdict(self) -> str | None:
-        if self.method.tolerance is None or not self.ledger.witnessed:
-            return None
-        outlook = self._outlook()
-        if outlook.in_doubt:
-            return None
-        scale = self.ledger.size
-        if self.method.goal == "moments":
-            scale = yardstick(self.ledger.layout.norms(self.ledger.mean), scale)
-        if np.all(outlook.goal_error <= self.method.tolerance * scale):
-            return "tolerance"
-        return "rule_exhausted" if outlook.exhausted else None
-
-    def _indicator(self, integrand: Integrand) -> indicators.Indicator:
-        if self.method.indicator == "a-posteriori":
-            return indicators.APosteriori(self.ledger, self.method.goal)
-        if self.method.indicator == "a-priori":
-            return indicators.APriori(self.ledger, self.method._rho(integrand.dim, integrand.sizes))
+    def _choose_indicator(self) -> indicators.Indicator:
+        if self._method.indicator == "a-posteriori":
+            return indicators.APosteriori(self.ledger, self._method.goal)
+        if self._method.indicator == "a-priori":
+            return indicators.APriori(self.ledger, self._method.rho)
         return indicators.Predicted(self.ledger)

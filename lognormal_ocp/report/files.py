@@ -6,7 +6,6 @@ import json
 import platform
 import sys
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -16,9 +15,9 @@ FORMAT = 1
 _PACKAGES = ["lognormal_ocp", "dolfinx", "petsc4py", "mpi4py", "numpy", "scipy"]
 
 
-def result_json(result: Result, sobol: bool, facts: Mapping[str, Any]) -> bytes:
+def result_json(result: Result, sobol: bool, facts: Mapping[str, object]) -> bytes:
     """`facts` are further keys, about the case and the run."""
-    document = {
+    document: dict[str, object] = {
         "format": FORMAT,
         "stopped": result.stopped,
         "solves": result.solves,
@@ -26,19 +25,14 @@ def result_json(result: Result, sobol: bool, facts: Mapping[str, Any]) -> bytes:
         "quantities": {name: _entry(each, sobol) for name, each in result.quantities.items()},
     }
     if found := result.optimisation:
-        document["optimisation"] = {
-            "converged": found.converged,
-            "objective": found.objective,
-            "gradient_norm": found.gradient_norm,
-            "pde_solves": found.pde_solves,
-            "history": found.history,
-        }
+        keys = ["converged", "objective", "gradient_norm", "pde_solves", "history"]
+        document["optimisation"] = {key: getattr(found, key) for key in keys}
     versions = {name: getattr(sys.modules.get(name), "__version__", None) for name in _PACKAGES}
     document |= {**facts, "versions": versions | {"python": platform.python_version()}}
     return (json.dumps(document, indent=1, allow_nan=False) + "\n").encode()
 
 
-def table_csv(rows: Sequence[Mapping[str, Any]]) -> bytes:
+def table_csv(rows: Sequence[Mapping[str, object]]) -> bytes:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]) if rows else ["solves"], lineterminator="\n")
     writer.writeheader()
@@ -46,16 +40,16 @@ def table_csv(rows: Sequence[Mapping[str, Any]]) -> bytes:
     return text.getvalue().encode()
 
 
-def _entry(statistics: Statistics, sobol: bool) -> dict[str, Any]:
+def _entry(statistics: Statistics, sobol: bool) -> dict[str, object]:
     if np.ndim(statistics.mean):
-        mean, std = statistics.mean, statistics.std
+        mean, std = np.asarray(statistics.mean), np.asarray(statistics.std)
         return {
             "file": "fields.vtu",
             "error": statistics.error,
             "mean_range": [mean.min(), mean.max()],
             "std_range": [std.min(), std.max()],
         }
-    entry = {"mean": statistics.mean, "error": statistics.error, "variance": statistics.variance}
+    entry = {key: getattr(statistics, key) for key in ("mean", "error", "variance")}
     if sobol:
         chaos = statistics.chaos
         entry["sobol"] = {"first": chaos.sobol_first.tolist(), "total": chaos.sobol_total.tolist()}

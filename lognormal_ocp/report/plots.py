@@ -1,14 +1,16 @@
 """Pictures of the convergence and of fields. They need no display."""
 
 import io
+import math
 from collections.abc import Mapping
 from itertools import combinations
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
 
-from lognormal_ocp.integrand import Array, Integers
+from lognormal_ocp.integrand import Array, Integers, Value
 from lognormal_ocp.study.result import Optimisation, Result
 
 
@@ -19,16 +21,12 @@ def png(figure: Figure) -> bytes:
 
 
 def convergence(result: Result) -> Figure:
-    figure = Figure((4.8 * min(len(result.quantities), 3), 3.6 * -(-len(result.quantities) // 3)))
-    figure.set_layout_engine("constrained")
-    solves = [row["solves"] for row in result.history]
+    count = len(result.quantities)
+    rows, columns = math.ceil(count / 3), min(count, 3)
+    figure = Figure((4.8 * columns, 3.6 * rows), layout="constrained")
     for i, (name, statistics) in enumerate(result.quantities.items()):
-        axes = figure.add_subplot(
-            -(-len(result.quantities) // 3), min(len(result.quantities), 3), i + 1
-        )
-        means, errors = (
-            np.array([row[key] for row in result.history]) for key in (name, f"{name}_error")
-        )
+        axes, keys = figure.add_subplot(rows, columns, i + 1), ("solves", name, f"{name}_error")
+        solves, means, errors = (np.array([row[key] for row in result.history]) for key in keys)
         curves = {"error estimate": errors}
         if not np.ndim(statistics.mean):
             curves["distance to the last mean"] = np.abs(means - means[-1])
@@ -55,15 +53,15 @@ def optimisation(found: Optimisation) -> Figure:
     return figure
 
 
-def fields(points: Array, cells: Integers, panels: Mapping[str, Array]) -> Figure:
+def fields(points: Array, cells: Integers, panels: Mapping[str, Value]) -> Figure:
     """Side by side. `cells` are simplices; a solid is cut halfway along its thinnest axis."""
     figure = Figure((5 * len(panels), 4), layout="constrained")
     for i, (title, values) in enumerate(panels.items()):
-        draw(figure.add_subplot(1, len(panels), i + 1), points, cells, values, title)
+        draw(figure.add_subplot(1, len(panels), i + 1), points, cells, np.asarray(values), title)
     return figure
 
 
-def draw(axes: Any, points: Array, cells: Integers, values: Array, title: str) -> None:
+def draw(axes: Axes, points: Array, cells: Integers, values: Array, title: str) -> None:
     extents = np.ptp(points, axis=0)
     if cells.shape[1] == 2:
         along = int(extents.argmax())
@@ -84,7 +82,8 @@ def draw(axes: Any, points: Array, cells: Integers, values: Array, title: str) -
             sides = points[cells[:, 1:]][..., shown] - points[cells[:, :1]][..., shown]
             cells = cells[np.abs(np.linalg.det(sides)) > 1e-12 * extents[shown].prod()]
         if len(cells):
-            picture = axes.tripcolor(*points[:, shown].T, cells, values, shading="gouraud")
+            x, y = points[:, shown].T
+            picture = axes.tripcolor(Triangulation(x, y, cells), values, shading="gouraud")
             axes.figure.colorbar(picture, ax=axes, shrink=0.8)
         axes.set(aspect="equal", xlabel="xyz"[shown[0]], ylabel="xyz"[shown[1]])
     axes.set_title(title, parse_math=False)

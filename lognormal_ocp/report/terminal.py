@@ -65,13 +65,10 @@ def summary(result: Result, folder: str, seconds: float) -> None:
     table = Table("quantity", "mean", "error", "std", box=box.SIMPLE_HEAD)
     for name, each in result.quantities.items():
         if np.ndim(each.mean):
-            mean, std = (
-                f"{each.mean.min():.4g} to {each.mean.max():.4g}",
-                f"up to {each.std.max():.4g}",
-            )
+            means = f"{np.min(each.mean):.4g} to {np.max(each.mean):.4g}"
+            table.add_row(name, means, f"{each.error:.1e} in norm", f"up to {np.max(each.std):.4g}")
         else:
-            mean, std = f"{each.mean:.12g}", f"{each.std:.6g}"
-        table.add_row(name, mean, f"{each.error:.1e}" + " in norm" * (np.ndim(each.mean) > 0), std)
+            table.add_row(name, f"{each.mean:.12g}", f"{each.error:.1e}", f"{each.std:.6g}")
     out = console()
     out.print(table)
     if found := result.optimisation:

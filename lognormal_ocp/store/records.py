@@ -4,6 +4,7 @@ import errno
 import hashlib
 import uuid
 import zlib
+from collections.abc import Callable
 from itertools import batched, pairwise
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lognormal_ocp.integrand import Array, Integrand, Layout, Nodes, Wrapper
+from lognormal_ocp.integrand import Array, Layout, Nodes, Traits
 from lognormal_ocp.parallel.world import together
 
 KEY_BYTES, CHECK_BYTES = 16, 4
@@ -33,16 +34,16 @@ def node_keys(nodes: Nodes) -> list[bytes]:
 
 
 def scan(folder: Path, layout: Layout, comm: MPI.Intracomm) -> dict[bytes, tuple[Array, Place]]:
-    """The head and the place of every whole record in a folder. The ranks share the reading."""
-    found, size = {}, KEY_BYTES + 8 * (layout.head + layout.bulk) + CHECK_BYTES
+    """The summary and the place of every whole record in a folder. The ranks share the reading."""
+    found, size = {}, KEY_BYTES + 8 * (layout.summary_width + layout.field_width) + CHECK_BYTES
     with together(comm):
         for path in comm.bcast(sorted(folder.glob("*.nodes")))[comm.rank :: comm.size]:
             with path.open("rb") as file:
                 for offset in range(0, path.stat().st_size - size + 1, size):
                     record = file.read(size)
                     if record[-CHECK_BYTES:] == _check(record[:-CHECK_BYTES]):
-                        head = np.frombuffer(record, "<f8", layout.head, KEY_BYTES).copy()
-                        found[record[:KEY_BYTES]] = head, (path, offset)
+                        summary = np.frombuffer(record, "<f8", layout.summary_width, KEY_BYTES)
+                        found[record[:KEY_BYTES]] = summary.copy(), (path, offset)
     return {key: entry for part in comm.allgather(found) for key, entry in part.items()}
 
 
@@ -50,40 +51,38 @@ def _check(body: bytes) -> bytes:
     return zlib.crc32(body).to_bytes(CHECK_BYTES, "little")
 
 
-class Stored(Wrapper):
-    """Answers from the store where it can, and stores what it has to solve. Returns heads only.
+class Records:
+    """Answers from a folder where it can, and adds to it what has to be solved.
 
     Each writer of each run has a file of its own, so that nothing follows a torn record.
     """
 
-    def __init__(
-        self, inner: Integrand, folder: Path, known: dict[bytes, tuple[Array, Place]], writes: bool
-    ) -> None:
-        super().__init__(inner)
-        self._inner, self._known, self._writes = inner, known, writes
+    def __init__(self, folder: Path, traits: Traits, comm: MPI.Intracomm, writes: bool) -> None:
+        self._width, self._block = traits.layout.summary_width, traits.block
+        self._known, self._writes = scan(folder, traits.layout, comm), writes
         self._path = folder / f"{uuid.uuid4().hex}.nodes"
         self._written = 0
         self.places: list[Place] = []
         """Of the nodes that were asked for here, in order."""
 
-    def __call__(self, nodes: Nodes, /) -> Array:
+    def summaries(self, nodes: Nodes, solve: Callable[[Nodes], Array]) -> Array:
         keys = node_keys(nodes)
         entries = [self._known.get(key) for key in keys]
         # A block at a time, so that a failure loses only the solves in flight.
-        for missing in batched((i for i, entry in enumerate(entries) if not entry), self.block):
-            rows = self._inner(nodes if len(missing) == len(keys) else nodes[list(missing)])
+        for missing in batched((i for i, entry in enumerate(entries) if not entry), self._block):
+            rows = solve(nodes if len(missing) == len(keys) else nodes[list(missing)])
             places = self._append([keys[i] for i in missing], rows)
             for i, row, place in zip(missing, rows, places, strict=True):
-                entries[i] = row[: self.layout.head].copy(), place
+                entries[i] = row[: self._width].copy(), place
         self.places += [entry[1] for entry in entries if entry]
         return np.array([entry[0] for entry in entries if entry])
 
     def count_reused(self, places: list[Place]) -> int:
         return sum(path != self._path for path, _ in places)
 
-    def read_bulk(self, places: list[Place], columns: range) -> Array:
+    def read_fields(self, places: list[Place], columns: range) -> Array:
         values = np.empty((len(places), len(columns)), "<f8")
-        skip = KEY_BYTES + 8 * (self.layout.head + columns.start)
+        skip = KEY_BYTES + 8 * (self._width + columns.start)
         by_file: dict[Path, list[tuple[int, int]]] = {}
         for row, (path, offset) in enumerate(places):
             by_file.setdefault(path, []).append((row, offset + skip))

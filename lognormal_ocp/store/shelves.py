@@ -18,28 +18,10 @@ from mpi4py import MPI
 import numpy as np
 
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.integrand import Array
-from lognormal_ocp.parallel.world import together
+from lognormal_ocp.integrand import Fingerprint
+from lognormal_ocp.parallel.world import on_root, together
 
 FORMAT = 1
-
-
-@dataclass(frozen=True)
-class Fingerprint:
-    """All that determines an integrand's values.
-
-    `text` must match exactly. `numbers` are values at a generic node, which catch what no text
-    can, such as the body of a user's function. They must match up to rounding, on their `scales`.
-    """
-
-    text: str
-    numbers: Array
-    scales: Array
-
-    def matches(self, numbers: list[float]) -> bool:
-        if len(numbers) != len(self.numbers):
-            return False
-        return bool(np.all(np.abs(numbers - self.numbers) <= 1e-9 * self.scales))
 
 
 @dataclass(frozen=True)
@@ -55,18 +37,18 @@ class Store:
 
     def shelf(self, fingerprint: Fingerprint) -> Path:
         """The folder of one problem, which is made if there is none."""
-        folder = None
-        with together(self.comm):
-            if self.comm.rank == 0:
-                folder = self._find(fingerprint)
-                if self.fresh and folder not in self._cleared and folder.exists():
-                    shutil.rmtree(folder)
-                self._cleared.add(folder)
-                if not folder.exists():
-                    folder.mkdir()
-                    label = {"format": FORMAT, "numbers": fingerprint.numbers.tolist()}
-                    write_atomically(folder / "problem.json", json.dumps(label).encode())
-        return Path(self.comm.bcast(folder))
+        return on_root(self.comm, lambda: self._prepare(fingerprint))
+
+    def _prepare(self, fingerprint: Fingerprint) -> Path:
+        folder = self._find(fingerprint)
+        if self.fresh and folder not in self._cleared and folder.exists():
+            shutil.rmtree(folder)
+        self._cleared.add(folder)
+        if not folder.exists():
+            folder.mkdir()
+            label = {"format": FORMAT, "numbers": fingerprint.numbers.tolist()}
+            write_atomically(folder / "problem.json", json.dumps(label).encode())
+        return folder
 
     def _find(self, fingerprint: Fingerprint) -> Path:
         stem = hashlib.sha256((self.origin + fingerprint.text).encode()).hexdigest()[:16]
@@ -78,20 +60,15 @@ class Store:
                 continue  # without its label nobody knows whose nodes these are
             if version != FORMAT:
                 raise InputError(f"{folder} has store format {version}; upgrade lognormal_ocp")
-            if fingerprint.matches(numbers):
+            if _matches(fingerprint, numbers):
                 return folder
         return next(f for n in count() if not (f := self.folder / f"{stem}-{n}").exists())
 
 
-@contextmanager
-def open_store(
-    store: str | os.PathLike[str] | Store | None, comm: MPI.Intracomm
-) -> Iterator[Store | None]:
-    if store is None or isinstance(store, Store):
-        yield store
-    else:
-        with locked(Path(store), comm):
-            yield Store(Path(store), comm)
+def _matches(fingerprint: Fingerprint, numbers: list[float]) -> bool:
+    return len(numbers) == len(fingerprint.numbers) and bool(
+        np.all(np.abs(numbers - fingerprint.numbers) <= 1e-9 * fingerprint.scales)
+    )
 
 
 @contextmanager

@@ -1,70 +1,84 @@
-"""Runs a method on an integrand, with ranks and store in between, and gathers the result."""
+"""The one loop. It owns the budget, the tolerance, interruption, the history and the result."""
 
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from lognormal_ocp.errors import AccuracyWarning, InputError
-from lognormal_ocp.integrand import Array, Integrand, Layout, Output
-from lognormal_ocp.parallel.dealer import Dealer
-from lognormal_ocp.quadrature.method import Method, Outcome, Step
-from lognormal_ocp.store.records import Stored, scan
-from lognormal_ocp.study.result import Result, Statistics
-from lognormal_ocp.study.spread import Finite, Spread
+from lognormal_ocp.errors import AccuracyWarning, InputError, Interrupted
+from lognormal_ocp.quadrature.method import Method, Stopped
+from lognormal_ocp.study.level import Level
+from lognormal_ocp.study.result import Result, Row
 
-type Progress = Callable[[dict[str, Any]], None]
+type Progress = Callable[[Row], object]
 """Is given each new row of the history."""
 
 
-def check_method(method: object) -> None:
-    if isinstance(method, type) or not hasattr(method, "_run"):
-        raise InputError(f"method: needs to be like SparseQuadrature(...), not {method!r}")
+class Driver:
+    def __init__(
+        self, level: Level, budget: int, tolerance: float | None, progress: Progress | None
+    ) -> None:
+        self._level, self._progress = level, progress
+        self._budget, self._tolerance = budget, tolerance
+        self._history: list[Row] = []
+        self._recorded = 0
+        """The solves in the history's last row."""
+        self._began = time.perf_counter()
 
+    def run(self) -> Result:
+        """Every rank calls this and gets the same."""
+        stopped = None
+        while stopped is None:
+            stopped = self._advance()
+            if self._row_is_due(last=stopped is not None):
+                self._record()
+                stopped = self._verdict() or stopped
+        return self._result(stopped)
 
-def run(
-    integrand: Integrand,
-    method: Method,
-    dealer: Dealer,
-    shelf: Path | None = None,
-    progress: Progress | None = None,
-) -> tuple[Result, Outcome]:
-    """Every rank calls this and gets the same. `shelf` is the integrand's folder in a store."""
-    layout, history = integrand.layout, []
-    began, dealt = time.perf_counter(), dealer.seconds
+    def _advance(self) -> Stopped | None:
+        level = self._level
+        try:
+            return None if level.advance(self._budget - level.solves) else level.run.stopped
+        except Interrupted:
+            if not level.solves:
+                raise
+            return "interrupted"
 
-    def on_step(step: Step) -> None:
-        history.append(_history_row(step, layout) | {"seconds": time.perf_counter() - began})
-        if progress:
-            progress(history[-1])
+    def _row_is_due(self, last: bool) -> bool:
+        solves, enough = self._level.solves, (1 + self._level.run.growth) * self._recorded
+        # A single node has no spread, and so no error worth a row.
+        return solves > self._recorded and (last or solves >= max(2, enough))
 
-    with ExitStack() as stack:
-        integrand = Finite(integrand)
-        if shelf is not None:
-            integrand = Stored(integrand, shelf, scan(shelf, layout, dealer.comm), dealer.leads)
-        elif layout.bulk:
-            scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            integrand = Stored(integrand, scratch, {}, dealer.leads)
-        spread = Spread(integrand, dealer)
-        outcome = method._run(spread, on_step)
-        adapted = time.perf_counter()
-        quantities = {
-            output.name: _statistics(output, outcome, spread, method) for output in layout.outputs
+    def _record(self) -> None:
+        self._recorded = self._level.solves
+        row: Row = {"solves": self._recorded, **self._level.estimate()}
+        self._history.append(row | {"seconds": time.perf_counter() - self._began})
+        if self._progress:
+            self._progress(self._history[-1])
+
+    def _verdict(self) -> Stopped | None:
+        if self._tolerance is None:
+            return None
+        error, scale = self._level.run.target(self._level.error)
+        if np.all(error <= self._tolerance * scale):
+            return "tolerance"
+        return "rule_exhausted" if self._level.run.exhausted() else None
+
+    def _result(self, stopped: Stopped) -> Result:
+        level, ended = self._level, time.perf_counter()
+        quantities, reused = level.statistics(), level.spread.count_reused()
+        seconds = {
+            "solves": level.seconds,
+            "bookkeeping": ended - self._began - level.seconds,
+            "reduction": time.perf_counter() - ended,
         }
-        reused = spread.count_reused()
-    solving = dealer.seconds - dealt
-    seconds = {
-        "solves": solving,
-        "bookkeeping": adapted - began - solving,
-        "reduction": time.perf_counter() - adapted,
-    }
-    result = Result(quantities, outcome.last.solves, reused, outcome.stopped, history, seconds)
-    return result, outcome
+        return Result(quantities, level.solves, reused, stopped, self._history, seconds)
+
+
+def check_method(method: object) -> None:
+    if isinstance(method, type) or not hasattr(method, "start"):
+        raise InputError(f"method: needs to be like SparseQuadrature(...), not {method!r}")
 
 
 def warn_if_short(result: Result, method: Method) -> None:
@@ -75,44 +89,3 @@ def warn_if_short(result: Result, method: Method) -> None:
             AccuracyWarning,
             stacklevel=3,
         )
-
-
-def _history_row(step: Step, layout: Layout) -> dict[str, Any]:
-    row: dict[str, Any] = {"solves": step.solves}
-    for output in layout.outputs:
-        name = output.name
-        if output.sketch:
-            # Only the sketch of a field's mean is known yet, which gives its norm roughly.
-            row[name] = float(f"{layout.norms(step.mean)[layout.channels[name]][0]:.2g}")
-        else:
-            row[name] = _shaped(step.mean[layout.columns[name]], output.shape)
-        row[f"{name}_error"] = _error(output, step, layout)
-    return row
-
-
-def _statistics(output: Output, outcome: Outcome, spread: Spread, method: Method) -> Statistics:
-    columns = spread.layout.columns[output.name]
-
-    def reduce(function: Callable[[Array], Array]) -> Array:
-        if output.sketch:
-            return spread.reduce(columns, function)
-        return function(outcome.heads[:, columns])
-
-    chaos = None
-    # A field's chaos takes as much memory as hundreds of fields, so it has to be asked for.
-    if outcome.expansion and (not output.sketch or method._expands_fields):
-        coefficients = reduce(outcome.expansion.coefficients).reshape(-1, *output.shape)
-        chaos = outcome.expansion.chaos(coefficients, output.gram() if output.gram else None)
-        mean, variance = chaos.mean, chaos.variance
-    else:
-        mean, variance = reduce(outcome.rule.moments)
-    error = _error(output, outcome.last, spread.layout)
-    return Statistics(_shaped(mean, output.shape), error, _shaped(variance, output.shape), chaos)
-
-
-def _error(output: Output, step: Step, layout: Layout) -> Any:
-    return _shaped(step.error[layout.channels[output.name]], () if output.sketch else output.shape)
-
-
-def _shaped(values: Array, shape: tuple[int, ...]) -> Any:
-    return np.reshape(values, shape) if shape else float(np.reshape(values, ()))

@@ -1,39 +1,31 @@
 """`integrate`: the expectation of any Python function of standard normal parameters."""
 
 import hashlib
-import os
 from collections.abc import Callable
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
+from lognormal_ocp import integrand
 from lognormal_ocp.errors import InputError, NumericalError, as_count
-from lognormal_ocp.integrand import (
-    MOST_DIMENSIONS,
-    Array,
-    Layout,
-    Nodes,
-    Output,
-    describe_node,
-    generic_node,
-)
-from lognormal_ocp.parallel.dealer import Dealer
-from lognormal_ocp.parallel.world import check_launcher, one_thread, together
+from lognormal_ocp.integrand import Array, Fingerprint, Layout, Nodes, Output, Traits, describe_node
+from lognormal_ocp.parallel.world import check_launcher, on_root
 from lognormal_ocp.quadrature.method import Method
-from lognormal_ocp.store.shelves import Fingerprint, open_store
-from lognormal_ocp.study.driver import Progress, check_method, run, warn_if_short
+from lognormal_ocp.study.driver import Progress, check_method, warn_if_short
+from lognormal_ocp.study.level import first_node
 from lognormal_ocp.study.result import Result
+from lognormal_ocp.study.setting import Folder, open_study
 
 
 def integrate(
-    f: Callable[[Array], Any],
+    f: Callable[[Array], ArrayLike],
     dim: int,
     method: Method,
     *,
-    store: str | os.PathLike[str] | None = None,
+    store: Folder | None = None,
     progress: Progress | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> Result:
@@ -44,34 +36,24 @@ def integrate(
     """
     check_launcher()
     check_method(method)
-    integrand = FunctionIntegrand(f, as_count("dim", dim, most=MOST_DIMENSIONS), method, comm)
-    with (
-        one_thread(),
-        open_store(store, comm) as opened,
-        Dealer.open(comm, MPI.COMM_SELF) as dealer,
-    ):
-        shelf = opened.shelf(integrand.fingerprint(comm)) if opened else None
-        result, _ = run(integrand, method, dealer, shelf, progress)
+    dim = as_count("dim", dim, most=integrand.MOST_DIMENSIONS)
+    with open_study(store, comm, MPI.COMM_SELF) as study:
+        result, _ = study.run(Function(f, first_node(method, dim), comm), method, progress)
     warn_if_short(result, method)
     return result
 
 
-class FunctionIntegrand:
-    sizes: Array | None = None
-    noise = 2e-16
-    block = 1  # a function gains nothing from company, and a failure then loses nothing
+class Function:
+    """Its block is one node: a function gains nothing from company, and a failure loses nothing."""
 
-    def __init__(
-        self, f: Callable[[Array], Any], dim: int, method: Method, comm: MPI.Intracomm
-    ) -> None:
-        self._f, self.dim = f, dim
+    def __init__(self, f: Callable[[Array], ArrayLike], first: Array, comm: MPI.Intracomm) -> None:
+        self._f, self._first, self._comm = f, first, comm
         # Only a value tells the shape. That of the method's first node is needed anyway.
-        self._first = method._first_node(dim)
-        self._first_value = self._on_root(self._first, comm)
-        self.layout = Layout([Output("f", self._first_value.shape)])
+        self._first_value = on_root(comm, lambda: self._evaluate(first.copy()))
+        self.traits = Traits(len(first), Layout([Output("f", self._first_value.shape)]))
 
     def __call__(self, nodes: Nodes, /) -> Array:
-        rows = np.empty((nodes.shape[0], self.layout.head))
+        rows = np.empty((nodes.shape[0], self._first_value.size))
         for row, y in enumerate(nodes.toarray()):
             value = self._first_value if np.array_equal(y, self._first) else self._evaluate(y)
             if value.shape != self._first_value.shape:
@@ -82,20 +64,15 @@ class FunctionIntegrand:
             rows[row] = value.ravel()
         return rows
 
-    def fingerprint(self, comm: MPI.Intracomm) -> Fingerprint:
-        value = self._on_root(generic_node(self.dim).toarray()[0] / 2, comm)
-        text = f"{self.dim} {value.shape} {_describe(self._f)}"
+    def fingerprint(self) -> Fingerprint:
+        y = integrand.generic_node(self.traits.dim).toarray()[0] / 2
+        value = on_root(self._comm, lambda: self._evaluate(y))
         numbers = np.nan_to_num(value.ravel())
-        return Fingerprint(text, numbers, np.abs(numbers))
-
-    def _on_root(self, y: Array, comm: MPI.Intracomm) -> Array:
-        with together(comm):
-            value = self._evaluate(y.copy()) if comm.rank == 0 else None
-        return np.asarray(comm.bcast(value))
+        return Fingerprint(f"{len(y)} {value.shape} {_describe(self._f)}", numbers, np.abs(numbers))
 
     def _evaluate(self, y: Array) -> Array:
         def node() -> str:
-            return describe_node(sparse.csr_array(y[None]), 0)
+            return describe_node(sparse.csr_array(y[None]))
 
         try:
             value = np.array(self._f(y))
@@ -111,7 +88,7 @@ class FunctionIntegrand:
         return value.astype(float)
 
 
-def _describe(f: Callable[..., Any]) -> str:
+def _describe(f: Callable[[Array], object]) -> str:
     """A function's instructions, and the numbers and arrays that it names."""
     code = getattr(f, "__code__", None)
     if code is None:

@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from lognormal_ocp.errors import InputError, suggestion
-from lognormal_ocp.integrand import Array
+from lognormal_ocp.integrand import Array, Value
+from lognormal_ocp.quadrature.chaos import Chaos
+from lognormal_ocp.quadrature.method import Stopped
 
-if TYPE_CHECKING:
-    from lognormal_ocp.quadrature.chaos import Chaos
+type Row = dict[str, Value]
+"""One line of a history, by the names of its columns."""
 
 
 @dataclass(frozen=True)
@@ -19,17 +22,17 @@ class Statistics:
     interval for a sampling method, and one number, a norm, for a field.
     """
 
-    mean: Any
-    error: Any
-    variance: Any
-    _chaos: "Chaos | None" = field(default=None, repr=False)
+    mean: Value
+    error: Value
+    variance: Value
+    _chaos: Chaos | None = field(default=None, repr=False)
 
     @property
-    def std(self) -> Any:
+    def std(self) -> Value:
         return self.variance**0.5
 
     @property
-    def chaos(self) -> "Chaos":
+    def chaos(self) -> Chaos:
         if self._chaos is None:
             raise InputError('this run built no chaos; use SparseQuadrature(goal="surrogate")')
         return self._chaos
@@ -58,8 +61,8 @@ class Result:
     quantities: Mapping[str, Statistics]
     solves: int
     reused: int
-    stopped: str
-    history: list[dict[str, Any]] = field(repr=False)
+    stopped: Stopped
+    history: list[Row] = field(repr=False)
     seconds: dict[str, float] = field(repr=False)
     optimisation: Optimisation | None = None
 
@@ -75,21 +78,30 @@ class Result:
         return next(iter(self.quantities.values()))
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Value:
         return self._only.mean
 
     @property
-    def error(self) -> Any:
+    def error(self) -> Value:
         return self._only.error
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> Value:
         return self._only.variance
 
     @property
-    def std(self) -> Any:
+    def std(self) -> Value:
         return self._only.std
 
     @property
-    def chaos(self) -> "Chaos":
+    def chaos(self) -> Chaos:
         return self._only.chaos
+
+
+def fields_of(result: Result) -> dict[str, Array]:
+    """The arrays that belong to the mesh, by their names in a file."""
+    fields = {"control": result.optimisation.control} if result.optimisation else {}
+    for name, each in result.quantities.items():
+        if np.ndim(each.mean) > np.ndim(each.error):
+            fields |= {f"{name}_mean": np.asarray(each.mean), f"{name}_std": np.asarray(each.std)}
+    return fields

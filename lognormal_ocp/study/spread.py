@@ -1,81 +1,77 @@
 """An integrand whose batches are spread over the ranks, and whose fields stay where they are."""
 
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
 from lognormal_ocp.errors import NumericalError
-from lognormal_ocp.integrand import Array, Integers, Integrand, Nodes, Wrapper, describe_node
+from lognormal_ocp.integrand import Array, Integers, Integrand, Nodes, describe_node
 from lognormal_ocp.parallel.dealer import Dealer
 from lognormal_ocp.parallel.world import together
-from lognormal_ocp.store.records import Place, Stored
+from lognormal_ocp.store.records import Place, Records
 
 SLAB_ENTRIES = 2**20
 """The most field values that a rank reduces at a time."""
+LARGEST_VALUE = 1e150
+"""Past this the square, and so the variance, overflows."""
 
 
-class Finite(Wrapper):
-    """Refuses values that would silently spoil every sum that they enter."""
+class Spread:
+    """Records go to `folder`. Only an integrand without fields can do without one."""
 
-    def __init__(self, inner: Integrand) -> None:
-        super().__init__(inner)
-        self._inner = inner
-
-    def __call__(self, nodes: Nodes, /) -> Array:
-        rows = self._inner(nodes)
-        # Past 1e150 the square, and so the variance, overflows.
-        for row in np.flatnonzero(~np.all(np.abs(rows) < 1e150, axis=1)).tolist():
-            value = rows[row][~(np.abs(rows[row]) < 1e150)][0]
-            raise NumericalError(
-                f"the value is not finite or overflows ({value:g}) at the node "
-                + describe_node(nodes, row)
-            )
-        return rows
-
-
-class Spread(Wrapper):
-    def __init__(self, inner: Integrand, dealer: Dealer) -> None:
-        super().__init__(inner)
-        self._inner, self._dealer = inner, dealer
+    def __init__(self, integrand: Integrand, dealer: Dealer, folder: Path | None) -> None:
+        self._integrand, self._dealer, self.traits = integrand, dealer, integrand.traits
+        self._records = folder and Records(folder, self.traits, dealer.comm, dealer.leads)
         self._asked = 0
         self._mine: list[int] = []
         """The nodes that this group has answered for, numbered in the order of asking."""
 
-    def __call__(self, nodes: Nodes, /) -> Array:
+    def summaries(self, nodes: Nodes) -> Array:
         def work(rows: Integers) -> Array:
+            if not self._records:
+                return self._solve(nodes[rows])
             self._mine += (self._asked + rows).tolist()
-            return self._inner(nodes[rows])
+            return self._records.summaries(nodes[rows], self._solve)
 
-        heads = self._dealer.deal(nodes, self.sizes, self.block, work)
+        summaries = self._dealer.deal(nodes, self.traits.sizes, self.traits.block, work)
         self._asked += nodes.shape[0]
-        return heads
+        return summaries
 
     def count_reused(self) -> int:
-        if not isinstance(self._inner, Stored):
-            return 0
-        return int(self._dealer.comm.allreduce(self._inner.count_reused(self._held()[1])))
+        reused = self._records.count_reused(self._held(self._records)[1]) if self._records else 0
+        return int(self._dealer.comm.allreduce(reused))
 
     def reduce(self, columns: slice, function: Callable[[Array], Array]) -> Array:
-        """`function` of the matrix of all nodes' bulk values, which it must treat by column.
+        """`function` of the matrix of all nodes' field values, which it must treat by column.
 
         The ranks hold rows. They trade them for columns, a slab at a time, so each value moves
         once, memory stays level, and the sums do not depend on who solved what.
         """
-        assert isinstance(self._inner, Stored)
-        comm, (numbers, places) = self._dealer.comm, self._held()
+        assert self._records
+        comm, (numbers, places) = self._dealer.comm, self._held(self._records)
         order = np.argsort(np.concatenate(comm.allgather(np.array(numbers, dtype=int))))
         width = comm.size * max(16, SLAB_ENTRIES // self._asked)
         results = []
         for start in range(columns.start, columns.stop, width):
             with together(comm):
-                slab = self._inner.read_bulk(places, range(start, min(start + width, columns.stop)))
+                slab = self._records.read_fields(places, range(start, columns.stop)[:width])
             mine = np.concatenate(comm.alltoall(np.array_split(slab, comm.size, axis=1)))[order]
             parts = comm.allgather(function(mine) if mine.size else None)
             results += [part for part in parts if part is not None]
         return np.concatenate(results, axis=1)
 
-    def _held(self) -> tuple[list[int], list[Place]]:
+    def _solve(self, nodes: Nodes) -> Array:
+        """Refuses values that would silently spoil every sum that they enter."""
+        rows = self._integrand(nodes)
+        for row, column in np.argwhere(~(np.abs(rows) < LARGEST_VALUE)):
+            raise NumericalError(
+                f"the value is not finite or overflows ({rows[row, column]:g}) at the node "
+                + describe_node(nodes, row)
+            )
+        return rows
+
+    def _held(self, records: Records) -> tuple[list[int], list[Place]]:
         """What this rank holds of the finished batches."""
-        assert isinstance(self._inner, Stored)
         count = sum(number < self._asked for number in self._mine) if self._dealer.leads else 0
-        return self._mine[:count], self._inner.places[:count]
+        return self._mine[:count], records.places[:count]

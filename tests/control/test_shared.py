@@ -1,3 +1,4 @@
+from contextlib import closing
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -7,7 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from helpers import bump
-from scipy import optimize
+from scipy import optimize, sparse
 
 import lognormal_ocp as lo
 from lognormal_ocp.control.objective import Controls, Objective
@@ -30,6 +31,11 @@ def square(cells=4, field=FIELD, **options):
     return lo.Problem(lo.Domain.unit("square", cells), field, **options)
 
 
+def samples(count, dim):
+    """The nodes of `MonteCarlo` with its default seed."""
+    return np.random.default_rng(0).standard_normal((count, dim))
+
+
 def interval():
     return lo.Problem(
         lo.Domain.unit("interval", 32), FIELD, beta=1e-4, target=lambda x: bump(x) / 10
@@ -42,10 +48,10 @@ def interval():
 )
 def test_taylor_remainders(region, risk):
     model, random = square(**REGIONS[region])._model, np.random.default_rng(0)
-    controls, rule = Controls(model), lo.MonteCarlo()._rule(3, 12)
+    controls, nodes = Controls(model, None, None), sparse.csr_array(samples(12, 3))
     z, direction = random.standard_normal((2, len(controls.entries)))
-    with Dealer.open(MPI.COMM_SELF, MPI.COMM_SELF) as dealer:
-        objective = Objective(model, controls, dealer, rule.nodes, rule.weights, risk)
+    with closing(Dealer(MPI.COMM_SELF, MPI.COMM_SELF)) as dealer:
+        objective = Objective(controls, dealer, nodes, np.full(12, 1 / 12), risk)
         objective = replace(objective, spread=10 * objective(z).misfits.std())
         point, steps = objective(z), np.array([0.02, 0.01])
         slope, bend = point.gradient @ direction, direction @ point.hessian(direction)
@@ -96,7 +102,7 @@ def test_controls_match_dense_normal_equations(region):
             lo.optimise(problem, COST, method, **bounds).optimisation.control
         ).x.array
 
-    H, b, used = normal_equations(problem, *measures, method._rule(2, 10).nodes.toarray())
+    H, b, used = normal_equations(problem, *measures, samples(10, 2))
     assert control()[used] == pytest.approx(np.linalg.solve(H, b), abs=1e-6)
     root = np.linalg.cholesky(H)
     bounded = optimize.lsq_linear(root.T, np.linalg.solve(root, b), (-0.5, 0.3), method="bvls").x

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lognormal_ocp import Chaos
 from lognormal_ocp.quadrature.grid import SparseGrid
 from lognormal_ocp.quadrature.indices import ROOT, IndexSet, parents, raised
 from lognormal_ocp.quadrature.rules import FAMILIES
@@ -13,8 +14,8 @@ from lognormal_ocp.quadrature.rules import FAMILIES
 def grid_of(indices, dim, rule="gauss-hermite"):
     grid = SparseGrid(FAMILIES[rule], dim)
     for index in indices:
-        grid.extend([index], grid.new_nodes([index]))
-    return grid
+        grid.extend([index], grid.cost(index))
+    return grid, grid.new_nodes(indices).toarray()
 
 
 def neighbours(members, dim):
@@ -37,8 +38,8 @@ def test_isotropic_grids_have_heiss_and_winschels_sizes(level, count):
         for order in range(level + 1)
         for dims in combinations_with_replacement(range(10), order)
     ]
-    grid = grid_of(indices, 10)
-    assert len(np.unique(grid.nodes.toarray(), axis=0)) == grid.size == count
+    grid, nodes = grid_of(indices, 10)
+    assert len(np.unique(nodes, axis=0)) == grid.size == count
 
 
 @given(st.lists(st.integers(0, 99), max_size=12), st.sampled_from(list(FAMILIES)))
@@ -56,17 +57,17 @@ def test_mean_equals_the_naive_sum_of_tensor_differences(picks, rule):
         levels = np.array([dict(index).get(j, 0) for j in range(3)])
         steps = [step for step in product([0, 1], repeat=3) if min(levels - step) >= 0]
         naive += sum((-1) ** sum(step) * tensor((levels - step).tolist()) for step in steps)
-    grid = grid_of(members, 3, rule)
-    values = f(grid.nodes.toarray())
+    grid, nodes = grid_of(members, 3, rule)
+    values = f(nodes)
     assert grid.moments(values[:, None])[0, 0] == pytest.approx(naive, abs=1e-12)
     assert grid.weights @ values == pytest.approx(naive, abs=1e-12)
 
 
 @given(st.lists(st.integers(0, 99), max_size=10), st.sampled_from(list(FAMILIES)))
 def test_projection_returns_any_polynomial_of_its_space(picks, rule):
-    grid = grid_of(random_set(picks, 3, top=3), 3, rule)
+    grid, nodes = grid_of(random_set(picks, 3, top=3), 3, rule)
     coefficients = np.random.default_rng(0).standard_normal((grid.term_count, 2))
-    values = grid.chaos(coefficients, None)(grid.nodes.toarray())
+    values = Chaos(grid.degrees, coefficients)(nodes)
     assert grid.coefficients(values) == pytest.approx(coefficients, abs=1e-9)
 
 

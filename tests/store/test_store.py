@@ -108,9 +108,9 @@ def test_a_full_disk_ends_the_run_and_loses_nothing(tmp_path):
     script = """
 import resource, sys
 from lognormal_ocp import cli
-from lognormal_ocp.study import driver as run
-scan = run.scan
-run.scan = lambda *a: resource.setrlimit(resource.RLIMIT_FSIZE, (200_000,) * 2) or scan(*a)
+from lognormal_ocp.store import records
+scan = records.scan
+records.scan = lambda *a: resource.setrlimit(resource.RLIMIT_FSIZE, (200_000,) * 2) or scan(*a)
 sys.exit(cli.main(sys.argv[1:]))
 """
     _, err = python("-c", script, *run_arguments(case, out)[2:], status=1)
