@@ -8,14 +8,14 @@ nearly the same norm stands for each field in the summary.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 type Array = NDArray[np.float64]
-type Integers = NDArray[np.integer[Any]]
+type Integers = NDArray[np.integer]
 type Flags = NDArray[np.bool_]
 type Nodes = sparse.csr_array
 """One row per node and one column per parameter."""

@@ -2,7 +2,7 @@ import ast
 
 from helpers import ROOT, python
 
-BASICS = {"errors", "integrand"}
+BASICS = {"errors", "integrand", "toolchain"}
 FINITE_ELEMENTS = {"dolfinx", "ufl", "basix", "petsc4py", "meshio", "mpi4py"}
 STUDY = {"quadrature", "parallel", "store", "study"}
 PDE = {"mesh", "fields", "solvers", "pde"}
@@ -11,7 +11,10 @@ MAY_IMPORT = {
     "parallel": BASICS | {"mpi4py"},
     "store": BASICS | {"parallel", "mpi4py"},
     "study": BASICS | STUDY | {"mpi4py"},
-    **dict.fromkeys(PDE, BASICS | PDE | FINITE_ELEMENTS),
+    "mesh": BASICS | FINITE_ELEMENTS,
+    "fields": BASICS | {"mesh", "basix"},
+    "solvers": BASICS | {"petsc4py", "mpi4py"},
+    "pde": BASICS | PDE | FINITE_ELEMENTS,
     "control": BASICS | STUDY | PDE | {"mpi4py"},
     "case": BASICS | STUDY | PDE | {"control"},
     "report": BASICS | {"study", "matplotlib", "rich"},

@@ -14,7 +14,6 @@ from lognormal_ocp.case.schema import Case
 from lognormal_ocp.control.objective import Controls
 from lognormal_ocp.control.risk import Risk
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.solvers.choice import plan
 from lognormal_ocp.store.shelves import Store
 from lognormal_ocp.study.driver import Progress
 from lognormal_ocp.study.level import first_node
@@ -90,7 +89,7 @@ class Job:
 
     def facts(self) -> dict[str, Any]:
         problem, domain = self.problem, self.problem.domain
-        chosen = plan(problem._model.space, self.case.problem.solver)
+        chosen = problem._model.plan
         return {
             "mesh": {
                 "dimension": domain.dimension,

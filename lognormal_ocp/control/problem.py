@@ -3,7 +3,7 @@
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from mpi4py import MPI
 
@@ -23,7 +23,7 @@ from lognormal_ocp.pde.forms import Form, Load
 from lognormal_ocp.pde.model import Dirichlet, Model
 from lognormal_ocp.pde.quantities import Meters, Solution
 from lognormal_ocp.pde.space import Space
-from lognormal_ocp.solvers.choice import SOLVERS
+from lognormal_ocp.solvers.choice import SolverName
 from lognormal_ocp.study.result import Result, fields_of
 
 
@@ -49,11 +49,11 @@ class Problem:
         on: Where | None = None,
         degree: int = 1,
         form: Form | None = None,
-        solver: str = "auto",
+        solver: SolverName = "auto",
     ) -> None:
         check_launcher()
         check_number("beta", beta, above=0)
-        check_choice("solver", solver, SOLVERS)
+        check_choice("solver", solver, get_args(SolverName))
         if (target is None) == (target_from_control is None):
             raise InputError("target: give either target or target_from_control")
         if not hasattr(field, "_expand"):

@@ -16,9 +16,11 @@ from lognormal_ocp.integrand import Array, Nodes, describe_node
 from lognormal_ocp.mesh.groups import Where
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.pde.forms import Form, Forms, Load, diffusion
+from lognormal_ocp.pde.optimality import Matrices, OptimalitySystem
 from lognormal_ocp.pde.space import Space
-from lognormal_ocp.solvers.choice import make_solver
-from lognormal_ocp.solvers.system import Matrices, Solver, Unsolved
+from lognormal_ocp.pde.textbook import Textbook
+from lognormal_ocp.solvers.choice import Plan, SolverName, plan
+from lognormal_ocp.solvers.system import Solver, Unsolved
 
 type Dirichlet = Sequence[Where] | Mapping[Where, Data] | None
 
@@ -47,7 +49,7 @@ class Model:
         observe: Where | None,
         on: Where | None,
         form: Form | None,
-        solver: str,
+        solver: SolverName,
     ) -> None:
         self.space, self.expansion, self.beta, self.solver_name = space, expansion, beta, solver
         self.dim, domain = len(expansion.sizes), space.domain
@@ -69,7 +71,7 @@ class Model:
         if form is None:
             self._check_held(held, by_default=dirichlet is None)
         self._kappa = FieldValues(expansion, self.forms.k_sites)
-        self._solvers: dict[bool, Solver] = {}
+        self._solvers: dict[bool, Solver[Load]] = {}
         self._warn_about_field()
 
         zero = np.zeros(space.size)
@@ -95,10 +97,19 @@ class Model:
     def origin(self) -> Nodes:
         return sparse.csr_array((1, self.dim))
 
-    def solver(self, adapted: bool) -> Solver:
+    @cached_property
+    def plan(self) -> Plan:
+        cell_entries = self.space.domain.cells * self.space.cell_dofs.shape[1] ** 2
+        return plan(self.space, cell_entries, self.solver_name)
+
+    def solver(self, adapted: bool) -> Solver[Load]:
         if adapted not in self._solvers:
             k_mean = self._coefficient(self.origin)[0]
-            self._solvers[adapted] = make_solver(self.matrices, self.solver_name, adapted, k_mean)
+            self._solvers[adapted] = (
+                Textbook(self.forms, adapted, k_mean)
+                if self.plan.name == "direct"
+                else OptimalitySystem(self.matrices, adapted, self.plan, k_mean)
+            )
         return self._solvers[adapted]
 
     def solve(self, nodes: Nodes, load: Load) -> Solved:

@@ -1,9 +1,7 @@
 """The finite element space, as arrays.
 
-A *local* array has an entry for each degree of freedom on this rank, ghosts included. Matrices
-and dual vectors hold this rank's cells' part, so a product needs `accumulate` afterwards. A
-*whole* array has all degrees of freedom, in an order that no partition changes. With one rank
-per solve the two differ only in order.
+A *local* array is as in `solvers/system.py`. A *whole* array has all degrees of freedom, in an
+order that no partition changes. With one rank per solve the two differ only in order.
 """
 
 from functools import cached_property
@@ -14,7 +12,6 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from numpy.typing import NDArray
 from scipy import sparse
 
 from lognormal_ocp.errors import InputError
@@ -24,19 +21,22 @@ from lognormal_ocp.mesh.groups import Region
 from lognormal_ocp.mesh.jit import compile_form
 from lognormal_ocp.mesh.probe import locate
 from lognormal_ocp.mesh.sites import Sites
+from lognormal_ocp.solvers.lanes import Vectors
+from lognormal_ocp.solvers.system import Partition
 
 
-class Space:
+class Space(Partition):
     def __init__(self, domain: Domain, degree: int) -> None:
         self.domain, self.mesh, self.degree = domain, domain.mesh, degree
-        self.comm: MPI.Intracomm = self.mesh.comm
         self.V = fem.functionspace(self.mesh, ("Lagrange", degree))
         self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         self.cell_dofs: Integers = self.V.dofmap.list
-        self.index_map = self.V.dofmap.index_map
-        self.owned: int = self.index_map.size_local
-        self.size: int = self.owned + self.index_map.num_ghosts
-        self.total: int = self.index_map.size_global
+        index_map = self.V.dofmap.index_map
+        owned, size = index_map.size_local, index_map.size_local + index_map.num_ghosts
+        names = index_map.local_to_global(np.arange(size, dtype=np.int32))
+        super().__init__(
+            self.mesh.comm, domain.dimension, names, owned, size, index_map.size_global
+        )
         self._buffers: dict[int, Any] = {}
 
     @cached_property
@@ -52,11 +52,10 @@ class Space:
         """Each local entry's place in a whole array: by first mention in the input's cells."""
         per_cell = self.cell_dofs.shape[1]
         mention = self.mesh.topology.original_cell_index[:, None] * per_cell + np.arange(per_cell)
-        names = self.index_map.local_to_global(np.arange(self.size, dtype=np.int32))
         first = np.full(self.total, np.iinfo(np.int64).max)
-        np.minimum.at(first, names[self.cell_dofs].ravel(), mention.ravel())
+        np.minimum.at(first, self.names[self.cell_dofs].ravel(), mention.ravel())
         self.comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
-        return np.asarray(np.argsort(np.argsort(first))[names])
+        return np.asarray(np.argsort(np.argsort(first))[self.names])
 
     def whole(self, local: Array) -> Array:
         whole = np.zeros((*local.shape[:-1], self.total))
@@ -66,24 +65,11 @@ class Space:
     def local(self, whole: Array) -> Array:
         return whole[..., self.numbering]
 
-    def sum(self, parts: Array) -> Array:
-        """The sum over the ranks of the mesh."""
-        if self.comm.size == 1:
-            return parts
-        total = np.array(parts, dtype=float)
-        self.comm.Allreduce(MPI.IN_PLACE, total)
-        return total
-
-    def flagged(self, flags: Any) -> list[int]:
-        """The places at which any rank of the mesh has a flag."""
-        return list(np.flatnonzero(self.sum(np.array(flags, dtype=float))).tolist())
-
-    def accumulate[T: NDArray[Any]](self, parts: T) -> T:
-        """Adds up the ranks' parts of each shared row, for all of them and in place."""
+    def accumulate[T: Vectors](self, parts: T) -> T:
         if self.comm.size > 1:
             width = parts.size // self.size
             if width not in self._buffers:
-                self._buffers[width] = la.vector(self.index_map, width)
+                self._buffers[width] = la.vector(self.V.dofmap.index_map, width)
             vector = self._buffers[width]
             vector.array[:] = parts.ravel()
             vector.scatter_reverse(la.InsertMode.add)

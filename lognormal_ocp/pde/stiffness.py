@@ -13,11 +13,12 @@ from scipy import sparse
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.jit import compile_form
 from lognormal_ocp.pde.forms import Forms
+from lognormal_ocp.solvers.system import MatrixFamily
 
 MOST_MAP_ENTRIES = 60_000_000
 
 
-class Stiffness:
+class Stiffness(MatrixFamily):
     def __init__(self, forms: Forms) -> None:
         self._forms, space = forms, forms.space
         bilinear = forms.a(space.u, space.v)
@@ -25,13 +26,13 @@ class Stiffness:
         self._assembled = fem.create_matrix(self._form)
         self._assembled.data[:] = 1
         pattern = space.as_csr(self._assembled)
-        self._set_pattern(sparse.csr_array(pattern + pattern.T + sparse.eye_array(space.size)))
+        self.set_pattern(sparse.csr_array(pattern + pattern.T + sparse.eye_array(space.size)))
 
         # Wide in range, so that a form that is only piecewise affine in k does not pass for it.
         k = np.exp(np.random.default_rng(0).uniform(-8, 8, len(forms.k_sites)))
         self._map: tuple[sparse.csr_array, Array] | None = None
         sample = self.values(k[None])[:, 0]
-        scale = np.maximum.reduceat(np.abs(sample), self._starts[:-1])[self.rows]
+        scale = np.maximum.reduceat(np.abs(sample), self.starts[:-1])[self.rows]
         self.symmetric = self._all(np.all(np.abs(sample - sample[self.mirror]) <= 1e-12 * scale))
 
         entries = len(forms.k_sites) * space.cell_dofs.shape[1] ** 2
@@ -47,27 +48,11 @@ class Stiffness:
         return self._map is not None
 
     def values(self, k: Array) -> Array:
-        """The entries of K: a column for each row of k."""
         if self._map is None:
             return np.transpose([self._assemble(each) for each in k])
         slope, offset = self._map
         values: Array = slope @ k.T
         return values + offset[:, None] if offset.any() else values
-
-    def matrix(self, values: Array) -> sparse.csr_array:
-        size = len(self._starts) - 1
-        return sparse.csr_array((values, self.columns, self._starts), shape=(size, size))
-
-    def _set_pattern(self, pattern: sparse.csr_array) -> None:
-        pattern.sort_indices()
-        self.columns, self._starts = (
-            pattern.indices.astype(np.int32),
-            pattern.indptr.astype(np.int32),
-        )
-        self.rows = np.repeat(np.arange(pattern.shape[0], dtype=np.int32), np.diff(self._starts))
-        self.diagonal = np.flatnonzero(self.rows == self.columns)
-        self.mirror = np.argsort(self.columns, stable=True)
-        """Reorders the entries of K into those of its transpose."""
 
     def _assemble(self, k: Array) -> Array:
         self._forms.set_k(k)
@@ -116,7 +101,7 @@ class Stiffness:
         self._map = slope[used], offset[used]
         pattern = self.matrix(used.astype(float)).copy()
         pattern.eliminate_zeros()
-        self._set_pattern(pattern)
+        self.set_pattern(pattern)
 
     def _all(self, holds: object) -> bool:
         """All ranks of a mesh have to take the same path."""

@@ -1,7 +1,6 @@
 """Ends the life of PETSc objects in good order."""
 
 import weakref
-from typing import Any
 
 from mpi4py import MPI
 
@@ -17,7 +16,7 @@ class Handles:
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         PETSc.garbage_cleanup(comm)
-        self._objects: list[Any] = []
+        self._objects: list[PETSc.Object] = []
         if comm.size == 1:
             weakref.finalize(self, _destroy, self._objects).atexit = False
 
@@ -29,6 +28,6 @@ class Handles:
         _destroy(self._objects)
 
 
-def _destroy(objects: list[Any]) -> None:
+def _destroy(objects: list[PETSc.Object]) -> None:
     while objects:
         objects.pop().destroy()

@@ -5,7 +5,6 @@ this factor, in PETSc's nested dissection order and without pivoting.
 """
 
 from contextlib import closing
-from typing import Any
 
 from mpi4py import MPI
 
@@ -16,14 +15,14 @@ from scipy.sparse.linalg import splu
 
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.solvers.handles import Handles
-from lognormal_ocp.solvers.lanes import Csr, Lanes, Vectors
+from lognormal_ocp.solvers.lanes import Csr, Lanes, Precision, Vectors
 from lognormal_ocp.solvers.system import System
 
 
 class LaneFactor:
     steps = 80
 
-    def __init__(self, system: System, K: sparse.csr_array, dtype: Any = np.float32) -> None:
+    def __init__(self, system: System, K: sparse.csr_array, dtype: Precision) -> None:
         self.dtype, free = dtype, np.flatnonzero(system.free)
         graph = abs(K) + abs(K.T) + abs(system.lower) + abs(system.upper)
         self._order = free[_nested_dissection(graph[free][:, free])].astype(np.int32)
@@ -56,11 +55,10 @@ class LaneFactor:
     def close(self) -> None:
         pass
 
-    def _rounded(self, blocks: Array) -> Any:
+    def _rounded(self, blocks: Array) -> Vectors:
         # Entries next to underflow change nothing, and make some processors crawl.
-        return np.where(np.abs(blocks) > np.finfo(self.dtype).tiny ** 0.75, blocks, 0).astype(
-            self.dtype
-        )
+        matters = np.abs(blocks) > np.finfo(self.dtype).tiny ** 0.75
+        return np.where(matters, blocks, 0).astype(self.dtype)
 
 
 def _nested_dissection(graph: sparse.csr_array) -> Integers:

@@ -12,16 +12,17 @@ import subprocess
 import uuid
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.mesh.jit import cache_folder, compiler
+from lognormal_ocp.toolchain import cache_folder, compiler
 
-type Vectors = NDArray[np.floating[Any]]
+type Vectors = NDArray[np.floating]
+type Precision = type[np.floating]
 
 HUGE_PAGE = 2**21
 
@@ -29,7 +30,7 @@ HUGE_PAGE = 2**21
 class Csr:
     """The C struct `csr`. It keeps alive the arrays that it points to."""
 
-    def __init__(self, pattern: Any, values: Vectors) -> None:
+    def __init__(self, pattern: sparse.csr_array | sparse.bsr_array, values: Vectors) -> None:
         indices = (np.ascontiguousarray(a, np.int32) for a in (pattern.indptr, pattern.indices))
         self._arrays = [*indices, np.ascontiguousarray(values)]
         self._struct = np.array([array.ctypes.data for array in self._arrays], dtype=np.uintp)
@@ -37,7 +38,7 @@ class Csr:
 
 
 class Lanes:
-    def __init__(self, dtype: type[np.floating[Any]], count: int) -> None:
+    def __init__(self, dtype: Precision, count: int) -> None:
         self.dtype, self.count = dtype, count
         self._library = _build("float" if dtype == np.float32 else "double", count)
         self._factors = self.empty(0)
@@ -56,7 +57,7 @@ class Lanes:
         copy[...] = values
         return copy
 
-    def call(self, name: str, *arguments: Any) -> None:
+    def call(self, name: str, *arguments: int | Csr | NDArray[np.generic]) -> None:
         """Arrays must be contiguous, and of the type that the C function names."""
         # Each argument is a 64-bit word: a count or an address.
         words = [a if isinstance(a, int) else a.ctypes.data for a in arguments]

@@ -1,22 +1,25 @@
 """Approximate inverses of the system at one node, which serve for the nodes around it."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.pde.space import Space
 from lognormal_ocp.solvers.handles import Handles
-from lognormal_ocp.solvers.lanes import Lanes, Vectors
-from lognormal_ocp.solvers.system import System
+from lognormal_ocp.solvers.lanes import Lanes, Precision, Vectors
+from lognormal_ocp.solvers.system import Partition, System
+
+PREFIX = "lognormal_ocp_amg_"
 
 
 class Preconditioner(Protocol):
     steps: int
     """How long to iterate with it, before a fresh one is the better bet."""
-    dtype: Any
+
+    @property
+    def dtype(self) -> Precision: ...
 
     def apply(self, lanes: Lanes, scales: Vectors, w: Vectors) -> None:
         """Overwrites w with S P^-1 S w, where S has `scales` on its diagonal."""
@@ -39,7 +42,7 @@ class Factor:
         self._pc.setFactorSetUpSolverType()
         self._pc.getFactorMatrix().setMumpsIcntl(14, 100)  # room for delayed pivots
         self._pc.setUp()
-        self._dense: dict[int, tuple[Array, list[Any]]] = {}
+        self._dense: dict[int, tuple[Array, list[PETSc.Mat]]] = {}
 
     def apply(self, lanes: Lanes, scales: Vectors, w: Vectors) -> None:
         count, owned = lanes.count, self._space.owned
@@ -70,17 +73,17 @@ class Multigrid:
 
     def __init__(self, system: System, K: sparse.csr_array) -> None:
         self._system, self._own = system, Handles(system.space.comm)
-        space = system.space
+        space, self._balanced = system.space, system.upper is system.lower
         # PRESB gets u as a difference with p. Where the coupling is weak, u can be so much smaller
         # that rounding takes it, and it gets a cycle of its own.
         coupling, stiffness = space.sum(np.array([system.lower.sum(), K.diagonal().sum()]))
-        self._weak = coupling * space.total ** (2 / space.domain.dimension) < 1e-2 * stiffness
-        K = K + system.lower if system.balanced else K
+        self._weak = coupling * space.total ** (2 / space.dimension) < 1e-2 * stiffness
+        K = K + system.lower if self._balanced else K
         self._state = self._cycle(K)
         self._adjoint = self._state if system.stiffness.symmetric else self._cycle(K.T)
         self._vectors = [self._own(v) for v in self._state.getOperators()[0].createVecs()]
 
-    def _cycle(self, matrix: sparse.csr_array) -> Any:
+    def _cycle(self, matrix: sparse.csr_array) -> PETSc.PC:
         pc = self._own(PETSc.PC().create(self._system.space.comm))
         pc.setOperators(self._own(petsc_matrix(self._system, [[matrix]])))
         settings = {
@@ -100,7 +103,7 @@ class Multigrid:
         pc.setUp()
         return pc
 
-    def _apply(self, cycle: Any, residual: Array) -> Array:
+    def _apply(self, cycle: PETSc.PC, residual: Array) -> Array:
         right, solution = self._vectors
         right.array[:] = residual[: self._system.space.owned]
         cycle.apply(right, solution)
@@ -110,10 +113,10 @@ class Multigrid:
         system = self._system
         for pair, scale in zip(w.T, scales.T, strict=True):
             f, g = scale * pair
-            u = self._apply(self._state, f - g if system.balanced else f)
+            u = self._apply(self._state, f - g if self._balanced else f)
             coupled = system.constrained(system.lower @ u)
             p = self._apply(self._adjoint, g + coupled)
-            if system.balanced:
+            if self._balanced:
                 u = self._apply(self._state, f + coupled) if self._weak else u + p
             pair[0], pair[1] = scale * u, scale * p
 
@@ -121,20 +124,16 @@ class Multigrid:
         self._own.close()
 
 
-PREFIX = "lognormal_ocp_amg_"
-
-
-def petsc_matrix(system: System, blocks: list[list[sparse.csr_array]]) -> Any:
+def petsc_matrix(system: System, blocks: list[list[sparse.csr_array]]) -> PETSc.Mat:
     """Joins the ranks' parts of a block matrix; held rows and columns become those of the identity.
 
     A rank's rows are its own entries of the first block, then those of the second.
     """
     space, count = system.space, len(blocks)
-    names = space.index_map.local_to_global(np.arange(space.size, dtype=np.int32))
     starts = np.cumsum([0, *space.comm.allgather(space.owned)])
-    owner = np.searchsorted(starts, names, side="right") - 1
+    owner = np.searchsorted(starts, space.names, side="right") - 1
     first, length = starts[owner], np.diff(starts)[owner]
-    names = np.concatenate([count * first + i * length + names - first for i in range(count)])
+    names = np.concatenate([count * first + i * length + space.names - first for i in range(count)])
 
     keep = sparse.diags_array(np.tile(1.0 * system.free, count))
     joined = keep @ sparse.block_array(blocks, format="csr") @ keep
@@ -151,7 +150,7 @@ def petsc_matrix(system: System, blocks: list[list[sparse.csr_array]]) -> Any:
     return matrix
 
 
-def with_ghosts(space: Space, owned: Array) -> Array:
+def with_ghosts(space: Partition, owned: Array) -> Array:
     local = np.zeros((space.size, *owned.shape[1:]))
     local[: space.owned] = owned
     return space.accumulate(local)

@@ -5,68 +5,68 @@ once.
 """
 
 from collections.abc import Callable
-from functools import cache, lru_cache
-from typing import Any
+from functools import cache
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from lognormal_ocp.integrand import Array
-from lognormal_ocp.pde.forms import Load
+from lognormal_ocp.integrand import Array, Flags
 from lognormal_ocp.solvers.handles import Handles
-from lognormal_ocp.solvers.system import Solver, System, Unsolved
+from lognormal_ocp.solvers.system import RightSide, Solver, System, Unsolved
 
 UNKNOWNS = 10_000
 """Of one stack of systems: enough to hide the cost of calls, few enough to stay in the cache."""
+MOST_REFINEMENTS = 12
 
 
 class Refactoring:
     noise = 3e-15
 
-    def __init__(self, system: System, fallback: Callable[[], Solver]) -> None:
+    def __init__(self, system: System, fallback: Callable[[], Solver[RightSide]]) -> None:
         """This LU does not pivot; `fallback` makes a solver for the nodes at which that fails."""
         self._system, self._fallback = system, cache(fallback)
         self._height = 2 ** int(np.clip(np.log2(UNKNOWNS / system.space.size), 0, 4))
         self.block = min(4 * self._height, 32)
-        self._right_side = lru_cache(1)(system.right_side)
         self._factors = StackedFactors(system, self._height)
         self._product = FluxProduct(system, self._height)
 
-    def solve(self, k: Array, load: Load) -> Array:
-        right, lifting = self._right_side(load), self._system.lifting(load)
-        solutions = np.empty((len(k), *right.shape))
+    def solve(self, k: Array, right: RightSide, /) -> Array:
+        solutions = np.empty((len(k), *right.parts.shape))
         unsolved: set[int] = set()
         for start in range(0, len(k), self._height):
             rows = np.minimum(np.arange(start, start + self._height), len(k) - 1)
-            solutions[rows], failed = self._solve_stack(k[rows], right, lifting)
+            solutions[rows], failed = self._solve_stack(k[rows], right.parts, right.lifting)
             unsolved.update(rows[failed].tolist())
-        self._system.unscaled(solutions)
         for row in sorted(unsolved):
             try:
-                solutions[row] = self._fallback().solve(k[[row]], load)[0]
+                solutions[row] = self._fallback().solve(k[[row]], right)[0]
             except Unsolved as error:
                 raise Unsolved(row, str(error)) from None
         return solutions
 
-    def _solve_stack(self, k: Array, right: Array, lifting: Array) -> tuple[Array, Any]:
+    def _solve_stack(self, k: Array, right: Array, lifting: Array) -> tuple[Array, Flags]:
         values = np.ascontiguousarray(self._system.stiffness.values(k).T)
         self._factors.update(values)
         self._product.update(values)
         w = np.tile(lifting, (len(k), 1, 1))
         w += self._factors.solve(right - self._product(w) if lifting.any() else right)
         unsettled = np.ones(len(k), dtype=bool)
-        for _ in range(12):
+        for _ in range(MOST_REFINEMENTS):
             step = self._factors.solve(right - self._product(w))
             step[~unsettled] = 0
             w += step
-            # A step of 1e-8 leaves an error of 1e-16, as the factor is wrong by about as much.
-            squares = np.vecdot(w, w)
-            negligible = 1e-16 * squares + 1e-28 * squares.max(axis=1, keepdims=True)
-            unsettled = ~np.all(np.vecdot(step, step) <= negligible, axis=1)
+            unsettled = ~_is_negligible(step, w)
             if not unsettled.any():
                 break
         return w, unsettled
+
+
+def _is_negligible(step: Array, w: Array) -> Flags:
+    """A step of 1e-8 leaves an error of 1e-16, as the factor is wrong by about as much."""
+    squares = np.vecdot(w, w)
+    rounding = 1e-28 * squares.max(axis=1, keepdims=True)  # what u or p gets from the other
+    return np.asarray(np.all(np.vecdot(step, step) <= 1e-16 * squares + rounding, axis=1))
 
 
 class StackedFactors:

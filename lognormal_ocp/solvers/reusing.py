@@ -11,15 +11,16 @@ import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.solvers.gmres import TOLERANCE, Gmres
 from lognormal_ocp.solvers.preconditioners import Preconditioner
-from lognormal_ocp.solvers.system import System, Unsolved
+from lognormal_ocp.solvers.system import RightSide, System, Unsolved
 
 type Recipe = Callable[[System, sparse.csr_array], Preconditioner]
 
 FEW = 3
 """So many nodes are solved sooner one by one than in a block that is mostly empty."""
+AT_ONCE = 10
+"""The steps in which a sound factor solves its own system: a few for each cycle."""
 
 
 class Reusing:
@@ -41,23 +42,22 @@ class Reusing:
         self._mean_diagonal = self._diagonal(self._mean)
         self._single = self._first_that_works(shared)
         self._many = Gmres(system, self._single.inverse, block) if block > 1 else self._single
-        self._start: tuple[Load, Array, Array] | None = None
+        self._start: tuple[RightSide, Array, Array] | None = None
         self.steps = self.refreshes = 0
         """How often the shared preconditioner was needed, and how often a fresh one was made."""
 
-    def solve(self, k: Array, load: Load) -> Array:
-        system = self._system
-        if self._start is None or self._start[0] is not load:
-            right = system.constrained(system.right_side(load).T)
-            at_mean = self._solve(self._single, self._k_mean[None], right, system.lifting(load).T)
-            self._start = load, right, at_mean[0].T
+    def solve(self, k: Array, data: RightSide, /) -> Array:
+        if self._start is None or self._start[0] is not data:
+            right = self._system.constrained(data.parts.T)
+            at_mean = self._solve(self._single, self._k_mean[None], right, data.lifting.T)
+            self._start = data, right, at_mean[0].T
         _, right, at_mean = self._start
-        if len(k) == 1 and not system.space.flagged(np.any(k != self._k_mean, axis=1)):
-            return system.unscaled(at_mean.T[None].copy())
+        if len(k) == 1 and not self._system.space.flagged(np.any(k != self._k_mean, axis=1)):
+            return at_mean.T[None].copy()
         if len(k) > FEW:
-            return system.unscaled(self._solve(self._many, k, right, at_mean))
+            return self._solve(self._many, k, right, at_mean)
         alone = [self._solve(self._single, k[[i]], right, at_mean, i) for i in range(len(k))]
-        return system.unscaled(np.concatenate(alone))
+        return np.concatenate(alone)
 
     def _solve(self, gmres: Gmres, k: Array, right: Array, guess: Array, first: int = 0) -> Array:
         count = len(k)
@@ -72,11 +72,10 @@ class Reusing:
         return solutions
 
     def _solve_afresh(self, row: int, values: Array, right: Array, guess: Array) -> Array:
+        K = self._system.stiffness.matrix(values[:, 0])
         for recipe in self._fresh:
             self.refreshes += 1
-            with closing(
-                recipe(self._system, self._system.stiffness.matrix(values[:, 0]))
-            ) as fresh:
+            with closing(recipe(self._system, K)) as fresh:
                 gmres = Gmres(self._system, fresh, 1)
                 w, converged = gmres.solve(values, np.ones((len(right), 1)), right, guess)
             if converged[0]:
@@ -86,12 +85,12 @@ class Reusing:
     def _first_that_works(self, recipes: Sequence[Recipe]) -> Gmres:
         """A factor works if it solves its own system at once; single precision may not."""
         system, K = self._system, self._system.stiffness.matrix(self._mean[:, 0])
-        right = system.constrained(np.transpose([system.matrices.mass.sum(axis=1)] * 2))
+        right = system.constrained(np.transpose([system.volumes] * 2))
         for recipe in recipes[:-1]:
             with suppress(RuntimeError, np.linalg.LinAlgError):
                 gmres = Gmres(system, recipe(system, K), 1)
                 _, converged = gmres.solve(self._mean, np.ones((len(right), 1)), right, 0 * right)
-                if converged[0] and gmres.steps[0] <= 10:
+                if converged[0] and gmres.steps[0] <= AT_ONCE:
                     return gmres
         return Gmres(system, recipes[-1](system, K), 1)
 

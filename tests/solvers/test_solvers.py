@@ -107,13 +107,13 @@ def test_a_block_of_nodes_with_the_mumps_factor(monkeypatch):
     )
     expected = lo.expectation(direct, quantities, method).mean
     assert lo.expectation(fast, quantities, method).mean == pytest.approx(expected, rel=1e-9)
-    assert isinstance(fast._model.solver(True)._many.inverse, preconditioners.Factor)
+    assert isinstance(fast._model.solver(True).linear._many.inverse, preconditioners.Factor)
 
 
 def test_a_far_node_gets_a_fresh_factor():
     rough = lo.ModeField([lambda x: np.sin(40 * x[0]) * np.sin(40 * x[1])])
     model = assert_agrees(lo.Domain.unit("square", 24), field=rough, y=[9.0], accuracy=1e-8)
-    assert model.solver(True).refreshes == 1
+    assert model.solver(True).linear.refreshes == 1
 
 
 def test_a_solve_that_does_not_converge_is_an_error(monkeypatch):
@@ -136,7 +136,7 @@ def test_multigrid_steps_stay_level():
         domain = lo.Domain.unit("square", cells)
         problem = lo.Problem(domain, FIELD, beta=1e-4, target=1.0, solver="iterative")
         problem.solve(Y)
-        steps.append(problem._model.solver(True).steps)
+        steps.append(problem._model.solver(True).linear.steps)
     assert steps[1] <= 1.4 * steps[0]
 
 
@@ -144,4 +144,4 @@ def test_an_adjoint_that_is_only_rounding_needs_no_fresh_factor():
     options = {"source": 1.0, "target_from_control": 0.0}
     problem = lo.Problem(lo.Domain.unit("square", 24), FIELD, beta=1e-4, **options)
     assert np.abs(problem.solve([0, 0, 1e-9]).control.x.array).max() < 1e-8
-    assert problem._model.solver(True).refreshes == 0
+    assert problem._model.solver(True).linear.refreshes == 0

@@ -1,0 +1,65 @@
+"""The optimality system as matrices, for the fast solvers.
+
+With p = gamma v and gamma = beta^-1/2, the pair w = (u, p) of shape (2, n) solves
+
+    [      K        gamma M_control ] [u]   [      M f + M_control z ]
+    [ -gamma M_observe     K^T      ] [p] = [ -gamma M_observe u_d   ]
+
+For a given control the upper right block is zero: the state comes first, then its adjoint.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from lognormal_ocp.integrand import Array
+from lognormal_ocp.pde.forms import Forms, Load
+from lognormal_ocp.pde.stiffness import Stiffness
+from lognormal_ocp.solvers.choice import Plan, make_solver
+from lognormal_ocp.solvers.system import RightSide, System
+
+
+class Matrices:
+    """What all solvers and quantities share."""
+
+    def __init__(self, forms: Forms) -> None:
+        self.forms, space = forms, forms.space
+        u, v, everywhere = space.u, space.v, forms.dx
+        self.mass = space.matrix(u * v * everywhere)
+        self.control, self.observe = (
+            self.mass if measure == everywhere else space.matrix(u * v * measure)
+            for measure in (forms.d_control, forms.d_observe)
+        )
+        self.forcing = space.vector(form) if (form := forms.forcing(v)) else 0.0
+
+    @cached_property
+    def stiffness(self) -> Stiffness:
+        return Stiffness(self.forms)
+
+
+class OptimalitySystem:
+    def __init__(self, matrices: Matrices, adapted: bool, plan: Plan, k_mean: Array) -> None:
+        self._matrices, forms = matrices, matrices.forms
+        self._gamma: float = forms.beta**-0.5
+        self._lower = lower = self._gamma * matrices.observe
+        same = adapted and matrices.control is matrices.observe
+        upper = lower if same else self._gamma * adapted * matrices.control
+        upper.eliminate_zeros()
+        volumes = matrices.mass.sum(axis=1)
+        system = System(forms.space, matrices.stiffness, upper, lower, ~forms.held, volumes)
+        self.linear = make_solver(system, plan, k_mean)
+        self.block, self.noise = self.linear.block, self.linear.noise
+        self._last: tuple[Load, RightSide] | None = None
+
+    def solve(self, k: Array, load: Load, /) -> Array:
+        if self._last is None or self._last[0] is not load:
+            self._last = load, self._right_side(load)
+        w = self.linear.solve(k, self._last[1])
+        w[:, 1] /= self._gamma
+        return w
+
+    def _right_side(self, load: Load) -> RightSide:
+        m = self._matrices
+        state = m.mass @ load.source + m.control @ load.control + load.form_share * m.forcing
+        parts = np.array([state, -(self._lower @ load.target)])
+        return RightSide(parts, np.array([load.boundary, np.zeros_like(load.boundary)]))
