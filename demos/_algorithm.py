@@ -9,6 +9,7 @@ import numpy as np
 
 import lognormal_ocp as lo
 from lognormal_ocp.pde.integrand import QuantityIntegrand
+from lognormal_ocp.pde.observables import observables
 from lognormal_ocp.quadrature.indices import ROOT, IndexSet
 from lognormal_ocp.study.setting import open_study
 
@@ -20,8 +21,8 @@ def index_sets(problem, indicator, budget):
 
     Both are lists of (index, its contribution to E[z(0.5)], its solves), in order of arrival.
     """
-    model = problem._model
-    integrand = QuantityIntegrand(model, problem._meters.all(Z_MID), model.load)
+    model = problem.model
+    integrand = QuantityIntegrand(model, observables(model, Z_MID), model.load)
     with open_study(None, MPI.COMM_WORLD, MPI.COMM_SELF) as study:
         _, run = study.run(integrand, lo.SparseQuadrature(indicator=indicator, max_solves=budget))
     ledger, grid = run.ledger, run.ledger.grid

@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 import lognormal_ocp as lo
+from lognormal_ocp.pde.fieldfiles import WholeMesh
 from lognormal_ocp.report import plots
 from lognormal_ocp.study.result import fields_of
 
@@ -33,7 +34,7 @@ def finish(figure, numbers):
 def plot_fields(problem, result):
     """Writes the result's fields for ParaView, and draws the mean and spread of each."""
     problem.write(options.output / f"{name}.vtu", result)
-    mesh, panels = problem._whole_mesh(), fields_of(result)
+    mesh, panels = WholeMesh(problem.model.space), fields_of(result)
     return plots.fields(mesh.points, mesh.simplices(), panels)
 
 

@@ -11,6 +11,7 @@ from _common import MESHES, finish, options
 from matplotlib.figure import Figure
 
 import lognormal_ocp as lo
+from lognormal_ocp.pde.fieldfiles import WholeMesh
 from lognormal_ocp.report.plots import draw
 
 domain = lo.Domain.read(MESHES / "aquifer.msh")
@@ -47,6 +48,6 @@ for name, control in controls.items():
     numbers[name] = {"mean": costs.mean(), "worst tenth": costs[-len(costs) // 10 :].mean()}
 tails.set(xlabel="cost", ylabel="probability of a higher cost")
 tails.legend()
-mesh = problem._whole_mesh()
+mesh = WholeMesh(problem.model.space)
 draw(plan, mesh.points, mesh.simplices(), controls["shared"], "the shared control")
 finish(figure, numbers)

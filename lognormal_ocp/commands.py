@@ -54,7 +54,8 @@ def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: b
                 facts = job.facts()
             ready = time.perf_counter()
             signals.listen(patient=True)
-            shown = next((n for n, q in job.quantities.items() if q._is_scalar), None)
+            scalars = (n for n, q in job.quantities.items() if q.at or q.integral or q.of == "cost")
+            shown = next(scalars, None)
             with terminal.progress(job.method.max_solves, shown, silent) as progress:
                 result = job.run(store, progress)
             seconds = {
@@ -84,8 +85,10 @@ def _job(path: Path, settings: Sequence[str]) -> "Job":
 
 def _write(job: "Job", result: Result, facts: Mapping[str, object], folder: Path) -> None:
     """result.json comes last: whoever waits for it finds the rest complete."""
+    from lognormal_ocp.pde.fieldfiles import WholeMesh
+
     fields = fields_of(result)
-    mesh = job.problem._whole_mesh() if fields else None
+    mesh = WholeMesh(job.problem.model.space) if fields else None
     if WORLD.rank > 0:
         return
     from lognormal_ocp.report import plots  # slow to load

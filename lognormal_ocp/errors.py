@@ -1,9 +1,12 @@
 """What can go wrong, and the argument checks that all rooms share."""
 
 import math
+import os
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Real
+from pathlib import Path
 
 
 class InputError(ValueError):
@@ -20,6 +23,11 @@ class Interrupted(Exception):
 
 class AccuracyWarning(UserWarning):
     """The result is less accurate than the user probably believes."""
+
+
+def warn(doubt: str) -> None:
+    """An `AccuracyWarning` that points to the user's own line."""
+    warnings.warn(doubt, AccuracyWarning, skip_file_prefixes=(f"{Path(__file__).parent}{os.sep}",))
 
 
 def exit_status(error: BaseException) -> int:
@@ -65,6 +73,10 @@ def as_count(name: str, value: object, least: int = 1, most: int = 2**63 - 1) ->
     return count
 
 
-def keep_count(settings: object, name: str, **bounds: int) -> None:
-    """Turns a field of a frozen dataclass into an int, by `as_count`."""
-    object.__setattr__(settings, name, as_count(name, getattr(settings, name), **bounds))
+def keep(frozen: object, **values: object) -> None:
+    """Sets fields of a frozen dataclass, while it is being made."""
+    vars(frozen).update(values)
+
+
+def keep_count(frozen: object, name: str, **bounds: int) -> None:
+    keep(frozen, **{name: as_count(name, getattr(frozen, name), **bounds)})

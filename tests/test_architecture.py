@@ -12,7 +12,7 @@ MAY_IMPORT = {
     "store": BASICS | {"parallel", "mpi4py"},
     "study": BASICS | STUDY | {"mpi4py"},
     "mesh": BASICS | FINITE_ELEMENTS,
-    "fields": BASICS | {"mesh", "basix"},
+    "fields": BASICS | {"mesh"},
     "solvers": BASICS | {"petsc4py", "mpi4py"},
     "pde": BASICS | PDE | FINITE_ELEMENTS,
     "control": BASICS | STUDY | PDE | {"mpi4py"},

@@ -14,6 +14,7 @@ from lognormal_ocp.case.schema import Case
 from lognormal_ocp.control.objective import Controls
 from lognormal_ocp.control.risk import Risk
 from lognormal_ocp.errors import InputError
+from lognormal_ocp.pde.observables import observables
 from lognormal_ocp.store.shelves import Store
 from lognormal_ocp.study.driver import Progress
 from lognormal_ocp.study.level import first_node
@@ -82,14 +83,14 @@ class Job:
         """Makes the remaining checks, without a solve."""
         problem, control = self.problem, self.case.control
         with self._keys_of("control", "method"):
-            problem._meters.all(self.quantities)
+            observables(problem.model, self.quantities)
             if control.kind == "shared":
-                Controls(problem._model, control.lower, control.upper)
+                Controls(problem.model, control.lower, control.upper)
             first_node(self.method, problem.dim)
 
     def facts(self) -> dict[str, Any]:
         problem, domain = self.problem, self.problem.domain
-        chosen = problem._model.plan
+        chosen = problem.model.plan
         return {
             "mesh": {
                 "dimension": domain.dimension,
@@ -101,7 +102,7 @@ class Job:
             "field": {"terms": problem.dim, "captured": problem.captured},
             "solver": {
                 "name": chosen.name,
-                "unknowns": 2 * problem._model.space.total,
+                "unknowns": 2 * problem.model.space.total,
                 "bytes": round(chosen.bytes),
             },
         }

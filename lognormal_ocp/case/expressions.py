@@ -5,22 +5,21 @@ import unicodedata
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from lognormal_ocp.errors import InputError, suggestion
-from lognormal_ocp.integrand import Array
+from lognormal_ocp.integrand import Array, Value
 
 MOST_CHARACTERS = 10_000
 MOST_NESTING = 50
 
-type Tree = Callable[[Array], Any]
+type Tree = Callable[[Array], Value]
 
 COORDINATES = ["x", "y", "z"]
 CONSTANTS = {"pi": np.pi, "e": np.e}
 _UNARY = "sin cos tan asin acos atan sinh cosh tanh exp log log2 log10 sqrt abs sign floor ceil"
-FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in _UNARY.split()} | {
+FUNCTIONS: dict[str, np.ufunc] = {name: getattr(np, name) for name in _UNARY.split()} | {
     "ln": np.log,
     "arcsin": np.asin,
     "arccos": np.acos,
@@ -31,7 +30,7 @@ FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in _UNARY.split()}
     "min": np.minimum,
     "max": np.maximum,
 }
-OPERATORS: dict[type, Any] = {
+OPERATORS: dict[type, np.ufunc] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -54,7 +53,7 @@ class Expression:
     text: str
     _tree: Tree
 
-    def __call__(self, x: Array) -> Any:
+    def __call__(self, x: Array) -> Value:
         return self._tree(x)
 
 
@@ -112,7 +111,7 @@ def _tree(node: ast.expr, depth: int) -> Tree:
     )
 
 
-def _call(function: Any, arguments: list[ast.expr], depth: int) -> Tree:
+def _call(function: np.ufunc, arguments: list[ast.expr], depth: int) -> Tree:
     trees = [_tree(argument, depth + 1) for argument in arguments]
     return lambda x: 1.0 * function(*(tree(x) for tree in trees))
 
@@ -125,7 +124,7 @@ def _chain(node: ast.expr, depth: int) -> Tree:
         node = node.left
     first = _tree(node, depth + 1)
 
-    def evaluate(x: Array) -> Any:
+    def evaluate(x: Array) -> Value:
         value = first(x)
         for operator, tree in reversed(links):
             value = operator(value, tree(x))

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
+from pydantic_core import ErrorDetails
 
 from lognormal_ocp.case.schema import Case
 from lognormal_ocp.errors import InputError, suggestion
@@ -81,7 +82,7 @@ def _apply(tables: dict[str, Any], setting: str) -> None:
     tables[last] = value
 
 
-def _explained(error: Any) -> str:
+def _explained(error: ErrorDetails) -> str:
     key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in error["loc"]).lstrip(".")
     if error["type"] == "missing":
         return f"{key}: is missing"

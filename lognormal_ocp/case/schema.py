@@ -22,13 +22,13 @@ from lognormal_ocp.errors import InputError, check_choice, check_number, suggest
 FORMAT = 1
 
 
-def _number(value: Any) -> Any:
+def _number(value: object) -> object:
     if isinstance(value, bool):
         raise InputError(f"must be a number, not {str(value).lower()}")
     return value
 
 
-def _expression(value: Any) -> Expression | float:
+def _expression(value: object) -> Expression | float:
     if isinstance(value, str):
         return parse(value)
     if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e308:
@@ -36,21 +36,21 @@ def _expression(value: Any) -> Expression | float:
     return float(value)
 
 
-def _choice(value: Any) -> Any:
+def _choice(value: object) -> object:
     return re.sub(r"[\s_]+", "-", value.strip().lower()) if isinstance(value, str) else value
 
 
-def _group(value: Any) -> str | int:
+def _group(value: object) -> str | int:
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise InputError(f"must be the name or number of a group, not {value!r}")
     return value
 
 
-def _listed(value: Any) -> Any:
+def _listed(value: object) -> list[object]:
     return value if isinstance(value, list) else [value]
 
 
-def _held(value: Any) -> Any:
+def _held(value: object) -> object:
     """A list of groups is short for a table of zeros."""
     return value if isinstance(value, dict) else {str(_group(g)): 0 for g in _listed(value)}
 
@@ -59,9 +59,11 @@ Number = Annotated[float, BeforeValidator(_number)]
 Numbers = Annotated[tuple[Number, ...], BeforeValidator(_listed)]
 Count = Annotated[int, BeforeValidator(_number)]
 Choice = Annotated[str, BeforeValidator(_choice)]
-Group = Annotated[Any, PlainValidator(_group)]
+Group = Annotated[str | int, PlainValidator(_group)]
 Data = Annotated[
-    Any, PlainValidator(_expression), PlainSerializer(lambda data: getattr(data, "text", data))
+    Expression | float,
+    PlainValidator(_expression),
+    PlainSerializer(lambda data: getattr(data, "text", data)),
 ]
 
 
@@ -70,7 +72,7 @@ class Table(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, table: Any) -> Any:
+    def _known_keys(cls, table: object) -> object:
         for key in table if isinstance(table, dict) else ():
             if key not in cls.model_fields:
                 raise InputError(f"{key}: unknown key; {suggestion(key, cls.model_fields)}")
@@ -211,7 +213,7 @@ class Case(Table):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_format(cls, table: Any) -> Any:
+    def _known_format(cls, table: dict[str, object]) -> object:
         if table.get("format", FORMAT) != FORMAT:
             raise InputError(f"format: this version reads format {FORMAT}; upgrade lognormal_ocp")
         return table

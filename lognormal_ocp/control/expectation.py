@@ -3,9 +3,11 @@
 from mpi4py import MPI
 
 from lognormal_ocp.control.problem import Problem, check_problem
+from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.parallel.world import together
 from lognormal_ocp.pde.integrand import QuantityIntegrand
+from lognormal_ocp.pde.observables import observables
 from lognormal_ocp.pde.quantities import Quantities
 from lognormal_ocp.quadrature.method import Method
 from lognormal_ocp.study.driver import Progress, check_method, warn_if_short
@@ -18,7 +20,7 @@ def expectation(
     quantities: Quantities,
     method: Method,
     *,
-    control: Data | None = None,
+    control: Data | Array | None = None,
     store: Folder | None = None,
     progress: Progress | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
@@ -32,8 +34,8 @@ def expectation(
     check_problem(problem)
     with open_study(store, comm, problem.domain.mesh.comm) as study:
         with together(comm):
-            meters, load = problem._meters.all(quantities), problem._load(control)
-            integrand = QuantityIntegrand(problem._model, meters, load)
+            parts, load = observables(problem.model, quantities), problem.model.load_for(control)
+            integrand = QuantityIntegrand(problem.model, parts, load)
         result, _ = study.run(integrand, method, progress)
     warn_if_short(result, method)
     return result

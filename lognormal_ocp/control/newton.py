@@ -8,12 +8,11 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from lognormal_ocp.control.objective import Objective, Point
-from lognormal_ocp.integrand import Array
+from lognormal_ocp.integrand import Array, Flags
 
 type Operator = Callable[[Array], Array]
 
@@ -90,12 +89,12 @@ class Newton:
             high = np.where(free, step > above, high & (slope <= 0))
         return step, steps, convex
 
-    def _precondition(self, residual: Array, free: Any) -> Array:
+    def _precondition(self, residual: Array, free: Flags) -> Array:
         goal = 1e-2 * self._norm(residual)
         return self._cg(self._objective.hessian_at_mean, self._riesz, -residual, free, goal)[0]
 
     def _cg(
-        self, product: Operator, precondition: Operator, slope: Array, free: Any, goal: float
+        self, product: Operator, precondition: Operator, slope: Array, free: Flags, goal: float
     ) -> tuple[Array, Array, int, bool]:
         """Flexible CG: minimises a quadratic over the free entries, from a point with this slope.
 
@@ -136,7 +135,7 @@ class Newton:
             length /= 2
         return None
 
-    def _binding(self, z: Array, gradient: Array) -> Any:
+    def _binding(self, z: Array, gradient: Array) -> Flags:
         return ((z <= self._lower) & (gradient >= 0)) | ((z >= self._upper) & (gradient <= 0))
 
     def _riesz(self, dual: Array) -> Array:

@@ -30,7 +30,7 @@ class Controls:
 
     def __init__(self, model: Model, lower: Data | None, upper: Data | None) -> None:
         self.model, space = model, model.space
-        self.entries = np.flatnonzero(space.whole(1.0 * model.controlled))
+        self.entries = np.flatnonzero(space.whole(model.controlled))
         mass = space.whole_matrix(model.matrices.control)
         self.mass: sparse.csr_array = mass[self.entries][:, self.entries]
         # The diagonal, scaled to the region's measure; plain row sums fail for degree 2.
@@ -121,9 +121,8 @@ class Objective:
         """The norm of the adjoint at y = 0 without a control."""
         solved = self.model.solve(self.model.origin, replace(self.model.load, adapted=False))
         self.controls.solves += 2
-        return float(
-            np.sqrt(2 * self.model.half_square(self.model.matrices.control, solved.adjoint)[0])
-        )
+        half = self.model.half_square(self.model.matrices.control, solved.adjoint)[0]
+        return float(np.sqrt(2 * half))
 
     def hessian_at_mean(self, direction: Array) -> Array:
         """That of the problem at y = 0, which each group computes for itself."""
@@ -151,7 +150,7 @@ class Objective:
                 part = rows[start : start + block]
                 solved = self.model.solve(self.nodes[part], load)
                 take(part, self.controls.of(solved.adjoint))
-                misfits.append(self.model.misfit(solved.state))
+                misfits.append(self.model.misfit(solved))
             return np.concatenate(misfits)
 
         self.controls.solves += 2 * len(self.weights)

@@ -3,7 +3,6 @@
 import hashlib
 import io
 import json
-import warnings
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
@@ -18,12 +17,13 @@ from lognormal_ocp.control.newton import Iterate, Newton
 from lognormal_ocp.control.objective import Controls, Objective
 from lognormal_ocp.control.problem import Problem, check_problem
 from lognormal_ocp.control.risk import Risk, RiskName
-from lognormal_ocp.errors import AccuracyWarning, Interrupted
+from lognormal_ocp.errors import Interrupted, warn
 from lognormal_ocp.integrand import Array, Layout, Nodes, Output, Traits
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.parallel.world import on_root, together
 from lognormal_ocp.pde.integrand import QuantityIntegrand
-from lognormal_ocp.pde.quantities import Meter, Meters, Quantities
+from lognormal_ocp.pde.observables import Observable, observables, whole_field
+from lognormal_ocp.pde.quantities import Quantities
 from lognormal_ocp.quadrature.method import Method, Run
 from lognormal_ocp.quadrature.sampling import Sampling
 from lognormal_ocp.quadrature.sparse import SparseQuadrature
@@ -63,10 +63,10 @@ def optimise(
     check_problem(problem)
     with open_study(store, comm, problem.domain.mesh.comm) as study:
         with together(comm):
-            meters = problem._meters.all(quantities)
-            controls = Controls(problem._model, lower, upper)
+            parts = observables(problem.model, quantities)
+            controls = Controls(problem.model, lower, upper)
             search = Search(study, controls, method, measure, progress)
-        result = search.run(meters)
+        result = search.run(parts)
     warn_if_short(result, method)
     return result
 
@@ -108,11 +108,11 @@ class Search:
         self._file: Path | None = None
         self._converged = False
 
-    def run(self, meters: list[Meter]) -> Result:
+    def run(self, parts: list[Observable]) -> Result:
         state = self._start()
         try:
             self._rounds(state)
-            result, _ = self._integrate(meters, state.z, self._method, self._progress)
+            result, _ = self._integrate(parts, state.z, self._method, self._progress)
         except Interrupted:
             if not state.history:
                 raise
@@ -142,14 +142,14 @@ class Search:
             state.z = state.anchor = state.z if last.convex else state.anchor
             state.round += 1
         if not last.convex:
-            _warn(
+            warn(
                 "the objective is not convex on this rule, through negative weights or too large "
                 "a weight of the variance; raise max_solves, or use quasi-monte-carlo"
             )
         elif not last.converged:
-            _warn(f"the optimisation stalled at a gradient of {last.gradient_norm:.2g}")
+            warn(f"the optimisation stalled at a gradient of {last.gradient_norm:.2g}")
         elif not settled:
-            _warn(f"the control changes by {change:.1%} with each new rule; raise max_solves")
+            warn(f"the control changes by {change:.1%} with each new rule; raise max_solves")
 
     def _rule(self, state: State) -> tuple[Nodes, Array]:
         if state.round == 0:
@@ -168,10 +168,9 @@ class Search:
     def _adapted_rule(self, z: Array, method: Method, budget: int) -> tuple[Nodes, Array]:
         """The rule has to serve the objective and its gradient."""
         model = self._model
-        steering = [
-            Meter(Output("misfit"), lambda solved: model.misfit(solved.state), "misfit"),
-            Meters(model).whole_field("gradient", lambda solved: solved.adjoint * model.controlled),
-        ]
+        misfit = Observable(Output("misfit"), model.misfit, "misfit")
+        gradient = whole_field(model, "gradient", lambda solved: solved.adjoint * model.controlled)
+        steering = [misfit, Observable(*gradient, "field")]
         result, run = self._integrate(steering, z, method, None, budget)
         if result.stopped == "interrupted":
             raise Interrupted
@@ -182,14 +181,14 @@ class Search:
 
     def _integrate(
         self,
-        meters: list[Meter],
+        parts: list[Observable],
         z: Array,
         method: Method,
         progress: Progress | None,
         budget: int = 0,
     ) -> tuple[Result, Run]:
         with together(self._study.dealer.comm):
-            integrand = QuantityIntegrand(self._model, meters, self._controls.load(z))
+            integrand = QuantityIntegrand(self._model, parts, self._controls.load(z))
         result, run = self._study.run(integrand, method, progress, budget)
         self._controls.solves += 2 * (result.solves - result.reused)
         return result, run
@@ -231,7 +230,7 @@ class Search:
         bounds = np.array(self._controls.bounds, dtype="<f4").tobytes()
         purpose = f"{self._method} {self._risk} {hashlib.sha256(bounds).hexdigest()}"
         load, comm = self._controls.load(np.cos(np.arange(len(z)))), self._study.dealer.comm
-        cost = Meter(Output("cost"), self._model.cost, "optimisation")
+        cost = Observable(Output("cost"), self._model.cost, "optimisation")
         with together(comm):
             fingerprint = QuantityIntegrand(self._model, [cost], load, purpose).fingerprint()
         self._file = file = self._study.store.shelf(fingerprint) / "optimisation.npz"
@@ -239,7 +238,3 @@ class Search:
 
     def _size(self, z: Array) -> float:
         return float(np.sqrt(z @ (self._controls.mass @ z)))
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, AccuracyWarning, stacklevel=5)

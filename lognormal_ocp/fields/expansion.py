@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 
+from lognormal_ocp.errors import InputError, warn
 from lognormal_ocp.integrand import Array, Nodes
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data, Sites
 
 CACHE_BYTES = 400_000_000
+LEAST_CAPTURED = 0.8
 
 
 @dataclass(frozen=True)
@@ -19,14 +21,36 @@ class Expansion:
     mode: Callable[[int], Data]
     sizes: Array
     """Each mode's largest magnitude, or a measure in proportion to it."""
-    captured: float | None
+    captured: float | None = None
     """The share of the untruncated field's variance, where there is such a field."""
-    finest: float | None
+    finest: float | None = None
     """The shortest half wave of any mode, where it is known."""
 
 
 class Field(Protocol):
-    def _expand(self, domain: Domain) -> Expansion: ...
+    def expand(self, domain: Domain, /) -> Expansion: ...
+
+
+def expansion_of(field: Field, domain: Domain) -> Expansion:
+    # Release 1.0 called the method `_expand`. Where there are both, the nearer class counts.
+    names = ["expand", "_expand"]
+    for name in [n for owner in type(field).__mro__ for n in names if n in vars(owner)] + names:
+        if hasattr(field, name):
+            return cast(Expansion, getattr(field, name)(domain))
+    raise InputError(f"field: needs to be like MaternField(...), not {field!r}")
+
+
+def warn_if_coarse(field: Expansion, domain: Domain, points: int) -> None:
+    """About too few terms, or a mesh with too few `points` for them."""
+    if field.captured is not None and field.captured < LEAST_CAPTURED and field.sizes.any():
+        warn(f"the field's terms capture only {field.captured:.0%} of its variance")
+    root = 1 / domain.dimension
+    spacing = domain.measure**root / max(points**root - 1, 1)
+    if field.finest is not None and field.finest < 0.99 * spacing:
+        warn(
+            f"the mesh cannot resolve the field's finest modes: their half wave is "
+            f"{field.finest:.2g}, and its spacing {spacing:.2g}; refine it or use fewer terms"
+        )
 
 
 class FieldValues:

@@ -8,18 +8,16 @@ follows the number of modes and not the mesh; splines carry the modes to any poi
 import math
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
-import basix
 import numpy as np
 from scipy import fft, ndimage, special
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from lognormal_ocp.errors import InputError, as_count, check_not_negative, check_number
+from lognormal_ocp.errors import InputError, check_not_negative, check_number, keep_count
 from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.fields.series import UnitBox
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.mesh.arrays import geometry_element, positions
+from lognormal_ocp.mesh.arrays import cell_quadrature
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data
 
@@ -55,7 +53,7 @@ class MaternField:
         if self.terms is None:
             check_number("captured", self.captured, above=0, below=1)
         else:
-            object.__setattr__(self, "terms", as_count("terms", self.terms, most=MOST_TERMS))
+            keep_count(self, "terms", most=MOST_TERMS)
 
     def _correlation(self, distance: Array) -> Array:
         s = self.smoothness
@@ -65,7 +63,7 @@ class MaternField:
             values = np.exp(logarithm) * special.kve(s, t)
         return np.where(np.isfinite(values), values, t < 1)
 
-    def _expand(self, domain: Domain) -> Expansion:
+    def expand(self, domain: Domain) -> Expansion:
         terms = self.terms or self._likely_terms(domain)
         while True:
             grid = Grid(domain, terms, self.length)
@@ -181,7 +179,7 @@ class Grid:
         """Shares each quadrature point's weight among the corners of its grid cell."""
         per_side = (4 * grid_points / domain.cells) ** (1 / domain.dimension)
         most = 2000 if domain.dimension == 1 else 29
-        x, weights = _quadrature(domain.mesh, int(np.clip(2 * per_side, 1, most)))
+        x, weights = cell_quadrature(domain.mesh, int(np.clip(2 * per_side, 1, most)))
         place = self.coordinates(x)
         cell = np.clip(np.floor(place), 0, self._counts - 1).astype(int)
         shape = tuple(self._counts[:, 0] + 1)
@@ -191,17 +189,3 @@ class Grid:
             shares = np.maximum(1 - np.abs(place - points), 0).prod(axis=0)
             total += np.bincount(np.ravel_multi_index(points, shape), shares * weights, len(total))
         return total.reshape(shape)
-
-
-def _quadrature(mesh: Any, degree: int) -> tuple[Array, Array]:
-    """The points and weights of a rule over this rank's own cells."""
-    points, weights = basix.make_quadrature(
-        mesh.basix_cell(), degree, basix.QuadratureType.gauss_jacobi
-    )
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    slopes = geometry_element(mesh).tabulate(1, points)[1:, :, :, 0]
-    jacobians = np.einsum(
-        "dqk,ckx->cqdx", slopes, mesh.geometry.x[mesh.geometry.dofmaps[0][:owned]]
-    )
-    volumes = np.sqrt(np.abs(np.linalg.det(jacobians @ jacobians.swapaxes(2, 3))))
-    return positions(mesh, points)[:, : volumes.size], (volumes * weights).ravel()

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
-import basix
 import numpy as np
 from scipy import special
 
-from lognormal_ocp.errors import InputError, as_count, check_not_negative
+from lognormal_ocp.errors import InputError, as_count, check_not_negative, keep, keep_count
 from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.integrand import MOST_DIMENSIONS, Array
+from lognormal_ocp.mesh.arrays import midpoint
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data, Sites
 
@@ -43,9 +43,9 @@ class SineField:
     def __post_init__(self) -> None:
         check_not_negative("decay", self.decay)
         check_not_negative("amplitude", self.amplitude)
-        object.__setattr__(self, "terms", as_count("terms", self.terms, most=MOST_DIMENSIONS))
+        keep_count(self, "terms", most=MOST_DIMENSIONS)
 
-    def _expand(self, domain: Domain) -> Expansion:
+    def expand(self, domain: Domain) -> Expansion:
         box = UnitBox(domain)
         dim = len(box.axes)
         reach = math.ceil(math.ceil(self.terms ** (1 / dim)) * math.sqrt(dim))
@@ -78,9 +78,9 @@ class WaveletField:
     def __post_init__(self) -> None:
         check_not_negative("decay", self.decay)
         check_not_negative("amplitude", self.amplitude)
-        object.__setattr__(self, "levels", as_count("levels", self.levels, most=16))
+        keep_count(self, "levels", most=16)
 
-    def _expand(self, domain: Domain) -> Expansion:
+    def expand(self, domain: Domain) -> Expansion:
         box = UnitBox(domain)
         dim = len(box.axes)
         if (terms := (2**self.levels - 1) ** dim) > MOST_DIMENSIONS:
@@ -117,15 +117,14 @@ class ModeField:
         if not isinstance(self.modes, Sequence) or isinstance(self.modes, str):
             raise InputError(f"modes: must be a list, not {self.modes!r}")
         # A field with no randomness still needs a parameter to integrate over.
-        object.__setattr__(self, "modes", tuple(self.modes) or (0.0,))
+        keep(self, modes=tuple(self.modes) or (0.0,))
         as_count("modes", len(self.modes), most=MOST_DIMENSIONS)
 
-    def _expand(self, domain: Domain) -> Expansion:
-        mesh = domain.mesh
-        middles = Sites.in_cells(mesh, basix.geometry(mesh.basix_cell()).mean(axis=0)[None])
+    def expand(self, domain: Domain) -> Expansion:
+        middles = Sites.in_cells(domain.mesh, midpoint(domain.mesh))
         sizes = [
             np.abs(middles.values(f"modes[{j}]", mode)).max(initial=0)
             for j, mode in enumerate(self.modes)
         ]
-        largest = np.max(mesh.comm.allgather(sizes), axis=0)
-        return Expansion(self.mean, self.modes.__getitem__, largest, None, None)
+        largest = np.max(domain.mesh.comm.allgather(sizes), axis=0)
+        return Expansion(self.mean, self.modes.__getitem__, largest)

@@ -9,8 +9,11 @@ import basix
 import basix.ufl
 import dolfinx
 import numpy as np
+import ufl
 
 from lognormal_ocp.integrand import Array, Integers
+
+type Mesh = dolfinx.mesh.Mesh[np.float64]
 
 
 @dataclass(frozen=True)
@@ -37,15 +40,13 @@ class MeshArrays:
     groups: dict[Label, Integers]
     """Rows of (cell, number of the entity within the cell), which no partition can change."""
 
-    def to_dolfinx(self, comm: MPI.Intracomm) -> Any:
+    def to_dolfinx(self, comm: MPI.Intracomm) -> Mesh:
         """Only the arrays of rank 0 count."""
         element = lagrange(self.cell_type, self.degree, shape=(self.points.shape[1],))
         mine = slice(None if comm.rank == 0 else 0)
-        partitioner = None
-        if comm.size > 1:
-            partitioner = dolfinx.mesh.create_cell_partitioner(
-                dolfinx.mesh.GhostMode.shared_facet, 2
-            )
+        # mypy misses the signature that DOLFINx dispatches to.
+        create: Any = dolfinx.mesh.create_cell_partitioner
+        partitioner = create(dolfinx.mesh.GhostMode.shared_facet, 2) if comm.size > 1 else None
         cells = np.ascontiguousarray(self.cells[mine], dtype=np.int64)
         points = np.ascontiguousarray(self.points[mine])
         return dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner)
@@ -57,19 +58,19 @@ def lagrange(cell_type: str, degree: int, shape: tuple[int] | None = None) -> An
     return basix.ufl.element("Lagrange", cell_type, degree, even, shape=shape)
 
 
-def entities_of(cell_type: str) -> Any:
+def entities_of(cell_type: str) -> list[list[list[int]]]:
     """entities_of(type)[dim][i] lists the vertices of the reference cell's entity i."""
     return basix.topology(basix.CellType[cell_type])
 
 
-def members(mesh: Any, dim: int, entities: Integers) -> Integers:
+def members(mesh: Mesh, dim: int, entities: Integers) -> Integers:
     """The (cell, number within it) rows of a serial mesh's entities, by the cells' input order."""
     table = entity_table(mesh, dim)
     cell, within = np.nonzero(np.isin(table, entities))
     return np.transpose([mesh.topology.original_cell_index[cell], within])
 
 
-def entity_table(mesh: Any, dim: int) -> Integers:
+def entity_table(mesh: Mesh, dim: int) -> Integers:
     """For each cell on this rank, its entities of one dimension."""
     topology = mesh.topology
     topology.create_entities(dim)
@@ -78,7 +79,7 @@ def entity_table(mesh: Any, dim: int) -> Integers:
     return np.asarray(topology.connectivity(topology.dim, dim).array).reshape(-1, per_cell)
 
 
-def positions(mesh: Any, reference: Array) -> Array:
+def positions(mesh: Mesh, reference: Array) -> Array:
     """Where points of the reference cell lie in each cell: shape (3, cells * points)."""
     shapes = geometry_element(mesh).tabulate(0, reference)[0, :, :, 0]
     # A point on the side x = 0 must not come out at -1e-18, where sqrt(x) has no value.
@@ -87,5 +88,22 @@ def positions(mesh: Any, reference: Array) -> Array:
     return np.array([(axis[nodes] @ shapes.T).ravel() for axis in mesh.geometry.x.T])
 
 
-def geometry_element(mesh: Any) -> Any:
-    return mesh.ufl_domain().ufl_coordinate_element().basix_element
+def midpoint(mesh: Mesh) -> Array:
+    """That of the reference cell, as one row."""
+    return np.asarray(basix.geometry(mesh.basix_cell()).mean(axis=0)[None])
+
+
+def geometry_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
+    return ufl.domain.as_domain(mesh).ufl_coordinate_element().basix_element
+
+
+def cell_quadrature(mesh: Mesh, degree: int) -> tuple[Array, Array]:
+    """The points and weights of a rule over this rank's own cells."""
+    kind = basix.QuadratureType.gauss_jacobi
+    points, weights = basix.make_quadrature(mesh.basix_cell(), degree, kind)
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    slopes = geometry_element(mesh).tabulate(1, points)[1:, :, :, 0]
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned]]
+    jacobians = np.einsum("dqk,ckx->cqdx", slopes, corners)
+    volumes = np.sqrt(np.abs(np.linalg.det(jacobians @ jacobians.swapaxes(2, 3))))
+    return positions(mesh, points)[:, : volumes.size], (volumes * weights).ravel()

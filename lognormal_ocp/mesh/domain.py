@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any
+from typing import Literal, cast, get_args
 
 from mpi4py import MPI
 
@@ -16,14 +16,14 @@ import ufl
 from lognormal_ocp.errors import InputError, as_count, check_choice
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh import files
-from lognormal_ocp.mesh.arrays import Label, MeshArrays, entities_of, entity_table
+from lognormal_ocp.mesh.arrays import Label, Mesh, MeshArrays, entities_of, entity_table
 from lognormal_ocp.mesh.groups import Groups, Where
 from lognormal_ocp.mesh.jit import compile_form
 from lognormal_ocp.mesh.refine import refined
 
 MOST_CELLS = 50_000_000
 LEAST_BYTES_PER_CELL = 1000
-SHAPES = ["interval", "square", "cube"]
+Shape = Literal["interval", "square", "cube"]
 SIDES = [("left", "right"), ("bottom", "top"), ("front", "back")]
 
 
@@ -36,33 +36,38 @@ class Domain:
     """
 
     def __init__(
-        self, mesh: Any, tags: Sequence[Any] = (), names: Mapping[str, int] | None = None
+        self,
+        mesh: Mesh,
+        tags: Sequence[dolfinx.mesh.MeshTags] = (),
+        names: Mapping[str, int] | None = None,
     ) -> None:
         if not isinstance(mesh, dolfinx.mesh.Mesh) or mesh.geometry.x.dtype != np.float64:
             raise InputError(f"mesh: needs a Domain or a DOLFINx mesh of float64, not {mesh!r}")
         self.mesh = mesh
-        self._groups = Groups(mesh)
+        self.regions = Groups(mesh)
         for each in tags:
             for number in np.unique(np.concatenate(mesh.comm.allgather(np.unique(each.values)))):
                 called: list[str | None] = [k for k, n in (names or {}).items() if n == number]
                 for name in called or [None]:
-                    self._groups.members[Label(name, int(number), each.dim)] = each.find(number)
+                    self.regions.members[Label(name, int(number), each.dim)] = each.find(number)
 
     @classmethod
-    def unit(cls, shape: str, cells: int, *, refine: int = 0, ranks_per_solve: int = 1) -> "Domain":
+    def unit(
+        cls, shape: Shape, cells: int, *, refine: int = 0, ranks_per_solve: int = 1
+    ) -> "Domain":
         """The unit interval, square or cube, of simplices, with `cells` along each side."""
-        check_choice("shape", shape, SHAPES)
-        dim = SHAPES.index(shape) + 1
+        check_choice("shape", shape, get_args(Shape))
+        dim = get_args(Shape).index(shape) + 1
         cells = as_count("cells", cells) << as_count("refine", refine, least=0, most=25)
         _check_size("cells", cells**dim * (1, 2, 6)[dim - 1], ranks_per_solve)
         create = getattr(dolfinx.mesh, f"create_unit_{shape}")
         domain = cls(create(_group(ranks_per_solve), *[cells] * dim))
         for axis in range(dim):
             for end, name in enumerate(SIDES[axis]):
-                side = domain._groups.passing(
+                side = domain.regions.passing(
                     dim - 1, lambda x, a=axis, e=end: abs(x[a] - e) < 0.1 / cells
                 )
-                domain._groups.members[Label(name, 2 * axis + end + 1, dim - 1)] = side
+                domain.regions.members[Label(name, 2 * axis + end + 1, dim - 1)] = side
         return domain
 
     @classmethod
@@ -71,18 +76,15 @@ class Domain:
     ) -> "Domain":
         """A mesh file: Gmsh, XDMF, VTU or another format of meshio's."""
         comm, refine = _group(ranks_per_solve), as_count("refine", refine, least=0, most=25)
-        arrays: Any = None
-        if comm.rank == 0:
-            try:
-                arrays = _read_refined(Path(file), refine, comm.size)
-            except InputError as error:
-                arrays = error
+        try:
+            arrays = _read_refined(Path(file), refine, comm.size) if comm.rank == 0 else None
+        except InputError as error:
+            comm.bcast(error)
+            raise
         # The others need the groups and the cell type, or else the reason; not the arrays.
-        outline = arrays
-        if isinstance(arrays, MeshArrays):
-            outline = replace(arrays, points=arrays.points[:0], cells=arrays.cells[:0])
+        outline = arrays and replace(arrays, points=arrays.points[:0], cells=arrays.cells[:0])
         outline = comm.bcast(outline)
-        if isinstance(outline, InputError):
+        if not isinstance(outline, MeshArrays):
             raise outline
         try:
             domain = cls((arrays or outline).to_dolfinx(comm))
@@ -93,7 +95,7 @@ class Domain:
         for label, rows in outline.groups.items():
             rows = rows[np.isin(rows[:, 0], original)]
             cells = order[np.searchsorted(original[order], rows[:, 0])]
-            domain._groups.members[label] = np.unique(
+            domain.regions.members[label] = np.unique(
                 entity_table(domain.mesh, label.dim)[cells, rows[:, 1]]
             )
         return domain
@@ -122,15 +124,15 @@ class Domain:
     @property
     def groups(self) -> list[str]:
         """A description of each group."""
-        return self._groups.descriptions
+        return self.regions.descriptions
 
-    def ds(self, where: Where) -> Any:
+    def ds(self, where: Where) -> ufl.Measure:
         """The UFL measure of a boundary group."""
-        return self._groups.measure("ds", self._groups.find("ds", where, [self.dimension - 1]))
+        return self.regions.measure("ds", self.regions.find("ds", where, [self.dimension - 1]))
 
-    def dx(self, where: Where) -> Any:
+    def dx(self, where: Where) -> ufl.Measure:
         """The UFL measure of a cell group."""
-        return self._groups.measure("dx", self._groups.find("dx", where, [self.dimension]))
+        return self.regions.measure("dx", self.regions.find("dx", where, [self.dimension]))
 
 
 def _read_refined(path: Path, refine: int, ranks: int) -> MeshArrays:
@@ -166,5 +168,5 @@ def _group(ranks_per_solve: int) -> MPI.Intracomm:
 
 
 @cache
-def _split(ranks: int) -> Any:
-    return MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank // ranks)
+def _split(ranks: int) -> MPI.Intracomm:
+    return cast(MPI.Intracomm, MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank // ranks))

@@ -6,7 +6,6 @@ import subprocess
 import sys
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 
 from mpi4py import MPI
@@ -16,7 +15,7 @@ import meshio
 import numpy as np
 
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.integrand import Array
+from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh import gmsh
 from lognormal_ocp.mesh.arrays import Label, MeshArrays, geometry_element, members
 from lognormal_ocp.mesh.blocks import Block, check_cells, flattened, merged
@@ -61,7 +60,7 @@ def _read_any(path: Path) -> tuple[Array, list[Block]]:
     return mesh.points, blocks
 
 
-def _meshio_read(path: Path) -> Any:
+def _meshio_read(path: Path) -> meshio.Mesh:
     with path.open("rb") as file:
         start = file.read(16)
     if start.startswith((b"\x89HDF", b"CDF")):
@@ -76,16 +75,16 @@ def _meshio_read(path: Path) -> Any:
     return meshio.read(path, "gmsh" if start.startswith(b"$MeshFormat") else None)
 
 
-def _tag_data(cell_data: dict[str, Any]) -> Any:
+def _tag_data(cell_data: dict[str, list[Integers]]) -> list[Integers]:
     """The cell data that numbers the groups: Gmsh's, or else the first of whole numbers."""
     whole = [
         [block.ravel() for block in data]
         for data in cell_data.values()
         if data[0].dtype.kind in "iu" and data[0].size == len(data[0])
     ]
-    tags = cell_data.get("gmsh:physical", whole[0] if whole else None)
+    tags = cell_data.get("gmsh:physical", whole[0] if whole else [])
     # Thousands of different numbers are the cells' own, and no groups.
-    return tags if tags and len(np.unique(np.concatenate(tags))) <= 1000 else None
+    return tags if tags and len(np.unique(np.concatenate(tags))) <= 1000 else []
 
 
 def _read_xdmf(path: Path) -> MeshArrays:
@@ -100,7 +99,7 @@ def _read_xdmf(path: Path) -> MeshArrays:
         raise InputError(f"its data file must be named {path.with_suffix('.h5').name}")
     encodings = dolfinx.io.XDMFFile.Encoding
     encoding = encodings.HDF5 if in_hdf5 else encodings.ASCII
-    groups: dict[Label, Any] = {}
+    groups: dict[Label, Integers] = {}
     with dolfinx.io.XDMFFile(MPI.COMM_SELF, path, "r", encoding=encoding) as file:
         mesh = file.read_mesh(name=grids[0].get("Name"))
         for dim in range(mesh.topology.dim):

@@ -1,14 +1,15 @@
 """Reads Gmsh files of format 4.1, with all their physical groups.
 
-meshio's own reader keeps one group per entity, and fails when some entities are in none
-(Mesh.SaveAll=1). Its readers of single sections are sound, so they are put together anew here.
+meshio keeps one group per entity, and fails when some entities are in none (Mesh.SaveAll=1). So the
+groups are read here, and meshio gets a copy of the file that has only the nodes and the elements.
 """
 
+import re
+import tempfile
 from pathlib import Path
-from typing import Any
 
+import meshio
 import numpy as np
-from meshio.gmsh import _gmsh41, main
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array
@@ -23,37 +24,53 @@ def is_format_41(path: Path) -> bool:
 
 
 def read_format_41(path: Path) -> tuple[Array, list[Block]]:
-    names = group_names(path)
-    physical: Any = None
-    with path.open("rb") as file:
-        file.readline()
-        _, size, text = main._read_header(file)
-        while line := file.readline():
-            section = line.strip().decode("latin-1")
-            if section == "$Entities":
-                physical = _gmsh41._read_entities(file, text, size)[0]
-            elif section == "$PartitionedEntities":
-                raise InputError("the mesh is partitioned; save it in one piece")
-            elif section == "$Nodes":
-                points, tags, _ = _gmsh41._read_nodes(file, text, size)
-            elif section == "$Elements":
-                cells, data, _ = _gmsh41._read_elements(file, tags, None, None, text, size, {})
-                break
-        else:
-            raise InputError("the file has no $Elements section; is it cut short?")
+    names, content = group_names(path), path.read_bytes()
+    marks = re.finditer(rb"^[ \t]*\$([A-Za-z]+)[ \t\r]*$", content, re.MULTILINE)
+    sections = {mark[1].decode(): mark for mark in reversed(list(marks))}  # the first of each name
+    if "PartitionedEntities" in sections:
+        raise InputError("the mesh is partitioned; save it in one piece")
+    if "Elements" not in sections:
+        raise InputError("the file has no $Elements section; is it cut short?")
+    physical = _entity_groups(path, sections["Entities"].end()) if "Entities" in sections else []
+    end = sections["EndElements"].end() if "EndElements" in sections else len(content)
+    with tempfile.NamedTemporaryFile() as copy:
+        copy.write(content[: sections["EndMeshFormat"].end() + 1])
+        copy.write(content[sections["Nodes"].start() : end + 1])
+        copy.flush()
+        mesh = meshio.gmsh.read(copy.name)
 
     blocks = []
-    for each, entities in zip(cells, data.get("gmsh:geometrical", []), strict=True):
+    for each, entities in zip(mesh.cells, mesh.cell_data.get("gmsh:geometrical", []), strict=True):
         block = Block(each.type, each.data)
         numbers = physical[block.dim].get(entities[0], []) if physical and len(entities) else []
-        for number in map(abs, map(int, numbers)):  # the sign is an orientation
+        for number in map(abs, numbers):  # the sign is an orientation
             label = Label(names.get((block.dim, number)), number, block.dim)
             block.groups[label] = np.arange(len(block.cells))
         blocks.append(block)
     dim = max((block.dim for block in blocks), default=0)
-    if physical and any(physical[dim + 1 :]):
+    if any(physical[dim + 1 :]):
         raise InputError(NO_CELLS)
-    return points, blocks
+    return mesh.points, blocks
+
+
+def _entity_groups(path: Path, start: int) -> list[dict[int, list[int]]]:
+    """For each dimension, the physical groups of each entity."""
+    with path.open("rb") as file:
+        _, _, binary, size = file.read(64).split()[:4]
+        file.seek(start + 1)
+
+        def read(kind: str, count: int = 1) -> list[int]:
+            return list(np.fromfile(file, kind, count, sep=" " * (binary == b"0")).tolist())
+
+        size_t, groups = f"u{int(size)}", list[dict[int, list[int]]]()
+        for dim, count in enumerate(read(size_t, 4)):
+            groups.append({})
+            for _ in range(count):
+                (entity,), _box = read("i4"), read("f8", 6 if dim else 3)
+                groups[dim][entity] = read("i4", *read(size_t))
+                if dim:
+                    read("i4", *read(size_t))  # the entities that bound it
+    return groups
 
 
 def group_names(path: Path) -> dict[tuple[int, int], str]:

@@ -3,17 +3,17 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.mesh.arrays import Label
+from lognormal_ocp.mesh.arrays import Label, Mesh
 
-type Where = str | int | Callable[[Array], Any]
+type Where = str | int | Callable[[Array], ArrayLike]
 """A group's name or number, or a test on coordinates of shape (3, n)."""
 
 
@@ -27,7 +27,7 @@ class Region:
 class Groups:
     """In each method, `key` names the user's argument for messages."""
 
-    def __init__(self, mesh: Any) -> None:
+    def __init__(self, mesh: Mesh) -> None:
         self._mesh, self._dim = mesh, mesh.topology.dim
         self.members: dict[Label, Integers] = {}
         self._tables: dict[str, list[tuple[int, Integers]]] = {"dx": [], "ds": []}
@@ -42,7 +42,7 @@ class Groups:
         self._mesh.topology.create_connectivity(self._dim - 1, self._dim)
         return Region(self._dim - 1, dolfinx.mesh.exterior_facet_indices(self._mesh.topology))
 
-    def passing(self, dim: int, test: Callable[..., Any]) -> Integers:
+    def passing(self, dim: int, test: Callable[..., ArrayLike]) -> Integers:
         """The cells, or the entities on the boundary, whose vertices all pass a test."""
         if dim == self._dim:
             return np.asarray(dolfinx.mesh.locate_entities(self._mesh, dim, test))
@@ -60,7 +60,7 @@ class Groups:
             raise InputError(f"{key}: the group {label} does not lie on the mesh's cells")
         return Region(label.dim, self.members[label].astype(np.int32))
 
-    def measure(self, key: str, region: Region | None) -> Any:
+    def measure(self, key: str, region: Region | None) -> ufl.Measure:
         if region is None:
             return ufl.dx(self._mesh)
         name, kind = "dx", dolfinx.fem.IntegralType.cell

@@ -4,10 +4,11 @@ import fcntl
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+import ufl
 from dolfinx import fem, jit
 
 from lognormal_ocp.toolchain import cache_folder, compiler
@@ -30,7 +31,7 @@ def compiled[T](comm: MPI.Intracomm, build: Callable[[dict[str, object]], T]) ->
         return build(options)
 
 
-def compile_form(form: Any) -> Any:
+def compile_form(form: ufl.Form) -> fem.Form[np.float64]:
     comm = form.ufl_domains()[0].ufl_cargo().comm
     return compiled(comm, lambda options: fem.form(form, jit_options=options))
 

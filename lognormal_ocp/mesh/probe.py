@@ -1,18 +1,16 @@
 """Finds the cell that holds a point, at any scale of coordinates."""
 
-from typing import Any
-
 import basix
 import numpy as np
 
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.mesh.arrays import geometry_element
+from lognormal_ocp.mesh.arrays import Mesh, geometry_element
 
 SLACK = 1e-8
 """How far outside a cell a point may be, in units of the cell."""
 
 
-def locate(mesh: Any, point: Array, cells: Integers) -> tuple[int, Array] | None:
+def locate(mesh: Mesh, point: Array, cells: Integers) -> tuple[int, Array] | None:
     """One of `cells` that holds the point, and the point's place in the reference cell."""
     nodes = mesh.geometry.dofmaps[0][cells]
     near = np.ones(len(cells), dtype=bool)

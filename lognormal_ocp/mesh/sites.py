@@ -3,52 +3,50 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
 
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.integrand import Array
-from lognormal_ocp.mesh.arrays import positions
+from lognormal_ocp.integrand import Array, Flags
+from lognormal_ocp.mesh.arrays import Mesh, positions
 from lognormal_ocp.mesh.jit import compiled
 
-type Data = float | Callable[[Array], Any] | Any
+type Data = float | Callable[[Array], ArrayLike] | Expr
 """A number, a function of coordinates of shape (3, n), or a scalar UFL expression or Function."""
 
 
 @dataclass(frozen=True)
 class Sites:
     x: Array
-    of_ufl: Callable[[Any], Array]
+    of_ufl: Callable[[Expr], Array]
 
     @classmethod
-    def in_cells(cls, mesh: Any, reference: Array) -> "Sites":
+    def in_cells(cls, mesh: Mesh, reference: Array) -> "Sites":
         """The same points of the reference cell in every cell, cell by cell."""
 
-        def of_ufl(data: Any) -> Array:
+        def of_ufl(data: Expr) -> Array:
+            if data.ufl_shape or set(ufl.domain.extract_domains(data)) - {mesh.ufl_domain()}:
+                raise ValueError("it must be a scalar on the problem's own mesh")
             expression = compiled(
                 mesh.comm, lambda o: fem.Expression(data, reference, mesh.comm, jit_options=o)
             )
             cells = np.arange(len(mesh.geometry.dofmaps[0]), dtype=np.int32)
-            return np.asarray(expression.eval(mesh, cells)).ravel()
+            return np.asarray(expression.eval(mesh, cells), dtype=float).ravel()
 
-        def checked(data: Any) -> Array:
-            if data.ufl_shape or set(ufl.domain.extract_domains(data)) - {mesh.ufl_domain()}:
-                raise ValueError("it must be a scalar on the problem's own mesh")
-            return of_ufl(data)
-
-        return cls(positions(mesh, reference), checked)
+        return cls(positions(mesh, reference), of_ufl)
 
     def __len__(self) -> int:
         return int(self.x.shape[1])
 
-    def values(self, key: str, data: Data, needed: Any = True) -> Array:
+    def values(self, key: str, data: Data, needed: Flags | bool = True) -> Array:
         """`key` names the data in messages. Only the `needed` sites must get finite values."""
         try:
             with np.errstate(all="ignore"):
-                if isinstance(data, ufl.core.expr.Expr):
+                if isinstance(data, Expr):
                     raw = self.of_ufl(data)
                 elif callable(data) or isinstance(data, Real):
                     raw = np.asarray(data(self.x) if callable(data) else data)

@@ -8,25 +8,25 @@ With the adjoint v, the optimal control is z = -v / beta, and w = (u, v) solves 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import basix
 import basix.ufl
 import ufl
 from dolfinx import fem
-from ufl import dx, grad, inner
+from ufl import Measure, dx, grad, inner
+from ufl.core.expr import Expr
 
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.integrand import Array
-from lognormal_ocp.mesh.arrays import geometry_element
+from lognormal_ocp.integrand import Array, Flags
+from lognormal_ocp.mesh.arrays import geometry_element, midpoint
 from lognormal_ocp.mesh.sites import Sites
 from lognormal_ocp.pde.space import Space
 
-type Form = Callable[[Any, Any, Any], Any]
+type Form = Callable[[Expr, Expr, Expr], ufl.Form]
 """Takes the trial function, the test function and k = exp(kappa); returns a UFL form."""
 
 
-def diffusion(u: Any, v: Any, k: Any) -> Any:
+def diffusion(u: Expr, v: Expr, k: Expr) -> ufl.Form:
     return k * inner(grad(u), grad(v)) * dx
 
 
@@ -47,15 +47,17 @@ class Load:
 
 class Forms:
     def __init__(
-        self, space: Space, form: Form, beta: float, d_control: Any, d_observe: Any, held: Any
+        self,
+        space: Space,
+        form: Form,
+        beta: float,
+        d_control: Measure,
+        d_observe: Measure,
+        held: Flags,
     ) -> None:
         self.space, self.beta, self.held = space, beta, held
         # Masses get a rule of their own, or they would take that of k where a form has both.
-        bend = (
-            0
-            if _is_straight(space)
-            else space.domain.dimension * geometry_element(space.mesh).degree
-        )
+        bend = 0 if _is_straight(space) else space.dimension * geometry_element(space.mesh).degree
         self.dx, self.d_control, self.d_observe = (
             measure(degree=2 * space.degree + bend)
             for measure in (dx(space.mesh), d_control, d_observe)
@@ -74,19 +76,18 @@ class Forms:
         on_facets = [each for each in weak.integrals() if each.integral_type() != "cell"]
         if len(self.points) > 1 and on_facets and self.k in ufl.Form(on_facets).coefficients():
             raise InputError("form: k is known on facets only for degree 1 on straight simplices")
+        self.forcing_vector = space.vector(self._linear) if self._linear else 0.0
 
     def set_k(self, values: Array) -> None:
         """`values` are at `k_sites`."""
         self.k.x.array[self.k.function_space.dofmap.list.ravel()] = values
 
-    def a(self, u: Any, v: Any) -> Any:
+    def a(self, u: Expr, v: Expr) -> ufl.Form:
         return ufl.replace(self._bilinear, {self.space.u: u, self.space.v: v})
 
-    def forcing(self, v: Any) -> Any:
-        """The part of the user's form that has no trial function; 0 if there is none."""
-        return ufl.replace(self._linear, {self.space.v: v}) if self._linear else 0
-
-    def optimality(self, W: Any, adapted: bool, f: Any, z: Any, u_d: Any, share: Any) -> Any:
+    def optimality(
+        self, W: ufl.FunctionSpace, adapted: bool, f: Expr, z: Expr, u_d: Expr, share: ufl.Constant
+    ) -> tuple[ufl.Form, ufl.Form]:
         """A + B and F on the mixed space W. Unless `adapted`, the state sees only the given z."""
         (u, v), (u_, v_) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
         beta = fem.Constant(self.space.mesh, self.beta)
@@ -99,7 +100,9 @@ class Forms:
                     'form: with solver = "direct", DOLFINx needs one set of tags for the form, '
                     "on and observe; take the form's measures from Domain.dx and Domain.ds"
                 )
-        return A + B, F + (self.forcing(beta * share * u_) or 0)
+        if self._linear:
+            F += ufl.replace(self._linear, {self.space.v: beta * share * u_})
+        return A + B, F
 
 
 def _is_straight(space: Space) -> bool:
@@ -107,12 +110,11 @@ def _is_straight(space: Space) -> bool:
     return bool(geometry_element(space.mesh).dim == space.domain.dimension + 1)
 
 
-def _coefficient_element(space: Space) -> tuple[Any, Array]:
+def _coefficient_element(space: Space) -> tuple[ufl.AbstractFiniteElement, Array]:
     """k lives at quadrature points: the midpoint for P1 on straight simplices, else a full rule."""
     cell = space.mesh.basix_cell()
-    vertices = basix.geometry(cell)
     if space.degree == 1 and _is_straight(space):
-        return basix.ufl.element("DG", cell, 0), vertices.mean(axis=0)[None]
+        return basix.ufl.element("DG", cell, 0), midpoint(space.mesh)
     degree = 2 * space.degree
     points = basix.make_quadrature(cell, degree)[0]
     return basix.ufl.quadrature_element(cell, degree=degree), points

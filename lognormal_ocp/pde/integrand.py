@@ -7,17 +7,17 @@ import numpy as np
 from lognormal_ocp.integrand import Array, Fingerprint, Layout, Nodes, Traits, generic_node
 from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.model import Model
-from lognormal_ocp.pde.quantities import Meter, Meters
+from lognormal_ocp.pde.observables import Observable, whole_field
 from lognormal_ocp.pde.sketch import sketch
 
 
 class QuantityIntegrand:
     def __init__(
-        self, model: Model, meters: Sequence[Meter], load: Load, purpose: str = ""
+        self, model: Model, parts: Sequence[Observable], load: Load, purpose: str = ""
     ) -> None:
         """Integrands that differ in `purpose` alone get different shelves in a store."""
-        self._model, self._meters, self._load, self._purpose = model, meters, load, purpose
-        solver, layout = model.solver(load.adapted), Layout([each.output for each in meters])
+        self._model, self._parts, self._load, self._purpose = model, parts, load, purpose
+        solver, layout = model.solver(load.adapted), Layout([each.output for each in parts])
         self.traits = Traits(model.dim, layout, model.expansion.sizes, solver.noise, solver.block)
         self._sketches = {each.name: sketch(each.gram()) for each in layout.outputs if each.gram}
 
@@ -30,20 +30,20 @@ class QuantityIntegrand:
     def fingerprint(self) -> Fingerprint:
         """By one solve at a generic node. Stored runs are found by it, so it must not change."""
         model = self._model
-        state = Meters(model).whole_field("", lambda solved: solved.state)
-        with_state = QuantityIntegrand(model, [*self._meters, state], self._load)
+        state = Observable(*whole_field(model, "", lambda solved: solved.state), "")
+        with_state = QuantityIntegrand(model, [*self._parts, state], self._load)
         layout = with_state.traits.layout
         summary = with_state(generic_node(model.dim) / 2)[0, : layout.summary_width]
         # Each number is compared by its channel's norm, as a sketch's entry may be next to zero.
         widths = layout.per_channel(np.ones(len(summary))).astype(int)
         facts = [model.dim, model.space.total, model.beta, model.solver_name, self._load.adapted]
-        words = [*map(str, facts), self._purpose, *(each.description for each in self._meters)]
+        words = [*map(str, facts), self._purpose, *(each.description for each in self._parts)]
         return Fingerprint(" ".join(words), summary, layout.norms(summary).repeat(widths))
 
     def _rows(self, nodes: Nodes) -> Array:
         solved = self._model.solve(nodes, self._load)
         summary, fields = [], []
-        for each in self._meters:
+        for each in self._parts:
             values = each.read(solved).reshape(nodes.shape[0], -1)
             if each.output.sketch:
                 fields.append(values)

@@ -30,7 +30,6 @@ class Matrices:
             self.mass if measure == everywhere else space.matrix(u * v * measure)
             for measure in (forms.d_control, forms.d_observe)
         )
-        self.forcing = space.vector(form) if (form := forms.forcing(v)) else 0.0
 
     @cached_property
     def stiffness(self) -> Stiffness:
@@ -60,6 +59,7 @@ class OptimalitySystem:
 
     def _right_side(self, load: Load) -> RightSide:
         m = self._matrices
-        state = m.mass @ load.source + m.control @ load.control + load.form_share * m.forcing
+        state = m.mass @ load.source + m.control @ load.control
+        state += load.form_share * m.forms.forcing_vector
         parts = np.array([state, -(self._lower @ load.target)])
         return RightSide(parts, np.array([load.boundary, np.zeros_like(load.boundary)]))

@@ -5,17 +5,17 @@ order that no partition changes. With one rank per solve the two differ only in 
 """
 
 from functools import cached_property
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.integrand import Array, Integers
+from lognormal_ocp.integrand import Array, Flags, Integers
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.groups import Region
 from lognormal_ocp.mesh.jit import compile_form
@@ -23,6 +23,8 @@ from lognormal_ocp.mesh.probe import locate
 from lognormal_ocp.mesh.sites import Sites
 from lognormal_ocp.solvers.lanes import Vectors
 from lognormal_ocp.solvers.system import Partition
+
+type Function = fem.Function[np.float64]
 
 
 class Space(Partition):
@@ -37,7 +39,7 @@ class Space(Partition):
         super().__init__(
             self.mesh.comm, domain.dimension, names, owned, size, index_map.size_global
         )
-        self._buffers: dict[int, Any] = {}
+        self._buffers: dict[int, la.Vector[np.float64]] = {}
 
     @cached_property
     def sites(self) -> Sites:
@@ -57,13 +59,18 @@ class Space(Partition):
         self.comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
         return np.asarray(np.argsort(np.argsort(first))[self.names])
 
-    def whole(self, local: Array) -> Array:
+    def whole(self, local: Array | Flags) -> Array:
         whole = np.zeros((*local.shape[:-1], self.total))
         whole[..., self.numbering[: self.owned]] = local[..., : self.owned]
         return self.sum(whole)
 
-    def local(self, whole: Array) -> Array:
-        return whole[..., self.numbering]
+    def local(self, values: ArrayLike, key: str = "values") -> Array:
+        whole = np.asarray(values, dtype=float)
+        if whole.shape != (self.total,):
+            raise InputError(
+                f"{key}: a field here has the shape ({self.total},), not {whole.shape}"
+            )
+        return whole[self.numbering]
 
     def accumulate[T: Vectors](self, parts: T) -> T:
         if self.comm.size > 1:
@@ -77,10 +84,10 @@ class Space(Partition):
             parts[:] = vector.array.reshape(parts.shape)
         return parts
 
-    def matrix(self, form: Any) -> sparse.csr_array:
+    def matrix(self, form: ufl.Form) -> sparse.csr_array:
         return self.as_csr(fem.assemble_matrix(compile_form(form)))
 
-    def as_csr(self, matrix: Any) -> sparse.csr_array:
+    def as_csr(self, matrix: la.MatrixCSR[np.float64]) -> sparse.csr_array:
         arrays = matrix.data.copy(), matrix.indices.copy(), matrix.indptr.astype(np.int32)
         wide = sparse.csr_array(
             arrays, shape=(self.size, matrix.indices.max(initial=self.size) + 1)
@@ -89,25 +96,26 @@ class Space(Partition):
         local.eliminate_zeros()
         return local
 
-    def whole_matrix(self, local: sparse.csr_array) -> sparse.csr_array:
+    def whole_matrix(self, local: sparse.sparray) -> sparse.csr_array:
         part = local.tocoo()
         entries = part.data, (self.numbering[part.row], self.numbering[part.col])
         return self.comm.allreduce(sparse.csr_array(entries, shape=(self.total, self.total)))
 
-    def vector(self, form: Any) -> Array:
+    def vector(self, form: ufl.Form) -> Array:
         return np.array(fem.assemble_vector(compile_form(form)).array)
 
-    def function(self, name: str, local: Array | None = None) -> Any:
-        function = fem.Function(self.V, name=name)
+    def function(self, name: str, local: Array | None = None) -> Function:
+        function: Function = fem.Function(self.V, name=name, dtype=np.float64)
         if local is not None:
             function.x.array[:] = local
         return function
 
-    def touches(self, region: Region) -> Any:
+    def touches(self, region: Region) -> Flags:
         """Which degrees of freedom lie on a region."""
         self.mesh.topology.create_connectivity(region.dim, self.domain.dimension)
         marks = np.zeros(self.size)
-        marks[fem.locate_dofs_topological(self.V, region.dim, region.entities, remote=False)] = 1
+        entities = region.entities.astype(np.int32)
+        marks[fem.locate_dofs_topological(self.V, region.dim, entities, remote=False)] = 1
         return self.accumulate(marks) > 0
 
     def probe(self, key: str, point: Array, cells: Integers | None = None) -> Array:

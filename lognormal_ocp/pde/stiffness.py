@@ -7,7 +7,7 @@ form is assembled by DOLFINx at each node.
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from scipy import sparse
 
 from lognormal_ocp.integrand import Array
@@ -56,8 +56,7 @@ class Stiffness(MatrixFamily):
 
     def _assemble(self, k: Array) -> Array:
         self._forms.set_k(k)
-        self._assembled.data[:] = 0
-        fem.assemble_matrix(self._assembled, self._form)
+        _reassemble(self._assembled, self._form)
         return np.asarray(self._forms.space.as_csr(self._assembled)[self.rows, self.columns])
 
     def _derive_map(self) -> tuple[sparse.csr_array, Array]:
@@ -71,8 +70,7 @@ class Stiffness(MatrixFamily):
 
         def cell_matrices(k: Array) -> Array:
             forms.set_k(np.tile(k, len(dofs)))
-            matrix.data[:] = 0
-            fem.assemble_matrix(matrix, form)
+            _reassemble(matrix, form)
             rows = matrix.data[: owned * width**2].reshape(-1, width)
             return np.asarray(rows[broken.dofmap.list[:owned]].reshape(owned, -1))
 
@@ -106,3 +104,8 @@ class Stiffness(MatrixFamily):
     def _all(self, holds: object) -> bool:
         """All ranks of a mesh have to take the same path."""
         return all(self._forms.space.comm.allgather(bool(holds)))
+
+
+def _reassemble(matrix: la.MatrixCSR[np.float64], form: fem.Form[np.float64]) -> None:
+    matrix.data[:] = 0
+    fem.assemble_matrix(matrix, form)  # type: ignore[arg-type]  # mypy misses this overload

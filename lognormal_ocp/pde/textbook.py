@@ -1,5 +1,7 @@
 """`solver = "direct"`: assemble A + B from its form and factor it, at every node."""
 
+from typing import cast
+
 import numpy as np
 from basix.ufl import mixed_element
 from dolfinx import fem
@@ -8,6 +10,7 @@ from dolfinx.fem.petsc import LinearProblem
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.jit import compiled
 from lognormal_ocp.pde.forms import Forms, Load
+from lognormal_ocp.pde.space import Function
 from lognormal_ocp.solvers.system import Unsolved
 
 
@@ -57,12 +60,12 @@ class Textbook:
             self._data, (load.source, load.control, load.target), strict=True
         ):
             function.x.array[:] = values
-        self._share.value = load.form_share
+        self._share.value[...] = load.form_share
         self._boundary.x.array[self._places[0]] = load.boundary
         solutions = np.empty((len(k), *self._places.shape))
         for row, values in enumerate(k):
             self._forms.set_k(values)
-            solutions[row] = self._problem.solve().x.array[self._places]
+            solutions[row] = cast(Function, self._problem.solve()).x.array[self._places]
             if self._problem.solver.getConvergedReason() < 0:
                 raise Unsolved(row, "the LU factorisation failed")
         return solutions

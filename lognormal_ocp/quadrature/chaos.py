@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lognormal_ocp.errors import InputError, as_count
-from lognormal_ocp.integrand import Array
+from lognormal_ocp.integrand import Array, Flags, Value
 from lognormal_ocp.quadrature.rules import hermite
 
 BASIS_ENTRIES = 2**22
@@ -45,7 +45,7 @@ class Chaos:
     def __len__(self) -> int:
         return len(self.coefficients)
 
-    def __call__(self, y: ArrayLike) -> Any:
+    def __call__(self, y: ArrayLike) -> Value:
         """The surrogate at one point, of shape (dim,), or at many, of shape (n, dim)."""
         points, dim = np.asarray(y, dtype=float), self.degrees.shape[1]
         if points.ndim not in (1, 2) or points.shape[-1] != dim:
@@ -58,11 +58,11 @@ class Chaos:
         return values if points.ndim == 2 else values[0]
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Value:
         return self.coefficients[~self._varying].sum(axis=0)
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> Value:
         """Parseval's sum, for each entry of the value."""
         return np.sum(self.coefficients[self._varying] ** 2, axis=0)
 
@@ -96,9 +96,9 @@ class Chaos:
         sizes = np.diff([*range(0, count, 2048), count])
         return np.concatenate([active(random.standard_normal((size, dim))) for size in sizes])
 
-    def quantile(self, level: ArrayLike, count: int = 100_000, seed: int = 0) -> Any:
+    def quantile(self, level: ArrayLike, count: int = 100_000, seed: int = 0) -> Value:
         """Quantiles, from `count` samples of the surrogate."""
-        return np.quantile(self.sample(count, seed), np.asarray(level, dtype=float), axis=0)
+        return cast(Value, np.quantile(self.sample(count, seed), np.asarray(level, float), axis=0))
 
     def density(self, values: ArrayLike, count: int = 100_000, seed: int = 0) -> Array:
         """The probability density of a scalar at `values`: a kernel estimate from samples."""
@@ -109,10 +109,10 @@ class Chaos:
         return np.asarray(gaussian_kde(self.sample(count, seed))(values))
 
     @property
-    def _varying(self) -> Any:
-        return np.diff(self.degrees.indptr) > 0
+    def _varying(self) -> Flags:
+        return np.asarray(np.diff(self.degrees.indptr) > 0)
 
-    def _shares(self, counted: Any) -> Array:
+    def _shares(self, counted: Flags) -> Array:
         """One row per parameter. An array has a share for each entry; a field has one, by norm."""
         amplitudes = self.coefficients if self._gram is None else self.norms
         energy = amplitudes.reshape(len(self), -1) ** 2

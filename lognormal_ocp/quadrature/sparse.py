@@ -8,7 +8,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from lognormal_ocp.errors import InputError, check_choice, check_number, keep_count
+from lognormal_ocp.errors import InputError, check_choice, check_number, keep, keep_count
 from lognormal_ocp.integrand import Array, Nodes, Output, Traits
 from lognormal_ocp.quadrature import indicators
 from lognormal_ocp.quadrature.chaos import Chaos
@@ -53,7 +53,7 @@ class SparseQuadrature:
         if self.rho is not None:
             if self.indicator != "a-priori":
                 raise InputError('rho: only indicator = "a-priori" uses it')
-            object.__setattr__(self, "rho", tuple(self.rho))
+            keep(self, rho=tuple(self.rho))
             for weight in self.rho:
                 check_number("rho", weight, above=0, below=1e70)
 

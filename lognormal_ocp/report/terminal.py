@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from lognormal_ocp.study.result import Result
+from lognormal_ocp.study.result import Result, Row
 
 
 def console() -> Console:
@@ -21,9 +21,7 @@ def console() -> Console:
 
 
 @contextmanager
-def progress(
-    budget: int, name: str | None, silent: bool
-) -> Iterator[Callable[[dict[str, Any]], None]]:
+def progress(budget: int, name: str | None, silent: bool) -> Iterator[Callable[[Row], None]]:
     """`name` is a scalar quantity to show, if there is one."""
     out = console()
     if silent:
@@ -34,22 +32,22 @@ def progress(
         with Progress(*columns, console=out, transient=True) as bar:
             task = bar.add_task("setting up", total=budget)
             yield lambda row: bar.update(
-                task, completed=row.get("solves", 0), description=_line(row, name)
+                task, completed=int(row.get("solves", 0)), description=_line(row, name)
             )
     else:
         last = [0.0, time.monotonic()]
 
-        def log(row: dict[str, Any]) -> None:
+        def log(row: Row) -> None:
             if "solves" not in row:
                 print(_line(row, name), flush=True)
             elif row["solves"] >= 2 * last[0] or time.monotonic() > last[1] + 30:
-                last[:] = row["solves"], time.monotonic()
+                last[:] = int(row["solves"]), time.monotonic()
                 print(f"{row['solves']:>7} of {budget} solves: {_line(row, name)}", flush=True)
 
         yield log
 
 
-def _line(row: Mapping[str, Any], name: str | None) -> str:
+def _line(row: Row, name: str | None) -> str:
     if "solves" not in row:
         return (
             f"round {row['round']} on {row['nodes']} nodes: objective {row['objective']:.9g}, "

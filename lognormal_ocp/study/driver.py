@@ -1,12 +1,11 @@
 """The one loop. It owns the budget, the tolerance, interruption, the history and the result."""
 
 import time
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
-from lognormal_ocp.errors import AccuracyWarning, InputError, Interrupted
+from lognormal_ocp.errors import InputError, Interrupted, warn
 from lognormal_ocp.quadrature.method import Method, Stopped
 from lognormal_ocp.study.level import Level
 from lognormal_ocp.study.result import Result, Row
@@ -83,9 +82,7 @@ def check_method(method: object) -> None:
 
 def warn_if_short(result: Result, method: Method) -> None:
     if method.tolerance is not None and result.stopped != "tolerance":
-        warnings.warn(
+        warn(
             f"the tolerance {method.tolerance:g} was not reached: the run stopped at "
-            f"{result.stopped} after {result.solves} solves",
-            AccuracyWarning,
-            stacklevel=3,
+            f"{result.stopped} after {result.solves} solves"
         )

@@ -47,7 +47,7 @@ def interval():
     "risk", [Risk(), Risk("mean-variance", weight=2.0), Risk("cvar", level=0.7)]
 )
 def test_taylor_remainders(region, risk):
-    model, random = square(**REGIONS[region])._model, np.random.default_rng(0)
+    model, random = square(**REGIONS[region]).model, np.random.default_rng(0)
     controls, nodes = Controls(model, None, None), sparse.csr_array(samples(12, 3))
     z, direction = random.standard_normal((2, len(controls.entries)))
     with closing(Dealer(MPI.COMM_SELF, MPI.COMM_SELF)) as dealer:

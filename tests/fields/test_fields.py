@@ -12,7 +12,7 @@ from lognormal_ocp.mesh.sites import Sites
 
 def modes_at(field, domain, points):
     x = np.pad(np.transpose(points), ((0, 3 - len(points[0])), (0, 0)))
-    expanded = field._expand(domain)
+    expanded = field.expand(domain)
     return np.array([expanded.mode(j)(x) for j in range(len(expanded.sizes))])
 
 
@@ -29,7 +29,7 @@ def test_wavelets_are_hierarchical_hats():
     field = lo.WaveletField(decay=1, amplitude=2, levels=2)
     found = modes_at(field, lo.Domain.unit("interval", 4), [(0.25,), (0.5,), (0.875,)])
     assert found == pytest.approx(np.array([[1, 2, 0.5], [1, 0, 0], [0, 0, 0.5]]))
-    assert len(field._expand(lo.Domain.unit("square", 4)).sizes) == 9
+    assert len(field.expand(lo.Domain.unit("square", 4)).sizes) == 9
 
 
 @pytest.mark.parametrize("cells", [16, 1000])
@@ -41,7 +41,7 @@ def test_matern_eigenvalues_match_the_closed_form(cells):
         [optimize.brentq(secular, k * np.pi + 0.01, (k + 1) * np.pi) for k in range(20)]
     )
     field = lo.MaternField(std=2, length=1, smoothness=0.5, terms=20)
-    expanded = field._expand(lo.Domain.unit("interval", cells))
+    expanded = field.expand(lo.Domain.unit("interval", cells))
     assert (expanded.sizes[:4] / 2) ** 2 == pytest.approx(
         [0.7388, 0.1380, 0.0451, 0.0213], abs=5e-5
     )
@@ -84,7 +84,7 @@ def test_warnings_about_truncation_and_resolution():
 def test_a_share_that_cannot_be_captured_is_refused():
     field = lo.MaternField(std=1, length=1e-3, smoothness=0.5, captured=0.99)
     with pytest.raises(lo.InputError, match="captured"):
-        field._expand(lo.Domain.unit("square", 4))
+        field.expand(lo.Domain.unit("square", 4))
 
 
 @quiet_about_fields
@@ -110,7 +110,7 @@ def test_values_do_not_depend_on_the_cache(monkeypatch, room):
     )
     sites = Sites.in_cells(domain.mesh, np.array([[0.5]]))
     values, modes = (
-        expansion.FieldValues(field._expand(domain), sites),
+        expansion.FieldValues(field.expand(domain), sites),
         modes_at(field, domain, sites.x.T),
     )
     for seed, density in enumerate([0.2, 1, 0.2] * 4):

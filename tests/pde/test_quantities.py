@@ -68,7 +68,7 @@ def test_the_chaos_of_the_pair_is_in_the_w_norm(problem):
 
 
 def test_sketches_keep_norms():
-    space = lo.Problem(lo.Domain.unit("square", 40), FIELD, beta=1.0, target=1.0)._model.space
+    space = lo.Problem(lo.Domain.unit("square", 40), FIELD, beta=1.0, target=1.0).model.space
     x, y, _ = space.whole(space.sites.x)
     for form in (space.u * space.v, ufl.inner(ufl.grad(space.u), ufl.grad(space.v))):
         gram = space.whole_matrix(space.matrix(form * ufl.dx))

@@ -25,7 +25,7 @@ def assert_agrees(domain, solver="auto", field=FIELD, y=Y, accuracy=1e-9, **opti
             expected = getattr(theirs, name).x.array
             difference = getattr(ours, name).x.array - expected
             assert np.abs(difference).max() <= accuracy * np.abs(expected).max()
-    return fast._model
+    return fast.model
 
 
 def scaled_square(size):
@@ -107,7 +107,7 @@ def test_a_block_of_nodes_with_the_mumps_factor(monkeypatch):
     )
     expected = lo.expectation(direct, quantities, method).mean
     assert lo.expectation(fast, quantities, method).mean == pytest.approx(expected, rel=1e-9)
-    assert isinstance(fast._model.solver(True).linear._many.inverse, preconditioners.Factor)
+    assert isinstance(fast.model.solver(True).linear._many.inverse, preconditioners.Factor)
 
 
 def test_a_far_node_gets_a_fresh_factor():
@@ -136,7 +136,7 @@ def test_multigrid_steps_stay_level():
         domain = lo.Domain.unit("square", cells)
         problem = lo.Problem(domain, FIELD, beta=1e-4, target=1.0, solver="iterative")
         problem.solve(Y)
-        steps.append(problem._model.solver(True).linear.steps)
+        steps.append(problem.model.solver(True).linear.steps)
     assert steps[1] <= 1.4 * steps[0]
 
 
@@ -144,4 +144,4 @@ def test_an_adjoint_that_is_only_rounding_needs_no_fresh_factor():
     options = {"source": 1.0, "target_from_control": 0.0}
     problem = lo.Problem(lo.Domain.unit("square", 24), FIELD, beta=1e-4, **options)
     assert np.abs(problem.solve([0, 0, 1e-9]).control.x.array).max() < 1e-8
-    assert problem._model.solver(True).linear.refreshes == 0
+    assert problem.model.solver(True).linear.refreshes == 0

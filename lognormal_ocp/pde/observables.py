@@ -1,0 +1,123 @@
+"""Observables: how each quantity is read off a batch of solves."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import cast
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+
+from lognormal_ocp.errors import InputError
+from lognormal_ocp.fields.expansion import FieldValues
+from lognormal_ocp.integrand import Array, Output
+from lognormal_ocp.mesh.jit import compile_form
+from lognormal_ocp.mesh.sites import Sites
+from lognormal_ocp.pde.model import Model, Solved
+from lognormal_ocp.pde.quantities import FIELDS, Quantities, Quantity, Solution
+from lognormal_ocp.pde.sketch import SKETCH
+
+type Reader = Callable[[Solved], Array]
+"""Gives a row per node, of whole arrays for a field."""
+
+
+@dataclass(frozen=True)
+class Observable:
+    output: Output
+    read: Reader
+    description: str
+    """Stores recognise the quantity by this, so it must not change."""
+
+
+def observables(model: Model, quantities: Quantities) -> list[Observable]:
+    if not isinstance(quantities, Mapping) or not quantities:
+        raise InputError('quantities: needs at least one, as in {"J": Quantity("cost")}')
+    for name in quantities:
+        if name in ("solves", "seconds") or any(name == f"{n}_error" for n in quantities):
+            raise InputError(f"quantities.{name}: the history has such a column; rename it")
+    return [
+        Observable(*_reader(model, name, each), repr(each))
+        if isinstance(each, Quantity)
+        else _functional(model, name, each)
+        for name, each in quantities.items()
+    ]
+
+
+def whole_field(model: Model, name: str, local: Reader) -> tuple[Output, Reader]:
+    space, mass = model.space, model.matrices.mass
+    output = Output(name, (space.total,), SKETCH, cache(lambda: space.whole_matrix(mass)))
+    return output, lambda solved: space.whole(local(solved))
+
+
+def _reader(model: Model, name: str, quantity: Quantity) -> tuple[Output, Reader]:
+    of = quantity.of
+    if of == "cost":
+        return Output(name), model.cost
+    if of == "pair":
+        return _pair(model, name)
+    if quantity.at is not None:
+        return Output(name), _point(model, f"quantities.{name}.at", of, quantity.at)
+    if quantity.integral:
+        mass = model.matrices.control if of == "control" else model.matrices.mass
+        return Output(name), _linear(model, of, mass.sum(axis=0))
+    return whole_field(model, name, lambda solved: model.field(solved, of))
+
+
+def _linear(model: Model, of: str, weights: Array) -> Reader:
+    used = np.flatnonzero(weights)
+    return lambda solved: model.space.sum((model.field(solved, of)[:, used] * weights[used]).sum(1))
+
+
+def _point(model: Model, key: str, of: str, at: Sequence[float]) -> Reader:
+    space, needed = model.space, model.space.mesh.geometry.dim
+    if len(at) < needed or any(at[needed:]) or len(at) > 3:
+        raise InputError(f"{key}: this mesh needs {needed} coordinates, not {list(at)}")
+    point = np.append(at, [0.0] * 3)[:3]
+    weights = space.probe(key, point)
+    if of == "kappa":
+        nodal = space.sites.of_ufl
+        sites = Sites(point[:, None], lambda data: space.sum(nodal(data)[None] @ weights))
+        kappa = FieldValues(model.expansion, sites)
+        return lambda solved: kappa(solved.nodes)
+    if of == "control" and (region := model.acts_on) is not None:
+        if region.dim == space.dimension:
+            weights = space.probe(key, point, region.entities)
+        elif space.comm.allreduce(np.abs(weights[~model.controlled]).sum()) > 1e-6:
+            weights[:] = 0
+    return _linear(model, of, weights)
+
+
+def _pair(model: Model, name: str) -> tuple[Output, Reader]:
+    space = model.space
+    form = ufl.inner(ufl.grad(space.u), ufl.grad(space.v)) * ufl.dx
+    laplace = space.whole_matrix(space.matrix(form))
+    gram = sparse.block_diag([model.beta * laplace, laplace], format="csr")
+    output = Output(name, (2, space.total), SKETCH, lambda: gram)
+    return output, lambda solved: space.whole(np.stack([solved.state, solved.adjoint], axis=1))
+
+
+def _functional(model: Model, name: str, define: Callable[[Solution], ufl.Form]) -> Observable:
+    functions = {field: model.space.function(field) for field in FIELDS}
+    cost = fem.Constant(model.space.mesh, 0.0)
+    form = define(Solution(**functions, cost=cast(float, cost))) if callable(define) else None
+    if not isinstance(form, ufl.Form) or form.arguments():
+        raise InputError(
+            f"quantities.{name}: must be a Quantity, or a function that returns a UFL "
+            "functional, such as lambda s: s.state**2 * ufl.dx"
+        )
+    used = [field for field in FIELDS if functions[field] in form.coefficients()]
+    compiled = compile_form(form)
+
+    def read(solved: Solved) -> Array:
+        fields = {field: model.field(solved, field) for field in used}
+        values = model.cost(solved) if cost in form.constants() else np.zeros(len(solved.state))
+        for row in range(len(values)):
+            cost.value = values[row]
+            for field, rows in fields.items():
+                functions[field].x.array[:] = rows[row]
+            values[row] = fem.assemble_scalar(compiled)
+        return model.space.sum(values)
+
+    return Observable(Output(name), read, f"functional of {used}")
