@@ -25,7 +25,7 @@ def index_sets(problem, indicator, budget):
     integrand = QuantityIntegrand(model, observables(model, Z_MID), model.load)
     with open_study(None, MPI.COMM_WORLD, MPI.COMM_SELF) as study:
         _, run = study.run(integrand, lo.SparseQuadrature(indicator=indicator, max_solves=budget))
-    ledger, grid = run.ledger, run.ledger.grid
+    surpluses, grid = run.surpluses, run.surpluses.grid
     chosen = [index for index in run.indicator.chosen if index in grid.numbers]
 
     members, with_neighbours, spent = IndexSet(), [ROOT], 1
@@ -39,8 +39,8 @@ def index_sets(problem, indicator, budget):
         with_neighbours = chosen
     if unsolved := [index for index in with_neighbours if index not in grid.numbers]:
         nodes = grid.new_nodes(unsolved)
-        ledger.add(unsolved, nodes, np.vstack([run.values, integrand(nodes)]))
+        surpluses.add(unsolved, nodes, np.vstack([run.values, integrand(nodes)]))
     return [
-        [(index, ledger.shifts[grid.numbers[index], 0], grid.cost(index)) for index in indices]
+        [(index, surpluses.shifts[grid.numbers[index], 0], grid.cost(index)) for index in indices]
         for indices in (chosen, with_neighbours)
     ]

@@ -107,6 +107,11 @@ class Integrand(Protocol):
     def fingerprint(self) -> Fingerprint: ...
 
 
+def ratio(top: Value, bottom: Array) -> Array:
+    """Zero where the bottom is."""
+    return np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 0)
+
+
 def generic_node(dim: int) -> Nodes:
     """A node on no grid and no plane of symmetry, with every parameter active.
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lognormal_ocp.errors import InputError, as_count
-from lognormal_ocp.integrand import Array, Flags, Value
+from lognormal_ocp.integrand import Array, Flags, Value, ratio
 from lognormal_ocp.quadrature.rules import hermite
 
 BASIS_ENTRIES = 2**22
@@ -118,5 +118,4 @@ class Chaos:
         energy = amplitudes.reshape(len(self), -1) ** 2
         parts = (self.degrees[counted] > 0).T.astype(float) @ energy[counted]
         total = energy[self._varying].sum(axis=0)
-        shares = np.divide(parts, total, out=np.zeros_like(parts), where=total > 0)
-        return np.asarray(shares).reshape(-1, *amplitudes.shape[1:])
+        return ratio(parts, total).reshape(-1, *amplitudes.shape[1:])

@@ -6,86 +6,87 @@ rank counts agree, and a longer run repeats a shorter one node for node.
 
 import heapq
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Protocol
 
 import numpy as np
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.quadrature.indices import ROOT, Index, IndexSet, unit
-from lognormal_ocp.quadrature.ledger import Ledger
-from lognormal_ocp.quadrature.outlook import Goal, Outlook
+from lognormal_ocp.quadrature.indices import ROOT, Index, IndexSet, levels, unit
+from lognormal_ocp.quadrature.profits import Goal, Profits
+from lognormal_ocp.quadrature.remainder import Remainder
+from lognormal_ocp.quadrature.surpluses import NOISE_MARGIN, Surpluses
 
 GROWTH = 0.1
 """A batch's size, as a share of the solves so far."""
+FIRST_DIMENSIONS = 4
+"""So many are opened before there is anything to forecast from."""
+WORTHY = 1e3
+"""A short margin is not worth emptying: below the best profit over this, children come first."""
+FILLERS = 50
+"""The candidates that are tried for what is left of a batch."""
 
 
-class Indicator(Protocol):
-    chosen: list[Index]
-    """The paper's Lambda, in order."""
+class Indicator(ABC):
+    def __init__(self, surpluses: Surpluses) -> None:
+        self._surpluses, self._grid = surpluses, surpluses.grid
+        self.chosen = [ROOT]
+        """The paper's Lambda, in order."""
 
-    def next_batch(self, outlook: Callable[[], Outlook], room: int) -> list[Index]:
+    @abstractmethod
+    def next_batch(self, remainder: Callable[[], Remainder], room: int) -> list[Index]:
         """Admissible indices, best first; at most `room` join `chosen`. Empty if none is left."""
 
-
-def batch_size(ledger: Ledger) -> int:
-    """A multiple of 32 after the start, which fills the solver's blocks of 16 on two ranks."""
-    solves = ledger.grid.size
-    return 16 if solves < 64 else 32 * math.ceil(GROWTH * solves / 32)
+    def _batch_size(self) -> int:
+        """A multiple of 32 after the start, which fills the solver's blocks of 16 on two ranks."""
+        return 16 if self._grid.size < 64 else 32 * math.ceil(GROWTH * self._grid.size / 32)
 
 
-class Predicted:
-    """Solves the neighbours with the largest predicted contribution per solve, and keeps them."""
+class Predicted(Indicator):
+    """Solves the neighbours with the largest predicted profit, and keeps them."""
 
-    def __init__(self, ledger: Ledger) -> None:
-        self.chosen = [ROOT]
-        self._ledger = ledger
-
-    def next_batch(self, outlook: Callable[[], Outlook], room: int) -> list[Index]:
+    def next_batch(self, remainder: Callable[[], Remainder], room: int) -> list[Index]:
         if len(self.chosen) == 1:
-            batch = [unit(j) for j in self._ledger.leading[:4].tolist()]
+            batch = [unit(j) for j in self._surpluses.leading[:FIRST_DIMENSIONS].tolist()]
         else:
-            batch = self._best(outlook())
+            batch = self._best(remainder().profits, explore=bool(remainder().unexplained.any()))
         self.chosen += batch[:room]
         return batch[:room]
 
-    def _best(self, outlook: Outlook) -> list[Index]:
-        if not len(outlook.costs):
+    def _best(self, profits: Profits, explore: bool) -> list[Index]:
+        if not len(profits.costs):
             return []
         # Rounded, so that noise in the last digits does not break ties.
-        merit = np.round(np.log(outlook.promise / outlook.costs + 1e-300), 2)
-        plain = np.round(outlook.plainness + np.log(outlook.costs), 9)
+        merit = np.round(np.log(profits.predicted() + 1e-300), 2)
+        plain = np.round(profits.plainness(), 9)
         by_merit = np.lexsort((plain, -merit))
-        # A short front is not worth emptying: the best candidates' children come first.
-        worthy = by_merit[merit[by_merit] >= merit.max() - math.log(1e3)]
-        orders = [worthy, np.argsort(plain, stable=True)] if outlook.in_doubt else [worthy]
-        batch: list[int] = []
-        for order in orders:
-            batch += _fill(order, outlook.costs, batch_size(self._ledger))
-        return [outlook.index(candidate) for candidate in dict.fromkeys(batch)]
+        worthy = by_merit[merit[by_merit] >= merit.max() - math.log(WORTHY)]
+        batch = _fill(worthy, profits.costs, self._batch_size())
+        if explore:
+            batch += _fill(np.argsort(plain, stable=True), profits.costs, self._batch_size())
+        return [profits.index(candidate) for candidate in dict.fromkeys(batch)]
 
 
 def _fill(order: Integers, costs: Integers, size: int) -> list[int]:
     """The leading candidates, and then the first of the rest that still fit into `size` solves."""
     taken = order[: max(1, np.searchsorted(np.cumsum(costs[order]), size, side="right"))].tolist()
     left = size - costs[taken].sum()
-    for candidate in order[len(taken) : len(taken) + 50].tolist():
+    for candidate in order[len(taken) : len(taken) + FILLERS].tolist():
         if costs[candidate] <= left:
             taken.append(candidate)
             left -= costs[candidate]
     return list(taken)
 
 
-class ReducedNeighbours:
+class ReducedNeighbours(Indicator):
     """Algorithm 1's Lambda and a queue of its reduced forward neighbours.
 
     These reach only one dimension past those in Lambda.
     """
 
-    def __init__(self, ledger: Ledger) -> None:
-        self.chosen = [ROOT]
-        self._ledger = ledger
+    def __init__(self, surpluses: Surpluses) -> None:
+        super().__init__(surpluses)
         self._members = IndexSet()
         self._queue: list[tuple[float, Index]] = []
 
@@ -93,18 +94,19 @@ class ReducedNeighbours:
         """Moves the head of the queue to Lambda; returns the indices that become neighbours."""
         index = heapq.heappop(self._queue)[1]
         self.chosen.append(index)
-        grid = self._ledger.grid
-        new = self._members.admit(index, grid.dim)
-        return [each for each in new if max(k for _, k in each) <= grid.family.top_level]
+        new = self._members.admit(index, self._grid.dim)
+        return [each for each in new if max(levels(each)) <= self._grid.family.top_level]
 
 
 class APriori(ReducedNeighbours):
     """Takes the neighbour with the smallest b_nu (r = 2), and solves only those that it takes."""
 
-    def __init__(self, ledger: Ledger, rho: Sequence[float] | None) -> None:
-        super().__init__(ledger)
-        dim = ledger.grid.dim
-        self._rho = default_rho(dim, ledger.traits.sizes) if rho is None else np.array(rho, float)
+    def __init__(self, surpluses: Surpluses, rho: Sequence[float] | None) -> None:
+        super().__init__(surpluses)
+        dim = surpluses.grid.dim
+        self._rho = (
+            default_rho(dim, surpluses.traits.sizes) if rho is None else np.array(rho, float)
+        )
         if len(self._rho) != dim:
             raise InputError(f"rho: needs one weight per parameter, {dim}, not {len(self._rho)}")
         self._queue = [(0.0, unit(0))]
@@ -115,41 +117,40 @@ class APriori(ReducedNeighbours):
             for j, level in index
         )
 
-    def next_batch(self, outlook: Callable[[], Outlook], room: int) -> list[Index]:
+    def next_batch(self, remainder: Callable[[], Remainder], room: int) -> list[Index]:
         first, spent = len(self.chosen), 0
-        while self._queue and spent < batch_size(self._ledger) and len(self.chosen) - first < room:
+        while self._queue and spent < self._batch_size() and len(self.chosen) - first < room:
             for index in self._choose_first():
                 heapq.heappush(self._queue, (self.log_b(index), index))
-            spent += self._ledger.grid.cost(self.chosen[-1])
+            spent += self._grid.cost(self.chosen[-1])
         return self.chosen[first:]
 
 
 class APosteriori(ReducedNeighbours):
     """Solves all neighbours, and takes the one with the largest contribution."""
 
-    def __init__(self, ledger: Ledger, goal: Goal) -> None:
-        super().__init__(ledger)
-        self._goal = goal
-        self._unrated: list[Index] = []
+    def __init__(self, surpluses: Surpluses, goal: Goal) -> None:
+        super().__init__(surpluses)
+        self._goal, self._unrated = goal, [unit(0)]
 
-    def next_batch(self, outlook: Callable[[], Outlook], room: int) -> list[Index]:
-        ledger, first = self._ledger, len(self.chosen)
-        if len(ledger.grid.numbers) == 1:
-            self._unrated = [unit(0)]
+    def next_batch(self, remainder: Callable[[], Remainder], room: int) -> list[Index]:
+        if len(self._grid.numbers) == 1:
             return self._unrated
-        size = np.where(ledger.size > 0, ledger.size, 1)
+        first, size = len(self.chosen), self._surpluses.size
         for index in self._unrated:
-            number = ledger.grid.numbers[index]
-            shift, energy = ledger.layout.norms(ledger.shifts[number]), ledger.energies[number]
-            gain = np.max((shift if self._goal == "moments" else np.sqrt(energy)) / size)
-            # Below the noise all are equal, and low orders go first, so that none is starved.
-            order = sum(level for _, level in index)
-            key = -float(f"{gain:.3e}") if gain > 4 * ledger.traits.noise else order
-            heapq.heappush(self._queue, (key, index))
+            heapq.heappush(self._queue, (self._rank(index, np.where(size > 0, size, 1)), index))
         self._unrated = []
         while self._queue and not self._unrated and len(self.chosen) - first < room:
             self._unrated = self._choose_first()
         return self._unrated
+
+    def _rank(self, index: Index, size: Array) -> float:
+        surpluses, number = self._surpluses, self._grid.numbers[index]
+        shift, energy = surpluses.layout.norms(surpluses.shifts[number]), surpluses.energies[number]
+        gain = np.max((shift if self._goal == "moments" else np.sqrt(energy)) / size)
+        # Below the noise all are equal, and low orders go first, so that none is starved.
+        is_noise = gain <= NOISE_MARGIN * surpluses.traits.noise
+        return sum(levels(index)) if is_noise else -float(f"{gain:.3e}")
 
 
 def default_rho(dim: int, sizes: Array | None) -> Array:

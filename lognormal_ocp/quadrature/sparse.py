@@ -12,12 +12,13 @@ from lognormal_ocp.errors import InputError, check_choice, check_number, keep, k
 from lognormal_ocp.integrand import Array, Nodes, Output, Traits
 from lognormal_ocp.quadrature import indicators
 from lognormal_ocp.quadrature.chaos import Chaos
-from lognormal_ocp.quadrature.front import Front
 from lognormal_ocp.quadrature.indices import ROOT, Index
-from lognormal_ocp.quadrature.ledger import Ledger
+from lognormal_ocp.quadrature.margin import Margin
 from lognormal_ocp.quadrature.method import Reduce, Run, yardstick
-from lognormal_ocp.quadrature.outlook import Goal, Outlook
+from lognormal_ocp.quadrature.profits import Goal, Profits
+from lognormal_ocp.quadrature.remainder import Remainder
 from lognormal_ocp.quadrature.rules import FAMILIES
+from lognormal_ocp.quadrature.surpluses import Surpluses
 
 IndicatorName = Literal["predicted", "a-posteriori", "a-priori"]
 WITNESSES_AFTER = 16
@@ -66,11 +67,11 @@ class Adaptation(Run):
 
     def __init__(self, method: SparseQuadrature, traits: Traits) -> None:
         super().__init__(traits)
-        self._method, self.ledger = method, Ledger(traits, FAMILIES[method.rule])
-        self._grid, self._front = self.ledger.grid, Front(self.ledger.grid)
+        self._method, self.surpluses = method, Surpluses(traits, FAMILIES[method.rule])
+        self._grid, self._margin = self.surpluses.grid, Margin(self.surpluses.grid)
         self.indicator = self._choose_indicator()
         self._pending, self._is_last = [ROOT], False
-        self._forecast: Outlook | None = None
+        self._known: Remainder | None = None
 
     def propose(self, room: int) -> Nodes | None:
         if not self._grid.size:
@@ -78,39 +79,41 @@ class Adaptation(Run):
         if self._is_last:
             return None
         batch = self._next_indices()
-        witnesses = not self.ledger.witnessed and self._grid.size >= WITNESSES_AFTER and room >= 2
+        witnesses = (
+            self.surpluses.witnessed is None and self._grid.size >= WITNESSES_AFTER and room > 1
+        )
         costs = accumulate(map(self._grid.cost, batch))
         self._pending = batch[: sum(cost <= room - 2 * witnesses for cost in costs)]
         # Filling up the budget with other indices would make the batch depend on it.
         self._is_last = len(self._pending) < len(batch)
-        return self.ledger.nodes_of(self._pending, witnesses) if batch else None
+        return self.surpluses.nodes_of(self._pending, witnesses) if batch else None
 
     def accept(self, nodes: Nodes, values: Array) -> None:
         super().accept(nodes, values)
-        self.ledger.add(self._pending, nodes, self.values)
-        self._forecast = None
+        self.surpluses.add(self._pending, nodes, self.values)
+        self._known = None
 
     def weights(self) -> Array:
         return self._grid.weights
 
     def error(self) -> Array:
         # One node says nothing about the error, which may then be as large as the value.
-        return self._outlook().mean_error if self._grid.size > 1 else self.ledger.size
+        return self._remainder().of_mean if self._grid.size > 1 else self.surpluses.size
 
     def mean(self) -> Array:
-        return self.ledger.mean
+        return self.surpluses.mean
 
     def moments(self, values: Array) -> Array:
         return self._grid.moments(values)
 
     def target(self, error: Array) -> tuple[Array, Array]:
-        scale = self.ledger.size
+        scale = self.surpluses.size
         if self._method.goal == "moments":
             scale = yardstick(self.traits.layout.norms(self.mean()), scale)
-        return self._outlook().goal_error if self._trusted() else error + np.inf, scale
+        return self._remainder().of_goal() if self._trusted() else error + np.inf, scale
 
     def exhausted(self) -> bool:
-        return self._trusted() and self._outlook().exhausted
+        return self._trusted() and self._remainder().is_past_top_level()
 
     def chaos(self, output: Output, reduce: Reduce) -> Chaos | None:
         # A field's chaos takes as much memory as hundreds of fields, so it has to be asked for.
@@ -122,21 +125,22 @@ class Adaptation(Run):
     def _next_indices(self) -> list[Index]:
         chosen, limit = self.indicator.chosen, self._method.max_indices or sys.maxsize
         room = limit - len(chosen)
-        batch = self.indicator.next_batch(self._outlook, room) if room else []
+        batch = self.indicator.next_batch(self._remainder, room) if room else []
         if not batch:
             self.stopped = "max_indices" if len(chosen) == limit else "rule_exhausted"
         return batch
 
     def _trusted(self) -> bool:
-        return self.ledger.witnessed and not self._outlook().in_doubt
+        return self.surpluses.witnessed is not None and not self._remainder().unexplained.any()
 
-    def _outlook(self) -> Outlook:
-        self._forecast = self._forecast or Outlook(self.ledger, self._front, self._method.goal)
-        return self._forecast
+    def _remainder(self) -> Remainder:
+        if self._known is None:
+            self._known = Remainder(Profits(self.surpluses, self._margin, self._method.goal))
+        return self._known
 
     def _choose_indicator(self) -> indicators.Indicator:
         if self._method.indicator == "a-posteriori":
-            return indicators.APosteriori(self.ledger, self._method.goal)
+            return indicators.APosteriori(self.surpluses, self._method.goal)
         if self._method.indicator == "a-priori":
-            return indicators.APriori(self.ledger, self._method.rho)
-        return indicators.Predicted(self.ledger)
+            return indicators.APriori(self.surpluses, self._method.rho)
+        return indicators.Predicted(self.surpluses)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lognormal_ocp.integrand import Array, Flags, Integers
+from lognormal_ocp.integrand import Array, Flags, Integers, ratio
 from lognormal_ocp.solvers.lanes import Lanes, Vectors
 from lognormal_ocp.solvers.system import Partition
 
@@ -33,7 +33,7 @@ class Arnoldi:
         Returns each lane's steps, and its *gain*: the factor by which the error should shrink.
         """
         basis, count = self.basis, self._lanes.count
-        self._lanes.combine(basis[:1], reciprocal(norm)[None], basis[0])
+        self._lanes.combine(basis[:1], ratio(1, norm)[None], basis[0])
         hessenberg, factors = (
             np.zeros((count, RESTART + 1, RESTART)),
             np.zeros((count, RESTART + 1)),
@@ -64,7 +64,7 @@ class Arnoldi:
             kept = np.maximum(overlaps[-1] - np.sum(overlaps[:-1] ** 2, axis=0), 0)
             enough = kept > least * overlaps[-1]
             norm = np.where(again & (enough | is_last), np.sqrt(kept), 1)
-            factors = np.vstack([-overlaps[:-1], active]) * reciprocal(norm)
+            factors = np.vstack([-overlaps[:-1], active]) * ratio(1, norm)
             self._lanes.combine(basis, factors, basis[-1])
             total[:-1] += overlaps[:-1]
             length *= norm
@@ -86,7 +86,3 @@ def _least_squares(H: Array, last_residual: Array) -> tuple[Array, Array, Array]
     # Otherwise the error may be as large as the residual over the least singular value.
     further = np.where(near, residual / last_residual, 1 / np.minimum(singular[:, -1], 1))
     return factors, residual, residual * further
-
-
-def reciprocal(values: Array) -> Array:
-    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)

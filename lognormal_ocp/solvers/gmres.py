@@ -7,8 +7,8 @@ the preconditioner's precision, and starts from the true residual in double prec
 
 import numpy as np
 
-from lognormal_ocp.integrand import Array, Flags
-from lognormal_ocp.solvers.arnoldi import Arnoldi, reciprocal
+from lognormal_ocp.integrand import Array, Flags, ratio
+from lognormal_ocp.solvers.arnoldi import Arnoldi
 from lognormal_ocp.solvers.lanes import Csr, Lanes, Vectors
 from lognormal_ocp.solvers.preconditioners import Preconditioner
 from lognormal_ocp.solvers.system import System
@@ -56,14 +56,14 @@ class StoppingTest:
         """From the preconditioned residual's sizes: weights of u and p, its norm, the goal."""
         self._scale = scale = np.maximum(self._sizes, correction)
         # A part that is zero so far is measured against the other.
-        weights = reciprocal(np.where(scale > 0, scale, scale.max(axis=0)))
+        weights = ratio(1, np.where(scale > 0, scale, scale.max(axis=0)))
         errors = correction, self._correction, self._promised
         norm, before, promised = (np.hypot(*each * weights) for each in errors)
         self._stalled = (norm > STALLED * promised) & (norm > ALL_BUT_DONE * TOLERANCE)
         # Where the last cycle fell short of its promise, so will this one.
         self._credible = np.maximum(self._least_gain, np.where(self._stalled, norm / before, 0))
         self._correction, self._norm = correction, norm
-        return weights, norm, np.maximum(TOLERANCE * reciprocal(norm), self._least_gain)
+        return weights, norm, np.maximum(TOLERANCE * ratio(1, norm), self._least_gain)
 
     def end(self, gain: Array, sizes: Array) -> tuple[Flags, Flags]:
         """From the cycle's gain and the new sizes: which lanes are done, and which broke down."""
@@ -125,7 +125,7 @@ class Gmres:
         self._exact(self._w, self._residual)
         np.subtract(right[..., None], self._residual, out=self._residual)
         unit = self._sizes(self._exact.lanes, self._residual).max(axis=0) / self._typical
-        np.multiply(self._residual, reciprocal(unit), out=out, casting="same_kind")
+        np.multiply(self._residual, ratio(1, unit), out=out, casting="same_kind")
         self.inverse.apply(self._lanes, self._scales, out)
         return np.asarray(unit)
 

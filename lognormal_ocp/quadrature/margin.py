@@ -1,4 +1,4 @@
-"""The admissible indices next to a sparse grid, and how each relates to its solved ancestors."""
+"""The reduced margin of a sparse grid, and how each of its indices relates to solved ancestors."""
 
 from array import array
 from collections.abc import Iterable
@@ -28,7 +28,7 @@ class GrowingMatrix:
         return sparse.csr_array(parts, shape=(len(self._ends) - 1, width))
 
 
-class Front:
+class Margin:
     """A table with a row for each index of order two or more that is admissible or solved.
 
     Solved rows stay, as examples for the forecast to learn from. The unit indices e_j are all
@@ -81,9 +81,8 @@ class Front:
         ranks = np.arange(min(len(opened), int((2 * count) ** 0.5) + 1))
         partners = np.maximum(np.minimum(len(opened), 2 * count // (ranks + 1)) - ranks - 1, 0)
         first = np.repeat(ranks, partners)
-        second = (
-            first + 1 + np.arange(len(first)) - np.repeat(partners.cumsum() - partners, partners)
-        )
+        starts = np.repeat(partners.cumsum() - partners, partners)
+        second = first + 1 + np.arange(len(first)) - starts
         pairs = np.sort([opened[first], opened[second]], axis=0)
         best = np.argsort(-strength[pairs[0]] * strength[pairs[1]], kind="stable")[:count]
         for j, k in pairs.T[best].tolist():
@@ -94,18 +93,19 @@ class Front:
             return self._rows[index]
         self._rows[index] = len(self.indices)
         self.indices.append(index)
-        numbers, above = self.grid.numbers, parents(index)
+        self._relate(index)
         pattern = levels(index)
-        # For a product, D(nu) = D(nu - e_j) D(nu - e_k) / D(nu - e_j - e_k), also with j = k.
-        couples = list(combinations(range(len(index)), 2)) or [(0, 0)]
-        grandparents = [numbers[parents(above[k])[j]] for j, k in couples]
-        self.extrapolation.append(
-            [*(numbers[parent] for parent in above), *grandparents],
-            [2 / len(above)] * len(above) + [-1 / len(couples)] * len(couples),
-        )
-        self.parents.append((numbers[parent] for parent in above), [1 / len(above)] * len(above))
         self.levels.append((j for j, _ in index), pattern)
         cost = self.grid.cost(index) if max(pattern) <= self.grid.family.top_level else 0
         label = self._patterns.setdefault(tuple(sorted(pattern)), len(self._patterns))
         self._facts.extend([-1, label, cost])
         return self._rows[index]
+
+    def _relate(self, index: Index) -> None:
+        numbers, above = self.grid.numbers, parents(index)
+        # For a product, D(nu) = D(nu - e_j) D(nu - e_k) / D(nu - e_j - e_k), also with j = k.
+        couples = list(combinations(range(len(index)), 2)) or [(0, 0)]
+        near, far = [numbers[p] for p in above], [numbers[parents(above[k])[j]] for j, k in couples]
+        powers = [2 / len(near)] * len(near) + [-1 / len(far)] * len(far)
+        self.extrapolation.append(near + far, powers)
+        self.parents.append(near, [1 / len(near)] * len(near))

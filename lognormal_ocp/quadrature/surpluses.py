@@ -1,4 +1,4 @@
-"""What the indices solved so far have contributed, channel by channel."""
+"""The hierarchical surpluses D_nu f of the solved indices, channel by channel."""
 
 from collections.abc import Sequence
 
@@ -11,8 +11,11 @@ from lognormal_ocp.quadrature.grid import SparseGrid, padded
 from lognormal_ocp.quadrature.indices import Index
 from lognormal_ocp.quadrature.rules import Family
 
+NOISE_MARGIN = 4
+"""To follow a surplus within so many times the values' noise would be to chase rounding."""
 
-class Ledger:
+
+class Surpluses:
     """Keeps the chaos of the summary up to date, as indices are solved.
 
     It also has two *witnesses*: opposite nodes off the grid, with every parameter active.
@@ -31,7 +34,7 @@ class Ledger:
         self.energies = self.layout.per_channel(self.coefficients)
         """Per index, the squared L2 norm of the change of the chaos."""
         self._witnesses = sparse.vstack([s * generic_node(traits.dim) for s in (1, -1)], "csr")
-        self._witness_values: Array | None = None
+        self.witnessed: Array | None = None
         self._witness_basis = np.empty((0, 2))
 
     def nodes_of(self, indices: Sequence[Index], witnesses: bool) -> Nodes:
@@ -41,7 +44,7 @@ class Ledger:
     def add(self, indices: Sequence[Index], nodes: Nodes, values: Array) -> None:
         """`nodes` come from `nodes_of`, and `values` are those of all nodes so far."""
         if nodes.shape[0] > sum(map(self.grid.cost, indices)):
-            self._witness_values = values[-2:].copy()
+            self.witnessed = values[-2:].copy()
         differences = self.grid.extend(indices, nodes.shape[0])
         self.coefficients = padded(self.coefficients, self.grid.term_count)
         self.shifts = padded(self.shifts, len(self.grid.numbers))
@@ -53,6 +56,15 @@ class Ledger:
             self.energies[each.members] = self.layout.per_channel(np.sum(changes**2, axis=1))
         new_terms = basis(self.grid.newest_degrees, self._witnesses.toarray())
         self._witness_basis = np.vstack([self._witness_basis, new_terms])
+
+    def above_noise(self) -> tuple[Array, Array]:
+        """The size of each index's shift, and its energy; zero where they are mere noise."""
+        noise, shifts = NOISE_MARGIN * self.traits.noise * self.size, self.layout.norms(self.shifts)
+        shifts[shifts < noise] = 0
+        energies = np.where(self.energies < noise**2, 0, self.energies)
+        # The root's part is the spread, so that adding a constant to the integrand changes nothing.
+        shifts[0], energies[0] = self.std, self.std**2
+        return shifts, energies
 
     @property
     def mean(self) -> Array:
@@ -73,12 +85,8 @@ class Ledger:
         return self.traits.noise * float(np.linalg.norm(self.grid.weights)) * self.size
 
     @property
-    def witnessed(self) -> bool:
-        return self._witness_values is not None
-
-    @property
     def witness_miss(self) -> Array:
-        if self._witness_values is None:
+        if self.witnessed is None:
             return np.zeros_like(self.size)
-        misses = self._witness_values - self._witness_basis.T @ self.coefficients
+        misses = self.witnessed - self._witness_basis.T @ self.coefficients
         return np.asarray(self.layout.norms(misses).max(axis=0))
