@@ -11,7 +11,7 @@ import lognormal_ocp as lo
 from lognormal_ocp.pde.integrand import QuantityIntegrand
 from lognormal_ocp.pde.observables import observables
 from lognormal_ocp.quadrature.indices import ROOT, IndexSet
-from lognormal_ocp.study.setting import open_study
+from lognormal_ocp.study.driver import open_study
 
 Z_MID = {"z": lo.Quantity("control", at=[0.5])}
 
@@ -23,8 +23,14 @@ def index_sets(problem, indicator, budget):
     """
     model = problem.model
     integrand = QuantityIntegrand(model, observables(model, Z_MID), model.load)
-    with open_study(None, MPI.COMM_WORLD, MPI.COMM_SELF) as study:
-        _, run = study.run(integrand, lo.SparseQuadrature(indicator=indicator, max_solves=budget))
+    with open_study(
+        lo.SparseQuadrature(indicator=indicator, max_solves=budget),
+        None,
+        None,
+        MPI.COMM_WORLD,
+        MPI.COMM_SELF,
+    ) as study:
+        _, run = study.run(integrand)
     surpluses, grid = run.surpluses, run.surpluses.grid
     chosen = [index for index in run.indicator.chosen if index in grid.numbers]
 

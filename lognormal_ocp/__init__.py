@@ -1,47 +1,9 @@
 """Optimal control of elliptic PDEs with lognormal coefficients, by sparse quadrature."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from lognormal_ocp.control.expectation import expectation
-    from lognormal_ocp.control.problem import Problem
-    from lognormal_ocp.control.shared import optimise
-    from lognormal_ocp.errors import InputError, NumericalError
-    from lognormal_ocp.fields.matern import MaternField
-    from lognormal_ocp.fields.series import ModeField, SineField, WaveletField
-    from lognormal_ocp.mesh.domain import Domain
-    from lognormal_ocp.pde.quantities import Quantity, Solution
-    from lognormal_ocp.quadrature.chaos import Chaos
-    from lognormal_ocp.quadrature.sampling import MonteCarlo, QuasiMonteCarlo
-    from lognormal_ocp.quadrature.sparse import SparseQuadrature
-    from lognormal_ocp.study.function import integrate
-    from lognormal_ocp.study.result import Optimisation, Result, Statistics
+from typing import TYPE_CHECKING
 
 __version__ = "1.0.0"
-
-__all__ = [
-    "Chaos",
-    "Domain",
-    "InputError",
-    "MaternField",
-    "ModeField",
-    "MonteCarlo",
-    "NumericalError",
-    "Optimisation",
-    "Problem",
-    "Quantity",
-    "QuasiMonteCarlo",
-    "Result",
-    "SineField",
-    "Solution",
-    "SparseQuadrature",
-    "Statistics",
-    "WaveletField",
-    "expectation",
-    "integrate",
-    "optimise",
-]
 
 # Names load on first use, so that an import starts neither MPI nor DOLFINx.
 _HOMES = {
@@ -49,7 +11,6 @@ _HOMES = {
     "control.problem": ["Problem"],
     "control.shared": ["optimise"],
     "errors": ["InputError", "NumericalError"],
-    "study.function": ["integrate"],
     "fields.matern": ["MaternField"],
     "fields.series": ["ModeField", "SineField", "WaveletField"],
     "mesh.domain": ["Domain"],
@@ -57,16 +18,39 @@ _HOMES = {
     "quadrature.chaos": ["Chaos"],
     "quadrature.sampling": ["MonteCarlo", "QuasiMonteCarlo"],
     "quadrature.sparse": ["SparseQuadrature"],
+    "study.function": ["integrate"],
     "study.result": ["Optimisation", "Result", "Statistics"],
 }
 
+if TYPE_CHECKING:
+    from .control.expectation import expectation as expectation
+    from .control.problem import Problem as Problem
+    from .control.shared import optimise as optimise
+    from .errors import InputError as InputError, NumericalError as NumericalError
+    from .fields.matern import MaternField as MaternField
+    from .fields.series import (
+        ModeField as ModeField,
+        SineField as SineField,
+        WaveletField as WaveletField,
+    )
+    from .mesh.domain import Domain as Domain
+    from .pde.quantities import Quantity as Quantity, Solution as Solution
+    from .quadrature.chaos import Chaos as Chaos
+    from .quadrature.sampling import MonteCarlo as MonteCarlo, QuasiMonteCarlo as QuasiMonteCarlo
+    from .quadrature.sparse import SparseQuadrature as SparseQuadrature
+    from .study.function import integrate as integrate
+    from .study.result import (
+        Optimisation as Optimisation,
+        Result as Result,
+        Statistics as Statistics,
+    )
+else:
+    __all__ = sorted(name for names in _HOMES.values() for name in names)
 
-def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names:
+    def __getattr__(name: str) -> object:
+        for home in (home for home, names in _HOMES.items() if name in names):
             return getattr(import_module(f"{__name__}.{home}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -59,9 +59,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.command == "check":
             commands.check(arguments.case, arguments.set)
         else:
-            commands.run(
-                arguments.case, arguments.set, arguments.output, arguments.fresh, arguments.quiet
-            )
+            options = arguments.output, arguments.fresh, arguments.quiet
+            commands.run(arguments.case, arguments.set, *options)
     except Interrupted:
         commands.say("interrupted; the same command goes on from here")
         return 128 + (signals.received or [signal.SIGINT])[0]

@@ -58,11 +58,8 @@ def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: b
             shown = next(scalars, None)
             with terminal.progress(job.method.max_solves, shown, silent) as progress:
                 result = job.run(store, progress)
-            seconds = {
-                "setup": ready - began,
-                **result.seconds,
-                "total": time.perf_counter() - began,
-            }
+            seconds = {"setup": ready - began, **result.seconds}
+            seconds["total"] = time.perf_counter() - began
             facts |= {"ranks": WORLD.size, "warnings": doubts, "seconds": seconds}
             facts["case"] = job.case.model_dump(exclude_none=True)
             with together(WORLD):

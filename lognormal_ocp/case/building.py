@@ -37,10 +37,8 @@ class Job:
     """What can be checked without a mesh is checked when this is made."""
 
     def __init__(self, case: Case, folder: Path) -> None:
-        self.case = case
-        self._mesh_file = (
-            None if case.mesh.file is None else folder / Path(case.mesh.file).expanduser()
-        )
+        self.case, file = case, case.mesh.file
+        self._mesh_file = None if file is None else folder / Path(file).expanduser()
         with self._keys_of("method"):
             self.method = getattr(lo, METHODS[case.method.kind])(**case.method.given("kind"))
         with self._keys_of("field"):
@@ -52,10 +50,8 @@ class Job:
             except InputError as error:
                 raise InputError(f"quantities.{name}.{error}") from None
         with self._keys_of("control"):
-            risk = case.control
-            Risk(risk.risk or "mean", risk.weight, risk.level).check_suits(
-                case.method.kind == "sparse"
-            )
+            risk = Risk(case.control.risk or "mean", case.control.weight, case.control.level)
+            risk.check_suits(negative_weights=case.method.kind == "sparse")
 
     @cached_property
     def problem(self) -> "lo.Problem":
@@ -71,10 +67,9 @@ class Job:
 
     def origin(self) -> str:
         """What determines the values, as text. Defaults are left out, so keys can be added."""
-        tables = self.case.model_dump(
-            include={"mesh", "field", "problem"}, exclude={"mesh": {"file"}}, exclude_defaults=True
-        )
+        tables = self.case.model_dump(include={"mesh", "field", "problem"}, exclude_defaults=True)
         if self._mesh_file:
+            del tables["mesh"]["file"]  # its content counts, and not its name
             with self._mesh_file.open("rb") as file:
                 tables["file"] = hashlib.file_digest(file, "sha256").hexdigest()
         return json.dumps([tables, self.case.control.on], sort_keys=True)
@@ -90,21 +85,13 @@ class Job:
 
     def facts(self) -> dict[str, Any]:
         problem, domain = self.problem, self.problem.domain
-        chosen = problem.model.plan
+        plan, unknowns = problem.model.plan, 2 * problem.model.space.total
+        mesh = {key: getattr(domain, key) for key in ("dimension", "cells", "measure")}
+        box = domain.box.T[: domain.mesh.geometry.dim].tolist()
         return {
-            "mesh": {
-                "dimension": domain.dimension,
-                "cells": domain.cells,
-                "measure": domain.measure,
-                "box": domain.box.T[: domain.mesh.geometry.dim].tolist(),
-                "groups": domain.groups,
-            },
+            "mesh": mesh | {"box": box, "groups": domain.groups},
             "field": {"terms": problem.dim, "captured": problem.captured},
-            "solver": {
-                "name": chosen.name,
-                "unknowns": 2 * problem.model.space.total,
-                "bytes": round(chosen.bytes),
-            },
+            "solver": {"name": plan.name, "unknowns": unknowns, "bytes": round(plan.bytes)},
         }
 
     def run(self, store: Store, progress: Progress) -> Result:

@@ -13,10 +13,11 @@ from lognormal_ocp.integrand import Array, Value
 
 MOST_CHARACTERS = 10_000
 MOST_NESTING = 50
+TOO_DEEP = f"the expression nests deeper than the limit of {MOST_NESTING}"
 
 type Tree = Callable[[Array], Value]
 
-COORDINATES = ["x", "y", "z"]
+AXES = ["x", "y", "z"]
 CONSTANTS = {"pi": np.pi, "e": np.e}
 _UNARY = "sin cos tan asin acos atan sinh cosh tanh exp log log2 log10 sqrt abs sign floor ceil"
 FUNCTIONS: dict[str, np.ufunc] = {name: getattr(np, name) for name in _UNARY.split()} | {
@@ -66,33 +67,25 @@ def parse(text: str) -> Expression:
             raise SyntaxError
         with warnings.catch_warnings(action="ignore"):
             body = ast.parse(plain.lower(), mode="eval").body
-    except (RecursionError, MemoryError):
-        raise InputError(f"the expression nests deeper than the limit of {MOST_NESTING}") from None
-    except (SyntaxError, ValueError) as error:
-        if "nested" in str(error):
-            raise InputError(
-                f"the expression nests deeper than the limit of {MOST_NESTING}"
-            ) from None
-        raise InputError(
-            f"cannot read the expression {text[:60]!r}; write as in 2*sin(pi*x)"
-        ) from None
+    except (RecursionError, MemoryError, SyntaxError, ValueError) as error:
+        deep = isinstance(error, RecursionError | MemoryError) or "nested" in str(error)
+        unreadable = f"cannot read the expression {text[:60]!r}; write as in 2*sin(pi*x)"
+        raise InputError(TOO_DEEP if deep else unreadable) from None
     return Expression(text, _tree(body, depth=0))
 
 
 def _tree(node: ast.expr, depth: int) -> Tree:
     if depth > MOST_NESTING:
-        raise InputError(f"the expression nests deeper than the limit of {MOST_NESTING}")
+        raise InputError(TOO_DEEP)
     match node:
         case ast.Constant(value=int() | float() as value) if abs(value) < 1e308:
             return lambda x: np.float64(value)
-        case ast.Name(id=name) if name in COORDINATES:
-            return lambda x: x[COORDINATES.index(name)]
+        case ast.Name(id=name) if name in AXES:
+            return lambda x: x[AXES.index(name)]
         case ast.Name(id=name) if name in CONSTANTS:
             return lambda x: np.float64(CONSTANTS[name])
         case ast.Name(id=name):
-            raise InputError(
-                f"unknown name {name!r}; {suggestion(name, [*COORDINATES, *CONSTANTS])}"
-            )
+            raise InputError(f"unknown name {name!r}; {suggestion(name, [*AXES, *CONSTANTS])}")
         case ast.UnaryOp(op=op, operand=operand) if type(op) in OPERATORS:
             return _call(OPERATORS[type(op)], [operand], depth)
         case ast.BinOp(op=op) if type(op) in OPERATORS:

@@ -15,12 +15,8 @@ from lognormal_ocp.case.schema import Case
 from lognormal_ocp.errors import InputError, suggestion
 
 MOST_BYTES = 16_000_000
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_MARKS = dict.fromkeys([codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE], "utf-32")
+_MARKS |= dict.fromkeys([codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE], "utf-16")
 
 
 def read_text(path: Path) -> str:
@@ -89,10 +85,8 @@ def _explained(error: ErrorDetails) -> str:
     if error["type"] == "value_error":
         message = str(error["ctx"]["error"])
         # A table's own check names the key within it.
-        joint = (
-            "." if isinstance(error["input"], dict) and re.match(r"[^\s:]+: ", message) else ": "
-        )
-        return key + joint + message if key else message
+        within = isinstance(error["input"], dict) and re.match(r"[^\s:]+: ", message)
+        return key + ("." if within else ": ") + message if key else message
     if error["type"] in ("model_type", "dict_type"):
         return f"{key}: must be a table, not {error['input']!r}"
     return f"{key}: {error['msg'].replace('Input should', 'must')}, not {error['input']!r}"

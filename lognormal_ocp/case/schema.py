@@ -7,14 +7,7 @@ values under the same names.
 import re
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    PlainSerializer,
-    PlainValidator,
-    model_validator,
-)
+from pydantic import BaseModel, BeforeValidator, PlainSerializer, PlainValidator, model_validator
 
 from lognormal_ocp.case.expressions import Expression, parse
 from lognormal_ocp.errors import InputError, check_choice, check_number, suggestion
@@ -60,15 +53,12 @@ Numbers = Annotated[tuple[Number, ...], BeforeValidator(_listed)]
 Count = Annotated[int, BeforeValidator(_number)]
 Choice = Annotated[str, BeforeValidator(_choice)]
 Group = Annotated[str | int, PlainValidator(_group)]
-Data = Annotated[
-    Expression | float,
-    PlainValidator(_expression),
-    PlainSerializer(lambda data: getattr(data, "text", data)),
-]
+_AS_TYPED = PlainSerializer(lambda data: getattr(data, "text", data))
+Data = Annotated[Expression | float, PlainValidator(_expression), _AS_TYPED]
 
 
 class Table(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = {"frozen": True, "extra": "forbid", "allow_inf_nan": False}
 
     @model_validator(mode="before")
     @classmethod
@@ -88,6 +78,7 @@ class KindedTable(Table):
 
     KINDS: ClassVar[dict[str, str]]
     """For each kind, the keys that not all kinds take; a question mark makes one optional."""
+    WHY_NOT: ClassVar[str] = '"{}" has no use for it'
 
     @model_validator(mode="after")
     def _keys_fit_kind(self) -> Self:
@@ -95,14 +86,12 @@ class KindedTable(Table):
         for key in self.given():
             owners = [k for k, keys in self.KINDS.items() if key in keys.replace("?", "").split()]
             if owners and self.kind not in owners:
-                raise InputError(f'{key}: needs kind = "{owners[0]}"; {self._why_not()}')
+                reason = self.WHY_NOT.format(self.kind)
+                raise InputError(f'{key}: needs kind = "{owners[0]}"; {reason}')
         for key in self.KINDS[self.kind].split():
             if not key.endswith("?") and key not in self.given():
                 raise InputError(f'{key}: is missing, and kind = "{self.kind}" needs it')
         return self
-
-    def _why_not(self) -> str:
-        return f'"{self.kind}" has no use for it'
 
 
 class MeshTable(Table):
@@ -165,12 +154,10 @@ class ControlTable(KindedTable):
     level: Number | None = None
 
     KINDS = {"adapted": "", "shared": "lower? upper? risk? weight? level?"}
-
-    def _why_not(self) -> str:
-        return (
-            "an adapted control is found for each y alone by one linear solve, which admits "
-            "neither bounds nor a risk measure"
-        )
+    WHY_NOT = (
+        "an adapted control is found for each y alone by one linear solve, which admits neither "
+        "bounds nor a risk measure"
+    )
 
 
 class MethodTable(KindedTable):

@@ -2,7 +2,7 @@
 
 from mpi4py import MPI
 
-from lognormal_ocp.control.problem import Problem, check_problem
+from lognormal_ocp.control.problem import Problem, group_of
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.parallel.world import together
@@ -10,9 +10,8 @@ from lognormal_ocp.pde.integrand import QuantityIntegrand
 from lognormal_ocp.pde.observables import observables
 from lognormal_ocp.pde.quantities import Quantities
 from lognormal_ocp.quadrature.method import Method
-from lognormal_ocp.study.driver import Progress, check_method, warn_if_short
+from lognormal_ocp.study.driver import Folder, Progress, open_study, warn_if_short
 from lognormal_ocp.study.result import Result
-from lognormal_ocp.study.setting import Folder, open_study
 
 
 def expectation(
@@ -30,12 +29,10 @@ def expectation(
     All ranks of `comm` call this and get the same result. With `store`, a folder, solved nodes are
     kept on disk, and later calls for the same problem reuse them.
     """
-    check_method(method)
-    check_problem(problem)
-    with open_study(store, comm, problem.domain.mesh.comm) as study:
+    with open_study(method, store, progress, comm, group_of(problem)) as study:
         with together(comm):
             parts, load = observables(problem.model, quantities), problem.model.load_for(control)
             integrand = QuantityIntegrand(problem.model, parts, load)
-        result, _ = study.run(integrand, method, progress)
+        result, _ = study.run(integrand)
     warn_if_short(result, method)
     return result

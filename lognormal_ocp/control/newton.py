@@ -17,7 +17,10 @@ from lognormal_ocp.integrand import Array, Flags
 type Operator = Callable[[Array], Array]
 
 ACTIVE_SET_ROUNDS = 20
-ROUGH = 0.1
+ROUGH = 0.1  # CG's reduction on active sets that are about to change
+FORCING, FORCING_FOR_MEAN = 0.03, 1e-3  # the quadratic model is exact only for the mean
+MOST_CG_STEPS, CG_MEMORY = 500, 20  # flexible CG keeps its latest directions conjugate
+ARMIJO, MOST_HALVINGS = 1e-4, 25
 
 
 @dataclass(frozen=True)
@@ -52,10 +55,8 @@ class Newton:
             yield Iterate(point, norm, steps, int(binding.sum()), convex, convex and norm <= goal)
             if norm <= goal or not convex:
                 return
-            # The quadratic model is exact only for the mean.
-            reduction = max(
-                0.3 * goal / norm, 1e-3 if self._objective.risk.kind == "mean" else 0.03
-            )
+            forcing = FORCING_FOR_MEAN if self._objective.risk.kind == "mean" else FORCING
+            reduction = max(0.3 * goal / norm, forcing)  # no further than just past the goal
             # If the active sets go in circles, one step with those of now still leads downhill.
             for rounds in (ACTIVE_SET_ROUNDS, 1):
                 direction, steps, convex = self._step(point, reduction, rounds)
@@ -76,12 +77,9 @@ class Newton:
             pinned = np.select([low, high], [below, above], step)
             if np.any(pinned != step):
                 slope, steps = slope + point.hessian(pinned - step), steps + 1
-            # Accuracy is wasted on sets that are about to change.
             rough = ROUGH * self._norm(slope * free) if seen[sets] == 1 and self._bounded else 0
-            precondition = partial(self._precondition, free=free)
-            change, slope, taken, convex = self._cg(
-                point.hessian, precondition, slope, free, max(goal, rough)
-            )
+            operators = point.hessian, partial(self._precondition, free=free)
+            change, slope, taken, convex = self._cg(*operators, slope, free, max(goal, rough))
             step, steps = pinned + change, steps + taken
             if not convex:
                 break
@@ -101,9 +99,9 @@ class Newton:
         Returns the step, the slope after it, the products used, and whether all was convex.
         """
         step = np.zeros_like(slope)
-        earlier: deque[tuple[Array, Array]] = deque(maxlen=20)
+        earlier: deque[tuple[Array, Array]] = deque(maxlen=CG_MEMORY)
         steps = 0
-        while self._norm(slope * free) > goal and steps < 500:
+        while self._norm(slope * free) > goal and steps < MOST_CG_STEPS:
             direction = precondition(-slope * free)
             for old, image in earlier:
                 direction = direction - (direction @ image) * old
@@ -119,7 +117,7 @@ class Newton:
     def _search(self, point: Point, direction: Array) -> Point | None:
         """Armijo's rule along the path that the bounds bend."""
         length = 1.0
-        for _ in range(25):
+        for _ in range(MOST_HALVINGS):
             z = np.clip(point.z + length * direction, self._lower, self._upper)
             for bound in (self._lower, self._upper):  # z + (bound - z) may round short of it
                 z = np.where(length * direction == bound - point.z, bound, z)
@@ -130,7 +128,7 @@ class Newton:
                 gain = trial.value - point.value
                 if abs(gain) < 1e-9 * abs(point.value):
                     gain = float(slope + trial.gradient @ (z - point.z)) / 2
-                if gain <= 1e-4 * slope:
+                if gain <= ARMIJO * slope:
                     return trial
             length /= 2
         return None

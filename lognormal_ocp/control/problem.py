@@ -84,6 +84,8 @@ class Problem(Description):
             mesh.write(Path(file), fields_of(result))
 
 
-def check_problem(problem: object) -> None:
+def group_of(problem: Problem) -> MPI.Intracomm:
+    """The ranks that share each of its solves."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem: needs to be a Problem, not {problem!r}")
+    return problem.model.space.comm

@@ -55,24 +55,18 @@ class Risk:
         if not factor:
             return Assessment(mean, weights)
         centred = misfits - mean
-        return Assessment(
-            mean + factor * float(weights @ centred**2),
-            weights * (1 + 2 * factor * centred),
-            lambda change: 2 * factor * weights * (change - weights @ change),
-        )
+        value = mean + factor * float(weights @ centred**2)
+        slopes = weights * (1 + 2 * factor * centred)
+        return Assessment(value, slopes, lambda dQ: 2 * factor * weights * (dQ - weights @ dQ))
 
 
 def _cvar(misfits: Array, weights: Array, level: float, width: float) -> Assessment:
     """Rockafellar and Uryasev's min over t of t + E[(Q - t)+] / (1 - level), with a softplus."""
     weights, excess = weights / (1 - level), (misfits - misfits.min()) / width
-    t = optimize.brentq(
-        lambda t: weights @ special.expit(excess - t) - 1, -50, excess.max() + 50, xtol=1e-13
-    )
+    bracket = -50, excess.max() + 50
+    t = optimize.brentq(lambda t: weights @ special.expit(excess - t) - 1, *bracket, xtol=1e-13)
     in_tail = special.expit(excess - t)
     bends = weights * in_tail * special.expit(t - excess) / width
-    return Assessment(
-        float(misfits.min() + width * (t + weights @ np.logaddexp(0, excess - t))),
-        weights * in_tail,
-        # t follows the misfits, which takes their common change away.
-        lambda change: bends * (change - bends @ change / (bends.sum() or 1)),
-    )
+    value = float(misfits.min() + width * (t + weights @ np.logaddexp(0, excess - t)))
+    total = bends.sum() or 1  # t follows the misfits, which takes their common change away
+    return Assessment(value, weights * in_tail, lambda dQ: bends * (dQ - bends @ dQ / total))

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from lognormal_ocp.control.newton import Iterate, Newton
 from lognormal_ocp.control.objective import Controls, Objective
-from lognormal_ocp.control.problem import Problem, check_problem
+from lognormal_ocp.control.problem import Problem, group_of
 from lognormal_ocp.control.risk import Risk, RiskName
 from lognormal_ocp.errors import Interrupted, warn
 from lognormal_ocp.integrand import Array, Layout, Nodes, Output, Traits
@@ -28,9 +28,8 @@ from lognormal_ocp.quadrature.method import Method, Run
 from lognormal_ocp.quadrature.sampling import Sampling
 from lognormal_ocp.quadrature.sparse import SparseQuadrature
 from lognormal_ocp.store.shelves import write_atomically
-from lognormal_ocp.study.driver import Progress, check_method, warn_if_short
+from lognormal_ocp.study.driver import Folder, Progress, Study, open_study, warn_if_short
 from lognormal_ocp.study.result import Optimisation, Result
-from lognormal_ocp.study.setting import Folder, Study, open_study
 
 TOLERANCE = 1e-7
 """Of the control, relative, on a fixed rule."""
@@ -57,16 +56,13 @@ def optimise(
     `risk` is "mean", "mean-variance" (mean + `weight` times variance) or "cvar" (the mean of the
     costs above their quantile at `level`). The control is `result.optimisation.control`.
     """
-    check_method(method)
     measure = Risk(risk, weight, level)
     measure.check_suits(negative_weights=isinstance(method, SparseQuadrature))
-    check_problem(problem)
-    with open_study(store, comm, problem.domain.mesh.comm) as study:
+    with open_study(method, store, progress, comm, group_of(problem)) as study:
         with together(comm):
             parts = observables(problem.model, quantities)
             controls = Controls(problem.model, lower, upper)
-            search = Search(study, controls, method, measure, progress)
-        result = search.run(parts)
+        result = Search(study, controls, measure).run(parts)
     warn_if_short(result, method)
     return result
 
@@ -95,15 +91,8 @@ class State:
 
 
 class Search:
-    def __init__(
-        self,
-        study: Study,
-        controls: Controls,
-        method: Method,
-        risk: Risk,
-        progress: Progress | None,
-    ) -> None:
-        self._study, self._method, self._risk, self._progress = study, method, risk, progress
+    def __init__(self, study: Study, controls: Controls, risk: Risk) -> None:
+        self._study, self._method, self._risk = study, study.method, risk
         self._controls, self._model = controls, controls.model
         self._file: Path | None = None
         self._converged = False
@@ -112,20 +101,14 @@ class Search:
         state = self._start()
         try:
             self._rounds(state)
-            result, _ = self._integrate(parts, state.z, self._method, self._progress)
+            result, _ = self._integrate(self._study, parts, state.z)
         except Interrupted:
             if not state.history:
                 raise
             result = Result({}, 0, 0, "interrupted", [], {})
-        last = state.history[-1]
-        summary = Optimisation(
-            self._controls.whole(state.z),
-            last["objective"],
-            last["gradient_norm"],
-            self._converged,
-            self._controls.solves,
-            state.history,
-        )
+        control, solves = self._controls.whole(state.z), self._controls.solves
+        value, norm = state.history[-1]["objective"], state.history[-1]["gradient_norm"]
+        summary = Optimisation(control, value, norm, self._converged, solves, state.history)
         return replace(result, optimisation=summary)
 
     def _rounds(self, state: State) -> None:
@@ -154,7 +137,7 @@ class Search:
     def _rule(self, state: State) -> tuple[Nodes, Array]:
         if state.round == 0:
             return self._model.origin, np.ones(1)
-        method, budget = self._method, int(self._method.max_solves)
+        method, budget = self._method, self._study.budget
         if not isinstance(method, Sampling | SparseQuadrature):
             # A method from outside may have no batch that fits an eighth of its budget.
             return self._adapted_rule(state.anchor, method, budget)
@@ -170,8 +153,8 @@ class Search:
         model = self._model
         misfit = Observable(Output("misfit"), model.misfit, "misfit")
         gradient = whole_field(model, "gradient", lambda solved: solved.adjoint * model.controlled)
-        steering = [misfit, Observable(*gradient, "field")]
-        result, run = self._integrate(steering, z, method, None, budget)
+        study = replace(self._study, method=method, budget=budget, progress=None)
+        result, run = self._integrate(study, [misfit, Observable(*gradient, "field")], z)
         if result.stopped == "interrupted":
             raise Interrupted
         weights = np.asarray(run.weights())
@@ -179,17 +162,10 @@ class Search:
         self._risk.check_suits(negative_weights=bool(weights[used].min() < 0))
         return run.nodes()[used], weights[used]
 
-    def _integrate(
-        self,
-        parts: list[Observable],
-        z: Array,
-        method: Method,
-        progress: Progress | None,
-        budget: int = 0,
-    ) -> tuple[Result, Run]:
+    def _integrate(self, study: Study, parts: list[Observable], z: Array) -> tuple[Result, Run]:
         with together(self._study.dealer.comm):
             integrand = QuantityIntegrand(self._model, parts, self._controls.load(z))
-        result, run = self._study.run(integrand, method, progress, budget)
+        result, run = study.run(integrand)
         self._controls.solves += 2 * (result.solves - result.reused)
         return result, run
 
@@ -217,8 +193,8 @@ class Search:
             state.history.append(row)
             if self._file:
                 on_root(self._study.dealer.comm, partial(state.save, self._file))
-            if self._progress:
-                self._progress({**row})
+            if self._study.progress:
+                self._study.progress({**row})
         self._converged = iterate.converged and state.round >= 2
         return iterate
 
@@ -232,8 +208,8 @@ class Search:
         load, comm = self._controls.load(np.cos(np.arange(len(z)))), self._study.dealer.comm
         cost = Observable(Output("cost"), self._model.cost, "optimisation")
         with together(comm):
-            fingerprint = QuantityIntegrand(self._model, [cost], load, purpose).fingerprint()
-        self._file = file = self._study.store.shelf(fingerprint) / "optimisation.npz"
+            integrand = QuantityIntegrand(self._model, [cost], load, purpose)
+        self._file = file = self._study.store.shelf(integrand) / "optimisation.npz"
         return on_root(comm, lambda: State.load(file) if file.exists() else State(z, z))
 
     def _size(self, z: Array) -> float:

@@ -7,6 +7,7 @@ follows the number of modes and not the mesh; splines carry the modes to any poi
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -82,12 +83,8 @@ class MaternField:
             terms = int(np.searchsorted(shares, self.captured)) + 1
 
         def mode(j: int) -> Data:
-            return lambda x: (
-                self.std
-                * ndimage.map_coordinates(
-                    splines[j], grid.coordinates(x) + MARGIN, prefilter=False, mode="mirror"
-                )
-            )
+            spline = partial(ndimage.map_coordinates, splines[j], prefilter=False, mode="mirror")
+            return lambda x: self.std * spline(grid.coordinates(x) + MARGIN)
 
         sizes = self.std * np.sqrt(variances[:terms] / grid.weights.sum())
         # By Weyl's law, about this many modes have longer waves.

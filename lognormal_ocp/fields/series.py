@@ -101,9 +101,8 @@ class WaveletField:
         coverage = (1 - 2 ** -(level + 1)) ** dim - (0.5 - 2 ** -(level + 1)) ** dim
         variances = coverage * 4 ** (-self.decay * level)
         captured = float(variances[: self.levels].sum() / variances.sum())
-        return Expansion(
-            self.mean, mode, sizes, captured, box.lengths.min() / 2 ** (self.levels - 1)
-        )
+        finest = box.lengths.min() / 2 ** (self.levels - 1)
+        return Expansion(self.mean, mode, sizes, captured, finest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,9 +121,7 @@ class ModeField:
 
     def expand(self, domain: Domain) -> Expansion:
         middles = Sites.in_cells(domain.mesh, midpoint(domain.mesh))
-        sizes = [
-            np.abs(middles.values(f"modes[{j}]", mode)).max(initial=0)
-            for j, mode in enumerate(self.modes)
-        ]
+        values = (middles.values(f"modes[{j}]", mode) for j, mode in enumerate(self.modes))
+        sizes = [np.abs(each).max(initial=0) for each in values]
         largest = np.max(domain.mesh.comm.allgather(sizes), axis=0)
         return Expansion(self.mean, self.modes.__getitem__, largest)

@@ -97,10 +97,7 @@ def merged(points: Array, blocks: list[Block]) -> MeshArrays:
 
     kind = min(kinds)
     cell_type = SIMPLICES[dim] if split else KINDS[kind][0]
-    groups = {
-        label: _find(cells, cell_type, label, np.concatenate(rows))
-        for label, rows in in_group.items()
-    }
+    groups = {g: _find(cells, cell_type, g, np.concatenate(rows)) for g, rows in in_group.items()}
     used, renumbered = np.unique(cells, return_inverse=True)
     cells, points = renumbered.reshape(cells.shape), flattened(points[used], dim)
     check_cells(points, cells, cell_type)

@@ -24,7 +24,7 @@ from lognormal_ocp.mesh.refine import refined
 MOST_CELLS = 50_000_000
 LEAST_BYTES_PER_CELL = 1000
 Shape = Literal["interval", "square", "cube"]
-SIDES = [("left", "right"), ("bottom", "top"), ("front", "back")]
+SIDES = ["left", "right", "bottom", "top", "front", "back"]
 
 
 class Domain:
@@ -62,12 +62,10 @@ class Domain:
         _check_size("cells", cells**dim * (1, 2, 6)[dim - 1], ranks_per_solve)
         create = getattr(dolfinx.mesh, f"create_unit_{shape}")
         domain = cls(create(_group(ranks_per_solve), *[cells] * dim))
-        for axis in range(dim):
-            for end, name in enumerate(SIDES[axis]):
-                side = domain.regions.passing(
-                    dim - 1, lambda x, a=axis, e=end: abs(x[a] - e) < 0.1 / cells
-                )
-                domain.regions.members[Label(name, 2 * axis + end + 1, dim - 1)] = side
+        for number, name in enumerate(SIDES[: 2 * dim]):
+            axis, end = divmod(number, 2)
+            side = domain.regions.passing(dim - 1, lambda x, a=axis, e=end: abs(x[a] - e) < 1e-9)
+            domain.regions.members[Label(name, number + 1, dim - 1)] = side
         return domain
 
     @classmethod
@@ -95,9 +93,8 @@ class Domain:
         for label, rows in outline.groups.items():
             rows = rows[np.isin(rows[:, 0], original)]
             cells = order[np.searchsorted(original[order], rows[:, 0])]
-            domain.regions.members[label] = np.unique(
-                entity_table(domain.mesh, label.dim)[cells, rows[:, 1]]
-            )
+            entities = entity_table(domain.mesh, label.dim)[cells, rows[:, 1]]
+            domain.regions.members[label] = np.unique(entities)
         return domain
 
     @property

@@ -34,9 +34,7 @@ def read(path: Path) -> MeshArrays:
     except InputError as error:
         raise InputError(f"file: {path}: {error}") from None
     except (Exception, SystemExit) as error:
-        detail = " ".join(
-            (said.getvalue() if isinstance(error, SystemExit) else str(error)).split()
-        )
+        detail = " ".join(str(said.getvalue() if isinstance(error, SystemExit) else error).split())
         raise InputError(
             f"file: {path} cannot be read as a mesh ({detail or type(error).__name__}); "
             "it may be damaged or cut short. From Gmsh, save format 4.1 or 2.2 without parametric "
@@ -65,9 +63,7 @@ def _meshio_read(path: Path) -> meshio.Mesh:
         start = file.read(16)
     if start.startswith((b"\x89HDF", b"CDF")):
         # h5py and netCDF4 bring an HDF5 of their own, which crashes beside that of PETSc.
-        script = (
-            "import meshio, pickle, sys; pickle.dump(meshio.read(sys.argv[1]), sys.stdout.buffer)"
-        )
+        script = "import meshio,pickle,sys; pickle.dump(meshio.read(sys.argv[1]),sys.stdout.buffer)"
         child = subprocess.run([sys.executable, "-c", script, path], capture_output=True)
         if child.returncode:
             raise ValueError((child.stderr or child.stdout).decode().strip().splitlines()[-1])
@@ -112,10 +108,8 @@ def _read_xdmf(path: Path) -> MeshArrays:
                     groups[label] = members(mesh, tags.dim, tags.find(number))
     cells = mesh.geometry.dofmaps[0][np.argsort(mesh.topology.original_cell_index)]
     points = flattened(mesh.geometry.x, mesh.topology.dim)
-    check_cells(points, cells, mesh.topology.cell_name())
-    return MeshArrays(
-        points, cells, mesh.topology.cell_name(), geometry_element(mesh).degree, groups
-    )
+    check_cells(points, cells, kind := mesh.topology.cell_name())
+    return MeshArrays(points, cells, kind, geometry_element(mesh).degree, groups)
 
 
 def _tag_attributes(grid: ElementTree.Element) -> list[ElementTree.Element]:

@@ -3,6 +3,7 @@
 import fcntl
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -14,26 +15,26 @@ from dolfinx import fem, jit
 from lognormal_ocp.toolchain import cache_folder, compiler
 
 
-def compiled[T](comm: MPI.Intracomm, build: Callable[[dict[str, object]], T]) -> T:
-    """Calls `build(jit_options)` on all ranks of a mesh's communicator.
+def compiled[T](comm: MPI.Intracomm, build: Callable[..., T]) -> T:
+    """Calls `build(jit_options=...)` on all ranks of a mesh's communicator.
 
     Whoever finds a module unfinished waits for the exclusive lock. It is granted once nobody is
     compiling, so what is unfinished then is stale.
     """
     folder = cache_folder(Path(jit.get_options()["cache_dir"]))
-    options: dict[str, object] = {"cache_dir": folder, "timeout": 1}
+    options = {"cache_dir": folder, "timeout": 1}
     with _lock(folder, comm, fcntl.LOCK_SH), suppress(Exception):
-        return build(options)
+        return build(jit_options=options)
     with _lock(folder, comm, fcntl.LOCK_EX):
         compiler()  # its absence is the likeliest cause that lasts
         if comm.rank == 0:
             _remove_unfinished(folder)
-        return build(options)
+        return build(jit_options=options)
 
 
 def compile_form(form: ufl.Form) -> fem.Form[np.float64]:
     comm = form.ufl_domains()[0].ufl_cargo().comm
-    return compiled(comm, lambda options: fem.form(form, jit_options=options))
+    return compiled(comm, partial(fem.form, form))
 
 
 @contextmanager

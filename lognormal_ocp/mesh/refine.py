@@ -27,9 +27,7 @@ def refined(coarse: MeshArrays) -> MeshArrays:
     by_input_order = space.dofmap.list[np.argsort(mesh.topology.original_cell_index)]
     cells = by_input_order[:, distance.argmin(axis=-1)].reshape(-1, len(own_nodes))
 
-    groups = {
-        label: _inherited(rows, kind, label.dim, children) for label, rows in coarse.groups.items()
-    }
+    groups = {g: _inherited(rows, kind, g.dim, children) for g, rows in coarse.groups.items()}
     return MeshArrays(points[:, : coarse.points.shape[1]], cells, kind, coarse.degree, groups)
 
 

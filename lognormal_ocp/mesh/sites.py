@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -31,11 +32,9 @@ class Sites:
         def of_ufl(data: Expr) -> Array:
             if data.ufl_shape or set(ufl.domain.extract_domains(data)) - {mesh.ufl_domain()}:
                 raise ValueError("it must be a scalar on the problem's own mesh")
-            expression = compiled(
-                mesh.comm, lambda o: fem.Expression(data, reference, mesh.comm, jit_options=o)
-            )
+            build = partial(fem.Expression[np.float64], data, reference, mesh.comm)
             cells = np.arange(len(mesh.geometry.dofmaps[0]), dtype=np.int32)
-            return np.asarray(expression.eval(mesh, cells), dtype=float).ravel()
+            return np.asarray(compiled(mesh.comm, build).eval(mesh, cells), dtype=float).ravel()
 
         return cls(positions(mesh, reference), of_ufl)
 

@@ -44,7 +44,5 @@ class WholeMesh:
             cells[inverted] = cells[inverted][:, MIRRORED[: cells.shape[1]]]
         data = {escape(name, {'"': "&quot;"}): values.T for name, values in fields.items()}
         draft = path.with_name(f".{path.name}.part")
-        meshio.write(
-            draft, meshio.Mesh(self.points, [(kind, cells)], point_data=data), file_format="vtu"
-        )
+        meshio.Mesh(self.points, [(kind, cells)], point_data=data).write(draft, file_format="vtu")
         draft.replace(path)

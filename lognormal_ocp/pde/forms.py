@@ -58,10 +58,8 @@ class Forms:
         self.space, self.beta, self.held = space, beta, held
         # Masses get a rule of their own, or they would take that of k where a form has both.
         bend = 0 if _is_straight(space) else space.dimension * geometry_element(space.mesh).degree
-        self.dx, self.d_control, self.d_observe = (
-            measure(degree=2 * space.degree + bend)
-            for measure in (dx(space.mesh), d_control, d_observe)
-        )
+        measures, exact = (dx(space.mesh), d_control, d_observe), 2 * space.degree + bend
+        self.dx, self.d_control, self.d_observe = (measure(degree=exact) for measure in measures)
         element, self.points = _coefficient_element(space)
         self.k = fem.Function(fem.functionspace(space.mesh, element), name="k")
         self.k_sites = Sites.in_cells(space.mesh, self.points)

@@ -40,9 +40,9 @@ class Model:
         self.space = space = Space(problem.domain, problem.degree)
         self.expansion, self.dim, self.beta = expansion, len(expansion.sizes), float(problem.beta)
         self.solver_name, self._solvers = problem.solver, dict[bool, Solver[Load]]()
-        self.plan = plan(
-            space, problem.domain.cells * space.cell_dofs.shape[1] ** 2, problem.solver
-        )
+        self.origin: Nodes = sparse.csr_array((1, self.dim))
+        cell_entries = problem.domain.cells * space.cell_dofs.shape[1] ** 2
+        self.plan = plan(space, cell_entries, problem.solver)
         held, boundary = held_values(space, problem.dirichlet)
         self._state_forms(problem, held)
         self._kappa = FieldValues(expansion, self.forms.k_sites)
@@ -78,10 +78,6 @@ class Model:
         if last is None or self.space.flagged([(last.control != values).any()]):
             self._last_given = last = replace(self.load, control=values, adapted=False)
         return last
-
-    @cached_property
-    def origin(self) -> Nodes:
-        return sparse.csr_array((1, self.dim))
 
     @cached_property
     def matrices(self) -> Matrices:

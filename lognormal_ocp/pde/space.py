@@ -34,11 +34,10 @@ class Space(Partition):
         self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         self.cell_dofs: Integers = self.V.dofmap.list
         index_map = self.V.dofmap.index_map
-        owned, size = index_map.size_local, index_map.size_local + index_map.num_ghosts
+        owned, total = index_map.size_local, index_map.size_global
+        size = owned + index_map.num_ghosts
         names = index_map.local_to_global(np.arange(size, dtype=np.int32))
-        super().__init__(
-            self.mesh.comm, domain.dimension, names, owned, size, index_map.size_global
-        )
+        super().__init__(self.mesh.comm, domain.dimension, names, owned, size, total)
         self._buffers: dict[int, la.Vector[np.float64]] = {}
 
     @cached_property
@@ -65,11 +64,9 @@ class Space(Partition):
         return self.sum(whole)
 
     def local(self, values: ArrayLike, key: str = "values") -> Array:
-        whole = np.asarray(values, dtype=float)
-        if whole.shape != (self.total,):
-            raise InputError(
-                f"{key}: a field here has the shape ({self.total},), not {whole.shape}"
-            )
+        whole, shape = np.asarray(values, dtype=float), (self.total,)
+        if whole.shape != shape:
+            raise InputError(f"{key}: a field here has the shape {shape}, not {whole.shape}")
         return whole[self.numbering]
 
     def accumulate[T: Vectors](self, parts: T) -> T:
@@ -89,10 +86,8 @@ class Space(Partition):
 
     def as_csr(self, matrix: la.MatrixCSR[np.float64]) -> sparse.csr_array:
         arrays = matrix.data.copy(), matrix.indices.copy(), matrix.indptr.astype(np.int32)
-        wide = sparse.csr_array(
-            arrays, shape=(self.size, matrix.indices.max(initial=self.size) + 1)
-        )
-        local = wide[:, : self.size]
+        width = matrix.indices.max(initial=self.size) + 1
+        local = sparse.csr_array(arrays, shape=(self.size, width))[:, : self.size]
         local.eliminate_zeros()
         return local
 

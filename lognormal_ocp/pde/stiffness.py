@@ -36,16 +36,11 @@ class Stiffness(MatrixFamily):
         self.symmetric = self._all(np.all(np.abs(sample - sample[self.mirror]) <= 1e-12 * scale))
 
         entries = len(forms.k_sites) * space.cell_dofs.shape[1] ** 2
-        if self._all(entries <= MOST_MAP_ENTRIES) and not bilinear.integrals_by_type(
-            "interior_facet"
-        ):
+        across_cells = bilinear.integrals_by_type("interior_facet")
+        if self._all(entries <= MOST_MAP_ENTRIES) and not across_cells:
             slope, offset = self._derive_map()
             if self._all(np.all(np.abs(slope @ k + offset - sample) <= 1e-11 * scale)):
                 self._keep_map(slope, offset)
-
-    @property
-    def is_affine(self) -> bool:
-        return self._map is not None
 
     def values(self, k: Array) -> Array:
         if self._map is None:
@@ -86,10 +81,8 @@ class Stiffness(MatrixFamily):
         counts = np.zeros(len(forms.k_sites) + 1, dtype=np.int32)
         counts[1 : 1 + owned * points] = matters.sum(axis=2).ravel()
         rows = np.broadcast_to(places[:, None], parts.shape)[matters]
-        slope = sparse.csc_array(
-            (parts[matters], rows, counts.cumsum(dtype=np.int32)),
-            shape=(len(self.rows), len(forms.k_sites)),
-        )
+        by_site = parts[matters], rows, counts.cumsum(dtype=np.int32)
+        slope = sparse.csc_array(by_site, shape=(len(self.rows), len(forms.k_sites)))
         return slope.tocsr(), np.bincount(places.ravel(), constant.ravel(), len(self.rows))
 
     def _keep_map(self, slope: sparse.csr_array, offset: Array) -> None:

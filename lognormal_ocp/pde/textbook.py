@@ -1,5 +1,6 @@
 """`solver = "direct"`: assemble A + B from its form and factor it, at every node."""
 
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -43,29 +44,18 @@ class Textbook:
         if package == "mumps":
             options["mat_mumps_icntl_14"] = 100  # room for delayed pivots
             options["mat_mumps_icntl_10"] = -2  # refinement, as v can be 1e-13 of u
-        self._problem = compiled(
-            space.comm,
-            lambda jit_options: LinearProblem(
-                left,
-                right,
-                bcs=[held],
-                petsc_options_prefix="lognormal_ocp_",
-                petsc_options=options,
-                jit_options=jit_options,
-            ),
-        )
+        problem = partial(LinearProblem, left, right, bcs=[held], petsc_options=options)
+        self._lu = compiled(space.comm, partial(problem, petsc_options_prefix="lognormal_ocp_"))
 
     def solve(self, k: Array, load: Load) -> Array:
-        for function, values in zip(
-            self._data, (load.source, load.control, load.target), strict=True
-        ):
-            function.x.array[:] = values
+        f, z, u_d = self._data
+        f.x.array[:], z.x.array[:], u_d.x.array[:] = load.source, load.control, load.target
         self._share.value[...] = load.form_share
         self._boundary.x.array[self._places[0]] = load.boundary
         solutions = np.empty((len(k), *self._places.shape))
         for row, values in enumerate(k):
             self._forms.set_k(values)
-            solutions[row] = cast(Function, self._problem.solve()).x.array[self._places]
-            if self._problem.solver.getConvergedReason() < 0:
+            solutions[row] = cast(Function, self._lu.solve()).x.array[self._places]
+            if self._lu.solver.getConvergedReason() < 0:
                 raise Unsolved(row, "the LU factorisation failed")
         return solutions

@@ -52,9 +52,8 @@ class Chaos:
             raise InputError(f"y: needs the shape ({dim},) or (n, {dim}), not {points.shape}")
         rows = np.atleast_2d(points)
         blocks = np.array_split(rows, 1 + len(rows) * len(self) // BASIS_ENTRIES)
-        values = np.concatenate(
-            [np.tensordot(basis(self.degrees, part), self.coefficients, (0, 0)) for part in blocks]
-        )
+        bases = (basis(self.degrees, block) for block in blocks)
+        values = np.concatenate([np.tensordot(each, self.coefficients, (0, 0)) for each in bases])
         return values if points.ndim == 2 else values[0]
 
     @property

@@ -32,16 +32,10 @@ class Stencil:
             self.weights = np.outer(self.weights, matrix[0]).ravel()
         self.points = np.array(list(product(*map(family.own_points, pattern))))
         self.degrees = np.array(list(product(*map(family.own_degrees, pattern))), dtype=int)
-        self.reads = _addresses(
-            pattern,
-            [[(k, i, len(family.own_points(k))) for k, i in owners] for owners, _ in differences],
-        )
-        degrees = [
-            [(k, i, len(own)) for k in range(level + 1) for own in [family.own_degrees(k)]
-             for i in range(len(own))]
-            for level in pattern
-        ]  # fmt: skip
-        self.writes = _addresses(pattern, degrees)
+        reads = [[(k, i, len(family.own_points(k))) for k, i in each] for each, _ in differences]
+        counts = [[len(family.own_degrees(k)) for k in range(level + 1)] for level in pattern]
+        writes = [[(k, i, n) for k, n in enumerate(each) for i in range(n)] for each in counts]
+        self.reads, self.writes = _addresses(pattern, reads), _addresses(pattern, writes)
 
     def apply(self, values: Array) -> Array:
         """From (indices, nodes read, columns) to (indices, terms written, columns)."""
@@ -102,7 +96,8 @@ class SparseGrid:
         self.size = self.term_count = 0
         self._starts: list[tuple[int, int]] = []
         self.weights = np.zeros(0)
-        self._degrees: list[sparse.csr_array] = []
+        self.degrees: list[sparse.csr_array] = []
+        """For each batch, a row per term."""
         self._differences: list[Differences] = []
 
     def cost(self, index: Index) -> int:
@@ -123,7 +118,7 @@ class SparseGrid:
             self.term_count += len(stencil.degrees)
             groups[stencil].append(index)
         self.size += count
-        self._degrees.append(self._rows(indices, [self._stencil(i).degrees for i in indices]))
+        self.degrees.append(self._rows(indices, [self._stencil(i).degrees for i in indices]))
         added = [self._operators(stencil, members) for stencil, members in groups.items()]
         self._differences += added
         self.weights = padded(self.weights, self.size)
@@ -131,14 +126,6 @@ class SparseGrid:
             weights = np.tile(each.stencil.weights, len(each.nodes))
             np.add.at(self.weights, each.nodes.ravel(), weights)
         return added
-
-    @property
-    def newest_degrees(self) -> sparse.csr_array:
-        return self._degrees[-1]
-
-    @property
-    def degrees(self) -> sparse.csr_array:
-        return sparse.vstack(self._degrees, format="csr")
 
     def coefficients(self, values: Array) -> Array:
         coefficients = np.zeros((self.term_count, values.shape[1]))
@@ -161,21 +148,14 @@ class SparseGrid:
             columns += [j for j, _ in index] * len(block)
             lengths += [len(index)] * len(block)
         data = np.concatenate([block.ravel() for block in blocks] or [np.zeros(0)])
-        return sparse.csr_array(
-            (data, np.array(columns, dtype=int), np.cumsum(lengths)),
-            shape=(len(lengths) - 1, self.dim),
-        )
+        entries = data, np.array(columns, dtype=int), np.cumsum(lengths)
+        return sparse.csr_array(entries, shape=(len(lengths) - 1, self.dim))
 
     def _operators(self, stencil: Stencil, members: list[Index]) -> Differences:
-        starts = np.array(
-            [[self._starts[self.numbers[each]] for each in _ancestors(index)] for index in members]
-        )
-        return Differences(
-            stencil,
-            members=np.array([self.numbers[index] for index in members]),
-            nodes=starts[:, stencil.reads[0], 0] + stencil.reads[1],
-            terms=starts[:, stencil.writes[0], 1] + stencil.writes[1],
-        )
+        starts = np.array([[self._starts[self.numbers[a]] for a in _ancestors(m)] for m in members])
+        nodes = starts[:, stencil.reads[0], 0] + stencil.reads[1]
+        terms = starts[:, stencil.writes[0], 1] + stencil.writes[1]
+        return Differences(stencil, np.array([self.numbers[m] for m in members]), nodes, terms)
 
 
 def _ancestors(index: Index) -> Iterator[Index]:

@@ -6,15 +6,22 @@ points to coefficients of H_0, H_1, ...; the first row is therefore its quadratu
 
 import math
 from collections.abc import Callable
-from decimal import Decimal, localcontext
-from fractions import Fraction
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
 from scipy import optimize, special
 
 from lognormal_ocp.integrand import Array
+
+# The positive points of Genz and Keister's rules, level by level. A test derives them in fractions.
+KRONROD_POINTS = [
+    1.7320508075688772,
+    0.7410953499945409, 2.861279576057058, 4.184956017672732,
+    1.230423634027306, 2.5960831150492023, 3.2053337944991944, 5.187016039913656, 6.36339449433637,
+    0.2489922975799606, 2.2336260616769414, 3.6353185190372783, 4.736433085952297,
+    5.69817776848811, 7.122106700804617, 7.980771798590561, 9.016939789890303,
+]  # fmt: skip
 
 
 def hermite(y: Array, count: int) -> Array:
@@ -41,7 +48,7 @@ def leja(level: int) -> tuple[Array, Array]:
 
 @cache
 def genz_keister(level: int) -> tuple[Array, Array]:
-    points = np.concatenate([[0.0], *(_kronrod_points(k) for k in range(1, level + 1))])
+    points = np.append(0.0, np.outer(KRONROD_POINTS[: (0, 1, 4, 9, 17)[level]], [-1.0, 1.0]))
     weights = _interpolation(points)[0]
     # H_k is projected without aliasing while H_k^2 is integrated exactly.
     return points, hermite(points, (1, 5, 15, 29, 51)[level] // 2 + 1) * weights
@@ -50,11 +57,8 @@ def genz_keister(level: int) -> tuple[Array, Array]:
 def _interpolation(points: Array) -> Array:
     """Hermite coefficients of the Lagrange polynomials, by a Gauss rule: nothing is inverted."""
     gauss, projection = gauss_hermite(len(points) - 1)
-    lagrange = [
-        np.prod((gauss[:, None] - others) / (point - others), axis=1)
-        for i, point in enumerate(points)
-        for others in [np.delete(points, i)]
-    ]
+    others = [(point, np.delete(points, i)) for i, point in enumerate(points)]
+    lagrange = [np.prod((gauss[:, None] - rest) / (point - rest), axis=1) for point, rest in others]
     return np.asarray(projection @ np.transpose(lagrange))
 
 
@@ -65,54 +69,10 @@ def _leja_points(level: int) -> Array:
         return np.zeros(1)
     old = _leja_points(level - 1)
     fences = np.append(np.sort(old[old >= 0]), old.max() + 10)
-    peaks = np.array(
-        [
-            optimize.brentq(lambda y: np.sum(1 / (y - old)) - y / 2, a + 1e-9, b - 1e-9, xtol=1e-15)
-            for a, b in pairwise(fences)
-        ]
-    )
+    peak = partial(optimize.brentq, lambda y: np.sum(1 / (y - old)) - y / 2, xtol=1e-15)
+    peaks = np.array([peak(a + 1e-9, b - 1e-9) for a, b in pairwise(fences)])
     best = peaks[np.argmax(np.log(abs(peaks[:, None] - old)).sum(axis=1) - peaks**2 / 4)]
     return np.append(old, [-best, best])
-
-
-@cache
-def _kronrod_polynomial(level: int) -> tuple[list[Fraction], list[Fraction]]:
-    """Polynomials in t = y^2, lowest power first: for the new points, and for all but y = 0.
-
-    The new one is orthogonal to all lower degrees under the weight times the old points'
-    polynomial. That moment system is hopeless in floats, so it is solved in fractions.
-    """
-    if level == 0:
-        return [Fraction(1)], [Fraction(1)]
-    old, count = _kronrod_polynomial(level - 1)[1], (1, 3, 5, 8)[level - 1]
-
-    def moment(power: int) -> Fraction:  # E[t^(power + 1) old(t)]
-        terms = (c * math.prod(range(1, 2 * (power + k + 1), 2)) for k, c in enumerate(old))
-        return sum(terms, Fraction(0))
-
-    rows = np.array([[moment(i + k) for k in range(count + 1)] for i in range(count)])
-    for i in range(count):
-        pivot = next(r for r in range(i, count) if rows[r, i])
-        rows[[i, pivot]] = rows[[pivot, i]]
-        row = rows[i] / rows[i, i]
-        rows -= np.outer(rows[:, i], row)
-        rows[i] = row
-    new = [*-rows[:, -1], Fraction(1)]
-    return new, list(np.convolve(np.array(old), np.array(new)))
-
-
-def _kronrod_points(level: int) -> Array:
-    polynomial = _kronrod_polynomial(level)[0]
-    roots = []
-    with localcontext(prec=50):
-        terms = [(k, Decimal(c.numerator) / c.denominator) for k, c in enumerate(polynomial)]
-        for guess in np.roots([float(c) for c in reversed(polynomial)]).real:
-            t = Decimal(guess)
-            for _ in range(5):  # Newton's method, to make every digit right
-                slope = sum((k * c * t ** (k - 1) for k, c in terms), Decimal(0))
-                t -= sum(c * t**k for k, c in terms) / slope
-            roots.append(float(t.sqrt()))
-    return np.outer(sorted(roots), [-1.0, 1.0]).ravel()
 
 
 class Family:

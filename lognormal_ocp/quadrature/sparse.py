@@ -7,6 +7,7 @@ from itertools import accumulate
 from typing import Literal, get_args
 
 import numpy as np
+from scipy import sparse
 
 from lognormal_ocp.errors import InputError, check_choice, check_number, keep, keep_count
 from lognormal_ocp.integrand import Array, Nodes, Output, Traits
@@ -120,7 +121,8 @@ class Adaptation(Run):
         if output.sketch and self._method.goal != "surrogate":
             return None
         coefficients = reduce(self._grid.coefficients).reshape(-1, *output.shape)
-        return Chaos(self._grid.degrees, coefficients, output.gram() if output.gram else None)
+        degrees = sparse.vstack(self._grid.degrees, format="csr")
+        return Chaos(degrees, coefficients, output.gram() if output.gram else None)
 
     def _next_indices(self) -> list[Index]:
         chosen, limit = self.indicator.chosen, self._method.max_indices or sys.maxsize

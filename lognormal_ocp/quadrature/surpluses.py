@@ -54,7 +54,7 @@ class Surpluses:
             each.add_to(self.coefficients, changes)
             self.shifts[each.members] = changes[:, 0]
             self.energies[each.members] = self.layout.per_channel(np.sum(changes**2, axis=1))
-        new_terms = basis(self.grid.newest_degrees, self._witnesses.toarray())
+        new_terms = basis(self.grid.degrees[-1], self._witnesses.toarray())
         self._witness_basis = np.vstack([self._witness_basis, new_terms])
 
     def above_noise(self) -> tuple[Array, Array]:

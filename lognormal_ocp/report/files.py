@@ -43,12 +43,8 @@ def table_csv(rows: Sequence[Mapping[str, object]]) -> bytes:
 def _entry(statistics: Statistics, sobol: bool) -> dict[str, object]:
     if np.ndim(statistics.mean):
         mean, std = np.asarray(statistics.mean), np.asarray(statistics.std)
-        return {
-            "file": "fields.vtu",
-            "error": statistics.error,
-            "mean_range": [mean.min(), mean.max()],
-            "std_range": [std.min(), std.max()],
-        }
+        ranges = {"mean_range": [mean.min(), mean.max()], "std_range": [std.min(), std.max()]}
+        return {"file": "fields.vtu", "error": statistics.error, **ranges}
     entry = {key: getattr(statistics, key) for key in ("mean", "error", "variance")}
     if sobol:
         chaos = statistics.chaos

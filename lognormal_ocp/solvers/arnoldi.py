@@ -8,6 +8,7 @@ from lognormal_ocp.integrand import Array, Flags, Integers, ratio
 from lognormal_ocp.solvers.lanes import Lanes, Vectors
 from lognormal_ocp.solvers.system import Partition
 
+type Operator = Callable[[Vectors, Vectors], None]
 RESTART = 40
 NEAR_IDENTITY = 0.4, 1.6
 """With singular values between these, a step of Richardson's iteration shrinks the error."""
@@ -21,12 +22,7 @@ class Arnoldi:
         self.basis = lanes.empty(RESTART + 1, space.size, 2)
 
     def cycle(
-        self,
-        operator: Callable[[Vectors, Vectors], None],
-        weights: Array,
-        norm: Array,
-        goal: Array,
-        active: Flags,
+        self, operator: Operator, weights: Array, norm: Array, goal: Array, active: Flags
     ) -> tuple[Integers, Array]:
         """Turns basis[0], a residual of this `norm`, into the correction. `weights` scale u and p.
 
@@ -34,10 +30,8 @@ class Arnoldi:
         """
         basis, count = self.basis, self._lanes.count
         self._lanes.combine(basis[:1], ratio(1, norm)[None], basis[0])
-        hessenberg, factors = (
-            np.zeros((count, RESTART + 1, RESTART)),
-            np.zeros((count, RESTART + 1)),
-        )
+        hessenberg = np.zeros((count, RESTART + 1, RESTART))
+        factors = np.zeros((count, RESTART + 1))
         gain, residual, steps, n = np.zeros(count), np.ones(count), np.zeros(count, dtype=int), 0
         while active.any() and n < RESTART:
             n, steps = n + 1, steps + active

@@ -12,7 +12,7 @@ from lognormal_ocp.integrand import Array
 from lognormal_ocp.solvers.lanefactor import LaneFactor
 from lognormal_ocp.solvers.preconditioners import Factor, Multigrid
 from lognormal_ocp.solvers.refactoring import Refactoring
-from lognormal_ocp.solvers.reusing import Recipe, Reusing
+from lognormal_ocp.solvers.reusing import Recipes, Reusing
 from lognormal_ocp.solvers.system import Partition, RightSide, Solver, System
 
 SolverName = Literal["auto", "direct", "iterative"]
@@ -43,10 +43,8 @@ def plan(space: Partition, cell_entries: int, solver: SolverName) -> Plan:
         return Plan("direct", 1, base + factor)
     if solver == "auto" and ranks == 1 and (dim == 1 or space.total < SMALL):
         return Plan("refactoring", 1, base + factor)
-    in_lanes, needs = (
-        ranks == 1 and factor < LANE_FACTOR_BYTES,
-        base + 2 * factor + LANES * per_lane,
-    )
+    in_lanes = ranks == 1 and factor < LANE_FACTOR_BYTES
+    needs = base + 2 * factor + LANES * per_lane
     # Every core may come to hold a rank.
     share = max(_memory(space) / max(space.comm.allgather(os.cpu_count() or 1)), 1e9)
     if solver == "auto" and factor < FACTOR_BYTES and needs < share:
@@ -65,8 +63,7 @@ def make_solver(system: System, chosen: Plan, k_mean: Array) -> Solver[RightSide
     if chosen.name == "refactoring":
         return Refactoring(system, lambda: Reusing(system, k_mean, [Factor], [Factor], block=1))
     fits = chosen.name != "multigrid" or factor_bytes(system.space) < _memory(system.space) / 3
-    robust: list[Recipe] = [Multigrid] if chosen.name == "multigrid" else []
-    robust += [Factor] if fits else []
+    robust: Recipes = [*[Multigrid] * (chosen.name == "multigrid"), *[Factor] * fits]
     precisions = (np.float32, np.float64) if chosen.name == "reused factor" else ()
     quick = [partial(LaneFactor, dtype=dtype) for dtype in precisions]
     with np.errstate(all="ignore"):

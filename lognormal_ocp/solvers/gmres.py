@@ -71,10 +71,8 @@ class StoppingTest:
         self._promised = self._norm * np.maximum(gain, self._least_gain) * self._scale
         error = self._norm * np.maximum(gain, self._credible) * self._scale
         # A part that is only the other's rounding can get no closer.
-        at_rounding = self._stalled & (
-            self._correction.max(axis=0) <= TOLERANCE * sizes.max(axis=0)
-        )
-        done = np.all(error <= SLACK * TOLERANCE * sizes, axis=0) | at_rounding
+        at_rounding = self._correction.max(axis=0) <= TOLERANCE * sizes.max(axis=0)
+        done = np.all(error <= SLACK * TOLERANCE * sizes, axis=0) | (self._stalled & at_rounding)
         return done, ~np.isfinite(error).all(axis=0)
 
 
@@ -93,11 +91,9 @@ class Gmres:
         self.steps = np.zeros(count, dtype=int)
         """How often each lane needed the preconditioner in the last solve."""
 
-    def solve(
-        self, values: Array, scales: Array, right: Array, guess: Array
-    ) -> tuple[Array, Flags]:
-        """The solutions, and which of them converged. `scales` are for the preconditioner."""
-        self._set_systems(values, scales)
+    def solve(self, K: Array, scales: Array, right: Array, guess: Array) -> tuple[Array, Flags]:
+        """The solutions, and which converged. K has a lane's entries in each column."""
+        self._set_systems(K, scales)
         w, z = self._w, self._arnoldi.basis[0]
         w[:], self.steps[:] = guess[..., None], 0
         test = StoppingTest(self._sizes(self._exact.lanes, w), self._least_gain)

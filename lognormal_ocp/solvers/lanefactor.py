@@ -28,12 +28,8 @@ class LaneFactor:
         self._order = free[_nested_dissection(graph[free][:, free])].astype(np.int32)
         unknowns = np.transpose([self._order, self._order + system.space.size]).ravel()
         matrix = sparse.block_array([[K, system.upper], [-system.lower, K.T]], format="csr")
-        lu = splu(
-            matrix[unknowns][:, unknowns].tocsc(),
-            permc_spec="NATURAL",
-            diag_pivot_thresh=0.0,
-            options={"SymmetricMode": True},
-        )
+        no_pivoting = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+        lu = splu(matrix[unknowns][:, unknowns].tocsc(), permc_spec="NATURAL", **no_pivoting)
         if np.any(lu.perm_r != np.arange(len(unknowns))) or np.any(lu.perm_c != lu.perm_r):
             raise RuntimeError("the factor needs pivoting")
         # Moves the diagonal blocks out: L U = (L / D_L) (D_L D_U) (D_U \ U).

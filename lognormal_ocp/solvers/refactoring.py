@@ -78,9 +78,7 @@ class StackedFactors:
         ones = stiffness.matrix(np.ones(len(free)))
         blocks = [[ones, system.upper], [-system.lower, ones]]
         keep = sparse.diags_array(np.tile(1.0 * system.free, 2))
-        one = sparse.csr_array(
-            keep @ sparse.block_array(blocks) @ keep + sparse.eye_array(2 * size)
-        )
+        one = (keep @ sparse.block_array(blocks) @ keep + sparse.eye_array(2 * size)).tocsr()
         one.sort_indices()
         numbered = sparse.csr_array((np.arange(one.nnz), one.indices, one.indptr))
         i, j = stiffness.rows[free], stiffness.columns[free]
@@ -90,20 +88,16 @@ class StackedFactors:
 
         stack = sparse.block_diag([one] * height, format="csr")
         self._entries = stack.data.reshape(height, -1)
-        self._own = own = Handles(system.space.comm)
+        self._own = own = Handles(comm := system.space.comm)
         arrays = stack.indptr.astype(PETSc.IntType), stack.indices.astype(PETSc.IntType), stack.data
-        self._matrix = own(
-            PETSc.Mat().createAIJWithArrays(stack.shape, arrays, comm=PETSc.COMM_SELF)
-        )
-        self._lu = own(PETSc.PC().create(PETSc.COMM_SELF))
+        self._matrix = own(PETSc.Mat().createAIJWithArrays(stack.shape, arrays, comm=comm))
+        self._lu = own(PETSc.PC().create(comm))
         self._lu.setOperators(self._matrix)
         self._lu.setType("lu")
         self._lu.setFactorOrdering("rcm")
         self._lu.setFactorPivot(zeropivot=0.0)  # an absolute bound, which small units would trip
         self._sides = np.zeros((2, height, 2, size))
-        self._vectors = [
-            own(PETSc.Vec().createWithArray(a, comm=PETSc.COMM_SELF)) for a in self._sides
-        ]
+        self._vectors = [own(PETSc.Vec().createWithArray(a, comm=comm)) for a in self._sides]
 
     def update(self, values: Array) -> None:
         for entries, row in zip(self._entries, values, strict=True):

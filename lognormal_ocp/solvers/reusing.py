@@ -15,7 +15,7 @@ from lognormal_ocp.solvers.gmres import TOLERANCE, Gmres
 from lognormal_ocp.solvers.preconditioners import Preconditioner
 from lognormal_ocp.solvers.system import RightSide, System, Unsolved
 
-type Recipe = Callable[[System, sparse.csr_array], Preconditioner]
+type Recipes = Sequence[Callable[[System, sparse.csr_array], Preconditioner]]
 
 FEW = 3
 """So many nodes are solved sooner one by one than in a block that is mostly empty."""
@@ -27,12 +27,7 @@ class Reusing:
     noise = TOLERANCE
 
     def __init__(
-        self,
-        system: System,
-        k_mean: Array,
-        shared: Sequence[Recipe],
-        fresh: Sequence[Recipe],
-        block: int,
+        self, system: System, k_mean: Array, shared: Recipes, fresh: Recipes, block: int
     ) -> None:
         """Shares the first of `shared` that works; a node that it fails gets each of `fresh`."""
         self._system, self._fresh, self.block, self._k_mean = system, fresh, block, k_mean
@@ -82,7 +77,7 @@ class Reusing:
                 return w[..., 0].T
         raise Unsolved(row, "GMRES did not converge, even with a fresh preconditioner")
 
-    def _first_that_works(self, recipes: Sequence[Recipe]) -> Gmres:
+    def _first_that_works(self, recipes: Recipes) -> Gmres:
         """A factor works if it solves its own system at once; single precision may not."""
         system, K = self._system, self._system.stiffness.matrix(self._mean[:, 0])
         right = system.constrained(np.transpose([system.volumes] * 2))

@@ -25,12 +25,8 @@ def node_keys(nodes: Nodes) -> list[bytes]:
     dimensions, ends = nodes.indices.astype("<i4"), nodes.indptr.tolist()
     # Single precision tells nodes apart, and survives a library that rounds a root differently.
     values = nodes.data.astype("<f4")
-    return [
-        hashlib.blake2b(
-            dimensions[a:b].tobytes() + values[a:b].tobytes(), digest_size=KEY_BYTES
-        ).digest()
-        for a, b in pairwise(ends)
-    ]
+    bodies = (dimensions[a:b].tobytes() + values[a:b].tobytes() for a, b in pairwise(ends))
+    return [hashlib.blake2b(body, digest_size=KEY_BYTES).digest() for body in bodies]
 
 
 def scan(folder: Path, layout: Layout, comm: MPI.Intracomm) -> dict[bytes, tuple[Array, Place]]:

@@ -18,7 +18,7 @@ from mpi4py import MPI
 import numpy as np
 
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.integrand import Fingerprint
+from lognormal_ocp.integrand import Fingerprint, Integrand
 from lognormal_ocp.parallel.world import on_root, together
 
 FORMAT = 1
@@ -35,8 +35,10 @@ class Store:
     fresh: bool = False
     _cleared: set[Path] = field(default_factory=set)
 
-    def shelf(self, fingerprint: Fingerprint) -> Path:
+    def shelf(self, integrand: Integrand) -> Path:
         """The folder of one problem, which is made if there is none."""
+        with together(self.comm):
+            fingerprint = integrand.fingerprint()
         return on_root(self.comm, lambda: self._prepare(fingerprint))
 
     def _prepare(self, fingerprint: Fingerprint) -> Path:
@@ -60,15 +62,10 @@ class Store:
                 continue  # without its label nobody knows whose nodes these are
             if version != FORMAT:
                 raise InputError(f"{folder} has store format {version}; upgrade lognormal_ocp")
-            if _matches(fingerprint, numbers):
+            ours, slack = fingerprint.numbers, 1e-9 * fingerprint.scales
+            if len(numbers) == len(ours) and np.all(np.abs(numbers - ours) <= slack):
                 return folder
         return next(f for n in count() if not (f := self.folder / f"{stem}-{n}").exists())
-
-
-def _matches(fingerprint: Fingerprint, numbers: list[float]) -> bool:
-    return len(numbers) == len(fingerprint.numbers) and bool(
-        np.all(np.abs(numbers - fingerprint.numbers) <= 1e-9 * fingerprint.scales)
-    )
 
 
 @contextmanager

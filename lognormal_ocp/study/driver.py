@@ -1,31 +1,77 @@
 """The one loop. It owns the budget, the tolerance, interruption, the history and the result."""
 
+import os
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi4py.MPI import Intracomm as Comm
 
 import numpy as np
 
-from lognormal_ocp.errors import InputError, Interrupted, warn
-from lognormal_ocp.quadrature.method import Method, Stopped
+from lognormal_ocp.errors import InputError, Interrupted, as_count, warn
+from lognormal_ocp.integrand import Integrand
+from lognormal_ocp.parallel.dealer import Dealer
+from lognormal_ocp.parallel.world import one_thread, together
+from lognormal_ocp.quadrature.method import Method, Run, Stopped
+from lognormal_ocp.store.shelves import Store, locked
 from lognormal_ocp.study.level import Level
 from lognormal_ocp.study.result import Result, Row
+from lognormal_ocp.study.spread import Spread
 
+type Folder = str | os.PathLike[str] | Store
 type Progress = Callable[[Row], object]
 """Is given each new row of the history."""
 
 
+@dataclass(frozen=True)
+class Study:
+    """What a call was given: a method, ranks to solve on and, perhaps, a store."""
+
+    method: Method
+    budget: int
+    dealer: Dealer
+    store: Store | None
+    progress: Progress | None
+
+    def run(self, integrand: Integrand) -> tuple[Result, Run]:
+        with ExitStack() as stack:
+            folder = self.store.shelf(integrand) if self.store else None
+            if folder is None and integrand.traits.layout.field_width:
+                folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            run = self.method.start(integrand.traits)
+            return Driver(self, Level(Spread(integrand, self.dealer, folder), run)).drive(), run
+
+
+@contextmanager
+def open_study(
+    method: Method, store: Folder | None, progress: Progress | None, comm: Comm, group: Comm
+) -> Iterator[Study]:
+    """The ranks of `comm` share the nodes, and those of one `group` share each solve."""
+    if isinstance(method, type) or not hasattr(method, "start"):
+        raise InputError(f"method: needs to be like SparseQuadrature(...), not {method!r}")
+    with one_thread(), ExitStack() as stack:
+        if store is not None and not isinstance(store, Store):
+            store = Store(Path(store), comm)
+            stack.enter_context(locked(store.folder, comm))
+        # Without `together`, one failed rank would wait for ever to close the dealer.
+        with closing(Dealer(comm, group)) as dealer, together(comm):
+            yield Study(method, as_count("max_solves", method.max_solves), dealer, store, progress)
+
+
 class Driver:
-    def __init__(
-        self, level: Level, budget: int, tolerance: float | None, progress: Progress | None
-    ) -> None:
-        self._level, self._progress = level, progress
-        self._budget, self._tolerance = budget, tolerance
+    def __init__(self, study: Study, level: Level) -> None:
+        self._level, self._progress = level, study.progress
+        self._budget, self._tolerance = study.budget, study.method.tolerance
         self._history: list[Row] = []
         self._recorded = 0
         """The solves in the history's last row."""
         self._began = time.perf_counter()
 
-    def run(self) -> Result:
+    def drive(self) -> Result:
         """Every rank calls this and gets the same."""
         stopped = None
         while stopped is None:
@@ -67,17 +113,9 @@ class Driver:
     def _result(self, stopped: Stopped) -> Result:
         level, ended = self._level, time.perf_counter()
         quantities, reused = level.statistics(), level.spread.count_reused()
-        seconds = {
-            "solves": level.seconds,
-            "bookkeeping": ended - self._began - level.seconds,
-            "reduction": time.perf_counter() - ended,
-        }
+        seconds = {"solves": level.seconds, "bookkeeping": ended - self._began - level.seconds}
+        seconds["reduction"] = time.perf_counter() - ended
         return Result(quantities, level.solves, reused, stopped, self._history, seconds)
-
-
-def check_method(method: object) -> None:
-    if isinstance(method, type) or not hasattr(method, "start"):
-        raise InputError(f"method: needs to be like SparseQuadrature(...), not {method!r}")
 
 
 def warn_if_short(result: Result, method: Method) -> None:

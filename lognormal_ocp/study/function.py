@@ -14,10 +14,9 @@ from lognormal_ocp.errors import InputError, NumericalError, as_count
 from lognormal_ocp.integrand import Array, Fingerprint, Layout, Nodes, Output, Traits, describe_node
 from lognormal_ocp.parallel.world import check_launcher, on_root
 from lognormal_ocp.quadrature.method import Method
-from lognormal_ocp.study.driver import Progress, check_method, warn_if_short
+from lognormal_ocp.study.driver import Folder, Progress, open_study, warn_if_short
 from lognormal_ocp.study.level import first_node
 from lognormal_ocp.study.result import Result
-from lognormal_ocp.study.setting import Folder, open_study
 
 
 def integrate(
@@ -35,10 +34,9 @@ def integrate(
     folder, values are kept on disk and later calls with the same f reuse them.
     """
     check_launcher()
-    check_method(method)
     dim = as_count("dim", dim, most=integrand.MOST_DIMENSIONS)
-    with open_study(store, comm, MPI.COMM_SELF) as study:
-        result, _ = study.run(Function(f, first_node(method, dim), comm), method, progress)
+    with open_study(method, store, progress, comm, MPI.COMM_SELF) as study:
+        result, _ = study.run(Function(f, first_node(method, dim), comm))
     warn_if_short(result, method)
     return result
 
@@ -77,9 +75,8 @@ class Function:
         try:
             value = np.array(self._f(y))
         except ArithmeticError as error:
-            raise NumericalError(
-                f"{type(error).__name__}: {error}, at the node {node()}"
-            ) from error
+            cause = f"{type(error).__name__}: {error}"
+            raise NumericalError(f"{cause}, at the node {node()}") from error
         except Exception as error:
             error.add_note(f"raised at the node {node()}")
             raise

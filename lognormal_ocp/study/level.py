@@ -58,9 +58,8 @@ class Level:
     def estimate(self) -> Row:
         """Brings the error up to date; returns it with the means, for the history."""
         layout, mean, error = self._layout, self.run.mean(), np.asarray(self.run.error())
-        self.error = (
-            layout.norms(error) if layout.field_width and len(error) == len(mean) else error
-        )
+        by_column = layout.field_width and len(error) == len(mean)
+        self.error = layout.norms(error) if by_column else error
         row: Row = {}
         for output in layout.outputs:
             name = output.name

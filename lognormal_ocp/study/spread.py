@@ -65,10 +65,8 @@ class Spread:
         """Refuses values that would silently spoil every sum that they enter."""
         rows = self._integrand(nodes)
         for row, column in np.argwhere(~(np.abs(rows) < LARGEST_VALUE)):
-            raise NumericalError(
-                f"the value is not finite or overflows ({rows[row, column]:g}) at the node "
-                + describe_node(nodes, row)
-            )
+            fault = f"the value is not finite or overflows ({rows[row, column]:g})"
+            raise NumericalError(f"{fault} at the node {describe_node(nodes, row)}")
         return rows
 
     def _held(self, records: Records) -> tuple[list[int], list[Place]]:

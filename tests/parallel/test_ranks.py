@@ -6,8 +6,7 @@ import meshio
 import numpy as np
 import pytest
 from helpers import ROOT, SMALL_CASE, means, python, run, run_arguments, write_case
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from lognormal_ocp.parallel.dealer import cut
 

@@ -2,8 +2,8 @@ from itertools import combinations_with_replacement, product
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
+from scipy import sparse
 
 from lognormal_ocp import Chaos
 from lognormal_ocp.quadrature.grid import SparseGrid
@@ -67,7 +67,7 @@ def test_mean_equals_the_naive_sum_of_tensor_differences(picks, rule):
 def test_projection_returns_any_polynomial_of_its_space(picks, rule):
     grid, nodes = grid_of(random_set(picks, 3, top=3), 3, rule)
     coefficients = np.random.default_rng(0).standard_normal((grid.term_count, 2))
-    values = Chaos(grid.degrees, coefficients)(nodes)
+    values = Chaos(sparse.vstack(grid.degrees, "csr"), coefficients)(nodes)
     assert grid.coefficients(values) == pytest.approx(coefficients, abs=1e-9)
 
 

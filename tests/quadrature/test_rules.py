@@ -1,3 +1,8 @@
+import math
+from decimal import Decimal, localcontext
+from fractions import Fraction
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -61,3 +66,48 @@ def test_projections_reproduce_their_polynomials():
         points, projection = FAMILIES[name].rule(level)
         identity = projection @ hermite(points, len(projection)).T
         assert identity == pytest.approx(np.eye(len(projection)), abs=1e-10)
+
+
+@cache
+def kronrod_polynomial(level):
+    """Polynomials in t = y^2, lowest power first: for the new points, and for all but y = 0.
+
+    The new one is orthogonal to all lower degrees under the weight times the old points'
+    polynomial. That moment system is hopeless in floats, so it is solved in fractions.
+    """
+    if level == 0:
+        return [Fraction(1)], [Fraction(1)]
+    old, count = kronrod_polynomial(level - 1)[1], (1, 3, 5, 8)[level - 1]
+
+    def moment(power) -> Fraction:  # E[t^(power + 1) old(t)]
+        terms = (c * math.prod(range(1, 2 * (power + k + 1), 2)) for k, c in enumerate(old))
+        return sum(terms, Fraction(0))
+
+    rows = np.array([[moment(i + k) for k in range(count + 1)] for i in range(count)])
+    for i in range(count):
+        pivot = next(r for r in range(i, count) if rows[r, i])
+        rows[[i, pivot]] = rows[[pivot, i]]
+        row = rows[i] / rows[i, i]
+        rows -= np.outer(rows[:, i], row)
+        rows[i] = row
+    new = [*-rows[:, -1], Fraction(1)]
+    return new, list(np.convolve(np.array(old), np.array(new)))
+
+
+def kronrod_points(level):
+    polynomial = kronrod_polynomial(level)[0]
+    roots = []
+    with localcontext(prec=50):
+        terms = [(k, Decimal(c.numerator) / c.denominator) for k, c in enumerate(polynomial)]
+        for guess in np.roots([float(c) for c in reversed(polynomial)]).real:
+            t = Decimal(guess)
+            for _ in range(5):  # Newton's method, to make every digit right
+                slope = sum((k * c * t ** (k - 1) for k, c in terms), Decimal(0))
+                t -= sum(c * t**k for k, c in terms) / slope
+            roots.append(float(t.sqrt()))
+    return np.outer(sorted(roots), [-1.0, 1.0]).ravel()
+
+
+def test_the_table_of_genz_and_keister_is_right_to_the_last_bit():
+    derived = np.concatenate([[0.0], *map(kronrod_points, range(1, 5))])
+    assert genz_keister(4)[0].tolist() == derived.tolist()

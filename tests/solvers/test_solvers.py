@@ -77,7 +77,7 @@ def test_the_users_own_forms(name):
     for cells, solver in ((5, "auto"), (16, "auto"), (16, "iterative")):
         domain = lo.Domain.unit("square", cells)
         model = assert_agrees(domain, solver, form=FORMS[name], dirichlet={"left": 0.3})
-        assert model.matrices.stiffness.is_affine == (name != "not affine")
+        assert (model.matrices.stiffness._map is not None) == (name != "not affine")
 
 
 def test_advection_has_its_true_adjoint():
