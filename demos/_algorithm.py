@@ -1,17 +1,12 @@
-"""Opens up Algorithm 1 for the two demos that look at its index sets.
+"""The index sets of Algorithm 1, for the two demos that look at them."""
 
-This reaches below the public API, as the sets are no part of a result.
-"""
-
-from mpi4py import MPI
+from functools import cache
+from itertools import product
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
 
 import lognormal_ocp as lo
-from lognormal_ocp.pde.integrand import QuantityIntegrand
-from lognormal_ocp.pde.observables import observables
-from lognormal_ocp.quadrature.indices import ROOT, IndexSet
-from lognormal_ocp.study.driver import open_study
 
 Z_MID = {"z": lo.Quantity("control", at=[0.5])}
 
@@ -21,32 +16,49 @@ def index_sets(problem, indicator, budget):
 
     Both are lists of (index, its contribution to E[z(0.5)], its solves), in order of arrival.
     """
-    model = problem.model
-    integrand = QuantityIntegrand(model, observables(model, Z_MID), model.load)
-    with open_study(
-        lo.SparseQuadrature(indicator=indicator, max_solves=budget),
-        None,
-        None,
-        MPI.COMM_WORLD,
-        MPI.COMM_SELF,
-    ) as study:
-        _, run = study.run(integrand)
-    surpluses, grid = run.surpluses, run.surpluses.grid
-    chosen = [index for index in run.indicator.chosen if index in grid.numbers]
-
-    members, with_neighbours, spent = IndexSet(), [ROOT], 1
-    for index in chosen:
-        for neighbour in members.admit(index, problem.dim):
-            spent += grid.cost(neighbour)
-            with_neighbours += [neighbour] if spent <= budget else []
+    method = lo.SparseQuadrature(indicator=indicator, max_solves=budget)
+    sets = lo.expectation(problem, Z_MID, method).index_sets
+    solved = dict(zip(sets.solved, sets.contributions["z"], strict=True))
+    chosen = [(index, solved[index], cost(index)) for index in sets.chosen]
+    if indicator == "predicted":  # which solves no neighbours that it does not keep
+        return chosen, chosen
+    with_neighbours, surplus, spent = [], surpluses(problem), 0
+    for index in sets.with_neighbours():
+        spent += cost(index)
         if spent > budget:
             break
-    if indicator == "predicted":  # which solves no neighbours that it does not keep
-        with_neighbours = chosen
-    if unsolved := [index for index in with_neighbours if index not in grid.numbers]:
-        nodes = grid.new_nodes(unsolved)
-        surpluses.add(unsolved, nodes, np.vstack([run.values, integrand(nodes)]))
-    return [
-        [(index, surpluses.shifts[grid.numbers[index], 0], grid.cost(index)) for index in indices]
-        for indices in (chosen, with_neighbours)
-    ]
+        with_neighbours += [(index, solved.get(index) or surplus(index), cost(index))]
+    return chosen, with_neighbours
+
+
+def cost(index):
+    """Gauss-Hermite level l has l + 1 points, and shares only the point 0 with others."""
+    return int(np.prod([level + level % 2 for _, level in index]))
+
+
+def surpluses(problem):
+    """D_nu[z(0.5)] by its definition, for the neighbours that "a-priori" leaves unsolved."""
+    x = problem.target.function_space.tabulate_dof_coordinates()[:, 0]
+    middle = np.abs(x - 0.5).argmin()
+
+    @cache
+    def z_mid(entries):
+        y = np.zeros(problem.dim)
+        y[[j for j, _ in entries]] = [value for _, value in entries]
+        return problem.solve(y).control.x.array[middle]
+
+    def difference(j, level):
+        """The rule of `level` minus that below, as ((dimension, point), weight)."""
+        for count, sign in (level + 1, 1), (level, -1):
+            points, weights = hermegauss(count)
+            for point, weight in zip(points, weights / weights.sum(), strict=True):
+                yield (j, point), sign * weight
+
+    def surplus(index):
+        total = 0.0
+        for factors in product(*(difference(j, level) for j, level in index)):
+            entries = tuple(entry for entry, _ in factors if entry[1])
+            total += np.prod([weight for _, weight in factors]) * (z_mid(entries) - z_mid(()))
+        return total
+
+    return surplus

@@ -11,11 +11,16 @@ _HOMES = {
     "control.problem": ["Problem"],
     "control.shared": ["optimise"],
     "errors": ["InputError", "NumericalError"],
+    "fields.expansion": ["Expansion", "Field"],
     "fields.matern": ["MaternField"],
     "fields.series": ["ModeField", "SineField", "WaveletField"],
+    "integrand": ["Traits"],
     "mesh.domain": ["Domain"],
     "pde.quantities": ["Quantity", "Solution"],
     "quadrature.chaos": ["Chaos"],
+    "quadrature.indices": ["IndexSets"],
+    "quadrature.method": ["Method", "Run"],
+    "quadrature.rules": ["Rule"],
     "quadrature.sampling": ["MonteCarlo", "QuasiMonteCarlo"],
     "quadrature.sparse": ["SparseQuadrature"],
     "study.function": ["integrate"],
@@ -27,15 +32,20 @@ if TYPE_CHECKING:
     from .control.problem import Problem as Problem
     from .control.shared import optimise as optimise
     from .errors import InputError as InputError, NumericalError as NumericalError
+    from .fields.expansion import Expansion as Expansion, Field as Field
     from .fields.matern import MaternField as MaternField
     from .fields.series import (
         ModeField as ModeField,
         SineField as SineField,
         WaveletField as WaveletField,
     )
+    from .integrand import Traits as Traits
     from .mesh.domain import Domain as Domain
     from .pde.quantities import Quantity as Quantity, Solution as Solution
     from .quadrature.chaos import Chaos as Chaos
+    from .quadrature.indices import IndexSets as IndexSets
+    from .quadrature.method import Method as Method, Run as Run
+    from .quadrature.rules import Rule as Rule
     from .quadrature.sampling import MonteCarlo as MonteCarlo, QuasiMonteCarlo as QuasiMonteCarlo
     from .quadrature.sparse import SparseQuadrature as SparseQuadrature
     from .study.function import integrate as integrate

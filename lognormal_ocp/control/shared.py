@@ -160,7 +160,7 @@ class Search:
         weights = np.asarray(run.weights())
         used = np.flatnonzero(np.abs(weights) > 1e-14 * np.abs(weights).max())
         self._risk.check_suits(negative_weights=bool(weights[used].min() < 0))
-        return run.nodes()[used], weights[used]
+        return run.nodes().tocsr()[used], weights[used]
 
     def _integrate(self, study: Study, parts: list[Observable], z: Array) -> tuple[Result, Run]:
         with together(self._study.dealer.comm):

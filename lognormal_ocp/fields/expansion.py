@@ -6,7 +6,7 @@ from typing import Protocol, cast
 
 import numpy as np
 
-from lognormal_ocp.errors import InputError, warn
+from lognormal_ocp.errors import InputError, keep, warn
 from lognormal_ocp.integrand import Array, Nodes
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data, Sites
@@ -15,20 +15,54 @@ CACHE_BYTES = 400_000_000
 LEAST_CAPTURED = 0.8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Expansion:
+    """A field on a domain: kappa(x, y) = mean(x) + sum_j y_j mode_j(x).
+
+    Args:
+        mean: Data: a number, a function of x of shape (3, n), or a UFL expression.
+        mode: Takes j = 0, 1, ... and returns that mode, as data. It is called when first needed.
+        sizes: Each mode's largest magnitude, or a measure in proportion to it. There are as many
+            parameters as sizes, and the sparse method opens the largest first.
+        captured: The share of the untruncated field's variance, where there is such a field.
+        finest: The shortest half wave of any mode, for the warning about a coarse mesh.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> lo.Expansion(0.0, lambda j: lambda x: x[0] ** j / 2**j, sizes=[1, 0.5, 0.25])
+        <Expansion: 3 modes>
+    """
+
     mean: Data
     mode: Callable[[int], Data]
     sizes: Array
-    """Each mode's largest magnitude, or a measure in proportion to it."""
     captured: float | None = None
-    """The share of the untruncated field's variance, where there is such a field."""
     finest: float | None = None
-    """The shortest half wave of any mode, where it is known."""
+
+    def __post_init__(self) -> None:
+        keep(self, sizes=np.abs(np.asarray(self.sizes, dtype=float)))
+        if self.sizes.ndim != 1 or not len(self.sizes) or not np.isfinite(self.sizes).all():
+            raise InputError(f"sizes: needs a finite number for each mode, not {self.sizes}")
+
+    def __repr__(self) -> str:
+        return f"<Expansion: {len(self.sizes)} modes>"
 
 
 class Field(Protocol):
-    def expand(self, domain: Domain, /) -> Expansion: ...
+    """A Gaussian field: any object with the method `expand`.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> class Tilt:
+        ...     def expand(self, domain):
+        ...         length = domain.box[1, 0]
+        ...         return lo.Expansion(0.0, lambda j: lambda x: x[0] / length, sizes=[1.0])
+        >>> lo.Problem(lo.Domain.unit("interval", 8), Tilt(), beta=1e-3, target=1.0).dim
+        1
+    """
+
+    def expand(self, domain: Domain, /) -> Expansion:
+        """The modes on a `domain`. They must be the same on every rank."""
 
 
 def expansion_of(field: Field, domain: Domain) -> Expansion:

@@ -60,12 +60,11 @@ class Dealer:
                     self._draw(len(chunks))  # leaves nothing for the others to start on
                     raise
                 turn = self.group.bcast(self._draw(1, turn) if self.leads else None)
-        checksum = zlib.crc32(nodes.indices.astype(np.int64).tobytes())
-        reports = self.comm.allgather((done if self.leads else [], signals.received[:1], checksum))
+        mark = zlib.crc32(nodes.indices.astype(np.int64).tobytes()), abs(nodes.data).sum()
+        reports = self.comm.allgather((done if self.leads else [], signals.received[:1], mark))
         # Every finished chunk was followed by one draw.
         self._drawn += sum(len(report[0]) for report in reports)
-        if any(report[2] != checksum for report in reports):
-            raise NumericalError("the ranks chose different nodes; run on processors of one kind")
+        _check_agreement([report[2] for report in reports])
         if heard := [number for report in reports for number in report[1]]:
             signals.received[:] = heard[:1]
             raise Interrupted
@@ -80,6 +79,17 @@ class Dealer:
         self._counter.Fetch_and_op(np.array([count], np.int64), ticket, 0)
         self._counter.Flush(0)
         return self.groups + int(ticket[0]) - self._drawn
+
+
+def _check_agreement(marks: list[tuple[int, float]]) -> None:
+    """Each rank's batch, by its pattern and its size. Processors may round the size differently."""
+    if any(
+        pattern != marks[0][0] or not math.isclose(size, marks[0][1]) for pattern, size in marks
+    ):
+        raise NumericalError(
+            "the ranks chose different nodes; run on processors of one kind, and give a method of "
+            "your own a seed"
+        )
 
 
 def cut(count: int, block: int, groups: int) -> list[slice]:

@@ -10,7 +10,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
@@ -62,7 +62,7 @@ def _addresses(
     return ancestor, place
 
 
-stencil_of = cache(Stencil)
+stencil_of = lru_cache(2**14)(Stencil)  # bounded, as each run makes a new family of a user's rule
 
 
 @dataclass(frozen=True)

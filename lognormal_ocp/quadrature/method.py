@@ -5,13 +5,14 @@ It neither solves nor decides when the work is done; `study/driver.py` does both
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Literal, Protocol
+from typing import Literal, Protocol, cast
 
 import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.integrand import Array, Nodes, Output, Traits
 from lognormal_ocp.quadrature.chaos import Chaos
+from lognormal_ocp.quadrature.indices import IndexSets
 
 Stopped = Literal["max_solves", "tolerance", "max_indices", "rule_exhausted", "interrupted"]
 type Reduce = Callable[[Callable[[Array], Array]], Array]
@@ -19,25 +20,76 @@ type Reduce = Callable[[Callable[[Array], Array]], Array]
 
 
 class Method(Protocol):
-    """The settings of a way to integrate."""
+    """A way to integrate: any object with these three members. See `Run` for the other half.
+
+    Attributes:
+        max_solves: The budget, which the driver keeps.
+        tolerance: The relative error at which the driver stops, or None.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> class Quick:
+        ...     max_solves, tolerance = 128, None
+        ...
+        ...     def start(self, traits):
+        ...         kind = lo.SparseQuadrature if traits.dim < 10 else lo.MonteCarlo
+        ...         return kind().start(traits)
+        >>> lo.integrate(sum, 20, Quick()).solves
+        128
+    """
 
     @property
-    def max_solves(self) -> int: ...
+    def max_solves(self) -> int:
+        """The most nodes of a run."""
 
     @property
-    def tolerance(self) -> float | None: ...
+    def tolerance(self) -> float | None:
+        """The relative error that is good enough."""
 
     def start(self, traits: Traits, /) -> "Run":
-        """A new run. It must propose the same nodes on every rank."""
+        """A new run on an integrand with these `traits`. It must be the same on every rank."""
+
+
+class Points(Protocol):
+    """Nodes, or the means to make them again."""
+
+    def tocsr(self) -> Nodes: ...
 
 
 class Run(ABC):
-    """One run of a method. `values` has a row for each node that has been solved."""
+    """One run of a `Method`. A subclass gives `propose`, `weights` and `error`.
+
+    The driver solves each batch, with the ranks and the store, and decides when to stop.
+
+    Args:
+        traits: What is known of the integrand.
+
+    Attributes:
+        values: A row for each node solved so far. It has a column for each number of the
+            quantities; a field has a sketch of 32, which combine as the field does.
+        stopped: The reason to report once `propose` has no batch that fits.
+        growth: The share by which the solves must grow before another error is worth its cost.
+
+    Example:
+        >>> import numpy as np, lognormal_ocp as lo
+        >>> class Axes(lo.Run):  # exact for polynomials of degree 3
+        ...     def propose(self, room):
+        ...         axes = self.traits.dim**0.5 * np.eye(self.traits.dim)
+        ...         return None if len(self.values) else np.vstack([axes, -axes])
+        ...
+        ...     def weights(self):
+        ...         return np.full(len(self.values), 1 / len(self.values))
+        ...
+        ...     def error(self):
+        ...         return self.values.std(axis=0)
+        >>> class Stroud:
+        ...     max_solves, tolerance, start = 100, None, Axes
+        >>> lo.integrate(lambda y: y @ y, 4, Stroud()).mean
+        4.0
+    """
 
     stopped: Stopped = "max_solves"
-    """The reason, once there is no batch that fits."""
     growth = 0.0
-    """The share by which the solves have to grow before another error is worth its cost."""
 
     def __init__(self, traits: Traits) -> None:
         self.traits = traits
@@ -46,20 +98,20 @@ class Run(ABC):
 
     @abstractmethod
     def propose(self, room: int) -> Array | Nodes | None:
-        """The next batch, with a row per node. One that is empty, or over `room`, ends the run."""
+        """The next batch, of shape (n, dim). None, no rows, or more than `room`, end the run."""
 
     def accept(self, nodes: Nodes, values: Array) -> None:
-        """Takes the values of the batch that was proposed last."""
+        """Takes the `values` at the `nodes` that were proposed last."""
         self.values = np.vstack([self.values, values])
         self._batches.append(nodes)
 
-    def nodes(self) -> Nodes:
+    def nodes(self) -> Points:
         """One for each row of `values`."""
-        return sparse.vstack(self._batches, format="csr")
+        return cast(Points, sparse.vstack(self._batches, format="csr"))
 
     @abstractmethod
     def weights(self) -> Array:
-        """One for each row of `values`."""
+        """One for each row of `values`. If some are negative, `moments` needs care too."""
 
     @abstractmethod
     def error(self) -> Array:
@@ -70,12 +122,12 @@ class Run(ABC):
         return np.asarray(self.moments(self.values)[0])
 
     def moments(self, values: Array) -> Array:
-        """Two rows: the mean and the variance of each column of any values at the nodes."""
+        """Two rows: the mean and the variance of each column of any `values` at the nodes."""
         mean = self.weights() @ values
         return np.array([mean, self.weights() @ (values - mean) ** 2])
 
     def target(self, error: Array) -> tuple[Array, Array]:
-        """For each channel, the error that a tolerance bounds, and what it is relative to."""
+        """For each channel, the `error` that a tolerance bounds, and what it is relative to."""
         layout, (mean, variance) = self.traits.layout, self.moments(self.values)
         return error, yardstick(layout.norms(mean), np.sqrt(layout.per_channel(mean**2 + variance)))
 
@@ -84,7 +136,11 @@ class Run(ABC):
         return False
 
     def chaos(self, output: Output, reduce: Reduce) -> Chaos | None:
-        """The polynomial expansion of an output, if the method has one."""
+        """The polynomial expansion of an `output`, if there is one; `reduce` has its values."""
+        return None
+
+    def index_sets(self) -> IndexSets | None:
+        """Those of a sparse grid."""
         return None
 
 

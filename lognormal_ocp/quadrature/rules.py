@@ -8,10 +8,13 @@ import math
 from collections.abc import Callable
 from functools import cache, partial
 from itertools import pairwise
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import optimize, special
 
+from lognormal_ocp.errors import InputError, as_count, check_choice
 from lognormal_ocp.integrand import Array
 
 # The positive points of Genz and Keister's rules, level by level. A test derives them in fractions.
@@ -75,6 +78,34 @@ def _leja_points(level: int) -> Array:
     return np.append(old, [-best, best])
 
 
+class Rule(Protocol):
+    """A sequence of 1D rules of your own, for `SparseQuadrature(rule=...)`.
+
+    It gives only points. The weights are those that integrate the polynomial through them.
+
+    Attributes:
+        top_level: The highest level that there is.
+
+    Example:
+        >>> import numpy as np, lognormal_ocp as lo
+        >>> class Integers:
+        ...     top_level = 3
+        ...
+        ...     def points(self, level):
+        ...         return np.arange(-level, level + 1)
+        >>> method = lo.SparseQuadrature(rule=Integers())
+        >>> round(lo.integrate(lambda y: y[0] ** 4, 1, method).mean, 9)
+        3.0
+    """
+
+    @property
+    def top_level(self) -> int:
+        """The highest level that there is."""
+
+    def points(self, level: int, /) -> ArrayLike:
+        """The point 0 for `level` 0, and more for each next. Equal points are solved once."""
+
+
 class Family:
     """A sequence of rules, seen as differences between successive levels.
 
@@ -116,3 +147,29 @@ FAMILIES = {
     "genz-keister": Family(genz_keister, top_level=4),
     "leja": Family(leja, top_level=40),
 }
+
+
+def family_of(rule: str | Rule) -> Family:
+    if isinstance(rule, str) or not (hasattr(rule, "points") and hasattr(rule, "top_level")):
+        check_choice("rule", rule, FAMILIES)
+        return FAMILIES[str(rule)]
+
+    @cache
+    def interpolatory(level: int) -> tuple[Array, Array]:
+        points = np.ravel(rule.points(level)).astype(float)
+        _check_points(points, [interpolatory(k)[0] for k in range(level)])
+        return points, _interpolation(points)
+
+    family = Family(interpolatory, as_count("rule.top_level", rule.top_level))
+    family.own_points(1)  # shows most faults before the first solve
+    return family
+
+
+def _check_points(points: Array, earlier: list[Array]) -> None:
+    if not earlier:
+        if points.tolist() != [0]:
+            raise InputError(f"rule: level 0 must be the point 0 alone, not {points}")
+    elif not np.isfinite(points).all() or len(set(points)) < len(points):
+        raise InputError(f"rule: the points of level {len(earlier)} must be finite and distinct")
+    elif len(points) <= len(earlier[-1]) or np.isin(points, np.concatenate(earlier)).all():
+        raise InputError(f"rule: level {len(earlier)} needs more points than the last, some new")

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
-from lognormal_ocp.errors import InputError, check_number, keep_count
-from lognormal_ocp.integrand import Array, Nodes, Traits
+from lognormal_ocp.errors import InputError, NumericalError, check_number, keep_count
+from lognormal_ocp.integrand import Array, Layout, Nodes, Traits
 from lognormal_ocp.quadrature.method import Run
 
 SCRAMBLES = 8
@@ -23,8 +23,13 @@ LEAST_BATCH, MOST_BATCH_ENTRIES = 64, 2**22
 class Sampler(Run):
     """Draws points of equal weight. They depend on the seed, and not on the sizes of the draws."""
 
+    name: str
     unit = 1
     """Points come in multiples of this."""
+
+    def __init__(self, traits: Traits, seed: int) -> None:
+        super().__init__(traits)
+        self._seed, self._first = seed, np.empty(0)
 
     @abstractmethod
     def draw(self, most: int) -> Array: ...
@@ -38,7 +43,12 @@ class Sampler(Run):
         return self.draw(min(1 << (size.bit_length() - 1), room))
 
     def accept(self, nodes: Nodes, values: Array) -> None:
-        self.values = np.vstack([self.values, values])  # the nodes are dense: too large to keep
+        if not len(self.values):
+            self._first = nodes[[0]].toarray()[0]
+        self.values = np.vstack([self.values, values])
+
+    def nodes(self) -> "Samples":
+        return Samples(self.name, self._seed, len(self.values), self._first)
 
     def weights(self) -> Array:
         return np.full(len(self.values), 1 / len(self.values))
@@ -55,8 +65,10 @@ class Sampler(Run):
 
 
 class Independent(Sampler):
+    name = "monte-carlo"
+
     def __init__(self, traits: Traits, seed: int) -> None:
-        super().__init__(traits)
+        super().__init__(traits, seed)
         self._random = np.random.default_rng(seed)
 
     def draw(self, most: int) -> Array:
@@ -64,12 +76,12 @@ class Independent(Sampler):
 
 
 class ScrambledSobol(Sampler):
-    unit = 2 * SCRAMBLES
+    name, unit = "quasi-monte-carlo", 2 * SCRAMBLES
 
     def __init__(self, traits: Traits, seed: int) -> None:
         from scipy.stats import qmc  # slow to load
 
-        super().__init__(traits)
+        super().__init__(traits, seed)
         if traits.dim > qmc.Sobol.MAXDIM:
             raise InputError(f"Sobol' points reach {qmc.Sobol.MAXDIM} dimensions, not {traits.dim}")
         seeds = np.random.default_rng(seed).spawn(SCRAMBLES)
@@ -85,13 +97,30 @@ class ScrambledSobol(Sampler):
         return np.asarray(values.reshape(-1, SCRAMBLES, 2, values.shape[1]).mean(axis=(0, 2)))
 
 
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """A sampler's nodes. They are dense, and so too large to keep: they are drawn again."""
+
+    sampler: str
+    seed: int
+    count: int
+    first: Array
+
+    def tocsr(self) -> Nodes:
+        kind = {each.name: each for each in (Independent, ScrambledSobol)}[self.sampler]
+        points = kind(Traits(len(self.first), Layout([])), self.seed).draw(self.count)
+        if not np.allclose(points[0], self.first):
+            raise NumericalError("this NumPy or SciPy draws other nodes than those of the result")
+        return sparse.csr_array(points)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Sampling:
     max_solves: int = 10_000
     tolerance: float | None = None
     seed: int = 0
 
-    _sampler: ClassVar[type[Independent | ScrambledSobol]]
+    _sampler: ClassVar[type[Sampler]]
 
     def __post_init__(self) -> None:
         keep_count(self, "max_solves", least=max(2, self._sampler.unit))

@@ -13,12 +13,12 @@ from lognormal_ocp.errors import InputError, check_choice, check_number, keep, k
 from lognormal_ocp.integrand import Array, Nodes, Output, Traits
 from lognormal_ocp.quadrature import indicators
 from lognormal_ocp.quadrature.chaos import Chaos
-from lognormal_ocp.quadrature.indices import ROOT, Index
+from lognormal_ocp.quadrature.indices import ROOT, Index, IndexSets
 from lognormal_ocp.quadrature.margin import Margin
 from lognormal_ocp.quadrature.method import Reduce, Run, yardstick
 from lognormal_ocp.quadrature.profits import Goal, Profits
 from lognormal_ocp.quadrature.remainder import Remainder
-from lognormal_ocp.quadrature.rules import FAMILIES
+from lognormal_ocp.quadrature.rules import Rule, family_of
 from lognormal_ocp.quadrature.surpluses import Surpluses
 
 IndicatorName = Literal["predicted", "a-posteriori", "a-priori"]
@@ -38,7 +38,7 @@ class SparseQuadrature:
     max_solves: int = 10_000
     tolerance: float | None = None
     indicator: IndicatorName = "predicted"
-    rule: Literal["gauss-hermite", "genz-keister", "leja"] = "gauss-hermite"
+    rule: Literal["gauss-hermite", "genz-keister", "leja"] | Rule = "gauss-hermite"
     max_indices: int | None = None
     goal: Goal = "moments"
     rho: Sequence[float] | None = None
@@ -50,7 +50,7 @@ class SparseQuadrature:
         if self.tolerance is not None:
             check_number("tolerance", self.tolerance, above=0)
         check_choice("indicator", self.indicator, get_args(IndicatorName))
-        check_choice("rule", self.rule, FAMILIES)
+        family_of(self.rule)
         check_choice("goal", self.goal, get_args(Goal))
         if self.rho is not None:
             if self.indicator != "a-priori":
@@ -68,9 +68,9 @@ class Adaptation(Run):
 
     def __init__(self, method: SparseQuadrature, traits: Traits) -> None:
         super().__init__(traits)
-        self._method, self.surpluses = method, Surpluses(traits, FAMILIES[method.rule])
-        self._grid, self._margin = self.surpluses.grid, Margin(self.surpluses.grid)
-        self.indicator = self._choose_indicator()
+        self._method, self._surpluses = method, Surpluses(traits, family_of(method.rule))
+        self._grid, self._margin = self._surpluses.grid, Margin(self._surpluses.grid)
+        self._indicator = self._choose_indicator()
         self._pending, self._is_last = [ROOT], False
         self._known: Remainder | None = None
 
@@ -81,17 +81,17 @@ class Adaptation(Run):
             return None
         batch = self._next_indices()
         witnesses = (
-            self.surpluses.witnessed is None and self._grid.size >= WITNESSES_AFTER and room > 1
+            self._surpluses.witnessed is None and self._grid.size >= WITNESSES_AFTER and room > 1
         )
         costs = accumulate(map(self._grid.cost, batch))
         self._pending = batch[: sum(cost <= room - 2 * witnesses for cost in costs)]
         # Filling up the budget with other indices would make the batch depend on it.
         self._is_last = len(self._pending) < len(batch)
-        return self.surpluses.nodes_of(self._pending, witnesses) if batch else None
+        return self._surpluses.nodes_of(self._pending, witnesses) if batch else None
 
     def accept(self, nodes: Nodes, values: Array) -> None:
         super().accept(nodes, values)
-        self.surpluses.add(self._pending, nodes, self.values)
+        self._surpluses.add(self._pending, nodes, self.values)
         self._known = None
 
     def weights(self) -> Array:
@@ -99,16 +99,16 @@ class Adaptation(Run):
 
     def error(self) -> Array:
         # One node says nothing about the error, which may then be as large as the value.
-        return self._remainder().of_mean if self._grid.size > 1 else self.surpluses.size
+        return self._remainder().of_mean if self._grid.size > 1 else self._surpluses.size
 
     def mean(self) -> Array:
-        return self.surpluses.mean
+        return self._surpluses.mean
 
     def moments(self, values: Array) -> Array:
         return self._grid.moments(values)
 
     def target(self, error: Array) -> tuple[Array, Array]:
-        scale = self.surpluses.size
+        scale = self._surpluses.size
         if self._method.goal == "moments":
             scale = yardstick(self.traits.layout.norms(self.mean()), scale)
         return self._remainder().of_goal() if self._trusted() else error + np.inf, scale
@@ -124,25 +124,36 @@ class Adaptation(Run):
         degrees = sparse.vstack(self._grid.degrees, format="csr")
         return Chaos(degrees, coefficients, output.gram() if output.gram else None)
 
+    def index_sets(self) -> IndexSets:
+        layout, solved, shifts = self.traits.layout, self._grid.numbers, self._surpluses.shifts
+        contributions = {
+            each.name: shifts[:, layout.columns[each.name]].reshape(-1, *each.shape)
+            for each in layout.outputs
+            if not each.sketch
+        }
+        chosen = [index for index in self._indicator.chosen if index in solved]
+        costs = np.array([self._grid.cost(index) for index in solved])
+        return IndexSets(self.traits.dim, chosen, list(solved), costs, contributions)
+
     def _next_indices(self) -> list[Index]:
-        chosen, limit = self.indicator.chosen, self._method.max_indices or sys.maxsize
+        chosen, limit = self._indicator.chosen, self._method.max_indices or sys.maxsize
         room = limit - len(chosen)
-        batch = self.indicator.next_batch(self._remainder, room) if room else []
+        batch = self._indicator.next_batch(self._remainder, room) if room else []
         if not batch:
             self.stopped = "max_indices" if len(chosen) == limit else "rule_exhausted"
         return batch
 
     def _trusted(self) -> bool:
-        return self.surpluses.witnessed is not None and not self._remainder().unexplained.any()
+        return self._surpluses.witnessed is not None and not self._remainder().unexplained.any()
 
     def _remainder(self) -> Remainder:
         if self._known is None:
-            self._known = Remainder(Profits(self.surpluses, self._margin, self._method.goal))
+            self._known = Remainder(Profits(self._surpluses, self._margin, self._method.goal))
         return self._known
 
     def _choose_indicator(self) -> indicators.Indicator:
         if self._method.indicator == "a-posteriori":
-            return indicators.APosteriori(self.surpluses, self._method.goal)
+            return indicators.APosteriori(self._surpluses, self._method.goal)
         if self._method.indicator == "a-priori":
-            return indicators.APriori(self.surpluses, self._method.rho)
-        return indicators.Predicted(self.surpluses)
+            return indicators.APriori(self._surpluses, self._method.rho)
+        return indicators.Predicted(self._surpluses)

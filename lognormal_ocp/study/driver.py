@@ -51,8 +51,7 @@ def open_study(
     method: Method, store: Folder | None, progress: Progress | None, comm: Comm, group: Comm
 ) -> Iterator[Study]:
     """The ranks of `comm` share the nodes, and those of one `group` share each solve."""
-    if isinstance(method, type) or not hasattr(method, "start"):
-        raise InputError(f"method: needs to be like SparseQuadrature(...), not {method!r}")
+    _check_method(method)
     with one_thread(), ExitStack() as stack:
         if store is not None and not isinstance(store, Store):
             store = Store(Path(store), comm)
@@ -115,7 +114,16 @@ class Driver:
         quantities, reused = level.statistics(), level.spread.count_reused()
         seconds = {"solves": level.seconds, "bookkeeping": ended - self._began - level.seconds}
         seconds["reduction"] = time.perf_counter() - ended
-        return Result(quantities, level.solves, reused, stopped, self._history, seconds)
+        run, facts = level.run, (level.solves, reused, stopped, self._history, seconds)
+        rule = np.asarray(run.weights()), run.index_sets(), run.nodes()
+        return Result(quantities, *facts, None, *rule)
+
+
+def _check_method(method: object) -> None:
+    members = ["max_solves", "tolerance", "start"]
+    if isinstance(method, type) or not all(hasattr(method, name) for name in members):
+        like = f"like SparseQuadrature(...), with {', '.join(members)}"
+        raise InputError(f"method: needs to be {like}, not {method!r}")
 
 
 def warn_if_short(result: Result, method: Method) -> None:

@@ -57,7 +57,9 @@ class Level:
 
     def estimate(self) -> Row:
         """Brings the error up to date; returns it with the means, for the history."""
-        layout, mean, error = self._layout, self.run.mean(), np.asarray(self.run.error())
+        layout, mean, error = self._layout, self.run.mean(), np.ravel(self.run.error())
+        if len(error) not in (len(mean), len(layout.per_channel(mean))):
+            raise InputError(f"method: its error needs {len(mean)} entries, not {len(error)}")
         by_column = layout.field_width and len(error) == len(mean)
         self.error = layout.norms(error) if by_column else error
         row: Row = {}

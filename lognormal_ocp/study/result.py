@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from lognormal_ocp.errors import InputError, suggestion
 from lognormal_ocp.integrand import Array, Value
 from lognormal_ocp.quadrature.chaos import Chaos
-from lognormal_ocp.quadrature.method import Stopped
+from lognormal_ocp.quadrature.indices import IndexSets
+from lognormal_ocp.quadrature.method import Points, Stopped
 
 type Row = dict[str, Value]
 """One line of a history, by the names of its columns."""
@@ -65,6 +67,16 @@ class Result:
     history: list[Row] = field(repr=False)
     seconds: dict[str, float] = field(repr=False)
     optimisation: Optimisation | None = None
+    weights: Array = field(default_factory=lambda: np.empty(0), compare=False)
+    index_sets: IndexSets | None = field(default=None, compare=False)
+    _nodes: Points | None = field(default=None, compare=False)
+
+    @cached_property
+    def nodes(self) -> Array:
+        """The rule's nodes, of shape (solves, dim). They take 8 bytes an entry once asked for."""
+        return (
+            np.empty((0, 0)) if self._nodes is None else np.asarray(self._nodes.tocsr().toarray())
+        )
 
     def __getitem__(self, name: str) -> Statistics:
         if name not in self.quantities:
