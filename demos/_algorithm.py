@@ -12,23 +12,18 @@ Z_MID = {"z": lo.Quantity("control", at=[0.5])}
 
 
 def index_sets(problem, indicator, budget):
-    """Lambda, and Lambda with its neighbours, each as far as `budget` solves reach.
-
-    Both are lists of (index, its contribution to E[z(0.5)], its solves), in order of arrival.
-    """
+    """The run's sets, and Lambda with its neighbours as far as `budget` solves reach."""
     method = lo.SparseQuadrature(indicator=indicator, max_solves=budget)
     sets = lo.expectation(problem, Z_MID, method).index_sets
-    solved = dict(zip(sets.solved, sets.contributions["z"], strict=True))
-    chosen = [(index, solved[index], cost(index)) for index in sets.chosen]
     if indicator == "predicted":  # which solves no neighbours that it does not keep
-        return chosen, chosen
-    with_neighbours, surplus, spent = [], surpluses(problem), 0
+        return sets, sets.chosen
+    with_neighbours, spent = [], 0
     for index in sets.with_neighbours():
         spent += cost(index)
         if spent > budget:
             break
-        with_neighbours += [(index, solved.get(index) or surplus(index), cost(index))]
-    return chosen, with_neighbours
+        with_neighbours.append(index)
+    return sets, with_neighbours
 
 
 def cost(index):
@@ -36,8 +31,9 @@ def cost(index):
     return int(np.prod([level + level % 2 for _, level in index]))
 
 
-def surpluses(problem):
-    """D_nu[z(0.5)] by its definition, for the neighbours that "a-priori" leaves unsolved."""
+def surpluses(problem, sets):
+    """Gives D_nu[z(0.5)]; by its definition for the neighbours that "a-priori" leaves unsolved."""
+    solved = dict(zip(sets.solved, sets.contributions["z"], strict=True))
     x = problem.target.function_space.tabulate_dof_coordinates()[:, 0]
     middle = np.abs(x - 0.5).argmin()
 
@@ -61,4 +57,4 @@ def surpluses(problem):
             total += np.prod([weight for _, weight in factors]) * (z_mid(entries) - z_mid(()))
         return total
 
-    return surplus
+    return lambda index: solved[index] if index in solved else surplus(index)

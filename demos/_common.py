@@ -10,9 +10,6 @@ from mpi4py import MPI
 import numpy as np
 
 import lognormal_ocp as lo
-from lognormal_ocp.pde.fieldfiles import WholeMesh
-from lognormal_ocp.report import plots
-from lognormal_ocp.study.result import fields_of
 
 MESHES = Path(__file__).parents[1] / "meshes"
 
@@ -34,8 +31,7 @@ def finish(figure, numbers):
 def plot_fields(problem, result):
     """Writes the result's fields for ParaView, and draws the mean and spread of each."""
     problem.write(options.output / f"{name}.vtu", result)
-    mesh, panels = WholeMesh(problem.model.space), fields_of(result)
-    return plots.fields(mesh.points, mesh.simplices(), panels)
+    return problem.plot(result)
 
 
 def paper_problem(decay):

@@ -6,7 +6,7 @@ gives N^-1/2. The default indicator keeps all that it solves, so it is the same 
 """
 
 import numpy as np
-from _algorithm import Z_MID, index_sets
+from _algorithm import Z_MID, cost, index_sets, surpluses
 from _common import finish, options, paper_problem, rate
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -22,9 +22,11 @@ panels = figure.subplots(2, 2, sharey=True)
 for decay, dashes in {1: ":", 2: "--", 3: "-"}.items():
     problem, rates[decay] = paper_problem(decay), {}
     for indicator in ("a-priori", "a-posteriori", "predicted"):
-        sets = index_sets(problem, indicator, budget)
-        for row, entries, which in zip(panels, sets, ("Lambda", "with neighbours"), strict=True):
-            _, contributions, costs = zip(*entries, strict=True)
+        sets, with_neighbours = index_sets(problem, indicator, budget)
+        surplus = surpluses(problem, sets)
+        both = {"Lambda": sets.chosen, "with neighbours": with_neighbours}
+        for row, (which, indices) in zip(panels, both.items(), strict=True):
+            contributions, costs = list(map(surplus, indices)), list(map(cost, indices))
             errors = np.maximum(np.abs(np.cumsum(contributions) - EXACT[decay]), 2e-12)
             counts = {"indices": np.arange(1, len(errors) + 1), "solves": np.cumsum(costs)}
             for axes, (unit, count) in zip(row, counts.items(), strict=True):

@@ -15,7 +15,7 @@ for decay, axes in zip((1, 2), figure.subplots(1, 2, sharey=True), strict=True):
     for indicator, marker in {"a-priori": "o", "a-posteriori": "x"}.items():
         _, with_neighbours = index_sets(problem, indicator, 1500 if options.small else 10_000)
         highest = np.zeros(problem.dim, dtype=int)
-        for index, _, _ in with_neighbours:
+        for index in with_neighbours:
             for j, level in index:
                 highest[j] = max(highest[j], level)
         used = np.flatnonzero(highest)

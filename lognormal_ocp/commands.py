@@ -11,11 +11,8 @@ from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
-import numpy as np
-
 from lognormal_ocp.case.reading import parse_case, read_text
 from lognormal_ocp.errors import AccuracyWarning, Interrupted
-from lognormal_ocp.integrand import Value
 from lognormal_ocp.parallel import signals
 from lognormal_ocp.parallel.world import check_launcher, launcher_rank, on_root, together
 from lognormal_ocp.report import files, terminal
@@ -43,7 +40,7 @@ def check(path: Path, settings: Sequence[str]) -> None:
 
 
 def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: bool) -> None:
-    began, silent = time.perf_counter(), quiet or WORLD.rank > 0
+    began = time.perf_counter()
     with _warnings() as doubts, together(WORLD):
         job = _job(path, settings)
         with together(WORLD):
@@ -54,17 +51,14 @@ def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: b
                 facts = job.facts()
             ready = time.perf_counter()
             signals.listen(patient=True)
-            scalars = (n for n, q in job.quantities.items() if q.at or q.integral or q.of == "cost")
-            shown = next(scalars, None)
-            with terminal.progress(job.method.max_solves, shown, silent) as progress:
-                result = job.run(store, progress)
+            result = job.run(store, progress=not quiet)
             seconds = {"setup": ready - began, **result.seconds}
             seconds["total"] = time.perf_counter() - began
             facts |= {"ranks": WORLD.size, "warnings": doubts, "seconds": seconds}
             facts["case"] = job.case.model_dump(exclude_none=True)
             with together(WORLD):
                 _write(job, result, facts, folder)
-    if not silent:
+    if not quiet and WORLD.rank == 0:
         terminal.summary(result, str(folder), time.perf_counter() - began)
     if result.stopped == "interrupted":
         raise Interrupted
@@ -93,27 +87,17 @@ def _write(job: "Job", result: Result, facts: Mapping[str, object], folder: Path
     outputs = {"history.csv": files.table_csv(result.history)}
     if result.optimisation:
         outputs["optimisation.csv"] = files.table_csv(result.optimisation.history)
-        outputs["optimisation.png"] = plots.png(plots.optimisation(result.optimisation))
+        outputs["optimisation.png"] = plots.png(plots.convergence(result, [], result.optimisation))
     if result.history:
-        outputs["convergence.png"] = plots.png(plots.convergence(result))
+        outputs["convergence.png"] = plots.png(plots.convergence(result, list(result), None))
     if mesh:
         mesh.write(folder / "fields.vtu", fields)
-        for title, panels in _pictures(result).items():
+        for title, panels in plots.field_pictures(result).items():
             name = re.sub(r"[^\w.-]", "_", title)
             outputs[f"{name}.png"] = plots.png(plots.fields(mesh.points, mesh.simplices(), panels))
     outputs["result.json"] = files.result_json(result, job.case.method.goal == "surrogate", facts)
     for name, content in outputs.items():
         write_atomically(folder / name, content)
-
-
-def _pictures(result: Result) -> dict[str, Mapping[str, Value]]:
-    pictures: dict[str, Mapping[str, Value]] = {}
-    if result.optimisation:
-        pictures["control"] = {"shared control": result.optimisation.control}
-    for name, each in result.quantities.items():
-        if np.ndim(each.mean) == 1:
-            pictures[f"field_{name}"] = {f"{name}: mean": each.mean, f"{name}: std": each.std}
-    return pictures
 
 
 @contextmanager

@@ -10,11 +10,29 @@ from pathlib import Path
 
 
 class InputError(ValueError):
-    """The input cannot be used. The message names the cause and, where there is one, a remedy."""
+    """The input cannot be used. The message names the argument at fault, and often a remedy.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> try:
+        ...     lo.MonteCarlo(seed=-1)
+        ... except lo.InputError as error:
+        ...     print(error)
+        seed: must be at least 0, not -1
+    """
 
 
 class NumericalError(RuntimeError):
-    """A solve failed or a value was not finite."""
+    """A solve failed, or a value was not finite. The message names the node.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> try:
+        ...     lo.integrate(lambda y: float("nan"), 1, lo.SparseQuadrature())
+        ... except lo.NumericalError as error:
+        ...     print(error)
+        the value is not finite or overflows (nan) at the node y = 0
+    """
 
 
 class Interrupted(Exception):

@@ -71,18 +71,37 @@ class Layout:
         return np.sqrt(self.per_channel(summaries**2))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Traits:
-    """What is known of an integrand before its first value."""
+    """What a `Method` is told of an integrand when it starts.
+
+    Attributes:
+        dim: The number of parameters.
+        layout: Where each quantity lies in a row of values; the built-in methods need it.
+        sizes: How strongly each parameter acts, or None where that is unknown.
+        noise: The relative accuracy of one value.
+        block: The number of nodes that are solved together.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> class Curious(lo.MonteCarlo):
+        ...     def start(self, traits):
+        ...         print(traits.sizes)
+        ...         return super().start(traits)
+        >>> domain, field = lo.Domain.unit("interval", 8), lo.ModeField([0.5, 0.1])
+        >>> problem = lo.Problem(domain, field, beta=1.0, target=1.0)
+        >>> result = lo.expectation(problem, {"J": lo.Quantity("cost")}, Curious(max_solves=9))
+        [0.5 0.1]
+    """
 
     dim: int
     layout: Layout
     sizes: Array | None = None
-    """How strongly each parameter acts, where that is known."""
     noise: float = 2e-16
-    """The relative accuracy of one value."""
     block: int = 1
-    """The number of nodes that are solved together."""
+
+    def __repr__(self) -> str:
+        return f"<Traits: {self.dim} parameters, {self.layout.summary_width} columns>"
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,8 @@ from pathlib import Path
 import pytest
 from helpers import ROOT, python
 
+import lognormal_ocp as lo
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -37,6 +39,17 @@ def test_snippets(page, tmp_path):
             ["sh", "-ec", commands], cwd=tmp_path, env=os.environ | path, capture_output=True
         )
         assert (done.returncode, done.stderr) == (0, b"")
+
+
+@pytest.mark.parametrize("title", ["A new field", "A new rule", "A new method"])
+def test_an_extension_is_short_and_stands_on_public_names(title):
+    section = (ROOT / "docs/architecture.md").read_text().split(f"### {title}\n")[1]
+    code = re.search("```python\n(.*?)```", section, re.DOTALL)[1]
+    assert len(code.splitlines()) < 30
+    assert re.findall(".*lognormal_ocp.*", code) == ["import lognormal_ocp as lo"]
+    assert set(re.findall(r"\blo\.(\w+)", code)) <= set(lo.__all__)
+    assert not re.search(r"[.\s]_[a-z]", code)
+    exec(code, {})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -16,7 +16,6 @@ from lognormal_ocp.control.risk import Risk
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.pde.observables import observables
 from lognormal_ocp.store.shelves import Store
-from lognormal_ocp.study.driver import Progress
 from lognormal_ocp.study.level import first_node
 from lognormal_ocp.study.result import Result
 
@@ -94,7 +93,7 @@ class Job:
             "solver": {"name": plan.name, "unknowns": unknowns, "bytes": round(plan.bytes)},
         }
 
-    def run(self, store: Store, progress: Progress) -> Result:
+    def run(self, store: Store, progress: bool) -> Result:
         arguments = self.problem, self.quantities, self.method
         with self._keys_of("control", "method", "field"):
             if self.case.control.kind == "adapted":

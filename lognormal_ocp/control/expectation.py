@@ -21,18 +21,36 @@ def expectation(
     *,
     control: Data | Array | None = None,
     store: Folder | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> Result:
-    """The statistics of `quantities` under the adapted control, or under a given `control`.
+    """The statistics of a problem's quantities, under the adapted control or under a given one.
 
-    All ranks of `comm` call this and get the same result. With `store`, a folder, solved nodes are
-    kept on disk, and later calls for the same problem reuse them.
+    Args:
+        problem: The `Problem`.
+        quantities: By name: each a `Quantity`, or a function of a `Solution` that returns a UFL
+            functional, a number or an array. An array with an entry for each of `state.x.array`
+            is a field.
+        method: `SparseQuadrature`, `MonteCarlo`, `QuasiMonteCarlo`, or a `Method` of your own.
+        control: Data, or a field of a result, that acts at every y in place of the optimal control.
+        store: A folder in which solved nodes are kept, for later calls with the same problem.
+        progress: True shows it. A function is called with each new row of the history.
+        comm: The ranks that share the work. All of them call this, and get the same result.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> domain = lo.Domain.unit("interval", 8)
+        >>> problem = lo.Problem(domain, lo.ModeField([0.5]), beta=1e-3, target=1.0)
+        >>> highest = {"head": lambda s: s.state.x.array.max()}
+        >>> method = lo.SparseQuadrature(tolerance=1e-7)
+        >>> result = lo.expectation(problem, highest, method, control=8.0)
+        >>> round(result.mean, 6)  # exp(1/8)
+        1.133148
     """
     with open_study(method, store, progress, comm, group_of(problem)) as study:
         with together(comm):
-            parts, load = observables(problem.model, quantities), problem.model.load_for(control)
-            integrand = QuantityIntegrand(problem.model, parts, load)
+            model, load = problem.model, problem.model.load_for(control)
+            integrand = QuantityIntegrand(model, observables(model, quantities, load), load)
         result, _ = study.run(integrand)
     warn_if_short(result, method)
     return result

@@ -1,7 +1,9 @@
 """The control problem as users state it."""
 
 import os
+from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -9,30 +11,69 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from lognormal_ocp.errors import InputError, keep
-from lognormal_ocp.fields.expansion import expansion_of
+from lognormal_ocp.errors import InputError, check_choice, keep
+from lognormal_ocp.fields.expansion import Expansion, Field, expansion_of
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.arrays import Mesh
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.parallel.world import check_launcher, one_thread, together
-from lognormal_ocp.pde.description import Description
+from lognormal_ocp.pde.description import ARGUMENTS, Description
 from lognormal_ocp.pde.fieldfiles import WholeMesh
 from lognormal_ocp.pde.model import Model
 from lognormal_ocp.pde.quantities import FIELDS, Solution
 from lognormal_ocp.pde.space import Function
 from lognormal_ocp.study.result import Result, fields_of
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class _Expanded:
+    """A field with the modes that it has in another problem."""
+
+    field: Field
+    expansion: Expansion
+
+    def expand(self, domain: Domain, /) -> Expansion:
+        return self.expansion
+
 
 class Problem(Description):
     """Minimise 1/2 |u - target|^2 + beta/2 |z|^2, where -div(exp(kappa) grad u) = source + z.
 
-    `mesh` is a `Domain` or a DOLFINx mesh, and `field` gives kappa. Data are numbers, functions of
-    x or UFL expressions. `form(u, v, k)` replaces the default k grad(u) . grad(v) dx. The other
-    arguments are the case file's keys of the same names.
+    A problem cannot be changed; `replace` and `refined` give new ones. Its data are read and
+    checked at once, and its matrices and solvers are made when they are first needed.
+
+    *Data* are numbers, functions of x of shape (3, n), UFL expressions or DOLFINx functions. A
+    *group* is a name, a number, or a function of x that is true on it.
+
+    Args:
+        mesh: A `Domain`, or a DOLFINx mesh.
+        field: kappa: `MaternField`, `SineField`, `WaveletField`, `ModeField` or your own `Field`.
+        beta: The price of the control, above 0.
+        target: Data for u_d.
+        target_from_control: In place of `target`: u_d is the state for this control at y = 0.
+        source: Data for f.
+        dirichlet: A list of groups held at zero, or a dict of group: data. No flux crosses the
+            rest. By default the whole boundary is held at zero.
+        observe: The cell group on which u is compared with u_d; by default all cells.
+        on: The cell or boundary group on which the control acts; by default all cells.
+        degree: Of the Lagrange elements, 1 or 2.
+        form: `form(u, v, k)`, with k = exp(kappa), replaces k * inner(grad(u), grad(v)) * dx.
+        solver: "auto", "iterative" to save memory, or "direct" as a check.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> field = lo.SineField(decay=2, amplitude=0.5, terms=5)
+        >>> problem = lo.Problem(lo.Domain.unit("square", 8), field, beta=1e-4, target=1.0)
+        >>> problem
+        <Problem: 2D, 128 cells of degree 1, SineField with 5 parameters, beta 0.0001>
     """
 
     model: Model
+    """The discretisation, for the rooms of this package."""
 
     def __post_init__(self, mesh: Domain | Mesh, target: Data | None) -> None:
         check_launcher()
@@ -40,11 +81,60 @@ class Problem(Description):
         # Data are read at once: a fault shows here, and a function may later give other values.
         with one_thread(), together(self.domain.mesh.comm):
             keep(self, model=Model(self, expansion_of(self.field, self.domain)))
+        keep(self, field=self.field.field if isinstance(self.field, _Expanded) else self.field)
 
     def __setattr__(self, name: str, value: object) -> None:
         if type(self) is Problem or name in self.__dataclass_fields__:
-            raise AttributeError(f"a Problem cannot be changed; make another for a new {name}")
+            hint = f"problem.replace({name if name in ARGUMENTS else 'beta'}=...)"
+            raise AttributeError(f"a Problem cannot be changed; {hint} gives a new one")
         super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        domain = self.domain
+        return (
+            f"<Problem: {domain.dimension}D, {domain.cells} cells of degree {self.degree}, "
+            f"{type(self.field).__name__} with {self.dim} parameters, beta {self.beta:g}>"
+        )
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A new problem with some arguments changed. On the same mesh the modes are reused.
+
+        Args:
+            changes: Any arguments of `Problem`. Either kind of target takes the other's place.
+
+        Example:
+            >>> import lognormal_ocp as lo
+            >>> domain = lo.Domain.unit("interval", 8)
+            >>> problem = lo.Problem(domain, lo.ModeField([0.5]), beta=1e-3, target=1.0)
+            >>> problem.replace(beta=1e-6).beta, problem.beta
+            (1e-06, 0.001)
+        """
+        for name in changes:
+            check_choice("replace", name, ARGUMENTS)
+        arguments = {name: getattr(self, kept) for name, kept in ARGUMENTS.items()}
+        if "mesh" not in changes:
+            arguments["field"] = _Expanded(self.field, self.model.expansion)
+        if any(changes.get(name) is not None for name in ("target", "target_from_control")):
+            arguments |= {"target": None, "target_from_control": None}
+        return Problem(**arguments | changes)
+
+    def refined(self, times: int = 1) -> "Problem":
+        """The same problem on a finer mesh. It keeps the field's modes, so y keeps its meaning.
+
+        Data, forms and modes that are bound to the old DOLFINx mesh are refused.
+
+        Args:
+            times: How often every edge is halved.
+
+        Example:
+            >>> import lognormal_ocp as lo
+            >>> domain = lo.Domain.unit("interval", 8)
+            >>> problem = lo.Problem(domain, lo.ModeField([0.5]), beta=1e-3, target=1.0)
+            >>> problem.refined(2).domain.cells
+            32
+        """
+        field = _Expanded(self.field, self.model.expansion)
+        return self.replace(mesh=self.domain.refined(times), field=field)
 
     @property
     def dim(self) -> int:
@@ -62,7 +152,19 @@ class Problem(Description):
         return self.model.space.function("target", self.model.load.target)
 
     def solve(self, y: ArrayLike, *, control: Data | Array | None = None) -> Solution:
-        """The solution for one y: with its optimal control, or with the one given."""
+        """The solution for one y.
+
+        Args:
+            y: The parameters, of shape (dim,).
+            control: Data, or a field of a result, in place of the optimal control for this y.
+
+        Example:
+            >>> import lognormal_ocp as lo
+            >>> domain = lo.Domain.unit("interval", 8)
+            >>> problem = lo.Problem(domain, lo.ModeField([0.5]), beta=1e-3, target=1.0)
+            >>> print(problem.solve([0.0], control=8.0).state.x.array.max().round(9))
+            1.0
+        """
         node = np.asarray(y, dtype=float)
         if node.shape != (self.dim,) or not np.isfinite(node).all():
             raise InputError(f"y: needs {self.dim} finite numbers, in the shape ({self.dim},)")
@@ -72,16 +174,74 @@ class Problem(Description):
         return Solution(**functions, cost=float(model.cost(solved)[0]))
 
     def function(self, values: ArrayLike) -> Function:
-        """A field of a result, such as a mean or a shared control, as a DOLFINx function."""
+        """A field of a result as a DOLFINx function.
+
+        Args:
+            values: A mean or a shared control, say. Their order does not depend on the ranks.
+
+        Example:
+            >>> import lognormal_ocp as lo
+            >>> domain = lo.Domain.unit("interval", 8)
+            >>> problem = lo.Problem(domain, lo.ModeField([0.5]), beta=1e-3, target=1.0)
+            >>> method = lo.SparseQuadrature(max_solves=9)
+            >>> result = lo.expectation(problem, {"u": lo.Quantity("state")}, method)
+            >>> problem.function(result.mean).x.array.shape
+            (9,)
+        """
         return self.model.space.function("f", self.model.space.local(values))
 
     def write(self, file: str | os.PathLike[str], result: Result) -> None:
-        """Writes the mean and standard deviation of each field, and a shared control, as VTU."""
+        """Writes the mean and standard deviation of each field, and a shared control, for ParaView.
+
+        Args:
+            file: A path that ends in ".vtu". All ranks call this, and one writes.
+            result: A result of this problem.
+
+        Example:
+            >>> import tempfile, lognormal_ocp as lo
+            >>> domain = lo.Domain.unit("interval", 8)
+            >>> problem = lo.Problem(domain, lo.ModeField([0.5]), beta=1e-3, target=1.0)
+            >>> method = lo.SparseQuadrature(max_solves=9)
+            >>> result = lo.expectation(problem, {"u": lo.Quantity("state")}, method)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     problem.write(f"{folder}/fields.vtu", result)
+        """
         if Path(file).suffix != ".vtu":
             raise InputError(f"file: {file} must end in .vtu")
-        mesh = WholeMesh(self.model.space)
+        mesh = self._mesh_of(result)
         if MPI.COMM_WORLD.rank == 0:
             mesh.write(Path(file), fields_of(result))
+
+    def plot(self, result: Result) -> "Figure":
+        """The mean and standard deviation of each field, and a shared control. A solid is sliced.
+
+        Returns a Matplotlib figure. It needs no display, and a notebook shows it.
+
+        Args:
+            result: A result of this problem.
+
+        Example:
+            >>> import lognormal_ocp as lo
+            >>> domain = lo.Domain.unit("interval", 8)
+            >>> problem = lo.Problem(domain, lo.ModeField([0.5]), beta=1e-3, target=1.0)
+            >>> method = lo.SparseQuadrature(max_solves=9)
+            >>> result = lo.expectation(problem, {"u": lo.Quantity("state")}, method)
+            >>> [axes.get_title() for axes in problem.plot(result).axes]
+            ['u: mean', 'u: std']
+        """
+        from lognormal_ocp.report import plots
+
+        mesh, pictures = self._mesh_of(result), plots.field_pictures(result).values()
+        if not pictures:
+            raise InputError('result: has no field; ask for one, as in {"u": Quantity("state")}')
+        panels = {title: values for picture in pictures for title, values in picture.items()}
+        return plots.fields(mesh.points, mesh.simplices(), panels)
+
+    def _mesh_of(self, result: Result) -> WholeMesh:
+        for name, values in fields_of(result).items():
+            if values.shape[-1] != self.model.space.total:
+                raise InputError(f"result: {name} belongs to another mesh or degree")
+        return WholeMesh(self.model.space)
 
 
 def group_of(problem: Problem) -> MPI.Intracomm:

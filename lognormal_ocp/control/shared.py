@@ -27,6 +27,7 @@ from lognormal_ocp.pde.quantities import Quantities
 from lognormal_ocp.quadrature.method import Method, Run
 from lognormal_ocp.quadrature.sampling import Sampling
 from lognormal_ocp.quadrature.sparse import SparseQuadrature
+from lognormal_ocp.reprs import in_full
 from lognormal_ocp.store.shelves import write_atomically
 from lognormal_ocp.study.driver import Folder, Progress, Study, open_study, warn_if_short
 from lognormal_ocp.study.result import Optimisation, Result
@@ -48,20 +49,40 @@ def optimise(
     weight: float | None = None,
     level: float | None = None,
     store: Folder | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> Result:
     """The one control that minimises a risk of the cost, and the statistics under that control.
 
-    `risk` is "mean", "mean-variance" (mean + `weight` times variance) or "cvar" (the mean of the
-    costs above their quantile at `level`). The control is `result.optimisation.control`.
+    Args:
+        problem: The `Problem`.
+        quantities: As for `expectation`.
+        method: Gives the rule on which the risk is minimised, and then the statistics.
+        lower: Data that bound the control from below, at the mesh's nodes.
+        upper: Likewise from above.
+        risk: "mean", "mean-variance", or "cvar", which needs positive weights.
+        weight: For "mean-variance": the objective is the mean plus this times the variance.
+        level: For "cvar": the objective is the mean of the costs above this quantile.
+        store: A folder in which solved nodes and the last iterate are kept, for later calls.
+        progress: True shows it. A function is called with each new row of either history.
+        comm: The ranks that share the work. All of them call this, and get the same result.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> domain = lo.Domain.unit("interval", 8)
+        >>> problem = lo.Problem(domain, lo.ModeField([0.5]), beta=1e-3, target=1.0)
+        >>> method = lo.SparseQuadrature(max_solves=9)
+        >>> result = lo.optimise(problem, {"J": lo.Quantity("cost")}, method, upper=5.0)
+        >>> float(result.optimisation.control.max())
+        5.0
     """
     measure = Risk(risk, weight, level)
     measure.check_suits(negative_weights=isinstance(method, SparseQuadrature))
     with open_study(method, store, progress, comm, group_of(problem)) as study:
         with together(comm):
-            parts = observables(problem.model, quantities)
             controls = Controls(problem.model, lower, upper)
+            any_load = controls.load(np.ones(len(controls.entries)))
+            parts = observables(problem.model, quantities, any_load)
         result = Search(study, controls, measure).run(parts)
     warn_if_short(result, method)
     return result
@@ -153,7 +174,7 @@ class Search:
         model = self._model
         misfit = Observable(Output("misfit"), model.misfit, "misfit")
         gradient = whole_field(model, "gradient", lambda solved: solved.adjoint * model.controlled)
-        study = replace(self._study, method=method, budget=budget, progress=None)
+        study = replace(self._study, method=method, budget=budget, notify=lambda *_: None)
         result, run = self._integrate(study, [misfit, Observable(*gradient, "field")], z)
         if result.stopped == "interrupted":
             raise Interrupted
@@ -193,8 +214,7 @@ class Search:
             state.history.append(row)
             if self._file:
                 on_root(self._study.dealer.comm, partial(state.save, self._file))
-            if self._study.progress:
-                self._study.progress({**row})
+            self._study.notify({**row}, None)
         self._converged = iterate.converged and state.round >= 2
         return iterate
 
@@ -204,7 +224,8 @@ class Search:
             return State(z, z)
         # Rounded, as the ranks of one mesh may evaluate a bound differently in the last digit.
         bounds = np.array(self._controls.bounds, dtype="<f4").tobytes()
-        purpose = f"{self._method} {self._risk} {hashlib.sha256(bounds).hexdigest()}"
+        digest = hashlib.sha256(bounds).hexdigest()
+        purpose = f"{in_full(self._method)} {in_full(self._risk)} {digest}"
         load, comm = self._controls.load(np.cos(np.arange(len(z)))), self._study.dealer.comm
         cost = Observable(Output("cost"), self._model.cost, "optimisation")
         with together(comm):

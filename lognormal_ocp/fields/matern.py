@@ -21,6 +21,7 @@ from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.arrays import cell_quadrature
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data
+from lognormal_ocp.reprs import Settings
 
 MOST_TERMS = 2000
 SPARE = 12
@@ -31,11 +32,24 @@ MARGIN = 4
 """Grid points outside the box, which keep the splines' end conditions away from the mesh."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class MaternField:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class MaternField(Settings):
     """A stationary field with correlation 2^(1-s) / Gamma(s) t^s K_s(t), t = sqrt(2 s) r / length.
 
-    Give the number of `terms`, or the share of the variance to be `captured`.
+    Args:
+        std: The standard deviation of kappa.
+        length: The correlation length, in the mesh's unit.
+        smoothness: s; 0.5 gives the exponential covariance.
+        terms: The number of Karhunen-Loeve modes.
+        captured: In place of `terms`: the share of the variance that they must capture.
+        mean: The mean of kappa: a number, a function of x or a UFL expression.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> field = lo.MaternField(std=1, length=1, smoothness=0.5, captured=0.9)
+        >>> problem = lo.Problem(lo.Domain.unit("interval", 32), field, beta=1e-4, target=1.0)
+        >>> problem.dim, round(problem.captured, 3)
+        (3, 0.922)
     """
 
     std: float
@@ -65,6 +79,7 @@ class MaternField:
         return np.where(np.isfinite(values), values, t < 1)
 
     def expand(self, domain: Domain) -> Expansion:
+        """The modes on a `domain`; see `Field`."""
         terms = self.terms or self._likely_terms(domain)
         while True:
             grid = Grid(domain, terms, self.length)

@@ -14,6 +14,7 @@ from lognormal_ocp.integrand import MOST_DIMENSIONS, Array
 from lognormal_ocp.mesh.arrays import midpoint
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data, Sites
+from lognormal_ocp.reprs import Settings
 
 
 class UnitBox:
@@ -28,11 +29,24 @@ class UnitBox:
         return np.asarray((x[self.axes] - self.low[:, None]) / self.lengths[:, None])
 
 
-@dataclass(frozen=True, kw_only=True)
-class SineField:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SineField(Settings):
     """Mode j is amplitude j^-decay times a product of sines on the bounding box.
 
     Modes go by k_1^2 + k_2^2 + ..., where k counts half waves; ties go by k_1, then by k_2.
+
+    Args:
+        decay: How fast the modes shrink.
+        amplitude: The size of the first.
+        terms: Their number.
+        mean: The mean of kappa: a number, a function of x or a UFL expression.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> field = lo.SineField(decay=2, amplitude=0.5, terms=3)
+        >>> problem = lo.Problem(lo.Domain.unit("interval", 32), field, beta=1e-4, target=1.0)
+        >>> round(problem.captured, 3)
+        0.993
     """
 
     decay: float
@@ -46,6 +60,7 @@ class SineField:
         keep_count(self, "terms", most=MOST_DIMENSIONS)
 
     def expand(self, domain: Domain) -> Expansion:
+        """The modes on a `domain`; see `Field`."""
         box = UnitBox(domain)
         dim = len(box.axes)
         reach = math.ceil(math.ceil(self.terms ** (1 / dim)) * math.sqrt(dim))
@@ -62,12 +77,25 @@ class SineField:
         return Expansion(self.mean, mode, sizes, captured, (box.lengths / waves).min())
 
 
-@dataclass(frozen=True, kw_only=True)
-class WaveletField:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class WaveletField(Settings):
     """Hierarchical hat functions on the bounding box, of height amplitude 2^(-decay l) on level l.
 
     Level l = 0 .. levels - 1 adds the products of hats at the new inner points of a grid with
     2^(l + 1) cells a side, which makes (2^levels - 1)^d modes.
+
+    Args:
+        decay: How fast the levels shrink.
+        amplitude: The height of the first hat.
+        levels: Their number.
+        mean: The mean of kappa: a number, a function of x or a UFL expression.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> field = lo.WaveletField(decay=1, amplitude=0.5, levels=3)
+        >>> problem = lo.Problem(lo.Domain.unit("interval", 32), field, beta=1e-4, target=1.0)
+        >>> problem.dim
+        7
     """
 
     decay: float
@@ -81,6 +109,7 @@ class WaveletField:
         keep_count(self, "levels", most=16)
 
     def expand(self, domain: Domain) -> Expansion:
+        """The modes on a `domain`; see `Field`."""
         box = UnitBox(domain)
         dim = len(box.axes)
         if (terms := (2**self.levels - 1) ** dim) > MOST_DIMENSIONS:
@@ -105,9 +134,22 @@ class WaveletField:
         return Expansion(self.mean, mode, sizes, captured, finest)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ModeField:
-    """The user's own modes: numbers, functions of x, UFL expressions or DOLFINx functions."""
+    """The user's own modes: kappa = mean + sum_j y_j modes[j].
+
+    Args:
+        modes: A list of numbers, functions of x of shape (3, n), UFL expressions or DOLFINx
+            functions. An empty one means no randomness.
+        mean: Likewise, one of these.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> field = lo.ModeField([0.3, lambda x: 0.2 * x[0]], mean=-1.0)
+        >>> problem = lo.Problem(lo.Domain.unit("interval", 32), field, beta=1e-4, target=1.0)
+        >>> problem.dim
+        2
+    """
 
     modes: Sequence[Data]
     mean: Data = 0.0
@@ -119,7 +161,11 @@ class ModeField:
         keep(self, modes=tuple(self.modes) or (0.0,))
         as_count("modes", len(self.modes), most=MOST_DIMENSIONS)
 
+    def __repr__(self) -> str:
+        return f"<ModeField: {len(self.modes)} modes>"
+
     def expand(self, domain: Domain) -> Expansion:
+        """The modes on a `domain`; see `Field`."""
         middles = Sites.in_cells(domain.mesh, midpoint(domain.mesh))
         values = (middles.values(f"modes[{j}]", mode) for j, mode in enumerate(self.modes))
         sizes = [np.abs(each).max(initial=0) for each in values]

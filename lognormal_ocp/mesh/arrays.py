@@ -1,7 +1,7 @@
 """A whole mesh as plain arrays, the form in which one rank reads, checks and refines it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI
 
@@ -11,6 +11,7 @@ import dolfinx
 import numpy as np
 import ufl
 
+from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
 
 type Mesh = dolfinx.mesh.Mesh[np.float64]
@@ -52,6 +53,29 @@ class MeshArrays:
         return dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner)
 
 
+def gathered(mesh: Mesh, groups: dict[Label, Integers]) -> MeshArrays:
+    """A mesh and its groups, whole on every rank, with the cells in their input order."""
+
+    def joined[T: Array | Integers](part: T) -> T:
+        return cast(T, np.concatenate(mesh.comm.allgather(part)))
+
+    geometry, degree = mesh.geometry, geometry_element(mesh).degree
+    if degree > 2:
+        raise InputError(f"mesh: cells of order {degree} cannot be copied; use order 1 or 2")
+    names = np.asarray(geometry.input_global_indices)
+    # Ghosts repeat points and cells.
+    point_names, points = np.unique(joined(names), return_index=True)
+    cell_names, cells = np.unique(joined(mesh.topology.original_cell_index), return_index=True)
+    rows = {label: joined(members(mesh, label.dim, each)) for label, each in groups.items()}
+    return MeshArrays(
+        joined(geometry.x)[points, : geometry.dim],
+        np.searchsorted(point_names, joined(names[geometry.dofmaps[0]])[cells]),
+        mesh.topology.cell_name(),
+        degree,
+        {g: np.c_[np.searchsorted(cell_names, each[:, 0]), each[:, 1]] for g, each in rows.items()},
+    )
+
+
 def lagrange(cell_type: str, degree: int, shape: tuple[int] | None = None) -> Any:
     """An element whose nodes are evenly spaced, as in mesh files."""
     even = basix.LagrangeVariant.equispaced
@@ -64,10 +88,18 @@ def entities_of(cell_type: str) -> list[list[list[int]]]:
 
 
 def members(mesh: Mesh, dim: int, entities: Integers) -> Integers:
-    """The (cell, number within it) rows of a serial mesh's entities, by the cells' input order."""
+    """The (cell, number within it) rows of this rank's entities, by the cells' input order."""
     table = entity_table(mesh, dim)
     cell, within = np.nonzero(np.isin(table, entities))
     return np.transpose([mesh.topology.original_cell_index[cell], within])
+
+
+def entities_at(mesh: Mesh, dim: int, rows: Integers) -> Integers:
+    """The inverse of `members`: those of the rows' entities that are on this rank."""
+    original = mesh.topology.original_cell_index
+    order, rows = np.argsort(original), rows[np.isin(rows[:, 0], original)]
+    cells = order[np.searchsorted(original[order], rows[:, 0])]
+    return np.unique(entity_table(mesh, dim)[cells, rows[:, 1]])
 
 
 def entity_table(mesh: Mesh, dim: int) -> Integers:

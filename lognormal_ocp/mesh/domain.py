@@ -1,7 +1,8 @@
 """A DOLFINx mesh with named groups."""
 
 import os
-from collections.abc import Mapping, Sequence
+import reprlib
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
 from pathlib import Path
@@ -16,10 +17,10 @@ import ufl
 from lognormal_ocp.errors import InputError, as_count, check_choice
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh import files
-from lognormal_ocp.mesh.arrays import Label, Mesh, MeshArrays, entities_of, entity_table
+from lognormal_ocp.mesh.arrays import Label, Mesh, MeshArrays, entities_at, entities_of, gathered
 from lognormal_ocp.mesh.groups import Groups, Where
 from lognormal_ocp.mesh.jit import compile_form
-from lognormal_ocp.mesh.refine import refined
+from lognormal_ocp.mesh.refine import in_path_order, refined
 
 MOST_CELLS = 50_000_000
 LEAST_BYTES_PER_CELL = 1000
@@ -28,11 +29,19 @@ SIDES = ["left", "right", "bottom", "top", "front", "back"]
 
 
 class Domain:
-    """A mesh, and groups of its cells and facets by name or number.
+    """A mesh, and groups of its cells and facets by name or number. See `unit` and `read` too.
 
-    `tags` are DOLFINx `MeshTags` of any dimension; `names` gives names to their values. The ranks
-    of the mesh's communicator work on one solve together, so a mesh on `MPI.COMM_SELF` lets every
-    rank solve nodes of its own.
+    Args:
+        mesh: A DOLFINx mesh. The ranks of its communicator work on one solve together, so one on
+            `MPI.COMM_SELF` lets every rank solve nodes of its own.
+        tags: DOLFINx `MeshTags`, of any dimensions.
+        names: Names for their values.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import dolfinx, lognormal_ocp as lo
+        >>> lo.Domain(dolfinx.mesh.create_interval(MPI.COMM_SELF, 10, [0, 2]))
+        <Domain: 1D, 10 cells>
     """
 
     def __init__(
@@ -55,7 +64,19 @@ class Domain:
     def unit(
         cls, shape: Shape, cells: int, *, refine: int = 0, ranks_per_solve: int = 1
     ) -> "Domain":
-        """The unit interval, square or cube, of simplices, with `cells` along each side."""
+        """The unit interval, square or cube, of simplices, with a group for each side.
+
+        Args:
+            shape: "interval", "square" or "cube".
+            cells: Their number along each side.
+            refine: How often every edge is then halved.
+            ranks_per_solve: Spreads the mesh over groups of this many ranks.
+
+        Example:
+            >>> import lognormal_ocp as lo
+            >>> lo.Domain.unit("square", 4)
+            <Domain: 2D, 32 cells, groups ['left', 'right', 'bottom', 'top']>
+        """
         check_choice("shape", shape, get_args(Shape))
         dim = get_args(Shape).index(shape) + 1
         cells = as_count("cells", cells) << as_count("refine", refine, least=0, most=25)
@@ -72,10 +93,47 @@ class Domain:
     def read(
         cls, file: str | os.PathLike[str], *, refine: int = 0, ranks_per_solve: int = 1
     ) -> "Domain":
-        """A mesh file: Gmsh, XDMF, VTU or another format of meshio's."""
+        """The mesh of a file, with its groups.
+
+        Args:
+            file: Gmsh, XDMF, VTU, or another format of meshio's.
+            refine: How often every edge is then halved.
+            ranks_per_solve: Spreads the mesh over groups of this many ranks.
+
+        Example:
+            >>> import meshio, tempfile, lognormal_ocp as lo
+            >>> triangle = meshio.Mesh([[0, 0, 0], [1, 0, 0], [0, 1, 0]], {"triangle": [[0, 1, 2]]})
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     triangle.write(f"{folder}/mesh.vtu")
+            ...     lo.Domain.read(f"{folder}/mesh.vtu", refine=1)
+            <Domain: 2D, 4 cells>
+        """
         comm, refine = _group(ranks_per_solve), as_count("refine", refine, least=0, most=25)
         try:
-            arrays = _read_refined(Path(file), refine, comm.size) if comm.rank == 0 else None
+            return cls._spread(lambda: files.read(Path(file)), refine, comm)
+        except RuntimeError as error:
+            raise InputError(f"file: the cells of {file} do not form a mesh ({error})") from None
+
+    def refined(self, times: int = 1) -> "Domain":
+        """A new domain with the same groups, on the same ranks. Curved cells stay curved.
+
+        Args:
+            times: How often every edge is halved.
+
+        Example:
+            >>> import lognormal_ocp as lo
+            >>> lo.Domain.unit("square", 4).refined(2).cells
+            512
+        """
+        times = as_count("times", times, least=0, most=25)
+        arrays = gathered(self.mesh, self.regions.members)
+        return self._spread(lambda: in_path_order(arrays), times, self.mesh.comm)
+
+    @classmethod
+    def _spread(cls, make: Callable[[], MeshArrays], refine: int, comm: MPI.Intracomm) -> "Domain":
+        """Rank 0 makes and refines the arrays."""
+        try:
+            arrays = _refined(make(), refine, comm.size) if comm.rank == 0 else None
         except InputError as error:
             comm.bcast(error)
             raise
@@ -84,25 +142,24 @@ class Domain:
         outline = comm.bcast(outline)
         if not isinstance(outline, MeshArrays):
             raise outline
-        try:
-            domain = cls((arrays or outline).to_dolfinx(comm))
-        except RuntimeError as error:
-            raise InputError(f"file: the cells of {file} do not form a mesh ({error})") from None
-        original = domain.mesh.topology.original_cell_index
-        order = np.argsort(original)
+        domain = cls((arrays or outline).to_dolfinx(comm))
         for label, rows in outline.groups.items():
-            rows = rows[np.isin(rows[:, 0], original)]
-            cells = order[np.searchsorted(original[order], rows[:, 0])]
-            entities = entity_table(domain.mesh, label.dim)[cells, rows[:, 1]]
-            domain.regions.members[label] = np.unique(entities)
+            domain.regions.members[label] = entities_at(domain.mesh, label.dim, rows)
         return domain
+
+    def __repr__(self) -> str:
+        names = [label.name or label.number for label in self.regions.members]
+        groups = f", groups {reprlib.repr(names)}" * bool(names)
+        return f"<Domain: {self.dimension}D, {self.cells} cells{groups}>"
 
     @property
     def dimension(self) -> int:
+        """That of the cells: 1, 2 or 3."""
         return int(self.mesh.topology.dim)
 
     @property
     def cells(self) -> int:
+        """Their number, on all ranks together."""
         return int(self.mesh.topology.index_map(self.dimension).size_global)
 
     @cached_property
@@ -124,16 +181,33 @@ class Domain:
         return self.regions.descriptions
 
     def ds(self, where: Where) -> ufl.Measure:
-        """The UFL measure of a boundary group."""
+        """The UFL measure of a boundary group, for a form or a functional.
+
+        Args:
+            where: Its name or number, or a function of x that is true on it.
+
+        Example:
+            >>> import lognormal_ocp as lo
+            >>> lo.Domain.unit("square", 4).ds("top").integral_type()
+            'exterior_facet'
+        """
         return self.regions.measure("ds", self.regions.find("ds", where, [self.dimension - 1]))
 
     def dx(self, where: Where) -> ufl.Measure:
-        """The UFL measure of a cell group."""
+        """The UFL measure of a cell group, for a form or a functional.
+
+        Args:
+            where: Its name or number, or a function of x that is true on it.
+
+        Example:
+            >>> import lognormal_ocp as lo
+            >>> lo.Domain.unit("square", 4).dx(lambda x: x[0] < 0.6).integral_type()
+            'cell'
+        """
         return self.regions.measure("dx", self.regions.find("dx", where, [self.dimension]))
 
 
-def _read_refined(path: Path, refine: int, ranks: int) -> MeshArrays:
-    arrays = files.read(path)
+def _refined(arrays: MeshArrays, refine: int, ranks: int) -> MeshArrays:
     dim = len(entities_of(arrays.cell_type)) - 1
     _check_size("refine", len(arrays.cells) << (dim * refine), ranks)
     for _ in range(refine):

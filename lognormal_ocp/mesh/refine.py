@@ -1,5 +1,6 @@
 """Uniform refinement of any cell type, which keeps curved cells curved and groups whole."""
 
+from dataclasses import replace
 from itertools import permutations, product
 
 from mpi4py import MPI
@@ -29,6 +30,26 @@ def refined(coarse: MeshArrays) -> MeshArrays:
 
     groups = {g: _inherited(rows, kind, g.dim, children) for g, rows in coarse.groups.items()}
     return MeshArrays(points[:, : coarse.points.shape[1]], cells, kind, coarse.degree, groups)
+
+
+def in_path_order(mesh: MeshArrays) -> MeshArrays:
+    """Turns the tetrahedra of boxes that are cut in sixths, so that their children are like them.
+
+    Each such cell is a path along three edges of its box. Any other mesh stays as it is.
+    """
+    if (mesh.cell_type, mesh.degree) != ("tetrahedron", 1):
+        return mesh
+    order = np.argsort(mesh.points.sum(axis=1)[mesh.cells], axis=1)
+    cells = np.take_along_axis(mesh.cells, order, axis=1)
+    steps = np.abs(np.diff(mesh.points[cells], axis=1))
+    if np.any(steps.sum(axis=2) > (1 + 1e-9) * steps.max(axis=2)):
+        return mesh
+    groups = {}
+    for label, (cell, within) in ((label, rows.T) for label, rows in mesh.groups.items()):
+        entities = np.array(entities_of("tetrahedron")[label.dim])
+        moved = np.sort(np.take_along_axis(np.argsort(order[cell]), entities[within], axis=1))
+        groups[label] = np.c_[cell, (moved[:, None] == entities).all(axis=2).argmax(axis=1)]
+    return replace(mesh, cells=cells, groups=groups)
 
 
 def _children(kind: str) -> Array:

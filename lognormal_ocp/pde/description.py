@@ -48,6 +48,11 @@ class Description:
         keep(self, domain=domain, given_target=target, dirichlet=_frozen(self.dirichlet))
 
 
+ARGUMENTS = {each.name: each.name for each in dataclasses.fields(Description) if each.init}
+"""For each argument, the attribute that keeps it."""
+ARGUMENTS |= {"mesh": "domain", "target": "given_target"}
+
+
 def _frozen(dirichlet: Dirichlet | None) -> Dirichlet | None:
     if isinstance(dirichlet, Mapping):
         return MappingProxyType(dict(dirichlet.items()))

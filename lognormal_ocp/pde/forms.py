@@ -67,6 +67,7 @@ class Forms:
         weak = form(space.u, space.v, self.k)
         if not isinstance(weak, ufl.Form) or set(weak.arguments()) != {space.u, space.v}:
             raise InputError("form: must return a UFL form in the trial and the test function")
+        space.check_own("form", weak)
         self._bilinear, linear = ufl.system(weak)
         self._linear = linear if isinstance(linear, ufl.Form) and not linear.empty() else None
         if self._linear and self.k in self._linear.coefficients():

@@ -3,21 +3,22 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import cast
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from scipy import sparse
 
+from lognormal_ocp.callbacks import describe_code
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.fields.expansion import FieldValues
 from lognormal_ocp.integrand import Array, Output
-from lognormal_ocp.mesh.jit import compile_form
 from lognormal_ocp.mesh.sites import Sites
+from lognormal_ocp.pde.custom import Functional, NumpyFunction
+from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.model import Model, Solved
-from lognormal_ocp.pde.quantities import FIELDS, Quantities, Quantity, Solution
+from lognormal_ocp.pde.quantities import Definition, Quantities, Quantity
 from lognormal_ocp.pde.sketch import SKETCH
+from lognormal_ocp.reprs import in_full
 
 type Reader = Callable[[Solved], Array]
 """Gives a row per node, of whole arrays for a field."""
@@ -31,24 +32,28 @@ class Observable:
     """Stores recognise the quantity by this, so it must not change."""
 
 
-def observables(model: Model, quantities: Quantities) -> list[Observable]:
+def observables(model: Model, quantities: Quantities, load: Load | None = None) -> list[Observable]:
+    """A NumPy function takes one solve with this `load`, which tells its shape."""
     if not isinstance(quantities, Mapping) or not quantities:
         raise InputError('quantities: needs at least one, as in {"J": Quantity("cost")}')
     for name in quantities:
         if name in ("solves", "seconds") or any(name == f"{n}_error" for n in quantities):
             raise InputError(f"quantities.{name}: the history has such a column; rename it")
     return [
-        Observable(*_reader(model, name, each), repr(each))
+        Observable(*_reader(model, name, each), in_full(each))
         if isinstance(each, Quantity)
-        else _functional(model, name, each)
+        else _custom(model, name, each, load)
         for name, each in quantities.items()
     ]
 
 
 def whole_field(model: Model, name: str, local: Reader) -> tuple[Output, Reader]:
+    return _field_output(model, name), lambda solved: model.space.whole(local(solved))
+
+
+def _field_output(model: Model, name: str) -> Output:
     space, mass = model.space, model.matrices.mass
-    output = Output(name, (space.total,), SKETCH, cache(lambda: space.whole_matrix(mass)))
-    return output, lambda solved: space.whole(local(solved))
+    return Output(name, (space.total,), SKETCH, cache(lambda: space.whole_matrix(mass)))
 
 
 def _reader(model: Model, name: str, quantity: Quantity) -> tuple[Output, Reader]:
@@ -98,26 +103,12 @@ def _pair(model: Model, name: str) -> tuple[Output, Reader]:
     return output, lambda solved: space.whole(np.stack([solved.state, solved.adjoint], axis=1))
 
 
-def _functional(model: Model, name: str, define: Callable[[Solution], ufl.Form]) -> Observable:
-    functions = {field: model.space.function(field) for field in FIELDS}
-    cost = fem.Constant(model.space.mesh, 0.0)
-    form = define(Solution(**functions, cost=cast(float, cost))) if callable(define) else None
-    if not isinstance(form, ufl.Form) or form.arguments():
-        raise InputError(
-            f"quantities.{name}: must be a Quantity, or a function that returns a UFL "
-            "functional, such as lambda s: s.state**2 * ufl.dx"
-        )
-    used = [field for field in FIELDS if functions[field] in form.coefficients()]
-    compiled = compile_form(form)
-
-    def read(solved: Solved) -> Array:
-        fields = {field: model.field(solved, field) for field in used}
-        values = model.cost(solved) if cost in form.constants() else np.zeros(len(solved.state))
-        for row in range(len(values)):
-            cost.value = values[row]
-            for field, rows in fields.items():
-                functions[field].x.array[:] = rows[row]
-            values[row] = fem.assemble_scalar(compiled)
-        return model.space.sum(values)
-
-    return Observable(Output(name), read, f"functional of {used}")
+def _custom(model: Model, name: str, define: Definition, load: Load | None) -> Observable:
+    key = f"quantities.{name}"
+    if not callable(define):
+        raise InputError(f"{key}: must be a Quantity or a function of a Solution, not {define!r}")
+    if functional := Functional.of(model, key, define):
+        return Observable(Output(name), functional, f"functional of {functional.used}")
+    function = NumpyFunction(model, key, define, load or model.load)
+    output = _field_output(model, name) if function.is_field else Output(name, function.shape)
+    return Observable(output, function, f"function {function.shape} {describe_code(define)}")

@@ -6,20 +6,30 @@ from typing import Literal, get_args
 
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 
 from lognormal_ocp.errors import InputError, check_choice, check_number, keep
 from lognormal_ocp.pde.space import Function
+from lognormal_ocp.reprs import Settings
 
 Subject = Literal["control", "state", "adjoint", "kappa", "cost", "pair"]
 FIELDS = ("control", "state", "adjoint", "kappa")
 
 
-@dataclass(frozen=True)
-class Quantity:
-    """A field `of` the solution: its value `at` a point, its `integral`, or else all of it.
+@dataclass(frozen=True, repr=False)
+class Quantity(Settings):
+    """A field of the solution: its value at a point, its integral, or else all of it.
 
-    `of` is "control", "state", "adjoint" or "kappa". "cost" is 1/2 |u - u_d|^2 + beta/2 |z|^2, and
-    "pair" is the whole of (u, v) in the paper's norm, |w|^2 = beta |grad u|^2 + |grad v|^2.
+    Args:
+        of: "control", "state", "adjoint" or "kappa". "cost" is 1/2 |u - u_d|^2 + beta/2 |z|^2.
+            "pair" is the whole of (u, v), in the paper's norm |w|^2 = beta |grad u|^2 + |grad v|^2.
+        at: The coordinates of a point.
+        integral: Whether to integrate; the control, over where it acts.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> lo.Quantity("state", at=[0.5, 0.5])
+        Quantity(of='state', at=(0.5, 0.5))
     """
 
     of: Subject
@@ -38,9 +48,24 @@ class Quantity:
             raise InputError(f'of: "{self.of}" takes neither at nor integral')
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Solution:
-    """The solution for one y, as DOLFINx functions. The control is zero where it does not act."""
+    """The solution for one y: what `Problem.solve` returns, and what your own quantities take.
+
+    Attributes:
+        state: u, as a DOLFINx function. Its values are `state.x.array`.
+        adjoint: v, likewise.
+        control: z, which is zero at the nodes where it does not act.
+        kappa: The logarithm of the coefficient, at the nodes.
+        cost: 1/2 |u - u_d|^2 + beta/2 |z|^2.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> domain = lo.Domain.unit("interval", 8)
+        >>> problem = lo.Problem(domain, lo.ModeField([0.5]), beta=1e-3, target=0.0)
+        >>> problem.solve([0.0], control=8.0)
+        <Solution: cost 0.291766, state 0 to 1, control 8 to 8>
+    """
 
     state: Function
     adjoint: Function
@@ -48,5 +73,11 @@ class Solution:
     kappa: Function
     cost: float
 
+    def __repr__(self) -> str:
+        ranges = {name: getattr(self, name).x.array for name in ("state", "control")}
+        words = (f"{name} {a.min():.4g} to {a.max():.4g}" for name, a in ranges.items())
+        return f"<Solution: cost {float(self.cost):.6g}, {', '.join(words)}>"
 
-type Quantities = Mapping[str, Quantity | Callable[[Solution], ufl.Form]]
+
+type Definition = Callable[[Solution], ufl.Form | ArrayLike]
+type Quantities = Mapping[str, Quantity | Definition]

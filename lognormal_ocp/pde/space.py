@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem, la
 from numpy.typing import ArrayLike
 from scipy import sparse
+from ufl.algorithms import extract_type
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Flags, Integers
@@ -80,6 +81,16 @@ class Space(Partition):
             vector.scatter_forward()
             parts[:] = vector.array.reshape(parts.shape)
         return parts
+
+    def check_own(self, key: str, form: ufl.Form) -> None:
+        """DOLFINx would integrate over another mesh without a word, or fail with many."""
+        parts = [*form.coefficients(), *extract_type(form, ufl.classes.GeometricQuantity)]
+        meshes = {*form.ufl_domains(), *map(ufl.domain.extract_unique_domain, parts)}
+        if meshes != {self.mesh.ufl_domain()}:
+            raise InputError(
+                f"{key}: has a measure, a function or a coordinate of another mesh than the "
+                "problem's; for a new or refined mesh, make them anew"
+            )
 
     def matrix(self, form: ufl.Form) -> sparse.csr_array:
         return self.as_csr(fem.assemble_matrix(compile_form(form)))

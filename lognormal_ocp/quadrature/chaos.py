@@ -1,6 +1,6 @@
 """Hermite chaos: f(y) ~ sum_k c_k H_k(y), with H_k a product of orthonormal Hermite polynomials."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
 
@@ -31,16 +31,31 @@ def basis(degrees: sparse.csr_array, y: Array) -> Array:
     return values
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Chaos:
-    """A polynomial surrogate of a scalar, an array or a field.
+    """A polynomial surrogate of a scalar, an array or a field, as `result[name].chaos`.
 
-    `degrees` has a row per term and a column per parameter; `coefficients` has a row per term.
+    Call it with y of shape (dim,) or (n, dim).
+
+    Attributes:
+        degrees: A sparse matrix with a row per term and a column per parameter.
+        coefficients: A row per term, for products of orthonormal Hermite polynomials.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> method = lo.SparseQuadrature(max_solves=9)
+        >>> chaos = lo.integrate(lambda y: 2 * y[0] + y[1], 2, method).chaos
+        >>> print(chaos([1, 1]).round(9), chaos.sobol_first.round(9))
+        3.0 [0.8 0.2]
     """
 
-    degrees: sparse.csr_array = field(repr=False)
-    coefficients: Array = field(repr=False)
-    _gram: sparse.csr_array | None = field(default=None, repr=False)
+    degrees: sparse.csr_array
+    coefficients: Array
+    _gram: sparse.csr_array | None = None
+
+    def __repr__(self) -> str:
+        shape = f", of shape {self.coefficients.shape[1:]}" * (self.coefficients.ndim > 1)
+        return f"<Chaos: {len(self)} terms in {self.degrees.shape[1]} parameters{shape}>"
 
     def __len__(self) -> int:
         return len(self.coefficients)
@@ -58,6 +73,7 @@ class Chaos:
 
     @property
     def mean(self) -> Value:
+        """The constant term."""
         return self.coefficients[~self._varying].sum(axis=0)
 
     @property
@@ -73,7 +89,18 @@ class Chaos:
         return np.asarray(np.sqrt(np.maximum(np.vecdot(flat, weighted), 0)))
 
     def truncate(self, terms: int) -> "Chaos":
-        """The best approximation with this many terms: those of the largest norm."""
+        """The best approximation with few terms: those of the largest norm.
+
+        Args:
+            terms: How many are kept.
+
+        Example:
+            >>> import lognormal_ocp as lo
+            >>> method = lo.SparseQuadrature(max_solves=9)
+            >>> chaos = lo.integrate(lambda y: 2 * y[0] + y[1], 2, method).chaos
+            >>> print(chaos.truncate(1).variance.round(9))
+            4.0
+        """
         kept = np.sort(np.argsort(-self.norms, kind="stable")[: as_count("terms", terms)])
         return Chaos(self.degrees[kept], self.coefficients[kept], self._gram)
 
@@ -88,7 +115,19 @@ class Chaos:
         return self._shares(self._varying)
 
     def sample(self, count: int = 100_000, seed: int = 0) -> Array:
-        """The surrogate's values at random points."""
+        """The surrogate's values at random points.
+
+        Args:
+            count: The number of samples.
+            seed: Fixes their points.
+
+        Example:
+            >>> import lognormal_ocp as lo
+            >>> method = lo.SparseQuadrature(max_solves=9)
+            >>> chaos = lo.integrate(lambda y: 2 * y[0] + y[1], 2, method).chaos
+            >>> chaos.sample(100).shape
+            (100,)
+        """
         count = as_count("count", count)
         active = Chaos(self.degrees[:, np.unique(self.degrees.indices)], self.coefficients)
         random, dim = np.random.default_rng(seed), active.degrees.shape[1]
@@ -96,11 +135,37 @@ class Chaos:
         return np.concatenate([active(random.standard_normal((size, dim))) for size in sizes])
 
     def quantile(self, level: ArrayLike, count: int = 100_000, seed: int = 0) -> Value:
-        """Quantiles, from `count` samples of the surrogate."""
+        """Quantiles, from samples of the surrogate.
+
+        Args:
+            level: A probability, or several.
+            count: The number of samples.
+            seed: Fixes their points.
+
+        Example:
+            >>> import lognormal_ocp as lo
+            >>> method = lo.SparseQuadrature(max_solves=9)
+            >>> chaos = lo.integrate(lambda y: 2 * y[0] + y[1], 2, method).chaos
+            >>> print(chaos.quantile([0.05, 0.95]).round(1))
+            [-3.7  3.7]
+        """
         return cast(Value, np.quantile(self.sample(count, seed), np.asarray(level, float), axis=0))
 
     def density(self, values: ArrayLike, count: int = 100_000, seed: int = 0) -> Array:
-        """The probability density of a scalar at `values`: a kernel estimate from samples."""
+        """The probability density of a scalar: a kernel estimate from samples.
+
+        Args:
+            values: Where it is wanted.
+            count: The number of samples.
+            seed: Fixes their points.
+
+        Example:
+            >>> import lognormal_ocp as lo
+            >>> method = lo.SparseQuadrature(max_solves=9)
+            >>> chaos = lo.integrate(lambda y: 2 * y[0] + y[1], 2, method).chaos
+            >>> print(chaos.density([0.0]).round(2))
+            [0.18]
+        """
         from scipy.stats import gaussian_kde  # slow to load
 
         if self.coefficients.ndim != 1 or not self.variance:

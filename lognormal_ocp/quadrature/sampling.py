@@ -15,6 +15,7 @@ from scipy import sparse, special
 from lognormal_ocp.errors import InputError, NumericalError, check_number, keep_count
 from lognormal_ocp.integrand import Array, Layout, Nodes, Traits
 from lognormal_ocp.quadrature.method import Run
+from lognormal_ocp.reprs import Settings
 
 SCRAMBLES = 8
 LEAST_BATCH, MOST_BATCH_ENTRIES = 64, 2**22
@@ -114,8 +115,8 @@ class Samples:
         return sparse.csr_array(points)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Sampling:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Sampling(Settings):
     max_solves: int = 10_000
     tolerance: float | None = None
     seed: int = 0
@@ -129,18 +130,45 @@ class Sampling:
             check_number("tolerance", self.tolerance, above=0)
 
     def start(self, traits: Traits, /) -> Sampler:
+        """A new run on an integrand with these `traits`; see `Method`."""
         return self._sampler(traits, self.seed)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class MonteCarlo(Sampling):
-    """Independent normal samples. Stops at `max_solves`, or at the relative `tolerance`."""
+    """Independent normal samples: the method that assumes least.
+
+    Args:
+        max_solves: The most nodes.
+        tolerance: Stops when each 95% interval is within this share of the quantity's mean, or of
+            a tenth of its root mean square if that is more.
+        seed: Fixes the points. A longer run repeats a shorter one.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> result = lo.integrate(lambda y: y @ y, 3, lo.MonteCarlo(max_solves=4096))
+        >>> abs(result.mean - 3) < 2 * result.error < 0.2
+        True
+    """
 
     _sampler = Independent
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class QuasiMonteCarlo(Sampling):
-    """Eight scrambled Sobol' sequences in antithetic pairs; best where max_solves is 2^m."""
+    """Eight scrambled Sobol' sequences in antithetic pairs: the method for rough integrands.
+
+    Args:
+        max_solves: The most nodes, taken in multiples of 16. A power of two is best.
+        tolerance: Stops when each 95% interval is within this share of the quantity's mean, or of
+            a tenth of its root mean square if that is more.
+        seed: Fixes the points. A longer run repeats a shorter one.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> result = lo.integrate(lambda y: y @ y, 3, lo.QuasiMonteCarlo(max_solves=4096))
+        >>> abs(result.mean - 3) < 2 * result.error < 0.1
+        True
+    """
 
     _sampler = ScrambledSobol

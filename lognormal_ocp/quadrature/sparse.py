@@ -20,19 +20,32 @@ from lognormal_ocp.quadrature.profits import Goal, Profits
 from lognormal_ocp.quadrature.remainder import Remainder
 from lognormal_ocp.quadrature.rules import Rule, family_of
 from lognormal_ocp.quadrature.surpluses import Surpluses
+from lognormal_ocp.reprs import Settings
 
 IndicatorName = Literal["predicted", "a-posteriori", "a-priori"]
 WITNESSES_AFTER = 16
 """The solves after which the two witnesses join a batch."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class SparseQuadrature:
-    """Adaptive sparse quadrature. The arguments are the keys of a case file's `[method]`.
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SparseQuadrature(Settings):
+    """Dimension-adaptive sparse quadrature: the method for smooth integrands.
 
-    It ends at `max_solves`, at `max_indices`, or when each quantity's error estimate is below
-    `tolerance` times its mean. `rho` gives the a-priori indicator a weight for each
-    parameter: the larger, the less the parameter matters.
+    Args:
+        max_solves: The most nodes; never exceeded.
+        tolerance: Stops when each quantity's error is below this times its mean, or times a tenth
+            of its root mean square if that is more.
+        indicator: How indices are chosen: "predicted", or the paper's "a-posteriori" or "a-priori".
+        rule: The 1D rules: "gauss-hermite", "genz-keister", "leja", or a `Rule` of your own.
+        max_indices: The most indices in the set Lambda.
+        goal: "moments", or "surrogate" to adapt on the L2 error of the chaos.
+        rho: For "a-priori", a weight for each parameter: the larger, the less it matters.
+
+    Example:
+        >>> import numpy as np, lognormal_ocp as lo
+        >>> result = lo.integrate(lambda y: np.cos(y[0]), 5, lo.SparseQuadrature(tolerance=1e-8))
+        >>> print(result.stopped, round(result.mean, 7))
+        tolerance 0.6065307
     """
 
     max_solves: int = 10_000
@@ -60,6 +73,7 @@ class SparseQuadrature:
                 check_number("rho", weight, above=0, below=1e70)
 
     def start(self, traits: Traits, /) -> Run:
+        """A new run on an integrand with these `traits`; see `Method`."""
         return Adaptation(self, traits)
 
 

@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -10,8 +10,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
-from lognormal_ocp.integrand import Array, Integers, Value
-from lognormal_ocp.study.result import Optimisation, Result
+from lognormal_ocp.integrand import Array, Integers
+from lognormal_ocp.study.result import Optimisation, Result, is_field
+
+
+class Picture(Figure):
+    """A notebook shows this by itself; a plain figure needs pyplot to have been started."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
 
 
 def png(figure: Figure) -> bytes:
@@ -20,45 +27,73 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def convergence(result: Result) -> Figure:
-    count = len(result.quantities)
-    rows, columns = math.ceil(count / 3), min(count, 3)
-    figure = Figure((4.8 * columns, 3.6 * rows), layout="constrained")
-    for i, (name, statistics) in enumerate(result.quantities.items()):
-        axes, keys = figure.add_subplot(rows, columns, i + 1), ("solves", name, f"{name}_error")
-        solves, means, errors = (np.array([row[key] for row in result.history]) for key in keys)
-        curves = {"error estimate": errors}
-        if not np.ndim(statistics.mean):
-            curves["distance to the last mean"] = np.abs(means - means[-1])
-        for label, curve in curves.items():
-            axes.plot(solves, np.where(curve > 0, curve, np.nan), ".-", label=label)
-        if errors.any():
-            axes.set(xscale="log", yscale="log")
-        axes.set(xlabel="solves")
-        axes.set_title(name, parse_math=False)
+def convergence(result: Result, names: Sequence[str], found: Optimisation | None) -> Figure:
+    """A panel for each of these quantities, and one for the steps of an optimisation."""
+    figure, panels = _panels(len(names) + bool(found), columns=3, size=(4.8, 3.6))
+    for axes, name in zip(panels, names, strict=False):
+        _draw_errors(axes, result, name)
+    if found:
+        _draw_steps(panels[-1], found)
+    for axes in panels:
         axes.grid(alpha=0.3)
         axes.legend()
     return figure
 
 
-def optimisation(found: Optimisation) -> Figure:
-    figure = Figure((5.5, 3.8), layout="constrained")
-    axes = figure.add_subplot(xlabel="PDE solves", ylabel="norm of the gradient", yscale="log")
+def _draw_errors(axes: Axes, result: Result, name: str) -> None:
+    """An array is shown by its worst entry."""
+    solves, means, errors = (
+        np.array([row[key] for row in result.history]).reshape(len(result.history), -1)
+        for key in ("solves", name, f"{name}_error")
+    )
+    curves = {"error estimate": errors.max(axis=1)}
+    if not is_field(result[name]):
+        curves["distance to the last mean"] = np.abs(means - means[-1]).max(axis=1)
+    for label, curve in curves.items():
+        axes.plot(solves, np.where(curve > 0, curve, np.nan), ".-", label=label)
+    if errors.any():
+        axes.set(xscale="log", yscale="log")
+    axes.set(xlabel="solves")
+    axes.set_title(name, parse_math=False)
+
+
+def _draw_steps(axes: Axes, found: Optimisation) -> None:
+    axes.set(xlabel="PDE solves", ylabel="norm of the gradient", yscale="log", title="optimisation")
     for number in sorted({row["round"] for row in found.history}):
         rows = [row for row in found.history if row["round"] == number]
         points = [(row["pde_solves"], row["gradient_norm"] or np.nan) for row in rows]
         axes.plot(*np.transpose(points), "o-", label=f"round {number}: {rows[0]['nodes']} nodes")
-    axes.grid(alpha=0.3)
-    axes.legend()
+
+
+def field_pictures(result: Result) -> dict[str, dict[str, Array]]:
+    """For each picture of a result's fields, the title and the values of each panel."""
+    pictures: dict[str, dict[str, Array]] = {}
+    for name, each in result.quantities.items():
+        if is_field(each):
+            parts = [name] if np.ndim(each.mean) == 1 else [f"{name}, u", f"{name}, v"]
+            rows = zip(parts, np.atleast_2d(each.mean), np.atleast_2d(each.std), strict=True)
+            pictures[f"field_{name}"] = {
+                f"{part}: {title}": values
+                for part, mean, std in rows
+                for title, values in (("mean", mean), ("std", std))
+            }
+    if result.optimisation:
+        pictures["control"] = {"shared control": result.optimisation.control}
+    return pictures
+
+
+def fields(points: Array, cells: Integers, titled: Mapping[str, Array]) -> Figure:
+    """Two in a row. `cells` are simplices; a solid is cut halfway along its thinnest axis."""
+    figure, panels = _panels(len(titled), columns=2, size=(5, 4))
+    for axes, (title, values) in zip(panels, titled.items(), strict=True):
+        draw(axes, points, cells, values, title)
     return figure
 
 
-def fields(points: Array, cells: Integers, panels: Mapping[str, Value]) -> Figure:
-    """Side by side. `cells` are simplices; a solid is cut halfway along its thinnest axis."""
-    figure = Figure((5 * len(panels), 4), layout="constrained")
-    for i, (title, values) in enumerate(panels.items()):
-        draw(figure.add_subplot(1, len(panels), i + 1), points, cells, np.asarray(values), title)
-    return figure
+def _panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+    rows, columns = math.ceil(count / columns), min(count, columns)
+    figure = Picture((size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
 def draw(axes: Axes, points: Array, cells: Integers, values: Array, title: str) -> None:

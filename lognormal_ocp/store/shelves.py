@@ -8,7 +8,7 @@ import os
 import shutil
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
@@ -98,7 +98,8 @@ def _lock(descriptor: int, folder: Path) -> None:
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    draft = path.with_name(f".{path.name}.part")
+    # Every rank of a script may save the same result to the same place.
+    draft = path.with_name(f".{path.name}.{MPI.COMM_WORLD.rank}.part")
     try:
         with draft.open("wb") as file:
             file.write(content)
@@ -106,5 +107,6 @@ def write_atomically(path: Path, content: bytes) -> None:
             os.fsync(file.fileno())
         draft.replace(path)
     except OSError as error:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
         raise OSError(error.errno, error.strerror, str(path)) from None

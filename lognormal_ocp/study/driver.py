@@ -4,7 +4,7 @@ import os
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from mpi4py.MPI import Intracomm as Comm
 import numpy as np
 
 from lognormal_ocp.errors import InputError, Interrupted, as_count, warn
-from lognormal_ocp.integrand import Integrand
+from lognormal_ocp.integrand import Integrand, Output
 from lognormal_ocp.parallel.dealer import Dealer
 from lognormal_ocp.parallel.world import one_thread, together
 from lognormal_ocp.quadrature.method import Method, Run, Stopped
@@ -25,6 +25,8 @@ from lognormal_ocp.study.spread import Spread
 type Folder = str | os.PathLike[str] | Store
 type Progress = Callable[[Row], object]
 """Is given each new row of the history."""
+type Notify = Callable[[Row, Output | None], object]
+"""Is also given the output that a display should show; an optimisation's rows have none."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Study:
     budget: int
     dealer: Dealer
     store: Store | None
-    progress: Progress | None
+    notify: Notify
 
     def run(self, integrand: Integrand) -> tuple[Result, Run]:
         with ExitStack() as stack:
@@ -48,22 +50,24 @@ class Study:
 
 @contextmanager
 def open_study(
-    method: Method, store: Folder | None, progress: Progress | None, comm: Comm, group: Comm
+    method: Method, store: Folder | None, progress: Progress | bool | None, comm: Comm, group: Comm
 ) -> Iterator[Study]:
     """The ranks of `comm` share the nodes, and those of one `group` share each solve."""
     _check_method(method)
+    budget = as_count("max_solves", method.max_solves)
     with one_thread(), ExitStack() as stack:
         if store is not None and not isinstance(store, Store):
             store = Store(Path(store), comm)
             stack.enter_context(locked(store.folder, comm))
+        notify = stack.enter_context(_notifier(progress, budget, speaks=comm.rank == 0))
         # Without `together`, one failed rank would wait for ever to close the dealer.
         with closing(Dealer(comm, group)) as dealer, together(comm):
-            yield Study(method, as_count("max_solves", method.max_solves), dealer, store, progress)
+            yield Study(method, budget, dealer, store, notify)
 
 
 class Driver:
     def __init__(self, study: Study, level: Level) -> None:
-        self._level, self._progress = level, study.progress
+        self._level, self._notify = level, study.notify
         self._budget, self._tolerance = study.budget, study.method.tolerance
         self._history: list[Row] = []
         self._recorded = 0
@@ -98,8 +102,8 @@ class Driver:
         self._recorded = self._level.solves
         row: Row = {"solves": self._recorded, **self._level.estimate()}
         self._history.append(row | {"seconds": time.perf_counter() - self._began})
-        if self._progress:
-            self._progress(self._history[-1])
+        outputs = self._level.run.traits.layout.outputs
+        self._notify(self._history[-1], min(outputs, key=lambda each: len(each.shape)))
 
     def _verdict(self) -> Stopped | None:
         if self._tolerance is None:
@@ -117,6 +121,20 @@ class Driver:
         run, facts = level.run, (level.solves, reused, stopped, self._history, seconds)
         rule = np.asarray(run.weights()), run.index_sets(), run.nodes()
         return Result(quantities, *facts, None, *rule)
+
+
+def _notifier(
+    progress: Progress | bool | None, budget: int, speaks: bool
+) -> AbstractContextManager[Notify]:
+    if callable(progress):
+        return nullcontext(lambda row, _: progress(row))
+    if progress not in (None, False, True):
+        raise InputError(f"progress: must be True, or a function of a row, not {progress!r}")
+    if not (progress and speaks):
+        return nullcontext(lambda *_: None)
+    from lognormal_ocp.report.progress import display
+
+    return display(budget)
 
 
 def _check_method(method: object) -> None:

@@ -1,8 +1,13 @@
 """What a run returns."""
 
-from collections.abc import Mapping
+import html
+import os
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,108 +17,274 @@ from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.quadrature.indices import IndexSets
 from lognormal_ocp.quadrature.method import Points, Stopped
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 type Row = dict[str, Value]
 """One line of a history, by the names of its columns."""
 
 
-@dataclass(frozen=True)
-class Statistics:
-    """The statistics of one quantity: floats for a scalar, arrays otherwise.
+MOST_ROWS = 12
+"""A result shows no more quantities than this in its repr."""
 
-    `error` estimates the quadrature error of `mean`. It is the half-width of a 95% confidence
-    interval for a sampling method, and one number, a norm, for a field.
+
+@dataclass(frozen=True, repr=False)
+class Statistics:
+    """The statistics of one quantity: floats for a scalar, and arrays otherwise.
+
+    Attributes:
+        mean: The expectation.
+        error: An estimate of the quadrature's error in `mean`. For sampling it is the half-width
+            of a 95% confidence interval. For a field it is one number, a norm.
+        variance: The variance, of each entry.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> result = lo.integrate(lambda y: 1 + 2 * y[0], 1, lo.SparseQuadrature(max_solves=9))
+        >>> print(f"{result['f'].mean:.3f} {result['f'].std:.3f}")
+        1.000 2.000
     """
 
     mean: Value
     error: Value
     variance: Value
-    _chaos: Chaos | None = field(default=None, repr=False)
+    _chaos: Chaos | None = None
 
     @property
     def std(self) -> Value:
+        """The standard deviation."""
         return self.variance**0.5
 
     @property
     def chaos(self) -> Chaos:
+        """The polynomial surrogate that a sparse run has built."""
         if self._chaos is None:
             raise InputError('this run built no chaos; use SparseQuadrature(goal="surrogate")')
         return self._chaos
 
+    def __repr__(self) -> str:
+        return "<Statistics: mean {}, error {}, std {}>".format(*in_words(self))
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class Optimisation:
-    """A shared control and how it was found."""
+    """A shared control and how it was found, as `result.optimisation`.
 
-    control: Array = field(repr=False)
+    Attributes:
+        control: A field, for `Problem.function`, `Problem.solve` and `expectation`.
+        objective: The risk of the misfit, plus the price of the control.
+        gradient_norm: The L2 norm of the gradient, without what pushes against an active bound.
+        converged: Whether the control is optimal on the last rule.
+        pde_solves: The state and adjoint equations that were solved.
+        history: A dict for each Newton step.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> domain = lo.Domain.unit("interval", 8)
+        >>> problem = lo.Problem(domain, lo.ModeField([0.3]), beta=1.0, target=1.0)
+        >>> method = lo.SparseQuadrature(max_solves=9)
+        >>> found = lo.optimise(problem, {"J": lo.Quantity("cost")}, method).optimisation
+        >>> found.converged, found.control.shape
+        (True, (9,))
+    """
+
+    control: Array
     objective: float
     gradient_norm: float
-    """The L2 norm of the gradient, without the parts that push against an active bound."""
     converged: bool
     pde_solves: int
-    history: list[dict[str, float]] = field(repr=False)
+    history: list[dict[str, float]]
+
+    def __repr__(self) -> str:
+        return f"<Optimisation: {verdict(self)}>"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Result:
     """The statistics of every quantity, by name, and how the run ended.
 
-    With one quantity, `result.mean` is short for `result[name].mean`, and so on.
+    `result[name]`, `name in result` and `for name in result` work as for a dict. With one
+    quantity, `result.mean` is short for `result[name].mean`, and so on.
+
+    Attributes:
+        quantities: The `Statistics` of each. That of `integrate` is called "f".
+        solves: The nodes of the rule.
+        reused: How many of them came from the store.
+        stopped: Why the run ended.
+        history: A dict for each batch: "solves", NAME and NAME_error of each quantity, "seconds".
+        seconds: The time spent on solves, on bookkeeping and on the reduction of fields.
+        optimisation: For a shared control, its `Optimisation`.
+        weights: One for each of the `nodes`.
+        index_sets: For a sparse run, its `IndexSets`.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> result = lo.integrate(lambda y: y[0] ** 2, 2, lo.SparseQuadrature(max_solves=9))
+        >>> "f" in result, result.stopped
+        (True, 'max_solves')
+        >>> print(f"{result.mean:.3f} {result.weights @ result.nodes[:, 0] ** 2:.3f}")
+        1.000 1.000
     """
 
     quantities: Mapping[str, Statistics]
     solves: int
     reused: int
     stopped: Stopped
-    history: list[Row] = field(repr=False)
-    seconds: dict[str, float] = field(repr=False)
+    history: list[Row]
+    seconds: dict[str, float]
     optimisation: Optimisation | None = None
     weights: Array = field(default_factory=lambda: np.empty(0), compare=False)
     index_sets: IndexSets | None = field(default=None, compare=False)
     _nodes: Points | None = field(default=None, compare=False)
-
-    @cached_property
-    def nodes(self) -> Array:
-        """The rule's nodes, of shape (solves, dim). They take 8 bytes an entry once asked for."""
-        return (
-            np.empty((0, 0)) if self._nodes is None else np.asarray(self._nodes.tocsr().toarray())
-        )
 
     def __getitem__(self, name: str) -> Statistics:
         if name not in self.quantities:
             raise KeyError(f"no quantity {name!r}; {suggestion(str(name), self.quantities)}")
         return self.quantities[name]
 
-    @property
-    def _only(self) -> Statistics:
-        if len(self.quantities) != 1:
-            raise InputError(f"choose a quantity, as in result[{next(iter(self.quantities))!r}]")
-        return next(iter(self.quantities.values()))
+    def __contains__(self, name: object) -> bool:
+        return name in self.quantities
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.quantities)
+
+    @cached_property
+    def nodes(self) -> Array:
+        """The rule's nodes, of shape (solves, dim). The array is made when first asked for."""
+        return np.empty((0, 0)) if self._nodes is None else self._nodes.tocsr().toarray()
 
     @property
     def mean(self) -> Value:
-        return self._only.mean
+        """That of the only quantity."""
+        return self._only().mean
 
     @property
     def error(self) -> Value:
-        return self._only.error
+        """That of the only quantity."""
+        return self._only().error
 
     @property
     def variance(self) -> Value:
-        return self._only.variance
+        """That of the only quantity."""
+        return self._only().variance
 
     @property
     def std(self) -> Value:
-        return self._only.std
+        """That of the only quantity."""
+        return self._only().std
 
     @property
     def chaos(self) -> Chaos:
-        return self._only.chaos
+        """That of the only quantity."""
+        return self._only().chaos
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes all of the result, without pickles, for `Result.load`.
+
+        Args:
+            path: The file, which is replaced atomically. It is an archive of NumPy's: ".npz".
+
+        Example:
+            >>> import tempfile, lognormal_ocp as lo
+            >>> result = lo.integrate(sum, 2, lo.MonteCarlo(max_solves=10))
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     result.save(f"{folder}/run.npz")
+            ...     lo.Result.load(f"{folder}/run.npz").mean == result.mean
+            True
+        """
+        from lognormal_ocp.study import archive  # which knows this class
+
+        archive.save(self, Path(path))
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Result":
+        """The result that `save` has written, in this or an earlier version.
+
+        Args:
+            path: The file.
+
+        Example:
+            >>> import tempfile, lognormal_ocp as lo
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     lo.integrate(sum, 2, lo.MonteCarlo(max_solves=10)).save(f"{folder}/run.npz")
+            ...     lo.Result.load(f"{folder}/run.npz").nodes.shape
+            (10, 2)
+        """
+        from lognormal_ocp.study import archive
+
+        return archive.load(Path(path))
+
+    def plot(self) -> "Figure":
+        """Each quantity's error against the solves, and the steps of an optimisation.
+
+        Returns a Matplotlib figure. It needs no display, and a notebook shows it.
+
+        Example:
+            >>> import lognormal_ocp as lo
+            >>> figure = lo.integrate(sum, 2, lo.MonteCarlo(max_solves=300)).plot()
+            >>> figure.axes[0].get_xlabel()
+            'solves'
+        """
+        from lognormal_ocp.report import plots
+
+        return plots.convergence(self, list(self), self.optimisation)
+
+    def __repr__(self) -> str:
+        rows, notes = self._table()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "\n".join([f"Result: {notes[0]}", *lines, *notes[1:]])
+
+    def _repr_html_(self) -> str:
+        rows, notes = self._table()
+        cells = (
+            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+            for tag, row in zip(["th"] + ["td"] * len(rows), rows, strict=False)
+        )
+        table = "".join(f"<tr>{row}</tr>" for row in cells)
+        return f"<table>{table}</table><p>{'<br>'.join(notes)}</p>"
+
+    def _table(self) -> tuple[list[tuple[str, ...]], list[str]]:
+        """Rows of text, the first the header; and notes on the run."""
+        rows = [(str(name), *in_words(self[name])) for name in islice(self, MOST_ROWS)]
+        notes = [f"{self.solves} solves ({self.reused} reused), stopped at {self.stopped}"]
+        if len(rows) < len(self.quantities):
+            notes.append(f"and {len(self.quantities) - len(rows)} more quantities")
+        if self.optimisation:
+            notes.append(f"The control has {verdict(self.optimisation)}.")
+        return [("quantity", "mean", "error", "std"), *rows], notes
+
+    def _only(self) -> Statistics:
+        if len(self.quantities) != 1:
+            raise InputError(f"choose one of the quantities {list(self)}, as in result[name].mean")
+        return next(iter(self.quantities.values()))
+
+
+def in_words(each: Statistics) -> tuple[str, str, str]:
+    """The mean, the error and the standard deviation; of an array, their ranges."""
+    if not np.ndim(each.mean):
+        return f"{each.mean:.12g}", f"{each.error:.1e}", f"{each.std:.6g}"
+    error = f"{each.error:.1e} in norm" if is_field(each) else f"up to {np.max(each.error):.1e}"
+    means = f"{np.min(each.mean):.4g} to {np.max(each.mean):.4g}"
+    return means, error, f"up to {np.max(each.std):.4g}"
+
+
+def verdict(found: Optimisation) -> str:
+    return (
+        f"{'converged' if found.converged else 'NOT converged'}: objective {found.objective:.10g}, "
+        f"gradient {found.gradient_norm:.1e}, {found.pde_solves} PDE solves"
+    )
+
+
+def is_field(each: Statistics) -> bool:
+    """Only a field has one error for many values."""
+    return np.ndim(each.mean) > np.ndim(each.error)
 
 
 def fields_of(result: Result) -> dict[str, Array]:
     """The arrays that belong to the mesh, by their names in a file."""
     fields = {"control": result.optimisation.control} if result.optimisation else {}
     for name, each in result.quantities.items():
-        if np.ndim(each.mean) > np.ndim(each.error):
+        if is_field(each):
             fields |= {f"{name}_mean": np.asarray(each.mean), f"{name}_std": np.asarray(each.std)}
     return fields

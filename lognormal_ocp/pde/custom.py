@@ -1,0 +1,104 @@
+"""The user's own quantities: functions of a `Solution` that give a UFL functional, or numbers."""
+
+import warnings
+from contextlib import suppress
+from typing import Self, cast
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_type
+from ufl.classes import FloatValue
+
+from lognormal_ocp.callbacks import Shape, call_at
+from lognormal_ocp.errors import InputError
+from lognormal_ocp.integrand import Array
+from lognormal_ocp.mesh.arrays import gathered
+from lognormal_ocp.mesh.domain import Domain
+from lognormal_ocp.mesh.jit import compile_form
+from lognormal_ocp.pde.forms import Load
+from lognormal_ocp.pde.model import Model, Solved
+from lognormal_ocp.pde.quantities import FIELDS, Definition, Solution
+from lognormal_ocp.pde.space import Space
+
+
+class Functional:
+    """A form that is made and compiled once, on a solution whose values are then changed."""
+
+    def __init__(self, model: Model, blank: Solution, form: ufl.Form) -> None:
+        self._model, self._blank, self._compiled = model, blank, compile_form(form)
+        self._cost = cast(fem.Constant[np.float64], blank.cost)
+        self._uses_cost = self._cost in form.constants()
+        self.used = [name for name in FIELDS if getattr(blank, name) in form.coefficients()]
+
+    @classmethod
+    def of(cls, model: Model, key: str, define: Definition) -> Self | None:
+        """None if the function gives no form. Its own faults show when it is given real values."""
+        nothing = np.full(model.space.size, np.nan)
+        functions = {name: model.space.function(name, nothing) for name in FIELDS}
+        blank = Solution(**functions, cost=cast(float, fem.Constant(model.space.mesh, np.nan)))
+        form = None
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            form = define(blank)
+        if not isinstance(form, ufl.Form) or form.arguments():
+            return None
+        model.space.check_own(key, form)
+        constants = [each.value for each in form.constants() if each is not blank.cost]
+        if any(
+            np.isnan(v).any() for v in [*constants, *map(float, extract_type(form, FloatValue))]
+        ):
+            raise InputError(f"{key}: a form is made once, so it cannot hold a solution's numbers")
+        return cls(model, blank, form)
+
+    def __call__(self, solved: Solved) -> Array:
+        fields = {name: self._model.field(solved, name) for name in self.used}
+        values = self._model.cost(solved) if self._uses_cost else np.zeros(len(solved.state))
+        for row in range(len(values)):
+            self._cost.value[...] = values[row]
+            for name, rows in fields.items():
+                getattr(self._blank, name).x.array[:] = rows[row]
+            values[row] = fem.assemble_scalar(self._compiled)
+        return self._model.space.sum(values)
+
+
+class NumpyFunction:
+    """Is called at each node. Where ranks share a mesh, each sees the whole, on a copy of it."""
+
+    def __init__(self, model: Model, key: str, define: Definition, load: Load) -> None:
+        self._model, self._key, self._define = model, key, define
+        self._space = space = model.space
+        if space.comm.size > 1:
+            whole = gathered(space.mesh, {}).to_dolfinx(MPI.COMM_SELF)
+            self._space = Space(Domain(whole), space.degree)
+        self._functions = {name: self._space.function(name) for name in FIELDS}
+        self.shape: Shape = self._values(model.solve(model.origin, load), None).shape[1:]
+        self.is_field = self.shape == (space.total,)
+
+    def __call__(self, solved: Solved) -> Array:
+        values = self._values(solved, self.shape)
+        return self._space.whole(values) if self.is_field else values
+
+    def _values(self, solved: Solved, shape: Shape | None) -> Array:
+        fields = {name: self._model.field(solved, name) for name in FIELDS}
+        if self._space is not self._model.space:
+            order = self._space.numbering
+            fields = {
+                name: self._model.space.whole(rows)[:, order] for name, rows in fields.items()
+            }
+        values = []
+        for row, cost in enumerate(self._model.cost(solved).tolist()):
+            for name, function in self._functions.items():
+                function.x.array[:] = fields[name][row]
+            solution = Solution(**self._functions, cost=cost)
+            values.append(call_at(solved.nodes, [row], self._key, self._numbers, solution, shape))
+        return np.array(values)
+
+    def _numbers(self, solution: Solution) -> object:
+        if isinstance(value := self._define(solution), ufl.core.expr.Expr | ufl.Form):
+            raise InputError(
+                f"{self._key}: must return a UFL functional, such as s.state**2 * ufl.dx, or "
+                "numbers, such as s.state.x.array.max()"
+            )
+        return value
