@@ -13,6 +13,7 @@ from benchmarks.common import (
     BUDGETS,
     DOCS,
     PAPER,
+    drive,
     geometric_mean,
     integrand,
     matern_problem,
@@ -20,20 +21,18 @@ from benchmarks.common import (
     table,
 )
 from benchmarks.textbook import Loop
-from lognormal_ocp.integrand import Wrapper
 from lognormal_ocp.store.records import node_keys
 
 SEEDS = 4
 TUNINGS = [0.5, 1, 1.5, 2, 2.5, 3, 4]
 
 
-class Remembering(Wrapper):
+class Remembering:
     """All contenders get their values from our solver, and no node is solved twice."""
 
     def __init__(self, problem, quantities):
         self._inner = integrand(problem, quantities)
-        super().__init__(self._inner)
-        self._values = {}
+        self.traits, self._values = self._inner.traits, {}
 
     def __call__(self, nodes):
         keys = node_keys(nodes)
@@ -46,8 +45,8 @@ def contenders(f, exact, floor):
     """For each contender, its error at each budget."""
 
     def ours(kind, **settings):
-        outcomes = (kind(max_solves=n, **settings)._run(f, lambda step: None) for n in BUDGETS)
-        return np.maximum([abs(each.last.mean[0] - exact) for each in outcomes], floor)
+        results = (drive(f, kind(max_solves=n, **settings)) for n in BUDGETS)
+        return np.maximum([abs(each.mean - exact) for each in results], floor)
 
     def theirs(rules):
         """A budget gets the largest rule that it can pay for, or else the node y = 0."""
@@ -61,22 +60,25 @@ def contenders(f, exact, floor):
     def root_mean_square(curves):
         return np.sqrt(np.mean(np.square(list(curves)), axis=0))
 
-    most, origin = BUDGETS[-1], sparse.csr_array((1, f.dim))
+    most, origin = BUDGETS[-1], sparse.csr_array((1, f.traits.dim))
     yield "**ours, default**", ours(lo.SparseQuadrature)
     yield "the paper's a-posteriori", ours(lo.SparseQuadrature, indicator="a-posteriori")
     yield "the paper's a-priori", ours(lo.SparseQuadrature, indicator="a-priori")
     if find_spec("Tasmanian"):
-        yield "Tasmanian, default (isotropic)", theirs(peers.tasmanian(np.ones(f.dim), BUDGETS))
-        decay = 2 * np.log(f.sizes[0] / f.sizes)
+        yield (
+            "Tasmanian, default (isotropic)",
+            theirs(peers.tasmanian(np.ones(f.traits.dim), BUDGETS)),
+        )
+        decay = 2 * np.log(f.traits.sizes[0] / f.traits.sizes)
         tuned = (theirs(peers.tasmanian(c + decay, BUDGETS)) for c in TUNINGS)
         yield "Tasmanian, weights tuned on the answer", best(tuned)
     if find_spec("chaospy"):
-        tuned = (theirs(peers.chaospy(active, f.dim, most)) for active in (3, 5, 10, 20))
+        tuned = (theirs(peers.chaospy(active, f.traits.dim, most)) for active in (3, 5, 10, 20))
         yield "chaospy, dimensions tuned on the answer", best(tuned)
     seeds = range(SEEDS)
     yield (
         "SciPy's Sobol' points",
-        root_mean_square(theirs(peers.sobol(f.dim, most, s)) for s in seeds),
+        root_mean_square(theirs(peers.sobol(f.traits.dim, most, s)) for s in seeds),
     )
     yield (
         "ours, quasi-Monte Carlo",

@@ -11,11 +11,16 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
+from scipy import sparse
 
 import lognormal_ocp as lo
 from lognormal_ocp.case.reading import example
-from lognormal_ocp.pde.quantities import QuantityIntegrand
+from lognormal_ocp.pde.integrand import QuantityIntegrand
+from lognormal_ocp.pde.observables import observables
+from lognormal_ocp.study.driver import open_study
 
 warnings.filterwarnings("ignore", "the (mesh cannot|field's terms)")
 
@@ -58,13 +63,19 @@ def matern_problem():
 
 
 def integrand(problem, quantities):
-    model = problem._model
-    return QuantityIntegrand(model, problem._meters.all(quantities), model.load, adapted=True)
+    model = problem.model
+    return QuantityIntegrand(model, observables(model, quantities), model.load)
+
+
+def drive(integrand, method):
+    """The result of a method on an integrand that a benchmark has wrapped."""
+    with open_study(method, None, None, MPI.COMM_SELF, MPI.COMM_SELF) as study:
+        return study.run(integrand)[0]
 
 
 def rule_nodes(problem, quantities, budget):
-    method = lo.SparseQuadrature(max_solves=budget)
-    return method._run(integrand(problem, quantities), lambda step: None).rule.nodes
+    result = lo.expectation(problem, quantities, lo.SparseQuadrature(max_solves=budget))
+    return sparse.csr_array(result.nodes)
 
 
 def timed(function, *arguments):

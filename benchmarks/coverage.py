@@ -4,7 +4,7 @@ import numpy as np
 
 import lognormal_ocp as lo
 from benchmarks.accuracy import Remembering
-from benchmarks.common import BUDGETS, PAPER, geometric_mean, sine_problem, table
+from benchmarks.common import BUDGETS, PAPER, drive, geometric_mean, sine_problem, table
 
 
 def closed_forms():
@@ -22,9 +22,9 @@ def blocks():
     methods, ratios = [lo.SparseQuadrature(max_solves=n) for n in BUDGETS], {}
     for decay, (exact, _) in PAPER.items():
         f = Remembering(*sine_problem("interval", 1024, decay))
-        steps = [method._run(f, lambda step: None).last for method in methods]
+        results = [drive(f, method) for method in methods]
         # An error below the reference's own is counted as that, on both sides.
-        pairs = np.maximum([(s.error[0], abs(s.mean[0] - exact)) for s in steps], 2e-12)
+        pairs = np.maximum([(r.error, abs(r.mean - exact)) for r in results], 2e-12)
         ratios[f"the paper's case, decay {decay}"] = pairs[:, 0] / pairs[:, 1]
     for name, f, dim, exact in closed_forms():
         results = [lo.integrate(f, dim, method) for method in methods]
@@ -33,9 +33,9 @@ def blocks():
     problem = lo.Problem(lo.Domain.unit("interval", 256), field, beta=1e-4, target=0.0, source=1.0)
     f = Remembering(problem, {"cost": lo.Quantity("cost")})
     long_run = lo.SparseQuadrature(max_solves=150_000)
-    *steps, last = (method._run(f, lambda step: None).last for method in [*methods, long_run])
+    *results, last = (drive(f, method) for method in [*methods, long_run])
     ratios["the cost with 127 wavelets in 1D"] = np.array(
-        [s.error[0] / abs(s.mean - last.mean)[0] for s in steps]
+        [r.error / abs(r.mean - last.mean) for r in results]
     )
     ratios["all"] = np.concatenate(list(ratios.values()))
     rows = [

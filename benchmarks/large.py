@@ -20,8 +20,8 @@ MESHES = [
 def multigrid(shape, cells):
     problem, quantities = sine_problem(shape, cells, solver="iterative")
     result = lo.expectation(problem, quantities, lo.SparseQuadrature(max_solves=54))
-    steps = problem._model.solver(adapted=True).steps / result.solves
-    seconds, unknowns = result.seconds["solves"] / result.solves, 2 * problem._model.space.total
+    steps = problem.model.solver(adapted=True).linear.steps / result.solves
+    seconds, unknowns = result.seconds["solves"] / result.solves, 2 * problem.model.space.total
     return [
         f"{shape}, {cells}",
         f"{unknowns:,}",
@@ -37,7 +37,7 @@ def matern(shape, cells):
     domain, began = lo.Domain.unit(shape, cells), time.perf_counter()
     field = lo.MaternField(std=1, length=0.2, smoothness=1.5, terms=200)
     problem = lo.Problem(domain, field, beta=1e-4, target=1.0)
-    problem._model._kappa(generic_node(200))
+    problem.model.coefficient(generic_node(200))
     seconds, megabytes = time.perf_counter() - began, peak_megabytes()
     loop, began = Loop(shape, cells), time.perf_counter()
     for _ in range(3):

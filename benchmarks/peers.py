@@ -50,7 +50,7 @@ def _sizes(costs, budget):
             batch.append(heapq.heappop(queue)[1])
             for index in members.admit(batch[-1], len(costs)):
                 heapq.heappush(queue, (sum(costs[j] * level for j, level in index), index))
-        grid.extend(batch, grid.new_nodes(batch))
+        grid.extend(batch, sum(map(grid.cost, batch)))
         sizes[depth] = np.sum(np.abs(grid.weights) > 1e-14)
     return {depth: size for depth, size in sizes.items() if depth}
 

@@ -51,14 +51,14 @@ def fields_run():
 def chunk_times(shape, cells):
     """Seconds for one node alone and for a full block, on a sample of a run's nodes."""
     problem, _ = sine_problem(shape, cells)
-    model, times = problem._model, []
+    model, times = problem.model, []
     nodes = rule_nodes(*sine_problem(shape, 8), 10_000)
     block = model.solver(adapted=True).block
-    model.solve(nodes[:block], model.load, True)
+    model.solve(nodes[:block], model.load)
     nodes = nodes[np.argsort(-(nodes.power(2) @ model.expansion.sizes**2))]
     for start in np.linspace(100, nodes.shape[0] - 100, 12).astype(int):
         spans = slice(start, start + 1), slice(start, start + block)
-        times.append([timed(model.solve, nodes[span], model.load, True)[1] for span in spans])
+        times.append([timed(model.solve, nodes[span], model.load)[1] for span in spans])
     return block, np.array(times)
 
 

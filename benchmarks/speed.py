@@ -58,7 +58,7 @@ def shares(run, budget):
         "refactoring.py update": "LU factors and fluxes",
         "refactoring.py solve": "",
         "stiffness.py values": "assembly",
-        "model.py _coefficient": "exp(kappa)",
+        "model.py coefficient": "exp(kappa)",
     }
     for (file, _, function), (_, _, own, cumulative, _) in pstats.Stats(profile).stats.items():
         key = f"{file.rsplit('/')[-1]} {function}"
