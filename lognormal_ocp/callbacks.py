@@ -1,6 +1,7 @@
 """The user's own Python functions: how they are called, and how a store tells them apart."""
 
 import hashlib
+import reprlib
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -28,14 +29,16 @@ def call_at[T](
         )
 
     try:
-        value = np.array(f(argument))
+        value = np.array(returned := f(argument))
     except ArithmeticError as error:
         raise NumericalError(f"{type(error).__name__}: {error}, {place()}") from error
     except Exception as error:
         error.add_note(f"raised {place()}")
         raise
     if value.dtype.kind not in "fiub" or not value.size:
-        raise InputError(f"{name} must return real numbers, but gave {value!r:.80} {place()}")
+        raise InputError(
+            f"{name} must return real numbers, but gave {reprlib.repr(returned)} {place()}"
+        )
     if shape is not None and value.shape != shape:
         raise InputError(f"{name} must return the shape {shape}, but gave {value.shape} {place()}")
     return value.astype(float)

@@ -45,7 +45,8 @@ class AccuracyWarning(UserWarning):
 
 def warn(doubt: str) -> None:
     """An `AccuracyWarning` that points to the user's own line."""
-    warnings.warn(doubt, AccuracyWarning, skip_file_prefixes=(f"{Path(__file__).parent}{os.sep}",))
+    ours = f"{Path(__file__).parent}{os.sep}", "<string"  # the latter starts a dataclass's __init__
+    warnings.warn(doubt, AccuracyWarning, skip_file_prefixes=ours)
 
 
 def exit_status(error: BaseException) -> int:

@@ -47,7 +47,7 @@ def expectation(
         >>> round(result.mean, 6)  # exp(1/8)
         1.133148
     """
-    with open_study(method, store, progress, comm, group_of(problem)) as study:
+    with open_study(method, store, progress, comm, group_of(problem, comm)) as study:
         with together(comm):
             model, load = problem.model, problem.model.load_for(control)
             integrand = QuantityIntegrand(model, observables(model, quantities, load), load)

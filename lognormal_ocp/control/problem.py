@@ -177,7 +177,8 @@ class Problem(Description):
         """A field of a result as a DOLFINx function.
 
         Args:
-            values: A mean or a shared control, say. Their order does not depend on the ranks.
+            values: A mean or a shared control, say. Their order is that of results, which
+                does not depend on the ranks, and is not that of a function's `x.array`.
 
         Example:
             >>> import lognormal_ocp as lo
@@ -238,14 +239,22 @@ class Problem(Description):
         return plots.fields(mesh.points, mesh.simplices(), panels)
 
     def _mesh_of(self, result: Result) -> WholeMesh:
+        if not isinstance(result, Result):
+            raise InputError(f"result: needs a whole Result, not a {type(result).__name__}")
         for name, values in fields_of(result).items():
             if values.shape[-1] != self.model.space.total:
                 raise InputError(f"result: {name} belongs to another mesh or degree")
         return WholeMesh(self.model.space)
 
 
-def group_of(problem: Problem) -> MPI.Intracomm:
-    """The ranks that share each of its solves."""
+def group_of(problem: Problem, comm: MPI.Intracomm) -> MPI.Intracomm:
+    """The ranks that share each solve of a problem, which all of `comm` have to hold alike."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem: needs to be a Problem, not {problem!r}")
-    return problem.model.space.comm
+    model = problem.model
+    if model.space.comm.size == 1 < comm.size:
+        with together(comm):
+            size = np.abs(model.forms.k_sites.values("modes[0]", model.expansion.mode(0))).sum()
+        if not np.allclose(sizes := comm.allgather(size), sizes[0], rtol=1e-6, atol=0):
+            raise InputError("field: the ranks have different modes; seed what is random in them")
+    return model.space.comm

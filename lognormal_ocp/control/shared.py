@@ -78,7 +78,7 @@ def optimise(
     """
     measure = Risk(risk, weight, level)
     measure.check_suits(negative_weights=isinstance(method, SparseQuadrature))
-    with open_study(method, store, progress, comm, group_of(problem)) as study:
+    with open_study(method, store, progress, comm, group_of(problem, comm)) as study:
         with together(comm):
             controls = Controls(problem.model, lower, upper)
             any_load = controls.load(np.ones(len(controls.entries)))

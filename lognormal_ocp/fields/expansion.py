@@ -41,6 +41,8 @@ class Expansion:
 
     def __post_init__(self) -> None:
         keep(self, sizes=np.abs(np.asarray(self.sizes, dtype=float)))
+        if not callable(self.mode):
+            raise InputError("mode: needs a function of j, such as lambda j: modes[j]")
         if self.sizes.ndim != 1 or not len(self.sizes) or not np.isfinite(self.sizes).all():
             raise InputError(f"sizes: needs a finite number for each mode, not {self.sizes}")
 
@@ -71,7 +73,7 @@ def expansion_of(field: Field, domain: Domain) -> Expansion:
     for name in [n for owner in type(field).__mro__ for n in names if n in vars(owner)] + names:
         if hasattr(field, name):
             return cast(Expansion, getattr(field, name)(domain))
-    raise InputError(f"field: needs to be like MaternField(...), not {field!r}")
+    raise InputError(f"field: needs to be like MaternField(...), with expand, not {field!r}")
 
 
 def warn_if_coarse(field: Expansion, domain: Domain, points: int) -> None:

@@ -70,10 +70,13 @@ class Groups:
             if self._count(np.setdiff1d(region.entities[owned], self.boundary.entities)):
                 raise InputError(f"{key}: the group has facets inside the domain")
         # DOLFINx takes one table for all of a form's measures, so each region adds a row to it.
-        table, topology = self._tables[name], self._mesh.topology
+        table, topology, comm = self._tables[name], self._mesh.topology, self._mesh.comm
         entities = dolfinx.fem.compute_integration_domains(kind, topology, region.entities)
-        table.append((len(table) + 1, entities))
-        return ufl.Measure(name, self._mesh, subdomain_data=table)(len(table))
+        # A region keeps its number, or each new problem would compile its forms anew.
+        same = (n for n, old in table if all(comm.allgather(np.array_equal(old, entities))))
+        if not (number := next(same, 0)):
+            table.append((number := len(table) + 1, entities))
+        return ufl.Measure(name, self._mesh, subdomain_data=table)(number)
 
     def _label(self, key: str, where: str | int, dims: Sequence[int]) -> Label:
         word = str(where)

@@ -50,7 +50,9 @@ class Sites:
                 elif callable(data) or isinstance(data, Real):
                     raw = np.asarray(data(self.x) if callable(data) else data)
                 else:
-                    raise TypeError(f"{data!r} is no number, function of x or UFL expression")
+                    raise TypeError(
+                        f"a {type(data).__name__} is no number, function of x or UFL expression"
+                    )
             values = np.broadcast_to(raw.astype(float, casting="same_kind"), len(self))
         except (TypeError, ValueError) as error:
             raise InputError(f"{key}: gives no real number at each point ({error})") from error

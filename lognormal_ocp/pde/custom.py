@@ -1,16 +1,15 @@
 """The user's own quantities: functions of a `Solution` that give a UFL functional, or numbers."""
 
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Self, cast
+from typing import NoReturn, Self, cast
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import extract_type
-from ufl.classes import FloatValue
 
 from lognormal_ocp.callbacks import Shape, call_at
 from lognormal_ocp.errors import InputError
@@ -22,6 +21,25 @@ from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.model import Model, Solved
 from lognormal_ocp.pde.quantities import FIELDS, Definition, Solution
 from lognormal_ocp.pde.space import Space
+
+MADE_ONCE = "a form is made once, so it cannot depend on a solution's numbers; use ufl.conditional"
+
+
+class Guarded(fem.Function[np.float64]):
+    """NumPy takes a UFL object for a sequence, and some of its functions then never return."""
+
+    def __array_function__(self, function: Callable[..., object], *_: object) -> NoReturn:
+        raise InputError(f"quantities: np.{function.__name__} needs s.{self.name}.x.array")
+
+
+def _form_of(define: Definition, blank: Solution, values: Array) -> ufl.Form | None:
+    for name in FIELDS:
+        getattr(blank, name).x.array[:] = values
+    cast(fem.Constant[np.float64], blank.cost).value[...] = values.max(initial=0)
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+        form = define(blank)
+        return form if isinstance(form, ufl.Form) and not form.arguments() else None
+    return None
 
 
 class Functional:
@@ -36,20 +54,20 @@ class Functional:
     @classmethod
     def of(cls, model: Model, key: str, define: Definition) -> Self | None:
         """None if the function gives no form. Its own faults show when it is given real values."""
-        nothing = np.full(model.space.size, np.nan)
-        functions = {name: model.space.function(name, nothing) for name in FIELDS}
-        blank = Solution(**functions, cost=cast(float, fem.Constant(model.space.mesh, np.nan)))
-        form = None
-        with suppress(Exception), warnings.catch_warnings(action="ignore"):
-            form = define(blank)
-        if not isinstance(form, ufl.Form) or form.arguments():
+        functions = {name: Guarded(model.space.V, name=name) for name in FIELDS}
+        blank = Solution(**functions, cost=cast(float, fem.Constant(model.space.mesh, 0.0)))
+        if (form := _form_of(define, blank, np.full(model.space.size, np.nan))) is None:
             return None
         model.space.check_own(key, form)
-        constants = [each.value for each in form.constants() if each is not blank.cost]
-        if any(
-            np.isnan(v).any() for v in [*constants, *map(float, extract_type(form, FloatValue))]
+        # A form that took numbers from the solution would keep them for all nodes.
+        parts = [each.value for each in form.constants() if each is not blank.cost]
+        parts += [f.x.array for f in form.coefficients() if not isinstance(f, Guarded)]
+        other = _form_of(define, blank, np.linspace(-1e9, 1e9, model.space.size))
+        same = other is not None and other.signature() == form.signature()
+        if model.space.flagged(
+            [not same or any(np.isnan(part).all() and part.size for part in parts)]
         ):
-            raise InputError(f"{key}: a form is made once, so it cannot hold a solution's numbers")
+            raise InputError(f"{key}: {MADE_ONCE}")
         return cls(model, blank, form)
 
     def __call__(self, solved: Solved) -> Array:
@@ -72,7 +90,7 @@ class NumpyFunction:
         if space.comm.size > 1:
             whole = gathered(space.mesh, {}).to_dolfinx(MPI.COMM_SELF)
             self._space = Space(Domain(whole), space.degree)
-        self._functions = {name: self._space.function(name) for name in FIELDS}
+        self._functions = {name: Guarded(self._space.V, name=name) for name in FIELDS}
         self.shape: Shape = self._values(model.solve(model.origin, load), None).shape[1:]
         self.is_field = self.shape == (space.total,)
 
@@ -96,7 +114,9 @@ class NumpyFunction:
         return np.array(values)
 
     def _numbers(self, solution: Solution) -> object:
-        if isinstance(value := self._define(solution), ufl.core.expr.Expr | ufl.Form):
+        if isinstance(value := self._define(solution), ufl.Form) and not value.arguments():
+            raise InputError(f"{self._key}: {MADE_ONCE}")
+        if isinstance(value, ufl.core.expr.Expr | ufl.Form):
             raise InputError(
                 f"{self._key}: must return a UFL functional, such as s.state**2 * ufl.dx, or "
                 "numbers, such as s.state.x.array.max()"

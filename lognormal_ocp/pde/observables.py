@@ -35,7 +35,7 @@ class Observable:
 def observables(model: Model, quantities: Quantities, load: Load | None = None) -> list[Observable]:
     """A NumPy function takes one solve with this `load`, which tells its shape."""
     if not isinstance(quantities, Mapping) or not quantities:
-        raise InputError('quantities: needs at least one, as in {"J": Quantity("cost")}')
+        raise InputError('quantities: needs a dict of at least one, as in {"J": Quantity("cost")}')
     for name in quantities:
         if name in ("solves", "seconds") or any(name == f"{n}_error" for n in quantities):
             raise InputError(f"quantities.{name}: the history has such a column; rename it")

@@ -101,7 +101,7 @@ class Run(ABC):
         """The next batch, of shape (n, dim). None, no rows, or more than `room`, end the run."""
 
     def accept(self, nodes: Nodes, values: Array) -> None:
-        """Takes the `values` at the `nodes` that were proposed last."""
+        """Takes the `values` at the last batch's `nodes`, a sparse matrix. Overrides call this."""
         self.values = np.vstack([self.values, values])
         self._batches.append(nodes)
 
@@ -111,7 +111,7 @@ class Run(ABC):
 
     @abstractmethod
     def weights(self) -> Array:
-        """One for each row of `values`. If some are negative, `moments` needs care too."""
+        """One for each row of `values`, with the sum 1. Negative ones can spoil the variance."""
 
     @abstractmethod
     def error(self) -> Array:

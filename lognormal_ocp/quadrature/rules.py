@@ -5,7 +5,7 @@ points to coefficients of H_0, H_1, ...; the first row is therefore its quadratu
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from itertools import pairwise
 from typing import Protocol
@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from lognormal_ocp.errors import InputError, as_count, check_choice
+from lognormal_ocp.errors import InputError, as_count, check_choice, warn
 from lognormal_ocp.integrand import Array
 
 # The positive points of Genz and Keister's rules, level by level. A test derives them in fractions.
@@ -25,6 +25,10 @@ KRONROD_POINTS = [
     0.2489922975799606, 2.2336260616769414, 3.6353185190372783, 4.736433085952297,
     5.69817776848811, 7.122106700804617, 7.980771798590561, 9.016939789890303,
 ]  # fmt: skip
+MOST_POINTS = 100
+"""In a level of a user's rule; the outer weights of more are far below rounding."""
+MOST_AMPLIFICATION = 1e4
+"""Of noise, by one dimension's projection. An index multiplies those of its dimensions."""
 
 
 def hermite(y: Array, count: int) -> Array:
@@ -82,6 +86,7 @@ class Rule(Protocol):
     """A sequence of 1D rules of your own, for `SparseQuadrature(rule=...)`.
 
     It gives only points. The weights are those that integrate the polynomial through them.
+    Levels are used up to 100 points, and with a warning only while they are well conditioned.
 
     Attributes:
         top_level: The highest level that there is.
@@ -150,19 +155,35 @@ FAMILIES = {
 
 
 def family_of(rule: str | Rule) -> Family:
-    if isinstance(rule, str) or not (hasattr(rule, "points") and hasattr(rule, "top_level")):
+    if isinstance(rule, str):
         check_choice("rule", rule, FAMILIES)
-        return FAMILIES[str(rule)]
+        return FAMILIES[rule]
+    if isinstance(rule, type) or not (hasattr(rule, "points") and hasattr(rule, "top_level")):
+        raise InputError(
+            f"rule: needs a name, or an object with top_level and points, not {rule!r}"
+        )
+    levels = list(_sound_levels(rule))
+    if len(levels) < 2:
+        raise InputError("rule: level 1 cannot be used; try points like -1 and 1")
+    return Family(levels.__getitem__, len(levels) - 1)
 
-    @cache
-    def interpolatory(level: int) -> tuple[Array, Array]:
+
+def _sound_levels(rule: Rule) -> Iterator[tuple[Array, Array]]:
+    earlier: list[Array] = []
+    for level in range(as_count("rule.top_level", rule.top_level) + 1):
         points = np.ravel(rule.points(level)).astype(float)
-        _check_points(points, [interpolatory(k)[0] for k in range(level)])
-        return points, _interpolation(points)
-
-    family = Family(interpolatory, as_count("rule.top_level", rule.top_level))
-    family.own_points(1)  # shows most faults before the first solve
-    return family
+        if len(points) > MOST_POINTS:
+            return
+        _check_points(points, earlier)
+        projection = _interpolation(points)
+        if not (growth := np.abs(projection).sum(axis=1).max()) < MOST_AMPLIFICATION:
+            warn(
+                f"the rule is used only below level {level}, which amplifies noise {growth:.0e} "
+                "times; n points should spread like Gauss-Hermite's, to about +-2 sqrt(n)"
+            )
+            return
+        earlier.append(points)
+        yield points, projection
 
 
 def _check_points(points: Array, earlier: list[Array]) -> None:

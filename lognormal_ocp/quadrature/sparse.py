@@ -94,9 +94,8 @@ class Adaptation(Run):
         if self._is_last:
             return None
         batch = self._next_indices()
-        witnesses = (
-            self._surpluses.witnessed is None and self._grid.size >= WITNESSES_AFTER and room > 1
-        )
+        due = self._grid.size >= WITNESSES_AFTER and self._surpluses.witnessed is None
+        witnesses = due and room >= 2
         costs = accumulate(map(self._grid.cost, batch))
         self._pending = batch[: sum(cost <= room - 2 * witnesses for cost in costs)]
         # Filling up the budget with other indices would make the batch depend on it.

@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 from matplotlib.tri import Triangulation
 
 from lognormal_ocp.integrand import Array, Integers
@@ -53,6 +54,9 @@ def _draw_errors(axes: Axes, result: Result, name: str) -> None:
         axes.plot(solves, np.where(curve > 0, curve, np.nan), ".-", label=label)
     if errors.any():
         axes.set(xscale="log", yscale="log")
+        steps = (1, 2, 5) if solves.max() < 300 * solves.min() else (1,)
+        axes.xaxis.set(major_locator=LogLocator(subs=steps), minor_formatter=NullFormatter())
+        axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.set(xlabel="solves")
     axes.set_title(name, parse_math=False)
 

@@ -63,7 +63,8 @@ def make_solver(system: System, chosen: Plan, k_mean: Array) -> Solver[RightSide
     if chosen.name == "refactoring":
         return Refactoring(system, lambda: Reusing(system, k_mean, [Factor], [Factor], block=1))
     fits = chosen.name != "multigrid" or factor_bytes(system.space) < _memory(system.space) / 3
-    robust: Recipes = [*[Multigrid] * (chosen.name == "multigrid"), *[Factor] * fits]
+    factor: Recipes = [Factor] if fits else []
+    robust: Recipes = [Multigrid, *factor] if chosen.name == "multigrid" else factor
     precisions = (np.float32, np.float64) if chosen.name == "reused factor" else ()
     quick = [partial(LaneFactor, dtype=dtype) for dtype in precisions]
     with np.errstate(all="ignore"):

@@ -5,7 +5,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mpi4py.MPI import Intracomm as Comm
@@ -118,9 +118,10 @@ class Driver:
         quantities, reused = level.statistics(), level.spread.count_reused()
         seconds = {"solves": level.seconds, "bookkeeping": ended - self._began - level.seconds}
         seconds["reduction"] = time.perf_counter() - ended
-        run, facts = level.run, (level.solves, reused, stopped, self._history, seconds)
-        rule = np.asarray(run.weights()), run.index_sets(), run.nodes()
-        return Result(quantities, *facts, None, *rule)
+        run = level.run
+        result = Result(quantities, level.solves, reused, stopped, self._history, seconds)
+        weights, index_sets = np.asarray(run.weights()), run.index_sets()
+        return replace(result, weights=weights, index_sets=index_sets, _nodes=run.nodes())
 
 
 def _notifier(
@@ -139,7 +140,9 @@ def _notifier(
 
 def _check_method(method: object) -> None:
     members = ["max_solves", "tolerance", "start"]
-    if isinstance(method, type) or not all(hasattr(method, name) for name in members):
+    if isinstance(method, type):
+        raise InputError(f"method: needs to be like {method.__name__}(), with the brackets")
+    if not all(hasattr(method, name) for name in members):
         like = f"like SparseQuadrature(...), with {', '.join(members)}"
         raise InputError(f"method: needs to be {like}, not {method!r}")
 

@@ -89,7 +89,11 @@ class Function:
 
     def _alone(self, y: Array) -> Array:
         argument = np.array([y] if self._vectorized else y)
-        value = call_at(sparse.csr_array([y]), [0], "f", self._f, argument, None)
+        try:
+            value = call_at(sparse.csr_array([y]), [0], "f", self._f, argument, None)
+        except IndexError as error:
+            error.add_note(f"y has the shape {argument.shape}, as vectorized={self._vectorized}")
+            raise
         if self._vectorized and value.shape[:1] != (1,):
             raise InputError(
                 f"vectorized: f must return a row for each node, but gave the shape {value.shape} "

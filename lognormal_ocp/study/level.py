@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from lognormal_ocp.errors import InputError
+from lognormal_ocp.errors import InputError, warn
 from lognormal_ocp.integrand import Array, Layout, Nodes, Output, Traits, Value
 from lognormal_ocp.quadrature.method import Method, Run
 from lognormal_ocp.study.result import Row, Statistics
@@ -52,16 +52,17 @@ class Level:
         began = time.perf_counter()
         values = self.spread.summaries(nodes)
         self.seconds += time.perf_counter() - began
+        expected = self.solves + len(values)
         self.run.accept(nodes, values)
+        if self.solves != expected:
+            raise InputError("method: its accept must call super().accept, which keeps the values")
         return True
 
     def estimate(self) -> Row:
         """Brings the error up to date; returns it with the means, for the history."""
-        layout, mean, error = self._layout, self.run.mean(), np.ravel(self.run.error())
-        if len(error) not in (len(mean), len(layout.per_channel(mean))):
-            raise InputError(f"method: its error needs {len(mean)} entries, not {len(error)}")
-        by_column = layout.field_width and len(error) == len(mean)
-        self.error = layout.norms(error) if by_column else error
+        _check_weights(np.asarray(self.run.weights()), self.solves)
+        layout, mean = self._layout, self.run.mean()
+        self.error = _by_channel(np.ravel(self.run.error()), layout)
         row: Row = {}
         for output in layout.outputs:
             name = output.name
@@ -86,12 +87,34 @@ class Level:
 
         chaos = self.run.chaos(output, reduce)
         mean, variance = (chaos.mean, chaos.variance) if chaos else reduce(self.run.moments)
-        error = self._error_of(output)
+        variance, error = _sound(variance, mean, output.name), self._error_of(output)
         return Statistics(_shaped(mean, shape), error, _shaped(variance, shape), chaos)
 
     def _error_of(self, output: Output) -> Value:
         errors = self.error[self._layout.channels[output.name]]
         return _shaped(errors, () if output.sketch else output.shape)
+
+
+def _check_weights(weights: Array, count: int) -> None:
+    # Those of importance sampling sum to 1 only on average, so only gross slips are caught.
+    if weights.shape != (count,) or not 0.1 < weights.sum() < 1.9:
+        found = f"the shape {weights.shape} and the sum {np.sum(weights)}"
+        raise InputError(f"method: it needs {count} weights that sum to 1, but they have {found}")
+
+
+def _by_channel(error: Array, layout: Layout) -> Array:
+    columns = layout.summary_width
+    channels = len(layout.per_channel(np.zeros(columns)))
+    if error.dtype.kind not in "fiu" or len(error) not in (columns, channels) or (error < 0).any():
+        raise InputError(f"method: its error needs {columns} entries, none negative, not {error}")
+    return error if len(error) == channels else layout.norms(error)
+
+
+def _sound(variance: Value, mean: Value, name: str) -> Value:
+    """Negative weights can make a mean of squares negative, beyond rounding."""
+    if (negative := np.less(variance, -((1e-12 * mean) ** 2))).any():
+        warn(f"the method's negative weights give {name} a negative variance; it is left as NaN")
+    return np.where(negative, np.nan, np.maximum(variance, 0))
 
 
 def _shaped(values: Value, shape: tuple[int, ...]) -> Value:

@@ -77,8 +77,9 @@ def test_warnings_about_truncation_and_resolution():
         (lo.MaternField(std=1, length=0.05, smoothness=0.5, terms=3), "capture only"),
         (lo.SineField(decay=2, amplitude=1, terms=40), "cannot resolve"),
     ):
-        with pytest.warns(UserWarning, match=message):
+        with pytest.warns(UserWarning, match=message) as caught:
             lo.Problem(lo.Domain.unit("interval", 16), field, beta=1.0, target=1.0)
+        assert caught[0].filename == __file__
 
 
 def test_a_share_that_cannot_be_captured_is_refused():

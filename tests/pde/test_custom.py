@@ -1,5 +1,6 @@
 """Quantities that are NumPy functions of a solution."""
 
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -53,12 +54,30 @@ def test_a_store_tells_thresholds_apart(problem, tmp_path):
         (lambda s: s.state * ufl.TestFunction(s.state.function_space) * ufl.dx, "a UFL functional"),
         (lambda s: None, "must return real numbers"),
         (lambda s: s.kappa.x.array[s.kappa.x.array >= 0][:-1], "must return the shape"),
-        (lambda s: s.state / s.state.x.array.max() * ufl.dx, "cannot hold a solution's numbers"),
+        (lambda s: s.state / s.state.x.array.max() * ufl.dx, "made once"),
+        (lambda s: (2 if s.state.x.array.max() > 0.5 else 1) * s.state * ufl.dx, "made once"),
+        (lambda s: (s.state - max(0, s.state.x.array.max())) ** 2 * ufl.dx, "made once"),
+        (lambda s: (2 if s.cost > 0.02 else 1) * s.state * ufl.dx, "made once"),
+        (lambda s: s.state.copy() * ufl.dx, "made once"),
     ],
 )
 def test_unusable_functions_are_refused_by_name(problem, define, message):
     with pytest.raises(lo.InputError, match=f"^quantities.q.*{message}"):
         lo.expectation(problem, {"q": define}, METHOD)
+
+
+def test_numpy_on_a_function_names_its_array(problem):
+    with pytest.raises(lo.InputError, match=r"np\.mean needs s\.state\.x\.array"):
+        lo.expectation(problem, {"q": lambda s: np.mean(s.state)}, METHOD)
+
+
+def test_a_functional_may_make_its_own_measures_and_constants(problem):
+    def define(s):
+        two = dolfinx.fem.Constant(problem.domain.mesh, 2.0)
+        return np.sqrt(4) * two * s.cost * problem.domain.ds("top")
+
+    result = lo.expectation(problem, {"q": define, "cost": lo.Quantity("cost")}, METHOD)
+    assert result["q"].mean == pytest.approx(4 * result["cost"].mean)
 
 
 def test_the_users_own_fault_reaches_them_with_its_node(problem):

@@ -112,6 +112,10 @@ def test_a_method_from_outside_serves_fields_and_shared_controls():
         (Outside(99), "max_solves: the first batch has 100 nodes"),
         (Outside(start=type("Flat", (Hundreds,), {"propose": lambda *_: np.ones(6)})), "shape"),
         (Outside(start=type("Two", (Hundreds,), {"error": lambda _: [1, 2]})), "needs 1 entries"),
+        (Outside(start=type("Signed", (Hundreds,), {"error": lambda _: -1.0})), "none negative"),
+        (Outside(start=type("Mute", (Hundreds,), {"error": lambda _: None})), "needs 1 entries"),
+        (Outside(start=type("Ones", (Hundreds,), {"weights": lambda _: np.ones(100)})), "sum to 1"),
+        (Outside(start=type("Deaf", (Hundreds,), {"accept": lambda *_: None})), "super"),
     ],
 )
 def test_unsound_methods_are_refused(method, message):
@@ -119,7 +123,35 @@ def test_unsound_methods_are_refused(method, message):
         lo.integrate(f, 6, method)
 
 
-def test_ranks_that_draw_different_nodes_are_stopped():
+def test_a_negative_variance_is_not_passed_on():
+    class Star(Hundreds):
+        def propose(self, room):
+            axes = 3**0.5 * np.eye(6)
+            return None if len(self.values) else np.vstack([np.zeros(6), axes, -axes])
+
+        def weights(self):
+            return np.array([-1] + [1 / 6] * 12)
+
+    with pytest.warns(UserWarning, match="negative variance"):
+        result = lo.integrate(lambda y: [y @ y, y[0], 0.1], 6, Outside(start=Star))
+    assert result.mean == pytest.approx([6, 0, 0.1])
+    assert result.std == pytest.approx([np.nan, 1, 0], nan_ok=True)
+
+
+def test_an_ill_conditioned_rule_ends_where_it_is_still_sound():
+    class Even:
+        top_level = 40
+
+        def points(self, level):
+            return np.linspace(-4, 4, 2**level + 1) if level else [0]
+
+    with pytest.warns(UserWarning, match="used only below level 5"):
+        result = lo.integrate(lambda y: np.exp(y[0] / 3), 1, lo.SparseQuadrature(rule=Even()))
+    assert result.stopped == "rule_exhausted"
+    assert result.variance == pytest.approx(np.exp(1 / 9) * np.expm1(1 / 9), rel=1e-9)
+
+
+def test_ranks_that_draw_different_nodes_or_modes_are_stopped():
     script = """
 import numpy as np, lognormal_ocp as lo
 from mpi4py import MPI
@@ -127,8 +159,15 @@ try:
     lo.integrate(np.sum, 3, lo.MonteCarlo(seed=MPI.COMM_WORLD.rank))
 except lo.NumericalError as error:
     print(error)
+field = lo.ModeField([0.1 + MPI.COMM_WORLD.rank])
+problem = lo.Problem(lo.Domain.unit("interval", 4), field, beta=1.0, target=1.0)
+try:
+    lo.expectation(problem, {"J": lo.Quantity("cost")}, lo.MonteCarlo())
+except lo.InputError as error:
+    print(error)
 """
-    assert python("-c", script, ranks=2)[0].count("different nodes") == 2
+    out, _ = python("-c", script, ranks=2)
+    assert out.count("different nodes") == out.count("different modes") == 2
 
 
 @pytest.mark.parametrize("method", METHODS)
