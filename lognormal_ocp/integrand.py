@@ -22,6 +22,9 @@ type Nodes = sparse.csr_array
 type Value = float | Array
 
 MOST_DIMENSIONS = 100_000
+ROUNDING = 64
+"""Values within so many times their noise count as the same."""
+ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Output:
     sketch: int = 0
     gram: Callable[[], sparse.csr_array] | None = None
     """For a field, builds the matrix G of its norm, |u|^2 = u . G u."""
+    is_certain: bool = False
+    """Whether it is known not to depend on the node, like a control that is given."""
 
 
 class Layout:
@@ -61,14 +66,28 @@ class Layout:
                 starts.extend(range(self.summary_width, self.summary_width + size))
                 self.summary_width += size
             self.channels[output.name] = slice(first, len(starts))
-        self._starts = np.array(starts)
+        self.channel_count, self._starts = len(starts), np.array(starts, dtype=int)
 
-    def per_channel(self, summaries: Array) -> Array:
-        """Sums the last axis over each channel."""
-        return np.add.reduceat(summaries, self._starts, axis=-1)
+    def per_channel(self, summaries: Array, channels: slice = ALL) -> Array:
+        """Sums the last axis over each channel. That axis has the columns of `channels` alone."""
+        starts = self._starts[channels]
+        if len(starts) == summaries.shape[-1]:
+            return summaries
+        return np.add.reduceat(summaries, starts - starts[0], axis=-1)
 
-    def norms(self, summaries: Array) -> Array:
-        return np.sqrt(self.per_channel(summaries**2))
+    def norms(self, summaries: Array, channels: slice = ALL) -> Array:
+        return np.sqrt(self.per_channel(summaries**2, channels))
+
+    def columns_of(self, channels: slice) -> slice:
+        start, stop, _ = channels.indices(self.channel_count)
+        return slice(self._starts[start], self._starts[stop] if stop < self.channel_count else None)
+
+    def name_of(self, channel: int) -> str:
+        output = next(each for each in self.outputs if channel < self.channels[each.name].stop)
+        if output.sketch or not output.shape:
+            return str(output.name)
+        entry = np.unravel_index(channel - self.channels[output.name].start, output.shape)
+        return f"{output.name}{list(map(int, entry))}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,6 +118,11 @@ class Traits:
     sizes: Array | None = None
     noise: float = 2e-16
     block: int = 1
+
+    @property
+    def is_random(self) -> bool:
+        """Whether any parameter may act."""
+        return self.sizes is None or bool(self.sizes.any())
 
     def __repr__(self) -> str:
         return f"<Traits: {self.dim} parameters, {self.layout.summary_width} columns>"

@@ -157,34 +157,46 @@ def test_case_defaults():
     assert {name: {k: tables[name][k] for k in keys} for name, keys in DEFAULTS.items()} == DEFAULTS
 
 
+def assert_reused(now, then):
+    """Random witnesses have since joined sparse runs, and may displace the last few nodes."""
+    assert now["solves"] - now["reused"] <= max(3, then["solves"] / 16)
+    assert now["reused"] >= then["solves"] * 15 / 16
+
+
+def assert_same(now, then, same_rule):
+    if same_rule:
+        found = now["mean"], now["variance"]
+        assert found == pytest.approx((then["mean"], then["variance"]), rel=1e-10)
+    else:
+        assert abs(now["mean"] - then["mean"]) <= then["error"]
+
+
 @pytest.mark.parametrize("name", ["matern", "sampling", "shared", "shared_cvar"])
-def test_a_stored_run_is_repeated_without_a_solve_and_goes_on(tmp_path, name):
+def test_a_stored_run_is_reused_and_goes_on(tmp_path, name):
     shutil.copytree(STORED / name, tmp_path, dirs_exist_ok=True)
     case, out = tmp_path / "case.toml", tmp_path / "out"
     stored, shelves = json.loads((out / "result.json").read_text()), set(out.glob("store/*-*"))
     again = run(case, out)
-    assert again["solves"] == again["reused"] == stored["solves"]
+    assert_reused(again, stored)
     assert set(out.glob("store/*-*")) == shelves
     assert holds(again, stored)
     for quantity, entry in stored["quantities"].items():
-        found = {key: again["quantities"][quantity][key] for key in ("mean", "variance")}
-        assert found == pytest.approx({key: entry[key] for key in found}, rel=1e-10)
-    if "optimisation" in stored:  # which goes on from its last iterate
-        assert again["optimisation"]["history"][:-1] == stored["optimisation"]["history"]
+        assert_same(again["quantities"][quantity], entry, again["reused"] == stored["solves"])
+    if "optimisation" in stored:  # whose last iterate stands
+        assert again["optimisation"]["history"] == stored["optimisation"]["history"]
     else:
         longer = run(case, out, "method.max_solves=200")
-        assert longer["solves"] > longer["reused"] == stored["solves"]
+        assert longer["solves"] > longer["reused"] >= stored["solves"]
 
 
 def test_a_program_after_the_first_manual_runs_and_reuses_its_store(tmp_path):
     shutil.copytree(STORED / "python/out", tmp_path, dirs_exist_ok=True)
     printed = json.loads(python(STORED / "python/program.py", tmp_path / "store")[0])
     for now, then in zip(printed, json.loads((tmp_path / "printed.json").read_text()), strict=True):
-        assert now["reused"] == now["solves"] == then["solves"]
         assert now["stopped"] == then["stopped"]
-        assert (now["mean"], now["variance"]) == pytest.approx(
-            (then["mean"], then["variance"]), rel=1e-10
-        )
+        assert now["reused"] >= then["solves"]
+        # A claim now needs more samples, so only there the answer moves.
+        assert_same(now, then, same_rule=now["stopped"] != "tolerance")
 
 
 def test_a_run_of_format_1_opens_and_resumes(tmp_path):

@@ -10,7 +10,8 @@ from lognormal_ocp.pde.integrand import QuantityIntegrand
 from lognormal_ocp.pde.observables import observables
 from lognormal_ocp.pde.quantities import Quantities
 from lognormal_ocp.quadrature.method import Method
-from lognormal_ocp.study.driver import Folder, Progress, open_study, warn_if_short
+from lognormal_ocp.study.doubts import warn_of_doubts
+from lognormal_ocp.study.driver import Folder, Progress, open_study
 from lognormal_ocp.study.result import Result
 
 
@@ -51,6 +52,6 @@ def expectation(
         with together(comm):
             model, load = problem.model, problem.model.load_for(control)
             integrand = QuantityIntegrand(model, observables(model, quantities, load), load)
-        result, _ = study.run(integrand)
-    warn_if_short(result, method)
+        result, level = study.run(integrand)
+    warn_of_doubts(level, result.stopped, method.tolerance)
     return result

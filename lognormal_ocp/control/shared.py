@@ -29,7 +29,7 @@ from lognormal_ocp.quadrature.sampling import Sampling
 from lognormal_ocp.quadrature.sparse import SparseQuadrature
 from lognormal_ocp.reprs import in_full
 from lognormal_ocp.store.shelves import write_atomically
-from lognormal_ocp.study.driver import Folder, Progress, Study, open_study, warn_if_short
+from lognormal_ocp.study.driver import Folder, Progress, Study, open_study
 from lognormal_ocp.study.result import Optimisation, Result
 
 TOLERANCE = 1e-7
@@ -84,7 +84,6 @@ def optimise(
             any_load = controls.load(np.ones(len(controls.entries)))
             parts = observables(problem.model, quantities, any_load)
         result = Search(study, controls, measure).run(parts)
-    warn_if_short(result, method)
     return result
 
 
@@ -186,9 +185,9 @@ class Search:
     def _integrate(self, study: Study, parts: list[Observable], z: Array) -> tuple[Result, Run]:
         with together(self._study.dealer.comm):
             integrand = QuantityIntegrand(self._model, parts, self._controls.load(z))
-        result, run = study.run(integrand)
+        result, level = study.run(integrand)
         self._controls.solves += 2 * (result.solves - result.reused)
-        return result, run
+        return result, level.run
 
     def _minimise(self, state: State, nodes: Nodes, weights: Array) -> Iterate:
         objective = Objective(self._controls, self._study.dealer, nodes, weights)

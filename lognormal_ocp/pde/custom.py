@@ -50,6 +50,7 @@ class Functional:
         self._cost = cast(fem.Constant[np.float64], blank.cost)
         self._uses_cost = self._cost in form.constants()
         self.used = [name for name in FIELDS if getattr(blank, name) in form.coefficients()]
+        self.is_of_control = self.used == ["control"] and not self._uses_cost
 
     @classmethod
     def of(cls, model: Model, key: str, define: Definition) -> Self | None:

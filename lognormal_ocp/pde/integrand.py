@@ -18,7 +18,11 @@ class QuantityIntegrand:
         """Integrands that differ in `purpose` alone get different shelves in a store."""
         self._model, self._parts, self._load, self._purpose = model, parts, load, purpose
         solver, layout = model.solver(load.adapted), Layout([each.output for each in parts])
-        self.traits = Traits(model.dim, layout, model.expansion.sizes, solver.noise, solver.block)
+        sizes = model.expansion.sizes
+        known = sizes.any() or not model.is_random
+        self.traits = Traits(
+            model.dim, layout, sizes if known else None, solver.noise, solver.block
+        )
         self._sketches = {each.name: sketch(each.gram()) for each in layout.outputs if each.gram}
 
     def __call__(self, nodes: Nodes, /) -> Array:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from lognormal_ocp.errors import InputError, NumericalError
 from lognormal_ocp.fields.expansion import Expansion, FieldValues, warn_if_coarse
-from lognormal_ocp.integrand import Array, Flags, Nodes, describe_node
+from lognormal_ocp.integrand import Array, Flags, Nodes, describe_node, generic_node
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.pde.boundary import check_anchored, held_values
 from lognormal_ocp.pde.description import Description
@@ -64,6 +64,14 @@ class Model:
         target = self.solve(self.origin, self._data).state[0]
         del self._solvers[False]  # its factor may be large, and is seldom needed again
         return replace(self._data, control=np.zeros_like(target), target=target, adapted=True)
+
+    @cached_property
+    def is_random(self) -> bool:
+        if self.expansion.sizes.any():
+            return True
+        # Sizes are taken at a few points, which a narrow mode may miss.
+        varies = self._kappa(generic_node(self.dim)) != self._kappa.mean
+        return bool(self.space.flagged([varies.any()]))
 
     def load_for(self, control: Data | Array | None) -> Load:
         """With a given control, as data or as a whole array; without one, the adapted."""

@@ -1,7 +1,7 @@
 """Observables: how each quantity is read off a batch of solves."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -40,7 +40,7 @@ def observables(model: Model, quantities: Quantities, load: Load | None = None) 
         if name in ("solves", "seconds") or any(name == f"{n}_error" for n in quantities):
             raise InputError(f"quantities.{name}: the history has such a column; rename it")
     return [
-        Observable(*_reader(model, name, each), in_full(each))
+        _built_in(model, name, each, load)
         if isinstance(each, Quantity)
         else _custom(model, name, each, load)
         for name, each in quantities.items()
@@ -54,6 +54,16 @@ def whole_field(model: Model, name: str, local: Reader) -> tuple[Output, Reader]
 def _field_output(model: Model, name: str) -> Output:
     space, mass = model.space, model.matrices.mass
     return Output(name, (space.total,), SKETCH, cache(lambda: space.whole_matrix(mass)))
+
+
+def _built_in(model: Model, name: str, quantity: Quantity, load: Load | None) -> Observable:
+    output, read = _reader(model, name, quantity)
+    is_certain = quantity.of == "control" and _gives_control(load)
+    return Observable(replace(output, is_certain=is_certain), read, in_full(quantity))
+
+
+def _gives_control(load: Load | None) -> bool:
+    return load is not None and not load.adapted
 
 
 def _reader(model: Model, name: str, quantity: Quantity) -> tuple[Output, Reader]:
@@ -108,7 +118,8 @@ def _custom(model: Model, name: str, define: Definition, load: Load | None) -> O
     if not callable(define):
         raise InputError(f"{key}: must be a Quantity or a function of a Solution, not {define!r}")
     if functional := Functional.of(model, key, define):
-        return Observable(Output(name), functional, f"functional of {functional.used}")
+        output = Output(name, is_certain=functional.is_of_control and _gives_control(load))
+        return Observable(output, functional, f"functional of {functional.used}")
     function = NumpyFunction(model, key, define, load or model.load)
     output = _field_output(model, name) if function.is_field else Output(name, function.shape)
     return Observable(output, function, f"function {function.shape} {describe_code(define)}")

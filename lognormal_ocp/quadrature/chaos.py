@@ -79,7 +79,8 @@ class Chaos:
     @property
     def variance(self) -> Value:
         """Parseval's sum, for each entry of the value."""
-        return np.sum(self.coefficients[self._varying] ** 2, axis=0)
+        terms = self.coefficients
+        return cast(Value, np.einsum("t,t...,t...->...", 1.0 * self._varying, terms, terms))
 
     @cached_property
     def norms(self) -> Array:
@@ -171,6 +172,11 @@ class Chaos:
         if self.coefficients.ndim != 1 or not self.variance:
             raise InputError("only a scalar with a variance above zero has a density")
         return np.asarray(gaussian_kde(self.sample(count, seed))(values))
+
+    def without_variation(self, entries: Flags) -> "Chaos":
+        """With only the constant term in these `entries` of the value."""
+        idle = self._varying.reshape(-1, *[1] * (self.coefficients.ndim - 1)) & entries
+        return Chaos(self.degrees, np.where(idle, 0, self.coefficients), self._gram)
 
     @property
     def _varying(self) -> Flags:

@@ -121,7 +121,7 @@ class SparseGrid:
         self.degrees.append(self._rows(indices, [self._stencil(i).degrees for i in indices]))
         added = [self._operators(stencil, members) for stencil, members in groups.items()]
         self._differences += added
-        self.weights = padded(self.weights, self.size)
+        self.weights = np.append(self.weights, np.zeros(count))
         for each in added:
             weights = np.tile(each.stencil.weights, len(each.nodes))
             np.add.at(self.weights, each.nodes.ravel(), weights)
@@ -162,7 +162,3 @@ def _ancestors(index: Index) -> Iterator[Index]:
     """All indices at or below `index`, in row-major order of their levels."""
     axes = [[(), *(((j, k),) for k in range(1, level + 1))] for j, level in index]
     return (sum(parts, ()) for parts in product(*axes))
-
-
-def padded(array: Array, rows: int) -> Array:
-    return np.concatenate([array, np.zeros((rows - len(array), *array.shape[1:]))])

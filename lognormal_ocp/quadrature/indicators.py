@@ -13,9 +13,9 @@ import numpy as np
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
+from lognormal_ocp.quadrature.checked import Checked
 from lognormal_ocp.quadrature.indices import ROOT, Index, IndexSet, levels, unit
 from lognormal_ocp.quadrature.profits import Goal, Profits
-from lognormal_ocp.quadrature.remainder import Remainder
 from lognormal_ocp.quadrature.surpluses import NOISE_MARGIN, Surpluses
 
 GROWTH = 0.1
@@ -35,26 +35,28 @@ class Indicator(ABC):
         """The paper's Lambda, in order."""
 
     @abstractmethod
-    def next_batch(self, remainder: Callable[[], Remainder], room: int) -> list[Index]:
+    def next_batch(self, errors: Callable[[], Checked], room: int) -> list[Index]:
         """Admissible indices, best first; at most `room` join `chosen`. Empty if none is left."""
 
     def _batch_size(self) -> int:
         """A multiple of 32 after the start, which fills the solver's blocks of 16 on two ranks."""
-        return 16 if self._grid.size < 64 else 32 * math.ceil(GROWTH * self._grid.size / 32)
+        solves = self._surpluses.solves
+        return 16 if solves < 64 else 32 * math.ceil(GROWTH * solves / 32)
 
 
 class Predicted(Indicator):
     """Solves the neighbours with the largest predicted profit, and keeps them."""
 
-    def next_batch(self, remainder: Callable[[], Remainder], room: int) -> list[Index]:
+    def next_batch(self, errors: Callable[[], Checked], room: int) -> list[Index]:
         if len(self.chosen) == 1:
             batch = [unit(j) for j in self._surpluses.leading[:FIRST_DIMENSIONS].tolist()]
         else:
-            batch = self._best(remainder().profits, explore=bool(remainder().unexplained.any()))
+            batch = self._best(errors())
         self.chosen += batch[:room]
         return batch[:room]
 
-    def _best(self, profits: Profits, explore: bool) -> list[Index]:
+    def _best(self, errors: Checked) -> list[Index]:
+        profits = errors.forecast.profits
         if not len(profits.costs):
             return []
         # Rounded, so that noise in the last digits does not break ties.
@@ -63,9 +65,19 @@ class Predicted(Indicator):
         by_merit = np.lexsort((plain, -merit))
         worthy = by_merit[merit[by_merit] >= merit.max() - math.log(WORTHY)]
         batch = _fill(worthy, profits.costs, self._batch_size())
-        if explore:
+        if errors.unexplained.any() or (errors.miss > errors.forecast.of_chaos).any():
+            batch += self._hidden(profits, plain)
+        if errors.unexplained.any():
             batch += _fill(np.argsort(plain, stable=True), profits.costs, self._batch_size())
         return [profits.index(candidate) for candidate in dict.fromkeys(batch)]
+
+    def _hidden(self, profits: Profits, plain: Array) -> list[int]:
+        hidden = profits.hidden()
+        order = np.lexsort((plain, -np.round(np.log(hidden + 1e-300), 2)))
+        # Only what promises more than any forecast, or the forecasts would do.
+        best = profits.of_energies.rows[profits.table.open_rows].max(initial=0)
+        order = order[(hidden * profits.costs)[order] > best]
+        return _fill(order, profits.costs, self._batch_size()) if len(order) else []
 
 
 def _fill(order: Integers, costs: Integers, size: int) -> list[int]:
@@ -117,7 +129,7 @@ class APriori(ReducedNeighbours):
             for j, level in index
         )
 
-    def next_batch(self, remainder: Callable[[], Remainder], room: int) -> list[Index]:
+    def next_batch(self, errors: Callable[[], Checked], room: int) -> list[Index]:
         first, spent = len(self.chosen), 0
         while self._queue and spent < self._batch_size() and len(self.chosen) - first < room:
             for index in self._choose_first():
@@ -133,7 +145,7 @@ class APosteriori(ReducedNeighbours):
         super().__init__(surpluses)
         self._goal, self._unrated = goal, [unit(0)]
 
-    def next_batch(self, remainder: Callable[[], Remainder], room: int) -> list[Index]:
+    def next_batch(self, errors: Callable[[], Checked], room: int) -> list[Index]:
         if len(self._grid.numbers) == 1:
             return self._unrated
         first, size = len(self.chosen), self._surpluses.size
@@ -146,7 +158,10 @@ class APosteriori(ReducedNeighbours):
 
     def _rank(self, index: Index, size: Array) -> float:
         surpluses, number = self._surpluses, self._grid.numbers[index]
-        shift, energy = surpluses.layout.norms(surpluses.shifts[number]), surpluses.energies[number]
+        shift, energy = (
+            surpluses.layout.norms(surpluses.shifts.array[number]),
+            surpluses.energies.array[number],
+        )
         gain = np.max((shift if self._goal == "moments" else np.sqrt(energy)) / size)
         # Below the noise all are equal, and low orders go first, so that none is starved.
         is_noise = gain <= NOISE_MARGIN * surpluses.traits.noise

@@ -10,13 +10,16 @@ from typing import Literal, Protocol, cast
 import numpy as np
 from scipy import sparse
 
-from lognormal_ocp.integrand import Array, Nodes, Output, Traits
+from lognormal_ocp.integrand import Array, Flags, Nodes, Output, Traits, ratio
 from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.quadrature.indices import IndexSets
 
 Stopped = Literal["max_solves", "tolerance", "max_indices", "rule_exhausted", "interrupted"]
 type Reduce = Callable[[Callable[[Array], Array]], Array]
-"""Applies a function, which treats each column alone, to one output's values at all nodes."""
+"""Applies a function, which treats each column alone, to one field's values at all nodes."""
+
+PATIENCE = 2**17
+"""For so many nodes, a quantity that has not varied yet is taken for a rare event."""
 
 
 class Method(Protocol):
@@ -96,6 +99,11 @@ class Run(ABC):
         self.values: Array = np.empty((0, traits.layout.summary_width))
         self._batches: list[Nodes] = []
 
+    @property
+    def solves(self) -> int:
+        """The nodes so far."""
+        return len(self.values)
+
     @abstractmethod
     def propose(self, room: int) -> Array | Nodes | None:
         """The next batch, of shape (n, dim). None, no rows, or more than `room`, end the run."""
@@ -117,9 +125,20 @@ class Run(ABC):
     def error(self) -> Array:
         """The estimated error of the mean, for each column of `values` or for each channel."""
 
+    def std_error(self) -> Array:
+        """Likewise of the standard deviation. By default, as if the nodes were independent."""
+        mean, variance = self.summary_moments()
+        std = np.sqrt(np.abs(variance))
+        changes = ratio((self.values - mean) ** 2 - variance, std)
+        return np.asarray(np.sqrt(self.weights() ** 2 @ changes**2))
+
     def mean(self) -> Array:
         """One for each column of `values`."""
-        return np.asarray(self.moments(self.values)[0])
+        return np.asarray(self.summary_moments()[0])
+
+    def summary_moments(self) -> Array:
+        """The `moments` of `values`. A run that does not keep these overrides this."""
+        return self.moments(self.values)
 
     def moments(self, values: Array) -> Array:
         """Two rows: the mean and the variance of each column of any `values` at the nodes."""
@@ -128,15 +147,19 @@ class Run(ABC):
 
     def target(self, error: Array) -> tuple[Array, Array]:
         """For each channel, the `error` that a tolerance bounds, and what it is relative to."""
-        layout, (mean, variance) = self.traits.layout, self.moments(self.values)
+        layout, (mean, variance) = self.traits.layout, self.summary_moments()
         return error, yardstick(layout.norms(mean), np.sqrt(layout.per_channel(mean**2 + variance)))
+
+    def confirm(self, constant: Flags) -> bool:
+        """Whether a `target` that is met can be claimed, with these channels `constant` so far."""
+        return self.solves >= PATIENCE or not constant.any()
 
     def exhausted(self) -> bool:
         """Whether the nodes that are left could hardly lower the error."""
         return False
 
     def chaos(self, output: Output, reduce: Reduce) -> Chaos | None:
-        """The polynomial expansion of an `output`, if there is one; `reduce` has its values."""
+        """The polynomial expansion of an `output`, if there is one; `reduce` has a field's."""
         return None
 
     def index_sets(self) -> IndexSets | None:

@@ -8,7 +8,7 @@ from lognormal_ocp.integrand import Array, ratio
 from lognormal_ocp.quadrature.forecast import Forecaster
 from lognormal_ocp.quadrature.indices import Index, unit
 from lognormal_ocp.quadrature.margin import Margin
-from lognormal_ocp.quadrature.surpluses import Surpluses
+from lognormal_ocp.quadrature.surpluses import Contributions, Surpluses
 
 Goal = Literal["moments", "surrogate"]
 
@@ -18,6 +18,8 @@ UNIT_BONUS = 1.5
 """New dimensions tend to contribute with one sign, so their errors add up where others cancel."""
 FLOOR = 1e-3
 """A contribution that is lost in the noise counts as this share of it, to have a logarithm."""
+IDLE = 100
+"""An index is idle if a descendant has so many times its energy."""
 SPARE_PAIRS = 64
 """A pair is listed for each solved index, and so many more to fill the first batches."""
 
@@ -31,10 +33,13 @@ class Profits:
     def __init__(self, surpluses: Surpluses, margin: Margin, goal: Goal) -> None:
         self.surpluses, self._margin, self.for_moments = surpluses, margin, goal == "moments"
         size, noise = surpluses.size, surpluses.traits.noise
-        self.shifts, self.energies = surpluses.above_noise()
-        self.spreads = STD_WEIGHT * ratio(self.energies, surpluses.std)
-        moments = np.maximum(ratio(self.shifts + self.spreads, size).max(axis=1), FLOOR * noise)
-        energies = np.maximum(ratio(self.energies, size**2).max(axis=1), noise**2)
+        moments, energies = np.array([[FLOOR * noise], [noise**2]])
+        for each in surpluses.contributions():
+            scale = size[each.channels]
+            moments = np.maximum(
+                moments, ratio(each.shifts + self.spreads(each), scale).max(axis=1)
+            )
+            energies = np.maximum(energies, ratio(each.energies, scale**2).max(axis=1))
 
         margin.catch_up()
         strength = (moments if self.for_moments else energies)[margin.unit_numbers]
@@ -47,6 +52,9 @@ class Profits:
         unit_costs = np.full(len(table.open_units), surpluses.grid.cost(unit(0)))
         self.costs = np.append(table.costs[table.open_rows], unit_costs)
 
+    def spreads(self, of: Contributions) -> Array:
+        return STD_WEIGHT * ratio(of.energies, self.surpluses.std[of.channels])
+
     def index(self, candidate: int) -> Index:
         if candidate < len(rows := self.table.open_rows):
             return self._margin.indices[int(rows[candidate])]
@@ -57,6 +65,22 @@ class Profits:
         units = UNIT_BONUS * self.steering.units[self.table.open_units]
         promise = np.append(self.steering.rows[self.table.open_rows], units)
         return np.asarray(np.where(promise > 2 * self._floor, promise, 0) / self.costs)
+
+    def hidden(self) -> Array:
+        """The profit of candidates with an idle parent that has active descendants; else zero.
+
+        In y_1 g(y_2), every level of y_2 alone is idle, yet each admits one that matters.
+        """
+        table, seen = self.table, self.of_energies.seen
+        reach, solved = seen.copy(), np.flatnonzero(table.numbers >= 0)
+        indices, ends = table.parents.indices, table.parents.indptr
+        for row in solved[np.argsort(-table.numbers[solved])].tolist():  # children first
+            parents = indices[ends[row] : ends[row + 1]]
+            reach[parents] = np.maximum(reach[parents], reach[table.numbers[row]])
+        promise = np.minimum.reduceat(reach[indices], ends[:-1])
+        promise *= np.logical_or.reduceat((reach > IDLE * seen)[indices], ends[:-1])
+        promise = np.append(promise[table.open_rows], np.zeros(len(table.open_units)))
+        return np.asarray(promise / self.costs)
 
     def plainness(self) -> Array:
         """Low for cheap, low levels in leading dimensions: an order that ignores all values."""

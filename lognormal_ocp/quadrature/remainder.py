@@ -1,5 +1,6 @@
-"""The error of a sparse grid, for each channel: what the indices that it leaves out would add."""
+"""The forecast of a sparse grid's errors, for each channel: what the indices left out would add."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -7,11 +8,10 @@ import numpy as np
 from lognormal_ocp.integrand import Array, Value, ratio
 from lognormal_ocp.quadrature.forecast import Forecast, last_quarter
 from lognormal_ocp.quadrature.profits import Profits
+from lognormal_ocp.quadrature.surpluses import Contributions
 
 SAFETY = 2.5
 """The margin is only the first layer of the indices that are left out."""
-DOUBT = 10.0
-"""A witness may be missed by this many L2 errors before the forecasts are distrusted."""
 HOPELESS = 1e3
 """A rule is exhausted when what lies past its top level is so many times all that is in reach."""
 MOST_GUESSES = 2**20
@@ -22,45 +22,56 @@ class Remainder:
     def __init__(self, profits: Profits) -> None:
         self.profits, self._surpluses, self._table = profits, profits.surpluses, profits.table
         # The later half of the indices, and at least three, are most like the next ones.
-        self._recent = slice(max(1, min(len(profits.shifts) // 2, len(profits.shifts) - 3)), None)
+        count = len(self._surpluses.grid.numbers)
+        self._recent = slice(max(1, min(count // 2, count - 3)), None)
 
     @cached_property
     def of_mean(self) -> Array:
-        # Where the latest contributions have cancelled each other, those left out will too.
-        surpluses, shifts = self._surpluses, self.profits.shifts
-        net = surpluses.layout.norms(surpluses.shifts[self._recent].sum(axis=0))
-        safety = 1 + SAFETY * np.minimum(ratio(net, shifts[self._recent].sum(axis=0)), 1)
-        left_out = self._left_out(shifts, self.profits.of_moments, surpluses.size, safety)
-        return left_out + surpluses.rounding + self.unexplained
+        surpluses, forecast = self._surpluses, self.profits.of_moments
+
+        def of_slab(each: Contributions) -> Array:
+            # Where the latest contributions have cancelled each other, those left out will too.
+            signed = surpluses.shifts.array[
+                self._recent, surpluses.layout.columns_of(each.channels)
+            ]
+            net = surpluses.layout.norms(signed.sum(axis=0), each.channels)
+            safety = 1 + SAFETY * np.minimum(ratio(net, each.shifts[self._recent].sum(axis=0)), 1)
+            return self._left_out(each.shifts, forecast, surpluses.size[each.channels], safety)
+
+        return np.hstack([of_slab(each) for each in surpluses.contributions()]) + surpluses.rounding
 
     @cached_property
     def of_chaos(self) -> Array:
-        """In L2, as far as the forecasts see."""
-        profits, squares = self.profits, self._surpluses.size**2
-        left_out = self._left_out(profits.energies, profits.of_energies, squares, SAFETY)
-        return left_out**0.5 + self._surpluses.rounding
+        """In L2."""
+        squares = self._sum(lambda each: each.energies, self.profits.of_energies, power=2)
+        return squares**0.5 + self._surpluses.rounding
 
     @cached_property
-    def unexplained(self) -> Array:
-        """The miss at the witnesses, where it is too large for the forecasts to be right."""
-        miss = self._surpluses.witness_miss
-        return np.where(miss > DOUBT * self.of_chaos, miss, 0)
+    def of_variance(self) -> Array:
+        return self._sum(lambda each: each.variance_shifts, self.profits.of_moments, power=2)
 
-    def of_goal(self) -> Array:
-        """What `tolerance` bounds: the error of mean and spread together, or of the chaos."""
-        profits, size = self.profits, self._surpluses.size
-        if profits.for_moments:
-            return self.of_mean + self._left_out(profits.spreads, profits.of_moments, size, SAFETY)
-        return self.of_chaos + self.unexplained
+    @cached_property
+    def of_spread(self) -> Array:
+        """The part of the profits that stands for the standard deviation."""
+        return self._sum(self.profits.spreads, self.profits.of_moments, power=1)
 
     def is_past_top_level(self) -> bool:
         steering = self.profits.steering
         return bool(self._last_steps @ steering.seen > HOPELESS * steering.total)
 
-    def _left_out(self, parts: Array, forecast: Forecast, scale: Array, safety: Value) -> Array:
+    def _sum(
+        self, parts: Callable[[Contributions], Array], forecast: Forecast, power: int
+    ) -> Array:
+        """Of `parts` that go with this `power` of the integrand."""
+        scale, slabs = self._surpluses.size**power, self._surpluses.contributions()
+        return np.hstack([self._left_out(parts(s), forecast, scale[s.channels]) for s in slabs])
+
+    def _left_out(
+        self, parts: Array, forecast: Forecast, scale: Array, safety: Value = SAFETY
+    ) -> Array:
         """Carries the forecast, which is relative to `scale`, to each column of solved `parts`."""
         ahead = self._recent_share(parts, forecast) * forecast.total
-        if len(ahead) > 1:
+        if self._surpluses.layout.channel_count > 1:
             # A channel that waits for the others has no recent share, yet it has an error.
             ahead = np.maximum(ahead, scale * self._own_guesses(ratio(parts, scale), forecast))
         return np.asarray(safety * ahead + self._last_steps @ parts)

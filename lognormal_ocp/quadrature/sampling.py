@@ -13,60 +13,99 @@ import numpy as np
 from scipy import sparse, special
 
 from lognormal_ocp.errors import InputError, NumericalError, check_number, keep_count
-from lognormal_ocp.integrand import Array, Layout, Nodes, Traits
+from lognormal_ocp.integrand import Array, Layout, Nodes, Traits, ratio
 from lognormal_ocp.quadrature.method import Run
+from lognormal_ocp.quadrature.powers import PowerSums
 from lognormal_ocp.reprs import Settings
 
 SCRAMBLES = 8
 LEAST_BATCH, MOST_BATCH_ENTRIES = 64, 2**22
+UNSEEN, UNSEEN_IF_DOMINANT = 2, 16
+"""A heavy tail hides variance, so its error allows for so many more of the largest deviation; and
+for more still, as far as that one sample makes up the variance."""
+CONFIDENCE, CONFIDENCE_OF_CLAIMS = 0.95, 0.99
+"""A run stops when its interval happens to be short, so a claim needs a wider one."""
 
 
 class Sampler(Run):
     """Draws points of equal weight. They depend on the seed, and not on the sizes of the draws."""
 
     name: str
-    unit = 1
-    """Points come in multiples of this."""
+    best_rate: float
+    """The error falls no faster than this power of the solves, as a rule."""
+    groups, mirrors = 1, 1
+    """Points come in turns: for each group, so many that belong together."""
+    growth = 0.05  # binds only where memory keeps the batches small
 
     def __init__(self, traits: Traits, seed: int) -> None:
         super().__init__(traits)
         self._seed, self._first = seed, np.empty(0)
+        self._sums = PowerSums(traits.layout.summary_width, self.groups)
 
     @abstractmethod
     def draw(self, most: int) -> Array: ...
 
-    def replicates(self, values: Array) -> Array:
-        return values
+    @abstractmethod
+    def standard_errors(self) -> Array:
+        """Two rows: those of the means of d and d^2, as in `PowerSums.central`."""
+
+    @property
+    def solves(self) -> int:
+        return self._sums.count
 
     def propose(self, room: int) -> Array:
-        size = max(LEAST_BATCH, min(len(self.values) // 8, MOST_BATCH_ENTRIES // self.traits.dim))
+        widest = max(self.traits.dim, self.traits.layout.summary_width)
+        size = max(LEAST_BATCH, min(self.solves // 8, MOST_BATCH_ENTRIES // widest))
         # Powers of two, so that every power of two is the end of a batch.
         return self.draw(min(1 << (size.bit_length() - 1), room))
 
     def accept(self, nodes: Nodes, values: Array) -> None:
-        if not len(self.values):
+        if not self.solves:
             self._first = nodes[[0]].toarray()[0]
-        self.values = np.vstack([self.values, values])
+        self._sums.add(values.reshape(-1, self.groups, self.mirrors, values.shape[1]))
 
     def nodes(self) -> "Samples":
-        return Samples(self.name, self._seed, len(self.values), self._first)
+        return Samples(self.name, self._seed, self.solves, self._first)
 
     def weights(self) -> Array:
-        return np.full(len(self.values), 1 / len(self.values))
+        return np.full(self.solves, 1 / self.solves)
 
     def error(self) -> Array:
-        replicates = self.replicates(self.values - self.values[0])
-        spread = self.traits.layout.per_channel(replicates.var(axis=0, ddof=1)) / len(replicates)
-        return np.asarray(special.stdtrit(len(replicates) - 1, 0.975) * spread**0.5)
+        return np.asarray(
+            self._quantile(CONFIDENCE) * self.standard_errors()[0] * self._sums.largest
+        )
+
+    def std_error(self) -> Array:
+        variance = self._sums.central()[1].mean(axis=0)
+        share_of_largest = np.minimum(ratio(1.0, self.solves * variance), 1)
+        unseen = (UNSEEN + UNSEEN_IF_DOMINANT * share_of_largest) / self.solves
+        change = self._quantile(CONFIDENCE) * self.standard_errors()[1] + unseen
+        return ratio(change, 2 * np.sqrt(variance)) * self._sums.largest
+
+    def target(self, error: Array) -> tuple[Array, Array]:
+        return super().target(
+            error * self._quantile(CONFIDENCE_OF_CLAIMS) / self._quantile(CONFIDENCE)
+        )
+
+    def summary_moments(self) -> Array:
+        variance = self._sums.central()[1].mean(axis=0) * self._sums.largest**2
+        return np.array([self._sums.mean, variance * self._unbiasing(self.solves)])
 
     def moments(self, values: Array) -> Array:
         shifted = values - values[0]
-        variance = shifted.var(axis=0, ddof=1 if self.unit == 1 else 0)
+        variance = shifted.var(axis=0) * self._unbiasing(len(values))
         return np.array([values[0] + shifted.mean(axis=0), variance])
+
+    def _unbiasing(self, count: int) -> float:
+        return count / (count - 1) if self.groups == 1 else 1.0
+
+    def _quantile(self, confidence: float) -> float:
+        replicates = self.solves if self.groups == 1 else self.groups
+        return float(special.stdtrit(replicates - 1, (1 + confidence) / 2))
 
 
 class Independent(Sampler):
-    name = "monte-carlo"
+    name, best_rate = "monte-carlo", 0.5
 
     def __init__(self, traits: Traits, seed: int) -> None:
         super().__init__(traits, seed)
@@ -75,9 +114,14 @@ class Independent(Sampler):
     def draw(self, most: int) -> Array:
         return self._random.standard_normal((most, self.traits.dim))
 
+    def standard_errors(self) -> Array:
+        _, second, fourth = self._sums.central()[:, 0]
+        return np.sqrt(np.maximum([second, fourth - second**2], 0) / (self.solves - 1))
+
 
 class ScrambledSobol(Sampler):
-    name, unit = "quasi-monte-carlo", 2 * SCRAMBLES
+    name, best_rate = "quasi-monte-carlo", 1.0
+    groups, mirrors = SCRAMBLES, 2
 
     def __init__(self, traits: Traits, seed: int) -> None:
         from scipy.stats import qmc  # slow to load
@@ -87,15 +131,26 @@ class ScrambledSobol(Sampler):
             raise InputError(f"Sobol' points reach {qmc.Sobol.MAXDIM} dimensions, not {traits.dim}")
         seeds = np.random.default_rng(seed).spawn(SCRAMBLES)
         self._engines = [qmc.Sobol(traits.dim, bits=30, rng=seed) for seed in seeds]
+        self._extremes = np.outer([np.inf, -np.inf], np.ones(traits.layout.summary_width))
 
     def draw(self, most: int) -> Array:
+        turns = most // (self.groups * self.mirrors)
         with warnings.catch_warnings(action="ignore"):  # about counts other than 2^m
-            cube = np.stack([engine.random(most // self.unit) for engine in self._engines], axis=1)
+            cube = np.stack([engine.random(turns) for engine in self._engines], axis=1)
         points = special.ndtri(cube + 2.0**-31)  # the middle of a cell is never 0 or 1
         return np.stack([points, -points], axis=2).reshape(-1, self.traits.dim)
 
-    def replicates(self, values: Array) -> Array:
-        return np.asarray(values.reshape(-1, SCRAMBLES, 2, values.shape[1]).mean(axis=(0, 2)))
+    def accept(self, nodes: Nodes, values: Array) -> None:
+        super().accept(nodes, values)
+        pairs, (low, high) = values[::2] + values[1::2], self._extremes
+        self._extremes = np.array([np.minimum(low, pairs.min(0)), np.maximum(high, pairs.max(0))])
+
+    def standard_errors(self) -> Array:
+        errors = self._sums.central()[:2].std(axis=1, ddof=1) / self.groups**0.5
+        # Even points can put just as many past a jump in every sequence. One pair more or less
+        # would still move the mean; and of a heavy tail, eight sequences often see too little.
+        one_pair = ratio(np.ptp(self._extremes, axis=0), self._sums.largest) / self.solves
+        return np.array([np.hypot(errors[0], one_pair / 2), errors[1]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,17 +176,17 @@ class Sampling(Settings):
     tolerance: float | None = None
     seed: int = 0
 
-    _sampler: ClassVar[type[Sampler]]
+    sampler: ClassVar[type[Sampler]]
 
     def __post_init__(self) -> None:
-        keep_count(self, "max_solves", least=max(2, self._sampler.unit))
+        keep_count(self, "max_solves", least=max(2, self.sampler.groups * self.sampler.mirrors))
         keep_count(self, "seed", least=0)
         if self.tolerance is not None:
             check_number("tolerance", self.tolerance, above=0)
 
     def start(self, traits: Traits, /) -> Sampler:
         """A new run on an integrand with these `traits`; see `Method`."""
-        return self._sampler(traits, self.seed)
+        return self.sampler(traits, self.seed)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -140,7 +195,7 @@ class MonteCarlo(Sampling):
 
     Args:
         max_solves: The most nodes.
-        tolerance: Stops when each 95% interval is within this share of the quantity's mean, or of
+        tolerance: Stops when each 99% interval is within this share of the quantity's mean, or of
             a tenth of its root mean square if that is more.
         seed: Fixes the points. A longer run repeats a shorter one.
 
@@ -151,7 +206,7 @@ class MonteCarlo(Sampling):
         True
     """
 
-    _sampler = Independent
+    sampler = Independent
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -160,7 +215,7 @@ class QuasiMonteCarlo(Sampling):
 
     Args:
         max_solves: The most nodes, taken in multiples of 16. A power of two is best.
-        tolerance: Stops when each 95% interval is within this share of the quantity's mean, or of
+        tolerance: Stops when each 99% interval is within this share of the quantity's mean, or of
             a tenth of its root mean square if that is more.
         seed: Fixes the points. A longer run repeats a shorter one.
 
@@ -171,4 +226,4 @@ class QuasiMonteCarlo(Sampling):
         True
     """
 
-    _sampler = ScrambledSobol
+    sampler = ScrambledSobol

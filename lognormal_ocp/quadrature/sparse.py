@@ -10,9 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.errors import InputError, check_choice, check_number, keep, keep_count
-from lognormal_ocp.integrand import Array, Nodes, Output, Traits
+from lognormal_ocp.integrand import Array, Flags, Nodes, Output, Traits
 from lognormal_ocp.quadrature import indicators
 from lognormal_ocp.quadrature.chaos import Chaos
+from lognormal_ocp.quadrature.checked import Checked, Trail
 from lognormal_ocp.quadrature.indices import ROOT, Index, IndexSets
 from lognormal_ocp.quadrature.margin import Margin
 from lognormal_ocp.quadrature.method import Reduce, Run, yardstick
@@ -20,11 +21,10 @@ from lognormal_ocp.quadrature.profits import Goal, Profits
 from lognormal_ocp.quadrature.remainder import Remainder
 from lognormal_ocp.quadrature.rules import Rule, family_of
 from lognormal_ocp.quadrature.surpluses import Surpluses
+from lognormal_ocp.quadrature.witnesses import FEWEST, FOR_A_CLAIM, for_a_claim
 from lognormal_ocp.reprs import Settings
 
 IndicatorName = Literal["predicted", "a-posteriori", "a-priori"]
-WITNESSES_AFTER = 16
-"""The solves after which the two witnesses join a batch."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -85,37 +85,50 @@ class Adaptation(Run):
         self._method, self._surpluses = method, Surpluses(traits, family_of(method.rule))
         self._grid, self._margin = self._surpluses.grid, Margin(self._surpluses.grid)
         self._indicator = self._choose_indicator()
+        self._witnesses, self._trail = self._surpluses.witnesses, Trail(self._surpluses)
         self._pending, self._is_last = [ROOT], False
-        self._known: Remainder | None = None
+        self._to_confirm = 0
+        """The random witnesses for which a claim is waiting."""
+        self._known: Checked | None = None
 
-    def propose(self, room: int) -> Nodes | None:
+    @property
+    def solves(self) -> int:
+        return self._grid.size
+
+    def propose(self, room: int) -> Nodes:
         if not self._grid.size:
             return self._grid.new_nodes([ROOT])
-        if self._is_last:
-            return None
-        batch = self._next_indices()
-        due = self._grid.size >= WITNESSES_AFTER and self._surpluses.witnessed is None
-        witnesses = due and room >= 2
+        if self._to_confirm > self._witnesses.random:
+            self._pending = []
+            return self._witnesses.offer(self._surpluses.solves, self._to_confirm, room)
+        batch = [] if self._is_last else self._next_indices()
+        due = self._witnesses.offer(self._surpluses.solves, 0, room)
         costs = accumulate(map(self._grid.cost, batch))
-        self._pending = batch[: sum(cost <= room - 2 * witnesses for cost in costs)]
+        self._pending = batch[: sum(cost <= room - due.shape[0] for cost in costs)]
         # Filling up the budget with other indices would make the batch depend on it.
-        self._is_last = len(self._pending) < len(batch)
-        return self._surpluses.nodes_of(self._pending, witnesses) if batch else None
+        self._is_last = not batch or len(self._pending) < len(batch)
+        if self._pending or self._is_alone:
+            return sparse.vstack([self._grid.new_nodes(self._pending), due], format="csr")
+        closing = FOR_A_CLAIM if self._method.tolerance else FEWEST
+        return self._witnesses.offer(self._surpluses.solves, closing, room)
 
     def accept(self, nodes: Nodes, values: Array) -> None:
-        super().accept(nodes, values)
-        self._surpluses.add(self._pending, nodes, self.values)
+        self._batches.append(nodes)
+        self._surpluses.add(self._pending, values)
+        self._trail.mark()
         self._known = None
 
     def weights(self) -> Array:
         return self._grid.weights
 
     def error(self) -> Array:
-        # One node says nothing about the error, which may then be as large as the value.
-        return self._remainder().of_mean if self._grid.size > 1 else self._surpluses.size
+        return self._surpluses.size if self._is_alone else self._errors().of_mean
 
-    def mean(self) -> Array:
-        return self._surpluses.mean
+    def std_error(self) -> Array:
+        return self._surpluses.size if self._is_alone else self._errors().of_std
+
+    def summary_moments(self) -> Array:
+        return self._surpluses.moments
 
     def moments(self, values: Array) -> Array:
         return self._grid.moments(values)
@@ -124,21 +137,39 @@ class Adaptation(Run):
         scale = self._surpluses.size
         if self._method.goal == "moments":
             scale = yardstick(self.traits.layout.norms(self.mean()), scale)
-        return self._remainder().of_goal() if self._trusted() else error + np.inf, scale
+        if self._is_alone:
+            return error, scale
+        errors = self._errors()
+        beyond = np.maximum(error - errors.of_mean, 0)  # what a caller has added to our own
+        return np.where(errors.unexplained > 0, np.inf, errors.of_goal + beyond), scale
+
+    def confirm(self, constant: Flags) -> bool:
+        wanted = for_a_claim(self.traits.dim, all_constant=bool(constant.all()))
+        # A budget that is spent settles for fewer.
+        enough = FEWEST if self.solves >= self._method.max_solves else wanted
+        if self._witnesses.has_fixed:
+            self._to_confirm = wanted
+        return self._witnesses.has_fixed and self._witnesses.random >= enough
 
     def exhausted(self) -> bool:
-        return self._trusted() and self._remainder().is_past_top_level()
+        if self._is_alone or not self._witnesses.has_fixed or self._errors().unexplained.any():
+            return False
+        return self._errors().forecast.is_past_top_level()
 
     def chaos(self, output: Output, reduce: Reduce) -> Chaos | None:
         # A field's chaos takes as much memory as hundreds of fields, so it has to be asked for.
         if output.sketch and self._method.goal != "surrogate":
             return None
-        coefficients = reduce(self._grid.coefficients).reshape(-1, *output.shape)
-        degrees = sparse.vstack(self._grid.degrees, format="csr")
-        return Chaos(degrees, coefficients, output.gram() if output.gram else None)
+        if output.sketch:
+            coefficients = reduce(self._grid.coefficients)
+        else:
+            coefficients = self._surpluses.coefficients[:, self.traits.layout.columns[output.name]]
+        degrees, gram = sparse.vstack(self._grid.degrees, "csr"), output.gram and output.gram()
+        return Chaos(degrees, coefficients.reshape(-1, *output.shape), gram)
 
     def index_sets(self) -> IndexSets:
-        layout, solved, shifts = self.traits.layout, self._grid.numbers, self._surpluses.shifts
+        layout, solved = self.traits.layout, self._grid.numbers
+        shifts = self._surpluses.shifts.array
         contributions = {
             each.name: shifts[:, layout.columns[each.name]].reshape(-1, *each.shape)
             for each in layout.outputs
@@ -148,20 +179,23 @@ class Adaptation(Run):
         costs = np.array([self._grid.cost(index) for index in solved])
         return IndexSets(self.traits.dim, chosen, list(solved), costs, contributions)
 
+    @property
+    def _is_alone(self) -> bool:
+        """One node says nothing about the error, which may then be as large as the value."""
+        return len(self._grid.numbers) == 1
+
     def _next_indices(self) -> list[Index]:
         chosen, limit = self._indicator.chosen, self._method.max_indices or sys.maxsize
         room = limit - len(chosen)
-        batch = self._indicator.next_batch(self._remainder, room) if room else []
+        batch = self._indicator.next_batch(self._errors, room) if room else []
         if not batch:
             self.stopped = "max_indices" if len(chosen) == limit else "rule_exhausted"
         return batch
 
-    def _trusted(self) -> bool:
-        return self._surpluses.witnessed is not None and not self._remainder().unexplained.any()
-
-    def _remainder(self) -> Remainder:
+    def _errors(self) -> Checked:
         if self._known is None:
-            self._known = Remainder(Profits(self._surpluses, self._margin, self._method.goal))
+            profits = Profits(self._surpluses, self._margin, self._method.goal)
+            self._known = Checked(Remainder(profits), self._trail)
         return self._known
 
     def _choose_indicator(self) -> indicators.Indicator:

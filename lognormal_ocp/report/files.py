@@ -26,7 +26,8 @@ def result_json(result: Result, sobol: bool, facts: Mapping[str, object]) -> byt
     }
     if found := result.optimisation:
         keys = ["converged", "objective", "gradient_norm", "pde_solves", "history"]
-        document["optimisation"] = {key: getattr(found, key) for key in keys}
+        error = {"error": None if np.isnan(found.error) else found.error}
+        document["optimisation"] = {key: getattr(found, key) for key in keys} | error
     versions = {name: getattr(sys.modules.get(name), "__version__", None) for name in _PACKAGES}
     document |= {**facts, "versions": versions | {"python": platform.python_version()}}
     return (json.dumps(document, indent=1, allow_nan=False) + "\n").encode()
@@ -44,9 +45,18 @@ def _entry(statistics: Statistics, sobol: bool) -> dict[str, object]:
     if np.ndim(statistics.mean):
         mean, std = np.asarray(statistics.mean), np.asarray(statistics.std)
         ranges = {"mean_range": [mean.min(), mean.max()], "std_range": [std.min(), std.max()]}
-        return {"file": "fields.vtu", "error": statistics.error, **ranges}
-    entry = {key: getattr(statistics, key) for key in ("mean", "error", "variance")}
+        return {
+            "file": "fields.vtu",
+            "error": statistics.error,
+            "std_error": statistics.std_error,
+            **ranges,
+        }
+    entry = {key: getattr(statistics, key) for key in ("mean", "error", "variance", "std_error")}
     if sobol:
         chaos = statistics.chaos
-        entry["sobol"] = {"first": chaos.sobol_first.tolist(), "total": chaos.sobol_total.tolist()}
+        entry["sobol"] = {
+            "first": chaos.sobol_first.tolist(),
+            "total": chaos.sobol_total.tolist(),
+            "error": float(statistics.sobol_error),
+        }
     return entry

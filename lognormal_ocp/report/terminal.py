@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from rich import box
 from rich.console import Console
-from rich.table import Table
 
-from lognormal_ocp.study.result import Result, in_words, verdict
+from lognormal_ocp.study.result import HEADER, Result, in_words, verdict
+from lognormal_ocp.study.words import aligned
 
 
 def console() -> Console:
@@ -17,18 +16,18 @@ def console() -> Console:
 
 
 def summary(result: Result, folder: str, seconds: float) -> None:
-    table = Table("quantity", "mean", "error", "std", box=box.SIMPLE_HEAD)
-    for name, each in result.quantities.items():
-        table.add_row(name, *in_words(each))
-    out = console()
-    out.print(table)
-    if result.optimisation:
-        out.print(f"The control has {verdict(result.optimisation)}.")
-    out.print(
+    out, rows = console(), [(name, *in_words(each)) for name, each in result.quantities.items()]
+    lines = aligned([HEADER, *rows])
+    if max(map(len, lines)) > out.width:  # a line for each number, so that none is cut
+        lines = [line for row in rows for line in aligned(list(zip(HEADER, row, strict=True)))]
+    if found := result.optimisation:
+        lines.append(f"The control has {verdict(found)}.")
+    lines.append(
         f"Stopped at {result.stopped} after {result.solves} solves ({result.reused} reused) and "
-        f"{seconds:.1f} s. Results are in {folder}",
-        soft_wrap=True,
+        f"{seconds:.1f} s."
     )
+    out.print("", *lines, sep="\n")
+    out.print(f"Results are in {folder}", soft_wrap=True)
 
 
 def description(finding: str, field_kind: str, facts: Mapping[str, Any]) -> None:

@@ -4,7 +4,7 @@ import os
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,11 +12,12 @@ from mpi4py.MPI import Intracomm as Comm
 
 import numpy as np
 
-from lognormal_ocp.errors import InputError, Interrupted, as_count, warn
+from lognormal_ocp.errors import InputError, Interrupted, as_count
 from lognormal_ocp.integrand import Integrand, Output
 from lognormal_ocp.parallel.dealer import Dealer
 from lognormal_ocp.parallel.world import one_thread, together
-from lognormal_ocp.quadrature.method import Method, Run, Stopped
+from lognormal_ocp.quadrature.certain import Certain
+from lognormal_ocp.quadrature.method import Method, Stopped
 from lognormal_ocp.store.shelves import Store, locked
 from lognormal_ocp.study.level import Level
 from lognormal_ocp.study.result import Result, Row
@@ -27,6 +28,8 @@ type Progress = Callable[[Row], object]
 """Is given each new row of the history."""
 type Notify = Callable[[Row, Output | None], object]
 """Is also given the output that a display should show; an optimisation's rows have none."""
+type Tick = Callable[[int, int, str], object]
+"""Tells a display of work between rows: how much of how much is done, and of what."""
 
 
 @dataclass(frozen=True)
@@ -35,17 +38,20 @@ class Study:
 
     method: Method
     budget: int
+    tolerance: float | None
     dealer: Dealer
     store: Store | None
     notify: Notify
+    tick: Tick
 
-    def run(self, integrand: Integrand) -> tuple[Result, Run]:
+    def run(self, integrand: Integrand) -> tuple[Result, Level]:
         with ExitStack() as stack:
             folder = self.store.shelf(integrand) if self.store else None
             if folder is None and integrand.traits.layout.field_width:
                 folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            run = self.method.start(integrand.traits)
-            return Driver(self, Level(Spread(integrand, self.dealer, folder), run)).drive(), run
+            start = self.method.start if integrand.traits.is_random else Certain
+            level = Level(Spread(integrand, self.dealer, folder), start(integrand.traits))
+            return Driver(self, level).drive(), level
 
 
 @contextmanager
@@ -59,16 +65,16 @@ def open_study(
         if store is not None and not isinstance(store, Store):
             store = Store(Path(store), comm)
             stack.enter_context(locked(store.folder, comm))
-        notify = stack.enter_context(_notifier(progress, budget, speaks=comm.rank == 0))
+        notify, tick = stack.enter_context(_notifier(progress, budget, speaks=comm.rank == 0))
         # Without `together`, one failed rank would wait for ever to close the dealer.
         with closing(Dealer(comm, group)) as dealer, together(comm):
-            yield Study(method, budget, dealer, store, notify)
+            yield Study(method, budget, method.tolerance, dealer, store, notify, tick)
 
 
 class Driver:
     def __init__(self, study: Study, level: Level) -> None:
         self._level, self._notify = level, study.notify
-        self._budget, self._tolerance = study.budget, study.method.tolerance
+        self._budget, self._tolerance = study.budget, study.tolerance
         self._history: list[Row] = []
         self._recorded = 0
         """The solves in the history's last row."""
@@ -108,9 +114,8 @@ class Driver:
     def _verdict(self) -> Stopped | None:
         if self._tolerance is None:
             return None
-        error, scale = self._level.run.target(self._level.error)
-        if np.all(error <= self._tolerance * scale):
-            return "tolerance"
+        if self._level.excess(self._tolerance) <= 1:
+            return "tolerance" if self._level.confirm() else None
         return "rule_exhausted" if self._level.run.exhausted() else None
 
     def _result(self, stopped: Stopped) -> Result:
@@ -124,18 +129,21 @@ class Driver:
         return replace(result, weights=weights, index_sets=index_sets, _nodes=run.nodes())
 
 
+@contextmanager
 def _notifier(
     progress: Progress | bool | None, budget: int, speaks: bool
-) -> AbstractContextManager[Notify]:
+) -> Iterator[tuple[Notify, Tick]]:
     if callable(progress):
-        return nullcontext(lambda row, _: progress(row))
-    if progress not in (None, False, True):
+        yield (lambda row, _: progress(row)), lambda *_: None
+    elif progress not in (None, False, True):
         raise InputError(f"progress: must be True, or a function of a row, not {progress!r}")
-    if not (progress and speaks):
-        return nullcontext(lambda *_: None)
-    from lognormal_ocp.report.progress import display
+    elif progress and speaks:
+        from lognormal_ocp.report.progress import display
 
-    return display(budget)
+        with display(budget) as shown:
+            yield shown.row, shown.tick
+    else:
+        yield (lambda *_: None), lambda *_: None
 
 
 def _check_method(method: object) -> None:
@@ -145,11 +153,3 @@ def _check_method(method: object) -> None:
     if not all(hasattr(method, name) for name in members):
         like = f"like SparseQuadrature(...), with {', '.join(members)}"
         raise InputError(f"method: needs to be {like}, not {method!r}")
-
-
-def warn_if_short(result: Result, method: Method) -> None:
-    if method.tolerance is not None and result.stopped != "tolerance":
-        warn(
-            f"the tolerance {method.tolerance:g} was not reached: the run stopped at "
-            f"{result.stopped} after {result.solves} solves"
-        )

@@ -14,7 +14,8 @@ from lognormal_ocp.errors import InputError, as_count
 from lognormal_ocp.integrand import Array, Fingerprint, Layout, Nodes, Output, Traits
 from lognormal_ocp.parallel.world import check_launcher, on_root
 from lognormal_ocp.quadrature.method import Method
-from lognormal_ocp.study.driver import Folder, Progress, open_study, warn_if_short
+from lognormal_ocp.study.doubts import warn_of_doubts
+from lognormal_ocp.study.driver import Folder, Progress, open_study
 from lognormal_ocp.study.level import first_node
 from lognormal_ocp.study.result import Result
 
@@ -53,8 +54,8 @@ def integrate(
     check_launcher()
     dim = as_count("dim", dim, most=integrand.MOST_DIMENSIONS)
     with open_study(method, store, progress, comm, MPI.COMM_SELF) as study:
-        result, _ = study.run(Function(f, vectorized, first_node(method, dim), comm))
-    warn_if_short(result, method)
+        result, level = study.run(Function(f, vectorized, first_node(method, dim), comm))
+    warn_of_doubts(level, result.stopped, method.tolerance)
     return result
 
 

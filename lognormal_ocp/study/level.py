@@ -1,15 +1,17 @@
 """One level of a study: a method's run on one integrand, and where each output stands."""
 
 import time
-from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.errors import InputError, warn
-from lognormal_ocp.integrand import Array, Layout, Nodes, Output, Traits, Value
+from lognormal_ocp.integrand import ROUNDING, Array, Flags, Layout, Nodes, Output, Traits, Value
+from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.quadrature.method import Method, Run
-from lognormal_ocp.study.result import Row, Statistics
+from lognormal_ocp.study.result import Result, Row, Statistics
 from lognormal_ocp.study.spread import Spread
 
 
@@ -21,16 +23,20 @@ def next_batch(run: Run, room: int) -> Nodes | None:
         raise InputError(f"method: a batch needs the shape (n, {dim}), not {nodes.shape}")
     if 0 < nodes.shape[0] <= room:
         return nodes
-    if not len(run.values):
+    if not run.solves:
         raise InputError(f"max_solves: the first batch has {nodes.shape[0]} nodes, not 1 to {room}")
     return None
 
 
-def first_node(method: Method, dim: int) -> Array:
+def first_batch(method: Method, dim: int) -> Nodes:
     """Starts a method on no integrand, which also tells whether it can serve `dim` parameters."""
     nodes = next_batch(method.start(Traits(dim, Layout([Output("")]))), int(method.max_solves))
     assert nodes is not None
-    return np.asarray(nodes[[0]].toarray()[0])
+    return nodes
+
+
+def first_node(method: Method, dim: int) -> Array:
+    return np.asarray(first_batch(method, dim)[[0]].toarray()[0])
 
 
 class Level:
@@ -38,12 +44,52 @@ class Level:
         self.spread, self.run, self._layout = spread, run, spread.traits.layout
         self.error = np.empty(0)
         """For each channel, as of the last `estimate`."""
+        self._lowest, self._highest = np.array([[np.inf], [-np.inf]])
+        self._explained = np.zeros(self._layout.channel_count, dtype=bool)
+        for each in self._layout.outputs:
+            self._explained[self._layout.channels[each.name]] = each.is_certain
         self.seconds = 0.0
         """Spent on solves, waiting included."""
 
     @property
     def solves(self) -> int:
-        return len(self.run.values)
+        return self.run.solves
+
+    @property
+    def constant(self) -> Flags:
+        """For each channel, whether it has been the same at every node, but for rounding."""
+        norms, noise = self._layout.norms, self.run.traits.noise
+        return norms(self._highest - self._lowest) <= ROUNDING * noise * norms(self._highest)
+
+    @property
+    def suspect(self) -> Flags:
+        """The constant channels that are not known to be so: they may be rare events."""
+        return np.asarray(self.constant & ~self._explained)
+
+    def relative_errors(self) -> Array:
+        """For each channel, what a tolerance bounds. It is infinite where it cannot be trusted."""
+        error, scale = self.run.target(self.error)
+        with np.errstate(all="ignore"):
+            return np.where(error == 0, 0, error / scale)
+
+    def excess(self, tolerance: float) -> float:
+        """The worst relative error, over the tolerance."""
+        return float(self.relative_errors().max() / tolerance)
+
+    def confirm(self) -> bool:
+        return self.run.confirm(self.suspect)
+
+    def widen(self, result: Result, by: Array) -> Result:
+        """Adds errors from another source: a row for the columns' means, and one for their stds."""
+        of_mean, of_std = self._layout.norms(by)
+        self.error, self._explained = self.error + of_mean, self._explained | (of_mean > 0)
+        quantities, row = {}, dict(result.history[-1])
+        for output in self._layout.outputs:
+            each, error = result[output.name], self._part(self.error, output)
+            std_error = each.std_error + self._part(of_std, output)
+            quantities[output.name] = replace(each, error=error, std_error=std_error)
+            row[f"{output.name}_error"] = error
+        return replace(result, quantities=quantities, history=[*result.history[:-1], row])
 
     def advance(self, room: int) -> bool:
         """Solves one batch; false if there is none."""
@@ -52,6 +98,8 @@ class Level:
         began = time.perf_counter()
         values = self.spread.summaries(nodes)
         self.seconds += time.perf_counter() - began
+        self._lowest = np.minimum(self._lowest, values.min(axis=0))
+        self._highest = np.maximum(self._highest, values.max(axis=0))
         expected = self.solves + len(values)
         self.run.accept(nodes, values)
         if self.solves != expected:
@@ -70,29 +118,36 @@ class Level:
                 # Only the sketch of a field's mean is known yet, which gives its norm roughly.
                 row[name] = float(f"{layout.norms(mean)[layout.channels[name]][0]:.2g}")
             else:
-                row[name] = _shaped(mean[layout.columns[name]], output.shape)
-            row[f"{name}_error"] = self._error_of(output)
+                row[name] = _shaped(mean[layout.columns[name]].copy(), output.shape)
+            row[f"{name}_error"] = self._part(self.error, output)
         return row
 
     def statistics(self) -> dict[str, Statistics]:
-        return {output.name: self._statistics_of(output) for output in self._layout.outputs}
+        layout, moments, constant = self._layout, self.run.summary_moments(), self.constant
+        std_error, found = _by_channel(np.ravel(self.run.std_error()), layout), {}
+        for output in layout.outputs:
+            mean, variance, chaos = self._moments_of(output, moments)
+            if np.any(idle := self._part(constant.astype(float), output)):
+                # What rounding has left would get Sobol' indices.
+                variance = np.where(idle, 0, variance)
+                chaos = chaos and chaos.without_variation(np.asarray(idle) > 0)
+            variance = _shaped(_sound(variance, mean, output.name), output.shape)
+            errors = self._part(self.error, output), self._part(std_error, output)
+            found[output.name] = Statistics(mean, errors[0], variance, chaos, errors[1])
+        return found
 
-    def _statistics_of(self, output: Output) -> Statistics:
-        columns, shape = self._layout.columns[output.name], output.shape
+    def _moments_of(self, output: Output, of_summary: Array) -> tuple[Value, Value, Chaos | None]:
+        columns = self._layout.columns[output.name]
+        reduce = partial(self.spread.reduce, columns)
+        if chaos := self.run.chaos(output, reduce):
+            mean, variance = chaos.mean, chaos.variance
+        else:
+            mean, variance = reduce(self.run.moments) if output.sketch else of_summary[:, columns]
+        return _shaped(mean, output.shape), _shaped(variance, output.shape), chaos
 
-        def reduce(function: Callable[[Array], Array]) -> Array:
-            if output.sketch:
-                return self.spread.reduce(columns, function)
-            return function(self.run.values[:, columns])
-
-        chaos = self.run.chaos(output, reduce)
-        mean, variance = (chaos.mean, chaos.variance) if chaos else reduce(self.run.moments)
-        variance, error = _sound(variance, mean, output.name), self._error_of(output)
-        return Statistics(_shaped(mean, shape), error, _shaped(variance, shape), chaos)
-
-    def _error_of(self, output: Output) -> Value:
-        errors = self.error[self._layout.channels[output.name]]
-        return _shaped(errors, () if output.sketch else output.shape)
+    def _part(self, by_channel: Array, output: Output) -> Value:
+        mine = by_channel[self._layout.channels[output.name]]
+        return _shaped(mine, () if output.sketch else output.shape)
 
 
 def _check_weights(weights: Array, count: int) -> None:
@@ -103,8 +158,7 @@ def _check_weights(weights: Array, count: int) -> None:
 
 
 def _by_channel(error: Array, layout: Layout) -> Array:
-    columns = layout.summary_width
-    channels = len(layout.per_channel(np.zeros(columns)))
+    columns, channels = layout.summary_width, layout.channel_count
     if error.dtype.kind not in "fiu" or len(error) not in (columns, channels) or (error < 0).any():
         raise InputError(f"method: its error needs {columns} entries, none negative, not {error}")
     return error if len(error) == channels else layout.norms(error)

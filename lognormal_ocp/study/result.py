@@ -1,21 +1,23 @@
 """What a run returns."""
 
 import html
+import math
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from lognormal_ocp.errors import InputError, suggestion
-from lognormal_ocp.integrand import Array, Value
+from lognormal_ocp.integrand import Array, Value, ratio
 from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.quadrature.indices import IndexSets
 from lognormal_ocp.quadrature.method import Points, Stopped
+from lognormal_ocp.study import words
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,6 +26,7 @@ type Row = dict[str, Value]
 """One line of a history, by the names of its columns."""
 
 
+HEADER = ("quantity", "mean", "error", "std", "std_error")
 MOST_ROWS = 12
 """A result shows no more quantities than this in its repr."""
 
@@ -37,6 +40,7 @@ class Statistics:
         error: An estimate of the quadrature's error in `mean`. For sampling it is the half-width
             of a 95% confidence interval. For a field it is one number, a norm.
         variance: The variance, of each entry.
+        std_error: As `error`, for `std`.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -49,6 +53,7 @@ class Statistics:
     error: Value
     variance: Value
     _chaos: Chaos | None = None
+    std_error: Value = math.nan
 
     @property
     def std(self) -> Value:
@@ -62,8 +67,20 @@ class Statistics:
             raise InputError('this run built no chaos; use SparseQuadrature(goal="surrogate")')
         return self._chaos
 
+    @property
+    def sobol_error(self) -> Value:
+        """An estimated bound on the error of each of the chaos's Sobol' indices.
+
+        It is the share of the variance that is in doubt, as any one parameter could cause all that.
+        """
+        chaos = self.chaos
+        varying = np.diff(chaos.degrees.indptr) > 0
+        std = np.linalg.norm(chaos.norms[varying]) if is_field(self) else self.std
+        upper = np.asarray(std + self.std_error)
+        return cast(Value, ratio(upper**2 - std**2, upper**2)[()] * (np.asarray(std) > 0))
+
     def __repr__(self) -> str:
-        return "<Statistics: mean {}, error {}, std {}>".format(*in_words(self))
+        return "<Statistics: mean {}, error {}, std {}, std_error {}>".format(*in_words(self))
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,6 +94,7 @@ class Optimisation:
         converged: Whether the control is optimal on the last rule.
         pde_solves: The state and adjoint equations that were solved.
         history: A dict for each Newton step.
+        error: An estimate of how far `objective` is from the least risk over all of y.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -94,6 +112,7 @@ class Optimisation:
     converged: bool
     pde_solves: int
     history: list[dict[str, float]]
+    error: float = math.nan
 
     def __repr__(self) -> str:
         return f"<Optimisation: {verdict(self)}>"
@@ -174,6 +193,11 @@ class Result:
         return self._only().std
 
     @property
+    def std_error(self) -> Value:
+        """That of the only quantity."""
+        return self._only().std_error
+
+    @property
     def chaos(self) -> Chaos:
         """That of the only quantity."""
         return self._only().chaos
@@ -231,9 +255,7 @@ class Result:
 
     def __repr__(self) -> str:
         rows, notes = self._table()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join([f"Result: {notes[0]}", *lines, *notes[1:]])
+        return "\n".join([f"Result: {notes[0]}", *words.aligned(rows), *notes[1:]])
 
     def _repr_html_(self) -> str:
         rows, notes = self._table()
@@ -252,7 +274,7 @@ class Result:
             notes.append(f"and {len(self.quantities) - len(rows)} more quantities")
         if self.optimisation:
             notes.append(f"The control has {verdict(self.optimisation)}.")
-        return [("quantity", "mean", "error", "std"), *rows], notes
+        return [HEADER, *rows], notes
 
     def _only(self) -> Statistics:
         if len(self.quantities) != 1:
@@ -260,18 +282,16 @@ class Result:
         return next(iter(self.quantities.values()))
 
 
-def in_words(each: Statistics) -> tuple[str, str, str]:
-    """The mean, the error and the standard deviation; of an array, their ranges."""
-    if not np.ndim(each.mean):
-        return f"{each.mean:.12g}", f"{each.error:.1e}", f"{each.std:.6g}"
-    error = f"{each.error:.1e} in norm" if is_field(each) else f"up to {np.max(each.error):.1e}"
-    means = f"{np.min(each.mean):.4g} to {np.max(each.mean):.4g}"
-    return means, error, f"up to {np.max(each.std):.4g}"
+def in_words(each: Statistics) -> tuple[str, ...]:
+    """The mean and the standard deviation, each with its error."""
+    mean = words.columns(each.mean, each.error, span=True)
+    return *mean, *words.columns(each.std, each.std_error, span=False)
 
 
 def verdict(found: Optimisation) -> str:
     return (
-        f"{'converged' if found.converged else 'NOT converged'}: objective {found.objective:.10g}, "
+        f"{'converged' if found.converged else 'NOT converged'}: "
+        f"objective {words.with_error(found.objective, found.error)}, "
         f"gradient {found.gradient_norm:.1e}, {found.pde_solves} PDE solves"
     )
 

@@ -15,6 +15,9 @@ def f(y):
 def test_confidence_intervals_hold_about_95_times_in_100(kind):
     results = [lo.integrate(f, 8, kind(max_solves=256, seed=seed)) for seed in range(100)]
     assert 86 <= sum(abs(r.mean - np.exp(A @ A / 2)) <= r.error for r in results) <= 99
+    std = np.sqrt(np.exp(A @ A) * np.expm1(A @ A))
+    assert sum(abs(r.std - std) <= r.std_error for r in results) >= 90
+    assert np.median([r.std_error / abs(r.std - std) for r in results]) < 8
     variance = np.mean([r.variance for r in results])
     assert variance == pytest.approx(np.exp(A @ A) * np.expm1(A @ A), rel=0.1)
 
@@ -41,3 +44,27 @@ def test_sampling_stops_on_tolerance(kind):
     assert result.error <= 0.03 * result.mean
     with pytest.raises(lo.InputError, match="surrogate"):
         _ = result.chaos
+
+
+@pytest.mark.parametrize("kind", METHODS)
+def test_running_sums_give_the_moments_of_the_nodes(kind):
+    def g(y):
+        return np.transpose([1e8 + y[:, 0], 1e140 * np.exp(3 * y[:, 1]), 1e-140 * y[:, 0] ** 2])
+
+    result = lo.integrate(g, 2, kind(max_solves=1024), vectorized=True)
+    values = g(result.nodes)
+    std = values.std(axis=0, ddof=kind is lo.MonteCarlo)
+    assert result.mean == pytest.approx(values.mean(axis=0), rel=1e-12, abs=0)
+    assert result.std == pytest.approx(std, rel=1e-9, abs=0)
+    assert np.all((result.std_error > 0) & (result.std_error < 15 * std))
+    if kind is lo.MonteCarlo:
+        assert result.error == pytest.approx(1.9623 * std / 32, rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize("kind", METHODS)
+def test_a_rare_event_is_sampled_until_it_is_known(kind):
+    methods = (kind(tolerance=0.2, max_solves=40_000, seed=seed) for seed in range(10))
+    results = [lo.integrate(lambda y: y[:, 0] > 2.5, 1, each, vectorized=True) for each in methods]
+    assert {result.stopped for result in results} == {"tolerance"}
+    assert [result.mean for result in results] == pytest.approx([0.0062097] * 10, rel=0.2)
+    assert min(result.error for result in results) > 0

@@ -16,6 +16,7 @@ def decaying(dim, power, scale=1.0):
     return scale * np.arange(1.0, dim + 1) ** -power
 
 
+@pytest.mark.filterwarnings("ignore:f.0.. the value was the same")
 @pytest.mark.parametrize("rule", ["gauss-hermite", "genz-keister", "leja"])
 @pytest.mark.parametrize("indicator", INDICATORS)
 def test_low_moments(rule, indicator):
@@ -27,7 +28,8 @@ def test_low_moments(rule, indicator):
 
 @pytest.mark.parametrize("value", [0.0, 3.5])
 def test_a_constant(value):
-    result = integrate(lambda y: value, 1000, tolerance=1e-10, goal="surrogate")
+    with pytest.warns(UserWarning, match="^f: the value was the same"):
+        result = integrate(lambda y: value, 1000, tolerance=1e-10, goal="surrogate")
     assert (result.mean, result.variance, result.stopped) == (value, 0, "tolerance")
     assert not result.chaos.sobol_first.any()
     assert not result.chaos.sobol_total.any()

@@ -214,9 +214,9 @@ def test_index_sets_have_the_surpluses_of_a_product(indicator):
     sets = result.index_sets
     expected = [np.prod([surplus(A[j], level) for j, level in index]) for index in sets.solved]
     assert sets.contributions["f"] == pytest.approx(expected, abs=1e-14)
-    assert (
-        sets.solves.sum() + 2 * (np.count_nonzero(result.nodes, axis=1) == 6).any() == result.solves
-    )
+    witnesses = np.count_nonzero(result.nodes, axis=1) == 6
+    assert sets.solves.sum() + witnesses.sum() == result.solves
+    assert not result.weights[witnesses].any()
     assert len(sets.chosen) == 25
     wider = list(sets.with_neighbours())
     assert len(set(wider)) == len(wider) > 25

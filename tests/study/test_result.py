@@ -101,7 +101,7 @@ def test_reprs_are_short_and_have_the_figures(results):
     result = results["shared"]
     for text in repr(result), result._repr_html_():
         assert all(
-            part in text for part in ("32 solves", "converged", f"{result['a<b'].mean:.12g}")
+            part in text for part in ("32 solves", "converged", f"{result['a<b'].error:.1e}")
         )
     assert "<td>a&lt;b</td>" in result._repr_html_()
     many = lo.Result({str(i): result["u"] for i in range(1000)}, 1, 0, "max_solves", [], {})

@@ -1,0 +1,30 @@
+"""The run of any method on a problem without randomness: one solve."""
+
+import numpy as np
+from scipy import sparse
+
+from lognormal_ocp.integrand import Array, Flags, Output
+from lognormal_ocp.quadrature.chaos import Chaos
+from lognormal_ocp.quadrature.method import Reduce, Run
+
+
+class Certain(Run):
+    stopped = "rule_exhausted"
+
+    def propose(self, room: int) -> Array | None:
+        return None if self.solves else np.zeros((1, self.traits.dim))
+
+    def weights(self) -> Array:
+        return np.ones(1)
+
+    def error(self) -> Array:
+        return np.zeros(self.values.shape[1])
+
+    def confirm(self, constant: Flags) -> bool:
+        return True
+
+    def chaos(self, output: Output, reduce: Reduce) -> Chaos:
+        columns = self.traits.layout.columns[output.name]
+        value = reduce(np.array) if output.sketch else self.values[:, columns]
+        degrees, gram = sparse.csr_array((1, self.traits.dim)), output.gram and output.gram()
+        return Chaos(degrees, value.reshape(1, *output.shape), gram)

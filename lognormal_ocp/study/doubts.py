@@ -1,0 +1,50 @@
+"""The warnings at the end of a run: what its numbers do not show."""
+
+import numpy as np
+
+from lognormal_ocp.errors import warn
+from lognormal_ocp.quadrature.method import Stopped
+from lognormal_ocp.study.level import Level
+
+MOST_NAMES = 5
+REMEDIES: dict[Stopped, str] = {
+    "max_solves": "raise max_solves",
+    "max_indices": "raise max_indices",
+    "rule_exhausted": 'loosen the tolerance, or use another rule or "quasi-monte-carlo"',
+    "interrupted": "run it again",
+}
+
+
+def warn_of_doubts(level: Level, stopped: Stopped, tolerance: float | None) -> None:
+    _warn_if_constant(level)
+    if tolerance is not None and stopped != "tolerance":
+        warn(
+            f"the tolerance {tolerance:g} was not reached: the run stopped at {stopped} after "
+            f"{level.solves} solves, and {_shortfall(level, tolerance)}; {REMEDIES[stopped]}"
+        )
+
+
+def _warn_if_constant(level: Level) -> None:
+    channels, traits = np.flatnonzero(level.suspect).tolist(), level.run.traits
+    if channels and level.solves > 1 and traits.is_random:
+        names = ", ".join(map(traits.layout.name_of, channels[:MOST_NAMES]))
+        more = f" and {len(channels) - MOST_NAMES} more" * (len(channels) > MOST_NAMES)
+        warn(
+            f"{names}{more}: the value was the same at all {level.solves} nodes, so its error is "
+            "unknown. If it is an event that can happen, sample with a larger max_solves"
+        )
+
+
+def _shortfall(level: Level, tolerance: float) -> str:
+    """About the channel that is furthest from the tolerance."""
+    relative = level.relative_errors()
+    worst = int(relative.argmax() if relative.max() > tolerance else level.suspect.argmax())
+    name = level.run.traits.layout.name_of(worst)
+    if np.isinf(relative[worst]):
+        return (
+            f"{name} is not what its polynomial predicts at fresh nodes (for a kink, a jump or a "
+            'heavy tail, "quasi-monte-carlo" does better)'
+        )
+    if relative[worst] <= tolerance:
+        return f"the error of {name} could not be checked"
+    return f"{name} has reached {relative[worst]:.1e}"
