@@ -11,7 +11,7 @@ from typing import Any
 
 import lognormal_ocp as lo
 from lognormal_ocp.case.schema import Case
-from lognormal_ocp.control.objective import Controls
+from lognormal_ocp.control.controls import Controls
 from lognormal_ocp.control.risk import Risk
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.pde.observables import observables

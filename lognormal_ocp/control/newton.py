@@ -16,6 +16,8 @@ from lognormal_ocp.integrand import Array, Flags
 
 type Operator = Callable[[Array], Array]
 
+TOLERANCE = 1e-7
+"""Of the control, relative, on a fixed rule."""
 ACTIVE_SET_ROUNDS = 20
 ROUGH = 0.1  # CG's reduction on active sets that are about to change
 FORCING, FORCING_FOR_MEAN = 0.03, 1e-3  # the quadratic model is exact only for the mean
@@ -39,19 +41,20 @@ class Newton:
         self._bounded = bool(np.isfinite(objective.controls.bounds).any())
         self._lumped = objective.controls.lumped
 
-    def iterates(self, z: Array, tolerance: float) -> Iterator[Iterate]:
-        """Ends when the gradient is within `tolerance` of beta |z|, or no step brings a gain.
+    def goal(self, z: Array, tolerance: float = TOLERANCE) -> float:
+        """The Hessian is at least beta, so this gradient bounds the control's relative error."""
+        return tolerance * self._objective.model.beta * self._norm(self._lumped * z)
 
-        The Hessian is at least beta, so `tolerance` bounds the relative error of the control.
-        """
-        point, steps, convex = self._objective(z), 0, True
+    def iterates(self, z: Array, tolerance: float, fall: float = 0) -> Iterator[Iterate]:
+        """Ends at the `goal`, at the share `fall` of the first gradient, or when no step gains."""
+        point, steps, convex, first = self._objective(z), 0, True, 0.0
         while True:
             convex = convex and point.plausible
             binding = self._binding(point.z, point.gradient)
             norm = self._norm(point.gradient * ~binding)
+            first = first or norm
             # A control of zero has no size to go by, but rounding still bounds the gradient.
-            size = self._objective.model.beta * self._norm(self._lumped * point.z)
-            goal = max(tolerance * size, 10 * point.noise)
+            goal = max(self.goal(point.z, tolerance), 10 * point.noise, fall * first)
             yield Iterate(point, norm, steps, int(binding.sum()), convex, convex and norm <= goal)
             if norm <= goal or not convex:
                 return

@@ -14,54 +14,13 @@ from functools import cached_property
 from mpi4py import MPI
 
 import numpy as np
-from scipy import sparse
 
+from lognormal_ocp.control.controls import Controls
 from lognormal_ocp.control.risk import Risk
-from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers, Nodes
-from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.parallel.dealer import Dealer
 from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.model import Model
-
-
-class Controls:
-    """Controls as vectors: the entries of a whole array where the control acts, on every rank."""
-
-    def __init__(self, model: Model, lower: Data | None, upper: Data | None) -> None:
-        self.model, space = model, model.space
-        self.entries = np.flatnonzero(space.whole(model.controlled))
-        mass = space.whole_matrix(model.matrices.control)
-        self.mass: sparse.csr_array = mass[self.entries][:, self.entries]
-        # The diagonal, scaled to the region's measure; plain row sums fail for degree 2.
-        self.lumped: Array = self.mass.diagonal() * self.mass.sum() / self.mass.trace()
-        self.bounds = self._bound("lower", lower, -np.inf), self._bound("upper", upper, np.inf)
-        if np.greater(*self.bounds).any():
-            raise InputError("lower: is above upper in places, so that no control is allowed")
-        self.solves = 0
-        """State and adjoint equations solved so far."""
-
-    def whole(self, z: Array) -> Array:
-        whole = np.zeros(self.model.space.total)
-        whole[self.entries] = z
-        return whole
-
-    def of(self, local: Array) -> Array:
-        return self.model.space.whole(local)[..., self.entries]
-
-    def _bound(self, key: str, data: Data | None, none: float) -> Array:
-        if data is None or (isinstance(data, float) and data == none):
-            return np.full(len(self.entries), none)
-        acts = self.model.controlled
-        return self.of(np.where(acts, self.model.space.sites.values(key, data, acts), 0))
-
-    def load(self, z: Array) -> Load:
-        local = self.model.space.local(self.whole(z))
-        return replace(self.model.load, control=local, adapted=False)
-
-    def change_of_load(self, direction: Array) -> Load:
-        zero = np.zeros(self.model.space.size)
-        return Load(zero, self.load(direction).control, zero, zero, form_share=0.0)
 
 
 @dataclass(frozen=True)
@@ -85,6 +44,8 @@ class Objective:
     weights: Array
     risk: Risk = field(default_factory=Risk)
     spread: float = 1.0
+    tick: Callable[[int, int], object] = lambda *_: None
+    """Is told how many of how many nodes a sweep has solved."""
 
     @property
     def model(self) -> Model:
@@ -142,18 +103,21 @@ class Objective:
         return misfits, _sum_over_groups(total, self.dealer)
 
     def _sweep(self, load: Load, take: Callable[[Integers, Array], None]) -> Array:
-        block = self.model.solver(adapted=False).block
+        block, count, done = self.model.solver(adapted=False).block, len(self.weights), 0
 
         def work(rows: Integers) -> Array:
+            nonlocal done
             misfits = []
             for start in range(0, len(rows), block):
                 part = rows[start : start + block]
                 solved = self.model.solve(self.nodes[part], load)
                 take(part, self.controls.of(solved.adjoint))
                 misfits.append(self.model.misfit(solved))
+                done += len(part) * self.dealer.groups  # the others are about as far
+                self.tick(min(done, count), count)
             return np.concatenate(misfits)
 
-        self.controls.solves += 2 * len(self.weights)
+        self.controls.solves += 2 * count
         return self.dealer.deal(self.nodes, self.model.expansion.sizes, block, work)
 
 

@@ -11,7 +11,8 @@ from helpers import bump
 from scipy import optimize, sparse
 
 import lognormal_ocp as lo
-from lognormal_ocp.control.objective import Controls, Objective
+from lognormal_ocp.control.controls import Controls
+from lognormal_ocp.control.objective import Objective
 from lognormal_ocp.control.risk import Risk
 from lognormal_ocp.errors import Interrupted
 from lognormal_ocp.parallel.dealer import Dealer

@@ -1,0 +1,66 @@
+"""The space of shared controls, their bounds, and integrals under one of them."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from lognormal_ocp.errors import InputError
+from lognormal_ocp.integrand import Array
+from lognormal_ocp.mesh.sites import Data
+from lognormal_ocp.parallel.world import together
+from lognormal_ocp.pde.forms import Load
+from lognormal_ocp.pde.integrand import QuantityIntegrand
+from lognormal_ocp.pde.model import Model
+from lognormal_ocp.pde.observables import Observable
+from lognormal_ocp.study.driver import Study
+from lognormal_ocp.study.level import Level
+from lognormal_ocp.study.result import Result
+
+
+class Controls:
+    """Controls as vectors: the entries of a whole array where the control acts, on every rank."""
+
+    def __init__(self, model: Model, lower: Data | None, upper: Data | None) -> None:
+        self.model, space = model, model.space
+        self.entries = np.flatnonzero(space.whole(model.controlled))
+        mass = space.whole_matrix(model.matrices.control)
+        self.mass: sparse.csr_array = mass[self.entries][:, self.entries]
+        # The diagonal, scaled to the region's measure; plain row sums fail for degree 2.
+        self.lumped: Array = self.mass.diagonal() * self.mass.sum() / self.mass.trace()
+        self.bounds = self._bound("lower", lower, -np.inf), self._bound("upper", upper, np.inf)
+        if np.greater(*self.bounds).any():
+            raise InputError("lower: is above upper in places, so that no control is allowed")
+        self.solves = 0
+        """State and adjoint equations solved so far."""
+
+    def whole(self, z: Array) -> Array:
+        whole = np.zeros(self.model.space.total)
+        whole[self.entries] = z
+        return whole
+
+    def of(self, local: Array) -> Array:
+        return self.model.space.whole(local)[..., self.entries]
+
+    def _bound(self, key: str, data: Data | None, none: float) -> Array:
+        if data is None or (isinstance(data, float) and data == none):
+            return np.full(len(self.entries), none)
+        acts = self.model.controlled
+        return self.of(np.where(acts, self.model.space.sites.values(key, data, acts), 0))
+
+    def load(self, z: Array) -> Load:
+        local = self.model.space.local(self.whole(z))
+        return replace(self.model.load, control=local, adapted=False)
+
+    def change_of_load(self, direction: Array) -> Load:
+        zero = np.zeros(self.model.space.size)
+        return Load(zero, self.load(direction).control, zero, zero, form_share=0.0)
+
+    def integrand(self, parts: list[Observable], z: Array, study: Study) -> QuantityIntegrand:
+        with together(study.dealer.comm):
+            return QuantityIntegrand(self.model, parts, self.load(z))
+
+    def integrate(self, study: Study, parts: list[Observable], z: Array) -> tuple[Result, Level]:
+        result, level = study.run(self.integrand(parts, z, study))
+        self.solves += 2 * (result.solves - result.reused)
+        return result, level

@@ -1,0 +1,88 @@
+"""How far a shared control is uncertain, because it is optimal for a rule and not for all of y.
+
+Smaller rules have optimal controls of their own, the *rivals*. What a quantity gains under each of
+them, on that same small rule, tells what it would gain under the true optimum.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+from scipy import special
+
+from lognormal_ocp.control.newton import TOLERANCE, Newton
+from lognormal_ocp.control.objective import Objective
+from lognormal_ocp.integrand import Array, Integrand, Nodes
+from lognormal_ocp.parallel.dealer import Dealer
+from lognormal_ocp.quadrature.sampling import CONFIDENCE, SCRAMBLES
+
+REDUCTION, MOST_STEPS = 0.02, 10
+"""A rival need not be exact: Newton's method stops when the gradient has fallen by this."""
+
+
+@dataclass(frozen=True)
+class FixedRule:
+    nodes: Nodes
+    weights: Array
+
+    def moments(self, integrand: Integrand, dealer: Dealer) -> Array:
+        """Two rows: the mean and the standard deviation of each column of the summary."""
+        traits = integrand.traits
+        width = traits.layout.summary_width
+        values = dealer.deal(
+            self.nodes, traits.sizes, traits.block, lambda i: integrand(self.nodes[i])[:, :width]
+        )
+        shifted = values - values[0]
+        mean = self.weights @ shifted
+        return np.array([values[0] + mean, np.sqrt(np.abs(self.weights @ (shifted - mean) ** 2))])
+
+
+class SmallerRules(ABC):
+    def __init__(self, rules: Sequence[FixedRule]) -> None:
+        self.rules = rules
+
+    @abstractmethod
+    def error(self, gains: Array) -> Array:
+        """From a row for each of the `rules`: what the gain under the true optimum may be."""
+
+
+class Parts(SmallerRules):
+    """Of a sample. Their controls scatter independently, as the sample's own does."""
+
+    def __init__(self, sample: FixedRule, together: int) -> None:
+        """So many consecutive nodes stay `together`; they are dealt to the parts in turns."""
+        part = np.arange(len(sample.weights)) // together % SCRAMBLES
+        rows = [np.flatnonzero(part == number) for number in np.unique(part)]
+        super().__init__([FixedRule(sample.nodes[i], np.full(len(i), 1 / len(i))) for i in rows])
+
+    def error(self, gains: Array) -> Array:
+        count = len(gains)
+        scatter = special.stdtrit(count - 1, (1 + CONFIDENCE) / 2) * gains.std(axis=0, ddof=1)
+        # An optimum flatters its own sample, by an amount that falls as 1 / samples.
+        bias = np.abs(gains.mean(axis=0)) / (count - 1)
+        # Costs are skewed, and a few parts seldom show their tail: allow for one more outlier.
+        outlier = np.abs(gains - gains.mean(axis=0)).max(axis=0) / count
+        return np.asarray(scatter / count**0.5 + bias + outlier)
+
+
+class Coarser(SmallerRules):
+    """The same adapted rule at a half and at a quarter of its solves."""
+
+    SHARES = (2, 4)
+
+    def error(self, gains: Array) -> Array:
+        # Both are about the error if it falls as 1 / sqrt(solves), and more if it falls faster.
+        return np.asarray(np.maximum(2 * np.abs(gains[0]), np.abs(gains[1])))
+
+
+def rival(objective: Objective, rule: FixedRule, z: Array) -> Array:
+    """The least objective on another rule, followed by its control."""
+    origin = FixedRule(objective.model.origin, np.ones(1))
+    for each in (rule, origin):  # negative weights can leave a small rule without an optimum
+        newton = Newton(replace(objective, nodes=each.nodes, weights=each.weights))
+        *_, last = islice(newton.iterates(z, TOLERANCE, REDUCTION), MOST_STEPS)
+        if last.convex:
+            break
+    return np.append(last.point.value, last.point.z)
