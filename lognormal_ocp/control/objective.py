@@ -6,15 +6,13 @@ One solve per node gives the state and its adjoint v_i, and so Q_i and its gradi
 solve without data gives Q_i's Hessian times a direction.
 """
 
-import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from mpi4py import MPI
-
 import numpy as np
 
+from lognormal_ocp.control.adjoints import Adjoints, sum_over_groups
 from lognormal_ocp.control.controls import Controls
 from lognormal_ocp.control.risk import Risk
 from lognormal_ocp.integrand import Array, Integers, Nodes
@@ -100,7 +98,7 @@ class Objective:
             total[:] += factors[rows] @ adjoints
 
         misfits = self._sweep(load, add)
-        return misfits, _sum_over_groups(total, self.dealer)
+        return misfits, sum_over_groups(total, self.dealer)
 
     def _sweep(self, load: Load, take: Callable[[Integers, Array], None]) -> Array:
         block, count, done = self.model.solver(adapted=False).block, len(self.weights), 0
@@ -119,32 +117,3 @@ class Objective:
 
         self.controls.solves += 2 * count
         return self.dealer.deal(self.nodes, self.model.expansion.sizes, block, work)
-
-
-class Adjoints:
-    """A matrix with a row per node. Each row stays on the disk of the group that solved it."""
-
-    def __init__(self, count: int, size: int, dealer: Dealer) -> None:
-        self._dealer, self._count = dealer, count
-        with tempfile.TemporaryFile() as file:
-            self._rows = np.memmap(file, float, "w+", shape=(count, size))
-        self._nodes: list[int] = []
-
-    def keep(self, nodes: Integers, rows: Array) -> None:
-        if self._dealer.leads:
-            self._rows[len(self._nodes) :][: len(nodes)] = rows
-            self._nodes += nodes.tolist()
-
-    def sum(self, factors: Array) -> Array:
-        return _sum_over_groups(factors[self._nodes] @ self._rows[: len(self._nodes)], self._dealer)
-
-    def times(self, vector: Array) -> Array:
-        products = np.zeros(self._count)
-        products[self._nodes] = self._rows[: len(self._nodes)] @ vector
-        return _sum_over_groups(products, self._dealer)
-
-
-def _sum_over_groups(part: Array, dealer: Dealer) -> Array:
-    total = np.array(part * dealer.leads)
-    dealer.comm.Allreduce(MPI.IN_PLACE, total)
-    return total
