@@ -16,6 +16,7 @@ from lognormal_ocp.errors import AccuracyWarning, Interrupted
 from lognormal_ocp.parallel import signals
 from lognormal_ocp.parallel.world import check_launcher, launcher_rank, on_root, together
 from lognormal_ocp.report import files, terminal
+from lognormal_ocp.report.folder import table_csv
 from lognormal_ocp.store.shelves import Store, locked, write_atomically
 from lognormal_ocp.study.result import Result, fields_of
 
@@ -84,9 +85,9 @@ def _write(job: "Job", result: Result, facts: Mapping[str, object], folder: Path
         return
     from lognormal_ocp.report import plots  # slow to load
 
-    outputs = {"history.csv": files.table_csv(result.history)}
+    outputs = {"history.csv": table_csv(result.history)}
     if result.optimisation:
-        outputs["optimisation.csv"] = files.table_csv(result.optimisation.history)
+        outputs["optimisation.csv"] = table_csv(result.optimisation.history)
         outputs["optimisation.png"] = plots.png(plots.convergence(result, [], result.optimisation))
     if result.history:
         outputs["convergence.png"] = plots.png(plots.convergence(result, list(result), None))

@@ -1,11 +1,9 @@
-"""The text of result.json and of the history files. docs/case-file.md gives their format."""
+"""The text of result.json. docs/case-file.md gives its format."""
 
-import csv
-import io
 import json
 import platform
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -31,14 +29,6 @@ def result_json(result: Result, sobol: bool, facts: Mapping[str, object]) -> byt
     versions = {name: getattr(sys.modules.get(name), "__version__", None) for name in _PACKAGES}
     document |= {**facts, "versions": versions | {"python": platform.python_version()}}
     return (json.dumps(document, indent=1, allow_nan=False) + "\n").encode()
-
-
-def table_csv(rows: Sequence[Mapping[str, object]]) -> bytes:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]) if rows else ["solves"], lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    return text.getvalue().encode()
 
 
 def _entry(statistics: Statistics, sobol: bool) -> dict[str, object]:
