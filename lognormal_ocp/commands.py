@@ -33,8 +33,7 @@ def say(message: str) -> None:
 
 def check(path: Path, settings: Sequence[str]) -> None:
     with _warnings(), together(WORLD):
-        job = _job(path, settings)
-        job.check()
+        job = _checked_job(path, settings)
         facts = job.facts()
     if WORLD.rank == 0:
         terminal.description(f"{path} is valid", job.case.field.kind, facts)
@@ -43,9 +42,7 @@ def check(path: Path, settings: Sequence[str]) -> None:
 def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: bool) -> None:
     began = time.perf_counter()
     with _warnings() as doubts, together(WORLD):
-        job = _job(path, settings)
-        with together(WORLD):
-            job.check()
+        job = _checked_job(path, settings)
         with locked(folder / "store", WORLD):
             with together(WORLD):
                 store = Store(folder / "store", WORLD, job.origin(), fresh)
@@ -65,14 +62,19 @@ def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: b
         raise Interrupted
 
 
-def _job(path: Path, settings: Sequence[str]) -> "Job":
+def _checked_job(path: Path, settings: Sequence[str]) -> "Job":
     check_launcher()
     # One rank reads, as the file may be a pipe, or be edited while the others start.
     case = parse_case(on_root(WORLD, lambda: read_text(path)), settings)
     from lognormal_ocp.case.building import Job  # loads DOLFINx, for which a typo need not wait
+    from lognormal_ocp.solvers.allowance import allowance
 
     signals.listen(patient=False)  # again, as PETSc has put in handlers of its own
-    return Job(case, path.parent)
+    with together(WORLD):
+        job = Job(case, path.parent)
+        job.check()
+    job.problem.model.replan(allowance(WORLD))  # as the study will, so that the facts are its own
+    return job
 
 
 def _write(job: "Job", result: Result, facts: Mapping[str, object], folder: Path) -> None:

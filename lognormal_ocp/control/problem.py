@@ -23,6 +23,7 @@ from lognormal_ocp.pde.fieldfiles import WholeMesh
 from lognormal_ocp.pde.model import Model
 from lognormal_ocp.pde.quantities import FIELDS, Solution
 from lognormal_ocp.pde.space import Function
+from lognormal_ocp.solvers.allowance import allowance
 from lognormal_ocp.study.result import Result, fields_of
 
 if TYPE_CHECKING:
@@ -248,7 +249,10 @@ class Problem(Description):
 
 
 def group_of(problem: Problem, comm: MPI.Intracomm) -> MPI.Intracomm:
-    """The ranks that share each solve of a problem, which all of `comm` have to hold alike."""
+    """The ranks that share each solve of a problem, which all of `comm` have to hold alike.
+
+    They also agree on one plan here. Until now each may have been alone with its problem.
+    """
     if not isinstance(problem, Problem):
         raise InputError(f"problem: needs to be a Problem, not {problem!r}")
     model = problem.model
@@ -257,4 +261,5 @@ def group_of(problem: Problem, comm: MPI.Intracomm) -> MPI.Intracomm:
             size = np.abs(model.forms.k_sites.values("modes[0]", model.expansion.mode(0))).sum()
         if not np.allclose(sizes := comm.allgather(size), sizes[0], rtol=1e-6, atol=0):
             raise InputError("field: the ranks have different modes; seed what is random in them")
+    model.replan(allowance(comm))
     return model.space.comm

@@ -1,7 +1,7 @@
 """A problem discretised on one mesh: from a batch of nodes to states, adjoints and controls."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +16,7 @@ from lognormal_ocp.pde.forms import Forms, Load, diffusion
 from lognormal_ocp.pde.optimality import Matrices, OptimalitySystem
 from lognormal_ocp.pde.space import Space
 from lognormal_ocp.pde.textbook import Textbook
+from lognormal_ocp.solvers.allowance import Allowance, allowance
 from lognormal_ocp.solvers.choice import plan
 from lognormal_ocp.solvers.system import Solver, Unsolved
 
@@ -42,7 +43,9 @@ class Model:
         self.solver_name, self._solvers = problem.solver, dict[bool, Solver[Load]]()
         self.origin: Nodes = sparse.csr_array((1, self.dim))
         cell_entries = problem.domain.cells * space.cell_dofs.shape[1] ** 2
-        self.plan = plan(space, cell_entries, problem.solver)
+        self._plan_for = partial(plan, space, cell_entries, problem.solver)
+        self.plan = self._plan_for(allowance(space.comm))
+        self._target_is_solved = problem.target_from_control is not None
         held, boundary = held_values(space, problem.dirichlet)
         self._state_forms(problem, held)
         self._kappa = FieldValues(expansion, self.forms.k_sites)
@@ -57,6 +60,15 @@ class Model:
             target = values("target", problem.given_target)
             self.load = replace(self._data, target=target, adapted=True)
         self._last_given: Load | None = None
+
+    def replan(self, memory: Allowance) -> None:
+        """What another plan has solved goes too, as the ranks of a study must round alike."""
+        before, self.plan = self.plan, self._plan_for(memory)
+        if self.plan != before:
+            self._solvers.clear()
+            self._last_given = None
+            if self._target_is_solved:
+                vars(self).pop("load", None)
 
     @cached_property
     def load(self) -> Load:

@@ -1,7 +1,6 @@
 """Which solver suits a mesh, and how much memory it will need."""
 
 import math
-import os
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
@@ -9,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from lognormal_ocp.integrand import Array
+from lognormal_ocp.solvers.allowance import Allowance
 from lognormal_ocp.solvers.lanefactor import LaneFactor
 from lognormal_ocp.solvers.preconditioners import Factor, Multigrid
 from lognormal_ocp.solvers.refactoring import Refactoring
@@ -31,9 +31,11 @@ class Plan:
     block: int
     bytes: float
     """A rough estimate for each rank."""
+    may_factor: bool = True
+    """Whether there is room for a factor, at a node where all else fails."""
 
 
-def plan(space: Partition, cell_entries: int, solver: SolverName) -> Plan:
+def plan(space: Partition, cell_entries: int, solver: SolverName, memory: Allowance) -> Plan:
     """`cell_entries` counts the entries of all cells' own matrices."""
     dim, ranks = space.dimension, space.comm.size
     base = 2e8 + 70 * cell_entries / ranks  # the libraries, the mesh and the assembly
@@ -45,11 +47,9 @@ def plan(space: Partition, cell_entries: int, solver: SolverName) -> Plan:
         return Plan("refactoring", 1, base + factor)
     in_lanes = ranks == 1 and factor < LANE_FACTOR_BYTES
     needs = base + 2 * factor + LANES * per_lane
-    # Every core may come to hold a rank.
-    share = max(_memory(space) / max(space.comm.allgather(os.cpu_count() or 1)), 1e9)
-    if solver == "auto" and factor < FACTOR_BYTES and needs < share:
+    if solver == "auto" and factor < FACTOR_BYTES and needs < memory.usual:
         return Plan("reused factor" if in_lanes else "reused MUMPS factor", LANES, needs)
-    return Plan("multigrid", 1, base + 4 * per_lane)
+    return Plan("multigrid", 1, base + 4 * per_lane, may_factor=factor < memory.peak)
 
 
 def factor_bytes(space: Partition) -> float:
@@ -62,15 +62,9 @@ def factor_bytes(space: Partition) -> float:
 def make_solver(system: System, chosen: Plan, k_mean: Array) -> Solver[RightSide]:
     if chosen.name == "refactoring":
         return Refactoring(system, lambda: Reusing(system, k_mean, [Factor], [Factor], block=1))
-    fits = chosen.name != "multigrid" or factor_bytes(system.space) < _memory(system.space) / 3
-    factor: Recipes = [Factor] if fits else []
+    factor: Recipes = [Factor] if chosen.may_factor else []
     robust: Recipes = [Multigrid, *factor] if chosen.name == "multigrid" else factor
     precisions = (np.float32, np.float64) if chosen.name == "reused factor" else ()
     quick = [partial(LaneFactor, dtype=dtype) for dtype in precisions]
     with np.errstate(all="ignore"):
         return Reusing(system, k_mean, [*quick, robust[0]], robust, chosen.block)
-
-
-def _memory(space: Partition) -> float:
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return float(min(space.comm.allgather(memory)))
