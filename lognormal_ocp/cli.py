@@ -9,6 +9,7 @@ from pathlib import Path
 
 from lognormal_ocp import __version__
 from lognormal_ocp.errors import InputError, Interrupted, NumericalError, exit_status
+from lognormal_ocp.toolchain import ensure_home
 
 
 def parser() -> argparse.ArgumentParser:
@@ -56,6 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     from lognormal_ocp import commands
 
     try:
+        ensure_home()
         if arguments.command == "check":
             commands.check(arguments.case, arguments.set)
         else:

@@ -1,5 +1,6 @@
 """What `run` and `check` do: a case passes through the rooms once, from file to report."""
 
+import logging
 import re
 import sys
 import time
@@ -85,6 +86,8 @@ def _write(job: "Job", result: Result, facts: Mapping[str, object], folder: Path
     mesh = WholeMesh(job.problem.model.space) if fields else None
     if WORLD.rank > 0:
         return
+    # Matplotlib would tell of its font cache, and of doing without a home that it can write to.
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
     from lognormal_ocp.report import plots  # slow to load
 
     outputs = {"history.csv": table_csv(result.history)}

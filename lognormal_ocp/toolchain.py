@@ -1,7 +1,9 @@
 """What the machine gives a run: a C compiler, a folder for what it makes, memory and cores."""
 
+import atexit
 import math
 import os
+import re
 import shlex
 import shutil
 import sysconfig
@@ -16,6 +18,15 @@ from lognormal_ocp.errors import InputError
 OWN_PROCESS = Path("/proc/self")
 
 
+def ensure_home() -> None:
+    """DOLFINx cannot be loaded without a home folder to look into, which a container may lack."""
+    try:
+        with suppress(FileNotFoundError):
+            (Path.home() / ".config").stat()
+    except (RuntimeError, OSError):
+        os.environ["HOME"] = str(_scratch_folder())
+
+
 @cache
 def cache_folder(parent: Path | None = None) -> Path:
     """A folder of our own, so that we may delete what is stale in it."""
@@ -23,9 +34,16 @@ def cache_folder(parent: Path | None = None) -> Path:
     folder = parent / "lognormal_ocp"
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
-    if not os.access(folder, os.W_OK):  # a read-only home, as in many containers
-        folder = Path(tempfile.mkdtemp(prefix="lognormal_ocp-forms-"))
-    return folder
+    # Many containers have a read-only home.
+    return folder if os.access(folder, os.W_OK) else _scratch_folder()
+
+
+@cache
+def _scratch_folder() -> Path:
+    """One that lasts as long as this process."""
+    folder = tempfile.mkdtemp(prefix="lognormal_ocp-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
 
 
 def compiler() -> list[str]:
@@ -33,6 +51,31 @@ def compiler() -> list[str]:
     if not shutil.which(command[0]):
         raise InputError(f"forms need the C compiler {command[0]}; install it, or set CC")
     return command
+
+
+def compile_failure(folder: Path, said: str) -> InputError:
+    """The likeliest cause and its remedy, from what the compiler has said."""
+    name = compiler()[0]
+    if re.search(r"\b(Python|pyconfig)\.h\W+[A-Za-z]", said):
+        return InputError(
+            f"forms need Python's headers, and {name} finds no Python.h in "
+            f"{sysconfig.get_path('include')}; install them, as by apt install python3-dev"
+        )
+    if full := re.search("No space left on device|Disk quota exceeded|File too large", said):
+        return InputError(
+            f"cannot compile: {full[0]}; make room in {folder} and under TMPDIR, or point "
+            "XDG_CACHE_HOME and TMPDIR elsewhere"
+        )
+    words = " ".join(said.split())[-300:]
+    return InputError(f"{name} cannot compile in {folder}; check it, or set CC. It said: {words}")
+
+
+def check_scalars(kind: type) -> None:
+    if kind.__name__ != "float64":
+        raise InputError(
+            f"this PETSc and DOLFINx are built for {kind.__name__}, and real double precision is "
+            "needed; install dolfinx-solver-real alone, or a real build from conda or Spack"
+        )
 
 
 def memory_limit() -> float:

@@ -1,6 +1,11 @@
-"""Compiles forms safely when many ranks share a cache, or a killed run has left it half written."""
+"""Compiles forms safely when many ranks share a cache, or a killed run has left it half written.
 
-import fcntl
+It takes no locks: a cluster's file system may have none, or ones that bind only one machine.
+"""
+
+import os
+import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -8,28 +13,40 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem, jit
 
-from lognormal_ocp.toolchain import cache_folder, compiler
+from lognormal_ocp.toolchain import cache_folder, check_scalars, compile_failure
+
+PATIENCE = 3
+"""Seconds to wait for a module that another process has begun."""
+ABANDONED = 60
+"""Seconds after which an unfinished module is taken for that of a killed run."""
 
 
 def compiled[T](comm: MPI.Intracomm, build: Callable[..., T]) -> T:
     """Calls `build(jit_options=...)` on all ranks of a mesh's communicator.
 
-    Whoever finds a module unfinished waits for the exclusive lock. It is granted once nobody is
-    compiling, so what is unfinished then is stale.
+    Of all who need a module, the first compiles it. Whoever tires of waiting makes a private copy.
     """
-    folder = cache_folder(Path(jit.get_options()["cache_dir"]))
-    options = {"cache_dir": folder, "timeout": 1}
-    with _lock(folder, comm, fcntl.LOCK_SH), suppress(Exception):
-        return build(jit_options=options)
-    with _lock(folder, comm, fcntl.LOCK_EX):
-        compiler()  # its absence is the likeliest cause that lasts
-        if comm.rank == 0:
-            _remove_unfinished(folder)
-        return build(jit_options=options)
+    check_scalars(dolfinx.default_scalar_type)
+    cache = cache_folder(Path(jit.get_options()["cache_dir"]))
+    with suppress(Exception), _stderr_held_back([]):
+        return build(jit_options={"cache_dir": cache, "timeout": PATIENCE})
+    said: list[str] = []
+    try:
+        with _private_folder(cache) as private, _stderr_held_back(said):
+            if comm.rank == 0:
+                # The files' times are the file server's, whose clock may not be ours.
+                _remove_unfinished(cache, before=private.stat().st_mtime - ABANDONED)
+            return build(jit_options={"cache_dir": private})
+    except Exception as error:
+        # DOLFINx passes on only the text of a rank's error, so its type tells nothing.
+        if any(sign in str(error) for sign in ("CompileError", "LinkError", "[Errno")):
+            raise compile_failure(cache, "".join(said) or str(error)) from None
+        raise
 
 
 def compile_form(form: ufl.Form) -> fem.Form[np.float64]:
@@ -38,17 +55,40 @@ def compile_form(form: ufl.Form) -> fem.Form[np.float64]:
 
 
 @contextmanager
-def _lock(folder: Path, comm: MPI.Intracomm, kind: int) -> Iterator[None]:
-    with (folder / "lock").open("a+") as file:
-        if comm.rank == 0:
-            with suppress(OSError):  # some file systems have no locks
-                fcntl.flock(file, kind)
+def _private_folder(cache: Path) -> Iterator[Path]:
+    """Not under TMPDIR, from which many clusters load no code."""
+    with tempfile.TemporaryDirectory(dir=cache, ignore_cleanup_errors=True) as folder:
+        yield Path(folder)
+
+
+def _remove_unfinished(cache: Path, before: float) -> None:
+    for source in cache.glob("*.c"):
+        with suppress(OSError):  # another process may be clearing it too
+            finished = source.with_suffix(".c.cached").exists()
+            if finished and any(cache.glob(f"{source.stem}*.so")):
+                continue
+            if source.stat().st_mtime < before:
+                # The source goes last: while it is there, nobody begins the module again.
+                for part in [*set(cache.glob(f"{source.stem}.*")) - {source}, source]:
+                    part.unlink()
+
+
+@contextmanager
+def _stderr_held_back(said: list[str]) -> Iterator[None]:
+    """Adds to `said` what the C compiler prints. Only a block that succeeds passes that on."""
+    if sys.__stderr__ is None:  # it is closed, and its number may be another file's
         yield
-
-
-def _remove_unfinished(folder: Path) -> None:
-    for source in folder.glob("*.c"):
-        built = any(folder.glob(f"{source.stem}*.so"))
-        if not (built and source.with_suffix(".c.cached").exists()):
-            for part in folder.glob(f"{source.stem}.*"):
-                part.unlink(missing_ok=True)
+        return
+    stderr, (reader, writer) = os.dup(2), os.pipe()  # a file would need room on a disk
+    for end in reader, writer:
+        os.set_blocking(end, False)
+    os.dup2(writer, 2)
+    try:
+        yield
+    finally:
+        os.dup2(stderr, 2)
+        with os.fdopen(reader, "rb") as pipe:
+            said.append((pipe.read() or b"").decode(errors="replace"))
+        os.close(stderr)
+        os.close(writer)
+    sys.stderr.write(said[-1])

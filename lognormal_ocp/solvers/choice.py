@@ -6,6 +6,7 @@ from functools import partial
 from typing import Literal
 
 import numpy as np
+from petsc4py import PETSc
 
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.solvers.allowance import Allowance
@@ -14,6 +15,7 @@ from lognormal_ocp.solvers.preconditioners import Factor, Multigrid
 from lognormal_ocp.solvers.refactoring import Refactoring
 from lognormal_ocp.solvers.reusing import Recipes, Reusing
 from lognormal_ocp.solvers.system import Partition, RightSide, Solver, System
+from lognormal_ocp.toolchain import check_scalars
 
 SolverName = Literal["auto", "direct", "iterative"]
 SMALL = 150
@@ -37,6 +39,7 @@ class Plan:
 
 def plan(space: Partition, cell_entries: int, solver: SolverName, memory: Allowance) -> Plan:
     """`cell_entries` counts the entries of all cells' own matrices."""
+    check_scalars(PETSc.ScalarType)
     dim, ranks = space.dimension, space.comm.size
     base = 2e8 + 70 * cell_entries / ranks  # the libraries, the mesh and the assembly
     per_lane = 400 * space.total / ranks  # a matrix and a Krylov basis

@@ -19,7 +19,7 @@ from scipy import sparse
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.toolchain import cache_folder, compiler
+from lognormal_ocp.toolchain import cache_folder, compile_failure, compiler
 
 type Vectors = NDArray[np.floating]
 type Precision = type[np.floating]
@@ -90,9 +90,9 @@ def _build(real: str, count: int) -> ctypes.CDLL:
             if done.returncode == 0:
                 break
         else:
+            failure = compile_failure(library.parent, done.stderr.decode(errors="replace"))
             raise InputError(
-                f'{command[0]} cannot compile the fast solver; set CC, or use solver = "direct". '
-                f"It said: {done.stderr.decode(errors='replace')[-300:]}"
+                f'{failure} (this was for the fast solver; solver = "direct" does without)'
             )
         draft.replace(library)
     return ctypes.CDLL(str(library))

@@ -1,0 +1,87 @@
+"""Compiling forms on machines that lack something."""
+
+import fcntl
+import os
+import pwd
+import subprocess
+import time
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import pytest
+from petsc4py import PETSc
+
+import lognormal_ocp as lo
+from lognormal_ocp import toolchain
+from lognormal_ocp.mesh import jit
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(jit, "cache_folder", lambda _: tmp_path)
+    monkeypatch.delattr(fcntl, "flock")
+    return tmp_path
+
+
+def test_an_unfinished_module_is_left_to_its_maker_until_it_is_abandoned(cache):
+    for name in "busy.c", "busy.o", "killed.c", "killed.o", "done.c", "done.c.cached", "done.x.so":
+        (cache / name).touch()
+        os.utime(cache / name, (0, time.time() - (5 if "busy" in name else 500)))
+
+    def build(jit_options):
+        if jit_options["cache_dir"] == cache:
+            raise TimeoutError
+        return jit_options["cache_dir"]
+
+    assert jit.compiled(MPI.COMM_SELF, build).parent == cache
+    left = {"busy.c", "busy.o", "done.c", "done.c.cached", "done.x.so"}
+    assert {path.name for path in cache.iterdir()} == left
+
+
+@pytest.mark.parametrize(
+    ("said", "advice"),
+    [
+        ("a.c:57:14: fatal error: pyconfig.h: No such file or directory", "Python's headers"),
+        ("fatal error: error writing to /tmp/cc.s: No space left on device", "under TMPDIR"),
+        ("cannot execute cc1", "set CC. It said: cannot execute cc1$"),
+    ],
+)
+def test_a_compiler_that_fails_gives_one_message(cache, monkeypatch, capfd, said, advice):
+    script = cache / "cc"
+    script.write_text(f"#!/bin/sh\necho '{said}' >&2\nexit 1\n")
+    script.chmod(0o755)
+    monkeypatch.setenv("CC", str(script))
+    with pytest.raises(lo.InputError, match=advice):
+        _ = lo.Domain.unit("interval", 2).measure
+    assert capfd.readouterr().err == ""
+
+
+def test_what_a_successful_build_says_is_passed_on(cache, capfd):
+    jit.compiled(MPI.COMM_SELF, lambda **_: subprocess.run(["sh", "-c", "echo note >&2"]))
+    assert capfd.readouterr().err == "note\n"
+
+
+@pytest.mark.parametrize(
+    ("owner", "name"), [(PETSc, "ScalarType"), (dolfinx, "default_scalar_type")]
+)
+@pytest.mark.parametrize("kind", [np.complex128, np.float32])
+def test_other_scalars_are_refused(monkeypatch, owner, name, kind):
+    monkeypatch.setattr(owner, name, kind)
+    with pytest.raises(lo.InputError, match=f"built for {kind.__name__}"):
+        lo.Problem(lo.Domain.unit("interval", 2), lo.ModeField([1]), beta=1, target=1).solve([0])
+
+
+def test_a_home_is_made_only_where_there_is_none(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    toolchain.ensure_home()
+    assert Path.home() == tmp_path
+    monkeypatch.setenv("HOME", os.devnull)
+    toolchain.ensure_home()
+    assert Path.home().is_dir()
+    monkeypatch.delenv("HOME")
+    monkeypatch.setattr(pwd, "getpwuid", {}.__getitem__)
+    toolchain.ensure_home()
+    assert Path.home().is_dir()
