@@ -12,12 +12,14 @@ from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.jit import compiled
 from lognormal_ocp.pde.forms import Forms, Load
 from lognormal_ocp.pde.space import Function
+from lognormal_ocp.solvers.failures import advice_on_memory, check_memory
 from lognormal_ocp.solvers.system import Unsolved
 
 
 class Textbook:
     block = 1
 
+    @advice_on_memory()
     def __init__(self, forms: Forms, adapted: bool, k_mean: Array) -> None:
         self._forms, space = forms, forms.space
         # Plain LU loses digits with the condition number, mostly in 1D.
@@ -47,6 +49,7 @@ class Textbook:
         problem = partial(LinearProblem, left, right, bcs=[held], petsc_options=options)
         self._lu = compiled(space.comm, partial(problem, petsc_options_prefix="lognormal_ocp_"))
 
+    @advice_on_memory()
     def solve(self, k: Array, load: Load) -> Array:
         f, z, u_d = self._data
         f.x.array[:], z.x.array[:], u_d.x.array[:] = load.source, load.control, load.target
@@ -57,5 +60,6 @@ class Textbook:
             self._forms.set_k(values)
             solutions[row] = cast(Function, self._lu.solve()).x.array[self._places]
             if self._lu.solver.getConvergedReason() < 0:
+                check_memory(self._lu.solver.getPC())
                 raise Unsolved(row, "the LU factorisation failed")
         return solutions

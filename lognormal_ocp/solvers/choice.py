@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.solvers.allowance import Allowance
+from lognormal_ocp.solvers.failures import advice_on_memory
 from lognormal_ocp.solvers.lanefactor import LaneFactor
 from lognormal_ocp.solvers.preconditioners import Factor, Multigrid
 from lognormal_ocp.solvers.refactoring import Refactoring
@@ -62,6 +63,7 @@ def factor_bytes(space: Partition) -> float:
     return float(10 * entries / space.comm.size)
 
 
+@advice_on_memory()
 def make_solver(system: System, chosen: Plan, k_mean: Array) -> Solver[RightSide]:
     if chosen.name == "refactoring":
         return Refactoring(system, lambda: Reusing(system, k_mean, [Factor], [Factor], block=1))

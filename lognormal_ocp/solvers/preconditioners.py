@@ -7,6 +7,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from lognormal_ocp.integrand import Array
+from lognormal_ocp.solvers.failures import check_factor
 from lognormal_ocp.solvers.handles import Handles
 from lognormal_ocp.solvers.lanes import Lanes, Precision, Vectors
 from lognormal_ocp.solvers.system import Partition, System
@@ -42,6 +43,7 @@ class Factor:
         self._pc.setFactorSetUpSolverType()
         self._pc.getFactorMatrix().setMumpsIcntl(14, 100)  # room for delayed pivots
         self._pc.setUp()
+        check_factor(self._pc)
         self._dense: dict[int, tuple[Array, list[PETSc.Mat]]] = {}
 
     def apply(self, lanes: Lanes, scales: Vectors, w: Vectors) -> None:

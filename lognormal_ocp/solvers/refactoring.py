@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from lognormal_ocp.integrand import Array, Flags
+from lognormal_ocp.solvers.failures import advice_on_memory
 from lognormal_ocp.solvers.handles import Handles
 from lognormal_ocp.solvers.system import RightSide, Solver, System, Unsolved
 
@@ -31,6 +32,7 @@ class Refactoring:
         self._factors = StackedFactors(system, self._height)
         self._product = FluxProduct(system, self._height)
 
+    @advice_on_memory()
     def solve(self, k: Array, right: RightSide, /) -> Array:
         solutions = np.empty((len(k), *right.parts.shape))
         unsolved: set[int] = set()

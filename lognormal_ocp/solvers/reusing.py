@@ -10,7 +10,9 @@ from contextlib import closing, suppress
 import numpy as np
 from scipy import sparse
 
+from lognormal_ocp.errors import NumericalError
 from lognormal_ocp.integrand import Array
+from lognormal_ocp.solvers.failures import advice_on_memory
 from lognormal_ocp.solvers.gmres import TOLERANCE, Gmres
 from lognormal_ocp.solvers.preconditioners import Preconditioner
 from lognormal_ocp.solvers.system import RightSide, System, Unsolved
@@ -41,6 +43,7 @@ class Reusing:
         self.steps = self.refreshes = 0
         """How often the shared preconditioner was needed, and how often a fresh one was made."""
 
+    @advice_on_memory()
     def solve(self, k: Array, data: RightSide, /) -> Array:
         if self._start is None or self._start[0] is not data:
             right = self._system.constrained(data.parts.T)
@@ -70,11 +73,11 @@ class Reusing:
         K = self._system.stiffness.matrix(values[:, 0])
         for recipe in self._fresh:
             self.refreshes += 1
-            with closing(recipe(self._system, K)) as fresh:
+            with suppress(NumericalError), closing(recipe(self._system, K)) as fresh:
                 gmres = Gmres(self._system, fresh, 1)
                 w, converged = gmres.solve(values, np.ones((len(right), 1)), right, guess)
-            if converged[0]:
-                return w[..., 0].T
+                if converged[0]:
+                    return w[..., 0].T
         raise Unsolved(row, "GMRES did not converge, even with a fresh preconditioner")
 
     def _first_that_works(self, recipes: Recipes) -> Gmres:

@@ -1,0 +1,52 @@
+"""One message for each of the ways in which PETSc, MUMPS and SuperLU run out of memory."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+from lognormal_ocp.errors import NumericalError
+
+PETSC_NO_MEMORY = 55
+MUMPS_NO_MEMORY = {-5, -7, -8, -9, -11, -13, -14, -15, -17, -19, -20}
+"""Values of INFOG(1): an allocation failed, or a work space was too small."""
+
+
+@contextmanager
+def advice_on_memory() -> Iterator[None]:
+    """Turns any lack of memory in the block into a MemoryError that names the remedies."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if not _is_lack_of_memory(error):
+            raise
+        raise MemoryError(
+            'the solver ran out of memory; solver = "iterative" needs the least. Else start '
+            "fewer ranks on each machine, or raise ranks_per_solve"
+        ) from error
+
+
+def check_memory(lu: PETSc.PC) -> None:
+    """PETSc only notes that a factorisation has failed, and goes on."""
+    if (status := _mumps_status(lu)) in MUMPS_NO_MEMORY:
+        raise MemoryError(f"MUMPS gives INFOG(1)={status}")
+
+
+def check_factor(lu: PETSc.PC) -> None:
+    check_memory(lu)
+    if (status := _mumps_status(lu)) < 0:
+        raise NumericalError(f"the LU factorisation failed: MUMPS gives INFOG(1)={status}")
+
+
+def _mumps_status(lu: PETSc.PC) -> int:
+    """The same on all ranks."""
+    return int(lu.getFactorMatrix().getMumpsInfog(1)) if lu.getFactorSolverType() == "mumps" else 0
+
+
+def _is_lack_of_memory(error: Exception) -> bool:
+    if isinstance(error, MemoryError) or getattr(error, "ierr", None) == PETSC_NO_MEMORY:
+        return True
+    if status := re.search(r"INFOG\(1\)=(-\d+)", str(error)):
+        return int(status[1]) in MUMPS_NO_MEMORY
+    return "malloc fails" in str(error).lower()  # as SuperLU words it
