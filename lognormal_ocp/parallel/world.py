@@ -22,15 +22,23 @@ _THREADS = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"]
 
 def check_launcher() -> None:
     """Another MPI's launcher starts lone copies, each of which believes that it is rank 0."""
-    for name in _LAUNCHED:
-        count = os.environ.get(name, "1")
-        if MPI.COMM_WORLD.size == 1 and count.isdigit() and int(count) > 1:
-            library = " ".join(MPI.Get_library_version().splitlines()[0].split())
-            raise InputError(
-                f"the launcher started {count} copies ({name}), but MPI sees one rank: it belongs "
-                f"to another MPI than this one ({library}). Use the mpirun beside "
-                f"{sys.executable}, or srun --mpi=pmi2"
-            )
+    # The first counts: an mpirun within a Slurm step starts as many copies as it likes.
+    name = next((name for name in _LAUNCHED if os.environ.get(name, "").isdigit()), None)
+    if name is None or MPI.COMM_WORLD.size > 1 or _is_interactive_step(name):
+        return
+    if (count := int(os.environ[name])) > 1:
+        library = " ".join(MPI.Get_library_version().splitlines()[0].split())
+        raise InputError(
+            f"the launcher started {count} copies ({name}), but MPI sees one rank: it belongs "
+            f"to another MPI than this one ({library}). Use the mpirun beside "
+            f"{sys.executable}, or srun --mpi=pmi2"
+        )
+
+
+def _is_interactive_step(counted_by: str) -> bool:
+    """Of the tasks of `srun --pty bash`, only the first has a terminal and runs what is typed."""
+    in_pty = "SLURM_PTY_PORT" in os.environ
+    return counted_by == "SLURM_STEP_NUM_TASKS" and in_pty and launcher_rank() == 0
 
 
 def launcher_rank() -> int:
