@@ -1,11 +1,14 @@
 """The `lognormal-ocp` command: arguments and exit codes."""
 
 import argparse
+import errno
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
+from typing import TextIO
 
 from lognormal_ocp import __version__
 from lognormal_ocp.errors import InputError, Interrupted, NumericalError, exit_status
@@ -37,7 +40,11 @@ def parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = parser().parse_args(argv)
+    with _outliving_readers():
+        return _execute(parser().parse_args(argv))
+
+
+def _execute(arguments: argparse.Namespace) -> int:
     if arguments.command == "example":
         from lognormal_ocp.case.reading import example
 
@@ -71,3 +78,45 @@ def main(argv: Sequence[str] | None = None) -> int:
         commands.say(f"error: {place}{str(error) or 'out of memory'}")
         return exit_status(error)
     return 0
+
+
+@contextmanager
+def _outliving_readers() -> Iterator[None]:
+    """A command's work matters more than its words: `run ... | head -1` must not lose a result."""
+    out, err = (stream and _Outlet(stream) for stream in (sys.stdout, sys.stderr))
+    with redirect_stdout(out), redirect_stderr(err):
+        try:
+            yield
+        finally:
+            if out:
+                out.flush()  # at exit, Python would complain of what is left
+
+
+class _Outlet:
+    """A stream that discards its text once the reader has gone."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        with self._unless_unread():
+            self._stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with self._unless_unread():
+            self._stream.flush()
+
+    @contextmanager
+    def _unless_unread(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            # A terminal that has hung up gives EIO.
+            if not isinstance(error, ConnectionError) and error.errno != errno.EIO:
+                raise
+            with Path(os.devnull).open("w") as nowhere:
+                os.dup2(nowhere.fileno(), self._stream.fileno())
