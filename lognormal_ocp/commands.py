@@ -1,7 +1,6 @@
 """What `run` and `check` do: a case passes through the rooms once, from file to report."""
 
 import logging
-import re
 import sys
 import time
 import warnings
@@ -13,18 +12,20 @@ from typing import TYPE_CHECKING
 from mpi4py import MPI
 
 from lognormal_ocp.case.reading import parse_case, read_text
+from lognormal_ocp.case.schema import Case
 from lognormal_ocp.errors import AccuracyWarning, Interrupted
 from lognormal_ocp.parallel import signals
 from lognormal_ocp.parallel.world import check_launcher, launcher_rank, on_root, together
-from lognormal_ocp.report import files, terminal
-from lognormal_ocp.report.folder import table_csv
+from lognormal_ocp.report import files, folder as output, terminal
 from lognormal_ocp.store.shelves import Store, locked, write_atomically
 from lognormal_ocp.study.result import Result, fields_of
 
 if TYPE_CHECKING:
     from lognormal_ocp.case.building import Job
+    from lognormal_ocp.pde.fieldfiles import WholeMesh
 
 WORLD = MPI.COMM_WORLD
+STORE = "store"
 
 
 def say(message: str) -> None:
@@ -44,10 +45,12 @@ def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: b
     began = time.perf_counter()
     with _warnings() as doubts, together(WORLD):
         job = _checked_job(path, settings)
-        with locked(folder / "store", WORLD):
+        with locked(folder / STORE, WORLD):
             with together(WORLD):
-                store = Store(folder / "store", WORLD, job.origin(), fresh)
+                store = Store(folder / STORE, WORLD, job.origin(), fresh)
                 facts = job.facts()
+            # Not sooner: a case that is refused, or a folder that is in use, loses nothing.
+            on_root(WORLD, lambda: output.clear(folder))
             ready = time.perf_counter()
             signals.listen(patient=True)
             result = job.run(store, progress=not quiet)
@@ -67,6 +70,7 @@ def _checked_job(path: Path, settings: Sequence[str]) -> "Job":
     check_launcher()
     # One rank reads, as the file may be a pipe, or be edited while the others start.
     case = parse_case(on_root(WORLD, lambda: read_text(path)), settings)
+    output.check_field_names(_field_names(case))
     from lognormal_ocp.case.building import Job  # loads DOLFINx, for which a typo need not wait
     from lognormal_ocp.solvers.allowance import allowance
 
@@ -78,6 +82,14 @@ def _checked_job(path: Path, settings: Sequence[str]) -> "Job":
     return job
 
 
+def _field_names(case: Case) -> list[str]:
+    return [
+        name
+        for name, each in case.quantities.items()
+        if each.of != "cost" and each.at is None and not each.integral
+    ]
+
+
 def _write(job: "Job", result: Result, facts: Mapping[str, object], folder: Path) -> None:
     """result.json comes last: whoever waits for it finds the rest complete."""
     from lognormal_ocp.pde.fieldfiles import WholeMesh
@@ -86,24 +98,43 @@ def _write(job: "Job", result: Result, facts: Mapping[str, object], folder: Path
     mesh = WholeMesh(job.problem.model.space) if fields else None
     if WORLD.rank > 0:
         return
+    pictures = output.picture_files(_field_names(job.case), output.tells_case_apart(folder / STORE))
+    contents = _tables(result) | _pictures(result, mesh, pictures)
+    names = [*contents, *(["fields.vtu"] if mesh else [])]
+    sobol = job.case.method.goal == "surrogate"
+    contents[output.RESULT] = files.result_json(result, sobol, {**facts, "files": names})
+    with output.announced(folder, names, write_atomically):
+        if mesh:
+            arrays = {shown: fields[name] for name, shown in output.array_names(fields).items()}
+            mesh.write(folder / "fields.vtu", arrays)
+        for name, content in contents.items():
+            write_atomically(folder / name, content)
+
+
+def _tables(result: Result) -> dict[str, bytes]:
+    tables = {"history.csv": output.table_csv(result.history)}
+    if result.optimisation:
+        tables["optimisation.csv"] = output.table_csv(result.optimisation.history)
+    return tables
+
+
+def _pictures(
+    result: Result, mesh: "WholeMesh | None", field_files: Mapping[str, str]
+) -> dict[str, bytes]:
     # Matplotlib would tell of its font cache, and of doing without a home that it can write to.
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
     from lognormal_ocp.report import plots  # slow to load
 
-    outputs = {"history.csv": table_csv(result.history)}
+    pictures = {}
     if result.optimisation:
-        outputs["optimisation.csv"] = table_csv(result.optimisation.history)
-        outputs["optimisation.png"] = plots.png(plots.convergence(result, [], result.optimisation))
+        pictures["optimisation.png"] = plots.png(plots.convergence(result, [], result.optimisation))
     if result.history:
-        outputs["convergence.png"] = plots.png(plots.convergence(result, list(result), None))
+        pictures["convergence.png"] = plots.png(plots.convergence(result, list(result), None))
     if mesh:
-        mesh.write(folder / "fields.vtu", fields)
-        for title, panels in plots.field_pictures(result).items():
-            name = re.sub(r"[^\w.-]", "_", title)
-            outputs[f"{name}.png"] = plots.png(plots.fields(mesh.points, mesh.simplices(), panels))
-    outputs["result.json"] = files.result_json(result, job.case.method.goal == "surrogate", facts)
-    for name, content in outputs.items():
-        write_atomically(folder / name, content)
+        for field, panels in plots.field_pictures(result).items():
+            name = "control.png" if field is None else field_files[field]
+            pictures[name] = plots.png(plots.fields(mesh.points, mesh.simplices(), panels))
+    return pictures
 
 
 @contextmanager

@@ -69,20 +69,20 @@ def _draw_steps(axes: Axes, found: Optimisation) -> None:
         axes.plot(*np.transpose(points), "o-", label=f"round {number}: {rows[0]['nodes']} nodes")
 
 
-def field_pictures(result: Result) -> dict[str, dict[str, Array]]:
-    """For each picture of a result's fields, the title and the values of each panel."""
-    pictures: dict[str, dict[str, Array]] = {}
+def field_pictures(result: Result) -> dict[str | None, dict[str, Array]]:
+    """The title and the values of each panel: by field, and under None for a shared control."""
+    pictures: dict[str | None, dict[str, Array]] = {}
     for name, each in result.quantities.items():
         if is_field(each):
             parts = [name] if np.ndim(each.mean) == 1 else [f"{name}, u", f"{name}, v"]
             rows = zip(parts, np.atleast_2d(each.mean), np.atleast_2d(each.std), strict=True)
-            pictures[f"field_{name}"] = {
+            pictures[name] = {
                 f"{part}: {title}": values
                 for part, mean, std in rows
                 for title, values in (("mean", mean), ("std", std))
             }
     if result.optimisation:
-        pictures["control"] = {"shared control": result.optimisation.control}
+        pictures[None] = {"shared control": result.optimisation.control}
     return pictures
 
 
