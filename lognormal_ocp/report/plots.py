@@ -12,7 +12,13 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from matplotlib.tri import Triangulation
 
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.study.result import Optimisation, Result, is_field
+from lognormal_ocp.report.folder import printable
+from lognormal_ocp.study.result import Optimisation, Result, Statistics, is_field
+
+MOST_PANELS = 12
+"""For the quantities in one picture. A shared control's panel comes on top of these."""
+LONGEST_TITLE = 44
+CONTROL = "shared control"
 
 
 class Picture(Figure):
@@ -30,8 +36,14 @@ def png(figure: Figure) -> bytes:
 
 def convergence(result: Result, names: Sequence[str], found: Optimisation | None) -> Figure:
     """A panel for each of these quantities, and one for the steps of an optimisation."""
-    figure, panels = _panels(len(names) + bool(found), columns=3, size=(4.8, 3.6))
-    for axes, name in zip(panels, names, strict=False):
+    worst = set(sorted(names, key=lambda name: -_relative_error(result[name]))[:MOST_PANELS])
+    shown = [name for name in names if name in worst]
+    figure, panels = _panels(len(shown) + bool(found), columns=3, size=(4.8, 3.6))
+    if len(shown) < len(names):
+        figure.suptitle(
+            f"The {len(shown)} of {len(names)} quantities with the largest relative errors"
+        )
+    for axes, name in zip(panels, shown, strict=False):
         _draw_errors(axes, result, name)
     if found:
         _draw_steps(panels[-1], found)
@@ -39,6 +51,12 @@ def convergence(result: Result, names: Sequence[str], found: Optimisation | None
         axes.grid(alpha=0.3)
         axes.legend()
     return figure
+
+
+def _relative_error(each: Statistics) -> float:
+    """Against the largest root mean square of its entries."""
+    size = np.sqrt(np.max(np.square(each.mean) + np.nan_to_num(each.variance)))
+    return float(np.max(each.error) / size) if size else 0.0
 
 
 def _draw_errors(axes: Axes, result: Result, name: str) -> None:
@@ -58,7 +76,7 @@ def _draw_errors(axes: Axes, result: Result, name: str) -> None:
         axes.xaxis.set(major_locator=LogLocator(subs=steps), minor_formatter=NullFormatter())
         axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.set(xlabel="solves")
-    axes.set_title(name, parse_math=False)
+    _set_title(axes, name)
 
 
 def _draw_steps(axes: Axes, found: Optimisation) -> None:
@@ -82,15 +100,18 @@ def field_pictures(result: Result) -> dict[str | None, dict[str, Array]]:
                 for title, values in (("mean", mean), ("std", std))
             }
     if result.optimisation:
-        pictures[None] = {"shared control": result.optimisation.control}
+        pictures[None] = {CONTROL: result.optimisation.control}
     return pictures
 
 
 def fields(points: Array, cells: Integers, titled: Mapping[str, Array]) -> Figure:
-    """Two in a row. `cells` are simplices; a solid is cut halfway along its thinnest axis."""
-    figure, panels = _panels(len(titled), columns=2, size=(5, 4))
-    for axes, (title, values) in zip(panels, titled.items(), strict=True):
-        draw(axes, points, cells, values, title)
+    """`cells` are simplices; a solid is cut halfway along its thinnest axis."""
+    shown = [title for i, title in enumerate(titled) if i < MOST_PANELS or title == CONTROL]
+    figure, panels = _panels(len(shown), columns=2 if len(shown) <= 8 else 4, size=(5, 4))
+    if len(shown) < len(titled):
+        figure.suptitle(f"{len(shown)} of {len(titled)} panels; problem.write saves all fields")
+    for axes, title in zip(panels, shown, strict=True):
+        draw(axes, points, cells, titled[title], title)
     return figure
 
 
@@ -125,7 +146,14 @@ def draw(axes: Axes, points: Array, cells: Integers, values: Array, title: str) 
             picture = axes.tripcolor(Triangulation(x, y, cells), values, shading="gouraud")
             axes.figure.colorbar(picture, ax=axes, shrink=0.8)
         axes.set(aspect="equal", xlabel="xyz"[shown[0]], ylabel="xyz"[shown[1]])
-    axes.set_title(title, parse_math=False)
+    _set_title(axes, title)
+
+
+def _set_title(axes: Axes, title: str) -> None:
+    """One line that fits the panel. Its end stays, which tells a mean from a deviation."""
+    line, half = printable(str(title)), LONGEST_TITLE // 2
+    short = line if len(line) <= LONGEST_TITLE else f"{line[: half - 3]}...{line[-half:]}"
+    axes.set_title(short, parse_math=False)
 
 
 def _slice(data: Array, tetrahedra: Integers, heights: Array) -> Array:
