@@ -22,7 +22,7 @@ def ensure_home() -> None:
     """DOLFINx cannot be loaded without a home folder to look into, which a container may lack."""
     try:
         with suppress(FileNotFoundError):
-            (Path.home() / ".config").stat()
+            (Path.home() / ".config/dolfinx").stat()
     except (RuntimeError, OSError):
         os.environ["HOME"] = str(_scratch_folder())
 
