@@ -59,6 +59,7 @@ else:
 
     def __getattr__(name: str) -> object:
         for home in (home for home, names in _HOMES.items() if name in names):
+            import_module(f"{__name__}.toolchain").ensure_home()
             return getattr(import_module(f"{__name__}.{home}"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -18,7 +18,7 @@ from lognormal_ocp.parallel import signals
 from lognormal_ocp.parallel.world import check_launcher, launcher_rank, on_root, together
 from lognormal_ocp.report import files, folder as output, terminal
 from lognormal_ocp.store.shelves import Store, locked, write_atomically
-from lognormal_ocp.study.result import Result, fields_of
+from lognormal_ocp.study.result import Result, controls_of, fields_of
 
 if TYPE_CHECKING:
     from lognormal_ocp.case.building import Job
@@ -95,7 +95,8 @@ def _write(job: "Job", result: Result, facts: Mapping[str, object], folder: Path
     from lognormal_ocp.pde.fieldfiles import WholeMesh
 
     fields = fields_of(result)
-    mesh = WholeMesh(job.problem.model.space) if fields else None
+    model = job.problem.model
+    mesh = WholeMesh(model.space, model.acts_on) if fields else None
     if WORLD.rank > 0:
         return
     pictures = output.picture_files(_field_names(job.case), output.tells_case_apart(folder / STORE))
@@ -105,8 +106,7 @@ def _write(job: "Job", result: Result, facts: Mapping[str, object], folder: Path
     contents[output.RESULT] = files.result_json(result, sobol, {**facts, "files": names})
     with output.announced(folder, names, write_atomically):
         if mesh:
-            arrays = {shown: fields[name] for name, shown in output.array_names(fields).items()}
-            mesh.write(folder / "fields.vtu", arrays)
+            mesh.write(folder / "fields.vtu", fields, controls_of(result))
         for name, content in contents.items():
             write_atomically(folder / name, content)
 

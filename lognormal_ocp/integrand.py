@@ -7,7 +7,7 @@ nearly the same norm stands for each field in the summary.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -38,6 +38,8 @@ class Output:
     """For a field, builds the matrix G of its norm, |u|^2 = u . G u."""
     is_certain: bool = False
     """Whether it is known not to depend on the node, like a control that is given."""
+    of_control: bool = False
+    """Whether it is the control, which is zero wherever that does not act."""
 
 
 class Layout:
@@ -134,11 +136,15 @@ class Fingerprint:
 
     `text` must match exactly. `numbers` are values at a generic node, which catch what no text
     can, such as the body of a user's function. They must match up to rounding, on their `scales`.
+    A threshold can hide from both. So `forms` must match too, and `clues` are compared; of each,
+    the entries that both sides have.
     """
 
     text: str
     numbers: Array
     scales: Array
+    forms: dict[str, str] = field(default_factory=dict)
+    clues: dict[str, str] = field(default_factory=dict)
 
 
 class Integrand(Protocol):

@@ -53,6 +53,9 @@ _TYPED |= {"\xb2": "**2", "\xb3": "**3"}
 class Expression:
     text: str
     _tree: Tree
+    conditions: tuple[Tree, ...] = ()
+    """Its comparisons, by which a feature that no point has met can be noticed."""
+    may_jump: bool = True
 
     def __call__(self, x: Array) -> Value:
         return self._tree(x)
@@ -71,7 +74,21 @@ def parse(text: str) -> Expression:
         deep = isinstance(error, RecursionError | MemoryError) or "nested" in str(error)
         unreadable = f"cannot read the expression {text[:60]!r}; write as in 2*sin(pi*x)"
         raise InputError(TOO_DEEP if deep else unreadable) from None
-    return Expression(text, _tree(body, depth=0))
+    tree, nodes = _tree(body, depth=0), list(ast.walk(body))
+    conditions = tuple(_tree(each, depth=0) for each in nodes if isinstance(each, ast.Compare))
+    return Expression(text, tree, conditions, any(map(_may_jump, nodes)))
+
+
+def _may_jump(node: ast.AST) -> bool:
+    """A quotient may, as x / abs(x) does."""
+    match node:
+        case ast.Compare() | ast.Name(id="sign" | "floor" | "ceil" | "atan2" | "pow"):
+            return True
+        case ast.BinOp(op=ast.Div(), right=divisor):
+            return any(isinstance(n, ast.Name) and n.id in AXES for n in ast.walk(divisor))
+        case ast.BinOp(op=ast.Pow(), right=power):
+            return not isinstance(power, ast.Constant)
+    return False
 
 
 def _tree(node: ast.expr, depth: int) -> Tree:

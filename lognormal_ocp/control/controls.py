@@ -49,7 +49,7 @@ class Controls:
         return self.of(np.where(acts, self.model.space.sites.values(key, data, acts), 0))
 
     def load(self, z: Array) -> Load:
-        local = self.model.space.local(self.whole(z))
+        local = self.whole(z)[self.model.space.numbering]
         return replace(self.model.load, control=local, adapted=False)
 
     def change_of_load(self, direction: Array) -> Load:

@@ -24,7 +24,7 @@ from lognormal_ocp.pde.model import Model
 from lognormal_ocp.pde.quantities import FIELDS, Solution
 from lognormal_ocp.pde.space import Function
 from lognormal_ocp.solvers.allowance import allowance
-from lognormal_ocp.study.result import Result, fields_of
+from lognormal_ocp.study.result import Result, controls_of, fields_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -170,6 +170,7 @@ class Problem(Description):
         if node.shape != (self.dim,) or not np.isfinite(node).all():
             raise InputError(f"y: needs {self.dim} finite numbers, in the shape ({self.dim},)")
         model = self.model
+        model.catch_up()
         solved = model.solve(sparse.csr_array(node[None]), model.load_for(control))
         functions = {n: model.space.function(n, model.field(solved, n)[0]) for n in FIELDS}
         return Solution(**functions, cost=float(model.cost(solved)[0]))
@@ -196,7 +197,8 @@ class Problem(Description):
         """Writes the mean and standard deviation of each field, and a shared control, for ParaView.
 
         Args:
-            file: A path that ends in ".vtu". All ranks call this, and one writes.
+            file: A path that ends in ".vtu". All ranks call this, and one writes. The file also
+                has the mesh's cell groups.
             result: A result of this problem.
 
         Example:
@@ -212,7 +214,7 @@ class Problem(Description):
             raise InputError(f"file: {file} must end in .vtu")
         mesh = self._mesh_of(result)
         if MPI.COMM_WORLD.rank == 0:
-            mesh.write(Path(file), fields_of(result))
+            mesh.write(Path(file), fields_of(result), controls_of(result))
 
     def plot(self, result: Result) -> "Figure":
         """The mean and standard deviation of each field, and a shared control. A solid is sliced.
@@ -245,7 +247,7 @@ class Problem(Description):
         for name, values in fields_of(result).items():
             if values.shape[-1] != self.model.space.total:
                 raise InputError(f"result: {name} belongs to another mesh or degree")
-        return WholeMesh(self.model.space)
+        return WholeMesh(self.model.space, self.model.acts_on)
 
 
 def group_of(problem: Problem, comm: MPI.Intracomm) -> MPI.Intracomm:
@@ -261,5 +263,6 @@ def group_of(problem: Problem, comm: MPI.Intracomm) -> MPI.Intracomm:
             size = np.abs(model.forms.k_sites.values("modes[0]", model.expansion.mode(0))).sum()
         if not np.allclose(sizes := comm.allgather(size), sizes[0], rtol=1e-6, atol=0):
             raise InputError("field: the ranks have different modes; seed what is random in them")
+    model.catch_up()
     model.replan(allowance(comm))
     return model.space.comm

@@ -177,7 +177,7 @@ class Search:
         cost = Observable(Output("cost"), model.cost, "optimisation")
         with together(self._study.dealer.comm):
             integrand = QuantityIntegrand(model, [cost], load, purpose)
-        return self._study.store.shelf(integrand) / "optimisation.npz"
+        return next(self._study.store.shelves(integrand)).folder / "optimisation.npz"
 
     def _save(self) -> None:
         if self._file:

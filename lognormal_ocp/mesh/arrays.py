@@ -111,12 +111,12 @@ def entity_table(mesh: Mesh, dim: int) -> Integers:
     return np.asarray(topology.connectivity(topology.dim, dim).array).reshape(-1, per_cell)
 
 
-def positions(mesh: Mesh, reference: Array) -> Array:
+def positions(mesh: Mesh, reference: Array, cells: Integers | None = None) -> Array:
     """Where points of the reference cell lie in each cell: shape (3, cells * points)."""
     shapes = geometry_element(mesh).tabulate(0, reference)[0, :, :, 0]
     # A point on the side x = 0 must not come out at -1e-18, where sqrt(x) has no value.
     shapes = np.where(np.abs(shapes - shapes.round(6)) < 1e-14, shapes.round(6), shapes)
-    nodes = mesh.geometry.dofmaps[0]
+    nodes = mesh.geometry.dofmaps[0][slice(None) if cells is None else cells]
     return np.array([(axis[nodes] @ shapes.T).ravel() for axis in mesh.geometry.x.T])
 
 
@@ -134,8 +134,24 @@ def cell_quadrature(mesh: Mesh, degree: int) -> tuple[Array, Array]:
     kind = basix.QuadratureType.gauss_jacobi
     points, weights = basix.make_quadrature(mesh.basix_cell(), degree, kind)
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    slopes = geometry_element(mesh).tabulate(1, points)[1:, :, :, 0]
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned]]
-    jacobians = np.einsum("dqk,ckx->cqdx", slopes, corners)
-    volumes = np.sqrt(np.abs(np.linalg.det(jacobians @ jacobians.swapaxes(2, 3))))
+    volumes = jacobians(mesh, points, np.arange(owned))
     return positions(mesh, points)[:, : volumes.size], (volumes * weights).ravel()
+
+
+def jacobians(mesh: Mesh, reference: Array, cells: Integers) -> Array:
+    """How much each of `cells` magnifies volumes, at each point of the reference cell."""
+    slopes = geometry_element(mesh).tabulate(1, reference)[1:, :, :, 0]
+    matrices = np.einsum("dqk,ckx->cqdx", slopes, mesh.geometry.x[mesh.geometry.dofmaps[0][cells]])
+    return np.asarray(np.sqrt(np.abs(np.linalg.det(matrices @ matrices.swapaxes(2, 3)))))
+
+
+def even_points(mesh: Mesh, count: int) -> Array:
+    """Points that fill the reference cell evenly, and do not line up with its sides."""
+    dim, number = mesh.topology.dim, np.arange(count) + 0.5
+    steps = [[], [(5**0.5 - 1) / 2], [0.7548776662466927, 0.5698402909980532]][dim - 1]
+    cube = np.array([number / count, *(number * step % 1 for step in steps)])
+    if len(entities_of(mesh.topology.cell_name())[0]) > dim + 1:
+        return np.ascontiguousarray(cube.T)
+    # Each barycentric coordinate takes its share of what the earlier ones have left.
+    left = np.cumprod(cube ** (1 / np.arange(dim, 0, -1))[:, None], axis=0)
+    return np.ascontiguousarray(-np.diff(left, axis=0, prepend=1).T)

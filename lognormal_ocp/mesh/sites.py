@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.integrand import Array, Flags
+from lognormal_ocp.integrand import Array, Flags, Integers
 from lognormal_ocp.mesh.arrays import Mesh, positions
 from lognormal_ocp.mesh.jit import compiled
 
@@ -26,17 +26,18 @@ class Sites:
     of_ufl: Callable[[Expr], Array]
 
     @classmethod
-    def in_cells(cls, mesh: Mesh, reference: Array) -> "Sites":
-        """The same points of the reference cell in every cell, cell by cell."""
+    def in_cells(cls, mesh: Mesh, reference: Array, cells: Integers | None = None) -> "Sites":
+        """The same points of the reference cell in each of `cells`, or of all, cell by cell."""
+        chosen = np.arange(len(mesh.geometry.dofmaps[0])) if cells is None else cells
 
         def of_ufl(data: Expr) -> Array:
             if data.ufl_shape or set(ufl.domain.extract_domains(data)) - {mesh.ufl_domain()}:
                 raise ValueError("it must be a scalar on the problem's own mesh")
             build = partial(fem.Expression[np.float64], data, reference, mesh.comm)
-            cells = np.arange(len(mesh.geometry.dofmaps[0]), dtype=np.int32)
-            return np.asarray(compiled(mesh.comm, build).eval(mesh, cells), dtype=float).ravel()
+            values = compiled(mesh.comm, build).eval(mesh, chosen.astype(np.int32))
+            return np.asarray(values, dtype=float).ravel()
 
-        return cls(positions(mesh, reference), of_ufl)
+        return cls(positions(mesh, reference, cells), of_ufl)
 
     def __len__(self) -> int:
         return int(self.x.shape[1])
@@ -54,6 +55,8 @@ class Sites:
                         f"a {type(data).__name__} is no number, function of x or UFL expression"
                     )
             values = np.broadcast_to(raw.astype(float, casting="same_kind"), len(self))
+        except InputError:
+            raise
         except (TypeError, ValueError) as error:
             raise InputError(f"{key}: gives no real number at each point ({error})") from error
         for site in np.flatnonzero(~np.isfinite(values) & needed):

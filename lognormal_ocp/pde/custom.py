@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from lognormal_ocp.callbacks import Shape, call_at
 from lognormal_ocp.errors import InputError
@@ -17,16 +18,23 @@ from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.arrays import gathered
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.jit import compile_form
+from lognormal_ocp.pde.assolved import AsSolved
 from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.model import Model, Solved
 from lognormal_ocp.pde.quantities import FIELDS, Definition, Solution
 from lognormal_ocp.pde.space import Space
+from lognormal_ocp.pde.usersform import UsersForm
 
 MADE_ONCE = "a form is made once, so it cannot depend on a solution's numbers; use ufl.conditional"
 
 
 class Guarded(fem.Function[np.float64]):
     """NumPy takes a UFL object for a sequence, and some of its functions then never return."""
+
+    def __call__(self, side: object, *_: object) -> Expr:
+        if not isinstance(side, str):
+            raise InputError(f'quantities: for a point, use Quantity("{self.name}", at=...)')
+        return cast(Expr, ufl.Coefficient.__call__(self, side))
 
     def __array_function__(self, function: Callable[..., object], *_: object) -> NoReturn:
         raise InputError(f"quantities: np.{function.__name__} needs s.{self.name}.x.array")
@@ -45,9 +53,12 @@ def _form_of(define: Definition, blank: Solution, values: Array) -> ufl.Form | N
 class Functional:
     """A form that is made and compiled once, on a solution whose values are then changed."""
 
-    def __init__(self, model: Model, blank: Solution, form: ufl.Form) -> None:
-        self._model, self._blank, self._compiled = model, blank, compile_form(form)
+    def __init__(self, model: Model, key: str, blank: Solution, form: ufl.Form) -> None:
+        self._model, self._blank = model, blank
+        self._seen = AsSolved(model, blank)
+        self._compiled = compile_form(self._seen.form(key, form))
         self._cost = cast(fem.Constant[np.float64], blank.cost)
+        self.form = UsersForm(form, ours=[*(getattr(blank, name) for name in FIELDS), self._cost])
         self._uses_cost = self._cost in form.constants()
         self.used = [name for name in FIELDS if getattr(blank, name) in form.coefficients()]
         self.is_of_control = self.used == ["control"] and not self._uses_cost
@@ -69,15 +80,18 @@ class Functional:
             [not same or any(np.isnan(part).all() and part.size for part in parts)]
         ):
             raise InputError(f"{key}: {MADE_ONCE}")
-        return cls(model, blank, form)
+        return cls(model, key, blank, form)
 
     def __call__(self, solved: Solved) -> Array:
         fields = {name: self._model.field(solved, name) for name in self.used}
+        kappa = np.log(self._model.coefficient(solved.nodes)) if "kappa" in self.used else None
         values = self._model.cost(solved) if self._uses_cost else np.zeros(len(solved.state))
         for row in range(len(values)):
             self._cost.value[...] = values[row]
             for name, rows in fields.items():
                 getattr(self._blank, name).x.array[:] = rows[row]
+            if kappa is not None:
+                self._seen.set_kappa(kappa[row])
             values[row] = fem.assemble_scalar(self._compiled)
         return self._model.space.sum(values)
 

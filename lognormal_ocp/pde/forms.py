@@ -21,6 +21,7 @@ from lognormal_ocp.integrand import Array, Flags
 from lognormal_ocp.mesh.arrays import geometry_element, midpoint
 from lognormal_ocp.mesh.sites import Sites
 from lognormal_ocp.pde.space import Space
+from lognormal_ocp.pde.usersform import UsersForm
 
 type Form = Callable[[Expr, Expr, Expr], ufl.Form]
 """Takes the trial function, the test function and k = exp(kappa); returns a UFL form."""
@@ -75,7 +76,10 @@ class Forms:
         on_facets = [each for each in weak.integrals() if each.integral_type() != "cell"]
         if len(self.points) > 1 and on_facets and self.k in ufl.Form(on_facets).coefficients():
             raise InputError("form: k is known on facets only for degree 1 on straight simplices")
-        self.forcing_vector = space.vector(self._linear) if self._linear else 0.0
+        self.own_form = None if form is diffusion else UsersForm(weak, ours=[self.k])
+
+    def forcing_vector(self) -> Array | float:
+        return self.space.vector(self._linear) if self._linear else 0.0
 
     def set_k(self, values: Array) -> None:
         """`values` are at `k_sites`."""

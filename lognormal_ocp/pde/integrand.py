@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
+import ufl
 
+from lognormal_ocp.clues import steady_clues
 from lognormal_ocp.integrand import Array, Fingerprint, Layout, Nodes, Traits, generic_node
 from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.model import Model
 from lognormal_ocp.pde.observables import Observable, whole_field
 from lognormal_ocp.pde.sketch import sketch
+from lognormal_ocp.pde.usersform import UsersForm
 
 
 class QuantityIntegrand:
@@ -37,12 +40,21 @@ class QuantityIntegrand:
         state = Observable(*whole_field(model, "", lambda solved: solved.state), "")
         with_state = QuantityIntegrand(model, [*self._parts, state], self._load)
         layout = with_state.traits.layout
-        summary = with_state(generic_node(model.dim) / 2)[0, : layout.summary_width]
+        functions = [each.definition for each in self._parts if callable(each.definition)]
+        clues, rows = steady_clues(functions, lambda: with_state(generic_node(model.dim) / 2))
+        summary = rows[0, : layout.summary_width]
         # Each number is compared by its channel's norm, as a sketch's entry may be next to zero.
         widths = layout.per_channel(np.ones(len(summary))).astype(int)
         facts = [model.dim, model.space.total, model.beta, model.solver_name, self._load.adapted]
         words = [*map(str, facts), self._purpose, *(each.description for each in self._parts)]
-        return Fingerprint(" ".join(words), summary, layout.norms(summary).repeat(widths))
+        forms = [model.forms.own_form, *(each.definition for each in self._parts)]
+        marks = {
+            f"{place}, UFL {ufl.__version__}": form.digest()  # signatures may change with UFL
+            for place, form in enumerate(forms)
+            if isinstance(form, UsersForm)
+        }
+        scales = layout.norms(summary).repeat(widths)
+        return Fingerprint(" ".join(words), summary, scales, marks, clues)
 
     def _rows(self, nodes: Nodes) -> Array:
         solved = self._model.solve(nodes, self._load)

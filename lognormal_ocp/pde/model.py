@@ -11,6 +11,7 @@ from lognormal_ocp.fields.expansion import Expansion, FieldValues, warn_if_coars
 from lognormal_ocp.integrand import Array, Flags, Nodes, describe_node, generic_node
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.pde.boundary import check_anchored, held_values
+from lognormal_ocp.pde.data import discretised
 from lognormal_ocp.pde.description import Description
 from lognormal_ocp.pde.forms import Forms, Load, diffusion
 from lognormal_ocp.pde.optimality import Matrices, OptimalitySystem
@@ -51,15 +52,30 @@ class Model:
         self._kappa = FieldValues(expansion, self.forms.k_sites)
         warn_if_coarse(expansion, problem.domain, space.total)
 
-        zero, values = np.zeros(space.size), space.sites.values
-        self._data = Load(values("source", problem.source), zero, zero, boundary)
+        self._last_data: tuple[Data, Array, Array] | None = None
+        zero, forms = np.zeros(space.size), self.forms
+        source = discretised(space, "source", problem.source, None, forms.dx).values
+        self._data = Load(source, zero, zero, boundary)
+        self._misfit_beyond = 0.0
+        """Half the squared norm of what no function of the space can match of the target."""
         if problem.target_from_control is not None:
-            control = values("target_from_control", problem.target_from_control)
+            control = self._control("target_from_control", problem.target_from_control)
             self._data = replace(self._data, control=control)
         elif problem.given_target is not None:
-            target = values("target", problem.given_target)
-            self.load = replace(self._data, target=target, adapted=True)
+            target = discretised(
+                space, "target", problem.given_target, self._watched, forms.d_observe
+            )
+            self.load = replace(self._data, target=target.values, adapted=True)
+            self._misfit_beyond = target.lost / 2
         self._last_given: Load | None = None
+        if self.forms.own_form and self.forms.own_form.has_data:
+            self.load  # noqa: B018  (a target must not depend on when it is first needed)
+
+    def catch_up(self) -> None:
+        """Forgets all that was assembled from Constants or Functions that have changed since."""
+        if (form := self.forms.own_form) and form.has_data and self.space.flagged([form.changed()]):
+            self._solvers.clear()
+            vars(self).pop("matrices", None)
 
     def replan(self, memory: Allowance) -> None:
         """What another plan has solved goes too, as the ranks of a study must round alike."""
@@ -92,7 +108,7 @@ class Model:
         if isinstance(control, np.ndarray):
             values = self.space.local(control, "control")
         else:
-            values = self.space.sites.values("control", control)
+            values = self._control("control", control)
         # The solvers prepare for each new load, which a loop over y should not pay for each time.
         last = self._last_given
         if last is None or self.space.flagged([(last.control != values).any()]):
@@ -136,7 +152,10 @@ class Model:
 
     def misfit(self, solved: Solved) -> Array:
         """1/2 |u - u_d|^2 for each row."""
-        return self.half_square(self.matrices.observe, solved.state - self.load.target)
+        return (
+            self.half_square(self.matrices.observe, solved.state - self.load.target)
+            + self._misfit_beyond
+        )
 
     def cost(self, solved: Solved) -> Array:
         effort = self.half_square(self.matrices.control, solved.control)
@@ -156,16 +175,26 @@ class Model:
             )
         return np.exp(kappa, out=kappa)
 
+    def _control(self, key: str, data: Data) -> Array:
+        nodal, last = self.space.sites.values(key, data), self._last_data
+        if self.acts_on is not None and self.acts_on.dim < self.space.dimension:
+            return nodal
+        # A loop over y should not pay for the search for jumps each time.
+        if last is None or last[0] is not data or self.space.flagged([(last[1] != nodal).any()]):
+            found = discretised(self.space, key, data, self.acts_on, self.forms.d_control)
+            self._last_data = last = data, nodal, found.values
+        return last[2]
+
     def _state_forms(self, problem: Description, held: Flags) -> None:
         space, regions, cells = self.space, problem.domain.regions, problem.domain.dimension
         on, observe = problem.on, problem.observe
         self.acts_on = None if on is None else regions.find("on", on, [cells, cells - 1])
-        watched = None if observe is None else regions.find("observe", observe, [cells])
+        self._watched = None if observe is None else regions.find("observe", observe, [cells])
         self.controlled = space.touches(self.acts_on) if self.acts_on else np.ones_like(held)
         if not space.flagged([np.any(self.controlled & ~held)]):
             key = "dirichlet" if on is None else "on"
             raise InputError(f"{key}: the state is held at every node where the control acts")
-        measures = regions.measure("on", self.acts_on), regions.measure("observe", watched)
+        measures = regions.measure("on", self.acts_on), regions.measure("observe", self._watched)
         self.forms = Forms(space, problem.form or diffusion, self.beta, *measures, held)
         if problem.form is None:
             check_anchored(space, held, by_default=problem.dirichlet is None)

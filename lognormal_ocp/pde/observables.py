@@ -18,6 +18,7 @@ from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.model import Model, Solved
 from lognormal_ocp.pde.quantities import Definition, Quantities, Quantity
 from lognormal_ocp.pde.sketch import SKETCH
+from lognormal_ocp.pde.usersform import UsersForm
 from lognormal_ocp.reprs import in_full
 
 type Reader = Callable[[Solved], Array]
@@ -30,6 +31,8 @@ class Observable:
     read: Reader
     description: str
     """Stores recognise the quantity by this, so it must not change."""
+    definition: Definition | UsersForm | None = None
+    """If it is the user's own."""
 
 
 def observables(model: Model, quantities: Quantities, load: Load | None = None) -> list[Observable]:
@@ -58,8 +61,9 @@ def _field_output(model: Model, name: str) -> Output:
 
 def _built_in(model: Model, name: str, quantity: Quantity, load: Load | None) -> Observable:
     output, read = _reader(model, name, quantity)
-    is_certain = quantity.of == "control" and _gives_control(load)
-    return Observable(replace(output, is_certain=is_certain), read, in_full(quantity))
+    if quantity.of == "control":
+        output = replace(output, of_control=True, is_certain=_gives_control(load))
+    return Observable(output, read, in_full(quantity))
 
 
 def _gives_control(load: Load | None) -> bool:
@@ -119,7 +123,9 @@ def _custom(model: Model, name: str, define: Definition, load: Load | None) -> O
         raise InputError(f"{key}: must be a Quantity or a function of a Solution, not {define!r}")
     if functional := Functional.of(model, key, define):
         output = Output(name, is_certain=functional.is_of_control and _gives_control(load))
-        return Observable(output, functional, f"functional of {functional.used}")
+        return Observable(output, functional, f"functional of {functional.used}", functional.form)
     function = NumpyFunction(model, key, define, load or model.load)
     output = _field_output(model, name) if function.is_field else Output(name, function.shape)
-    return Observable(output, function, f"function {function.shape} {describe_code(define)}")
+    return Observable(
+        output, function, f"function {function.shape} {describe_code(define)}", define
+    )

@@ -25,6 +25,7 @@ class Matrices:
     def __init__(self, forms: Forms) -> None:
         self.forms, space = forms, forms.space
         u, v, everywhere = space.u, space.v, forms.dx
+        self.forcing = forms.forcing_vector()
         self.mass = space.matrix(u * v * everywhere)
         self.control, self.observe = (
             self.mass if measure == everywhere else space.matrix(u * v * measure)
@@ -60,6 +61,6 @@ class OptimalitySystem:
     def _right_side(self, load: Load) -> RightSide:
         m = self._matrices
         state = m.mass @ load.source + m.control @ load.control
-        state += load.form_share * m.forms.forcing_vector
+        state += load.form_share * m.forcing
         parts = np.array([state, -(self._lower @ load.target)])
         return RightSide(parts, np.array([load.boundary, np.zeros_like(load.boundary)]))

@@ -27,6 +27,9 @@ from lognormal_ocp.solvers.system import Partition
 
 type Function = fem.Function[np.float64]
 
+FEWEST_TO_JUDGE = 20
+"""With fewer entries, a rough array may be smoother in the wrong order by chance."""
+
 
 class Space(Partition):
     def __init__(self, domain: Domain, degree: int) -> None:
@@ -68,7 +71,26 @@ class Space(Partition):
         whole, shape = np.asarray(values, dtype=float), (self.total,)
         if whole.shape != shape:
             raise InputError(f"{key}: a field here has the shape {shape}, not {whole.shape}")
-        return whole[self.numbering]
+        local = whole[self.numbering]
+        if self.comm.size == 1 and self._looks_local(whole, local):
+            raise InputError(
+                f"{key}: is in the order of a function's x.array, and not in that of a result's "
+                "fields; pass the function itself"
+            )
+        return local
+
+    def _looks_local(self, given: Array, reordered: Array) -> bool:
+        """By where its memory lies, or else by being far smoother as it stands."""
+        if np.array_equal(given, reordered):
+            return False
+        owner: object = given
+        while isinstance(owner, np.ndarray) and owner.base is not None:
+            owner = owner.base
+        if type(owner).__module__.startswith("nanobind"):  # which binds DOLFINx's vectors
+            return True
+        in_cells = given[self.cell_dofs], reordered[self.cell_dofs]
+        as_local, as_whole = (each.var(axis=1).mean() / each.var() for each in in_cells)
+        return bool(self.size >= FEWEST_TO_JUDGE and as_local < as_whole / 2)
 
     def accumulate[T: Vectors](self, parts: T) -> T:
         if self.comm.size > 1:

@@ -8,10 +8,10 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from itertools import chain, count
 from pathlib import Path
 
 from lognormal_ocp.errors import InputError
+from lognormal_ocp.names import distinct, printable
 
 RESULT = "result.json"
 PENDING = ".pending.json"
@@ -83,7 +83,7 @@ def _text(path: Path) -> str:
 
 def picture_files(fields: Iterable[str], keeps_case: bool) -> dict[str, str]:
     """A file for each field. Some file systems take `u` and `U` for one name."""
-    stems = _distinct({name: _stem(name) for name in fields}, str if keeps_case else _caseless)
+    stems = distinct({name: _stem(name) for name in fields}, str if keeps_case else _caseless)
     return {name: f"{stem}.png" for name, stem in stems.items()}
 
 
@@ -109,19 +109,8 @@ def _caseless(name: str) -> str:
     return unicodedata.normalize("NFD", name).casefold()
 
 
-def printable(name: str) -> str:
-    """With what would break a line, or XML, spelled as in Python: \\n, \\x01."""
-    unfit = "[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]"
-    return re.sub(unfit, lambda found: ascii(found[0])[1:-1], name)
-
-
-def array_names(names: Iterable[str]) -> dict[str, str]:
-    """What a VTU file calls each array."""
-    return _distinct({name: printable(name) for name in names})
-
-
 def table_csv(rows: Sequence[Mapping[str, object]]) -> bytes:
-    columns = _distinct({name: _as_text(name) for name in (rows[0] if rows else ["solves"])})
+    columns = distinct({name: _as_text(name) for name in (rows[0] if rows else ["solves"])})
     text = io.StringIO()
     csv.DictWriter(text, list(columns), lineterminator="\n").writerows([columns, *rows])
     return text.getvalue().encode()
@@ -131,19 +120,3 @@ def _as_text(name: str) -> str:
     """An apostrophe keeps a spreadsheet from taking a name for a formula."""
     name = printable(name)
     return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
-
-
-def _distinct(spellings: Mapping[str, str], key: Callable[[str], str] = str) -> dict[str, str]:
-    """Where names are spelled alike, all but the one that changed least get ~2, ~3, ..."""
-
-    def change(name: str) -> tuple[bool, int]:
-        return not spellings[name].endswith(name), len(spellings[name]) - len(name)
-
-    owners = {key(spellings[name]): name for name in sorted(spellings, key=change)[::-1]}
-    distinct = {}
-    for name, spelling in spellings.items():
-        options = chain([spelling], (f"{spelling}~{number}" for number in count(2)))
-        distinct[name] = next(
-            each for each in options if owners.setdefault(key(each), name) == name
-        )
-    return distinct

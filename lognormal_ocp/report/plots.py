@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from matplotlib.tri import Triangulation
 
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.report.folder import printable
+from lognormal_ocp.names import printable
 from lognormal_ocp.study.result import Optimisation, Result, Statistics, is_field
 
 MOST_PANELS = 12

@@ -10,6 +10,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Column
 
 from lognormal_ocp.integrand import Output
+from lognormal_ocp.names import printable
 from lognormal_ocp.report.terminal import console
 from lognormal_ocp.study.result import Row
 from lognormal_ocp.study.words import with_error
@@ -74,8 +75,10 @@ def _step(row: Row) -> str:
 def _estimate(row: Row, output: Output) -> str:
     name, error = output.name, float(np.max(row[f"{output.name}_error"]))
     if output.shape:
-        return f"{name} has an error of {'norm' if output.sketch else 'up to'} {error:.1e}"
-    return f"{name} = {with_error(float(row[name]), error)}"
+        return (
+            f"{printable(name)} has an error of {'norm' if output.sketch else 'up to'} {error:.1e}"
+        )
+    return f"{printable(name)} = {with_error(float(row[name]), error)}"
 
 
 @contextmanager

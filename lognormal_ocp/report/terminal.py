@@ -5,6 +5,7 @@ from typing import Any
 
 from rich.console import Console
 
+from lognormal_ocp.names import printable
 from lognormal_ocp.study.result import HEADER, Result, in_words, verdict
 from lognormal_ocp.study.words import aligned
 
@@ -16,7 +17,10 @@ def console() -> Console:
 
 
 def summary(result: Result, folder: str, seconds: float) -> None:
-    out, rows = console(), [(name, *in_words(each)) for name, each in result.quantities.items()]
+    out, rows = (
+        console(),
+        [(printable(name), *in_words(each)) for name, each in result.quantities.items()],
+    )
     lines = aligned([HEADER, *rows])
     if max(map(len, lines)) > out.width:  # a line for each number, so that none is cut
         lines = [line for row in rows for line in aligned(list(zip(HEADER, row, strict=True)))]

@@ -16,6 +16,8 @@ from lognormal_ocp.integrand import Array, Layout, Nodes, Traits
 from lognormal_ocp.parallel.world import together
 
 KEY_BYTES, CHECK_BYTES = 16, 4
+MOST_HELD = 256
+"""A wider summary is not held in memory, but read again when it is asked for."""
 
 type Place = tuple[Path, int]
 """A file, and the offset of a record in it."""
@@ -32,6 +34,7 @@ def node_keys(nodes: Nodes) -> list[bytes]:
 def scan(folder: Path, layout: Layout, comm: MPI.Intracomm) -> dict[bytes, tuple[Array, Place]]:
     """The summary and the place of every whole record in a folder. The ranks share the reading."""
     found, size = {}, KEY_BYTES + 8 * (layout.summary_width + layout.field_width) + CHECK_BYTES
+    held = layout.summary_width * (layout.summary_width <= MOST_HELD)
     with together(comm):
         for path in comm.bcast(sorted(folder.glob("*.nodes")))[comm.rank :: comm.size]:
             with path.open("rb") as file:
@@ -39,7 +42,7 @@ def scan(folder: Path, layout: Layout, comm: MPI.Intracomm) -> dict[bytes, tuple
                     record = file.read(size)
                     if record[-CHECK_BYTES:] == _check(record[:-CHECK_BYTES]):
                         summary = np.frombuffer(record, "<f8", layout.summary_width, KEY_BYTES)
-                        found[record[:KEY_BYTES]] = summary.copy(), (path, offset)
+                        found[record[:KEY_BYTES]] = summary[:held].copy(), (path, offset)
     return {key: entry for part in comm.allgather(found) for key, entry in part.items()}
 
 
@@ -53,7 +56,14 @@ class Records:
     Each writer of each run has a file of its own, so that nothing follows a torn record.
     """
 
-    def __init__(self, folder: Path, traits: Traits, comm: MPI.Intracomm, writes: bool) -> None:
+    def __init__(
+        self, folder: Path, traits: Traits, comm: MPI.Intracomm, writes: bool, lasts: bool
+    ) -> None:
+        self._if_full = (
+            "the nodes stored so far are kept for the next run"
+            if lasts
+            else "fields are kept there during a run, so set TMPDIR to a folder with more room"
+        )
         self._width, self._block = traits.layout.summary_width, traits.block
         self._known, self._writes = scan(folder, traits.layout, comm), writes
         self._path = folder / f"{uuid.uuid4().hex}.nodes"
@@ -63,7 +73,7 @@ class Records:
 
     def summaries(self, nodes: Nodes, solve: Callable[[Nodes], Array]) -> Array:
         keys = node_keys(nodes)
-        entries = [self._known.get(key) for key in keys]
+        entries = [self._entry(key) for key in keys]
         # A block at a time, so that a failure loses only the solves in flight.
         for missing in batched((i for i, entry in enumerate(entries) if not entry), self._block):
             rows = solve(nodes if len(missing) == len(keys) else nodes[list(missing)])
@@ -73,12 +83,34 @@ class Records:
         self.places += [entry[1] for entry in entries if entry]
         return np.array([entry[0] for entry in entries if entry])
 
+    def stored(self, nodes: Nodes) -> tuple[list[int], Array]:
+        """Which of the nodes an earlier run has solved, and their summaries."""
+        entries = map(self._entry, node_keys(nodes) if self._known else [])
+        found = {row: entry[0] for row, entry in enumerate(entries) if entry}
+        return list(found), np.array(list(found.values()))
+
+    def some_stored(self, count: int) -> Array:
+        return np.array([e[0] for e in map(self._entry, sorted(self._known)[:count]) if e])
+
+    def withdraw(self) -> None:
+        """Takes back what this run has added."""
+        self._path.unlink(missing_ok=True)
+
     def count_reused(self, places: list[Place]) -> int:
         return sum(path != self._path for path, _ in places)
 
     def read_fields(self, places: list[Place], columns: range) -> Array:
+        return self._read(places, range(self._width + columns.start, self._width + columns.stop))
+
+    def _entry(self, key: bytes) -> tuple[Array, Place] | None:
+        entry = self._known.get(key)
+        if entry and not len(entry[0]):
+            return self._read([entry[1]], range(self._width))[0], entry[1]
+        return entry
+
+    def _read(self, places: list[Place], columns: range) -> Array:
         values = np.empty((len(places), len(columns)), "<f8")
-        skip = KEY_BYTES + 8 * (self._width + columns.start)
+        skip = KEY_BYTES + 8 * columns.start
         by_file: dict[Path, list[tuple[int, int]]] = {}
         for row, (path, offset) in enumerate(places):
             by_file.setdefault(path, []).append((row, offset + skip))
@@ -97,7 +129,7 @@ class Records:
                 with self._path.open("ab") as file:
                     file.write(b"".join(body + _check(body) for body in bodies))
             except OSError as error:
-                advice = f"{error.strerror}; the nodes stored so far are kept for the next run"
+                advice = f"{error.strerror}; {self._if_full}"
                 raise OSError(error.errno, advice, str(self._path)) from None
         size, start = len(bodies[0]) + CHECK_BYTES, self._written
         self._written += size * len(bodies)

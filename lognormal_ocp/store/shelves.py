@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count
 from pathlib import Path
 
@@ -25,35 +26,50 @@ FORMAT = 1
 
 
 @dataclass(frozen=True)
+class Shelf:
+    """A folder of records that may be this problem's."""
+
+    folder: Path
+    fingerprint: Fingerprint
+    is_familiar: bool = True
+    """Whether its label has forms and clues. Those of release 1.0 have neither."""
+    changes: tuple[str, ...] = ()
+    """The paths of the clues that differ from the label's."""
+
+    def label(self) -> None:
+        mark = self.fingerprint
+        label = {"format": FORMAT, "numbers": mark.numbers.tolist()}
+        label |= {"forms": mark.forms, "clues": mark.clues}
+        write_atomically(self.folder / "problem.json", json.dumps(label).encode())
+
+
+@dataclass(frozen=True)
 class Store:
     """A folder that this run has locked."""
 
     folder: Path
     comm: MPI.Intracomm
     origin: str = ""
-    """Joins each fingerprint's text: what the caller knows of where the problem came from."""
+    """Joins each fingerprint's text: all of a case file's problem, which then needs no audit."""
     fresh: bool = False
     _cleared: set[Path] = field(default_factory=set)
 
-    def shelf(self, integrand: Integrand) -> Path:
-        """The folder of one problem, which is made if there is none."""
+    def shelves(self, integrand: Integrand) -> Iterator[Shelf]:
+        """Those that may hold the integrand's nodes, the likeliest first, and then a new one."""
         with together(self.comm):
             fingerprint = integrand.fingerprint()
-        return on_root(self.comm, lambda: self._prepare(fingerprint))
-
-    def _prepare(self, fingerprint: Fingerprint) -> Path:
-        folder = self._find(fingerprint)
-        if self.fresh and folder not in self._cleared and folder.exists():
-            shutil.rmtree(folder)
-        self._cleared.add(folder)
-        if not folder.exists():
-            folder.mkdir()
-            label = {"format": FORMAT, "numbers": fingerprint.numbers.tolist()}
-            write_atomically(folder / "problem.json", json.dumps(label).encode())
-        return folder
-
-    def _find(self, fingerprint: Fingerprint) -> Path:
         stem = hashlib.sha256((self.origin + fingerprint.text).encode()).hexdigest()[:16]
+        for shelf in on_root(self.comm, partial(self._candidates, stem, fingerprint)):
+            if self.fresh and shelf.folder not in self._cleared:
+                on_root(self.comm, partial(shutil.rmtree, shelf.folder))
+            else:
+                yield shelf
+        shelf = on_root(self.comm, partial(self._new, stem, fingerprint))
+        self._cleared.add(shelf.folder)
+        yield shelf
+
+    def _candidates(self, stem: str, ours: Fingerprint) -> list[Shelf]:
+        found = []
         for folder in sorted(self.folder.glob(f"{stem}-*")):
             try:
                 label = json.loads((folder / "problem.json").read_bytes())
@@ -62,10 +78,25 @@ class Store:
                 continue  # without its label nobody knows whose nodes these are
             if version != FORMAT:
                 raise InputError(f"{folder} has store format {version}; upgrade lognormal_ocp")
-            ours, slack = fingerprint.numbers, 1e-9 * fingerprint.scales
-            if len(numbers) == len(ours) and np.all(np.abs(numbers - ours) <= slack):
-                return folder
-        return next(f for n in count() if not (f := self.folder / f"{stem}-{n}").exists())
+            if _agree(numbers, ours) and not _changes(label.get("forms", {}), ours.forms):
+                changes = _changes(label.get("clues", {}), ours.clues)
+                found.append(Shelf(folder, ours, "clues" in label, changes))
+        return sorted(found, key=lambda shelf: (bool(shelf.changes), not shelf.is_familiar))
+
+    def _new(self, stem: str, fingerprint: Fingerprint) -> Shelf:
+        folder = next(f for n in count() if not (f := self.folder / f"{stem}-{n}").exists())
+        folder.mkdir()
+        (shelf := Shelf(folder, fingerprint)).label()
+        return shelf
+
+
+def _agree(numbers: list[float], ours: Fingerprint) -> bool:
+    slack = 1e-9 * ours.scales
+    return len(numbers) == len(slack) and bool(np.all(np.abs(numbers - ours.numbers) <= slack))
+
+
+def _changes(then: dict[str, str], now: dict[str, str]) -> tuple[str, ...]:
+    return tuple(path for path, digest in now.items() if then.get(path, digest) != digest)
 
 
 @contextmanager

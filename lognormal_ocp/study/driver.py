@@ -4,7 +4,7 @@ import os
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from lognormal_ocp.parallel.dealer import Dealer
 from lognormal_ocp.parallel.world import one_thread, together
 from lognormal_ocp.quadrature.certain import Certain
 from lognormal_ocp.quadrature.method import Method, Stopped
+from lognormal_ocp.store.audit import Stale
 from lognormal_ocp.store.shelves import Store, locked
 from lognormal_ocp.study.level import Level
 from lognormal_ocp.study.result import Result, Row
@@ -45,13 +46,21 @@ class Study:
     tick: Tick
 
     def run(self, integrand: Integrand) -> tuple[Result, Level]:
-        with ExitStack() as stack:
-            folder = self.store.shelf(integrand) if self.store else None
-            if folder is None and integrand.traits.layout.field_width:
-                folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            start = self.method.start if integrand.traits.is_random else Certain
-            level = Level(Spread(integrand, self.dealer, folder), start(integrand.traits))
-            return Driver(self, level).drive(), level
+        for shelf in self.store.shelves(integrand) if self.store else ():
+            with suppress(Stale):  # the last shelf is a new one
+                spread = Spread(integrand, self.dealer, shelf)
+                if self.store and not self.store.origin:
+                    spread.distrust()
+                return self._drive(spread)
+        if not integrand.traits.layout.field_width:
+            return self._drive(Spread(integrand, self.dealer, None))
+        with tempfile.TemporaryDirectory() as folder:
+            return self._drive(Spread(integrand, self.dealer, Path(folder)))
+
+    def _drive(self, spread: Spread) -> tuple[Result, Level]:
+        start = self.method.start if spread.traits.is_random else Certain
+        level = Level(spread, start(spread.traits))
+        return Driver(self, level).drive(), level
 
 
 @contextmanager
@@ -88,6 +97,8 @@ class Driver:
             if self._row_is_due(last=stopped is not None):
                 self._record()
                 stopped = self._verdict() or stopped
+        if stopped != "interrupted":
+            self._level.spread.settle()
         return self._result(stopped)
 
     def _advance(self) -> Stopped | None:

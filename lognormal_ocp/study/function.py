@@ -10,6 +10,7 @@ from scipy import sparse
 
 from lognormal_ocp import integrand
 from lognormal_ocp.callbacks import call_at, describe_code
+from lognormal_ocp.clues import steady_clues
 from lognormal_ocp.errors import InputError, as_count
 from lognormal_ocp.integrand import Array, Fingerprint, Layout, Nodes, Output, Traits
 from lognormal_ocp.parallel.world import check_launcher, on_root
@@ -84,9 +85,9 @@ class Function:
 
     def fingerprint(self) -> Fingerprint:
         y = integrand.generic_node(self.traits.dim).toarray()[0] / 2
-        value = on_root(self._comm, lambda: self._alone(y))
+        clues, value = on_root(self._comm, lambda: steady_clues([self._f], lambda: self._alone(y)))
         text, numbers = f"{len(y)} {value.shape} {describe_code(self._f)}", np.nan_to_num(value)
-        return Fingerprint(text, numbers.ravel(), np.abs(numbers.ravel()))
+        return Fingerprint(text, numbers.ravel(), np.abs(numbers.ravel()), clues=clues)
 
     def _alone(self, y: Array) -> Array:
         argument = np.array([y] if self._vectorized else y)

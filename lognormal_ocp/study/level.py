@@ -133,7 +133,9 @@ class Level:
                 chaos = chaos and chaos.without_variation(np.asarray(idle) > 0)
             variance = _shaped(_sound(variance, mean, output.name), output.shape)
             errors = self._part(self.error, output), self._part(std_error, output)
-            found[output.name] = Statistics(mean, errors[0], variance, chaos, errors[1])
+            found[output.name] = Statistics(
+                mean, errors[0], variance, chaos, errors[1], output.of_control
+            )
         return found
 
     def _moments_of(self, output: Output, of_summary: Array) -> tuple[Value, Value, Chaos | None]:

@@ -54,6 +54,8 @@ class Statistics:
     variance: Value
     _chaos: Chaos | None = None
     std_error: Value = math.nan
+    of_control: bool = False
+    """For the field file; not promised."""
 
     @property
     def std(self) -> Value:
@@ -308,3 +310,9 @@ def fields_of(result: Result) -> dict[str, Array]:
         if is_field(each):
             fields |= {f"{name}_mean": np.asarray(each.mean), f"{name}_std": np.asarray(each.std)}
     return fields
+
+
+def controls_of(result: Result) -> set[str]:
+    """Those of `fields_of` that vanish where the control does not act."""
+    names = [name for name, each in result.quantities.items() if each.of_control]
+    return {"control", *(f"{name}_{part}" for name in names for part in ("mean", "std"))}

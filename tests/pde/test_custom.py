@@ -71,6 +71,11 @@ def test_numpy_on_a_function_names_its_array(problem):
         lo.expectation(problem, {"q": lambda s: np.mean(s.state)}, METHOD)
 
 
+def test_a_call_at_a_point_names_the_way(problem):
+    with pytest.raises(lo.InputError, match=r'Quantity\("state", at='):
+        lo.expectation(problem, {"q": lambda s: s.state(0.5)}, METHOD)
+
+
 def test_a_functional_may_make_its_own_measures_and_constants(problem):
     def define(s):
         two = dolfinx.fem.Constant(problem.domain.mesh, 2.0)

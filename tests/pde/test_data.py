@@ -1,0 +1,177 @@
+"""Data that jump, and other things that are not what they seem at the nodes."""
+
+import warnings
+
+from mpi4py import MPI
+
+import meshio
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+
+import lognormal_ocp as lo
+from lognormal_ocp.case.expressions import parse
+
+CERTAIN, ONCE = lo.ModeField([]), lo.MonteCarlo()
+
+
+def problem(domain, **options):
+    return lo.Problem(
+        domain, options.pop("field", CERTAIN), **{"beta": 1.0, "target": 0.0} | options
+    )
+
+
+def total_source(domain, source, **options):
+    model = problem(domain, source=source, **options).model
+    return np.sum(model.matrices.mass @ model.load.source)
+
+
+def disc(radius, x, y=0.5):
+    return f"((x - {x})^2 + (y - {y})^2 < {radius}^2) / (pi * {radius}^2)"
+
+
+@pytest.fixture(scope="module")
+def square():
+    return lo.Domain.unit("square", 20)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("source", "total", "accuracy"),
+    [
+        (parse("(x > 0.4) * (x < 0.6) * (y >= 0.4) * (y <= 0.6)"), 0.04, 1e-12),
+        (parse(disc(0.12, 0.43)), 1, 1e-3),
+        (lambda x: np.floor(3 * x[0]) + x[1], 1.5, 1e-4),
+        (lambda x: x[0] > 0, 1, 1e-12),
+        (parse("(x - 0.371) / abs(x - 0.371)"), 0.258, 1e-3),
+    ],
+)
+def test_a_source_that_jumps_keeps_its_total(square, source, total, accuracy):
+    assert total_source(square, source) == pytest.approx(total, rel=accuracy)
+
+
+def test_so_does_one_in_ufl(square):
+    x, cellwise = ufl.SpatialCoordinate(square.mesh), fem.functionspace(square.mesh, ("DG", 0))
+    (well := fem.Function(cellwise)).x.array[7] = 800
+    assert total_source(square, well) == pytest.approx(1, rel=1e-12)
+    assert total_source(square, ufl.conditional(x[0] < 0.37, 1, 0)) == pytest.approx(0.37, rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["interval", "quadrilateral", "tetrahedron"])
+def test_on_other_cells(kind):
+    made = {
+        "interval": lambda: mesh.create_unit_interval(MPI.COMM_SELF, 6),
+        "quadrilateral": lambda: mesh.create_unit_square(MPI.COMM_SELF, 6, 2, mesh.CellType[kind]),
+        "tetrahedron": lambda: mesh.create_unit_cube(MPI.COMM_SELF, 6, 2, 2),
+    }[kind]()
+    assert total_source(made, lambda x: x[0] < 0.37, degree=2) == pytest.approx(0.37, rel=3e-4)
+
+
+@pytest.mark.parametrize(
+    ("source", "message", "total"),
+    [
+        (disc(0.01, 0.5), r"smaller than the cells, near \(0\.[45]", 1),
+        (disc(0.01, 0.53, 0.51), "smaller than the cells", 1),
+        (disc(1e-5, 0.53, 0.51), "cannot see it", 0),
+    ],
+)
+def test_a_well_that_the_mesh_cannot_see_is_told(square, source, message, total):
+    with pytest.warns(UserWarning, match=f"^source: .*{message}"):
+        assert total_source(square, parse(source)) == pytest.approx(total, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    "source",
+    ["abs(x - 0.33)", "(x > 0.33) * (x - 0.33)", "sqrt(x)", "sin(90 * x * y)", "tanh(900*x - 300)"],
+)
+def test_continuous_data_stay_interpolated(square, source):
+    with warnings.catch_warnings(action="error"):
+        model = problem(square, source=parse(source)).model
+    assert np.array_equal(model.load.source, parse(source)(model.space.sites.x))
+
+
+def test_the_state_and_the_cost_are_exact_for_steps():
+    """In 1D the state is exact at the nodes. A step of 1 on (0, a) gives a^2 (1 - x) / 2 beyond."""
+    line, step = lo.Domain.unit("interval", 10), parse("x < 0.37")
+    for options, control in ({"source": step}, 0.0), ({}, step):
+        state = problem(line, **options).solve([0], control=control).state
+        x = state.function_space.tabulate_dof_coordinates()[:, 0]
+        assert state.x.array[x > 0.37] == pytest.approx(0.37**2 * (1 - x[x > 0.37]) / 2, rel=1e-4)
+    assert problem(line, target=step).solve([0], control=0.0).cost == pytest.approx(0.185, rel=1e-4)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_functionals_see_the_solvers_coefficient(degree):
+    line, field = lo.Domain.unit("interval", 10), lo.ModeField([], parse("log(1000) * (x < 0.5)"))
+    layers = problem(line, field=field, dirichlet={"left": 1, "right": 0}, degree=degree)
+    quantities = {
+        "inside": lambda s: -ufl.exp(s.kappa) * s.state.dx(0) * ufl.dx,
+        "outlet": lambda s: -ufl.exp(s.kappa) * s.state.dx(0) * line.ds("left"),
+        "slope": lambda s: s.kappa.dx(0) * ufl.dx,
+    }
+    result = lo.expectation(layers, quantities, ONCE, control=0.0)
+    assert [result[name].mean for name in result] == pytest.approx([2 / 1.001] * 2 + [-np.log(1e3)])
+
+
+def integral(file, name, kind):
+    cells = file.cells_dict[kind]
+    edges = file.points[cells[:, 1:]] - file.points[cells[:, :1]]
+    sizes = np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / edges.shape[1]
+    return sizes @ file.point_data[name][cells].mean(axis=1)
+
+
+def test_the_control_ends_with_its_region(tmp_path):
+    plain = mesh.create_unit_square(MPI.COMM_SELF, 6, 6)
+    cells = mesh.locate_entities(plain, 2, lambda x: x[0] < 0.51)
+    domain = lo.Domain(plain, [mesh.meshtags(plain, 2, cells, 4)], {"west": 4})
+    quantities = {
+        "z": lo.Quantity("control"),
+        "u": lo.Quantity("state"),
+        "pumped": lo.Quantity("control", integral=True),
+        "stored": lo.Quantity("state", integral=True),
+    }
+    wells = problem(domain, target=1.0, on="west")
+    result = lo.optimise(wells, quantities | {"own": lambda s: s.control * ufl.dx}, ONCE)
+    wells.write(tmp_path / "cells.vtu", result)
+    file = meshio.read(tmp_path / "cells.vtu")
+    totals = [integral(file, name, "triangle") for name in ("control", "z_mean", "u_mean")]
+    assert totals == pytest.approx([result[name].mean for name in ("pumped", "own", "stored")])
+    assert np.bincount(file.cell_data["group"][0]).tolist() == [36, 0, 0, 0, 36]
+    assert file.cell_data["group_west"][0].sum() == 36
+
+    heater = problem(
+        domain, target=1.0, on=lambda x: x[1] > 0.99, dirichlet=[lambda x: x[1] < 0.01]
+    )
+    heater.write(tmp_path / "facets.vtu", result := lo.expectation(heater, quantities, ONCE))
+    file = meshio.read(tmp_path / "facets.vtu")
+    totals = [integral(file, "z_mean", kind) for kind in ("line", "triangle")]
+    assert totals == pytest.approx([result["pumped"].mean, 0])
+
+
+def test_an_array_in_a_functions_order_is_refused(square):
+    wells = problem(square, target=lambda x: x[0], field=lo.ModeField([0.3]))
+    adapted = wells.solve([1.0])
+    for array in adapted.control.x.array, 2 * adapted.control.x.array:
+        with pytest.raises(lo.InputError, match=r"^control: .*pass the function itself"):
+            wells.solve([1.0], control=array)
+    whole = wells.model.space.whole(adapted.control.x.array)
+    assert wells.solve([1.0], control=whole).cost == pytest.approx(adapted.cost)
+    rough = np.random.default_rng(0).standard_normal(len(whole))
+    assert sorted(wells.function(rough).x.array) == sorted(rough)
+
+
+@pytest.mark.parametrize("solver", ["auto", "direct"])
+def test_a_changed_constant_takes_effect(solver):
+    line = lo.Domain.unit("interval", 8)
+    stiffness, heat = fem.Constant(line.mesh, 1.0), fem.Constant(line.mesh, 8.0)
+
+    def form(u, v, k):
+        return (stiffness * k * u.dx(0) * v.dx(0) - heat * v) * ufl.dx
+
+    rod, peak = problem(line, form=form, solver=solver), {"u": lo.Quantity("state", at=[0.5])}
+    assert rod.solve([0], control=0.0).state.x.array.max() == pytest.approx(1)
+    stiffness.value = 2
+    assert rod.solve([0], control=0.0).state.x.array.max() == pytest.approx(0.5)
+    heat.value = 48
+    assert lo.expectation(rod, peak, ONCE, control=0.0).mean == pytest.approx(3)
