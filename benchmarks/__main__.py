@@ -10,7 +10,18 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 from benchmarks.common import DOCS
 
-NAMES = ["speed", "accuracy", "coverage", "large", "scaling", "restarts", "shared", "release"]
+NAMES = [
+    "speed",
+    "accuracy",
+    "coverage",
+    "honesty",
+    "memory",
+    "large",
+    "scaling",
+    "restarts",
+    "shared",
+    "release",
+]
 PAGE = DOCS / "benchmarks.md"
 
 

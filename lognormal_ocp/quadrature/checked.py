@@ -20,6 +20,8 @@ VARIANCE_SAFETY = 3.0
 """Much of a heavy tail's variance lies in high degrees, far behind the margin."""
 CHAOS_SAFETY = 2.0
 """Likewise, much of the L2 error lies in tails that a few witnesses seldom reach."""
+POOR_FIT = 1 / 3
+"""A chaos that misses by this share of the spread has met a jump, or a far tail."""
 LATEST = 0.7
 """The drift is taken since the run had this share of its solves."""
 
@@ -48,23 +50,30 @@ class Checked:
         self.forecast, self._surpluses = remainder, remainder.profits.surpluses
         self._mean_drift, self._std_drift = trail.drifts()
         surpluses, weights = self._surpluses, self._surpluses.witnesses.weights
-        misses = surpluses.layout.norms(surpluses.witnesses.misses(surpluses.coefficients))
+        signed = surpluses.witnesses.misses(surpluses.coefficients)
+        misses, shares = surpluses.layout.norms(signed), weights / (weights.sum() or 1)
         self._fixed_miss = misses[weights == 0].max(axis=0, initial=0)
-        self.miss: Array = np.sqrt(weights @ misses**2 / (weights.sum() or 1))
+        self.miss: Array = np.sqrt(shares @ misses**2)
         """The L2 error of the chaos, as the random witnesses measure it."""
+        # The mean of the misses is the error of the mean, here with two of its standard errors.
+        self._bias = surpluses.layout.norms(shares @ signed) + 2 * np.sqrt(shares**2 @ misses**2)
+        self._poorness = np.minimum(ratio(self.miss, POOR_FIT * surpluses.std), 1) ** 3
 
     @cached_property
     def unexplained(self) -> Array:
         """The part of the miss that is too large for the forecast to be right."""
         surpluses, expected = self._surpluses, self.forecast.of_chaos
-        explained = np.maximum(DOUBT * expected, ROUNDING * surpluses.traits.noise * surpluses.size)
+        doubt = DOUBT * (1 - self._poorness / 2)  # a poor fit earns half the trust
+        explained = np.maximum(doubt * expected, ROUNDING * surpluses.traits.noise * surpluses.size)
         excess = np.sqrt(np.maximum(self.miss**2 - explained**2, 0))
         blatant = self._fixed_miss > np.maximum(DOUBT_OF_ONE * expected, explained)
         return np.asarray(np.maximum(excess, self._fixed_miss * blatant))
 
     @property
     def of_mean(self) -> Array:
-        return np.asarray(np.maximum(self.forecast.of_mean, self._mean_drift) + self.unexplained)
+        # A smooth function's miss averages out. That of a poor fit may not.
+        seen = np.maximum(self._mean_drift, self._poorness * self._bias)
+        return np.asarray(np.maximum(self.forecast.of_mean, seen) + self.unexplained)
 
     @property
     def of_chaos(self) -> Array:
@@ -76,7 +85,7 @@ class Checked:
         std, variance = self._surpluses.std, np.maximum(self.forecast.of_variance, self.of_chaos**2)
         # To first order, which overstates an error that is as large as the value.
         linear = np.minimum(VARIANCE_SAFETY * ratio(variance, 2 * std), VARIANCE_SAFETY * std)
-        floor = self.unexplained + self._surpluses.rounding
+        floor = CHAOS_SAFETY * self.unexplained + self._surpluses.rounding
         return np.asarray(np.maximum(linear, self._std_drift) + floor)
 
     @property

@@ -72,11 +72,11 @@ class Profits:
         In y_1 g(y_2), every level of y_2 alone is idle, yet each admits one that matters.
         """
         table, seen = self.table, self.of_energies.seen
-        reach, solved = seen.copy(), np.flatnonzero(table.numbers >= 0)
         indices, ends = table.parents.indices, table.parents.indptr
-        for row in solved[np.argsort(-table.numbers[solved])].tolist():  # children first
-            parents = indices[ends[row] : ends[row + 1]]
-            reach[parents] = np.maximum(reach[parents], reach[table.numbers[row]])
+        children = table.numbers.repeat(np.diff(ends))
+        parents, children, reach = indices[children >= 0], children[children >= 0], seen.copy()
+        while (rises := reach[children] > reach[parents]).any():
+            np.maximum.at(reach, parents[rises], reach[children[rises]])
         promise = np.minimum.reduceat(reach[indices], ends[:-1])
         promise *= np.logical_or.reduceat((reach > IDLE * seen)[indices], ends[:-1])
         promise = np.append(promise[table.open_rows], np.zeros(len(table.open_units)))

@@ -95,3 +95,8 @@ def test_rounding_gets_no_sobol_indices():
     assert (result.variance, result["f"].sobol_error) == (0, 0)
     assert not result.chaos.sobol_first.any()
     assert not result.chaos.sobol_total.any()
+
+
+def test_a_poor_fit_widens_the_error_of_the_mean():
+    result = integrate(lambda y: (y**2).sum(axis=1) > 12, 3, max_solves=2000)
+    assert abs(result.mean - special.chdtrc(3, 12)) < result.error

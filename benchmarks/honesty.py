@@ -1,0 +1,80 @@
+"""Whether claims are true, and errors cover the truth, where that is hard."""
+
+import itertools
+import warnings
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+import lognormal_ocp as lo
+from benchmarks.common import DOCS, geometric_mean, table
+from benchmarks.integrands import integrands
+
+SEEDS = 5
+METHODS = {
+    "sparse": (lo.SparseQuadrature, [0.1, 0.01, 0.001]),
+    "sparse, surrogate": (partial(lo.SparseQuadrature, goal="surrogate"), [0.3, 0.1, 0.01]),
+    "quasi-Monte Carlo": (lo.QuasiMonteCarlo, [0.1, 0.03, 0.01] * SEEDS),
+    "Monte Carlo": (lo.MonteCarlo, [0.1, 0.03, 0.01] * SEEDS),
+}
+
+
+def methods(kind, tolerances, seeds):
+    """Each run of a sampler gets a seed of its own."""
+    for tolerance in tolerances:
+        method = kind(tolerance=tolerance)
+        yield replace(method, seed=next(seeds)) if hasattr(method, "seed") else method
+
+
+def judge(known, method):
+    """Whether a run claims its tolerance, is within it, covers the mean, and covers the std."""
+    result = lo.integrate(known.f, known.dim, method, vectorized=True)
+    off, size = abs(result.mean - known.mean), known.square**0.5
+    relative, claims = off / max(abs(known.mean), size / 10), result.stopped == "tolerance"
+    if claims and getattr(method, "goal", "") == "surrogate":
+        y = np.random.default_rng(0).standard_normal((20_000, known.dim))
+        relative = np.sqrt(np.mean((result.chaos(y) - known.f(y)) ** 2)) / size
+    slack = 1e-11 * size  # of the references
+    covers = off <= result.error + slack, abs(result.std - known.std) <= result.std_error + slack
+    return claims, claims and relative <= method.tolerance, *covers
+
+
+def on_integrands():
+    rows, cases, seeds = [], integrands(), itertools.count()
+    for name, (kind, tolerances) in METHODS.items():
+        runs = {
+            case: [judge(known, each) for each in methods(kind, tolerances, seeds)]
+            for case, known in cases.items()
+        }
+        claims, within, mean, std = np.sum(list(runs.values()), axis=(0, 1))
+        count = len(cases) * len(tolerances)
+        false = [case for case, each in runs.items() if any(c and not w for c, w, *_ in each)]
+        shares = (f"{n / of:.1%}" for n, of in [(within, claims), (mean, count), (std, count)])
+        rows.append([name, count, claims, *shares, "; ".join(false)])
+    header = ["method", "runs", "claims", "within it", "`error` covers", "`std_error` covers"]
+    return table([*header, "false claims on"], rows)
+
+
+def on_the_tutorial(std):
+    """Its shared pumping, from ten seeds, against a long run."""
+    domain = lo.Domain.read(DOCS.parent / "meshes/aquifer.msh")
+    field = lo.MaternField(std=std, length=1.0, smoothness=2.5, captured=0.98)
+    data = {"beta": 1e-5, "target": -0.4, "dirichlet": {"river": 0.2, "lake": 0.0}}
+    problem = lo.Problem(domain, field, observe="site", on="wells", **data)
+    pumped = {"pumped": lo.Quantity("control", integral=True)}
+    long = lo.optimise(problem, pumped, lo.QuasiMonteCarlo(max_solves=2048, seed=99), upper=0.0)
+    for name, kind in ("quasi-Monte Carlo", lo.QuasiMonteCarlo), ("Monte Carlo", lo.MonteCarlo):
+        methods = (kind(max_solves=128, seed=seed) for seed in range(10))
+        results = [lo.optimise(problem, pumped, each, upper=0.0) for each in methods]
+        ratios = np.array([each.error / abs(each.mean - long.mean) for each in results])
+        reference = f"{long.mean:.3f} +- {long.error:.0e}"
+        yield [std, name, reference, f"{sum(ratios >= 1)} of 10", f"{geometric_mean(ratios):.1f}"]
+
+
+def blocks():
+    with warnings.catch_warnings(action="ignore"):
+        yield "honesty", on_integrands()
+        rows = [row for std in (0.4, 1.0) for row in on_the_tutorial(std)]
+    header = ["std", "method", "the long run", "covered", "estimate / true error"]
+    yield "shared errors", table(header, rows)
