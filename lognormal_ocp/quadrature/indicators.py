@@ -24,6 +24,8 @@ FIRST_DIMENSIONS = 4
 """So many are opened before there is anything to forecast from."""
 WORTHY = 1e3
 """A short margin is not worth emptying: below the best profit over this, children come first."""
+IDLE, IDLE_AFTER_A_MISS = 1e12, 100
+"""See `Profits.hidden`. Only exact zeros count, until the witnesses ask for more."""
 FILLERS = 50
 """The candidates that are tried for what is left of a batch."""
 
@@ -65,14 +67,15 @@ class Predicted(Indicator):
         by_merit = np.lexsort((plain, -merit))
         worthy = by_merit[merit[by_merit] >= merit.max() - math.log(WORTHY)]
         batch = _fill(worthy, profits.costs, self._batch_size())
-        if errors.unexplained.any() or (errors.miss > errors.forecast.of_chaos).any():
-            batch += self._hidden(profits, plain)
+        missed = errors.unexplained.any() or (errors.miss > errors.forecast.of_chaos).any()
+        batch += self._hidden(profits, plain, IDLE_AFTER_A_MISS if missed else IDLE)
         if errors.unexplained.any():
             batch += _fill(np.argsort(plain, stable=True), profits.costs, self._batch_size())
         return [profits.index(candidate) for candidate in dict.fromkeys(batch)]
 
-    def _hidden(self, profits: Profits, plain: Array) -> list[int]:
-        hidden = profits.hidden()
+    def _hidden(self, profits: Profits, plain: Array, idle: float) -> list[int]:
+        if not (hidden := profits.hidden(idle)).any():
+            return []
         order = np.lexsort((plain, -np.round(np.log(hidden + 1e-300), 2)))
         # Only what promises more than any forecast, or the forecasts would do.
         best = profits.of_energies.rows[profits.table.open_rows].max(initial=0)

@@ -18,8 +18,6 @@ UNIT_BONUS = 1.5
 """New dimensions tend to contribute with one sign, so their errors add up where others cancel."""
 FLOOR = 1e-3
 """A contribution that is lost in the noise counts as this share of it, to have a logarithm."""
-IDLE = 100
-"""An index is idle if a descendant has so many times its energy."""
 SPARE_PAIRS = 64
 """A pair is listed for each solved index, and so many more to fill the first batches."""
 
@@ -66,9 +64,10 @@ class Profits:
         promise = np.append(self.steering.rows[self.table.open_rows], units)
         return np.asarray(np.where(promise > 2 * self._floor, promise, 0) / self.costs)
 
-    def hidden(self) -> Array:
-        """The profit of candidates with an idle parent that has active descendants; else zero.
+    def hidden(self, idle: float) -> Array:
+        """The profit of candidates with an idle parent; zero for the others.
 
+        An index is idle if a descendant has `idle` times its energy.
         In y_1 g(y_2), every level of y_2 alone is idle, yet each admits one that matters.
         """
         table, seen = self.table, self.of_energies.seen
@@ -78,7 +77,7 @@ class Profits:
         while (rises := reach[children] > reach[parents]).any():
             np.maximum.at(reach, parents[rises], reach[children[rises]])
         promise = np.minimum.reduceat(reach[indices], ends[:-1])
-        promise *= np.logical_or.reduceat((reach > IDLE * seen)[indices], ends[:-1])
+        promise *= np.logical_or.reduceat((reach > idle * seen)[indices], ends[:-1])
         promise = np.append(promise[table.open_rows], np.zeros(len(table.open_units)))
         return np.asarray(promise / self.costs)
 
