@@ -13,22 +13,9 @@ import ufl
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
+from lognormal_ocp.mesh.label import Label
 
 type Mesh = dolfinx.mesh.Mesh[np.float64]
-
-
-@dataclass(frozen=True)
-class Label:
-    """What a group is called, and the dimension of its members."""
-
-    name: str | None
-    number: int | None
-    dim: int
-
-    def __str__(self) -> str:
-        if self.name is None or self.number is None:
-            return str(self.number) if self.name is None else repr(self.name)
-        return f"{self.name!r} ({self.number})"
 
 
 @dataclass(frozen=True)

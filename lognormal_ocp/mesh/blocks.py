@@ -8,7 +8,8 @@ import numpy as np
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.mesh.arrays import Label, MeshArrays, entities_of
+from lognormal_ocp.mesh.arrays import MeshArrays, entities_of
+from lognormal_ocp.mesh.label import Label
 
 # meshio's name: DOLFINx's cell type and degree
 KINDS = {

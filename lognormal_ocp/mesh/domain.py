@@ -17,9 +17,10 @@ import ufl
 from lognormal_ocp.errors import InputError, as_count, check_choice
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh import files
-from lognormal_ocp.mesh.arrays import Label, Mesh, MeshArrays, entities_at, entities_of, gathered
+from lognormal_ocp.mesh.arrays import Mesh, MeshArrays, entities_at, entities_of, gathered
 from lognormal_ocp.mesh.groups import Groups, Where
 from lognormal_ocp.mesh.jit import compile_form
+from lognormal_ocp.mesh.label import Label
 from lognormal_ocp.mesh.refine import in_path_order, refined
 
 MOST_CELLS = 50_000_000

@@ -17,8 +17,9 @@ import numpy as np
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh import gmsh
-from lognormal_ocp.mesh.arrays import Label, MeshArrays, geometry_element, members
+from lognormal_ocp.mesh.arrays import MeshArrays, geometry_element, members
 from lognormal_ocp.mesh.blocks import Block, check_cells, flattened, merged
+from lognormal_ocp.mesh.label import Label
 
 
 def read(path: Path) -> MeshArrays:

@@ -13,8 +13,8 @@ import numpy as np
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.mesh.arrays import Label
 from lognormal_ocp.mesh.blocks import NO_CELLS, Block
+from lognormal_ocp.mesh.label import Label
 
 
 def is_format_41(path: Path) -> bool:
