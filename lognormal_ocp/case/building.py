@@ -36,8 +36,10 @@ class Job:
     """What can be checked without a mesh is checked when this is made."""
 
     def __init__(self, case: Case, folder: Path) -> None:
-        self.case, file = case, case.mesh.file
-        self._mesh_file = None if file is None else folder / Path(file).expanduser()
+        self.case, named = case, {"file": case.mesh.file, "facets": case.mesh.facets}
+        self._mesh_files = {
+            key: folder / Path(name).expanduser() for key, name in named.items() if name is not None
+        }
         with self._keys_of("method"):
             self.method = getattr(lo, METHODS[case.method.kind])(**case.method.given("kind"))
         with self._keys_of("field"):
@@ -57,20 +59,21 @@ class Job:
         case = self.case
         with self._keys_of("mesh", "parallel", "field", "problem", "control"):
             layout = {"refine": case.mesh.refine, **case.parallel.given()}
-            if self._mesh_file is None:
+            if not self._mesh_files:
                 domain = lo.Domain.unit(**case.mesh.given("degree", "refine"), **layout)
             else:
-                domain = lo.Domain.read(self._mesh_file, **layout)
+                file, facets = self._mesh_files["file"], self._mesh_files.get("facets")
+                domain = lo.Domain.read(file, facets=facets, **layout)
             degree, on = case.mesh.degree, case.control.on
             return lo.Problem(domain, self._field, degree=degree, on=on, **case.problem.given())
 
     def origin(self) -> str:
         """What determines the values, as text. Defaults are left out, so keys can be added."""
         tables = self.case.model_dump(include={"mesh", "field", "problem"}, exclude_defaults=True)
-        if self._mesh_file:
-            del tables["mesh"]["file"]  # its content counts, and not its name
-            with self._mesh_file.open("rb") as file:
-                tables["file"] = hashlib.file_digest(file, "sha256").hexdigest()
+        for key, path in self._mesh_files.items():
+            del tables["mesh"][key]  # its content counts, and not its name
+            with path.open("rb") as file:
+                tables[key] = hashlib.file_digest(file, "sha256").hexdigest()
         return json.dumps([tables, self.case.control.on], sort_keys=True)
 
     def check(self) -> None:

@@ -98,6 +98,7 @@ class MeshTable(Table):
     shape: Choice | None = None
     cells: Count | None = None
     file: str | None = None
+    facets: str | None = None
     degree: Count = 1
     refine: Count = 0
 
@@ -106,6 +107,8 @@ class MeshTable(Table):
         built_in = [self.shape is not None, self.cells is not None]
         if any(built_in) if self.file is not None else not all(built_in):
             raise InputError("shape: give either shape and cells, or file")
+        if self.facets is not None and self.file is None:
+            raise InputError("facets: needs file, the mesh that they belong to")
         return self
 
 

@@ -14,7 +14,7 @@ import dolfinx
 import numpy as np
 import ufl
 
-from lognormal_ocp.errors import InputError, as_count, check_choice
+from lognormal_ocp.errors import InputError, as_count, check_choice, warn
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh import files
 from lognormal_ocp.mesh.arrays import Mesh, MeshArrays, entities_at, entities_of, gathered
@@ -92,12 +92,18 @@ class Domain:
 
     @classmethod
     def read(
-        cls, file: str | os.PathLike[str], *, refine: int = 0, ranks_per_solve: int = 1
+        cls,
+        file: str | os.PathLike[str],
+        *,
+        facets: str | os.PathLike[str] | None = None,
+        refine: int = 0,
+        ranks_per_solve: int = 1,
     ) -> "Domain":
         """The mesh of a file, with its groups.
 
         Args:
-            file: Gmsh, XDMF, VTU, or another format of meshio's.
+            file: Gmsh, XDMF, VTK, Abaqus, MED, Exodus, or another format of meshio's.
+            facets: A second file, with groups of the mesh's facets.
             refine: How often every edge is then halved.
             ranks_per_solve: Spreads the mesh over groups of this many ranks.
 
@@ -110,10 +116,23 @@ class Domain:
             <Domain: 2D, 4 cells>
         """
         comm, refine = _group(ranks_per_solve), as_count("refine", refine, least=0, most=25)
+        remarks = None
+
+        def make() -> MeshArrays:
+            nonlocal remarks
+            arrays, remarks = files.read(Path(file), None if facets is None else Path(facets))
+            return arrays
+
         try:
-            return cls._spread(lambda: files.read(Path(file)), refine, comm)
+            domain = cls._spread(make, refine, comm)
         except RuntimeError as error:
             raise InputError(f"file: the cells of {file} do not form a mesh ({error})") from None
+        # Every rank warns, so that all raise together where warnings are errors.
+        shared: files.Remarks = comm.bcast(remarks)
+        domain.regions.why_none = shared.why_no_groups
+        for doubt in shared.doubts:
+            warn(doubt)
+        return domain
 
     def refined(self, times: int = 1) -> "Domain":
         """A new domain with the same groups, on the same ranks. Curved cells stay curved.

@@ -31,6 +31,8 @@ class Groups:
     def __init__(self, mesh: Mesh) -> None:
         self._mesh, self._dim = mesh, mesh.topology.dim
         self.members: dict[Label, Integers] = {}
+        self.why_none = ""
+        """If the mesh's file has lost its groups, the cause."""
         self._tables: dict[str, list[tuple[int, Integers]]] = {"dx": [], "ds": []}
 
     @property
@@ -91,7 +93,7 @@ class Groups:
         if fitting:
             return fitting[0]
         fault = f"the group {where!r} is of the wrong kind" if named else f"no group {where!r}"
-        known = ", ".join(self.descriptions) or "no groups"
+        known = ", ".join(self.descriptions) or f"no groups. {self.why_none}".rstrip(". ")
         raise InputError(f"{key}: {fault}; the mesh has {known}")
 
     def _count(self, entities: Integers) -> int:

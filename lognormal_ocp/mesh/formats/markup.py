@@ -1,0 +1,40 @@
+"""The parts of XML files, or else what is missing; and the files that a file names."""
+
+from contextlib import suppress
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+from lognormal_ocp.errors import InputError
+from lognormal_ocp.mesh.formats.contents import DamageError
+from lognormal_ocp.mesh.formats.text import decoded
+
+
+def parsed(content: bytes) -> Element:
+    with suppress(ElementTree.ParseError):
+        return ElementTree.fromstring(content)
+    try:  # in another encoding than the one that it declares, or after blank lines
+        return ElementTree.fromstring(decoded(content).lstrip())
+    except ElementTree.ParseError as error:
+        raise DamageError(f"its XML is broken: {error}") from None
+
+
+def child(parent: Element, path: str) -> Element:
+    if (found := parent.find(path)) is None:
+        raise DamageError(f"a {parent.tag} has no {path}")
+    return found
+
+
+def attribute(element: Element, name: str) -> str:
+    if (value := element.get(name)) is None:
+        raise DamageError(f"a {element.tag} does not give its {name}")
+    return value
+
+
+def named_file(naming: Path, name: str) -> Path:
+    """Relative to the file that names it; or beside that, if both were moved."""
+    given = Path(name.strip().replace("\\", "/"))
+    for path in (naming.parent / given, naming.parent / given.name):
+        if path.is_file():
+            return path
+    raise InputError(f"its data file {name.strip()} is missing")
