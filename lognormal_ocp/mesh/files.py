@@ -35,8 +35,9 @@ def read(path: Path, facets: Path | None = None) -> tuple[MeshArrays, Remarks]:
     if facets is not None:
         with _blamed_on("facets", facets):
             mesh = _merged_with_facets(contents, choice.read(facets))
-    if choice.format_of(path) == choice.XDMF:
-        mesh = _numbered_by_dolfinx(mesh)
+    with _blamed_on("file", path):
+        if choice.format_of(path) == choice.XDMF:
+            mesh = _numbered_by_dolfinx(mesh)
     return mesh, Remarks([f"{path.name}: {doubt}" for doubt in doubts], contents.why_no_groups)
 
 

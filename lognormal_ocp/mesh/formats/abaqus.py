@@ -1,12 +1,19 @@
 """Reads Abaqus input files: every instance of every part, in its place, with the element sets."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.mesh.formats.abaqus_cards import Card, cards_of
-from lognormal_ocp.mesh.formats.abaqus_cells import elements_of, nodes_of, placed, with_middles_last
+from lognormal_ocp.mesh.formats.abaqus_cells import (
+    elements_of,
+    is_element_type,
+    nodes_of,
+    placed,
+    with_middles_last,
+)
 from lognormal_ocp.mesh.formats.abaqus_sets import ElementSets
 from lognormal_ocp.mesh.formats.contents import Block, Contents, DamageError, Ending
 from lognormal_ocp.mesh.formats.lists import point_numbering
@@ -24,6 +31,7 @@ type Instance = tuple[Card, list[Card]]
 def read(path: Path) -> Contents:
     cards = cards_of(path)
     _check_explicit(cards)
+    _check_keywords(cards)
     contents, sets = Contents(np.empty((0, 3)), []), ElementSets()
     for instance, own_cards in _instances(cards):
         _add_instance(contents, sets, instance, own_cards)
@@ -52,6 +60,18 @@ def _check_explicit(cards: list[Card]) -> None:
                 f"*{card.keyword} is not supported; list every node and element, in rectangular "
                 "coordinates, as Abaqus/CAE does"
             )
+
+
+def _check_keywords(cards: list[Card]) -> None:
+    """Unknown keywords are passed over, so a spoilt *ELEMENT would lose its cells in silence."""
+    for card in cards:
+        garbled = bool(card.lines and re.search(r"[^-A-Z0-9_/]|\d{3}", card.keyword))
+        if garbled or (card.keyword != "ELEMENT" and is_element_type(card.options.get("TYPE", ""))):
+            raise DamageError(
+                f"{card.keyword[:40]!r} stands where a keyword such as *ELEMENT is due"
+            )
+        if card.keyword in ("ELEMENT", "NODE") and any(map(str.isdecimal, card.options)):
+            raise DamageError(f"a *{card.keyword} runs into its data")
 
 
 def _instances(cards: list[Card]) -> list[Instance]:

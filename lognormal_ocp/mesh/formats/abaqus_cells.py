@@ -64,6 +64,10 @@ def placed(points: Array, instance: Card) -> Array:
     return points
 
 
+def is_element_type(name: str) -> bool:
+    return any(re.match(family, name.upper()) for family in FAMILIES.values())
+
+
 def _kind(name: str, listed_nodes: int) -> str:
     if re.match(r"(B|PIPE)[23][123]", name):  # the name of a beam gives its order, not its nodes
         return "line3" if listed_nodes == 3 and not re.match(r"\D+\d1", name) else "line"

@@ -20,6 +20,8 @@ from lognormal_ocp.mesh.formats.faults import damaged, explained
 
 LEAST_SECONDS, SECONDS_PER_BYTE = 5, 1e-5
 LEAST_MEMORY, MEMORY_PER_BYTE = 2**30, 500
+MARK = b"\0answer\0"
+"""What a library prints before it is no part of the answer."""
 SETTINGS = {
     "MPI4PY_RC_INITIALIZE": "0",  # the child is no rank of the parent's job
     "OPENBLAS_NUM_THREADS": "1",
@@ -47,14 +49,10 @@ def read_in_child(reader: str, title: str, path: Path, size: int) -> Contents:
     if child.returncode:
         last_words = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
         raise InputError(f"the process that reads it failed: {last_words}")
-    answer = pickle.loads(child.stdout.partition(_MARK)[2])
+    answer = pickle.loads(child.stdout.partition(MARK)[2])
     if isinstance(answer, InputError):
         raise answer
     return answer
-
-
-_MARK = b"\0answer\0"
-"""What a library prints before it is no part of the answer."""
 
 
 def _limit(size: int) -> None:
@@ -64,6 +62,7 @@ def _limit(size: int) -> None:
         resource.RLIMIT_DATA: min(LEAST_MEMORY + MEMORY_PER_BYTE * size, memory),
         resource.RLIMIT_CORE: 0,
     }
+    signal.signal(signal.SIGXCPU, signal.SIG_DFL)  # though the parent may ignore it
     for kind, most in limits.items():
         with suppress(ValueError, OSError):  # a stricter limit holds already
             resource.setrlimit(kind, (most, resource.getrlimit(kind)[1]))
@@ -76,7 +75,7 @@ def _answer(reader: str, title: str, path: str, size: str) -> None:
         answer = read_here(reader, title, Path(path))
     except InputError as error:
         answer = error
-    sys.stdout.buffer.write(_MARK + pickle.dumps(answer))
+    sys.stdout.buffer.write(MARK + pickle.dumps(answer))
     sys.stdout.flush()
     os._exit(0)  # a library that has met a damaged file may crash as it is unloaded
 

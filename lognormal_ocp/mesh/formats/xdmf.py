@@ -69,7 +69,7 @@ def _cell_lists(grids: list[Grid]) -> list[bytes]:
 
 def _contents(file: XdmfFile, grid: Element) -> Contents:
     """Tags that DOLFINx saves apart from their mesh have no points."""
-    topology, geometries = _first(file, grid, "Topology"), file.children(grid, "Geometry")
+    topology, geometries = _only(file, grid, "Topology"), file.children(grid, "Geometry")
     type_of(topology)
     blocks = blocks_of(topology, whole(_values(file, topology)))
     return Contents(_points(file, geometries[0]) if geometries else np.empty((0, 3)), blocks)
@@ -86,23 +86,23 @@ def _points(file: XdmfFile, geometry: Element) -> Array:
     return values if values.ndim == 2 and values.shape[1] > 1 else values.reshape(-1, len(kind))
 
 
-def _first(file: XdmfFile, parent: Element, tag: str) -> Element:
-    if not (found := file.children(parent, tag)):
-        raise DamageError(f"a {parent.tag} has no {tag}")
+def _only(file: XdmfFile, parent: Element, tag: str) -> Element:
+    if len(found := file.children(parent, tag)) != 1:
+        raise DamageError(f"a {parent.tag} has {len(found)} of {tag}, and not one")
     return found[0]
 
 
 def _values(file: XdmfFile, parent: Element) -> Numbers:
-    return file.values(_first(file, parent, "DataItem"))
+    return file.values(_only(file, parent, "DataItem"))
 
 
 def _cell_data(file: XdmfFile, grid: Grid) -> dict[str, Integers]:
     """The attributes that give each cell a whole number."""
     data, count = {}, sum(len(block.cells) for block in grid.contents.blocks)
     for each in file.children(grid.element, "Attribute"):
-        on_cells = each.get("Center", "").lower() == "cell"
-        if on_cells and number_letter(_first(file, each, "DataItem")) != "f":
-            values = _values(file, each)
+        items = file.children(each, "DataItem") if each.get("Center", "").lower() == "cell" else []
+        if len(items) == 1 and number_letter(items[0]) != "f":
+            values = file.values(items[0])
             is_vector = values.ndim > 1 and len(values) == count != values.size
             if values.dtype.kind != "f" and not is_vector:
                 data[each.get("Name", "")] = whole(values).ravel()

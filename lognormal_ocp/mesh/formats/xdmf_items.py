@@ -86,7 +86,7 @@ class XdmfFile:
         pointer = re.fullmatch(r"xpointer\((.*)\)", include.get("xpointer", "").strip())
         if include.get("href") or pointer is None:
             raise InputError(
-                "an xi:include of another file is not supported; give that file itself"
+                "an xi:include is supported only as an xpointer(...) into the same file"
             )
         # ElementTree knows no "or", as in *[self::Topology or self::Geometry].
         path, _, choice = pointer[1].partition("[self::")
