@@ -7,7 +7,7 @@ from pathlib import Path
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.mesh.formats.contents import DamageError
-from lognormal_ocp.mesh.formats.markup import named_file
+from lognormal_ocp.mesh.formats.paths import named_file
 from lognormal_ocp.mesh.formats.text import content_of, decoded
 
 

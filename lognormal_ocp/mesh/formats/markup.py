@@ -1,11 +1,9 @@
-"""The parts of XML files, or else what is missing; and the files that a file names."""
+"""The parts of XML files, or else what is missing."""
 
 from contextlib import suppress
-from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from lognormal_ocp.errors import InputError
 from lognormal_ocp.mesh.formats.contents import DamageError
 from lognormal_ocp.mesh.formats.text import decoded
 
@@ -29,12 +27,3 @@ def attribute(element: Element, name: str) -> str:
     if (value := element.get(name)) is None:
         raise DamageError(f"a {element.tag} does not give its {name}")
     return value
-
-
-def named_file(naming: Path, name: str) -> Path:
-    """Relative to the file that names it; or beside that, if both were moved."""
-    given = Path(name.strip().replace("\\", "/"))
-    for path in (naming.parent / given, naming.parent / given.name):
-        if path.is_file():
-            return path
-    raise InputError(f"its data file {name.strip()} is missing")

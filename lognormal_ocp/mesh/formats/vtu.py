@@ -9,7 +9,8 @@ import numpy as np
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Integers
 from lognormal_ocp.mesh.formats.contents import Contents
-from lognormal_ocp.mesh.formats.markup import attribute, child, named_file
+from lognormal_ocp.mesh.formats.markup import attribute, child
+from lognormal_ocp.mesh.formats.paths import named_file
 from lognormal_ocp.mesh.formats.pieces import joined
 from lognormal_ocp.mesh.formats.tags import add_likeliest_groups
 from lognormal_ocp.mesh.formats.text import check_count, whole

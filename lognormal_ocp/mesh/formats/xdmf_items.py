@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.mesh.formats.contents import DamageError
-from lognormal_ocp.mesh.formats.markup import attribute, named_file, parsed
+from lognormal_ocp.mesh.formats.markup import attribute, parsed
+from lognormal_ocp.mesh.formats.paths import named_file
 from lognormal_ocp.mesh.formats.text import check_count, content_of, numbers_in, whole
 
 type Numbers = NDArray[np.number]
