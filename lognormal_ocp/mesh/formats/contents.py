@@ -28,7 +28,6 @@ CELL_KINDS = {
     "quad": Kind("quadrilateral", 1, 2, 4),
     "quad8": Kind("quadrilateral", 2, 2, 8),
     "quad9": Kind("quadrilateral", 2, 2, 9),
-    "quad16": Kind("quadrilateral", 3, 2, 16),
     "tetra": Kind("tetrahedron", 1, 3, 4),
     "tetra10": Kind("tetrahedron", 2, 3, 10),
     "hexahedron": Kind("hexahedron", 1, 3, 8),
@@ -102,11 +101,8 @@ class Contents:
 
 
 def kind_with(dim: int, points: int) -> str | None:
-    """The kind of first or second order that has this many points."""
     fitting = (
-        name
-        for name, kind in CELL_KINDS.items()
-        if (kind.dim, kind.points) == (dim, points) and kind.degree <= 2
+        name for name, kind in CELL_KINDS.items() if (kind.dim, kind.points) == (dim, points)
     )
     return next(fitting, None)
 

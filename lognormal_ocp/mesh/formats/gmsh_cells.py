@@ -21,7 +21,7 @@ ORDERS = {
 
 def points_of(element_type: int) -> int:
     kind = gmsh_to_meshio_type.get(element_type)
-    if kind not in CELL_KINDS or CELL_KINDS[kind].degree > 2:
+    if kind not in CELL_KINDS:
         raise unsupported(f"Gmsh's type {element_type}" + (f" ({kind})" if kind else ""))
     return CELL_KINDS[kind].points
 

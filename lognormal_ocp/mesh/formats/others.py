@@ -9,7 +9,13 @@ import meshio
 import numpy as np
 
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.mesh.formats.contents import Block, Contents, DamageError, unsupported
+from lognormal_ocp.mesh.formats.contents import (
+    CELL_KINDS,
+    Block,
+    Contents,
+    DamageError,
+    unsupported,
+)
 from lognormal_ocp.mesh.formats.tags import add_likeliest_groups
 from lognormal_ocp.mesh.formats.text import content_of, unmarked_ending, whole
 from lognormal_ocp.mesh.label import Label
@@ -76,6 +82,6 @@ def _by_meshio(path: Path) -> tuple[meshio.Mesh, list[str]]:
 
 
 def _block(cells: meshio.CellBlock) -> Block:
-    if cells.type.startswith(("poly", "quad16")):
+    if cells.type not in CELL_KINDS:
         raise unsupported(f"the kind '{cells.type}'")
     return Block(cells.type, whole(cells.data))

@@ -26,7 +26,6 @@ TYPES = {
     "tetra10": (38, "tetrahedron_10", "tet_10"),
     "hexahedron20": (48, "hexahedron_20", "hex_20"),
     "hexahedron27": (50, "hexahedron_27", "hex_27"),
-    "quad16": ("quadrilateral_16",),
 }
 KIND_OF: dict[object, str] = {key: kind for kind, keys in TYPES.items() for key in keys}
 
