@@ -71,6 +71,7 @@ def test_curved_cells_stay_curved(name, measure):
 
 
 @needs_shared
+@pytest.mark.filterwarnings("ignore:.*may be the boundary")
 def test_files_that_are_refused_and_why():
     with pytest.raises(lo.InputError, match=r"Mesh\.SaveAll"):
         lo.Domain.read(SHARED / "meshes/plate_boundary_only.msh")

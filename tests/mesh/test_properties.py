@@ -12,8 +12,8 @@ from mesh.samples import PLAIN_WRITERS, RISKY_WRITERS, samples, shapes
 
 import lognormal_ocp as lo
 
-DAMAGES = [b"\x7f", b"\xff\xff\xff\x7f", b"x", b"-", b"99999999999"]
-"""None of them turns one point's number into another's, which no reader could notice."""
+DAMAGES = {b"\x7f": 1, b"\xff\xff\xff\x7f": 4, b"x": 1, b"-": 1, b"99999999999": 0}
+"""And how many bytes each replaces. None makes another valid cell, which no reader could notice."""
 each_format = pytest.mark.parametrize("name", PLAIN_WRITERS)
 
 
@@ -63,14 +63,14 @@ def test_a_cut_file_gives_all_cells_or_none(folder, name, sample, offset):
 @given(
     sample=samples(),
     place=st.integers(0, 10**6),
-    damage=st.sampled_from(DAMAGES),
+    damage=st.sampled_from(list(DAMAGES)),
 )
 def test_a_damaged_file_gives_all_cells_or_none(folder, name, sample, place, damage):
     PLAIN_WRITERS[name](path := folder / name, sample)
     content = path.read_bytes()
     for step in range(5):
         at = (place + step * 211) % len(content)
-        path.write_bytes(content[:at] + damage + content[at + min(len(damage), 4) :])
+        path.write_bytes(content[:at] + damage + content[at + DAMAGES[damage] :])
         with suppress(lo.InputError):
             assert lo.Domain.read(path).cells == len(sample.cells)
 
