@@ -92,7 +92,10 @@ class Job:
         box = domain.box.T[: domain.mesh.geometry.dim].tolist()
         return {
             "mesh": mesh | {"box": box, "groups": domain.groups},
-            "field": {"terms": problem.dim, "captured": problem.captured},
+            "field": {
+                "terms": 0 if self.case.field.modes == () else problem.dim,
+                "captured": problem.captured,
+            },
             "solver": {"name": plan.name, "unknowns": unknowns, "bytes": round(plan.bytes)},
         }
 

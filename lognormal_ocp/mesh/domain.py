@@ -22,6 +22,7 @@ from lognormal_ocp.mesh.groups import Groups, Where
 from lognormal_ocp.mesh.jit import compile_form
 from lognormal_ocp.mesh.label import Label
 from lognormal_ocp.mesh.refine import in_path_order, refined
+from lognormal_ocp.toolchain import memory_limit
 
 MOST_CELLS = 50_000_000
 LEAST_BYTES_PER_CELL = 1000
@@ -238,10 +239,10 @@ def _refined(arrays: MeshArrays, refine: int, ranks: int) -> MeshArrays:
 def _check_size(key: str, cells: int, ranks: int) -> None:
     if cells > MOST_CELLS:
         raise InputError(f"{key}: {cells:,} cells are past the limit of {MOST_CELLS:,}")
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    memory = memory_limit()
     if LEAST_BYTES_PER_CELL * cells / ranks > memory:
         raise InputError(
-            f"{key}: {cells:,} cells need more than this machine's {memory / 1e9:.0f} GB; use "
+            f"{key}: {cells:,} cells need more than this job's {memory / 1e9:.0f} GB; use "
             "fewer, or spread them over machines with ranks_per_solve"
         )
     if cells < 4 * ranks and ranks > 1:

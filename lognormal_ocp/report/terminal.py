@@ -41,7 +41,7 @@ def description(finding: str, field_kind: str, facts: Mapping[str, Any]) -> None
         "mesh": "{dimension}D, {cells} cells, measure {measure:.12g}".format(**mesh),
         "box": " x ".join(f"[{low:.10g}, {high:.10g}]" for low, high in mesh["box"]),
         "groups": ", ".join(mesh["groups"]) or "none",
-        "field": f"{field_kind}, {field['terms']} terms",
+        "field": f"{field_kind}, {field['terms']} term{'s' * (field['terms'] != 1)}",
         "solver": f"{solver['name']}, {solver['unknowns']} unknowns",
         "memory": f"about {solver['bytes'] / 1e9:.1f} GB for each rank",
     }
