@@ -16,14 +16,15 @@ from lognormal_ocp.report.plots import draw
 
 domain = lo.Domain.read(MESHES / "aquifer.msh")
 field = lo.MaternField(std=0.6, length=0.8, smoothness=2.5, captured=0.97)
-data = {"beta": 1e-6, "target": -0.4, "dirichlet": {"river": 0.2, "lake": 0.0}}
+beta = 1e-4 if options.small else 1e-6
+data = {"beta": beta, "target": -0.4, "dirichlet": {"river": 0.2, "lake": 0.0}}
 problem, certain = (
     lo.Problem(domain, kappa, on="wells", observe="site", **data)
     for kappa in (field, lo.ModeField([]))
 )
 cost, bounds = {"cost": lo.Quantity("cost")}, {"lower": -30.0, "upper": 0.0}
 sparse = lo.SparseQuadrature(max_solves=60 if options.small else 500)
-sampled = lo.QuasiMonteCarlo(max_solves=64 if options.small else 512)
+sampled = lo.QuasiMonteCarlo(max_solves=112 if options.small else 512)
 
 
 def best(problem, method, **risk):

@@ -11,9 +11,10 @@ import meshio
 import numpy as np
 
 from lognormal_ocp.integrand import Array, Flags, Integers
-from lognormal_ocp.mesh.arrays import Label, entities_of, members
+from lognormal_ocp.mesh.arrays import entities_of, members
 from lognormal_ocp.mesh.blocks import KINDS, simplices
 from lognormal_ocp.mesh.groups import Region
+from lognormal_ocp.mesh.label import Label
 from lognormal_ocp.names import distinct, printable
 from lognormal_ocp.pde.space import Space
 
@@ -26,7 +27,7 @@ MOST_MASKS = 50
 class WholeMesh:
     """The points and cells to which whole arrays belong. All ranks of the mesh make it together."""
 
-    def __init__(self, space: Space, acts_on: Region | None) -> None:
+    def __init__(self, space: Space, acts_on: Region | None = None) -> None:
         self._space, topology = space, space.mesh.topology
         owned = topology.index_map(topology.dim).size_local
         self._names = np.concatenate(space.comm.allgather(topology.original_cell_index[:owned]))
@@ -47,7 +48,9 @@ class WholeMesh:
             return self._cells[:, :2]
         return simplices(self._cells[:, : len(entities_of(self._cell_type)[0])], self._cell_type)[0]
 
-    def write(self, path: Path, fields: Mapping[str, Array], controls: Collection[str]) -> None:
+    def write(
+        self, path: Path, fields: Mapping[str, Array], controls: Collection[str] = ()
+    ) -> None:
         """The fields named in `controls` end sharply where the control does."""
         blocks, copied = [(self._cell_type, self._cells)], np.empty(0, dtype=int)
         cell_data = self._group_arrays()

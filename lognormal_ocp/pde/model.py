@@ -15,7 +15,7 @@ from lognormal_ocp.pde.data import discretised
 from lognormal_ocp.pde.description import Description
 from lognormal_ocp.pde.forms import Forms, Load, diffusion
 from lognormal_ocp.pde.optimality import Matrices, OptimalitySystem
-from lognormal_ocp.pde.space import Space
+from lognormal_ocp.pde.space import WRONG_ORDER, Space
 from lognormal_ocp.pde.textbook import Textbook
 from lognormal_ocp.solvers.allowance import Allowance, allowance
 from lognormal_ocp.solvers.choice import plan
@@ -106,7 +106,9 @@ class Model:
         if control is None:
             return self.load
         if isinstance(control, np.ndarray):
-            values = self.space.local(control, "control")
+            values, idle = self.space.local(control, "control"), ~self.controlled
+            if self.space.comm.size == 1 and values[idle].any() and not control[idle].any():
+                raise InputError(f"control: {WRONG_ORDER}")
         else:
             values = self._control("control", control)
         # The solvers prepare for each new load, which a loop over y should not pay for each time.

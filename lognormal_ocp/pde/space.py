@@ -27,8 +27,9 @@ from lognormal_ocp.solvers.system import Partition
 
 type Function = fem.Function[np.float64]
 
-FEWEST_TO_JUDGE = 20
-"""With fewer entries, a rough array may be smoother in the wrong order by chance."""
+WRONG_ORDER = "is in the order of a function's x.array, not of a result's; pass the function itself"
+FEWEST_TO_JUDGE = 12
+"""An array in which fewer entries stand out, or under an eighth, may fit either order."""
 
 
 class Space(Partition):
@@ -73,10 +74,7 @@ class Space(Partition):
             raise InputError(f"{key}: a field here has the shape {shape}, not {whole.shape}")
         local = whole[self.numbering]
         if self.comm.size == 1 and self._looks_local(whole, local):
-            raise InputError(
-                f"{key}: is in the order of a function's x.array, and not in that of a result's "
-                "fields; pass the function itself"
-            )
+            raise InputError(f"{key}: {WRONG_ORDER}")
         return local
 
     def _looks_local(self, given: Array, reordered: Array) -> bool:
@@ -88,9 +86,13 @@ class Space(Partition):
             owner = owner.base
         if type(owner).__module__.startswith("nanobind"):  # which binds DOLFINx's vectors
             return True
+        offsets = (given - np.median(given)) / np.ptp(given)
+        standing_out = np.sum(offsets**2) ** 2 / np.sum(offsets**4)
+        if standing_out < max(FEWEST_TO_JUDGE, self.size / 8):
+            return False
         in_cells = given[self.cell_dofs], reordered[self.cell_dofs]
         as_local, as_whole = (each.var(axis=1).mean() / each.var() for each in in_cells)
-        return bool(self.size >= FEWEST_TO_JUDGE and as_local < as_whole / 2)
+        return bool(as_local < as_whole / 3)
 
     def accumulate[T: Vectors](self, parts: T) -> T:
         if self.comm.size > 1:

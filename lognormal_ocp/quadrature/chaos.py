@@ -1,6 +1,6 @@
 """Hermite chaos: f(y) ~ sum_k c_k H_k(y), with H_k a product of orthonormal Hermite polynomials."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
@@ -173,11 +173,6 @@ class Chaos:
             raise InputError("only a scalar with a variance above zero has a density")
         return np.asarray(gaussian_kde(self.sample(count, seed))(values))
 
-    def without_variation(self, entries: Flags) -> "Chaos":
-        """With only the constant term in these `entries` of the value."""
-        idle = self._varying.reshape(-1, *[1] * (self.coefficients.ndim - 1)) & entries
-        return Chaos(self.degrees, np.where(idle, 0, self.coefficients), self._gram)
-
     @property
     def _varying(self) -> Flags:
         return np.asarray(np.diff(self.degrees.indptr) > 0)
@@ -189,3 +184,9 @@ class Chaos:
         parts = (self.degrees[counted] > 0).T.astype(float) @ energy[counted]
         total = energy[self._varying].sum(axis=0)
         return ratio(parts, total).reshape(-1, *amplitudes.shape[1:])
+
+
+def flattened(chaos: Chaos, entries: Flags) -> Chaos:
+    """With only the constant term in these `entries` of the value."""
+    varying = np.diff(chaos.degrees.indptr).reshape(-1, *[1] * (chaos.coefficients.ndim - 1)) > 0
+    return replace(chaos, coefficients=np.where(varying & entries, 0, chaos.coefficients))

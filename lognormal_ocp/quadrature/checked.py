@@ -51,7 +51,9 @@ class Checked:
         self._mean_drift, self._std_drift = trail.drifts()
         surpluses, weights = self._surpluses, self._surpluses.witnesses.weights
         signed = surpluses.witnesses.misses(surpluses.coefficients)
-        misses, shares = surpluses.layout.norms(signed), weights / (weights.sum() or 1)
+        # Weights are 1 on average. A few nodes that all lie in the tails must not stand for all y.
+        shares = weights / max(weights.sum(), surpluses.witnesses.random / 2, 1e-300)
+        misses = surpluses.layout.norms(signed)
         self._fixed_miss = misses[weights == 0].max(axis=0, initial=0)
         self.miss: Array = np.sqrt(shares @ misses**2)
         """The L2 error of the chaos, as the random witnesses measure it."""

@@ -87,7 +87,7 @@ class Run(ABC):
         ...         return self.values.std(axis=0)
         >>> class Stroud:
         ...     max_solves, tolerance, start = 100, None, Axes
-        >>> lo.integrate(lambda y: y @ y, 4, Stroud()).mean
+        >>> round(lo.integrate(lambda y: y @ y + y[0], 4, Stroud()).mean, 9)
         4.0
     """
 

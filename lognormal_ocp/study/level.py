@@ -9,7 +9,7 @@ from scipy import sparse
 
 from lognormal_ocp.errors import InputError, warn
 from lognormal_ocp.integrand import ROUNDING, Array, Flags, Layout, Nodes, Output, Traits, Value
-from lognormal_ocp.quadrature.chaos import Chaos
+from lognormal_ocp.quadrature.chaos import Chaos, flattened
 from lognormal_ocp.quadrature.method import Method, Run
 from lognormal_ocp.study.result import Result, Row, Statistics
 from lognormal_ocp.study.spread import Spread
@@ -130,7 +130,7 @@ class Level:
             if np.any(idle := self._part(constant.astype(float), output)):
                 # What rounding has left would get Sobol' indices.
                 variance = np.where(idle, 0, variance)
-                chaos = chaos and chaos.without_variation(np.asarray(idle) > 0)
+                chaos = chaos and flattened(chaos, np.asarray(idle) > 0)
             variance = _shaped(_sound(variance, mean, output.name), output.shape)
             errors = self._part(self.error, output), self._part(std_error, output)
             found[output.name] = Statistics(

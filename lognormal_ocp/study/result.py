@@ -41,6 +41,7 @@ class Statistics:
             of a 95% confidence interval. For a field it is one number, a norm.
         variance: The variance, of each entry.
         std_error: As `error`, for `std`.
+        of_control: Whether this is the control itself, which vanishes where it does not act.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -55,7 +56,6 @@ class Statistics:
     _chaos: Chaos | None = None
     std_error: Value = math.nan
     of_control: bool = False
-    """For the field file; not promised."""
 
     @property
     def std(self) -> Value:

@@ -155,6 +155,9 @@ def test_an_array_in_a_functions_order_is_refused(square):
     for array in adapted.control.x.array, 2 * adapted.control.x.array:
         with pytest.raises(lo.InputError, match=r"^control: .*pass the function itself"):
             wells.solve([1.0], control=array)
+    heater = wells.replace(on="top", dirichlet=["bottom"])
+    with pytest.raises(lo.InputError, match="pass the function itself"):
+        heater.solve([1.0], control=heater.solve([1.0]).control.x.array.copy())
     whole = wells.model.space.whole(adapted.control.x.array)
     assert wells.solve([1.0], control=whole).cost == pytest.approx(adapted.cost)
     rough = np.random.default_rng(0).standard_normal(len(whole))

@@ -60,7 +60,7 @@ def test_a_given_control_is_known_to_be_constant(kind):
 )
 def test_a_missed_tolerance_names_the_quantity_and_the_remedy(method, remedy):
     with pytest.warns(UserWarning, match=rf"f\[1\] has reached .*; {remedy}$"):
-        lo.integrate(lambda y: [1 + y[0] / 1e3, np.exp(y[0] + y[1])], 2, method)
+        lo.integrate(lambda y: [1 + y[0] / 1e3, np.exp(y[0] / 2 + y[1] / 4)], 2, method)
 
 
 @pytest.mark.parametrize(
