@@ -100,7 +100,7 @@ def blocks():
         [who, *(f"{geometric_mean(errors[name][who]):.1e}" for name in cases)]
         for who in errors["decay 1"]
     ]
-    rows.append(["target", "1.8e-05", "1.5e-09", "7.5e-12", ""])
+    rows.append(["target", "3.0e-05", "3.0e-09", "1.5e-11", ""])
     rows.append(
         [
             "uncertainty of the reference",

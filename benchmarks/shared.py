@@ -35,7 +35,7 @@ def blocks():
             error = np.sqrt(np.mean(np.square(distances))) / np.linalg.norm(exact)
             if error <= 1e-4:
                 break
-        solves = np.mean([each.pde_solves for each in found])
+        solves = np.mean([each.history[-1]["pde_solves"] for each in found])
         rate = 0.5 if kind is lo.MonteCarlo else 1
         needed = (
             f"{solves:,.0f}"

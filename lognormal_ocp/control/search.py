@@ -62,13 +62,15 @@ class Search:
         state, tolerance = self._state, self._study.tolerance
         while True:
             objective = self._rounds()
-            gains = self._control_errors(objective, parts)
-            result, level = self._controls.integrate(self._rules.for_statistics(), parts, state.z)
-            own_excess = level.excess(tolerance or 1)
-            result = level.widen(result, gains)
+            added = self._control_errors(objective, parts)
+            study = replace(self._rules.for_statistics(), added_errors=added)
+            result, level = self._controls.integrate(study, parts, state.z)
             if tolerance is None or result.stopped == "interrupted":
                 break
-            if (excess := level.excess(tolerance)) <= 1 and level.confirm():
+            excess, own_excess = (
+                level.relative_errors(own).max() / tolerance for own in (False, True)
+            )
+            if excess <= 1 and level.confirm():
                 result = replace(result, stopped="tolerance")
                 break
             if not (self._convex and self._rules.grow(state, excess, own_excess)):

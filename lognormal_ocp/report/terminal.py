@@ -23,7 +23,8 @@ def summary(result: Result, folder: str, seconds: float) -> None:
     )
     lines = aligned([HEADER, *rows])
     if max(map(len, lines)) > out.width:  # a line for each number, so that none is cut
-        lines = [line for row in rows for line in aligned(list(zip(HEADER, row, strict=True)))]
+        blocks = (aligned(list(zip(HEADER, row, strict=True))) for row in rows)
+        lines = [line for block in blocks for line in [*block, ""]]
     if found := result.optimisation:
         lines.append(f"The control has {verdict(found)}.")
     lines.append(

@@ -13,7 +13,7 @@ from mpi4py.MPI import Intracomm as Comm
 import numpy as np
 
 from lognormal_ocp.errors import InputError, Interrupted, as_count
-from lognormal_ocp.integrand import Integrand, Output
+from lognormal_ocp.integrand import Array, Integrand, Output
 from lognormal_ocp.parallel.dealer import Dealer
 from lognormal_ocp.parallel.world import one_thread, together
 from lognormal_ocp.quadrature.certain import Certain
@@ -44,6 +44,8 @@ class Study:
     store: Store | None
     notify: Notify
     tick: Tick
+    added_errors: Array | None = None
+    """As for `Level`. They are reported, but more nodes cannot lower them."""
 
     def run(self, integrand: Integrand) -> tuple[Result, Level]:
         for shelf in self.store.shelves(integrand) if self.store else ():
@@ -59,7 +61,7 @@ class Study:
 
     def _drive(self, spread: Spread) -> tuple[Result, Level]:
         start = self.method.start if spread.traits.is_random else Certain
-        level = Level(spread, start(spread.traits))
+        level = Level(spread, start(spread.traits), self.added_errors)
         return Driver(self, level).drive(), level
 
 
@@ -125,7 +127,7 @@ class Driver:
     def _verdict(self) -> Stopped | None:
         if self._tolerance is None:
             return None
-        if self._level.excess(self._tolerance) <= 1:
+        if self._level.relative_errors(own=True).max() <= self._tolerance:
             return "tolerance" if self._level.confirm() else None
         return "rule_exhausted" if self._level.run.exhausted() else None
 

@@ -1,7 +1,6 @@
 """One level of a study: a method's run on one integrand, and where each output stands."""
 
 import time
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +10,7 @@ from lognormal_ocp.errors import InputError, warn
 from lognormal_ocp.integrand import ROUNDING, Array, Flags, Layout, Nodes, Output, Traits, Value
 from lognormal_ocp.quadrature.chaos import Chaos, flattened
 from lognormal_ocp.quadrature.method import Method, Run
-from lognormal_ocp.study.result import Result, Row, Statistics
+from lognormal_ocp.study.result import Row, Statistics
 from lognormal_ocp.study.spread import Spread
 
 
@@ -40,14 +39,15 @@ def first_node(method: Method, dim: int) -> Array:
 
 
 class Level:
-    def __init__(self, spread: Spread, run: Run) -> None:
+    def __init__(self, spread: Spread, run: Run, added: Array | None) -> None:
+        """Errors from another source can be `added`: a row for the columns' means, one for stds."""
         self.spread, self.run, self._layout = spread, run, spread.traits.layout
-        self.error = np.empty(0)
-        """For each channel, as of the last `estimate`."""
+        self._own_error = np.zeros(self._layout.channel_count)
+        self._added = np.zeros((2, 1)) if added is None else self._layout.norms(added)
         self._lowest, self._highest = np.array([[np.inf], [-np.inf]])
-        self._explained = np.zeros(self._layout.channel_count, dtype=bool)
+        self._explained = self.error > 0
         for each in self._layout.outputs:
-            self._explained[self._layout.channels[each.name]] = each.is_certain
+            self._explained[self._layout.channels[each.name]] |= each.is_certain
         self.seconds = 0.0
         """Spent on solves, waiting included."""
 
@@ -66,30 +66,22 @@ class Level:
         """The constant channels that are not known to be so: they may be rare events."""
         return np.asarray(self.constant & ~self._explained)
 
-    def relative_errors(self) -> Array:
-        """For each channel, what a tolerance bounds. It is infinite where it cannot be trusted."""
-        error, scale = self.run.target(self.error)
+    @property
+    def error(self) -> Array:
+        """For each channel, as of the last `estimate`."""
+        return np.asarray(self._own_error + self._added[0])
+
+    def relative_errors(self, own: bool = False) -> Array:
+        """For each channel, what a tolerance bounds; infinite where it cannot be trusted.
+
+        The level's `own` leave out what was added.
+        """
+        error, scale = self.run.target(self._own_error if own else self.error)
         with np.errstate(all="ignore"):
             return np.where(error == 0, 0, error / scale)
 
-    def excess(self, tolerance: float) -> float:
-        """The worst relative error, over the tolerance."""
-        return float(self.relative_errors().max() / tolerance)
-
     def confirm(self) -> bool:
         return self.run.confirm(self.suspect)
-
-    def widen(self, result: Result, by: Array) -> Result:
-        """Adds errors from another source: a row for the columns' means, and one for their stds."""
-        of_mean, of_std = self._layout.norms(by)
-        self.error, self._explained = self.error + of_mean, self._explained | (of_mean > 0)
-        quantities, row = {}, dict(result.history[-1])
-        for output in self._layout.outputs:
-            each, error = result[output.name], self._part(self.error, output)
-            std_error = each.std_error + self._part(of_std, output)
-            quantities[output.name] = replace(each, error=error, std_error=std_error)
-            row[f"{output.name}_error"] = error
-        return replace(result, quantities=quantities, history=[*result.history[:-1], row])
 
     def advance(self, room: int) -> bool:
         """Solves one batch; false if there is none."""
@@ -110,7 +102,7 @@ class Level:
         """Brings the error up to date; returns it with the means, for the history."""
         _check_weights(np.asarray(self.run.weights()), self.solves)
         layout, mean = self._layout, self.run.mean()
-        self.error = _by_channel(np.ravel(self.run.error()), layout)
+        self._own_error = _by_channel(np.ravel(self.run.error()), layout)
         row: Row = {}
         for output in layout.outputs:
             name = output.name
@@ -124,7 +116,7 @@ class Level:
 
     def statistics(self) -> dict[str, Statistics]:
         layout, moments, constant = self._layout, self.run.summary_moments(), self.constant
-        std_error, found = _by_channel(np.ravel(self.run.std_error()), layout), {}
+        std_error, found = _by_channel(np.ravel(self.run.std_error()), layout) + self._added[1], {}
         for output in layout.outputs:
             mean, variance, chaos = self._moments_of(output, moments)
             if np.any(idle := self._part(constant.astype(float), output)):

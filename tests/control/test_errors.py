@@ -77,6 +77,11 @@ def test_a_tolerance_that_the_control_misses_is_not_claimed():
         assert lo.optimise(problem(), pumped, method).stopped == "max_solves"
 
 
+def test_the_history_has_the_whole_error_too():
+    result = optimise(lo.MonteCarlo(max_solves=128))
+    assert [row["pumped_error"] for row in result.history] == [result["pumped"].error] * 2
+
+
 def test_too_few_samples_in_the_tail():
     with pytest.warns(UserWarning, match="too few samples in the tail.* at least 10000$"):
         optimise(lo.QuasiMonteCarlo(max_solves=16), risk="cvar", level=0.999)
