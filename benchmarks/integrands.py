@@ -57,7 +57,7 @@ def integrands():
     return {
         "smooth: erf, 80": ridge(lambda s: special.erf(s - 0.4), 0.6 * j**-1.6),
         "smooth: a Bessel function, 8": ridge(special.j0, 1.5 / j[:8]),
-        "smooth: a logarithm of |y|, 5": radial(lambda r: np.log(3 + r**2), 5),
+        "smooth: a logarithm of the length, 5": radial(lambda r: np.log(3 + r**2), 5),
         "smooth: a product of sigmoids, 10": product(
             lambda y, c: 1 + np.tanh(c * y + 0.3), 0.8 / j[:10]
         ),
@@ -69,7 +69,7 @@ def integrands():
         "kinks: a product of ramps, 5": product(
             lambda y, c: 1 + c * np.clip(y, -0.5, 1), 1 / j[:5]
         ),
-        "kinks: |sin|, 2": ridge(lambda s: abs(np.sin(s + 1)), [0.7, 0.2]),
+        "kinks: abs(sin), 2": ridge(lambda s: abs(np.sin(s + 1)), [0.7, 0.2]),
         "jump: a switch of regime, 6": ridge(lambda s: np.where(s > 0.7, 2 * s, 1), 1 / j[:6] ** 2),
         "jump: inside a disc, 2": radial(lambda r: r < 1.3, 2),
         "hidden: y^2 sin(y)^2 for two, behind 3": ridge(np.cosh, [0.5, 0.2, 0.1])
@@ -83,7 +83,7 @@ def integrands():
             lambda s: (uniform(s) / uniform(-s)) ** (1 / 6), [0.8, 0.4, 0.4, 0.16, 0.12]
         ),
         "heavy tail: a cubed lognormal flux, 25": ridge(lambda s: np.exp(3 * s), 0.35 / j[:25]),
-        "heavy tail: exp |y|, 3": radial(np.exp, 3),
+        "heavy tail: exp of the length, 3": radial(np.exp, 3),
         "heavy tail: y exp(y), 4": ridge(lambda s: s * np.exp(s), 0.8 / j[:4]),
         "rare: failure at 2.7, 10": ridge(lambda s: s < -2.7, 0.8 / j[:10]),
         "rare: an overflow, 2": radial(lambda r: np.maximum(r - 3, 0), 2),

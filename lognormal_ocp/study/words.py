@@ -13,6 +13,8 @@ def rounded(value: float, error: float, most: int = MOST_DIGITS) -> str:
     """The last digit is in the place of the error's first."""
     if error == 0 or value == 0 or not math.isfinite(value):
         return f"{value:.{most}g}"
+    if abs(value) < error / 10:
+        return "0"
     digits = _place(value) - _place(error) + 1 if math.isfinite(error) else DIGITS_IF_UNKNOWN
     text = f"{value:#.{min(max(digits, 1), most)}g}"
     return text.replace(".e", "e").removesuffix(".")
