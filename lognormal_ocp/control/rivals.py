@@ -17,6 +17,7 @@ from lognormal_ocp.control.objective import Objective
 from lognormal_ocp.integrand import Array, Integrand, Nodes
 from lognormal_ocp.parallel.dealer import Dealer
 from lognormal_ocp.quadrature.sampling import CONFIDENCE, SCRAMBLES
+from lognormal_ocp.study.spread import Spread
 
 REDUCTION, MOST_STEPS = 0.02, 10
 """A rival need not be exact: Newton's method stops when the gradient has fallen by this."""
@@ -29,11 +30,7 @@ class FixedRule:
 
     def moments(self, integrand: Integrand, dealer: Dealer) -> Array:
         """Two rows: the mean and the standard deviation of each column of the summary."""
-        traits = integrand.traits
-        width = traits.layout.summary_width
-        values = dealer.deal(
-            self.nodes, traits.sizes, traits.block, lambda i: integrand(self.nodes[i])[:, :width]
-        )
+        values = Spread(integrand, dealer).afresh(self.nodes)
         shifted = values - values[0]
         mean = self.weights @ shifted
         return np.array([values[0] + mean, np.sqrt(np.abs(self.weights @ (shifted - mean) ** 2))])

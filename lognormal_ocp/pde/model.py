@@ -52,24 +52,9 @@ class Model:
         self._kappa = FieldValues(expansion, self.forms.k_sites)
         warn_if_coarse(expansion, problem.domain, space.total)
 
-        self._last_data: tuple[Data, Array, Array] | None = None
-        zero, forms = np.zeros(space.size), self.forms
-        source = discretised(space, "source", problem.source, None, forms.dx).values
-        self._data = Load(source, zero, zero, boundary)
-        self._misfit_beyond = 0.0
-        """Half the squared norm of what no function of the space can match of the target."""
-        if problem.target_from_control is not None:
-            control = self._control("target_from_control", problem.target_from_control)
-            self._data = replace(self._data, control=control)
-        elif problem.given_target is not None:
-            target = discretised(
-                space, "target", problem.given_target, self._watched, forms.d_observe
-            )
-            self.load = replace(self._data, target=target.values, adapted=True)
-            self._misfit_beyond = target.lost / 2
         self._last_given: Load | None = None
-        if self.forms.own_form and self.forms.own_form.has_data:
-            self.load  # noqa: B018  (a target must not depend on when it is first needed)
+        self._last_data: tuple[Data, Array, Array] | None = None
+        self._read_data(problem, boundary)
 
     def catch_up(self) -> None:
         """Forgets all that was assembled from Constants or Functions that have changed since."""
@@ -154,10 +139,8 @@ class Model:
 
     def misfit(self, solved: Solved) -> Array:
         """1/2 |u - u_d|^2 for each row."""
-        return (
-            self.half_square(self.matrices.observe, solved.state - self.load.target)
-            + self._misfit_beyond
-        )
+        gaps = solved.state - self.load.target
+        return self.half_square(self.matrices.observe, gaps) + self._misfit_beyond
 
     def cost(self, solved: Solved) -> Array:
         effort = self.half_square(self.matrices.control, solved.control)
@@ -176,6 +159,24 @@ class Model:
                 "kappa is the logarithm of the coefficient, so check the field's mean and size"
             )
         return np.exp(kappa, out=kappa)
+
+    def _read_data(self, problem: Description, boundary: Array) -> None:
+        space, forms, zero = self.space, self.forms, np.zeros(self.space.size)
+        source = discretised(space, "source", problem.source, None, forms.dx).values
+        self._data = Load(source, zero, zero, boundary)
+        self._misfit_beyond = 0.0
+        """Half the squared norm of what no function of the space can match of the target."""
+        if problem.target_from_control is not None:
+            control = self._control("target_from_control", problem.target_from_control)
+            self._data = replace(self._data, control=control)
+        elif problem.given_target is not None:
+            target = discretised(
+                space, "target", problem.given_target, self._watched, forms.d_observe
+            )
+            self.load = replace(self._data, target=target.values, adapted=True)
+            self._misfit_beyond = target.lost / 2
+        if forms.own_form and forms.own_form.has_data:
+            self.load  # noqa: B018  (a target must not depend on when it is first needed)
 
     def _control(self, key: str, data: Data) -> Array:
         nodal, last = self.space.sites.values(key, data), self._last_data

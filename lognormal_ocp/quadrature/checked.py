@@ -41,7 +41,8 @@ class Trail:
             marks.popleft()
 
     def drifts(self) -> tuple[Array, Array]:
-        now, (_, means, stds) = self._surpluses, map(np.array, zip(*self._marks, strict=True))
+        now = self._surpluses
+        _, means, stds = map(np.array, zip(*self._marks, strict=True))
         return now.layout.norms(means - now.moments[0]).max(0), np.abs(stds - now.std).max(0)
 
 

@@ -66,10 +66,8 @@ class Audit:
         return np.unique(np.concatenate(picked))
 
 
-def audit_of(shelf: Shelf, records: Records, layout: Layout) -> Audit | None:
+def audit_of(shelf: Shelf, records: Records, layout: Layout) -> Audit:
     """The less that a shelf's label vouches for, the more nodes are solved again."""
-    if not len(records.some_stored(1)):
-        return None
     if shelf.changes and _has_steps(records):
         raise Stale
     if shelf.is_familiar and not shelf.changes:
@@ -97,4 +95,4 @@ def _has_steps(records: Records) -> bool:
     """Whether a column takes at most three values, so that a change can hide from any audit."""
     values = records.some_stored(SAMPLE)
     distinct = 1 + np.count_nonzero(np.diff(np.sort(values, axis=0), axis=0), axis=0)
-    return bool(np.any(distinct <= 3))
+    return bool(len(values) and np.any(distinct <= 3))

@@ -20,6 +20,7 @@ from lognormal_ocp.quadrature.certain import Certain
 from lognormal_ocp.quadrature.method import Method, Stopped
 from lognormal_ocp.store.audit import Stale
 from lognormal_ocp.store.shelves import Store, locked
+from lognormal_ocp.study.audited import Audited
 from lognormal_ocp.study.level import Level
 from lognormal_ocp.study.result import Result, Row
 from lognormal_ocp.study.spread import Spread
@@ -50,12 +51,11 @@ class Study:
     def run(self, integrand: Integrand) -> tuple[Result, Level]:
         for shelf in self.store.shelves(integrand) if self.store else ():
             with suppress(Stale):  # the last shelf is a new one
-                spread = Spread(integrand, self.dealer, shelf)
-                if self.store and not self.store.origin:
-                    spread.distrust()
-                return self._drive(spread)
+                if self.store and self.store.origin:
+                    return self._drive(Spread(integrand, self.dealer, shelf.folder, lasts=True))
+                return self._drive(Audited(integrand, self.dealer, shelf))
         if not integrand.traits.layout.field_width:
-            return self._drive(Spread(integrand, self.dealer, None))
+            return self._drive(Spread(integrand, self.dealer))
         with tempfile.TemporaryDirectory() as folder:
             return self._drive(Spread(integrand, self.dealer, Path(folder)))
 

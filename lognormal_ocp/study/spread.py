@@ -8,10 +8,8 @@ import numpy as np
 from lognormal_ocp.errors import NumericalError
 from lognormal_ocp.integrand import Array, Integers, Integrand, Nodes, describe_node
 from lognormal_ocp.parallel.dealer import Dealer
-from lognormal_ocp.parallel.world import on_root, together
-from lognormal_ocp.store.audit import Audit, Stale, audit_of, warn_if_unsure
+from lognormal_ocp.parallel.world import together
 from lognormal_ocp.store.records import Place, Records
-from lognormal_ocp.store.shelves import Shelf
 
 SLAB_ENTRIES = 2**20
 """The most field values that a rank reduces at a time."""
@@ -20,50 +18,34 @@ LARGEST_VALUE = 1e150
 
 
 class Spread:
-    """Records go to a store's shelf or to a temporary folder. Only fields need one of these."""
+    """Records go to a `folder`, which `lasts` if it is a store's. Only fields need one."""
 
-    def __init__(self, integrand: Integrand, dealer: Dealer, place: Shelf | Path | None) -> None:
+    def __init__(
+        self, integrand: Integrand, dealer: Dealer, folder: Path | None = None, lasts: bool = False
+    ) -> None:
         self._integrand, self._dealer, self.traits = integrand, dealer, integrand.traits
-        self._shelf = place if isinstance(place, Shelf) else None
-        folder = place.folder if isinstance(place, Shelf) else place
-        self._records = folder and Records(
-            folder, self.traits, dealer.comm, dealer.leads, bool(self._shelf)
-        )
-        self._audit: Audit | None = None
-        self._asked, self._has_solved = 0, False
+        self._records = folder and Records(folder, self.traits, dealer.comm, dealer.leads, lasts)
+        self._asked = 0
         self._mine: list[int] = []
         """The nodes that this group has answered for, numbered in the order of asking."""
 
-    def distrust(self) -> None:
-        """Has the shelf audited before anything is built on it. From here on, `Stale` may come."""
-        assert self._shelf and self._records
-        self._audit = audit_of(self._shelf, self._records, self.traits.layout)
-
     def summaries(self, nodes: Nodes) -> Array:
         def work(rows: Integers) -> Array:
-            if not self._records:
-                return self._solve(nodes[rows])
+            assert self._records
             self._mine += (self._asked + rows).tolist()
             return self._records.summaries(nodes[rows], self._solve)
 
-        if self._audit and self._records:
-            rows, values = self._records.stored(nodes)
-            if rows:
-                self._audit.consider(nodes[rows], values)
-            if len(rows) < nodes.shape[0] and not self._has_solved:
-                self._has_solved = True
-                self._check(self._audit)
-        summaries = self._deal(nodes, work)
+        summaries = self._deal(nodes, work) if self._records else self.afresh(nodes)
         self._asked += nodes.shape[0]
         return summaries
 
+    def afresh(self, nodes: Nodes) -> Array:
+        """Summaries that neither come from the records nor go to them."""
+        width = self.traits.layout.summary_width
+        return self._deal(nodes, lambda rows: self._solve(nodes[rows])[:, :width].copy())
+
     def settle(self) -> None:
-        """Ends the audit. A shelf that passes is this problem's from now on."""
-        if self._audit and self._shelf and self._records:
-            self._check(self._audit)
-            if self._audit.passed:
-                on_root(self._dealer.comm, self._shelf.label)
-                warn_if_unsure(self._shelf, self._records, len(self._audit.passed))
+        """Is called after the last batch of a run that was not interrupted."""
 
     def count_reused(self) -> int:
         reused = self._records.count_reused(self._held(self._records)[1]) if self._records else 0
@@ -90,15 +72,6 @@ class Spread:
 
     def _deal(self, nodes: Nodes, work: Callable[[Integers], Array]) -> Array:
         return self._dealer.deal(nodes, self.traits.sizes, self.traits.block, work)
-
-    def _check(self, audit: Audit) -> None:
-        width = self.traits.layout.summary_width
-        try:
-            audit.check(lambda nodes: self._deal(nodes, lambda i: self._solve(nodes[i])[:, :width]))
-        except Stale:
-            assert self._records
-            self._records.withdraw()
-            raise
 
     def _solve(self, nodes: Nodes) -> Array:
         """Refuses values that would silently spoil every sum that they enter."""
