@@ -10,10 +10,12 @@ import hashlib
 import site
 import sys
 import sysconfig
+import tempfile
 import types
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from enum import Enum
 from numbers import Number
 from pathlib import Path, PurePath
 
@@ -23,10 +25,11 @@ type Clues = dict[str, str]
 """A digest of each thing, by the path on which it was reached."""
 type Parts = Iterator[tuple[str, object]]
 
-MOST_CLUES = 20_000
+MOST_CLUES, MOST_THINGS = 2000, 500_000
+"""Things past the first of these share one clue."""
 _INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), str(Path(__file__).parent))
 _NO_BEHAVIOUR = ("__doc__", "__module__", "__firstlineno__", "__dataclass_fields__")
-_PLAIN = Number | str | bytes | PurePath | np.generic | range | None
+_PLAIN = Number | str | bytes | PurePath | Enum | np.generic | range | None
 
 
 def steady_clues[T](functions: Sequence[object], call: Callable[[], T]) -> tuple[Clues, T]:
@@ -40,14 +43,20 @@ def steady_clues[T](functions: Sequence[object], call: Callable[[], T]) -> tuple
 def _clues(functions: Sequence[object]) -> Clues:
     clues, seen, names = dict[str, str](), dict[int, object](), set[str]()
     waiting = deque[tuple[str, object]]((str(i), each) for i, each in enumerate(functions))
-    while waiting and len(clues) < MOST_CLUES:
+    rest = hashlib.blake2b(digest_size=8)
+    for _ in range(MOST_THINGS):
+        if not waiting:
+            break
         path, thing = waiting.popleft()
-        clues[path] = hashlib.blake2b(_content(thing), digest_size=8).hexdigest()
+        if len(clues) < MOST_CLUES:
+            clues[path] = hashlib.blake2b(_content(thing), digest_size=8).hexdigest()
+        else:
+            rest.update(_content(thing))
         if not _is_plain(thing) and id(thing) not in seen:
             seen[id(thing)] = thing  # kept, so that no other object takes its id
             with suppress(Exception):  # whatever a foreign object does when it is looked at
                 waiting.extend((f"{path}/{key}", part) for key, part in _parts(thing, names))
-    return clues
+    return clues | ({"0/a large structure": rest.hexdigest()} if len(clues) == MOST_CLUES else {})
 
 
 def _is_plain(thing: object) -> bool:
@@ -62,10 +71,12 @@ def _content(thing: object) -> bytes:
         return thing.tobytes()
     if isinstance(thing, types.CodeType):
         return thing.co_code + " ".join(thing.co_names).encode()
+    if isinstance(thing, str | PurePath) and str(thing).startswith(tempfile.gettempdir()):
+        return b""  # a scratch folder has another name in each run
     if _is_plain(thing):
         in_order = sorted(map(repr, thing)) if isinstance(thing, set | frozenset) else thing
         return repr(in_order).encode()
-    if isinstance(thing, list | tuple | dict):
+    if isinstance(thing, list | tuple | deque | dict):
         return str(len(thing)).encode()
     is_named = isinstance(thing, type | types.BuiltinFunctionType | types.FunctionType | np.ufunc)
     return str(getattr(thing if is_named else type(thing), "__name__", "")).encode()
@@ -74,10 +85,10 @@ def _content(thing: object) -> bytes:
 def _parts(thing: object, names: set[str]) -> Parts:
     """`names` collects all that the user's code names; only those are followed into modules."""
     match thing:
-        case list() | tuple():
+        case list() | tuple() | deque():
             yield from ((str(i), each) for i, each in enumerate(thing))
         case Mapping():
-            yield from ((repr(key), each) for key, each in thing.items() if _is_plain(key))
+            yield from _entries(thing)
         case types.CodeType():
             yield "constants", thing.co_consts
         case types.FunctionType():
@@ -99,6 +110,12 @@ def _parts(thing: object, names: set[str]) -> Parts:
                 yield from (each for each in vars(thing).items() if each[0] in names)
         case _:
             yield from _parts_of_object(thing)
+
+
+def _entries(table: Mapping[object, object]) -> Parts:
+    keys = [repr(key) if _is_plain(key) else str(place) for place, key in enumerate(table)]
+    yield "its keys", frozenset(keys)
+    yield from zip(keys, table.values(), strict=True)
 
 
 def _parts_of_function(function: types.FunctionType, names: set[str]) -> Parts:
@@ -125,7 +142,9 @@ def _parts_of_object(thing: object) -> Parts:
         yield "value", thing.x.array if hasattr(thing, "x") else getattr(thing, "value", None)
     elif not kind.__module__.startswith(("ufl.", "basix.", "logging")):
         yield "class", kind
-        yield from getattr(thing, "__dict__", {}).items()
+        yield from _entries(getattr(thing, "__dict__", {}))
+        if hasattr(kind, "__array__") and not isinstance(thing, np.ndarray):  # a data frame, say
+            yield "values", np.asarray(thing)
         yield from ((name, getattr(thing, name, None)) for name in getattr(kind, "__slots__", ()))
 
 

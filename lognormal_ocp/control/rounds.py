@@ -13,13 +13,13 @@ from lognormal_ocp.control.rivals import Coarser, FixedRule, Parts, SmallerRules
 from lognormal_ocp.errors import Interrupted
 from lognormal_ocp.integrand import Array, Layout, Output, Traits
 from lognormal_ocp.pde.observables import Observable, whole_field
-from lognormal_ocp.quadrature.sampling import Sampling
+from lognormal_ocp.quadrature.sampling import FOR_A_CLAIM, Sampling
 from lognormal_ocp.quadrature.sparse import SparseQuadrature
 from lognormal_ocp.study.driver import Study
 from lognormal_ocp.study.level import first_batch
 
-FIRST_SAMPLES, FIRST_TAIL = 128, 32
-"""With a tolerance, a sample starts with so many nodes, and with so many in the tail of CVaR."""
+FIRST_TAIL = 32
+"""With a tolerance, a sample starts with at least so many nodes in the tail of CVaR."""
 MOST_DOUBLINGS = 4
 
 
@@ -70,7 +70,7 @@ class Sampled(Rules):
         assert isinstance(study.method, Sampling)
         self._method, self._count = study.method, study.budget
         if study.tolerance is not None:
-            least = max(FIRST_SAMPLES, FIRST_TAIL / (1 - (risk.level or 0)))
+            least = max(FOR_A_CLAIM, FIRST_TAIL / (1 - (risk.level or 0)))
             reached = int(state.history[-1]["nodes"]) if state.round >= 2 else 0
             self._count = reached or min(2 ** int(np.ceil(np.log2(least))), study.budget)
 

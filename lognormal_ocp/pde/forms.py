@@ -44,6 +44,8 @@ class Load:
     """The factor of those terms of the user's form that have no trial function."""
     adapted: bool = False
     """Whether each node takes its own optimal control; `control` is then zero."""
+    control_lost: float = 0.0
+    """The squared norm of what `control` leaves out of data that jump."""
 
 
 class Forms:

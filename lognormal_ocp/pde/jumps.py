@@ -1,7 +1,9 @@
 """Finds where data jump: between cells, or within them. It goes by values, not by code."""
 
+import warnings
 from collections.abc import Callable
 from numbers import Real
+from typing import cast
 
 from mpi4py import MPI
 
@@ -23,7 +25,7 @@ INSET = 1e-6
 """Nodes are moved so far into a cell, so that a jump along its side does not count as within it."""
 NOTICEABLE, BLATANT = 0.02, 0.25
 """Shares of the data's range in a cell: no quadratic function would be missed by that much."""
-HALVINGS, MOST_SEGMENTS = 30, 10_000
+QUARTERINGS, MOST_SEGMENTS = 15, 10_000
 
 
 def cut_cells(space: Space, key: str, data: Data, nodal: Array, cells: Integers) -> Integers | None:
@@ -33,11 +35,19 @@ def cut_cells(space: Space, key: str, data: Data, nodal: Array, cells: Integers)
     survey = Survey(space, key, data, cells)
     if space.flagged([not np.isfinite(survey.values).all()]):
         return None  # only the nodes have values
-    if not space.flagged([survey.differs_from(nodal) or survey.jumps_within()]):
+    if not space.flagged([survey.differs_from(nodal)]) and not space.flagged(
+        [survey.jumps_within()]
+    ):
         _warn_of_idle_conditions(survey, space, key, data)
         return None
     _warn_of_small_features(survey, space, key)
     return cells[survey.is_rough]
+
+
+def jumps(space: Space, key: str, data: Data) -> bool:
+    cells = np.arange(space.mesh.topology.index_map(space.dimension).size_local)
+    with warnings.catch_warnings(action="ignore"):
+        return cut_cells(space, key, data, space.sites.values(key, data), cells) is not None
 
 
 def _may_jump(data: Data) -> bool:
@@ -73,6 +83,8 @@ class Survey:
         self.misfits = self.values - self.values @ np.linalg.pinv(smooth) @ smooth
         self.roughness = np.abs(self.misfits).max(axis=1)
         self.is_rough: Flags = self.roughness > NOTICEABLE * self.ranges + self._noise
+        self.steepest = self._largest(self.ranges[~self.is_rough])
+        """The widest range in a smooth cell."""
 
     def differs_from(self, nodal: Array) -> bool:
         at_nodes = nodal[self._space.cell_dofs[self.cells]]
@@ -81,54 +93,72 @@ class Survey:
 
     def jumps_within(self) -> bool:
         if isinstance(self._data, Expr):
-            # Compiled code knows only its own points. A kink is missed by less than a jump.
-            blatant = np.any(self.roughness > BLATANT * self.widest + self._noise)
-            return bool(blatant and extract_type(self._data, ufl.classes.Conditional))
+            # Compiled code knows only its own points, but a conditional shows its two sides.
+            found = [self._switches(self._data, each) for each in _conditionals(self._data)]
+            return any(found)  # only now, as all ranks compile together
         rough = np.flatnonzero(self.is_rough)
         rough = rough[np.argsort(-self.roughness[rough])[:MOST_SEGMENTS]]
         if not (len(rough) and callable(self._data)):
             return False
-        x, misfits = self.sites.x.reshape(3, *self.values.shape), self.misfits[rough]
-        ends = x[:, rough, misfits.argmin(axis=1)], x[:, rough, misfits.argmax(axis=1)]
+        # A jump lies between the extremes of the values or, on a slope, of the misfit.
+        x, rows = self.sites.x.reshape(3, *self.values.shape), np.tile(rough, 2)
+        both = np.vstack([self.values[rough], self.misfits[rough]])
+        ends = x[:, rows, both.argmin(axis=1)], x[:, rows, both.argmax(axis=1)]
         return bool(np.any(_steepest_gaps(self._data, *ends) > NOTICEABLE * self.widest))
+
+    def _switches(self, data: Expr, conditional: Expr) -> bool:
+        """Whether the data differ on its two sides, all over a cell in which it changes sides."""
+        side = 2 * _holds(conditional) - 1  # also keeps the mesh in a difference of numbers
+        sides = self.at_points(side)
+        if_so, if_not = (ufl.replace(data, {conditional: e}) for e in conditional.ufl_operands[1:])
+        gaps = (self.at_points(side * (if_so - if_not)) * sides)[np.ptp(sides, axis=1) > 0]
+        gaps = np.where(np.isfinite(gaps), gaps, 0)
+        gaps = gaps * np.sign(gaps[:, :1])
+        least = gaps.min(axis=1, initial=np.inf)
+        return bool(np.any(least > gaps.max(axis=1, initial=0) / 2 + self._noise))
+
+    def at_points(self, data: Data) -> Array:
+        return self.sites.values("data", data, needed=False).reshape(self.values.shape)
 
     def _largest(self, values: Array) -> float:
         return float(self._space.comm.allreduce(np.nan_to_num(values).max(initial=0), MPI.MAX))
 
 
 def _steepest_gaps(f: Callable[[Array], object], a: Array, b: Array) -> Array:
-    """Halves each segment towards its larger change. Only a jump leaves any in the end."""
-    with np.errstate(all="ignore"):
-        at_a, at_b = np.asarray(f(a), float), np.asarray(f(b), float)
-        for _ in range(HALVINGS):
-            middle = (a + b) / 2
-            value = np.asarray(f(middle), float)
-            first = np.abs(value - at_a) > np.abs(at_b - value)
-            a, at_a = np.where(first, a, middle), np.where(first, at_a, value)
-            b, at_b = np.where(first, middle, b), np.where(first, value, at_b)
-    return np.asarray(np.abs(at_b - at_a))
+    """Keeps the quarter of each segment that changes least like the others. A jump stays."""
+    shares, columns = np.linspace(0, 1, 5)[:, None], np.arange(a.shape[1])
+    for _ in range(QUARTERINGS):
+        x = a[:, None] + shares * (b - a)[:, None]
+        with np.errstate(all="ignore"):
+            changes = np.diff(np.asarray(f(x.reshape(3, -1)), float).reshape(5, -1), axis=0)
+        odd = np.abs(changes - np.median(changes, axis=0)).argmax(axis=0)
+        a, b = x[:, odd, columns], x[:, odd + 1, columns]
+    return np.asarray(np.abs(changes[odd, columns]))
+
+
+def _conditionals(data: Expr) -> list[Expr]:
+    return sorted(extract_type(data, ufl.classes.Conditional), key=str)
+
+
+def _holds(conditional: Expr) -> Expr:
+    return cast(Expr, ufl.conditional(conditional.ufl_operands[0], 1, 0))
 
 
 def _warn_of_small_features(survey: Survey, space: Space, key: str) -> None:
     """About a jump with no whole cell nearby on one of its sides."""
-    low, high = survey.values.min(axis=1), survey.values.max(axis=1)
-    highest_floor, lowest_top = (
-        _nearby(space, survey.cells, low),
-        -_nearby(space, survey.cells, -high),
-    )
-    middle = (low + high) / 2
-    is_cut = (survey.roughness > BLATANT * survey.ranges) & (
-        survey.ranges > BLATANT * survey.widest
-    )
-    small = np.flatnonzero(
-        is_cut & survey.is_rough & ((highest_floor < middle) | (lowest_top > middle))
-    )
+    low, high, ranges = survey.values.min(axis=1), survey.values.max(axis=1), survey.ranges
+    rise = _nearby(space, survey.cells, low) - low
+    fall = _nearby(space, survey.cells, -high) + high
+    # Levels in other cells tell nothing of a jump that is no higher than the slopes around it.
+    stands_out = survey.roughness > max(survey.steepest, BLATANT**2 * survey.widest)
+    is_cut = survey.is_rough & stands_out & (survey.roughness > BLATANT * ranges)
+    small = np.flatnonzero(is_cut & (np.minimum(rise, fall) < survey.roughness / 2))
     places = survey.sites.x.reshape(3, *survey.values.shape)[:, small[:1]].mean(axis=2).T
     for place in np.concatenate(space.comm.allgather(places))[:1, : space.mesh.geometry.dim]:
         warn(
             f"{key}: has a feature that is smaller than the cells, near "
-            f"({', '.join(f'{x:.6g}' for x in place)}); it is integrated, but only roughly, and "
-            "the mesh cannot see its shape. Refine there"
+            f"({', '.join(f'{x:.6g}' for x in place)}). The mesh cannot see its shape, and a tiny "
+            "one is lost in part or whole; refine there, or spread it over a few cells"
         )
 
 
@@ -146,13 +176,9 @@ def _nearby(space: Space, cells: Integers, values: Array) -> Array:
 def _warn_of_idle_conditions(survey: Survey, space: Space, key: str, data: Data) -> None:
     conditions = getattr(data, "conditions", ())
     if isinstance(data, Expr):
-        found = sorted(extract_type(data, ufl.classes.Conditional), key=str)
-        conditions = [ufl.conditional(each.ufl_operands[0], 1, 0) for each in found]
-    for condition in conditions:
-        holds = survey.sites.values(key, condition) > 0
-        if len(space.flagged([bool(holds.any()), not holds.all()])) < 2:
-            return warn(
-                f"{key}: a comparison comes out the same at every point that was tried; if it "
-                "marks a region far smaller than the cells, the mesh cannot see it. Refine there"
-            )
-    return None
+        conditions = [_holds(each) for each in _conditionals(data)]
+    if not all(space.flagged([survey.at_points(each).any()]) for each in conditions):
+        warn(
+            f"{key}: a comparison holds at none of the points that were tried; if it marks a "
+            "region far smaller than the cells, the mesh cannot see it. Refine there"
+        )

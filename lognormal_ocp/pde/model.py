@@ -11,11 +11,12 @@ from lognormal_ocp.fields.expansion import Expansion, FieldValues, warn_if_coars
 from lognormal_ocp.integrand import Array, Flags, Nodes, describe_node, generic_node
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.pde.boundary import check_anchored, held_values
-from lognormal_ocp.pde.data import discretised
+from lognormal_ocp.pde.data import Discretised, discretised
 from lognormal_ocp.pde.description import Description
 from lognormal_ocp.pde.forms import Forms, Load, diffusion
 from lognormal_ocp.pde.optimality import Matrices, OptimalitySystem
-from lognormal_ocp.pde.space import WRONG_ORDER, Space
+from lognormal_ocp.pde.order import WRONG_ORDER
+from lognormal_ocp.pde.space import Space
 from lognormal_ocp.pde.textbook import Textbook
 from lognormal_ocp.solvers.allowance import Allowance, allowance
 from lognormal_ocp.solvers.choice import plan
@@ -33,6 +34,7 @@ class Solved:
     state: Array
     adjoint: Array
     control: Array
+    control_lost: float = 0.0
 
 
 class Model:
@@ -53,7 +55,7 @@ class Model:
         warn_if_coarse(expansion, problem.domain, space.total)
 
         self._last_given: Load | None = None
-        self._last_data: tuple[Data, Array, Array] | None = None
+        self._last_data: tuple[Data, Array, Discretised] | None = None
         self._read_data(problem, boundary)
 
     def catch_up(self) -> None:
@@ -94,12 +96,15 @@ class Model:
             values, idle = self.space.local(control, "control"), ~self.controlled
             if self.space.comm.size == 1 and values[idle].any() and not control[idle].any():
                 raise InputError(f"control: {WRONG_ORDER}")
+            given = Discretised(values)
         else:
-            values = self._control("control", control)
+            given = self._control("control", control)
         # The solvers prepare for each new load, which a loop over y should not pay for each time.
         last = self._last_given
-        if last is None or self.space.flagged([(last.control != values).any()]):
-            self._last_given = last = replace(self.load, control=values, adapted=False)
+        if last is None or self.space.flagged([(last.control != given.values).any()]):
+            self._last_given = last = replace(self.load, control=given.values, adapted=False)
+        if last.control_lost != given.lost:
+            self._last_given = last = replace(last, control_lost=given.lost)
         return last
 
     @cached_property
@@ -132,7 +137,7 @@ class Model:
         if load.adapted:
             return Solved(nodes, state, adjoint, adjoint * (self.controlled / -self.beta))
         control = np.broadcast_to(load.control * self.controlled, state.shape)
-        return Solved(nodes, state, adjoint, control)
+        return Solved(nodes, state, adjoint, control, load.control_lost)
 
     def field(self, solved: Solved, name: str) -> Array:
         return self.nodal_kappa(solved.nodes) if name == "kappa" else getattr(solved, name)
@@ -143,7 +148,7 @@ class Model:
         return self.half_square(self.matrices.observe, gaps) + self._misfit_beyond
 
     def cost(self, solved: Solved) -> Array:
-        effort = self.half_square(self.matrices.control, solved.control)
+        effort = self.half_square(self.matrices.control, solved.control) + solved.control_lost / 2
         return self.misfit(solved) + self.beta * effort
 
     def half_square(self, mass: sparse.csr_array, rows: Array) -> Array:
@@ -167,7 +172,7 @@ class Model:
         self._misfit_beyond = 0.0
         """Half the squared norm of what no function of the space can match of the target."""
         if problem.target_from_control is not None:
-            control = self._control("target_from_control", problem.target_from_control)
+            control = self._control("target_from_control", problem.target_from_control).values
             self._data = replace(self._data, control=control)
         elif problem.given_target is not None:
             target = discretised(
@@ -178,14 +183,14 @@ class Model:
         if forms.own_form and forms.own_form.has_data:
             self.load  # noqa: B018  (a target must not depend on when it is first needed)
 
-    def _control(self, key: str, data: Data) -> Array:
+    def _control(self, key: str, data: Data) -> Discretised:
         nodal, last = self.space.sites.values(key, data), self._last_data
         if self.acts_on is not None and self.acts_on.dim < self.space.dimension:
-            return nodal
+            return Discretised(nodal)
         # A loop over y should not pay for the search for jumps each time.
         if last is None or last[0] is not data or self.space.flagged([(last[1] != nodal).any()]):
             found = discretised(self.space, key, data, self.acts_on, self.forms.d_control)
-            self._last_data = last = data, nodal, found.values
+            self._last_data = last = data, nodal, found
         return last[2]
 
     def _state_forms(self, problem: Description, held: Flags) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import cast
 
 import numpy as np
 import ufl
@@ -15,6 +16,7 @@ from lognormal_ocp.integrand import Array, Output
 from lognormal_ocp.mesh.sites import Sites
 from lognormal_ocp.pde.custom import Functional, NumpyFunction
 from lognormal_ocp.pde.forms import Load
+from lognormal_ocp.pde.jumps import jumps
 from lognormal_ocp.pde.model import Model, Solved
 from lognormal_ocp.pde.quantities import Definition, Quantities, Quantity
 from lognormal_ocp.pde.sketch import SKETCH
@@ -78,10 +80,18 @@ def _reader(model: Model, name: str, quantity: Quantity) -> tuple[Output, Reader
         return _pair(model, name)
     if quantity.at is not None:
         return Output(name), _point(model, f"quantities.{name}.at", of, quantity.at)
+    if quantity.integral and of == "kappa" and _kappa_jumps(model):
+        return Output(name), cast(Reader, Functional.of(model, name, lambda s: s.kappa * ufl.dx))
     if quantity.integral:
         mass = model.matrices.control if of == "control" else model.matrices.mass
         return Output(name), _linear(model, of, mass.sum(axis=0))
     return whole_field(model, name, lambda solved: model.field(solved, of))
+
+
+def _kappa_jumps(model: Model) -> bool:
+    """In its mean or its first modes. A smooth one keeps the nodal integral of stored runs."""
+    parts = [model.expansion.mean, *map(model.expansion.mode, range(min(model.dim, 16)))]
+    return any(jumps(model.space, "field", each) for each in parts)
 
 
 def _linear(model: Model, of: str, weights: Array) -> Reader:

@@ -4,6 +4,7 @@ A *local* array is as in `solvers/system.py`. A *whole* array has all degrees of
 order that no partition changes. With one rank per solve the two differ only in order.
 """
 
+from collections import deque
 from functools import cached_property
 
 from mpi4py import MPI
@@ -22,14 +23,11 @@ from lognormal_ocp.mesh.groups import Region
 from lognormal_ocp.mesh.jit import compile_form
 from lognormal_ocp.mesh.probe import locate
 from lognormal_ocp.mesh.sites import Sites
+from lognormal_ocp.pde.order import WRONG_ORDER, is_local
 from lognormal_ocp.solvers.lanes import Vectors
 from lognormal_ocp.solvers.system import Partition
 
 type Function = fem.Function[np.float64]
-
-WRONG_ORDER = "is in the order of a function's x.array, not of a result's; pass the function itself"
-FEWEST_TO_JUDGE = 12
-"""An array in which fewer entries stand out, or under an eighth, may fit either order."""
 
 
 class Space(Partition):
@@ -43,6 +41,7 @@ class Space(Partition):
         size = owned + index_map.num_ghosts
         names = index_map.local_to_global(np.arange(size, dtype=np.int32))
         super().__init__(self.mesh.comm, domain.dimension, names, owned, size, total)
+        self._handed_out: deque[Array] = deque(maxlen=8)
         self._buffers: dict[int, la.Vector[np.float64]] = {}
 
     @cached_property
@@ -73,26 +72,9 @@ class Space(Partition):
         if whole.shape != shape:
             raise InputError(f"{key}: a field here has the shape {shape}, not {whole.shape}")
         local = whole[self.numbering]
-        if self.comm.size == 1 and self._looks_local(whole, local):
+        if self.comm.size == 1 and is_local(whole, local, self.cell_dofs, self._handed_out):
             raise InputError(f"{key}: {WRONG_ORDER}")
         return local
-
-    def _looks_local(self, given: Array, reordered: Array) -> bool:
-        """By where its memory lies, or else by being far smoother as it stands."""
-        if np.array_equal(given, reordered):
-            return False
-        owner: object = given
-        while isinstance(owner, np.ndarray) and owner.base is not None:
-            owner = owner.base
-        if type(owner).__module__.startswith("nanobind"):  # which binds DOLFINx's vectors
-            return True
-        offsets = (given - np.median(given)) / np.ptp(given)
-        standing_out = np.sum(offsets**2) ** 2 / np.sum(offsets**4)
-        if standing_out < max(FEWEST_TO_JUDGE, self.size / 8):
-            return False
-        in_cells = given[self.cell_dofs], reordered[self.cell_dofs]
-        as_local, as_whole = (each.var(axis=1).mean() / each.var() for each in in_cells)
-        return bool(as_local < as_whole / 3)
 
     def accumulate[T: Vectors](self, parts: T) -> T:
         if self.comm.size > 1:
@@ -138,6 +120,7 @@ class Space(Partition):
         function: Function = fem.Function(self.V, name=name, dtype=np.float64)
         if local is not None:
             function.x.array[:] = local
+            self._handed_out.append(local)
         return function
 
     def touches(self, region: Region) -> Flags:

@@ -95,6 +95,6 @@ class Checked:
     def of_goal(self) -> Array:
         """What `tolerance` bounds: the error of mean and spread together, or of the chaos."""
         if not self.forecast.profits.for_moments:
-            return CHAOS_SAFETY * self.of_chaos
+            return np.maximum(CHAOS_SAFETY * self.of_chaos, self.of_mean)
         seen = STD_WEIGHT * ratio(self.miss**2, self._surpluses.std)
         return np.asarray(self.of_mean + np.maximum(self.forecast.of_spread, seen))

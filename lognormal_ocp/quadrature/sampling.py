@@ -4,6 +4,7 @@ Both average independent replicates of an unbiased estimate, whose spread gives 
 interval: each sample is one for Monte Carlo, and each scrambled point set is one for the other.
 """
 
+import sys
 import warnings
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -13,13 +14,15 @@ import numpy as np
 from scipy import sparse, special
 
 from lognormal_ocp.errors import InputError, NumericalError, check_number, keep_count
-from lognormal_ocp.integrand import Array, Layout, Nodes, Traits, ratio
+from lognormal_ocp.integrand import ROUNDING, Array, Flags, Layout, Nodes, Traits, ratio
 from lognormal_ocp.quadrature.method import Run
 from lognormal_ocp.quadrature.powers import PowerSums
 from lognormal_ocp.reprs import Settings
 
 SCRAMBLES = 8
 LEAST_BATCH, MOST_BATCH_ENTRIES = 64, 2**22
+FOR_A_CLAIM, FOR_AN_ODD_CLAIM = 256, 1024
+"""No interval knows of an event that no sample has met. 256 meet most of those of 1%."""
 UNSEEN, UNSEEN_IF_DOMINANT = 2, 16
 """A heavy tail hides variance, so its error allows for so many more of the largest deviation; and
 for more still, as far as that one sample makes up the variance."""
@@ -39,6 +42,7 @@ class Sampler(Run):
 
     def __init__(self, traits: Traits, seed: int) -> None:
         super().__init__(traits)
+        self.budget = sys.maxsize
         self._seed, self._first = seed, np.empty(0)
         self._sums = PowerSums(traits.layout.summary_width, self.groups)
 
@@ -86,6 +90,13 @@ class Sampler(Run):
         return super().target(
             error * self._quantile(CONFIDENCE_OF_CLAIMS) / self._quantile(CONFIDENCE)
         )
+
+    def confirm(self, constant: Flags) -> bool:
+        is_spent = self.solves + self.groups * self.mirrors > self.budget
+        return super().confirm(constant) and (is_spent or self.solves >= self._for_a_claim())
+
+    def _for_a_claim(self) -> int:
+        return FOR_A_CLAIM
 
     def summary_moments(self) -> Array:
         variance = self._sums.central()[1].mean(axis=0) * self._sums.largest**2
@@ -145,6 +156,19 @@ class ScrambledSobol(Sampler):
         pairs, (low, high) = values[::2] + values[1::2], self._extremes
         self._extremes = np.array([np.minimum(low, pairs.min(0)), np.maximum(high, pairs.max(0))])
 
+    def _for_a_claim(self) -> int:
+        """The pairs of an odd function all have one mean, which says no more than a constant."""
+        norms, noise = self.traits.layout.norms, ROUNDING * self.traits.noise
+        largest = norms(self._sums.largest)
+        cancels = norms(np.ptp(self._extremes, axis=0)) <= noise * (
+            largest + norms(self._sums.first)
+        )
+        return (
+            FOR_AN_ODD_CLAIM
+            if np.any(cancels & (largest > noise * norms(self._sums.first)))
+            else FOR_A_CLAIM
+        )
+
     def standard_errors(self) -> Array:
         errors = self._sums.central()[:2].std(axis=1, ddof=1) / self.groups**0.5
         # Even points can put just as many past a jump in every sequence. One pair more or less
@@ -186,7 +210,9 @@ class Sampling(Settings):
 
     def start(self, traits: Traits, /) -> Sampler:
         """A new run on an integrand with these `traits`; see `Method`."""
-        return self.sampler(traits, self.seed)
+        run = self.sampler(traits, self.seed)
+        run.budget = self.max_solves
+        return run
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -54,8 +54,8 @@ def test_errors_include_the_controls_own(methods, slack):
 @pytest.mark.parametrize(
     ("kind", "tolerances"),
     [
-        (lo.MonteCarlo, (0.3, 0.1)),
-        (lo.QuasiMonteCarlo, (0.2, 0.02)),
+        (lo.MonteCarlo, (0.3, 0.06)),
+        (lo.QuasiMonteCarlo, (0.2, 0.01)),
         (lo.SparseQuadrature, (1e-2, 1e-4)),
     ],
 )
@@ -103,4 +103,4 @@ def test_the_bar_moves_during_the_optimisation(monkeypatch, capsys):
     monkeypatch.setattr(progress, "LOG_SECONDS", 0)
     optimise(lo.MonteCarlo(max_solves=10**9, tolerance=0.5), progress=True)
     lines = [line for line in capsys.readouterr().out.splitlines() if "round 2" in line]
-    assert {"32 of 128", "96 of 128"} <= {line.split(" solves")[0].strip() for line in lines}
+    assert {"32 of 256", "96 of 256"} <= {line.split(" solves")[0].strip() for line in lines}

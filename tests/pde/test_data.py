@@ -58,6 +58,18 @@ def test_so_does_one_in_ufl(square):
     assert total_source(square, ufl.conditional(x[0] < 0.37, 1, 0)) == pytest.approx(0.37, rel=1e-4)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("slope", [0, 20])
+def test_a_step_is_found_wherever_it_lies(slope):
+    coarse = lo.Domain.unit("square", 8)
+    x, place = ufl.SpatialCoordinate(coarse.mesh), fem.Constant(coarse.mesh, 0.0)
+    for c in np.arange(0.375, 0.5, 0.005):
+        place.value = c
+        in_ufl = ufl.conditional(x[0] < place, 1, 0) + slope * (x[1] - 0.5)
+        for source in in_ufl, lambda x, c=c: (x[0] < c) + slope * (x[1] - 0.5):
+            assert total_source(coarse, source) == pytest.approx(c, abs=1e-3)
+
+
 @pytest.mark.parametrize("kind", ["interval", "quadrilateral", "tetrahedron"])
 def test_on_other_cells(kind):
     made = {
@@ -83,7 +95,14 @@ def test_a_well_that_the_mesh_cannot_see_is_told(square, source, message, total)
 
 @pytest.mark.parametrize(
     "source",
-    ["abs(x - 0.33)", "(x > 0.33) * (x - 0.33)", "sqrt(x)", "sin(90 * x * y)", "tanh(900*x - 300)"],
+    [
+        "abs(x - 0.33)",
+        "(x > 0.33) * (x - 0.33)",
+        "sqrt(x)",
+        "x * (x <= 1)",
+        "sin(90 * x * y)",
+        "tanh(900*x - 300)",
+    ],
 )
 def test_continuous_data_stay_interpolated(square, source):
     with warnings.catch_warnings(action="error"):
@@ -99,6 +118,8 @@ def test_the_state_and_the_cost_are_exact_for_steps():
         x = state.function_space.tabulate_dof_coordinates()[:, 0]
         assert state.x.array[x > 0.37] == pytest.approx(0.37**2 * (1 - x[x > 0.37]) / 2, rel=1e-4)
     assert problem(line, target=step).solve([0], control=0.0).cost == pytest.approx(0.185, rel=1e-4)
+    stiff = problem(line, field=lo.ModeField([], 30.0))  # so that the state costs nothing
+    assert stiff.solve([0], control=step).cost == pytest.approx(0.185, rel=1e-4)
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -108,10 +129,13 @@ def test_functionals_see_the_solvers_coefficient(degree):
     quantities = {
         "inside": lambda s: -ufl.exp(s.kappa) * s.state.dx(0) * ufl.dx,
         "outlet": lambda s: -ufl.exp(s.kappa) * s.state.dx(0) * line.ds("left"),
+        "integral": lo.Quantity("kappa", integral=True),
         "slope": lambda s: s.kappa.dx(0) * ufl.dx,
     }
     result = lo.expectation(layers, quantities, ONCE, control=0.0)
-    assert [result[name].mean for name in result] == pytest.approx([2 / 1.001] * 2 + [-np.log(1e3)])
+    assert [result[name].mean for name in result] == pytest.approx(
+        [2 / 1.001] * 2 + [np.log(1e3) / 2, -np.log(1e3)]
+    )
 
 
 def integral(file, name, kind):
@@ -149,10 +173,14 @@ def test_the_control_ends_with_its_region(tmp_path):
     assert totals == pytest.approx([result["pumped"].mean, 0])
 
 
-def test_an_array_in_a_functions_order_is_refused(square):
+@pytest.mark.parametrize("cells", [3, 20])
+def test_an_array_in_a_functions_order_is_refused(cells):
+    square = lo.Domain.unit("square", cells)
     wells = problem(square, target=lambda x: x[0], field=lo.ModeField([0.3]))
     adapted = wells.solve([1.0])
-    for array in adapted.control.x.array, 2 * adapted.control.x.array:
+    (spike := fem.Function(adapted.control.function_space)).x.array[:5] = range(5)
+    arrays = [adapted.control.x.array, 2 * adapted.control.x.array, spike.x.array]
+    for array in arrays + [adapted.control.x.array**2] * (cells > 3):
         with pytest.raises(lo.InputError, match=r"^control: .*pass the function itself"):
             wells.solve([1.0], control=array)
     heater = wells.replace(on="top", dirichlet=["bottom"])

@@ -100,3 +100,8 @@ def test_rounding_gets_no_sobol_indices():
 def test_a_poor_fit_widens_the_error_of_the_mean():
     result = integrate(lambda y: (y**2).sum(axis=1) > 12, 3, max_solves=2000)
     assert abs(result.mean - special.chdtrc(3, 12)) < result.error
+
+
+def test_a_surrogates_claim_covers_its_mean():
+    result = integrate(lambda y: 1 + y[:, 0] + y[:, -1] ** 2, 200, goal="surrogate", tolerance=0.03)
+    assert (result.stopped, result.error < 0.06) == ("tolerance", True)

@@ -68,3 +68,12 @@ def test_a_rare_event_is_sampled_until_it_is_known(kind):
     assert {result.stopped for result in results} == {"tolerance"}
     assert [result.mean for result in results] == pytest.approx([0.0062097] * 10, rel=0.2)
     assert min(result.error for result in results) > 0
+
+
+def test_pairs_that_cancel_do_not_hide_a_rare_event():
+    def g(y):
+        return 1 + 0.1 * y[:, 1] + 100 * (y[:, 0] > 2.5)
+
+    for seed in range(5):
+        method = lo.QuasiMonteCarlo(tolerance=0.05, max_solves=10**5, seed=seed)
+        assert lo.integrate(g, 3, method, vectorized=True).mean == pytest.approx(1.621, rel=0.05)

@@ -1,8 +1,11 @@
 """A store never answers for another problem, wherever the change hides."""
 
 import json
+import tempfile
 import warnings
+from collections import deque
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -20,7 +23,7 @@ def above(y, level):
 
 
 class Event:
-    level = 0.0
+    level = 1.0
 
     def __call__(self, y):
         return self.happens(y)
@@ -48,7 +51,18 @@ def in_a_called_function(level):
     return lambda y: inner(y)
 
 
+def over_a_default(level):
+    return Event() if level == 1 else in_an_object(level)
+
+
+def deep_down(level):
+    rows = deque([{Path: 0.0} for _ in range(3000)] + [{Path: level}])
+    return lambda y: y[0] > rows[-1][Path]
+
+
 HIDING = {
+    "default": over_a_default,
+    "deep": deep_down,
     "global": in_a_global,
     "object": in_an_object,
     "keyword": in_a_keyword,
@@ -107,6 +121,15 @@ def test_counters_do_not_cost_the_store_and_few_nodes_are_solved_again(tmp_path)
     with warnings.catch_warnings(action="error"):
         assert lo.integrate(f, 2, METHOD, store=tmp_path).reused == 300
     assert len(calls) <= 20
+
+
+def test_a_new_scratch_folder_is_no_change(tmp_path):
+    def f():
+        scratch = tempfile.TemporaryDirectory().name
+        return lambda y: y[0] > bool(scratch)
+
+    with warnings.catch_warnings(action="ignore", category=ResourceWarning):
+        assert [lo.integrate(f(), 2, METHOD, store=tmp_path).reused for _ in "12"] == [0, 300]
 
 
 def test_a_change_without_effect_keeps_the_nodes_and_is_told_once(tmp_path):

@@ -48,7 +48,7 @@ def test_a_given_control_is_known_to_be_constant(kind):
         result = lo.expectation(
             problem(lo.ModeField([0.3])), quantities, kind(tolerance=0.1), control=2.0
         )
-    assert result.solves < 200
+    assert result.solves <= 256
 
 
 @pytest.mark.parametrize(
