@@ -58,4 +58,6 @@ def test_links(page):
         assert (page.parent / target).exists()
         if anchor:
             headings = re.findall("^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                re.sub("[`']", "", heading.lower()).replace(" ", "-") for heading in headings
+            ]

@@ -25,7 +25,7 @@ INSET = 1e-6
 """Nodes are moved so far into a cell, so that a jump along its side does not count as within it."""
 NOTICEABLE, BLATANT = 0.02, 0.25
 """Shares of the data's range in a cell: no quadratic function would be missed by that much."""
-QUARTERINGS, MOST_SEGMENTS = 15, 10_000
+QUARTERINGS, MOST_CELLS = 15, 4000
 
 
 def cut_cells(space: Space, key: str, data: Data, nodal: Array, cells: Integers) -> Integers | None:
@@ -97,13 +97,14 @@ class Survey:
             found = [self._switches(self._data, each) for each in _conditionals(self._data)]
             return any(found)  # only now, as all ranks compile together
         rough = np.flatnonzero(self.is_rough)
-        rough = rough[np.argsort(-self.roughness[rough])[:MOST_SEGMENTS]]
+        rough = rough[np.argsort(-self.roughness[rough])[:MOST_CELLS]]
         if not (len(rough) and callable(self._data)):
             return False
-        # A jump lies between the extremes of the values or, on a slope, of the misfit.
-        x, rows = self.sites.x.reshape(3, *self.values.shape), np.tile(rough, 2)
-        both = np.vstack([self.values[rough], self.misfits[rough]])
-        ends = x[:, rows, both.argmin(axis=1)], x[:, rows, both.argmax(axis=1)]
+        # A jump parts the first node from another, or else rings the extreme of the misfit.
+        x, nodes = self.sites.x.reshape(3, *self.values.shape), self._space.cell_dofs.shape[1]
+        others = np.tile(np.arange(1, nodes), (len(rough), 1))
+        far = np.c_[others, np.abs(self.misfits[rough]).argmax(axis=1)]
+        ends = x[:, rough.repeat(nodes), 0], x[:, rough.repeat(nodes), far.ravel()]
         return bool(np.any(_steepest_gaps(self._data, *ends) > NOTICEABLE * self.widest))
 
     def _switches(self, data: Expr, conditional: Expr) -> bool:
