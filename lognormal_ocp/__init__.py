@@ -24,7 +24,8 @@ _HOMES = {
     "quadrature.sampling": ["MonteCarlo", "QuasiMonteCarlo"],
     "quadrature.sparse": ["SparseQuadrature"],
     "study.function": ["integrate"],
-    "study.result": ["Optimisation", "Result", "Statistics"],
+    "study.result": ["Optimisation", "Result"],
+    "study.statistics": ["Statistics"],
 }
 
 if TYPE_CHECKING:
@@ -52,8 +53,8 @@ if TYPE_CHECKING:
     from .study.result import (
         Optimisation as Optimisation,
         Result as Result,
-        Statistics as Statistics,
     )
+    from .study.statistics import Statistics as Statistics
 else:
     __all__ = sorted(name for names in _HOMES.values() for name in names)
 

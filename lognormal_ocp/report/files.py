@@ -7,7 +7,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from lognormal_ocp.study.result import Result, Statistics
+from lognormal_ocp.study.result import Result
+from lognormal_ocp.study.statistics import Statistics
 
 FORMAT = 1
 _PACKAGES = ["lognormal_ocp", "dolfinx", "petsc4py", "mpi4py", "numpy", "scipy"]

@@ -13,7 +13,8 @@ from matplotlib.tri import Triangulation
 
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.names import printable
-from lognormal_ocp.study.result import Optimisation, Result, Statistics, is_field
+from lognormal_ocp.study.result import Optimisation, Result
+from lognormal_ocp.study.statistics import Statistics, is_field
 
 MOST_PANELS = 12
 """For the quantities in one picture. A shared control's panel comes on top of these."""

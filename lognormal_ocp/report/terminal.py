@@ -6,7 +6,8 @@ from typing import Any
 from rich.console import Console
 
 from lognormal_ocp.names import printable
-from lognormal_ocp.study.result import HEADER, Result, in_words, verdict
+from lognormal_ocp.study.result import HEADER, Result, verdict
+from lognormal_ocp.study.statistics import in_words
 from lognormal_ocp.study.words import aligned
 
 

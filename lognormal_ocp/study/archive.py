@@ -18,7 +18,8 @@ from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.quadrature.indices import IndexSets
 from lognormal_ocp.quadrature.sampling import Samples
 from lognormal_ocp.store.shelves import write_atomically
-from lognormal_ocp.study.result import Optimisation, Result, Statistics
+from lognormal_ocp.study.result import Optimisation, Result
+from lognormal_ocp.study.statistics import Statistics
 
 FORMAT = 1
 CLASSES = {c.__name__: c for c in (Result, Statistics, Optimisation, Chaos, IndexSets, Samples)}

@@ -10,8 +10,9 @@ from lognormal_ocp.errors import InputError, warn
 from lognormal_ocp.integrand import ROUNDING, Array, Flags, Layout, Nodes, Output, Traits, Value
 from lognormal_ocp.quadrature.chaos import Chaos, flattened
 from lognormal_ocp.quadrature.method import Method, Run
-from lognormal_ocp.study.result import Row, Statistics
+from lognormal_ocp.study.result import Row
 from lognormal_ocp.study.spread import Spread
+from lognormal_ocp.study.statistics import Statistics
 
 
 def next_batch(run: Run, room: int) -> Nodes | None:

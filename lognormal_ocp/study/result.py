@@ -8,16 +8,17 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lognormal_ocp.errors import InputError, suggestion
-from lognormal_ocp.integrand import Array, Value, ratio
+from lognormal_ocp.integrand import Array, Value
 from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.quadrature.indices import IndexSets
 from lognormal_ocp.quadrature.method import Points, Stopped
 from lognormal_ocp.study import words
+from lognormal_ocp.study.statistics import Statistics, in_words, is_field
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,60 +30,6 @@ type Row = dict[str, Value]
 HEADER = ("quantity", "mean", "error", "std", "std_error")
 MOST_ROWS = 12
 """A result shows no more quantities than this in its repr."""
-
-
-@dataclass(frozen=True, repr=False)
-class Statistics:
-    """The statistics of one quantity: floats for a scalar, and arrays otherwise.
-
-    Attributes:
-        mean: The expectation.
-        error: An estimate of the quadrature's error in `mean`. For sampling it is the half-width
-            of a 95% confidence interval. For a field it is one number, a norm.
-        variance: The variance, of each entry.
-        std_error: As `error`, for `std`.
-        of_control: Whether this is the control itself, which vanishes where it does not act.
-
-    Example:
-        >>> import lognormal_ocp as lo
-        >>> result = lo.integrate(lambda y: 1 + 2 * y[0], 1, lo.SparseQuadrature(max_solves=9))
-        >>> print(f"{result['f'].mean:.3f} {result['f'].std:.3f}")
-        1.000 2.000
-    """
-
-    mean: Value
-    error: Value
-    variance: Value
-    _chaos: Chaos | None = None
-    std_error: Value = math.nan
-    of_control: bool = False
-
-    @property
-    def std(self) -> Value:
-        """The standard deviation."""
-        return self.variance**0.5
-
-    @property
-    def chaos(self) -> Chaos:
-        """The polynomial surrogate that a sparse run has built."""
-        if self._chaos is None:
-            raise InputError('this run built no chaos; use SparseQuadrature(goal="surrogate")')
-        return self._chaos
-
-    @property
-    def sobol_error(self) -> Value:
-        """An estimated bound on the error of each of the chaos's Sobol' indices.
-
-        It is the share of the variance that is in doubt, as any one parameter could cause all that.
-        """
-        chaos = self.chaos
-        varying = np.diff(chaos.degrees.indptr) > 0
-        std = np.linalg.norm(chaos.norms[varying]) if is_field(self) else self.std
-        upper = np.asarray(std + self.std_error)
-        return cast(Value, ratio(upper**2 - std**2, upper**2)[()] * (np.asarray(std) > 0))
-
-    def __repr__(self) -> str:
-        return "<Statistics: mean {}, error {}, std {}, std_error {}>".format(*in_words(self))
 
 
 @dataclass(frozen=True, repr=False)
@@ -284,23 +231,12 @@ class Result:
         return next(iter(self.quantities.values()))
 
 
-def in_words(each: Statistics) -> tuple[str, ...]:
-    """The mean and the standard deviation, each with its error."""
-    mean = words.columns(each.mean, each.error, span=True)
-    return *mean, *words.columns(each.std, each.std_error, span=False)
-
-
 def verdict(found: Optimisation) -> str:
     return (
         f"{'converged' if found.converged else 'NOT converged'}: "
         f"objective {words.with_error(found.objective, found.error)}, "
         f"gradient {found.gradient_norm:.1e}, {found.pde_solves} PDE solves"
     )
-
-
-def is_field(each: Statistics) -> bool:
-    """Only a field has one error for many values."""
-    return np.ndim(each.mean) > np.ndim(each.error)
 
 
 def fields_of(result: Result) -> dict[str, Array]:

@@ -1,0 +1,77 @@
+"""The statistics of one quantity."""
+
+import math
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from lognormal_ocp.errors import InputError
+from lognormal_ocp.integrand import Value, ratio
+from lognormal_ocp.quadrature.chaos import Chaos
+from lognormal_ocp.study import words
+
+
+@dataclass(frozen=True, repr=False)
+class Statistics:
+    """The statistics of one quantity: floats for a scalar, and arrays otherwise.
+
+    Attributes:
+        mean: The expectation.
+        error: An estimate of the quadrature's error in `mean`. For sampling it is the half-width
+            of a 95% confidence interval. For a field it is one number, a norm.
+        variance: The variance, of each entry.
+        std_error: As `error`, for `std`.
+        of_control: Whether this is the control itself, which vanishes where it does not act.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> result = lo.integrate(lambda y: 1 + 2 * y[0], 1, lo.SparseQuadrature(max_solves=9))
+        >>> print(f"{result['f'].mean:.3f} {result['f'].std:.3f}")
+        1.000 2.000
+    """
+
+    mean: Value
+    error: Value
+    variance: Value
+    _chaos: Chaos | None = None
+    std_error: Value = math.nan
+    of_control: bool = False
+
+    @property
+    def std(self) -> Value:
+        """The standard deviation."""
+        return self.variance**0.5
+
+    @property
+    def chaos(self) -> Chaos:
+        """The polynomial surrogate that a sparse run has built."""
+        if self._chaos is None:
+            raise InputError('this run built no chaos; use SparseQuadrature(goal="surrogate")')
+        return self._chaos
+
+    @property
+    def sobol_error(self) -> Value:
+        """An estimated bound on the error of each of the chaos's Sobol' indices.
+
+        It is the share of the variance that is in doubt, as any one parameter could cause all that.
+        """
+        chaos = self.chaos
+        varying = np.diff(chaos.degrees.indptr) > 0
+        std = np.linalg.norm(chaos.norms[varying]) if is_field(self) else self.std
+        upper = np.asarray(std + self.std_error)
+        return cast(Value, ratio(upper**2 - std**2, upper**2)[()] * (np.asarray(std) > 0))
+
+    def __repr__(self) -> str:
+        return "<Statistics: mean {}, error {}, std {}, std_error {}>".format(*in_words(self))
+
+
+def in_words(each: Statistics) -> tuple[str, ...]:
+    """The mean and the standard deviation, each with its error."""
+    mean = words.columns(each.mean, each.error, span=True)
+    return *mean, *words.columns(each.std, each.std_error, span=False)
+
+
+def is_field(each: Statistics) -> bool:
+    """Only a field has one error for many values."""
+    return np.ndim(each.mean) > np.ndim(each.error)
