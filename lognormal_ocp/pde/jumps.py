@@ -21,8 +21,11 @@ from lognormal_ocp.pde.space import Space
 
 FEWEST_POINTS, MOST_POINTS, POINTS_IN_ALL = 4, 64, 2**20
 """At which each cell is searched, besides its nodes; and all of them."""
-INSET = 1e-6
-"""Nodes are moved so far into a cell, so that a jump along its side does not count as within it."""
+INSET = 2e-5
+"""Nodes are moved so far into a cell, so that a jump along its side does not count as within it.
+
+FFCx rounds a basis function within 1e-6 of 1, which moves a point by metres in UTM coordinates.
+"""
 NOTICEABLE, BLATANT = 0.02, 0.25
 """Shares of the data's range in a cell: no quadratic function would be missed by that much."""
 QUARTERINGS, MOST_CELLS = 15, 4000
@@ -158,7 +161,7 @@ def _warn_of_small_features(survey: Survey, space: Space, key: str) -> None:
     for place in np.concatenate(space.comm.allgather(places))[:1, : space.mesh.geometry.dim]:
         warn(
             f"{key}: has a feature that is smaller than the cells, near "
-            f"({', '.join(f'{x:.6g}' for x in place)}). The mesh cannot see its shape, and a tiny "
+            f"({', '.join(f'{x:.9g}' for x in place)}). The mesh cannot see its shape, and a tiny "
             "one is lost in part or whole; refine there, or spread it over a few cells"
         )
 

@@ -70,6 +70,13 @@ def test_a_step_is_found_wherever_it_lies(slope):
             assert total_source(coarse, source) == pytest.approx(c, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_step_in_ufl_far_from_the_origin():
+    site = mesh.create_rectangle(MPI.COMM_SELF, [[5e5, 56e5], [5e5 + 3, 56e5 + 3]], [30, 30])
+    source = ufl.conditional(ufl.SpatialCoordinate(site)[0] < 5e5 + 1.11, 1, 0)
+    assert total_source(site, source) == pytest.approx(3.33, rel=1e-4)
+
+
 @pytest.mark.parametrize("kind", ["interval", "quadrilateral", "tetrahedron"])
 def test_on_other_cells(kind):
     made = {
