@@ -15,6 +15,7 @@ from scipy import fft, ndimage, special
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from lognormal_ocp.errors import InputError, check_not_negative, check_number, keep_count
+from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.fields.series import UnitBox
 from lognormal_ocp.integrand import Array
@@ -70,14 +71,6 @@ class MaternField(Settings):
         else:
             keep_count(self, "terms", most=MOST_TERMS)
 
-    def _correlation(self, distance: Array) -> Array:
-        s = self.smoothness
-        t = math.sqrt(2 * s) * distance / self.length
-        with np.errstate(all="ignore"):
-            logarithm = (1 - s) * math.log(2) - special.gammaln(s) + s * np.log(t) - t
-            values = np.exp(logarithm) * special.kve(s, t)
-        return np.where(np.isfinite(values), values, t < 1)
-
     def expand(self, domain: Domain) -> Expansion:
         """The modes on a `domain`; see `Field`."""
         terms = self.terms or self._likely_terms(domain)
@@ -125,7 +118,8 @@ class MaternField(Settings):
         padded = [fft.next_fast_len(2 * (n + MARGIN) - 1, real=True) for n in grid.weights.shape]
         lags = [fft.fftfreq(n, 1 / n) * h for n, h in zip(padded, grid.spacing, strict=True)]
         distance = np.sqrt(sum(lag**2 for lag in np.meshgrid(*lags, indexing="ij", sparse=True)))
-        spectrum = fft.rfftn(self._correlation(distance)).real
+        covariance = Covariance(self.std, self.smoothness, (self.length,) * 3)
+        spectrum = fft.rfftn(covariance.correlation(distance / self.length)).real
         inside = np.nonzero(grid.weights)
         roots = np.sqrt(grid.weights[inside])
 
