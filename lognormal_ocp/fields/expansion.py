@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol, cast
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
 
 from lognormal_ocp.errors import InputError, keep, warn
 from lognormal_ocp.integrand import Array, Nodes
@@ -13,6 +16,20 @@ from lognormal_ocp.mesh.sites import Data, Sites
 
 CACHE_BYTES = 400_000_000
 LEAST_CAPTURED = 0.8
+
+type Seeds = NDArray[np.uint64]
+type Draw = Callable[[Seeds], Array]
+"""Gives a new array, with a row for each seed that depends on that seed alone."""
+
+
+class Remainder(Protocol):
+    """What the modes leave of a whole field. It has the mean zero, and is independent of them."""
+
+    def at(self, x: Array, /) -> Draw:
+        """Prepares for points of the shape (3, n). A value does not depend on the other points."""
+
+    def bytes(self, points: int, /) -> float:
+        """Roughly, the memory that `at` and its draws take for so many points."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,6 +43,8 @@ class Expansion:
             parameters as sizes, and the sparse method opens the largest first.
         captured: The share of the untruncated field's variance, where there is such a field.
         finest: The shortest half wave of any mode, for the warning about a coarse mesh.
+        remainder: Of a whole field, what the modes leave. The last parameter is then no mode but
+            the remainder's seed, and the last size is the remainder's.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -38,6 +57,7 @@ class Expansion:
     sizes: Array
     captured: float | None = None
     finest: float | None = None
+    remainder: Remainder | None = None
 
     def __post_init__(self) -> None:
         keep(self, sizes=np.abs(np.asarray(self.sizes, dtype=float)))
@@ -47,7 +67,13 @@ class Expansion:
             raise InputError(f"sizes: needs a finite number for each mode, not {self.sizes}")
 
     def __repr__(self) -> str:
-        return f"<Expansion: {len(self.sizes)} modes>"
+        rest = "" if self.remainder is None else " and a remainder"
+        return f"<Expansion: {self.terms} modes{rest}>"
+
+    @property
+    def terms(self) -> int:
+        """The number of modes."""
+        return len(self.sizes) - (self.remainder is not None)
 
 
 class Field(Protocol):
@@ -95,7 +121,7 @@ class FieldValues:
     def __init__(self, expansion: Expansion, sites: Sites) -> None:
         self._expansion, self._sites = expansion, sites
         self.mean = sites.values("mean", expansion.mean)
-        terms = len(expansion.sizes)
+        terms = expansion.terms
         # The pages of this array cost no memory until they are written.
         self._table = np.empty((min(terms, CACHE_BYTES // (8 * len(sites) + 1)), len(sites)))
         self._uses = np.zeros(terms, dtype=int)
@@ -103,6 +129,23 @@ class FieldValues:
 
     def __call__(self, nodes: Nodes) -> Array:
         """One row per node."""
+        if self._expansion.remainder is None:
+            return self._of_modes(nodes)
+        y = nodes.toarray()
+        kappa, last = self._of_modes(sparse.csr_array(y[:, :-1])), y[:, -1].astype(np.float32)
+        # A store knows a node by single precision, so a seed must not depend on more.
+        rows = np.flatnonzero(last)
+        if len(rows):
+            seeds = np.abs(last[rows]).view(np.uint32).astype(np.uint64)
+            kappa[rows] += np.sign(last[rows, None]) * self._draw(seeds)
+        return kappa
+
+    @cached_property
+    def _draw(self) -> Draw:
+        assert self._expansion.remainder is not None
+        return self._expansion.remainder.at(self._sites.x)
+
+    def _of_modes(self, nodes: Nodes) -> Array:
         room, active = len(self._table), np.flatnonzero(np.bincount(nodes.indices))
         self._uses[active] += 1
         # A node with every parameter active, like a witness, must not fill the table by itself.

@@ -90,7 +90,8 @@ def _reader(model: Model, name: str, quantity: Quantity) -> tuple[Output, Reader
 
 def _kappa_jumps(model: Model) -> bool:
     """In its mean or its first modes. A smooth one keeps the nodal integral of stored runs."""
-    parts = [model.expansion.mean, *map(model.expansion.mode, range(min(model.dim, 16)))]
+    field = model.expansion
+    parts = [field.mean, *map(field.mode, range(min(field.terms, 16)))]
     return any(jumps(model.space, "field", each) for each in parts)
 
 
