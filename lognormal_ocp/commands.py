@@ -5,7 +5,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,7 +16,7 @@ from lognormal_ocp.case.schema import Case
 from lognormal_ocp.errors import AccuracyWarning, Interrupted
 from lognormal_ocp.parallel import signals
 from lognormal_ocp.parallel.world import check_launcher, launcher_rank, on_root, together
-from lognormal_ocp.report import files, folder as output, terminal
+from lognormal_ocp.report import files, folder as output, progress, terminal
 from lognormal_ocp.store.shelves import Store, locked, write_atomically
 from lognormal_ocp.study.result import Result, controls_of, fields_of
 
@@ -34,7 +34,7 @@ def say(message: str) -> None:
 
 
 def check(path: Path, settings: Sequence[str]) -> None:
-    with _warnings(), together(WORLD):
+    with _warnings(), _setup_shown(quiet=False), together(WORLD):
         job = _checked_job(path, settings)
         facts = job.facts()
     if WORLD.rank == 0:
@@ -43,7 +43,7 @@ def check(path: Path, settings: Sequence[str]) -> None:
 
 def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: bool) -> None:
     began = time.perf_counter()
-    with _warnings() as doubts, together(WORLD):
+    with _warnings() as doubts, _setup_shown(quiet), together(WORLD):
         job = _checked_job(path, settings)
         with locked(folder / STORE, WORLD):
             with together(WORLD):
@@ -64,6 +64,10 @@ def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: b
         terminal.summary(result, str(folder), time.perf_counter() - began)
     if result.stopped == "interrupted":
         raise Interrupted
+
+
+def _setup_shown(quiet: bool) -> AbstractContextManager[None]:
+    return nullcontext() if quiet or WORLD.rank > 0 else progress.setup_display()
 
 
 def _checked_job(path: Path, settings: Sequence[str]) -> "Job":

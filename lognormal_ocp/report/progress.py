@@ -14,6 +14,7 @@ from lognormal_ocp.names import printable
 from lognormal_ocp.report.terminal import console
 from lognormal_ocp.study.result import Row
 from lognormal_ocp.study.words import with_error
+from lognormal_ocp.waiting import Watcher, watched
 
 type Show = Callable[[int, int, str], object]
 """Takes how much of how much is done, and a line of text."""
@@ -21,6 +22,7 @@ type Show = Callable[[int, int, str], object]
 LOG_SECONDS = 30
 """A log gets a line when the solves have doubled, or after this long."""
 TICK_SECONDS = 0.1
+SETUP_LOG_SECONDS = 5
 
 
 class Display:
@@ -28,6 +30,7 @@ class Display:
         self._show, self._budget, self._is_log = show, budget, is_log
         self._shown, self._printed = time.monotonic(), 0
         self._withheld: tuple[int, int, str] | None = None
+        self._count = 0, budget
 
     def row(self, row: Row, output: Output | None) -> None:
         """Shows a row of a history by one of its outputs. An optimisation's rows have none."""
@@ -45,6 +48,10 @@ class Display:
         if self._is_due():
             self._now(done, total, line)
 
+    def aside(self, line: str) -> None:
+        """Work that solves nothing."""
+        self._show(*self._count, line)
+
     def close(self) -> None:
         if self._withheld:
             self._now(*self._withheld)
@@ -54,6 +61,7 @@ class Display:
 
     def _now(self, done: int, total: int, line: str) -> None:
         self._shown, self._withheld = time.monotonic(), None
+        self._count = done, total
         self._show(done, total, line)
 
 
@@ -63,8 +71,56 @@ def display(budget: int) -> Iterator[Display]:
     medium = _notebook if out.is_jupyter else _bar if out.is_terminal else _log
     with medium(budget) as show:
         shown = Display(show, budget, is_log=medium is _log)
-        yield shown
+        with watched(_watcher(shown.aside, is_log=medium is _log)):
+            yield shown
         shown.close()
+
+
+@contextmanager
+def setup_display() -> Iterator[None]:
+    """For the time before there is a bar. A terminal gets one line, which is wiped at the end."""
+    out = console()
+    in_place, width = out.is_terminal and not out.is_dumb_terminal, 0
+
+    def write(line: str) -> None:
+        nonlocal width
+        line = f"setting up: {line}"[: out.width - 1]
+        print(f"\r{line:<{width}}" if in_place else f"{line}\n", end="", flush=True)
+        width = len(line)
+
+    def wipe() -> None:
+        nonlocal width
+        if in_place and width:
+            print(f"\r{'':<{width}}\r", end="", flush=True)
+        width = 0
+
+    def watcher(what: str, share: float) -> None:
+        tell(what, share)
+        if share == 1:
+            wipe()
+
+    tell = _watcher(write, is_log=not in_place)
+    try:
+        with watched(watcher):
+            yield
+    finally:
+        wipe()
+
+
+def _watcher(write: Callable[[str], object], is_log: bool) -> Watcher:
+    """Writes a task's first and last news, and some in between."""
+    due = 0.0
+
+    def watcher(what: str, share: float) -> None:
+        nonlocal due
+        if share == 1:
+            due = 0.0
+            write(f"{what}, done")
+        elif time.monotonic() >= due:
+            due = time.monotonic() + (SETUP_LOG_SECONDS if is_log else TICK_SECONDS)
+            write(f"{what}, {share:.0%}" if share else what)
+
+    return watcher
 
 
 def _step(row: Row) -> str:
