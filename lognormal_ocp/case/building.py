@@ -87,7 +87,7 @@ class Job:
 
     def facts(self) -> dict[str, Any]:
         problem, domain = self.problem, self.problem.domain
-        plan, unknowns = problem.model.plan, 2 * problem.model.space.total
+        plan, unknowns = problem.model.plan, problem.model.width * problem.model.space.total
         mesh = {key: getattr(domain, key) for key in ("dimension", "cells", "measure")}
         box = domain.box.T[: domain.mesh.geometry.dim].tolist()
         return {
@@ -102,7 +102,7 @@ class Job:
     def run(self, store: Store, progress: bool) -> Result:
         arguments = self.problem, self.quantities, self.method
         with self._keys_of("control", "method", "field"):
-            if self.case.control.kind == "adapted":
+            if self.case.control.kind != "shared":
                 return lo.expectation(*arguments, store=store, progress=progress)
             options = self.case.control.given("kind", "on")
             return lo.optimise(*arguments, **options, store=store, progress=progress)

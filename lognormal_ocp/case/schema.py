@@ -133,7 +133,7 @@ class FieldTable(KindedTable):
 
 
 class ProblemTable(Table):
-    beta: Number
+    beta: Number | None = None
     source: Data = 0.0
     target: Data | None = None
     target_from_control: Data | None = None
@@ -143,7 +143,8 @@ class ProblemTable(Table):
 
     @model_validator(mode="after")
     def _before_the_mesh_is_built(self) -> Self:
-        check_number("beta", self.beta, above=0)
+        if self.beta is not None:
+            check_number("beta", self.beta, above=0)
         return self
 
 
@@ -156,11 +157,19 @@ class ControlTable(KindedTable):
     weight: Number | None = None
     level: Number | None = None
 
-    KINDS = {"adapted": "", "shared": "lower? upper? risk? weight? level?"}
+    KINDS = {"adapted": "", "shared": "lower? upper? risk? weight? level?", "none": ""}
     WHY_NOT = (
         "an adapted control is found for each y alone by one linear solve, which admits neither "
         "bounds nor a risk measure"
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _none_stands_alone(cls, table: object) -> object:
+        if isinstance(table, dict) and _choice(table.get("kind")) == "none":
+            for key in sorted(table.keys() & cls.model_fields.keys() - {"kind"}):
+                raise InputError(f'{key}: kind = "none" has no use for it')
+        return table
 
 
 class MethodTable(KindedTable):
@@ -195,7 +204,7 @@ class Case(Table):
     format: Count = FORMAT
     mesh: MeshTable
     field: FieldTable
-    problem: ProblemTable
+    problem: ProblemTable = ProblemTable()
     control: ControlTable = ControlTable()
     method: MethodTable = MethodTable()
     quantities: dict[str, QuantityTable] = {"cost": QuantityTable(of="cost")}
@@ -207,3 +216,16 @@ class Case(Table):
         if table.get("format", FORMAT) != FORMAT:
             raise InputError(f"format: this version reads format {FORMAT}; upgrade lognormal_ocp")
         return table
+
+    @model_validator(mode="after")
+    def _problem_fits_control(self) -> Self:
+        if self.control.kind != "none":
+            if self.problem.beta is None:
+                raise InputError('problem.beta: is missing; only control.kind = "none" needs none')
+            return self
+        for key in ("beta", "target", "target_from_control", "observe"):
+            if key in self.problem.given():
+                raise InputError(f'problem.{key}: control.kind = "none" has no use for it')
+        if "quantities" not in self.model_fields_set:
+            object.__setattr__(self, "quantities", {"state": QuantityTable(of="state")})
+        return self

@@ -22,6 +22,7 @@ class Controls:
     """Controls as vectors: the entries of a whole array where the control acts, on every rank."""
 
     def __init__(self, model: Model, lower: Data | None, upper: Data | None) -> None:
+        model.require_control("problem: a shared control")
         self.model, space = model, model.space
         self.entries = np.flatnonzero(space.whole(model.controlled))
         mass = space.whole_matrix(model.matrices.control)

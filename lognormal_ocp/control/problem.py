@@ -53,7 +53,8 @@ class Problem(Description):
     Args:
         mesh: A `Domain`, or a DOLFINx mesh.
         field: kappa: `MaternField`, `SineField`, `WaveletField`, `ModeField` or your own `Field`.
-        beta: The price of the control, above 0.
+        beta: The price of the control, above 0. With neither `beta` nor a target there is no
+            control, and only the state is solved for.
         target: Data for u_d.
         target_from_control: In place of `target`: u_d is the state for this control at y = 0.
         source: Data for f.
@@ -91,17 +92,18 @@ class Problem(Description):
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        domain = self.domain
+        domain, price = self.domain, "no control" if self.beta is None else f"beta {self.beta:g}"
         return (
             f"<Problem: {domain.dimension}D, {domain.cells} cells of degree {self.degree}, "
-            f"{type(self.field).__name__} with {self.dim} parameters, beta {self.beta:g}>"
+            f"{type(self.field).__name__} with {self.dim} parameters, {price}>"
         )
 
     def replace(self, **changes: Any) -> "Problem":
         """A new problem with some arguments changed. On the same mesh the modes are reused.
 
         Args:
-            changes: Any arguments of `Problem`. Either kind of target takes the other's place.
+            changes: Any arguments of `Problem`. Either kind of target takes the other's place,
+                and `beta=None` drops the control with its target.
 
         Example:
             >>> import lognormal_ocp as lo
@@ -115,7 +117,8 @@ class Problem(Description):
         arguments = {name: getattr(self, kept) for name, kept in ARGUMENTS.items()}
         if "mesh" not in changes:
             arguments["field"] = _Expanded(self.field, self.model.expansion)
-        if any(changes.get(name) is not None for name in ("target", "target_from_control")):
+        has_new_target = any(changes.get(n) is not None for n in ("target", "target_from_control"))
+        if has_new_target or changes.get("beta", 0) is None:
             arguments |= {"target": None, "target_from_control": None}
         return Problem(**arguments | changes)
 
@@ -150,6 +153,7 @@ class Problem(Description):
     @property
     def target(self) -> Function:
         """u_d, as a DOLFINx function."""
+        self.model.require_control("target:")
         return self.model.space.function("target", self.model.load.target)
 
     def solve(self, y: ArrayLike, *, control: Data | Array | None = None) -> Solution:

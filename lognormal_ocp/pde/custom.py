@@ -61,6 +61,8 @@ class Functional:
         self.form = UsersForm(form, ours=[*(getattr(blank, name) for name in FIELDS), self._cost])
         self._uses_cost = self._cost in form.constants()
         self.used = [name for name in FIELDS if getattr(blank, name) in form.coefficients()]
+        if self._uses_cost or {"adjoint", "control"} & set(self.used):
+            model.require_control(f"{key}: the cost, the adjoint or the control")
         self.is_of_control = self.used == ["control"] and not self._uses_cost
 
     @classmethod

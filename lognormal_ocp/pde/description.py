@@ -17,6 +17,8 @@ from lognormal_ocp.solvers.choice import SolverName
 
 type Dirichlet = Sequence[Where] | Mapping[str, Data] | Mapping[int, Data] | Mapping[Where, Data]
 
+NEEDS_CONTROL = "needs a problem with a control, which has a beta and a target"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Description:
@@ -25,7 +27,7 @@ class Description:
     mesh: InitVar[Domain | Mesh]
     field: Field
     _: KW_ONLY
-    beta: float
+    beta: float | None = None
     target: InitVar[Data | None] = None
     target_from_control: Data | None = None
     source: Data = 0.0
@@ -39,13 +41,24 @@ class Description:
     given_target: Data | None = dataclasses.field(init=False)
 
     def __post_init__(self, mesh: Domain | Mesh, target: Data | None) -> None:
-        check_number("beta", self.beta, above=0)
         keep_count(self, "degree", most=2)
         check_choice("solver", self.solver, get_args(SolverName))
-        if (target is None) == (self.target_from_control is None):
-            raise InputError("target: give either target or target_from_control")
+        self._check_control(target)
         domain = mesh if isinstance(mesh, Domain) else Domain(mesh)
         keep(self, domain=domain, given_target=target, dirichlet=_frozen(self.dirichlet))
+
+    def _check_control(self, target: Data | None) -> None:
+        targets = sum(each is not None for each in (target, self.target_from_control))
+        if self.beta is None and not targets:
+            for key in ("on", "observe"):
+                if getattr(self, key) is not None:
+                    raise InputError(f"{key}: {NEEDS_CONTROL}")
+            return
+        if self.beta is None:
+            raise InputError("beta: is missing, and a target needs it")
+        check_number("beta", self.beta, above=0)
+        if targets != 1:
+            raise InputError("target: give either target or target_from_control")
 
 
 ARGUMENTS = {each.name: each.name for each in dataclasses.fields(Description) if each.init}

@@ -4,6 +4,7 @@
     subject to  a(u, u~) = (f + z, u~)  for all u~,    a(u, u~) = (exp(kappa) grad u, grad u~)
 
 With the adjoint v, the optimal control is z = -v / beta, and w = (u, v) solves A + B = F.
+A problem without a control has beta = 0, and only the constraint.
 """
 
 from collections.abc import Callable
@@ -89,6 +90,11 @@ class Forms:
 
     def a(self, u: Expr, v: Expr) -> ufl.Form:
         return ufl.replace(self._bilinear, {self.space.u: u, self.space.v: v})
+
+    def state(self, f: Expr) -> tuple[ufl.Form, ufl.Form]:
+        """Both sides of the state's equation, where there is no control."""
+        u, u_ = self.space.u, self.space.v
+        return self.a(u, u_), f * u_ * self.dx + (self._linear or 0)
 
     def optimality(
         self, W: ufl.FunctionSpace, adapted: bool, f: Expr, z: Expr, u_d: Expr, share: ufl.Constant

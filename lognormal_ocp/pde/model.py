@@ -12,7 +12,7 @@ from lognormal_ocp.integrand import Array, Flags, Nodes, describe_node, generic_
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.pde.boundary import check_anchored, held_values
 from lognormal_ocp.pde.data import Discretised, discretised
-from lognormal_ocp.pde.description import Description
+from lognormal_ocp.pde.description import NEEDS_CONTROL, Description
 from lognormal_ocp.pde.forms import Forms, Load, diffusion
 from lognormal_ocp.pde.optimality import Matrices, OptimalitySystem
 from lognormal_ocp.pde.order import WRONG_ORDER
@@ -42,7 +42,10 @@ class Model:
 
     def __init__(self, problem: Description, expansion: Expansion) -> None:
         self.space = space = Space(problem.domain, problem.degree)
-        self.expansion, self.dim, self.beta = expansion, len(expansion.sizes), float(problem.beta)
+        self.expansion, self.dim = expansion, len(expansion.sizes)
+        self.has_control, self.beta = problem.beta is not None, float(problem.beta or 0)
+        self.width = 2 if self.has_control else 1
+        """The unknowns at each degree of freedom: the state, and its adjoint."""
         self.solver_name, self._solvers = problem.solver, dict[bool, Solver[Load]]()
         self.origin: Nodes = sparse.csr_array((1, self.dim))
         cell_entries = problem.domain.cells * space.cell_dofs.shape[1] ** 2
@@ -88,10 +91,15 @@ class Model:
         varies = self._kappa(generic_node(self.dim)) != self._kappa.mean
         return bool(self.space.flagged([varies.any()]))
 
+    def require_control(self, subject: str) -> None:
+        if not self.has_control:
+            raise InputError(f"{subject} {NEEDS_CONTROL}")
+
     def load_for(self, control: Data | Array | None) -> Load:
         """With a given control, as data or as a whole array; without one, the adapted."""
         if control is None:
             return self.load
+        self.require_control("control:")
         if isinstance(control, np.ndarray):
             values, idle = self.space.local(control, "control"), ~self.controlled
             if self.space.comm.size == 1 and values[idle].any() and not control[idle].any():
@@ -127,13 +135,16 @@ class Model:
     def solve(self, nodes: Nodes, load: Load) -> Solved:
         try:
             with np.errstate(all="ignore"):
-                pairs = self.solver(load.adapted).solve(self.coefficient(nodes), load)
-            for row in self.space.flagged(~np.isfinite(pairs).all(axis=(1, 2))):
+                fields = self.solver(load.adapted).solve(self.coefficient(nodes), load)
+            for row in self.space.flagged(~np.isfinite(fields).all(axis=(1, 2))):
                 raise Unsolved(row, "the solution is not finite")
         except Unsolved as error:
             node = describe_node(nodes, error.row)
             raise NumericalError(f"{error}, at the node {node}") from None
-        state, adjoint = pairs.swapaxes(0, 1)
+        if not self.has_control:
+            zero = np.broadcast_to(0.0, fields[:, 0].shape)
+            return Solved(nodes, fields[:, 0], zero, zero)
+        state, adjoint = fields.swapaxes(0, 1)
         if load.adapted:
             return Solved(nodes, state, adjoint, adjoint * (self.controlled / -self.beta))
         control = np.broadcast_to(load.control * self.controlled, state.shape)
@@ -148,6 +159,8 @@ class Model:
         return self.half_square(self.matrices.observe, gaps) + self._misfit_beyond
 
     def cost(self, solved: Solved) -> Array:
+        if not self.has_control:
+            return np.zeros(len(solved.state))
         effort = self.half_square(self.matrices.control, solved.control) + solved.control_lost / 2
         return self.misfit(solved) + self.beta * effort
 
@@ -180,6 +193,8 @@ class Model:
             )
             self.load = replace(self._data, target=target.values, adapted=True)
             self._misfit_beyond = target.lost / 2
+        else:
+            self.load = self._data
         if forms.own_form and forms.own_form.has_data:
             self.load  # noqa: B018  (a target must not depend on when it is first needed)
 
@@ -200,6 +215,8 @@ class Model:
         self._watched = None if observe is None else regions.find("observe", observe, [cells])
         self.controlled = space.touches(self.acts_on) if self.acts_on else np.ones_like(held)
         if not space.flagged([np.any(self.controlled & ~held)]):
+            if not self.has_control:
+                raise InputError("dirichlet: the state is held at every node; refine the mesh")
             key = "dirichlet" if on is None else "on"
             raise InputError(f"{key}: the state is held at every node where the control acts")
         measures = regions.measure("on", self.acts_on), regions.measure("observe", self._watched)

@@ -62,6 +62,8 @@ def _field_output(model: Model, name: str) -> Output:
 
 
 def _built_in(model: Model, name: str, quantity: Quantity, load: Load | None) -> Observable:
+    if quantity.of not in ("state", "kappa"):
+        model.require_control(f'quantities.{name}.of: "{quantity.of}"')
     output, read = _reader(model, name, quantity)
     if quantity.of == "control":
         output = replace(output, of_control=True, is_certain=_gives_control(load))

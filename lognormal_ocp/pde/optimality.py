@@ -40,7 +40,7 @@ class Matrices:
 class OptimalitySystem:
     def __init__(self, matrices: Matrices, adapted: bool, plan: Plan, k_mean: Array) -> None:
         self._matrices, forms = matrices, matrices.forms
-        self._gamma: float = forms.beta**-0.5
+        self._gamma: float = forms.beta**-0.5 if forms.beta else 0.0
         self._lower = lower = self._gamma * matrices.observe
         same = adapted and matrices.control is matrices.observe
         upper = lower if same else self._gamma * adapted * matrices.control
@@ -55,6 +55,8 @@ class OptimalitySystem:
         if self._last is None or self._last[0] is not load:
             self._last = load, self._right_side(load)
         w = self.linear.solve(k, self._last[1])
+        if not self._gamma:
+            return w[:, :1]
         w[:, 1] /= self._gamma
         return w
 

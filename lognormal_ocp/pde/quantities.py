@@ -57,7 +57,7 @@ class Solution:
         adjoint: v, likewise.
         control: z, which is zero at the nodes where it does not act.
         kappa: The logarithm of the coefficient, at the nodes.
-        cost: 1/2 |u - u_d|^2 + beta/2 |z|^2.
+        cost: 1/2 |u - u_d|^2 + beta/2 |z|^2. Without a control it is zero, as v and z are.
 
     Example:
         >>> import lognormal_ocp as lo

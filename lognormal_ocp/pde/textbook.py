@@ -24,18 +24,24 @@ class Textbook:
         self._forms, space = forms, forms.space
         # Plain LU loses digits with the condition number, mostly in 1D.
         self.noise = 1e-15 + 1e-18 * space.total ** (2 / space.domain.dimension)
-        W = fem.functionspace(space.mesh, mixed_element([space.V.ufl_element()] * 2))
-        self._places = np.empty((2, space.size), dtype=np.int32)
-        self._places[:, space.cell_dofs] = np.split(W.dofmap.list, 2, axis=1)
+        W, width = space.V, 2 if forms.beta else 1
+        if forms.beta:
+            W = fem.functionspace(space.mesh, mixed_element([W.ufl_element()] * 2))
+        self._places = np.empty((width, space.size), dtype=np.int32)
+        self._places[:, space.cell_dofs] = np.split(W.dofmap.list, width, axis=1)
 
         self._data = [space.function(name) for name in ("f", "z", "u_d")]
         self._share = fem.Constant(space.mesh, 1.0)
         self._boundary = fem.Function(W)
         held = fem.dirichletbc(self._boundary, np.sort(self._places[:, forms.held], axis=None))
         f, z, u_d = self._data
-        left, right = forms.optimality(W, adapted, f, z, u_d, self._share)
+        if forms.beta:
+            left, right = forms.optimality(W, adapted, f, z, u_d, self._share)
+        else:
+            left, right = forms.state(f)
         # PETSc's own LU is the quicker in 1D, but cannot pivot where the mass outweighs K.
         light = (space.domain.measure / space.total) ** 2 < forms.beta**0.5 * k_mean.min(initial=1)
+        light |= not forms.beta
         package = "petsc" if light and space.domain.dimension == space.comm.size == 1 else "mumps"
         options = {
             "ksp_type": "preonly",
