@@ -1,13 +1,18 @@
 """What the machine gives a run: a C compiler, a folder for what it makes, memory and cores."""
 
 import atexit
+import ctypes
+import hashlib
 import math
 import os
+import platform
 import re
 import shlex
 import shutil
+import subprocess
 import sysconfig
 import tempfile
+import uuid
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -51,6 +56,31 @@ def compiler() -> list[str]:
     if not shutil.which(command[0]):
         raise InputError(f"forms need the C compiler {command[0]}; install it, or set CC")
     return command
+
+
+@cache
+def c_library(source: Path, *options: str) -> ctypes.CDLL:
+    """Compiles a file for this processor, unless the cache has it, and loads it."""
+    flags, features = ["-O2", "-shared", "-fPIC", *options], _processor_features()
+    # Machines that share the cache must not load what was tuned for another processor.
+    key = hashlib.sha256(source.read_bytes() + f"{flags} {platform.machine()} {features}".encode())
+    library = cache_folder() / f"{source.stem}-{key.hexdigest()[:16]}.so"
+    if not library.exists():
+        draft = library.with_suffix(f".{uuid.uuid4().hex}")
+        command = [*compiler(), *flags, str(source), "-o", str(draft)]
+        for tuning in (["-march=native"] if features else [], []):
+            done = subprocess.run(command + tuning, capture_output=True, start_new_session=True)
+            if done.returncode == 0:
+                break
+        else:
+            raise compile_failure(library.parent, done.stderr.decode(errors="replace"))
+        draft.replace(library)
+    return ctypes.CDLL(str(library))
+
+
+def _processor_features() -> str:
+    found = re.search("^(flags|Features).*", _text(Path("/proc/cpuinfo")), re.M)
+    return found[0] if found else ""
 
 
 def compile_failure(folder: Path, said: str) -> InputError:
