@@ -7,7 +7,6 @@ from typing import Protocol, cast
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from lognormal_ocp.errors import InputError, keep, warn
 from lognormal_ocp.integrand import Array, Nodes
@@ -129,15 +128,20 @@ class FieldValues:
 
     def __call__(self, nodes: Nodes) -> Array:
         """One row per node."""
-        if self._expansion.remainder is None:
-            return self._of_modes(nodes)
-        y = nodes.toarray()
-        kappa, last = self._of_modes(sparse.csr_array(y[:, :-1])), y[:, -1].astype(np.float32)
+        return self._truncated(nodes) if self._expansion.remainder is None else self._whole(nodes)
+
+    def _whole(self, nodes: Nodes) -> Array:
         # A store knows a node by single precision, so a seed must not depend on more.
-        rows = np.flatnonzero(last)
-        if len(rows):
-            seeds = np.abs(last[rows]).view(np.uint32).astype(np.uint64)
-            kappa[rows] += np.sign(last[rows, None]) * self._draw(seeds)
+        y = nodes.toarray()
+        last = y[:, -1].astype(np.float32)
+        if last.any():
+            kappa = self._draw(np.abs(last).view(np.uint32).astype(np.uint64))
+            kappa *= np.sign(last, dtype=float)[:, None]
+            kappa += self.mean
+        else:
+            kappa = np.tile(self.mean, (len(y), 1))
+        if y[:, :-1].any():
+            kappa += y[:, :-1] @ self._all_modes
         return kappa
 
     @cached_property
@@ -145,7 +149,15 @@ class FieldValues:
         assert self._expansion.remainder is not None
         return self._expansion.remainder.at(self._sites.x)
 
-    def _of_modes(self, nodes: Nodes) -> Array:
+    @cached_property
+    def _all_modes(self) -> Array:
+        """A whole field has few, and each sample needs them all."""
+        table = np.empty((self._expansion.terms, len(self._sites)))
+        for j, row in enumerate(table):
+            row[:] = self._mode(j)
+        return table
+
+    def _truncated(self, nodes: Nodes) -> Array:
         room, active = len(self._table), np.flatnonzero(np.bincount(nodes.indices))
         self._uses[active] += 1
         # A node with every parameter active, like a witness, must not fill the table by itself.

@@ -1,0 +1,50 @@
+"""Coordinates in which a Matern field is isotropic, and how close points come in them."""
+
+import math
+from itertools import combinations, product
+
+import numpy as np
+
+from lognormal_ocp.fields.covariance import Covariance
+from lognormal_ocp.integrand import Array
+from lognormal_ocp.mesh.domain import Domain
+
+MOST_HALVINGS = 18
+"""A field serves refinements of its mesh with up to 2^18 times the cells."""
+
+
+class Frame:
+    """In lengths, with as few axes as the mesh and `also_at` span. The mesh's box starts at 0."""
+
+    def __init__(self, covariance: Covariance, domain: Domain, also_at: Array) -> None:
+        (low, high), stretch = domain.box, covariance.isotropic(np.eye(3))
+        spans = np.ptp(np.column_stack([low, high, also_at]), axis=1)
+        axes = np.flatnonzero(spans > 1e-9 * (high - low).max())
+        triangle = np.linalg.qr(stretch[:, axes], mode="r")
+        self._matrix = np.zeros((len(axes), 3))
+        self._matrix[:, axes] = triangle * np.sign(triangle.diagonal())[:, None]
+        corners = self._matrix @ np.array(list(product(*zip([0] * 3, high - low, strict=True)))).T
+        self._low, self._start = low[:, None], corners.min(axis=1, keepdims=True)
+        sides = np.ptp(corners, axis=1)
+        self.extent: Array = np.maximum(sides, 1e-9 * sides.max())
+
+    def __call__(self, x: Array) -> Array:
+        return np.asarray(self._matrix @ (x - self._low) - self._start)
+
+
+def closest_in_refinements(domain: Domain, x: Array) -> float:
+    """`x` are this rank's geometry nodes in any coordinates, of the shape (dim, n)."""
+    nodes = domain.mesh.geometry.dofmaps[0].T
+    corners = nodes[: 2**domain.dimension]
+    gaps = (sum((axis[a] - axis[b]) ** 2 for axis in x) for a, b in combinations(corners, 2))
+    least = min(np.min(gap, where=gap > 0, initial=np.inf) for gap in map(np.asarray, gaps))
+    shortest = math.sqrt(min(domain.mesh.comm.allgather(least)))
+    return float(shortest / 2 ** (MOST_HALVINGS / domain.dimension))
+
+
+def closest_among(x: Array) -> float:
+    """Of distinct points; infinite with fewer than two."""
+    from scipy.spatial import KDTree  # slow to load
+
+    points = np.unique(x.T, axis=0)
+    return float(KDTree(points).query(points, k=2)[0][:, 1].min(initial=np.inf))

@@ -1,0 +1,99 @@
+"""A lattice field: a bump at each point of an endless lattice, times an independent normal number.
+
+    g(x) = std sum_i xi_i prod_a kernel(density x_a + offset_a - i_a)
+
+Bell-shaped bumps give nearly the covariance std^2 exp(-r^2 / (2 scale^2)). The more lattice points
+(*taps*) a bump spans along an axis, the nearer, and the dearer.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from lognormal_ocp.integrand import Array, Integers
+
+ROWS, MOST_TAPS = 1024, 16
+"""As in `lattice.c`."""
+STEPS = np.sqrt([2, 3, 5]) % 1
+
+
+def _distances(taps: int) -> Array:
+    """A kernel is a table with a column per tap, and a row per place between two lattice points."""
+    return np.arange(ROWS + 2.0)[:, None] / ROWS + taps / 2 - 1 - np.arange(taps)
+
+
+HAT = 1 - np.abs(_distances(2))
+
+
+def bell_width(taps: int) -> float:
+    """A narrower bell would show its lattice, and a wider one its cut: this balances the two."""
+    return math.sqrt((taps + 0.75) / (math.pi * math.sqrt(8)))
+
+
+@cache
+def bell(taps: int) -> Array:
+    """A Gaussian that is lowered to end at zero, and scaled to give the variance 1 everywhere."""
+    if taps == 1:
+        return np.ones((ROWS + 2, 1))
+    heights, edge = (
+        np.exp(-((d / bell_width(taps)) ** 2) / 2) for d in (_distances(taps), taps / 2)
+    )
+    return np.asarray((heights - edge) / np.linalg.norm(heights - edge, axis=1, keepdims=True))
+
+
+def bell_scale(taps: int) -> float:
+    """In lattice spacings: that of the Gaussian covariance with the same integral."""
+    return float(bell(taps)[:ROWS].sum(axis=1).mean() ** 2 / math.sqrt(2 * math.pi))
+
+
+def taps_for(error: float) -> int:
+    """The fewest that keep a bell's covariance within this share of its variance, along an axis."""
+    return int(np.clip(math.ceil(math.log(1.2 / error)), 2, MOST_TAPS))
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    std: float
+    density: float
+    kernel: Array
+    offset: Array
+    has_walls: bool = False
+    """Whether the coefficients are odd about x = 0 and x = 1, so that g vanishes there."""
+    skips_even: bool = False
+    """Whether the points that a lattice of half the density has too are left out."""
+
+    @classmethod
+    def of_bells(cls, variance: float, scale: float, taps: int, number: int) -> "Lattice":
+        """Lattices of different `number` line up neither with each other nor with a mesh."""
+        offset = (number + 1) * STEPS % 1
+        return cls(math.sqrt(variance), bell_scale(taps) / scale, bell(taps), offset)
+
+    def times(self, factor: float) -> "Lattice":
+        return replace(self, std=factor * self.std)
+
+    @property
+    def taps(self) -> int:
+        return int(self.kernel.shape[1])
+
+    @property
+    def shift(self) -> Array:
+        return np.asarray((self.offset + 1 - self.taps / 2) / self.density)
+
+    def stencil(self, axis: int, x: Array) -> tuple[Integers, Array]:
+        """For coordinates along an axis, the indices of the bumps there and their heights."""
+        first, row = np.divmod((x + self.shift[axis]) * self.density, 1)
+        near, share = np.divmod(row * ROWS, 1)
+        below, above = (self.kernel[near.astype(int) + step] for step in (0, 1))
+        indices = first.astype(int)[:, None] + np.arange(self.taps)
+        return indices, below + share[:, None] * (above - below)
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """Coefficients that are given, for a box of a lattice, with a last axis of samples."""
+
+    low: Sequence[int]
+    values: Array

@@ -1,0 +1,134 @@
+"""Calls `lattice.c`, which sums lattice fields at scattered points."""
+
+import ctypes
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from lognormal_ocp.fields.expansion import Draw, Seeds
+from lognormal_ocp.fields.lattice import Lattice, Patch
+from lognormal_ocp.integrand import Array, Integers
+from lognormal_ocp.toolchain import c_library
+
+type Patches = Callable[[Seeds], Sequence[Patch]]
+"""For the first lattices, the coefficients that are not to be hashed."""
+
+LANES = 16
+ROOM = 2048 + 8192
+"""TILE + ROOM of `lattice.c`."""
+RECORD = np.dtype(
+    [
+        ("density", "f8"), ("shift", "f8", 3), ("std", "f8"),
+        ("taps", "i8"), ("walls", "i8"), ("skips_even", "i8"),
+        ("low", "i8", 3), ("shape", "i8", 3), ("kernel", "u8"), ("given", "u8"),
+    ]
+)  # fmt: skip
+"""The C struct `lattice`."""
+
+
+class LatticeSum:
+    """At fixed points, of the shape (dim, n). The lattices go from coarse to fine."""
+
+    def __init__(self, lattices: Sequence[Lattice], x: Array, *, is_reused: bool = True) -> None:
+        self._lattices, self._dim = lattices, len(x)
+        farthest = 2.0**61 / max(each.density for each in lattices)  # an index has 64 bits
+        self._order = _by_neighbourhood(x) if is_reused else np.arange(x.shape[1])
+        self._x = np.ascontiguousarray(x.T[self._order].clip(-farthest, farthest))
+        self._records = np.array([_record(each) for each in lattices], RECORD)
+
+    def draw(self, seeds: Seeds, patches: Patches | None = None) -> Array:
+        """A row for each seed."""
+        out = np.empty((len(seeds), len(self._x)))
+        for start in range(0, len(seeds), LANES):
+            block = seeds[start : start + LANES]
+            block = np.resize(block, LANES if len(block) > 1 else 1)
+            self._sum(_keys(block), patches(block) if patches else [], out[start : start + LANES])
+        return out
+
+    def of_patches(self, patches: Sequence[Patch]) -> Array:
+        """For one sample, whose other coefficients are zero."""
+        out = np.empty((1, len(self._x)))
+        self._sum(None, patches, out)
+        return np.asarray(out[0])
+
+    def _sum(self, keys: Seeds | None, patches: Sequence[Patch], out: Array) -> None:
+        records, dim, lanes = self._records.copy(), self._dim, 1 if keys is None else len(keys)
+        given = [np.ascontiguousarray(patch.values) for patch in patches]
+        for record, patch, values in zip(records, patches, given, strict=False):
+            assert values.shape[dim:] == (lanes,)
+            record["low"][:dim], record["shape"][:dim] = patch.low, values.shape[:dim]
+            record["given"] = values.ctypes.data
+        fields = len(records), records, 0 if keys is None else keys, _quantiles()
+        points = len(self._x), self._x, self._order
+        _call("sum", dim, lanes, *fields, *points, _aligned(ROOM * lanes), *out.shape, out)
+
+
+@dataclass(frozen=True, eq=False)
+class LatticeRemainder:
+    """A `Remainder` that is a sum of lattice fields, in the `coordinates` of a point."""
+
+    lattices: Sequence[Lattice]
+    coordinates: Callable[[Array], Array]
+    patches: Patches | None = None
+
+    def at(self, x: Array, /) -> Draw:
+        return partial(LatticeSum(self.lattices, self.coordinates(x)).draw, patches=self.patches)
+
+    def bytes(self, points: int, /) -> float:
+        """The sorted points, and a block of draws."""
+        return 8.0 * points * (4 + LANES)
+
+
+def normals(count: int, seeds: Seeds, dim: int) -> Array:
+    """A column for each seed of a block, independent of all hashed coefficients."""
+    out = np.empty((count, len(seeds)))
+    _call("normals", dim, len(seeds), count, _keys(seeds), _quantiles(), out)
+    return out
+
+
+def _record(lattice: Lattice) -> tuple[object, ...]:
+    walls = round(lattice.density) if lattice.has_walls else 0
+    shape = lattice.density, lattice.shift, lattice.std, lattice.taps, walls, lattice.skips_even
+    return *shape, 0, 0, lattice.kernel.ctypes.data, 0
+
+
+def _keys(seeds: Seeds) -> Seeds:
+    """Spreads seeds, which differ in few bits, over all 64."""
+    keys = (seeds + np.uint64(1)) * np.uint64(0xD1342543DE82EF95)
+    return np.asarray((keys ^ keys >> np.uint64(32)) * np.uint64(0xDABA0B6EB09322E3))
+
+
+@cache
+def _quantiles() -> Array:
+    """The root mean square of |N(0, 1)| in each bin of `draw`, whose edges are tail shares."""
+    edges = np.append(np.outer(2.0 ** np.arange(-32, 0), 1 + np.arange(128) / 128), 1)
+    sizes = -special.ndtri(edges / 2)
+    squares = edges + sizes * np.exp(-(sizes**2) / 2) * np.sqrt(2 / np.pi)
+    return np.asarray(np.sqrt(np.diff(squares) / np.diff(edges)))
+
+
+def _by_neighbourhood(x: Array) -> Integers:
+    """An order in which each half, quarter and so on is compact. Only speed depends on it."""
+    from scipy.spatial import KDTree  # slow to load
+
+    if x.shape[1] < 2:
+        return np.arange(x.shape[1])
+    # Points in a row would tie, and move a cut away from the median.
+    jitter = 1e-9 * np.ptp(x) * np.random.default_rng(0).random(x.shape)
+    return np.asarray(KDTree((x + jitter).T, leafsize=8).indices, dtype=np.int64)
+
+
+def _aligned(size: int) -> Array:
+    memory = np.empty(size + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :]
+
+
+def _call(name: str, dim: int, lanes: int, *arguments: int | NDArray[np.generic]) -> None:
+    library = c_library(Path(__file__).with_name("lattice.c"), f"-DDIM={dim}", f"-DLANES={lanes}")
+    words = [each if isinstance(each, int) else each.ctypes.data for each in arguments]
+    getattr(library, name)(*map(ctypes.c_void_p, words))

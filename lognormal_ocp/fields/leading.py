@@ -1,0 +1,113 @@
+"""The leading Karhunen-Loeve modes of a sum of lattice fields, as directions among coefficients.
+
+The coarse lattices' coefficients near the mesh are white noise xi. For any orthonormal columns V,
+xi = V y + (1 - V V^T) eta has the same law if y and eta are white. So V decides only how much of
+the field the parameters y hold, and a rough one is good enough.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import product, takewhile
+
+import numpy as np
+from scipy import linalg
+
+from lognormal_ocp.fields.expansion import Seeds
+from lognormal_ocp.fields.lattice import Lattice, Patch
+from lognormal_ocp.fields.lattice_sum import normals
+from lognormal_ocp.integrand import Array
+
+MODES = 32
+MOST_CELLS = {1: 256, 2: 700, 3: 1500}
+"""A lattice with more in the mesh's box adds little to the modes, and much to each sample's cost."""
+FAINTEST = 1e-6
+"""A mode's variance against the first's. Rounding would show in the direction of a fainter one."""
+ITERATIONS = 12
+
+
+class Leading:
+    """For a mesh in the box from 0 to `extent`."""
+
+    def __init__(self, lattices: Sequence[Lattice], extent: Array) -> None:
+        def is_coarse(each: Lattice) -> bool:
+            return bool(np.prod(extent * each.density + 1) <= MOST_CELLS[len(extent)])
+
+        self.lattices, self._extent = list(takewhile(is_coarse, lattices)), extent
+        density = max((each.density for each in self.lattices), default=0)
+        self._grid = tuple(int(1.5 * side * density) + 8 for side in extent)
+        axes = [np.linspace(0, side, n) for side, n in zip(extent, self._grid, strict=True)]
+        parts = [[_on_grid(each, *axis) for axis in enumerate(axes)] for each in self.lattices]
+        self._lows = [[low for low, _ in part] for part in parts]
+        self._factors = [[matrix for _, matrix in part] for part in parts]
+        self._shapes = [[matrix.shape[1] for matrix in each] for each in self._factors]
+
+    def binned(self, x: Array, weights: Array) -> Array:
+        """Shares each point's weight among the corners of its cell in a grid over the box."""
+        last = np.array(self._grid)[:, None] - 1
+        place, total = x / self._extent[:, None] * last, np.zeros(math.prod(self._grid))
+        cell = np.clip(np.floor(place), 0, last - 1).astype(int)
+        for corner in product([0, 1], repeat=len(x)):
+            points = cell + np.array(corner)[:, None]
+            shares = weights * np.maximum(1 - np.abs(place - points), 0).prod(axis=0)
+            total += np.bincount(np.ravel_multi_index(points, self._grid), shares, len(total))
+        return total
+
+    def directions(self, measure: Array) -> tuple[Array, Array]:
+        """V for a `binned` measure, and each mode's mean variance.
+
+        Subspace iteration from a fixed start gives the same on every machine. An eigensolver would
+        leave signs, and the turn among nearly equal eigenvalues, to rounding.
+        """
+        weights = measure[:, None] / measure.sum()
+        seeds = np.arange(MODES, dtype=np.uint64).reshape(-1, 16)
+        values = np.hstack([normals(len(weights), each, len(self._grid)) for each in seeds])
+        for _ in range(ITERATIONS):
+            directions = _orthonormal(self._from_grid(weights * values))
+            values = self._to_grid(directions)
+        variances = (weights * values**2).sum(axis=0)
+        count = np.count_nonzero(np.minimum.accumulate(variances) > FAINTEST * variances[0])
+        return np.ascontiguousarray(directions[:, :count]), variances[:count]
+
+    def patches(self, coefficients: Array) -> list[Patch]:
+        """Cuts rows like those of V into each lattice's box."""
+        ends = np.cumsum([math.prod(shape) for shape in self._shapes])
+        parts = zip(self._lows, self._shapes, np.split(coefficients, ends), strict=False)
+        return [Patch(low, values.reshape(*shape, -1)) for low, shape, values in parts]
+
+    def across(self, directions: Array, seeds: Seeds) -> list[Patch]:
+        """White noise without its parts along the `directions`."""
+        noise = normals(len(directions), seeds, len(self._grid))
+        noise -= directions @ (directions.T @ noise)
+        return self.patches(noise)
+
+    def _to_grid(self, coefficients: Array) -> Array:
+        parts = zip(self.lattices, self._factors, self.patches(coefficients), strict=True)
+        return np.asarray(sum(each.std * _kronecker(by, patch.values) for each, by, patch in parts))
+
+    def _from_grid(self, values: Array) -> Array:
+        parts, values = (
+            zip(self.lattices, self._factors, strict=True),
+            values.reshape(*self._grid, -1),
+        )
+        return np.vstack([each.std * _kronecker([m.T for m in by], values) for each, by in parts])
+
+
+def _on_grid(lattice: Lattice, axis: int, x: Array) -> tuple[int, Array]:
+    """The first index that reaches ascending coordinates, and a column of heights for each."""
+    indices, heights = lattice.stencil(axis, x)
+    matrix = np.zeros((len(x), np.ptp(indices) + 1))
+    np.put_along_axis(matrix, indices - indices[0, 0], heights, axis=1)
+    return int(indices[0, 0]), matrix
+
+
+def _kronecker(matrices: Sequence[Array], values: Array) -> Array:
+    """Applies a matrix along each axis but the last, and flattens those axes."""
+    rows, columns = 1, values.shape[-1]
+    for matrix in matrices:
+        values, rows = matrix @ values.reshape(rows, matrix.shape[1], -1), rows * len(matrix)
+    return values.reshape(rows, columns)
+
+
+def _orthonormal(columns: Array) -> Array:
+    basis, triangle = linalg.qr(columns, mode="economic", check_finite=False)
+    return np.asarray(basis * np.where(triangle.diagonal() < 0, -1, 1))

@@ -1,0 +1,92 @@
+"""The Matern correlation as a sum of Gaussian ones, each of which a lattice field can carry.
+
+    rho(r) = E exp(-r^2 / (2 scale^2)),  scale^2 = u / s,  u ~ Gamma(s)
+
+The trapezoidal rule in log u gives the scales and their variances. Distances are in lengths.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from lognormal_ocp.fields.lattice import Lattice, taps_for
+from lognormal_ocp.integrand import Array
+
+ERROR = {1: 2e-4, 2: 1e-3, 3: 2e-3}
+"""By dimension, what one lattice may miss of the correlation. A tap more costs least in 1D."""
+RULE_ERROR, SPECTRAL_ERROR = 2.5e-3, 1e-2
+"""Of the trapezoidal rule: in the correlation, and relative to the spectral density."""
+MOST_NUGGET, NEGLIGIBLE = 4e-3, 1e-8
+"""The variance of the scales that are too fine to follow; one that no mesh would show."""
+NEGLIGIBLE_IN_KRIGING = 1e-14
+DETAIL = 256
+"""Scales are followed to this fraction of the length, or of the domain if that is smaller."""
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What the field will be asked."""
+
+    dim: int
+    diameter: float
+    closest: float
+    """No two points of any mesh will be closer."""
+    closest_data: float
+    """Nor two measurements; infinite with fewer than two."""
+
+
+def matern_lattices(smoothness: float, needs: Needs) -> list[Lattice]:
+    """From coarse to fine, with the variance 1 in all."""
+    # Kriging differentiates a smooth field, so that its faintest scales matter as much as any.
+    kriged = smoothness > 0.5 and math.isfinite(needs.closest_data)
+    finest_kriged = needs.closest_data / 4 if kriged else math.inf
+    scales, variances = _mixture(smoothness, _step(smoothness, needs.dim, kriged))
+    tails = np.cumsum(variances[::-1])[::-1]
+    in_domain = variances * np.minimum(needs.diameter / scales, 1) ** 2
+    # A domain that is small against the length sees little variance, and needs that right too.
+    weights = np.maximum(variances, in_domain / max(in_domain.sum(), NEGLIGIBLE))
+    is_seen = (scales > min(1, needs.diameter) / DETAIL) & (tails > NEGLIGIBLE)
+    for_mesh = (scales > needs.closest) & (is_seen | (tails > MOST_NUGGET))
+    for_data = (scales > finest_kriged) & (tails > NEGLIGIBLE_IN_KRIGING)
+    count, lattices = int(np.count_nonzero((for_mesh | for_data)[:-1])), []
+    for j in range(count):
+        taps = taps_for(ERROR[needs.dim] / weights[j])
+        taps = max(taps, _taps_in_kriging(smoothness)) if for_data[j] else taps
+        lattices.append(Lattice.of_bells(variances[j], scales[j], taps, j))
+    if not for_data.any() or scales[count] <= finest_kriged:
+        lattices.append(Lattice.of_bells(tails[count], scales[count], 1, count))
+    return lattices
+
+
+def _taps_in_kriging(smoothness: float) -> int:
+    """What a bell's cut and lattice add has to stay below the field's own fine scales."""
+    return taps_for(SPECTRAL_ERROR * 10.0**-smoothness)
+
+
+def _step(smoothness: float, dim: int, kriged: bool) -> float:
+    """The rule's error on the density of log Gamma(a) is twice its Fourier transform."""
+    steps = 3 * 0.97 ** np.arange(150)
+
+    def error(a: float) -> Array:
+        return np.asarray(
+            2 * np.exp(special.loggamma(a + 2j * np.pi / steps).real - math.lgamma(a))
+        )
+
+    suits = error(smoothness) < RULE_ERROR
+    if kriged:
+        suits &= error(smoothness + dim / 2) < SPECTRAL_ERROR
+    return float(steps[suits][0])
+
+
+def _mixture(smoothness: float, step: float) -> tuple[Array, Array]:
+    """Scales from the largest that matters to far below any mesh, and their variances."""
+    frequency = 2 * math.pi / step
+    # In this phase the rule has no error at r = 0, where neighbouring cells would feel it.
+    phase = (special.loggamma(smoothness + 1j * frequency).imag + math.pi / 2) / frequency
+    top = math.log(special.gammainccinv(smoothness, 1e-4))
+    logs = phase + step * (math.floor((top - phase) / step + 0.5) - np.arange(round(120 / step)))
+    variances = step * np.exp(smoothness * logs - np.exp(logs) - math.lgamma(smoothness))
+    variances[-1] /= -math.expm1(-smoothness * step)  # with the geometric series of all finer ones
+    return np.sqrt(np.exp(logs) / smoothness), variances / variances.sum()

@@ -1,0 +1,55 @@
+"""The whole Matern field: lattice fields of many scales, whose leading modes are parameters."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from lognormal_ocp.fields.covariance import Covariance
+from lognormal_ocp.fields.expansion import Expansion
+from lognormal_ocp.fields.frame import Frame, closest_among, closest_in_refinements
+from lognormal_ocp.fields.lattice_sum import LatticeRemainder, LatticeSum
+from lognormal_ocp.fields.leading import Leading
+from lognormal_ocp.fields.scales import Needs, matern_lattices
+from lognormal_ocp.integrand import Array
+from lognormal_ocp.mesh.arrays import cell_quadrature
+from lognormal_ocp.mesh.domain import Domain
+from lognormal_ocp.mesh.sites import Data
+
+QUADRATURE_POINTS = 10_000
+"""About so many, or one per cell, stand for the mesh's measure."""
+
+
+def whole_matern(covariance: Covariance, mean: Data, domain: Domain, also_at: Array) -> Expansion:
+    """It has the right law in the mesh and at the points `also_at`, of the shape (3, m)."""
+    frame, std = Frame(covariance, domain, also_at), covariance.std
+    needs = Needs(
+        dim=len(frame.extent),
+        diameter=math.hypot(*frame.extent),
+        closest=closest_in_refinements(domain, frame(domain.mesh.geometry.x.T)),
+        closest_data=closest_among(frame(also_at)),
+    )
+    lattices = matern_lattices(covariance.smoothness, needs)
+    leading = Leading(lattices, frame.extent)
+    lattices = [each.times(std) for each in lattices]
+    if not leading.lattices:  # the length is too short for any mode to matter
+        rest = LatticeRemainder(lattices, frame)
+        return Expansion(mean, lambda j: 0.0, np.array([0, std]), 1.0, remainder=rest)
+    directions, variances = _directions(leading, frame, domain)
+
+    def mode(j: int) -> Data:
+        coarse, patches = lattices[: len(leading.lattices)], leading.patches(directions[:, [j]])
+        return lambda x: LatticeSum(coarse, frame(x), is_reused=False).of_patches(patches)
+
+    sizes = std * np.sqrt(np.append(variances, max(1 - variances.sum(), 0)))
+    rest = LatticeRemainder(lattices, frame, partial(leading.across, directions))
+    return Expansion(mean, mode, sizes, 1.0, remainder=rest)
+
+
+def _directions(leading: Leading, frame: Frame, domain: Domain) -> tuple[Array, Array]:
+    """One rank finds them, so that those of a solve have the same to the last bit."""
+    per_side, comm = (QUADRATURE_POINTS / domain.cells) ** (1 / domain.dimension), domain.mesh.comm
+    x, weights = cell_quadrature(domain.mesh, int(np.clip(2 * per_side - 1, 1, 29)))
+    measure = comm.allreduce(leading.binned(frame(x), weights))
+    directions, variances = comm.bcast(leading.directions(measure) if comm.rank == 0 else None)
+    return directions, variances
