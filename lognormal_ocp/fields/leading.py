@@ -19,7 +19,7 @@ from lognormal_ocp.integrand import Array
 
 MODES = 32
 MOST_CELLS = {1: 256, 2: 700, 3: 1500}
-"""A lattice with more in the mesh's box adds little to the modes, and much to each sample's cost."""
+"""A lattice with more in the mesh's box adds little to the modes, and much to a sample's cost."""
 FAINTEST = 1e-6
 """A mode's variance against the first's. Rounding would show in the direction of a fainter one."""
 ITERATIONS = 12
