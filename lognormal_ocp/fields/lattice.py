@@ -17,6 +17,8 @@ from lognormal_ocp.integrand import Array, Integers
 
 ROWS, MOST_TAPS = 1024, 16
 """As in `lattice.c`."""
+FAINT = 0.08
+"""Of a field's variance."""
 STEPS = np.sqrt([2, 3, 5]) % 1
 
 
@@ -51,7 +53,7 @@ def bell_scale(taps: int) -> float:
 
 def taps_for(error: float) -> int:
     """The fewest that keep a bell's covariance within this share of its variance, along an axis."""
-    return int(np.clip(math.ceil(math.log(1.2 / error)), 2, MOST_TAPS))
+    return 2 if error > 0.3 else min(max(math.ceil(math.log(1.2 / error)), 3), MOST_TAPS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +66,14 @@ class Lattice:
     """Whether the coefficients are odd about x = 0 and x = 1, so that g vanishes there."""
     skips_even: bool = False
     """Whether the points that a lattice of half the density has too are left out."""
+    is_faint: bool = False
+    """Whether it is so small a part of a field that cheaper, nearly normal coefficients will do."""
 
     @classmethod
     def of_bells(cls, variance: float, scale: float, taps: int, number: int) -> "Lattice":
         """Lattices of different `number` line up neither with each other nor with a mesh."""
-        offset = (number + 1) * STEPS % 1
-        return cls(math.sqrt(variance), bell_scale(taps) / scale, bell(taps), offset)
+        offset, density = (number + 1) * STEPS % 1, bell_scale(taps) / scale
+        return cls(math.sqrt(variance), density, bell(taps), offset, is_faint=variance < FAINT)
 
     def times(self, factor: float) -> "Lattice":
         return replace(self, std=factor * self.std)

@@ -24,7 +24,7 @@ ROOM = 2048 + 8192
 RECORD = np.dtype(
     [
         ("density", "f8"), ("shift", "f8", 3), ("std", "f8"),
-        ("taps", "i8"), ("walls", "i8"), ("skips_even", "i8"),
+        ("taps", "i8"), ("walls", "i8"), ("skips_even", "i8"), ("is_faint", "i8"),
         ("low", "i8", 3), ("shape", "i8", 3), ("kernel", "u8"), ("given", "u8"),
     ]
 )  # fmt: skip
@@ -51,13 +51,17 @@ class LatticeSum:
         return out
 
     def of_patches(self, patches: Sequence[Patch]) -> Array:
-        """For one sample, whose other coefficients are zero."""
-        out = np.empty((1, len(self._x)))
+        """A row for each of LANES samples, whose other coefficients are zero."""
+        out = np.empty((LANES, len(self._x)))
         self._sum(None, patches, out)
-        return np.asarray(out[0])
+        return out
 
-    def _sum(self, keys: Seeds | None, patches: Sequence[Patch], out: Array) -> None:
-        records, dim, lanes = self._records.copy(), self._dim, 1 if keys is None else len(keys)
+    def _sum(self, keys: Integers | None, patches: Sequence[Patch], out: Array) -> None:
+        records, dim, lanes = (
+            self._records.copy(),
+            self._dim,
+            LANES if keys is None else keys.shape[1],
+        )
         given = [np.ascontiguousarray(patch.values) for patch in patches]
         for record, patch, values in zip(records, patches, given, strict=False):
             assert values.shape[dim:] == (lanes,)
@@ -84,6 +88,31 @@ class LatticeRemainder:
         return 8.0 * points * (4 + LANES)
 
 
+class PatchModes:
+    """Modes that are lattice fields, each with a column of `coefficients`.
+
+    A block costs no more than one mode, so the rest of it waits for a call at the same points.
+    """
+
+    def __init__(
+        self, field: LatticeRemainder, coefficients: Array, cut: Callable[[Array], Sequence[Patch]]
+    ) -> None:
+        self._field, self._cut = field, cut
+        self._count = coefficients.shape[1]
+        self._coefficients = np.pad(coefficients, [(0, 0), (0, -self._count % LANES)])
+        self._x, self._waiting = np.empty(0), dict[int, Array]()
+
+    def __call__(self, j: int, x: Array) -> Array:
+        if j not in self._waiting or not np.array_equal(x, self._x):
+            first = j - j % LANES
+            patches = self._cut(self._coefficients[:, first : first + LANES])
+            lattices, places = self._field.lattices[: len(patches)], self._field.coordinates(x)
+            block = LatticeSum(lattices, places, is_reused=False).of_patches(patches)
+            self._waiting = dict(zip(range(j, self._count), block[j - first :], strict=False))
+            self._x = x.copy()
+        return self._waiting.pop(j)
+
+
 def normals(count: int, seeds: Seeds, dim: int) -> Array:
     """A column for each seed of a block, independent of all hashed coefficients."""
     out = np.empty((count, len(seeds)))
@@ -94,22 +123,23 @@ def normals(count: int, seeds: Seeds, dim: int) -> Array:
 def _record(lattice: Lattice) -> tuple[object, ...]:
     walls = round(lattice.density) if lattice.has_walls else 0
     shape = lattice.density, lattice.shift, lattice.std, lattice.taps, walls, lattice.skips_even
-    return *shape, 0, 0, lattice.kernel.ctypes.data, 0
+    return *shape, lattice.is_faint, 0, 0, lattice.kernel.ctypes.data, 0
 
 
-def _keys(seeds: Seeds) -> Seeds:
-    """Spreads seeds, which differ in few bits, over all 64."""
+def _keys(seeds: Seeds) -> Integers:
+    """Spreads seeds, which differ in few bits, over two rows of 32."""
     keys = (seeds + np.uint64(1)) * np.uint64(0xD1342543DE82EF95)
-    return np.asarray((keys ^ keys >> np.uint64(32)) * np.uint64(0xDABA0B6EB09322E3))
+    keys = (keys ^ keys >> 32) * np.uint64(0xDABA0B6EB09322E3)
+    return np.array([keys ^ keys >> 32, keys >> 32]).astype(np.uint32)
 
 
 @cache
 def _quantiles() -> Array:
-    """The root mean square of |N(0, 1)| in each bin of `draw`, whose edges are tail shares."""
-    edges = np.append(np.outer(2.0 ** np.arange(-32, 0), 1 + np.arange(128) / 128), 1)
+    """Plus and minus the root mean square of N(0, 1) in each bin of `draw`, from the tails in."""
+    edges = np.append(np.outer(2.0 ** np.arange(-31, 0), 1 + np.arange(128) / 128), 1)
     sizes = -special.ndtri(edges / 2)
     squares = edges + sizes * np.exp(-(sizes**2) / 2) * np.sqrt(2 / np.pi)
-    return np.asarray(np.sqrt(np.diff(squares) / np.diff(edges)))
+    return np.outer(np.append(np.sqrt(np.diff(squares) / np.diff(edges)), 0), [1, -1])
 
 
 def _by_neighbourhood(x: Array) -> Integers:
@@ -120,7 +150,7 @@ def _by_neighbourhood(x: Array) -> Integers:
         return np.arange(x.shape[1])
     # Points in a row would tie, and move a cut away from the median.
     jitter = 1e-9 * np.ptp(x) * np.random.default_rng(0).random(x.shape)
-    return np.asarray(KDTree((x + jitter).T, leafsize=8).indices, dtype=np.int64)
+    return np.asarray(KDTree((x + jitter).T, leafsize=16).indices, dtype=np.int64)
 
 
 def _aligned(size: int) -> Array:

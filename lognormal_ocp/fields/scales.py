@@ -14,14 +14,14 @@ from scipy import special
 from lognormal_ocp.fields.lattice import Lattice, taps_for
 from lognormal_ocp.integrand import Array
 
-ERROR = {1: 2e-4, 2: 1e-3, 3: 2e-3}
+ERROR = {1: 2e-4, 2: 1.5e-3, 3: 3e-3}
 """By dimension, what one lattice may miss of the correlation. A tap more costs least in 1D."""
 RULE_ERROR, SPECTRAL_ERROR = 2.5e-3, 1e-2
 """Of the trapezoidal rule: in the correlation, and relative to the spectral density."""
-MOST_NUGGET, NEGLIGIBLE = 4e-3, 1e-8
-"""The variance of the scales that are too fine to follow; one that no mesh would show."""
-NEGLIGIBLE_IN_KRIGING = 1e-14
-DETAIL = 256
+MOST_NUGGET = {1: 1e-3, 2: 5e-3, 3: 1e-2}
+"""The variance of the scales that are too fine to follow. Meshes are finest in 1D."""
+NEGLIGIBLE, NEGLIGIBLE_IN_KRIGING = 1e-8, 1e-14
+DETAIL = {1: 1000, 2: 100, 3: 40}
 """Scales are followed to this fraction of the length, or of the domain if that is smaller."""
 
 
@@ -47,8 +47,8 @@ def matern_lattices(smoothness: float, needs: Needs) -> list[Lattice]:
     in_domain = variances * np.minimum(needs.diameter / scales, 1) ** 2
     # A domain that is small against the length sees little variance, and needs that right too.
     weights = np.maximum(variances, in_domain / max(in_domain.sum(), NEGLIGIBLE))
-    is_seen = (scales > min(1, needs.diameter) / DETAIL) & (tails > NEGLIGIBLE)
-    for_mesh = (scales > needs.closest) & (is_seen | (tails > MOST_NUGGET))
+    is_seen = (scales > min(1, needs.diameter) / DETAIL[needs.dim]) & (tails > NEGLIGIBLE)
+    for_mesh = (scales > needs.closest) & (is_seen | (tails > MOST_NUGGET[needs.dim]))
     for_data = (scales > finest_kriged) & (tails > NEGLIGIBLE_IN_KRIGING)
     count, lattices = int(np.count_nonzero((for_mesh | for_data)[:-1])), []
     for j in range(count):
@@ -85,8 +85,9 @@ def _mixture(smoothness: float, step: float) -> tuple[Array, Array]:
     frequency = 2 * math.pi / step
     # In this phase the rule has no error at r = 0, where neighbouring cells would feel it.
     phase = (special.loggamma(smoothness + 1j * frequency).imag + math.pi / 2) / frequency
-    top = math.log(special.gammainccinv(smoothness, 1e-4))
+    top = math.log(special.gammainccinv(smoothness, 1e-6))
     logs = phase + step * (math.floor((top - phase) / step + 0.5) - np.arange(round(120 / step)))
     variances = step * np.exp(smoothness * logs - np.exp(logs) - math.lgamma(smoothness))
     variances[-1] /= -math.expm1(-smoothness * step)  # with the geometric series of all finer ones
-    return np.sqrt(np.exp(logs) / smoothness), variances / variances.sum()
+    kept = np.cumsum(variances) > RULE_ERROR / 5
+    return np.sqrt(np.exp(logs[kept]) / smoothness), variances[kept] / variances[kept].sum()

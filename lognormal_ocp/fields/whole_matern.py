@@ -8,7 +8,7 @@ import numpy as np
 from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.fields.frame import Frame, closest_among, closest_in_refinements
-from lognormal_ocp.fields.lattice_sum import LatticeRemainder, LatticeSum
+from lognormal_ocp.fields.lattice_sum import LatticeRemainder, PatchModes
 from lognormal_ocp.fields.leading import Leading
 from lognormal_ocp.fields.scales import Needs, matern_lattices
 from lognormal_ocp.integrand import Array
@@ -36,14 +36,10 @@ def whole_matern(covariance: Covariance, mean: Data, domain: Domain, also_at: Ar
         rest = LatticeRemainder(lattices, frame)
         return Expansion(mean, lambda j: 0.0, np.array([0, std]), 1.0, remainder=rest)
     directions, variances = _directions(leading, frame, domain)
-
-    def mode(j: int) -> Data:
-        coarse, patches = lattices[: len(leading.lattices)], leading.patches(directions[:, [j]])
-        return lambda x: LatticeSum(coarse, frame(x), is_reused=False).of_patches(patches)
-
     sizes = std * np.sqrt(np.append(variances, max(1 - variances.sum(), 0)))
     rest = LatticeRemainder(lattices, frame, partial(leading.across, directions))
-    return Expansion(mean, mode, sizes, 1.0, remainder=rest)
+    modes = PatchModes(rest, directions, leading.patches)
+    return Expansion(mean, lambda j: partial(modes, j), sizes, 1.0, remainder=rest)
 
 
 def _directions(leading: Leading, frame: Frame, domain: Domain) -> tuple[Array, Array]:
