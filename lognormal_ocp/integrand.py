@@ -102,6 +102,8 @@ class Traits:
         sizes: How strongly each parameter acts, or None where that is unknown.
         noise: The relative accuracy of one value.
         block: The number of nodes that are solved together.
+        has_seed: Whether the last parameter is the seed of a whole field's remainder. The
+            integrand is not smooth in it, so each node needs a random value there.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -120,6 +122,7 @@ class Traits:
     sizes: Array | None = None
     noise: float = 2e-16
     block: int = 1
+    has_seed: bool = False
 
     @property
     def is_random(self) -> bool:

@@ -9,7 +9,7 @@
 enum {
     PART_BYTES = 8 * LANES < __BIGGEST_ALIGNMENT__ ? 8 * LANES : __BIGGEST_ALIGNMENT__,
     PARTS = 8 * LANES / PART_BYTES, /* only a vector as narrow as a register stays in one */
-    ROWS = 1024, MOST_TAPS = 16,    /* of a kernel's table */
+    ROWS = 1024, MOST_TAPS = 13,    /* of a kernel's table */
     TILE = 2048, FEW = 32,          /* the most and the fewest points that share coefficients */
     ROOM = 8192,                    /* for the coefficients of a tile */
 };

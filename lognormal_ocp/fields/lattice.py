@@ -15,7 +15,7 @@ import numpy as np
 
 from lognormal_ocp.integrand import Array, Integers
 
-ROWS, MOST_TAPS = 1024, 16
+ROWS, MOST_TAPS = 1024, 13
 """As in `lattice.c`."""
 FAINT = 0.08
 """Of a field's variance."""
@@ -86,6 +86,11 @@ class Lattice:
     def shift(self) -> Array:
         return np.asarray((self.offset + 1 - self.taps / 2) / self.density)
 
+    def gain(self, turns: Array) -> Array:
+        """By which the bumps multiply waves that advance by so many radians per lattice point."""
+        angles = np.multiply.outer(turns, _distances(self.taps)[:ROWS:16])
+        return np.asarray((np.cos(angles) * self.kernel[:ROWS:16]).sum(axis=2).mean(axis=1))
+
     def stencil(self, axis: int, x: Array) -> tuple[Integers, Array]:
         """For coordinates along an axis, the indices of the bumps there and their heights."""
         first, row = np.divmod((x + self.shift[axis]) * self.density, 1)
@@ -101,3 +106,11 @@ class Patch:
 
     low: Sequence[int]
     values: Array
+
+
+def kronecker(matrices: Sequence[Array], values: Array) -> Array:
+    """Applies a matrix along each axis but the last, and flattens those axes."""
+    rows, columns = 1, values.shape[-1]
+    for matrix in matrices:
+        values, rows = matrix @ values.reshape(rows, matrix.shape[1], -1), rows * len(matrix)
+    return values.reshape(rows, columns)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from lognormal_ocp.fields.expansion import Seeds
-from lognormal_ocp.fields.lattice import Lattice, Patch
+from lognormal_ocp.fields.lattice import Lattice, Patch, kronecker
 from lognormal_ocp.fields.lattice_sum import normals
 from lognormal_ocp.integrand import Array
 
@@ -82,14 +82,14 @@ class Leading:
 
     def _to_grid(self, coefficients: Array) -> Array:
         parts = zip(self.lattices, self._factors, self.patches(coefficients), strict=True)
-        return np.asarray(sum(each.std * _kronecker(by, patch.values) for each, by, patch in parts))
+        return np.asarray(sum(each.std * kronecker(by, patch.values) for each, by, patch in parts))
 
     def _from_grid(self, values: Array) -> Array:
         parts, values = (
             zip(self.lattices, self._factors, strict=True),
             values.reshape(*self._grid, -1),
         )
-        return np.vstack([each.std * _kronecker([m.T for m in by], values) for each, by in parts])
+        return np.vstack([each.std * kronecker([m.T for m in by], values) for each, by in parts])
 
 
 def _on_grid(lattice: Lattice, axis: int, x: Array) -> tuple[int, Array]:
@@ -98,14 +98,6 @@ def _on_grid(lattice: Lattice, axis: int, x: Array) -> tuple[int, Array]:
     matrix = np.zeros((len(x), np.ptp(indices) + 1))
     np.put_along_axis(matrix, indices - indices[0, 0], heights, axis=1)
     return int(indices[0, 0]), matrix
-
-
-def _kronecker(matrices: Sequence[Array], values: Array) -> Array:
-    """Applies a matrix along each axis but the last, and flattens those axes."""
-    rows, columns = 1, values.shape[-1]
-    for matrix in matrices:
-        values, rows = matrix @ values.reshape(rows, matrix.shape[1], -1), rows * len(matrix)
-    return values.reshape(rows, columns)
 
 
 def _orthonormal(columns: Array) -> Array:

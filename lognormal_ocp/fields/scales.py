@@ -55,14 +55,12 @@ def matern_lattices(smoothness: float, needs: Needs) -> list[Lattice]:
         taps = taps_for(ERROR[needs.dim] / weights[j])
         taps = max(taps, _taps_in_kriging(smoothness)) if for_data[j] else taps
         lattices.append(Lattice.of_bells(variances[j], scales[j], taps, j))
-    if not for_data.any() or scales[count] <= finest_kriged:
-        lattices.append(Lattice.of_bells(tails[count], scales[count], 1, count))
-    return lattices
+    return [*lattices, Lattice.of_bells(tails[count], scales[count], 1, count)]
 
 
 def _taps_in_kriging(smoothness: float) -> int:
     """What a bell's cut and lattice add has to stay below the field's own fine scales."""
-    return taps_for(SPECTRAL_ERROR * 10.0**-smoothness)
+    return taps_for(SPECTRAL_ERROR * 3.0**-smoothness)
 
 
 def _step(smoothness: float, dim: int, kriged: bool) -> float:

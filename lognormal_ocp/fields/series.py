@@ -10,11 +10,22 @@ from scipy import special
 
 from lognormal_ocp.errors import InputError, as_count, check_not_negative, keep, keep_count
 from lognormal_ocp.fields.expansion import Expansion
+from lognormal_ocp.fields.frame import closest_in_refinements
+from lognormal_ocp.fields.lattice import FAINT, HAT, Lattice
+from lognormal_ocp.fields.lattice_sum import LatticeRemainder
+from lognormal_ocp.fields.whole_sine import WAVES, whole_sine
 from lognormal_ocp.integrand import MOST_DIMENSIONS, Array
 from lognormal_ocp.mesh.arrays import midpoint
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data, Sites
 from lognormal_ocp.reprs import Settings
+
+LEADING_LEVELS = {1: 5, 2: 3, 3: 2}
+"""By dimension, the levels of a whole wavelet field whose hats are parameters."""
+DEEPEST_LEVEL, SLOWEST_DECAY = 32, 0.1
+"""Finer hats would magnify the rounding of x. At this decay they hold 1% of the variance."""
+NEGLIGIBLE = 1e-10
+"""Of the variance."""
 
 
 class UnitBox:
@@ -38,7 +49,7 @@ class SineField(Settings):
     Args:
         decay: How fast the modes shrink.
         amplitude: The size of the first.
-        terms: Their number.
+        terms: Their number. Without it the series has no end, which needs a decay above 0.5.
         mean: The mean of kappa: a number, a function of x or a UFL expression.
 
     Example:
@@ -51,27 +62,39 @@ class SineField(Settings):
 
     decay: float
     amplitude: float
-    terms: int
+    terms: int | None = None
     mean: Data = 0.0
 
     def __post_init__(self) -> None:
         check_not_negative("decay", self.decay)
         check_not_negative("amplitude", self.amplitude)
-        keep_count(self, "terms", most=MOST_DIMENSIONS)
+        if self.terms is not None:
+            keep_count(self, "terms", most=MOST_DIMENSIONS)
+        elif self.decay <= 0.5:
+            raise InputError(
+                f"decay: at {self.decay:g} the whole series has infinite variance; "
+                "give a decay above 0.5, or terms"
+            )
 
     def expand(self, domain: Domain) -> Expansion:
         """The modes on a `domain`; see `Field`."""
         box = UnitBox(domain)
         dim = len(box.axes)
-        reach = math.ceil(math.ceil(self.terms ** (1 / dim)) * math.sqrt(dim))
+        terms = self.terms or WAVES[dim]
+        reach = math.ceil(math.ceil(terms ** (1 / dim)) * math.sqrt(dim))
         waves = np.indices([reach] * dim).reshape(dim, -1).T + 1
-        waves = waves[np.argsort(np.sum(waves**2, axis=1), stable=True)[: self.terms]]
-        decays = np.arange(1.0, self.terms + 1) ** -self.decay
-        sizes = self.amplitude * decays
+        waves = waves[np.argsort(np.sum(waves**2, axis=1), stable=True)[:terms]]
+        decays = np.arange(1.0, terms + 1) ** -self.decay
+        sizes, rest = self.amplitude * decays, None
+        if self.terms is None:
+            closest = closest_in_refinements(domain, box(domain.mesh.geometry.x.T))
+            sizes, rest = whole_sine(self.decay, self.amplitude, waves, box, closest)
 
         def mode(j: int) -> Data:
             return lambda x: sizes[j] * np.sin(np.pi * waves[j][:, None] * box(x)).prod(axis=0)
 
+        if rest:
+            return Expansion(self.mean, mode, sizes, 1.0, remainder=rest)
         endless = special.zeta(2 * self.decay) if self.decay > 0.5 else math.inf
         captured = float(np.sum(decays**2) / endless)
         return Expansion(self.mean, mode, sizes, captured, (box.lengths / waves).min())
@@ -87,7 +110,7 @@ class WaveletField(Settings):
     Args:
         decay: How fast the levels shrink.
         amplitude: The height of the first hat.
-        levels: Their number.
+        levels: Their number. Without it they have no end, which needs a decay of 0.1 or more.
         mean: The mean of kappa: a number, a function of x or a UFL expression.
 
     Example:
@@ -100,23 +123,31 @@ class WaveletField(Settings):
 
     decay: float
     amplitude: float
-    levels: int
+    levels: int | None = None
     mean: Data = 0.0
 
     def __post_init__(self) -> None:
         check_not_negative("decay", self.decay)
         check_not_negative("amplitude", self.amplitude)
-        keep_count(self, "levels", most=16)
+        if self.levels is not None:
+            keep_count(self, "levels", most=16)
+        elif self.decay < SLOWEST_DECAY:
+            fault = "infinite variance" if self.decay == 0 else "hats too fine for double precision"
+            raise InputError(
+                f"decay: at {self.decay:g} the whole series has {fault}; "
+                f"give a decay of at least {SLOWEST_DECAY}, or levels"
+            )
 
     def expand(self, domain: Domain) -> Expansion:
         """The modes on a `domain`; see `Field`."""
         box = UnitBox(domain)
         dim = len(box.axes)
-        if (terms := (2**self.levels - 1) ** dim) > MOST_DIMENSIONS:
+        levels = self.levels or LEADING_LEVELS[dim]
+        if (terms := (2**levels - 1) ** dim) > MOST_DIMENSIONS:
             raise InputError(f"levels: {terms:,} terms are past the limit of {MOST_DIMENSIONS:,}")
         hats = [
             (level, np.array(peak)[:, None])
-            for level in range(self.levels)
+            for level in range(levels)
             for peak in product(range(1, 2 ** (level + 1)), repeat=dim)
             if any(k % 2 for k in peak)
         ]
@@ -126,12 +157,26 @@ class WaveletField(Settings):
             cells, peak = 2 ** (hats[j][0] + 1), hats[j][1]
             return lambda x: sizes[j] * np.maximum(1 - abs(cells * box(x) - peak), 0).prod(axis=0)
 
+        if self.levels is None:
+            rest = LatticeRemainder(self._hats_from(levels), box)
+            sizes = np.append(sizes, rest.lattices[0].std)
+            return Expansion(self.mean, mode, sizes, 1.0, remainder=rest)
         level = np.arange(500.0)
         coverage = (1 - 2 ** -(level + 1)) ** dim - (0.5 - 2 ** -(level + 1)) ** dim
         variances = coverage * 4 ** (-self.decay * level)
         captured = float(variances[: self.levels].sum() / variances.sum())
         finest = box.lengths.min() / 2 ** (self.levels - 1)
         return Expansion(self.mean, mode, sizes, captured, finest)
+
+    def _hats_from(self, first: int) -> list[Lattice]:
+        lattices = []
+        for level in range(first, DEEPEST_LEVEL):
+            height, cells = 2.0 ** (-self.decay * level), 2.0 ** (level + 1)
+            options = {"has_walls": True, "skips_even": True, "is_faint": height < FAINT}
+            lattices.append(Lattice(self.amplitude * height, cells, HAT, np.zeros(3), **options))
+            if height**2 < NEGLIGIBLE:
+                break
+        return lattices
 
 
 @dataclass(frozen=True, eq=False, repr=False)
