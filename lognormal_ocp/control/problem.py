@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from lognormal_ocp.errors import InputError, check_choice, keep
+from lognormal_ocp.errors import InputError, as_count, check_choice, keep
 from lognormal_ocp.fields.expansion import Expansion, Field, expansion_of
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.arrays import Mesh
@@ -28,6 +28,9 @@ from lognormal_ocp.study.result import Result, controls_of, fields_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+MOST_SAMPLED, SAMPLED_TOGETHER = 2**29, 64
+"""Values of kappa, which take 4 GB; realisations."""
 
 
 @dataclass(frozen=True)
@@ -142,7 +145,7 @@ class Problem(Description):
 
     @property
     def dim(self) -> int:
-        """The number of parameters."""
+        """The number of parameters. A whole field's last one is the seed of its fine scales."""
         return self.model.dim
 
     @property
@@ -178,6 +181,28 @@ class Problem(Description):
         solved = model.solve(sparse.csr_array(node[None]), model.load_for(control))
         functions = {n: model.space.function(n, model.field(solved, n)[0]) for n in FIELDS}
         return Solution(**functions, cost=float(model.cost(solved)[0]))
+
+    def sample(self, count: int, seed: int = 0) -> Array:
+        """Realisations of kappa, a row for each, in the order of a result's fields.
+
+        Args:
+            count: How many.
+            seed: Fixes them. They are those that `MonteCarlo` with this seed starts with.
+
+        Example:
+            >>> import lognormal_ocp as lo
+            >>> field = lo.SineField(decay=1, amplitude=0.5)
+            >>> problem = lo.Problem(lo.Domain.unit("interval", 8), field, beta=1e-3, target=1.0)
+            >>> problem.sample(3).shape
+            (3, 9)
+        """
+        model, random = self.model, np.random.default_rng(as_count("seed", seed, least=0))
+        count = as_count("count", count, most=MOST_SAMPLED // model.space.total)
+        samples = np.empty((count, model.space.total))
+        for block in np.split(samples, range(SAMPLED_TOGETHER, count, SAMPLED_TOGETHER)):
+            nodes = sparse.csr_array(random.standard_normal((len(block), self.dim)))
+            block[:] = model.space.whole(model.nodal_kappa(nodes))
+        return samples
 
     def function(self, values: ArrayLike) -> Function:
         """A field of a result as a DOLFINx function.
@@ -220,13 +245,13 @@ class Problem(Description):
         if MPI.COMM_WORLD.rank == 0:
             mesh.write(Path(file), fields_of(result), controls_of(result))
 
-    def plot(self, result: Result) -> "Figure":
+    def plot(self, result: Result | Array) -> "Figure":
         """The mean and standard deviation of each field, and a shared control. A solid is sliced.
 
         Returns a Matplotlib figure. It needs no display, and a notebook shows it.
 
         Args:
-            result: A result of this problem.
+            result: A result of this problem. Or rows of `sample`, which share one colour scale.
 
         Example:
             >>> import lognormal_ocp as lo
@@ -239,6 +264,14 @@ class Problem(Description):
         """
         from lognormal_ocp.report import plots
 
+        if isinstance(result, np.ndarray):
+            rows, total = np.atleast_2d(result), self.model.space.total
+            if rows.shape[1:] != (total,) or not len(rows) or not np.isfinite(rows).all():
+                raise InputError(
+                    f"result: samples need rows of {total} finite numbers, as of sample"
+                )
+            mesh = WholeMesh(self.model.space)
+            return plots.samples(mesh.points, mesh.simplices(), rows)
         mesh, pictures = self._mesh_of(result), plots.field_pictures(result).values()
         if not pictures:
             raise InputError('result: has no field; ask for one, as in {"u": Quantity("state")}')

@@ -116,6 +116,22 @@ def fields(points: Array, cells: Integers, titled: Mapping[str, Array]) -> Figur
     return figure
 
 
+def samples(points: Array, cells: Integers, rows: Array) -> Figure:
+    """A panel for each row, all on one scale."""
+    shown = rows[:MOST_PANELS]
+    figure, panels = _panels(len(shown), columns=2 if len(shown) <= 4 else 3, size=(5, 4))
+    if len(shown) < len(rows):
+        figure.suptitle(f"{len(shown)} of {len(rows)} samples")
+    for number, (axes, values) in enumerate(zip(panels, shown, strict=True)):
+        draw(axes, points, cells, values, f"sample {number}")
+        for picture in axes.collections:
+            picture.set_clim(shown.min(), shown.max())
+        if axes.lines:
+            axes.sharey(panels[0])
+            axes.autoscale()
+    return figure
+
+
 def _panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
     rows, columns = math.ceil(count / columns), min(count, columns)
     figure = Picture((size[0] * columns, size[1] * rows), layout="constrained")
