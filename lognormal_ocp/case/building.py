@@ -83,7 +83,7 @@ class Job:
             observables(problem.model, self.quantities)
             if control.kind == "shared":
                 Controls(problem.model, control.lower, control.upper)
-            first_node(self.method, problem.dim)
+            first_node(self.method, problem.dim, problem.model.expansion.has_seed)
 
     def facts(self) -> dict[str, Any]:
         problem, domain = self.problem, self.problem.domain

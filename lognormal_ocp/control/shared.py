@@ -15,6 +15,7 @@ from lognormal_ocp.pde.quantities import Quantities
 from lognormal_ocp.quadrature.method import Method
 from lognormal_ocp.quadrature.sparse import SparseQuadrature
 from lognormal_ocp.study.driver import Folder, Progress, open_study
+from lognormal_ocp.study.level import first_batch
 from lognormal_ocp.study.result import Result
 
 
@@ -61,6 +62,8 @@ def optimise(
     measure.check_suits(negative_weights=isinstance(method, SparseQuadrature))
     with open_study(method, store, progress, comm, group_of(problem, comm)) as study:
         with together(comm):
+            if problem.model.expansion.has_seed:  # the first rounds would solve before it starts
+                first_batch(method, problem.dim, has_seed=True)
             controls = Controls(problem.model, lower, upper)
             any_load = controls.load(np.ones(len(controls.entries)))
             parts = observables(problem.model, quantities, any_load)

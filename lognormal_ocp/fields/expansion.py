@@ -74,6 +74,11 @@ class Expansion:
         """The number of modes."""
         return len(self.sizes) - (self.remainder is not None)
 
+    @property
+    def has_seed(self) -> bool:
+        """Whether the last parameter is a seed, of a field that is random at all."""
+        return self.remainder is not None and bool(self.sizes.any())
+
 
 class Field(Protocol):
     """A Gaussian field: any object with the method `expand`.

@@ -99,6 +99,14 @@ class Lattice:
         indices = first.astype(int)[:, None] + np.arange(self.taps)
         return indices, below + share[:, None] * (above - below)
 
+    def covariance(self, x: Array, y: Array) -> Array:
+        """Exactly, between each column of x and that of y, on a lattice without walls."""
+        product = np.full(x.shape[1], self.std**2)
+        for axis in range(len(x)):
+            (i, at_x), (j, at_y) = self.stencil(axis, x[axis]), self.stencil(axis, y[axis])
+            product *= np.einsum("nst,ns,nt->n", i[:, :, None] == j[:, None, :], at_x, at_y)
+        return product
+
 
 @dataclass(frozen=True, eq=False)
 class Patch:

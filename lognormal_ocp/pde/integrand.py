@@ -21,10 +21,10 @@ class QuantityIntegrand:
         """Integrands that differ in `purpose` alone get different shelves in a store."""
         self._model, self._parts, self._load, self._purpose = model, parts, load, purpose
         solver, layout = model.solver(load.adapted), Layout([each.output for each in parts])
-        sizes = model.expansion.sizes
+        sizes, has_seed = model.expansion.sizes, model.expansion.has_seed
         known = sizes.any() or not model.is_random
         self.traits = Traits(
-            model.dim, layout, sizes if known else None, solver.noise, solver.block
+            model.dim, layout, sizes if known else None, solver.noise, solver.block, has_seed
         )
         self._sketches = {each.name: sketch(each.gram()) for each in layout.outputs if each.gram}
 

@@ -74,6 +74,11 @@ class SparseQuadrature(Settings):
 
     def start(self, traits: Traits, /) -> Run:
         """A new run on an integrand with these `traits`; see `Method`."""
+        if traits.has_seed:
+            raise InputError(
+                "method: sparse quadrature cannot integrate a whole field; give the field terms "
+                "(levels for wavelets), or use quasi-Monte Carlo"
+            )
         return Adaptation(self, traits)
 
 

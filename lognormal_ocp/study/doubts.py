@@ -17,6 +17,11 @@ REMEDIES: dict[Stopped, str] = {
 
 def warn_of_doubts(level: Level, stopped: Stopped, tolerance: float | None) -> None:
     _warn_if_constant(level)
+    if level.lacks_seeds:
+        warn(
+            "the method misses the fine scales of the whole field: their seed is the last "
+            "parameter, which was zero or repeated at most nodes; give it a random value in each"
+        )
     if tolerance is not None and stopped != "tolerance":
         warn(
             f"the tolerance {tolerance:g} was not reached: the run stopped at {stopped} after "

@@ -14,6 +14,8 @@ from lognormal_ocp.study.result import Row
 from lognormal_ocp.study.spread import Spread
 from lognormal_ocp.study.statistics import Statistics
 
+ENOUGH_SEEDS = 1000
+
 
 def next_batch(run: Run, room: int) -> Nodes | None:
     """What a run proposes, if that fits."""
@@ -28,15 +30,16 @@ def next_batch(run: Run, room: int) -> Nodes | None:
     return None
 
 
-def first_batch(method: Method, dim: int) -> Nodes:
+def first_batch(method: Method, dim: int, has_seed: bool = False) -> Nodes:
     """Starts a method on no integrand, which also tells whether it can serve `dim` parameters."""
-    nodes = next_batch(method.start(Traits(dim, Layout([Output("")]))), int(method.max_solves))
+    traits = Traits(dim, Layout([Output("")]), has_seed=has_seed)
+    nodes = next_batch(method.start(traits), int(method.max_solves))
     assert nodes is not None
     return nodes
 
 
-def first_node(method: Method, dim: int) -> Array:
-    return np.asarray(first_batch(method, dim)[[0]].toarray()[0])
+def first_node(method: Method, dim: int, has_seed: bool = False) -> Array:
+    return np.asarray(first_batch(method, dim, has_seed)[[0]].toarray()[0])
 
 
 class Level:
@@ -51,6 +54,7 @@ class Level:
             self._explained[self._layout.channels[each.name]] |= each.is_certain
         self.seconds = 0.0
         """Spent on solves, waiting included."""
+        self._seeds: set[float] = set()
 
     @property
     def solves(self) -> int:
@@ -66,6 +70,11 @@ class Level:
     def suspect(self) -> Flags:
         """The constant channels that are not known to be so: they may be rare events."""
         return np.asarray(self.constant & ~self._explained)
+
+    @property
+    def lacks_seeds(self) -> bool:
+        """Whether most nodes had no remainder of a whole field, or one that others had too."""
+        return self.run.traits.has_seed and len(self._seeds) < min(self.solves / 4, ENOUGH_SEEDS)
 
     @property
     def error(self) -> Array:
@@ -93,6 +102,8 @@ class Level:
         self.seconds += time.perf_counter() - began
         self._lowest = np.minimum(self._lowest, values.min(axis=0))
         self._highest = np.maximum(self._highest, values.max(axis=0))
+        if self.run.traits.has_seed and len(self._seeds) < ENOUGH_SEEDS:
+            self._seeds |= set(np.abs(nodes[:, [-1]].data).tolist()) - {0}
         expected = self.solves + len(values)
         self.run.accept(nodes, values)
         if self.solves != expected:
