@@ -1,0 +1,52 @@
+"""The mesh's measure on a regular grid."""
+
+import math
+from itertools import product
+
+import numpy as np
+
+from lognormal_ocp.errors import InputError
+from lognormal_ocp.fields.series import UnitBox
+from lognormal_ocp.integrand import Array
+from lognormal_ocp.mesh.arrays import cell_quadrature
+from lognormal_ocp.mesh.domain import Domain
+
+SPARE = 12
+"""Modes computed past the last, so that no set of equal eigenvalues is cut in two."""
+
+
+class Grid:
+    """A regular grid over the bounding box, with the mesh's measure shared among its points."""
+
+    def __init__(self, domain: Domain, terms: int, length: float) -> None:
+        self._box = box = UnitBox(domain)
+        dim = domain.dimension
+        # Enough points inside the domain for the finest mode and for the correlation length.
+        wanted = max(4096 * dim, min(100 * terms, 60_000), 30 * terms)
+        step = min((domain.measure / wanted) ** (1 / dim), length / 3)
+        step = max(step, (box.lengths.prod() / 2**19) ** (1 / len(box.axes)))
+        counts = np.ceil(box.lengths / step * (1 - 1e-9)).astype(int)
+        self.spacing = box.lengths / counts
+        self._counts = counts[:, None]
+        self.weights = domain.mesh.comm.allreduce(self._bin(domain, domain.measure / step**dim))
+        self.weights[self.weights < 1e-9 * self.weights.max()] = 0
+        if np.count_nonzero(self.weights) <= 2 * (terms + SPARE):
+            raise InputError(f"terms: the mesh fills too little of its box for {terms} modes")
+
+    def coordinates(self, x: Array) -> Array:
+        return np.asarray(self._box(x) * self._counts)
+
+    def _bin(self, domain: Domain, grid_points: float) -> Array:
+        """Shares each quadrature point's weight among the corners of its grid cell."""
+        per_side = (4 * grid_points / domain.cells) ** (1 / domain.dimension)
+        most = 2000 if domain.dimension == 1 else 29
+        x, weights = cell_quadrature(domain.mesh, int(np.clip(2 * per_side, 1, most)))
+        place = self.coordinates(x)
+        cell = np.clip(np.floor(place), 0, self._counts - 1).astype(int)
+        shape = tuple(self._counts[:, 0] + 1)
+        total = np.zeros(math.prod(shape))
+        for corner in product([0, 1], repeat=len(shape)):
+            points = cell + np.array(corner)[:, None]
+            shares = np.maximum(1 - np.abs(place - points), 0).prod(axis=0)
+            total += np.bincount(np.ravel_multi_index(points, shape), shares * weights, len(total))
+        return total.reshape(shape)
