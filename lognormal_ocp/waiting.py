@@ -1,7 +1,7 @@
 """Set-up that takes seconds tells how far it is, to whoever watches. Nobody does by default."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -30,17 +30,32 @@ def task(what: str, is_long: bool = False) -> Iterator[Callable[[float], None]]:
     `what` reads like "finding 400 modes". Work that cannot report as it goes says `is_long`
     where its size promises seconds, and is then mentioned at once.
     """
-    watcher, due = _watcher.get(), time.monotonic() + (0 if is_long else PATIENCE)
-    mentioned = False
-
-    def reached(share: float) -> None:
-        nonlocal mentioned
-        if watcher and time.monotonic() >= due:
-            mentioned = True
-            watcher(what, min(share, 0.99))
-
-    reached(0)
+    news = _News(what, 0 if is_long else PATIENCE)
+    news.reached(0)
     with watched(None):
-        yield reached
-    if watcher and mentioned:
-        watcher(what, 1)
+        yield news.reached
+    news.end()
+
+
+def counted[T](what: str, steps: Sequence[T]) -> Iterator[T]:
+    """For a loop whose steps take about equally long."""
+    news = _News(what, PATIENCE)
+    for done, step in enumerate(steps):
+        news.reached(done / len(steps))
+        yield step
+    news.end()
+
+
+class _News:
+    def __init__(self, what: str, patience: float) -> None:
+        self._what, self._watcher, self._due = what, _watcher.get(), time.monotonic() + patience
+        self._mentioned = False
+
+    def reached(self, share: float) -> None:
+        if self._watcher and time.monotonic() >= self._due:
+            self._mentioned = True
+            self._watcher(self._what, min(share, 0.99))
+
+    def end(self) -> None:
+        if self._watcher and self._mentioned:
+            self._watcher(self._what, 1)

@@ -36,6 +36,12 @@ class Grid:
     def coordinates(self, x: Array) -> Array:
         return np.asarray(self._box(x) * self._counts)
 
+    def lags(self, steps: Array) -> Array:
+        """Numbers of steps along each of the grid's axes, as lags of the shape (3, ...)."""
+        lags = np.zeros((3, *steps.shape[1:]))
+        lags[self._box.axes] = (steps.T * self.spacing).T
+        return lags
+
     def _bin(self, domain: Domain, grid_points: float) -> Array:
         """Shares each quadrature point's weight among the corners of its grid cell."""
         per_side = (4 * grid_points / domain.cells) ** (1 / domain.dimension)

@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lognormal_ocp.errors import InputError, keep, warn
+from lognormal_ocp.fields.modes import EVALUATING, Modes, ModeTable
 from lognormal_ocp.integrand import Array, Nodes
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data, Sites
+from lognormal_ocp.waiting import counted
 
 CACHE_BYTES = 400_000_000
 LEAST_CAPTURED = 0.8
@@ -157,17 +159,31 @@ class FieldValues:
     @cached_property
     def _all_modes(self) -> Array:
         """A whole field has few, and each sample needs them all."""
-        table = np.empty((self._expansion.terms, len(self._sites)))
-        for j, row in enumerate(table):
-            row[:] = self._mode(j)
+        modes, terms = self._expansion.mode, self._expansion.terms
+        if isinstance(modes, Modes):
+            return ModeTable(modes, self._sites.x, terms).rows
+        table = np.empty((terms, len(self._sites)))
+        for j in counted(EVALUATING, range(terms)):
+            table[j] = self._mode(j)
         return table
 
     def _truncated(self, nodes: Nodes) -> Array:
+        kappa = (self._one_by_one if self._together is None else self._together)(nodes)
+        kappa += self.mean
+        return kappa
+
+    @cached_property
+    def _together(self) -> ModeTable | None:
+        modes, room = self._expansion.mode, len(self._table)
+        return ModeTable(modes, self._sites.x, room) if isinstance(modes, Modes) else None
+
+    def _one_by_one(self, nodes: Nodes) -> Array:
         room, active = len(self._table), np.flatnonzero(np.bincount(nodes.indices))
         self._uses[active] += 1
         # A node with every parameter active, like a witness, must not fill the table by itself.
         small = self._table.nbytes < CACHE_BYTES / 10
-        for j in active[(active < room) & ~self._kept[active] & (small | (self._uses[active] > 3))]:
+        due = (active < room) & ~self._kept[active] & (small | (self._uses[active] > 3))
+        for j in counted(EVALUATING, active[due].tolist()):
             self._table[j], self._kept[j] = self._mode(j), True
         rest = active[~self._kept[active]]
         if self._kept[:room].all() and nodes.nnz > 0.5 * nodes.shape[0] * nodes.shape[1]:
@@ -184,7 +200,6 @@ class FieldValues:
                 span, mode = slice(*by_mode.indptr[j : j + 2]), self._mode(j)
                 for row, y in zip(by_mode.indices[span], by_mode.data[span], strict=True):
                     kappa[row] += y * mode
-        kappa += self.mean
         return np.asarray(kappa)
 
     def _mode(self, j: int) -> Array:

@@ -2,16 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
 from lognormal_ocp.errors import InputError, check_not_negative, check_number, keep_count
 from lognormal_ocp.fields.binning import Grid
 from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.expansion import Expansion
-from lognormal_ocp.fields.karhunen_loeve import MARGIN, decompose
+from lognormal_ocp.fields.karhunen_loeve import decompose
+from lognormal_ocp.fields.splines import SplineModes
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.reprs import Settings
@@ -65,29 +65,25 @@ class MaternField(Settings):
         covariance = Covariance(self.std, self.smoothness, (self.length,) * 3)
         while True:
             grid = Grid(domain, terms, self.length)
-            found = decompose(covariance, grid, terms) if domain.mesh.comm.rank == 0 else None
-            variances, splines = domain.mesh.comm.bcast(found)
-            shares = np.cumsum(variances) / grid.weights.sum()
-            if self.captured is None or shares[-1] >= self.captured:
+            comm = domain.mesh.comm
+            found = decompose(covariance, grid, terms, self.captured) if comm.rank == 0 else None
+            found = comm.bcast(found) if comm.size > 1 else found
+            assert found is not None
+            if self.captured is None or found.captured >= self.captured:
                 break
             if terms == MOST_TERMS:
                 raise InputError(
                     f"captured: {self.captured:g} needs more than the limit of {MOST_TERMS} terms; "
-                    f"{terms} capture {shares[-1]:.3g}"
+                    f"{terms} capture {found.captured:.3g}"
                 )
             terms = min(2 * terms, MOST_TERMS)
-        if self.captured is not None:
-            terms = int(np.searchsorted(shares, self.captured)) + 1
-
-        def mode(j: int) -> Data:
-            spline = partial(ndimage.map_coordinates, splines[j], prefilter=False, mode="mirror")
-            return lambda x: self.std * spline(grid.coordinates(x) + MARGIN)
-
-        sizes = self.std * np.sqrt(variances[:terms] / grid.weights.sum())
+        found.splines[:] *= self.std
+        modes = SplineModes(found.splines, grid.coordinates)
         # By Weyl's law, about this many modes have longer waves.
         dim = domain.dimension
-        finest = (domain.measure * BALL[dim] / terms) ** (1 / dim)
-        return Expansion(self.mean, mode, sizes, min(float(shares[terms - 1]), 1.0), finest)
+        finest = (domain.measure * BALL[dim] / modes.terms) ** (1 / dim)
+        sizes = self.std * np.sqrt(found.variances)
+        return Expansion(self.mean, modes, sizes, found.captured, finest)
 
     def _likely_terms(self, domain: Domain) -> int:
         """By Weyl's law: the waves that hold the `captured` share of the spectral density."""
