@@ -1,6 +1,5 @@
 """Coordinates in which a Matern field is isotropic, and how close points come in them."""
 
-import math
 from itertools import combinations, product
 
 import numpy as np
@@ -33,12 +32,14 @@ class Frame:
 
 
 def closest_in_refinements(domain: Domain, x: Array) -> float:
-    """`x` are this rank's geometry nodes in any coordinates, of the shape (dim, n)."""
-    nodes = domain.mesh.geometry.dofmaps[0].T
-    corners = nodes[: 2**domain.dimension]
-    gaps = (sum((axis[a] - axis[b]) ** 2 for axis in x) for a, b in combinations(corners, 2))
-    least = min(np.min(gap, where=gap > 0, initial=np.inf) for gap in map(np.asarray, gaps))
-    shortest = math.sqrt(min(domain.mesh.comm.allgather(least)))
+    """The shortest edge after all halvings.
+
+    `x` are this rank's geometry nodes in any coordinates, of the shape (dim, n).
+    """
+    corners = domain.mesh.geometry.dofmaps[0].T[: 2**domain.dimension]
+    edges = (np.hypot.reduce(x[:, a] - x[:, b], initial=0) for a, b in combinations(corners, 2))
+    least = min(np.min(each, where=each > 0, initial=np.inf) for each in edges)
+    shortest = min(domain.mesh.comm.allgather(least))
     return float(shortest / 2 ** (MOST_HALVINGS / domain.dimension))
 
 

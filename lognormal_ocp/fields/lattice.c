@@ -12,6 +12,7 @@ enum {
     ROWS = 1024, MOST_TAPS = 13,    /* of a kernel's table */
     TILE = 2048, FEW = 32,          /* the most and the fewest points that share coefficients */
     ROOM = 8192,                    /* for the coefficients of a tile */
+    ACROSS = DIM > 2 ? 1 : 0,       /* the axis that counts rows; the last runs along them */
 };
 #if LANES == 1
 typedef double part;
@@ -97,14 +98,15 @@ INLINE address along(const lattice *on, int is_plain, address at, int axis, int6
     return at;
 }
 
+/* A plain lattice has neither walls nor given coefficients. Without seeds, hashed ones are zero. */
 INLINE void fill(const lattice *on, int is_plain, uint64_t key, const source *from, const box *b,
                  lanes *restrict out)
 {
     address start = {key, 0, 1, !is_plain, is_plain || !on->skips_even};
     EACH(i, DIM > 2 ? b->shape[0] : 1) {
         address sheet = DIM > 2 ? along(on, is_plain, start, 0, b->low[0] + i) : start;
-        EACH(j, DIM > 1 ? b->shape[DIM > 2] : 1) {
-            address row = DIM > 1 ? along(on, is_plain, sheet, DIM > 2, b->low[DIM > 2] + j) : sheet;
+        EACH(j, DIM > 1 ? b->shape[ACROSS] : 1) {
+            address row = DIM > 1 ? along(on, is_plain, sheet, ACROSS, b->low[ACROSS] + j) : sheet;
             EACH(k, b->shape[DIM - 1]) {
                 address at = along(on, is_plain, row, DIM - 1, b->low[DIM - 1] + k);
                 if (!at.sign || !at.counts) EACH_PART(l) (*out)[l] = (part){0};
@@ -119,8 +121,8 @@ INLINE void fill(const lattice *on, int is_plain, uint64_t key, const source *fr
 }
 
 /* Out of line, as a copy for each number of taps would only take long to compile. */
-static __attribute__((noinline)) void fill_with_exceptions(const lattice *on, uint64_t key,
-                                                           const source *from, const box *b, lanes *out)
+static __attribute__((noinline)) void
+fill_with_exceptions(const lattice *on, uint64_t key, const source *from, const box *b, lanes *out)
 {
     fill(on, 0, key, from, b, out);
 }
@@ -153,7 +155,7 @@ INLINE void interpolate(int64_t taps, const lattice *on, const box *b, const lan
             const lanes *c = coefficients + entry + i * sheet_step + j * row_step;
             lanes line = {0};
             EACH_TAP(k) EACH_PART(l) line[l] += weights[DIM - 1][k] * c[k][l];
-            double weight = (DIM > 1 ? weights[DIM > 2][j] : 1) * (DIM > 2 ? weights[0][i] : 1);
+            double weight = (DIM > 1 ? weights[ACROSS][j] : 1) * (DIM > 2 ? weights[0][i] : 1);
             EACH_PART(l) total[l] += weight * line[l];
         }
         EACH_PART(l) sums[p][l] += on->std * total[l];
@@ -161,8 +163,8 @@ INLINE void interpolate(int64_t taps, const lattice *on, const box *b, const lan
 }
 
 /* With one box of coefficients that all points share or, if there is none, with one for each. */
-INLINE void add(int64_t taps, const lattice *on, uint64_t key, const source *from, const box *shared,
-                lanes *room, int64_t count, const double *x, lanes *sums)
+INLINE void add(int64_t taps, const lattice *on, uint64_t key, const source *from,
+                const box *shared, lanes *room, int64_t count, const double *x, lanes *sums)
 {
     for (int64_t p = 0, step = shared ? count : 1; p < count; p += step) {
         box b = {{0}, {taps, taps, taps}};

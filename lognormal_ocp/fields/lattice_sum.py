@@ -36,7 +36,8 @@ class LatticeSum:
 
     def __init__(self, lattices: Sequence[Lattice], x: Array, *, is_reused: bool = True) -> None:
         self._lattices, self._dim = lattices, len(x)
-        farthest = 2.0**61 / max(each.density for each in lattices)  # an index has 64 bits
+        # An index has 64 bits.
+        farthest = 2.0**61 / max((each.density for each in lattices), default=1)
         self._order = _by_neighbourhood(x) if is_reused else np.arange(x.shape[1])
         self._x = np.ascontiguousarray(x.T[self._order].clip(-farthest, farthest))
         self._records = np.array([_record(each) for each in lattices], RECORD)
@@ -47,27 +48,19 @@ class LatticeSum:
         for start in range(0, len(seeds), LANES):
             block = seeds[start : start + LANES]
             block = np.resize(block, LANES if len(block) > 1 else 1)
-            self._sum(_keys(block), patches(block) if patches else [], out[start : start + LANES])
+            self.write(block, patches(block) if patches else [], out[start : start + LANES])
         return out
 
-    def of_patches(self, patches: Sequence[Patch]) -> Array:
-        """A row for each of LANES samples, whose other coefficients are zero."""
-        out = np.empty((LANES, len(self._x)))
-        self._sum(None, patches, out)
-        return out
-
-    def _sum(self, keys: Integers | None, patches: Sequence[Patch], out: Array) -> None:
-        records, dim, lanes = (
-            self._records.copy(),
-            self._dim,
-            LANES if keys is None else keys.shape[1],
-        )
+    def write(self, seeds: Seeds | None, patches: Sequence[Patch], out: Array) -> None:
+        """One block, into the rows of `out`. Without seeds, only the patches count."""
+        records, dim = self._records.copy(), self._dim
+        lanes = LANES if seeds is None else len(seeds)
         given = [np.ascontiguousarray(patch.values) for patch in patches]
         for record, patch, values in zip(records, patches, given, strict=False):
             assert values.shape[dim:] == (lanes,)
             record["low"][:dim], record["shape"][:dim] = patch.low, values.shape[:dim]
             record["given"] = values.ctypes.data
-        fields = len(records), records, 0 if keys is None else keys, _quantiles()
+        fields = len(records), records, 0 if seeds is None else _keys(seeds), _quantiles()
         points = len(self._x), self._x, self._order
         _call("sum", dim, lanes, *fields, *points, _aligned(ROOM * lanes), *out.shape, out)
 
@@ -86,31 +79,6 @@ class LatticeRemainder:
     def bytes(self, points: int, /) -> float:
         """The sorted points, and a block of draws."""
         return 8.0 * points * (4 + LANES)
-
-
-class PatchModes:
-    """Modes that are lattice fields, each with a column of `coefficients`.
-
-    A block costs no more than one mode, so the rest of it waits for a call at the same points.
-    """
-
-    def __init__(
-        self, field: LatticeRemainder, coefficients: Array, cut: Callable[[Array], Sequence[Patch]]
-    ) -> None:
-        self._field, self._cut = field, cut
-        self._count = coefficients.shape[1]
-        self._coefficients = np.pad(coefficients, [(0, 0), (0, -self._count % LANES)])
-        self._x, self._waiting = np.empty(0), dict[int, Array]()
-
-    def __call__(self, j: int, x: Array) -> Array:
-        if j not in self._waiting or not np.array_equal(x, self._x):
-            first = j - j % LANES
-            patches = self._cut(self._coefficients[:, first : first + LANES])
-            lattices, places = self._field.lattices[: len(patches)], self._field.coordinates(x)
-            block = LatticeSum(lattices, places, is_reused=False).of_patches(patches)
-            self._waiting = dict(zip(range(j, self._count), block[j - first :], strict=False))
-            self._x = x.copy()
-        return self._waiting.pop(j)
 
 
 def normals(count: int, seeds: Seeds, dim: int) -> Array:

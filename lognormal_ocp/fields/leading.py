@@ -58,6 +58,8 @@ class Leading:
         Subspace iteration from a fixed start gives the same on every machine. An eigensolver would
         leave signs, and the turn among nearly equal eigenvalues, to rounding.
         """
+        if not self.lattices:  # the length is too short for any mode to matter
+            return np.empty((0, 1)), np.zeros(1)
         weights = measure[:, None] / measure.sum()
         seeds = np.arange(MODES, dtype=np.uint64).reshape(-1, 16)
         values = np.hstack([normals(len(weights), each, len(self._grid)) for each in seeds])

@@ -55,7 +55,9 @@ def matern_lattices(smoothness: float, needs: Needs) -> list[Lattice]:
         taps = taps_for(ERROR[needs.dim] / weights[j])
         taps = max(taps, _taps_in_kriging(smoothness)) if for_data[j] else taps
         lattices.append(Lattice.of_bells(variances[j], scales[j], taps, j))
-    return [*lattices, Lattice.of_bells(tails[count], scales[count], 1, count)]
+    # Still smaller boxes would tell no more points apart, and only magnify their rounding.
+    nugget = max(scales[count], min(needs.closest, needs.closest_data) / 16)
+    return [*lattices, Lattice.of_bells(tails[count], nugget, 1, count)]
 
 
 def _taps_in_kriging(smoothness: float) -> int:
@@ -83,7 +85,7 @@ def _mixture(smoothness: float, step: float) -> tuple[Array, Array]:
     frequency = 2 * math.pi / step
     # In this phase the rule has no error at r = 0, where neighbouring cells would feel it.
     phase = (special.loggamma(smoothness + 1j * frequency).imag + math.pi / 2) / frequency
-    top = math.log(special.gammainccinv(smoothness, 1e-6))
+    top = math.log(max(special.gammainccinv(smoothness, 1e-6), 1))
     logs = phase + step * (math.floor((top - phase) / step + 0.5) - np.arange(round(120 / step)))
     variances = step * np.exp(smoothness * logs - np.exp(logs) - math.lgamma(smoothness))
     variances[-1] /= -math.expm1(-smoothness * step)  # with the geometric series of all finer ones

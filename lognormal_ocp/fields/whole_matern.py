@@ -8,10 +8,11 @@ import numpy as np
 from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.fields.frame import Frame, closest_among, closest_in_refinements
-from lognormal_ocp.fields.lattice_sum import LatticeRemainder, PatchModes
+from lognormal_ocp.fields.lattice_sum import LANES, LatticeRemainder, LatticeSum
 from lognormal_ocp.fields.leading import Leading
+from lognormal_ocp.fields.modes import Modes, Sums
 from lognormal_ocp.fields.scales import Needs, matern_lattices
-from lognormal_ocp.integrand import Array
+from lognormal_ocp.integrand import Array, Nodes
 from lognormal_ocp.mesh.arrays import cell_quadrature
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data
@@ -32,14 +33,35 @@ def whole_matern(covariance: Covariance, mean: Data, domain: Domain, also_at: Ar
     lattices = matern_lattices(covariance.smoothness, needs)
     leading = Leading(lattices, frame.extent)
     lattices = [each.times(std) for each in lattices]
-    if not leading.lattices:  # the length is too short for any mode to matter
-        rest = LatticeRemainder(lattices, frame)
-        return Expansion(mean, lambda j: 0.0, np.array([0, std]), 1.0, remainder=rest)
     directions, variances = _directions(leading, frame, domain)
     sizes = std * np.sqrt(np.append(variances, max(1 - variances.sum(), 0)))
     rest = LatticeRemainder(lattices, frame, partial(leading.across, directions))
-    modes = PatchModes(rest, directions, leading.patches)
-    return Expansion(mean, lambda j: partial(modes, j), sizes, 1.0, remainder=rest)
+    return Expansion(mean, LatticeModes(rest, leading, directions), sizes, 1.0, remainder=rest)
+
+
+class LatticeModes(Modes):
+    """Each has a column of `directions` as the coefficients of a field's leading lattices."""
+
+    def __init__(self, field: LatticeRemainder, leading: Leading, directions: Array) -> None:
+        self._lattices, self._frame = field.lattices[: len(leading.lattices)], field.coordinates
+        self._leading, self._directions, self.terms = leading, directions, directions.shape[1]
+
+    def at(self, x: Array, /) -> Sums:
+        lattices = LatticeSum(self._lattices, self._frame(x), is_reused=False)
+
+        def sums(weights: Nodes) -> Array:
+            count = weights.shape[0]
+            columns = self._directions @ np.pad(weights.toarray(), [(0, -count % LANES), (0, 0)]).T
+            values = np.empty((count, x.shape[1]))
+            for start in range(0, count, LANES):
+                block = slice(start, start + LANES)
+                lattices.write(None, self._leading.patches(columns[:, block]), values[block])
+            return values
+
+        return sums
+
+    def bytes(self, points: int, /) -> float:
+        return 8.0 * (self._directions.size + 4 * points)
 
 
 def _directions(leading: Leading, frame: Frame, domain: Domain) -> tuple[Array, Array]:

@@ -111,7 +111,7 @@ def test_samples_have_that_covariance_also_far_from_the_mesh(shape):
     assert gap.var() == pytest.approx(2 - 2 * expected[0, 1], rel=0.06)
 
 
-@pytest.mark.parametrize("length", [1e-9, 3e-3])
+@pytest.mark.parametrize("length", [1e-30, 3e-3])
 def test_values_far_apart_are_independent_and_normal_into_the_tails(length):
     domain = lo.Domain.unit("square", 16)
     field = whole_matern(Covariance(1.0, 0.5, (length,) * 3), 0.0, domain, NOWHERE)
