@@ -47,8 +47,14 @@ def bell(taps: int) -> Array:
 
 
 def bell_scale(taps: int) -> float:
-    """In lattice spacings: that of the Gaussian covariance with the same integral."""
-    return float(bell(taps)[:ROWS].sum(axis=1).mean() ** 2 / math.sqrt(2 * math.pi))
+    """In lattice spacings: that of the Gaussian covariance that is the same at one spacing.
+
+    Matched at so short a lag, the errors in the shapes of successive scales cancel in their sum.
+    """
+    if taps == 1:  # it has ended there, so its integral is matched
+        return 1 / math.sqrt(2 * math.pi)
+    heights = bell(taps)[:ROWS]
+    return 1 / math.sqrt(-2 * math.log(np.sum(heights[:, 1:] * heights[:, :-1]) / ROWS))
 
 
 def taps_for(error: float) -> int:
