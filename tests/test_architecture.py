@@ -5,7 +5,17 @@ import pytest
 from helpers import ROOT, python
 
 PACKAGE = ROOT / "lognormal_ocp"
-BASICS = {"callbacks", "clues", "errors", "integrand", "names", "reprs", "toolchain", "waiting"}
+BASICS = {
+    "callbacks",
+    "clues",
+    "decoding",
+    "errors",
+    "integrand",
+    "names",
+    "reprs",
+    "toolchain",
+    "waiting",
+}
 FINITE_ELEMENTS = {"dolfinx", "ufl", "basix", "petsc4py", "meshio", "mpi4py"}
 STUDY = {"quadrature", "parallel", "store", "study"}
 PDE = {"mesh", "fields", "solvers", "pde"}

@@ -1,6 +1,5 @@
 """Reads a case file, however it was saved, and applies `--set`."""
 
-import codecs
 import re
 import tomllib
 from collections.abc import Sequence
@@ -12,11 +11,10 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from lognormal_ocp.case.schema import Case
+from lognormal_ocp.decoding import decoded
 from lognormal_ocp.errors import InputError, suggestion
 
 MOST_BYTES = 16_000_000
-_MARKS = dict.fromkeys([codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE], "utf-32")
-_MARKS |= dict.fromkeys([codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE], "utf-16")
 
 
 def read_text(path: Path) -> str:
@@ -27,7 +25,7 @@ def read_text(path: Path) -> str:
         raise InputError(f"cannot be read: {error.strerror}") from None
     if len(content) > MOST_BYTES:
         raise InputError(f"is larger than the limit of {MOST_BYTES:,} bytes; is it a case file?")
-    return _decoded(content)
+    return decoded(content)
 
 
 def parse_case(text: str, settings: Sequence[str] = ()) -> Case:
@@ -49,17 +47,6 @@ def example(name: str) -> str:
     if name.lower() not in files:
         raise InputError(f"no example {name!r}; {suggestion(name, sorted(files))}")
     return files[name.lower()].read_text(encoding="utf-8")
-
-
-def _decoded(content: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content[:2]:  # UTF-16 without its mark
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
-    return re.sub("\r\n?", "\n", text.lstrip("\ufeff").replace("\xa0", " "))
 
 
 def _apply(tables: dict[str, Any], setting: str) -> None:
