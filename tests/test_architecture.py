@@ -8,11 +8,14 @@ PACKAGE = ROOT / "lognormal_ocp"
 BASICS = {
     "callbacks",
     "clues",
+    "decimals",
     "decoding",
     "errors",
     "integrand",
     "names",
     "reprs",
+    "spreadsheets",
+    "tables",
     "toolchain",
     "waiting",
 }
