@@ -20,6 +20,22 @@ type Data = float | Callable[[Array], ArrayLike] | Expr
 """A number, a function of coordinates of shape (3, n), or a scalar UFL expression or Function."""
 
 
+@dataclass(frozen=True, eq=False)
+class Shifted:
+    """Any data, plus a continuous function of x. Where UFL is in it, it needs `Sites`."""
+
+    base: Data
+    shift: Callable[[Array], Array]
+
+    def __call__(self, x: Array) -> Array:
+        return self.shift(x) + np.asarray(self.base(x) if callable(self.base) else self.base, float)
+
+
+def check_scalar(mesh: Mesh, data: Expr) -> None:
+    if data.ufl_shape or set(ufl.domain.extract_domains(data)) - {mesh.ufl_domain()}:
+        raise ValueError("it must be a scalar on the problem's own mesh")
+
+
 @dataclass(frozen=True)
 class Sites:
     x: Array
@@ -31,8 +47,7 @@ class Sites:
         chosen = np.arange(len(mesh.geometry.dofmaps[0])) if cells is None else cells
 
         def of_ufl(data: Expr) -> Array:
-            if data.ufl_shape or set(ufl.domain.extract_domains(data)) - {mesh.ufl_domain()}:
-                raise ValueError("it must be a scalar on the problem's own mesh")
+            check_scalar(mesh, data)
             build = partial(fem.Expression[np.float64], data, reference, mesh.comm)
             values = compiled(mesh.comm, build).eval(mesh, chosen.astype(np.int32))
             return np.asarray(values, dtype=float).ravel()
@@ -44,6 +59,8 @@ class Sites:
 
     def values(self, key: str, data: Data, needed: Flags | bool = True) -> Array:
         """`key` names the data in messages. Only the `needed` sites must get finite values."""
+        if isinstance(data, Shifted):
+            return self.values(key, data.base, needed) + data.shift(self.x)
         try:
             with np.errstate(all="ignore"):
                 if isinstance(data, Expr):

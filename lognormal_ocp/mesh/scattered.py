@@ -1,0 +1,55 @@
+"""Data at a few scattered points, which may lie outside the mesh."""
+
+from functools import partial
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+
+from lognormal_ocp.integrand import Array, Integers
+from lognormal_ocp.mesh.arrays import Mesh, midpoint, positions
+from lognormal_ocp.mesh.jit import compiled
+from lognormal_ocp.mesh.probe import locate
+from lognormal_ocp.mesh.sites import Data, Sites, check_scalar
+
+NEIGHBOURS = 64
+"""The cells with the nearest middles, in which a point is sought first."""
+
+
+def values_at(mesh: Mesh, key: str, data: Data, points: Array) -> Array:
+    """The same on all ranks. Outside the mesh, a Function has the value of the nearest cell."""
+    return Sites(points, partial(_of_ufl, mesh, points)).values(key, data)
+
+
+def _of_ufl(mesh: Mesh, points: Array, data: Expr) -> Array:
+    check_scalar(mesh, data)
+    cells, references, gaps = _nearest_cells(mesh, points)
+    owners = np.argmin(mesh.comm.allgather(gaps), axis=0)
+    references = np.array(mesh.comm.allgather(references))[owners, np.arange(len(owners))]
+    # The coordinates become a constant, which can be set to any point.
+    place = fem.Constant(mesh, np.zeros(mesh.geometry.dim))
+    moved = ufl.replace(expand_derivatives(data), {ufl.SpatialCoordinate(mesh): place})
+    expression = compiled(
+        mesh.comm, partial(fem.Expression[np.float64], moved, references, mesh.comm)
+    )
+    values = np.zeros(len(owners))
+    for i in np.flatnonzero(owners == mesh.comm.rank):
+        place.value[:] = points[: mesh.geometry.dim, i]
+        values[i] = expression.eval(mesh, cells[i : i + 1].astype(np.int32)).ravel()[i]
+    return np.asarray(mesh.comm.allreduce(values))
+
+
+def _nearest_cells(mesh: Mesh, points: Array) -> tuple[Integers, Array, Array]:
+    """Of this rank: each point's cell, its place there, and its distance if it lies in none."""
+    from scipy.spatial import KDTree  # slow to load
+
+    own = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+    middles = KDTree(positions(mesh, midpoint(mesh), own).T)
+    gaps, near = middles.query(points.T, list(range(1, min(NEIGHBOURS, len(own)) + 1)))
+    cells, gaps, references = near[:, 0].copy(), gaps[:, 0], midpoint(mesh).repeat(len(near), 0)
+    for i, point in enumerate(points.T):
+        if found := locate(mesh, point, near[i]) or locate(mesh, point, own):
+            (cells[i], references[i]), gaps[i] = found, -1
+    return cells, references, gaps
