@@ -6,8 +6,9 @@ from itertools import product
 import numpy as np
 
 from lognormal_ocp.errors import InputError
+from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.series import UnitBox
-from lognormal_ocp.integrand import Array
+from lognormal_ocp.integrand import Array, Flags
 from lognormal_ocp.mesh.arrays import cell_quadrature
 from lognormal_ocp.mesh.domain import Domain
 
@@ -18,23 +19,33 @@ SPARE = 12
 class Grid:
     """A regular grid over the bounding box, with the mesh's measure shared among its points."""
 
-    def __init__(self, domain: Domain, terms: int, length: float) -> None:
+    def __init__(self, domain: Domain, covariance: Covariance, terms: int, data: int = 0) -> None:
+        """`data` counts the measurements, each of which takes the place of a mode."""
         self._box = box = UnitBox(domain)
-        dim = domain.dimension
+        dim, (length, stretch) = domain.dimension, _proportions(covariance, box)
         # Enough points inside the domain for the finest mode and for the correlation length.
-        wanted = max(4096 * dim, min(100 * terms, 60_000), 30 * terms)
+        wanted = max(4096 * dim, min(100 * (terms + data), 60_000), 30 * terms)
         step = min((domain.measure / wanted) ** (1 / dim), length / 3)
         step = max(step, (box.lengths.prod() / 2**19) ** (1 / len(box.axes)))
-        counts = np.ceil(box.lengths / step * (1 - 1e-9)).astype(int)
+        counts = np.ceil(box.lengths / (step * stretch) * (1 - 1e-9)).astype(int)
         self.spacing = box.lengths / counts
-        self._counts = counts[:, None]
-        self.weights = domain.mesh.comm.allreduce(self._bin(domain, domain.measure / step**dim))
+        self._counts, self._corner = counts[:, None], domain.box[0][:, None]
+        finer = min(stretch.min() ** -dim, 16)
+        binned = self._bin(domain, domain.measure / step**dim * finer)
+        self.weights = domain.mesh.comm.allreduce(binned)
         self.weights[self.weights < 1e-9 * self.weights.max()] = 0
         if np.count_nonzero(self.weights) <= 2 * (terms + SPARE):
             raise InputError(f"terms: the mesh fills too little of its box for {terms} modes")
 
     def coordinates(self, x: Array) -> Array:
         return np.asarray(self._box(x) * self._counts)
+
+    def holds(self, x: Array) -> Flags:
+        return np.asarray(np.all(np.abs(self._box(x) - 0.5) <= 0.5 + 1e-9, axis=0))
+
+    def points(self) -> Array:
+        """Those that have a weight, of the shape (3, n)."""
+        return np.asarray(self._corner + self.lags(np.array(np.nonzero(self.weights))))
 
     def lags(self, steps: Array) -> Array:
         """Numbers of steps along each of the grid's axes, as lags of the shape (3, ...)."""
@@ -56,3 +67,13 @@ class Grid:
             shares = np.maximum(1 - np.abs(place - points), 0).prod(axis=0)
             total += np.bincount(np.ravel_multi_index(points, shape), shares * weights, len(total))
         return total.reshape(shape)
+
+
+def _proportions(covariance: Covariance, box: UnitBox) -> tuple[float, Array]:
+    """The correlation's mean reach along the box's axes, and each axis's multiple of that."""
+    if len(set(covariance.lengths)) == 1:
+        return covariance.lengths[0], np.ones(len(box.axes))
+    reach = 1 / np.linalg.norm(covariance.isotropic(np.eye(3)[:, box.axes]), axis=0)
+    reach = np.minimum(reach, np.maximum(box.lengths, reach.min()))  # or an axis gets no points
+    mean = float(np.exp(np.log(reach).mean()))
+    return mean, reach / mean

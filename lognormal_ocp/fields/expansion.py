@@ -161,7 +161,7 @@ class FieldValues:
         """A whole field has few, and each sample needs them all."""
         modes, terms = self._expansion.mode, self._expansion.terms
         if isinstance(modes, Modes):
-            return ModeTable(modes, self._sites.x, terms).rows
+            return modes.all_at(self._sites.x)
         table = np.empty((terms, len(self._sites)))
         for j in counted(EVALUATING, range(terms)):
             table[j] = self._mode(j)

@@ -1,37 +1,64 @@
-"""The Matern field, by its Karhunen-Loeve expansion on the mesh."""
+"""The Matern field as users state it: whole or truncated, layered, and measured."""
 
-import math
+import os
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Protocol, cast
 
 import numpy as np
-from scipy import special
+from numpy.typing import ArrayLike
 
-from lognormal_ocp.errors import InputError, check_not_negative, check_number, keep_count
-from lognormal_ocp.fields.binning import Grid
+from lognormal_ocp.errors import (
+    InputError,
+    check_not_negative,
+    check_number,
+    keep,
+    keep_count,
+    warn,
+)
+from lognormal_ocp.fields.conditioning import conditioned, kriging_mean
 from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.expansion import Expansion
-from lognormal_ocp.fields.karhunen_loeve import decompose
-from lognormal_ocp.fields.splines import SplineModes
+from lognormal_ocp.fields.kriging import Kriging
+from lognormal_ocp.fields.measurements import AXES, Measurements, measurements_table
+from lognormal_ocp.fields.series import UnitBox
+from lognormal_ocp.fields.truncated_matern import MOST_TERMS, truncated_matern
+from lognormal_ocp.fields.whole_matern import whole_matern
+from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.reprs import Settings
+from lognormal_ocp.tables import Table
 
-MOST_TERMS = 2000
-BALL = {1: 1, 2: math.pi / 4, 3: math.pi / 6}
-"""The measure of a ball of diameter 1."""
+
+class Columns(Protocol):
+    """A mapping, a data frame or a structured array."""
+
+    def __getitem__(self, name: str, /) -> object: ...
+
+
+type Measured = str | os.PathLike[str] | Columns | tuple[ArrayLike, ArrayLike] | Table
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class MaternField(Settings):
-    """A stationary field with correlation 2^(1-s) / Gamma(s) t^s K_s(t), t = sqrt(2 s) r / length.
+    """A field with the correlation 2^(1-s) / Gamma(s) t^s K_s(t), t = sqrt(2 s) r / length.
+
+    Without `terms` or `captured` it is the whole field, which needs a sampling method.
 
     Args:
-        std: The standard deviation of kappa.
-        length: The correlation length, in the mesh's unit.
+        std: The standard deviation of kappa, before any measurement.
+        length: The correlation length, in the mesh's unit; or a list, with one for each axis.
         smoothness: s; 0.5 gives the exponential covariance.
-        terms: The number of Karhunen-Loeve modes.
+        terms: The number of Karhunen-Loeve modes, for a truncated field.
         captured: In place of `terms`: the share of the variance that they must capture.
         mean: The mean of kappa: a number, a function of x or a UFL expression.
+        angle: By how many degrees the axes of the lengths are turned anticlockwise about z.
+        data: Measurements, on which the field is conditioned by simple kriging about `mean`. The
+            path of a CSV file, or a dict or data frame, with the columns x, y and z as the mesh
+            has them, and either kappa or k = exp(kappa). Or `(points, kappa)`, of the shapes
+            (m, dimension) and (m,). They are read at once.
+        noise: The standard deviation of the measurements' errors, in kappa.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -39,61 +66,84 @@ class MaternField(Settings):
         >>> problem = lo.Problem(lo.Domain.unit("interval", 32), field, beta=1e-4, target=1.0)
         >>> problem.dim, round(problem.captured, 3)
         (3, 0.922)
+        >>> holes = {"x": [0.2, 0.7], "y": [0.5, 0.4], "k": [2.0, 0.5]}
+        >>> lo.MaternField(std=1, length=[0.8, 0.2], smoothness=0.5, data=holes)
+        MaternField(std=1, length=(0.8, 0.2), smoothness=0.5, data=<Table: 2 rows>)
     """
 
     std: float
-    length: float
+    length: float | Sequence[float] | Array
     smoothness: float
     terms: int | None = None
     captured: float | None = None
     mean: Data = 0.0
+    angle: float = 0.0
+    data: Measured | None = None
+    noise: float = 0.0
 
     def __post_init__(self) -> None:
         check_not_negative("std", self.std)
-        check_number("length", self.length, above=0)
+        self._check_lengths()
         check_number("smoothness", self.smoothness, above=0, below=50.5)
-        if (self.terms is None) == (self.captured is None):
-            raise InputError("terms: give either terms or captured")
-        if self.terms is None:
-            check_number("captured", self.captured, above=0, below=1)
-        else:
+        if self.terms is not None and self.captured is not None:
+            raise InputError("terms: give either terms or captured, or neither for the whole field")
+        if self.terms is not None:
             keep_count(self, "terms", most=MOST_TERMS)
+        if self.captured is not None:
+            check_number("captured", self.captured, above=0, below=1)
+        check_not_negative("noise", self.noise)
+        if self.data is not None:
+            keep(self, data=measurements_table(self.data))
+        elif self.noise:
+            raise InputError("noise: needs data, the measurements whose error it is")
 
     def expand(self, domain: Domain) -> Expansion:
         """The modes on a `domain`; see `Field`."""
-        terms = self.terms or self._likely_terms(domain)
-        covariance = Covariance(self.std, self.smoothness, (self.length,) * 3)
-        while True:
-            grid = Grid(domain, terms, self.length)
-            comm = domain.mesh.comm
-            found = decompose(covariance, grid, terms, self.captured) if comm.rank == 0 else None
-            found = comm.bcast(found) if comm.size > 1 else found
-            assert found is not None
-            if self.captured is None or found.captured >= self.captured:
-                break
-            if terms == MOST_TERMS:
-                raise InputError(
-                    f"captured: {self.captured:g} needs more than the limit of {MOST_TERMS} terms; "
-                    f"{terms} capture {found.captured:.3g}"
-                )
-            terms = min(2 * terms, MOST_TERMS)
-        found.splines[:] *= self.std
-        modes = SplineModes(found.splines, grid.coordinates)
-        # By Weyl's law, about this many modes have longer waves.
-        dim = domain.dimension
-        finest = (domain.measure * BALL[dim] / modes.terms) ** (1 / dim)
-        sizes = self.std * np.sqrt(found.variances)
-        return Expansion(self.mean, modes, sizes, found.captured, finest)
+        covariance = self._covariance(domain)
+        kriging = self._kriging(covariance, domain)
+        mean = kriging_mean(self.mean, kriging, domain) if kriging else self.mean
+        if self.terms or self.captured:
+            return truncated_matern(covariance, mean, domain, kriging, self.terms, self.captured)
+        if kriging is None:
+            return whole_matern(covariance, mean, domain, np.empty((3, 0)))
+        return conditioned(whole_matern(covariance, mean, domain, kriging.data.points), kriging)
 
-    def _likely_terms(self, domain: Domain) -> int:
-        """By Weyl's law: the waves that hold the `captured` share of the spectral density."""
-        dim, s = domain.dimension, self.smoothness
-        x = min(float(special.betaincinv(dim / 2, s, self.captured)), 1 - 1e-15)
-        wave_number = math.sqrt(2 * s * x / (1 - x)) / self.length
-        terms = domain.measure * BALL[dim] * (wave_number / math.pi) ** dim
-        if terms > MOST_TERMS:
+    def _check_lengths(self) -> None:
+        is_list = isinstance(self.length, list | tuple) or bool(getattr(self.length, "ndim", 0))
+        lengths = tuple(cast(Iterable[float], self.length if is_list else [self.length]))
+        for each in lengths:
+            check_number("length", each, above=0)
+        if is_list:
+            if not 1 <= len(lengths) <= 3:
+                raise InputError(f"length: needs one for each axis of the mesh, not {len(lengths)}")
+            keep(self, length=tuple(map(float, lengths)))
+        check_number("angle", self.angle)
+        if self.angle and len(set(lengths[:2])) == 1:
             raise InputError(
-                f"captured: {self.captured:g} needs about {terms:.2g} terms, past the limit of "
-                f"{MOST_TERMS}; capture less, or check that length has the mesh's unit"
+                "angle: has no effect unless length differs between x and y, as in [800, 200]"
             )
-        return min(int(1.5 * terms) + 16, MOST_TERMS)
+
+    def _covariance(self, domain: Domain) -> Covariance:
+        axes, given = UnitBox(domain).axes, np.array(self.length, dtype=float)
+        names = " and ".join(AXES[axis] for axis in axes)
+        if given.ndim and len(given) != len(axes):
+            raise InputError(
+                f"length: needs one number, or one for each axis of the mesh ({names}); "
+                f"not a list of {len(given)}"
+            )
+        if self.angle and not {0, 1} <= set(axes):
+            raise InputError(f"angle: turns x and y about z, but the mesh has the axes {names}")
+        lengths = np.full(3, given.max())
+        lengths[axes] = given
+        return Covariance(self.std, self.smoothness, tuple(lengths.tolist()), self.angle)
+
+    def _kriging(self, covariance: Covariance, domain: Domain) -> Kriging | None:
+        if not isinstance(self.data, Table):
+            return None
+        data = Measurements.on(domain, self.data, is_exact=not self.noise)
+        if self.noise > 1e8 * self.std:
+            warn("the measurements change nothing, as std is nothing against their noise")
+            return None
+        kriging = Kriging(covariance, data, self.noise)
+        kriging.warn_if_far(domain.box)
+        return kriging

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.integrand import Array, Integers, Nodes
+from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.waiting import counted
 
 EVALUATING = "evaluating the field's modes"
@@ -35,6 +36,10 @@ class Modes(ABC):
     def __call__(self, j: int) -> "Mode":
         return Mode(self, j)
 
+    def all_at(self, x: Array) -> Array:
+        """A row for each mode."""
+        return ModeTable(self, x, self.terms).rows
+
     def picking(self, chosen: Integers) -> Nodes:
         """The weights whose sums are the `chosen` modes themselves."""
         starts = np.arange(len(chosen) + 1)
@@ -49,6 +54,26 @@ class Mode:
 
     def __call__(self, x: Array) -> Array:
         return np.asarray(self.modes.at(x)(self.modes.picking(np.array([self.j])))[0])
+
+
+class OneByOne(Modes):
+    """Any `mode` of an `Expansion` that gives numbers or continuous functions of x."""
+
+    def __init__(self, mode: Callable[[int], Data], terms: int) -> None:
+        self._mode, self.terms = mode, terms
+
+    def at(self, x: Array, /) -> Sums:
+        def sums(weights: Nodes) -> Array:
+            active = np.unique(weights.indices)
+            modes = np.empty((len(active), x.shape[1]))
+            for row, mode in zip(modes, map(self._mode, active.tolist()), strict=True):
+                row[:] = mode(x) if callable(mode) else mode
+            return np.asarray(weights[:, active] @ modes)
+
+        return sums
+
+    def bytes(self, points: int, /) -> float:
+        return 0
 
 
 class ModeTable:

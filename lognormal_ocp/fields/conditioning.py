@@ -1,0 +1,84 @@
+"""A field given its measurements: the kriging mean, plus a sample less its own kriged part.
+
+    kappa(x) = mean(x) + c(x) K^-1 (data - mean(D)) + Z(x) - c(x) K^-1 (Z(D) + noise e)
+
+Z is the field without its mean, D are the data's points, and e is standard normal.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lognormal_ocp.fields.correlations import KEPT_BYTES
+from lognormal_ocp.fields.expansion import Draw, Expansion, Remainder, Seeds
+from lognormal_ocp.fields.kriging import Kriging
+from lognormal_ocp.fields.modes import Modes, OneByOne, Sums
+from lognormal_ocp.integrand import Array, Nodes
+from lognormal_ocp.mesh.domain import Domain
+from lognormal_ocp.mesh.scattered import values_at
+from lognormal_ocp.mesh.sites import Data, Shifted
+
+
+def kriging_mean(mean: Data, kriging: Kriging, domain: Domain) -> Shifted:
+    residuals = kriging.data.kappa - values_at(domain.mesh, "mean", mean, kriging.data.points)
+    kriging.warn_if_unlikely(residuals)
+    weights = kriging.weights(residuals[None])
+    return Shifted(mean, lambda x: kriging.correlations(x).sums(weights, keep=False)[0])
+
+
+def conditioned(field: Expansion, kriging: Kriging, at_data: Array | None = None) -> Expansion:
+    """The modes and the remainder, less their kriged parts.
+
+    `at_data` has a row for each mode, for modes that cannot be evaluated at all of the data.
+    """
+    modes = field.mode if isinstance(field.mode, Modes) else OneByOne(field.mode, field.terms)
+    if at_data is None:
+        at_data = modes.all_at(kriging.data.points)
+    rest = field.remainder and KrigedRemainder(field.remainder, kriging)
+    return replace(field, mode=KrigedModes(modes, kriging, at_data), remainder=rest)
+
+
+class KrigedModes(Modes):
+    def __init__(self, modes: Modes, kriging: Kriging, at_data: Array) -> None:
+        self.terms, self._modes, self._kriging = modes.terms, modes, kriging
+        self._weights = kriging.weights(at_data)
+
+    def at(self, x: Array, /) -> Sums:
+        unconditioned, correlations = self._modes.at(x), self._kriging.correlations(x)
+
+        def sums(weights: Nodes) -> Array:
+            values = unconditioned(weights)
+            values -= correlations.sums(weights @ self._weights, keep=True)
+            return values
+
+        return sums
+
+    def bytes(self, points: int, /) -> float:
+        rows = len(self._kriging.data.kappa)
+        return self._modes.bytes(points) + min(8 * rows * points, KEPT_BYTES) + 8 * rows**2
+
+
+@dataclass(frozen=True)
+class KrigedRemainder:
+    """It also carries the noise of the measurements."""
+
+    remainder: Remainder
+    kriging: Kriging
+
+    def at(self, x: Array, /) -> Draw:
+        kriging, correlations = self.kriging, self.kriging.correlations(x)
+        at_x, at_data = self.remainder.at(x), self.remainder.at(kriging.data.points)
+
+        def draw(seeds: Seeds) -> Array:
+            values, measured = at_x(seeds), at_data(seeds)
+            if kriging.noise:
+                for row, seed in zip(measured, seeds, strict=True):
+                    row += kriging.noise * np.random.default_rng(seed).standard_normal(len(row))
+            values -= correlations.sums(kriging.weights(measured), keep=True)
+            return values
+
+        return draw
+
+    def bytes(self, points: int, /) -> float:
+        """The modes count the correlations."""
+        return 2 * self.remainder.bytes(points)

@@ -1,0 +1,166 @@
+"""Layered and measured Matern fields, against the formulas of simple kriging."""
+
+import dolfinx
+import numpy as np
+import pytest
+import ufl
+from scipy import sparse, special
+
+import lognormal_ocp as lo
+from lognormal_ocp.fields import correlations
+from lognormal_ocp.fields.expansion import FieldValues
+from lognormal_ocp.mesh.sites import Sites
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+HOLES = np.array([[0.3, 0.4], [0.7, 0.45], [0.5, 0.9], [1.2, 0.5]])  # the last is outside
+KAPPA = np.array([1.5, 0.2, 1.0, 2.0])
+PROBES = np.array([[0.3, 0.4], [0.35, 0.42], [0.6, 0.6], [0.1, 0.8], [1.0, 0.5]])
+LAYERED = {"std": 0.8, "length": [0.9, 0.4], "angle": 30}
+
+
+def covariance(a, b, smoothness, std, length, angle=0):
+    lags = a[:, None] - b
+    turned = (lags[..., 0] + 1j * lags[..., 1]) * np.exp(-1j * np.radians(angle))
+    t = np.sqrt(2 * smoothness) * np.hypot(turned.real / length[0], turned.imag / length[1]) + 1e-30
+    shape = t**smoothness * special.kv(smoothness, t)
+    return std**2 * 2 ** (1 - smoothness) / special.gamma(smoothness) * shape
+
+
+def kriged(x, smoothness, noise, mean, holes=HOLES, kappa=KAPPA):
+    def c(a, b):
+        return covariance(a, b, smoothness, **LAYERED)
+
+    weights = np.linalg.solve(c(holes, holes) + noise**2 * np.eye(len(holes)), c(holes, x)).T
+    return mean(x.T) + weights @ (kappa - mean(holes.T)), c(x, x) - weights @ c(holes, x)
+
+
+def at(field, points):
+    return FieldValues(field, Sites(np.pad(points.T, ((0, 3 - points.shape[1]), (0, 0))), None))
+
+
+def moments(field, points):
+    kappa = at(field, points)
+    modes = kappa(sparse.eye_array(field.terms, format="csr")) - kappa.mean
+    return kappa.mean, modes.T @ modes
+
+
+def trend(x):
+    return 0.5 + x[0] ** 2
+
+
+@pytest.fixture(scope="module")
+def square():
+    return lo.Domain.unit("square", 8)
+
+
+def test_layers_have_their_covariance(square):
+    field = lo.MaternField(**LAYERED, smoothness=3, captured=0.9999).expand(square)
+    expected = covariance(PROBES, PROBES, 3, **LAYERED)
+    assert moments(field, PROBES)[1] == pytest.approx(expected, abs=3e-4)
+
+
+def test_lengths_go_with_the_axes_of_a_solid():
+    field = lo.MaternField(std=1, length=[9, 3, 1], smoothness=2.5, terms=12)
+    found = moments(field.expand(lo.Domain.unit("cube", 3)), 0.2 + 0.6 * np.eye(4, 3, -1))[1]
+    t = 5**0.5 * 0.6 / np.array([np.inf, 9, 3, 1])
+    assert found[0] == pytest.approx((1 + t + t**2 / 3) * np.exp(-t), abs=2e-3)
+
+
+@pytest.mark.parametrize(("noise", "corner"), [(0, (0, 0)), (0.2, (612_000, 3_581_000))])
+def test_a_truncated_field_is_that_of_simple_kriging(noise, corner):
+    domain = lo.Domain.unit("square", 8)
+    domain.mesh.geometry.x[:, :2] += corner
+    given = {
+        "data": (HOLES + corner, KAPPA),
+        "noise": noise,
+        "mean": lambda x: trend(x - corner[0]),
+    }
+    field = lo.MaternField(**LAYERED, smoothness=3, captured=0.9999, **given).expand(domain)
+    found, expected = moments(field, PROBES + corner), kriged(PROBES, 3, noise, trend)
+    assert found[0] == pytest.approx(expected[0], abs=1e-8)
+    assert found[1] == pytest.approx(expected[1], abs=2e-4)
+    assert noise or found[1][0, 0] < 1e-20
+
+
+def test_with_more_data_than_terms_the_modes_are_the_best_of_what_is_left(square):
+    holes = np.random.default_rng(0).random((12, 2))
+    data = {"data": (holes, np.zeros(12)), "noise": 0.05}
+    field = lo.MaternField(**LAYERED, smoothness=1.5, terms=4, **data).expand(square)
+    middles = (np.indices((30, 30)).reshape(2, -1).T + 0.5) / 30
+    left = kriged(middles, 1.5, 0.05, lambda x: 0, holes, np.zeros(12))[1] / 900
+    values = np.linalg.eigvalsh(left)[::-1][:4]
+    assert field.sizes**2 == pytest.approx(values, rel=0.01)
+    assert field.captured == pytest.approx(values.sum() / left.trace(), rel=0.01)
+    assert np.trace(moments(field, middles)[1]) / 900 == pytest.approx(values.sum(), rel=0.01)
+
+
+@pytest.mark.parametrize(("smoothness", "noise"), [(0.5, 0), (1.2, 0.3)])
+def test_a_whole_field_is_that_of_simple_kriging(square, smoothness, noise):
+    given = {"data": (HOLES, KAPPA), "noise": noise, "mean": trend}
+    field = lo.MaternField(**LAYERED, smoothness=smoothness, **given).expand(square)
+    kappa, count = at(field, PROBES), 8000
+    y = np.random.default_rng(0).standard_normal((count, len(field.sizes)))
+    samples, (mean, expected) = kappa(sparse.csr_array(y)), kriged(PROBES, smoothness, noise, trend)
+    assert kappa.mean == pytest.approx(mean, abs=1e-10)
+    stds = np.sqrt(np.abs(expected.diagonal()))
+    slack = 4 * np.sqrt(2 / count) * np.outer(stds, stds) + 1e-12
+    assert (np.abs(np.cov(samples.T) - expected) < slack).all()
+
+
+def test_values_do_not_depend_on_how_many_correlations_are_kept(monkeypatch, square):
+    field = lo.MaternField(**LAYERED, smoothness=0.5, data=(HOLES, KAPPA)).expand(square)
+    x, nodes = np.random.default_rng(0).random((300, 2)), np.ones((2, len(field.sizes)))
+    all_kept = at(field, x)(sparse.csr_array(nodes))
+    monkeypatch.setattr(correlations, "CHUNK", 1)
+    monkeypatch.setattr(correlations, "KEPT_BYTES", 8 * len(HOLES) * 130)
+    assert at(field, x)(sparse.csr_array(nodes)) == pytest.approx(all_kept, abs=1e-13)
+
+
+def test_a_mean_in_ufl_goes_on_outside_the_mesh(square):
+    zones = dolfinx.fem.Function(dolfinx.fem.functionspace(square.mesh, ("DG", 0)))
+    zones.interpolate(lambda x: x[0] > 0.625)
+    mean = trend(ufl.SpatialCoordinate(square.mesh)) + zones
+    field = lo.MaternField(**LAYERED, smoothness=0.5, data=(HOLES, KAPPA), mean=mean)
+    sites = Sites.in_cells(square.mesh, np.array([[0.3, 0.3]]))
+    expected = kriged(sites.x[:2].T, 0.5, 0, lambda x: trend(x) + (x[0] > 0.625))[0]
+    assert sites.values("mean", field.expand(square).mean) == pytest.approx(expected, abs=1e-10)
+
+
+@pytest.mark.parametrize("cut", [{}, {"terms": 2}])
+def test_without_variance_the_field_is_the_kriged_map(square, cut):
+    field = lo.MaternField(**LAYERED | {"std": 0}, smoothness=0.5, data=(HOLES, KAPPA), **cut)
+    expanded = field.expand(square)
+    found = at(expanded, PROBES)(sparse.csr_array(np.ones((1, len(expanded.sizes)))))[0]
+    assert found == pytest.approx(kriged(PROBES, 0.5, 0, lambda x: 0)[0], abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"data": (HOLES + 1000, KAPPA)}, "all measurements are far from the mesh"),
+        ({"data": (HOLES, [0, 0, 9, 0])}, "the measurement in row 2 is 1. standard deviations"),
+        ({"data": (HOLES, KAPPA), "std": 0, "noise": 0.1}, "the measurements change nothing"),
+    ],
+)
+def test_doubtful_measurements_are_warned_of(square, changes, message):
+    with pytest.warns(UserWarning, match=message.replace("1.", "1[0-9.]+")):
+        lo.MaternField(**LAYERED | changes, smoothness=0.5).expand(square)
+
+
+@pytest.mark.parametrize(
+    ("shape", "changes", "message"),
+    [
+        ("square", {"length": [1, 2, 3]}, r"length: .* \(x and y\); not a list of 3"),
+        ("cube", {}, r"length: .* not a list of 2"),
+        ("square", {"length": [1, 0]}, "length: must be a finite number above 0"),
+        ("square", {"length": []}, "length: needs one for each axis"),
+        ("square", {"length": 1}, "angle: has no effect"),
+        ("cube", {"length": [2, 2, 1]}, "angle: has no effect"),
+        ("square", {"noise": 0.1}, "noise: needs data"),
+        ("square", {"terms": 3, "captured": 0.5}, "terms: give either"),
+        ("square", {"data": ([[0, 1], [0, 0], [1e-7, 0]], [0, 0, 0])}, "data: .* row 1 and row 2"),
+    ],
+)
+def test_refusals(shape, changes, message):
+    with pytest.raises(lo.InputError, match=f"^{message}"):
+        lo.MaternField(**LAYERED | changes, smoothness=2.5).expand(lo.Domain.unit(shape, 2))
