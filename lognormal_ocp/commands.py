@@ -19,6 +19,7 @@ from lognormal_ocp.parallel.world import check_launcher, launcher_rank, on_root,
 from lognormal_ocp.report import files, folder as output, progress, terminal
 from lognormal_ocp.store.shelves import Store, locked, write_atomically
 from lognormal_ocp.study.result import Result, controls_of, fields_of
+from lognormal_ocp.toolchain import peak_memory
 
 if TYPE_CHECKING:
     from lognormal_ocp.case.building import Job
@@ -38,7 +39,7 @@ def check(path: Path, settings: Sequence[str]) -> None:
         job = _checked_job(path, settings)
         facts = job.facts()
     if WORLD.rank == 0:
-        terminal.description(f"{path} is valid", job.case.field.kind, facts)
+        terminal.description(f"{path} is valid", job.case.field.kind, facts, peak_memory())
 
 
 def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: bool) -> None:

@@ -116,6 +116,12 @@ def memory_limit() -> float:
     return min(limits)
 
 
+def peak_memory() -> float:
+    """The most bytes that this process has held; 0 where the system does not tell."""
+    lines = _text(OWN_PROCESS / "status").splitlines()
+    return next((1024.0 * int(line.split()[1]) for line in lines if line.startswith("VmHWM:")), 0)
+
+
 def usable_cores() -> int:
     """Those to which this process is bound, or fewer by the job's quota of processor time."""
     binds = hasattr(os, "sched_getaffinity")

@@ -32,7 +32,7 @@ MAY_IMPORT = {
     "solvers": {"petsc4py", "mpi4py"},
     "pde": PDE | FINITE_ELEMENTS,
     "control": STUDY | PDE | {"mpi4py"},
-    "case": STUDY | PDE | {"control", "pydantic"},
+    "case": STUDY | PDE | {"control", "mpi4py", "pydantic"},
     "report": {"study", "matplotlib", "rich", "IPython"},
 }
 WATCHED = set(MAY_IMPORT).union(*MAY_IMPORT.values(), {"cli", "commands"})

@@ -9,15 +9,21 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import lognormal_ocp as lo
 from lognormal_ocp.case.schema import Case
 from lognormal_ocp.control.controls import Controls
 from lognormal_ocp.control.risk import Risk
 from lognormal_ocp.errors import InputError
+from lognormal_ocp.fields.measurements import measurements_table
+from lognormal_ocp.fields.memory import field_bytes
+from lognormal_ocp.parallel.world import on_root
 from lognormal_ocp.pde.observables import observables
 from lognormal_ocp.store.shelves import Store
 from lognormal_ocp.study.level import first_node
 from lognormal_ocp.study.result import Result
+from lognormal_ocp.tables import Table
 
 FIELDS = {
     "sine": "SineField",
@@ -43,7 +49,9 @@ class Job:
         with self._keys_of("method"):
             self.method = getattr(lo, METHODS[case.method.kind])(**case.method.given("kind"))
         with self._keys_of("field"):
-            self._field = getattr(lo, FIELDS[case.field.kind])(**case.field.given("kind"))
+            self._data = _measurements(case.field.data, folder)
+            arguments = case.field.given("kind") | ({"data": self._data} if self._data else {})
+            self._field = getattr(lo, FIELDS[case.field.kind])(**arguments)
         self.quantities = {}
         for name, table in case.quantities.items():
             try:
@@ -74,6 +82,8 @@ class Job:
             del tables["mesh"][key]  # its content counts, and not its name
             with path.open("rb") as file:
                 tables[key] = hashlib.file_digest(file, "sha256").hexdigest()
+        if self._data:
+            tables["field"]["data"] = self._data.digest()
         return json.dumps([tables, self.case.control.on], sort_keys=True)
 
     def check(self) -> None:
@@ -92,10 +102,7 @@ class Job:
         box = domain.box.T[: domain.mesh.geometry.dim].tolist()
         return {
             "mesh": mesh | {"box": box, "groups": domain.groups},
-            "field": {
-                "terms": 0 if self.case.field.modes == () else problem.dim,
-                "captured": problem.captured,
-            },
+            "field": self._field_facts(),
             "solver": {"name": plan.name, "unknowns": unknowns, "bytes": round(plan.bytes)},
         }
 
@@ -106,6 +113,19 @@ class Job:
                 return lo.expectation(*arguments, store=store, progress=progress)
             options = self.case.control.given("kind", "on")
             return lo.optimise(*arguments, **options, store=store, progress=progress)
+
+    def _field_facts(self) -> dict[str, object]:
+        model = self.problem.model
+        sites = [len(model.forms.k_sites)]
+        if any(each.of == "kappa" and each.at is None for each in self.quantities.values()):
+            sites.append(len(model.space.sites))
+        return {
+            "terms": 0 if self.case.field.modes == () else model.expansion.terms,
+            "captured": model.expansion.captured,
+            "whole": model.expansion.remainder is not None,
+            "measurements": len(self._data.places) if self._data else 0,
+            "bytes": round(field_bytes(model.expansion, sites)),
+        }
 
     @contextmanager
     def _keys_of(self, *tables: str) -> Iterator[None]:
@@ -118,3 +138,10 @@ class Job:
                 if key in type(getattr(self.case, table)).model_fields:
                     raise InputError(f"{table}.{error}") from None
             raise
+
+
+def _measurements(name: str | None, folder: Path) -> Table | None:
+    """One rank reads, as with the case file."""
+    if name is None:
+        return None
+    return on_root(MPI.COMM_WORLD, lambda: measurements_table(folder / Path(name).expanduser()))

@@ -4,10 +4,19 @@ This checks spelling and types. Defaults and ranges stand once, in the Python AP
 values under the same names.
 """
 
+import math
 import re
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import BaseModel, BeforeValidator, PlainSerializer, PlainValidator, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    PlainSerializer,
+    PlainValidator,
+    TypeAdapter,
+    ValidationError,
+    model_validator,
+)
 
 from lognormal_ocp.case.expressions import Expression, parse
 from lognormal_ocp.errors import InputError, check_choice, check_number, suggestion
@@ -48,8 +57,20 @@ def _held(value: object) -> object:
     return value if isinstance(value, dict) else {str(_group(g)): 0 for g in _listed(value)}
 
 
+def _lengths(value: object) -> float | tuple[float, ...]:
+    """One stays a number, as in the origin of stored runs."""
+    try:
+        numbers: tuple[float, ...] = TypeAdapter(Numbers).validate_python(value)
+    except ValidationError:
+        numbers = (math.nan,)
+    if not all(map(math.isfinite, numbers)):
+        raise InputError(f"must be a finite number, or a list of them, not {value!r}")
+    return numbers if isinstance(value, list) else numbers[0]
+
+
 Number = Annotated[float, BeforeValidator(_number)]
 Numbers = Annotated[tuple[Number, ...], BeforeValidator(_listed)]
+Lengths = Annotated[float | tuple[float, ...], BeforeValidator(_lengths)]
 Count = Annotated[int, BeforeValidator(_number)]
 Choice = Annotated[str, BeforeValidator(_choice)]
 Group = Annotated[str | int, PlainValidator(_group)]
@@ -119,17 +140,27 @@ class FieldTable(KindedTable):
     terms: Count | None = None
     modes: Annotated[tuple[Data, ...], BeforeValidator(_listed)] | None = None
     std: Number | None = None
-    length: Number | None = None
+    length: Lengths | None = None
     smoothness: Number | None = None
     captured: Number | None = None
     levels: Count | None = None
+    angle: Number | None = None
+    data: str | None = None
+    noise: Number | None = None
 
     KINDS = {
-        "sine": "decay amplitude terms",
+        "sine": "decay amplitude terms?",
         "expressions": "modes",
-        "matern": "std length smoothness terms? captured?",
-        "wavelet": "decay amplitude levels",
+        "matern": "std length smoothness terms? captured? angle? data? noise?",
+        "wavelet": "decay amplitude levels?",
     }
+
+
+def _is_whole(field: object) -> bool:
+    """Of the table as it was typed."""
+    if not isinstance(field, dict) or field.keys() & {"terms", "captured", "levels"}:
+        return False
+    return _choice(field.get("kind")) in ("matern", "sine", "wavelet")
 
 
 class ProblemTable(Table):
@@ -215,6 +246,14 @@ class Case(Table):
     def _known_format(cls, table: dict[str, object]) -> object:
         if table.get("format", FORMAT) != FORMAT:
             raise InputError(f"format: this version reads format {FORMAT}; upgrade lognormal_ocp")
+        return table
+
+    @model_validator(mode="before")
+    @classmethod
+    def _whole_fields_are_sampled(cls, table: dict[str, object]) -> object:
+        method = table.get("method", {})
+        if _is_whole(table.get("field")) and isinstance(method, dict):
+            return table | {"method": {"kind": "quasi-monte-carlo"} | method}
         return table
 
     @model_validator(mode="after")

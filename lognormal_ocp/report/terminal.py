@@ -1,6 +1,6 @@
 """What the command prints: the closing table of a run, and the facts of a case."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from rich.console import Console
@@ -36,18 +36,28 @@ def summary(result: Result, folder: str, seconds: float) -> None:
     out.print(f"Results are in {folder}", soft_wrap=True)
 
 
-def description(finding: str, field_kind: str, facts: Mapping[str, Any]) -> None:
+def description(finding: str, field_kind: str, facts: Mapping[str, Any], peak: float) -> None:
+    """`peak` is the memory that the set-up took."""
     mesh, field, solver = facts["mesh"], facts["field"], facts["solver"]
     lines = {
         "case": finding,
         "mesh": "{dimension}D, {cells} cells, measure {measure:.12g}".format(**mesh),
         "box": " x ".join(f"[{low:.10g}, {high:.10g}]" for low, high in mesh["box"]),
         "groups": ", ".join(mesh["groups"]) or "none",
-        "field": f"{field_kind}, {field['terms']} term{'s' * (field['terms'] != 1)}",
+        "field": ", ".join([field_kind, *_about_field(field)]),
         "solver": f"{solver['name']}, {solver['unknowns']} unknowns",
-        "memory": f"about {solver['bytes'] / 1e9:.1f} GB for each rank",
+        "memory": f"about {max(solver['bytes'] + field['bytes'], peak) / 1e9:.1f} GB for each rank",
     }
-    if field["captured"] is not None:
-        lines["field"] += f", {field['captured']:.2%} of the variance captured"
     for name, line in lines.items():
         print(f"{name:<8}{line}")
+
+
+def _about_field(field: Mapping[str, Any]) -> Iterator[str]:
+    if field["whole"]:
+        yield "whole"
+    else:
+        yield f"{field['terms']} term{'s' * (field['terms'] != 1)}"
+        if field["captured"] is not None:
+            yield f"{field['captured']:.2%} of the variance captured"
+    if count := field["measurements"]:
+        yield f"conditioned on {count} measurement{'s' * (count != 1)}"
