@@ -49,9 +49,13 @@ class Correlation:
         convolve = Convolution(self._covariance, self._grid, MARGIN)
         splines = np.empty((len(vectors), *convolve.shape))
         for j, vector in enumerate(vectors):
-            ndimage.spline_filter(convolve(self._sources(vector)), 3, splines[j], "mirror")
+            splines[j] = self._spline(convolve(self._sources(vector)))
             reached(j / len(vectors))
         return splines
+
+    def _spline(self, values: Array) -> Array:
+        """Stored runs rest on these end conditions."""
+        return np.asarray(ndimage.spline_filter(values, mode="mirror"))
 
     def _sources(self, vector: Array) -> Array:
         sources = np.zeros(self._inside.shape)
@@ -84,3 +88,14 @@ class ConditionalCorrelation(Correlation):
 
     def at_data(self, vectors: Array) -> Array:
         return self._kriging.coloured(self._explained @ vectors.T).T
+
+    def _spline(self, values: Array) -> Array:
+        """An image may be far larger than the mode that is left of it, so the ends must be right.
+
+        These end values turn the level ends of a mirrored spline into those of a cubic.
+        """
+        for axis in range(values.ndim):
+            along = np.moveaxis(values, axis, 0)
+            for end in along, along[::-1]:
+                end[0] = (7 * end[0] + 18 * end[1] - 9 * end[2] + 2 * end[3]) / 18
+        return super()._spline(values)
