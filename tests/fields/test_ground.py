@@ -99,7 +99,7 @@ def test_the_little_that_is_left_of_a_smooth_field_is_right_up_to_the_boundary(s
     data = {"data": (holes, np.zeros(60)), "noise": 1e-4}
     field = lo.MaternField(**LAYERED, smoothness=8, terms=40, **data).expand(square)
     left = kriged(edge, 8, 1e-4, lambda x: 0, holes, np.zeros(60))[1].diagonal()
-    assert moments(field, edge)[1].diagonal() == pytest.approx(left, rel=0.1)
+    assert moments(field, edge)[1].diagonal() == pytest.approx(left, rel=0.02, abs=3e-8)
 
 
 @pytest.mark.parametrize(("smoothness", "noise"), [(0.5, 0), (1.2, 0.3)])
