@@ -22,8 +22,15 @@ from lognormal_ocp.mesh.sites import Data, Shifted
 def kriging_mean(mean: Data, kriging: Kriging, domain: Domain) -> Shifted:
     residuals = kriging.data.kappa - values_at(domain.mesh, "mean", mean, kriging.data.points)
     kriging.warn_if_unlikely(residuals)
-    weights = kriging.weights(residuals[None])
-    return Shifted(mean, lambda x: kriging.correlations(x).sums(weights, keep=False)[0])
+    weights = kriging.weights(residuals)
+
+    def shift(x: Array) -> Array:
+        values = np.empty(x.shape[1])
+        for some, correlations in kriging.correlations(x).chunks():
+            values[some] = weights @ correlations
+        return values
+
+    return Shifted(mean, shift)
 
 
 def conditioned(field: Expansion, kriging: Kriging, at_data: Array | None = None) -> Expansion:
@@ -48,7 +55,7 @@ class KrigedModes(Modes):
 
         def sums(weights: Nodes) -> Array:
             values = unconditioned(weights)
-            values -= correlations.sums(weights @ self._weights, keep=True)
+            values -= correlations.sums(weights @ self._weights)
             return values
 
         return sums
@@ -74,7 +81,7 @@ class KrigedRemainder:
             if kriging.noise:
                 for row, seed in zip(measured, seeds, strict=True):
                     row += kriging.noise * np.random.default_rng(seed).standard_normal(len(row))
-            values -= correlations.sums(kriging.weights(measured), keep=True)
+            values -= correlations.sums(kriging.weights(measured))
             return values
 
         return draw

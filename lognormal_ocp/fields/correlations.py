@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cache, cached_property
+from itertools import zip_longest
 
 import numpy as np
 
@@ -26,23 +27,25 @@ class Correlations:
         self._chunks = [slice(start, start + step) for start in range(0, x.shape[1], step)]
         self._room = KEPT_BYTES // (8 * step * points.shape[1])
 
-    def sums(self, weights: Array, *, keep: bool) -> Array:
+    def sums(self, weights: Array) -> Array:
         """For each row of weights, one for each point, the weighted sum of their correlations."""
-        values, kept = np.empty((len(weights), self.x.shape[1])), self._kept if keep else []
-        for some, correlations in zip(self._chunks, kept, strict=False):
-            values[:, some] = weights @ correlations
-        for some, correlations in self.chunks(len(kept), None):
-            values[:, some] = weights @ correlations
+        values = np.empty((len(weights), self.x.shape[1]))
+        for some, kept in zip_longest(self._chunks, self._kept):
+            values[:, some] = weights @ (self._of(some) if kept is None else kept)
         return values
 
-    def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[slice, Array]]:
-        correlation = _interpolated(self._covariance.smoothness)
-        for some in counted("kriging the measurements", self._chunks[start:stop]):
-            yield some, correlation(distances(self._covariance, self._points, self.x[:, some]))
+    def chunks(self, count: int | None = None) -> Iterator[tuple[slice, Array]]:
+        """For a single pass, which keeps nothing."""
+        for some in counted("kriging the measurements", self._chunks[:count]):
+            yield some, self._of(some)
 
     @cached_property
     def _kept(self) -> list[Array]:
-        return [correlations for _, correlations in self.chunks(0, self._room)]
+        return [correlations for _, correlations in self.chunks(self._room)]
+
+    def _of(self, some: slice) -> Array:
+        apart = distances(self._covariance, self._points, self.x[:, some])
+        return _interpolated(self._covariance.smoothness)(apart)
 
 
 def distances(covariance: Covariance, points: Array, x: Array) -> Array:
