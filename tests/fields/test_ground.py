@@ -97,9 +97,9 @@ def test_with_more_data_than_terms_the_modes_are_the_best_of_what_is_left(square
 def test_the_little_that_is_left_of_a_smooth_field_is_right_up_to_the_boundary(square):
     holes, edge = np.random.default_rng(0).random((60, 2)), np.linspace([0, 0], [1, 0], 9)
     data = {"data": (holes, np.zeros(60)), "noise": 1e-4}
-    field = lo.MaternField(**LAYERED, smoothness=8, terms=40, **data).expand(square)
+    field = lo.MaternField(**LAYERED, smoothness=8, captured=0.999, **data).expand(square)
     left = kriged(edge, 8, 1e-4, lambda x: 0, holes, np.zeros(60))[1].diagonal()
-    assert moments(field, edge)[1].diagonal() == pytest.approx(left, rel=0.02, abs=3e-8)
+    assert moments(field, edge)[1].diagonal() == pytest.approx(left, abs=0.01 * left.mean())
 
 
 @pytest.mark.parametrize(("smoothness", "noise"), [(0.5, 0), (1.2, 0.3)])
