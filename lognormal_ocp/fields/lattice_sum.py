@@ -2,8 +2,7 @@
 
 import ctypes
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -42,13 +41,13 @@ class LatticeSum:
         self._x = np.ascontiguousarray(x.T[self._order].clip(-farthest, farthest))
         self._records = np.array([_record(each) for each in lattices], RECORD)
 
-    def draw(self, seeds: Seeds, patches: Patches | None = None) -> Array:
+    def draw(self, seeds: Seeds, patches: Patches) -> Array:
         """A row for each seed."""
         out = np.empty((len(seeds), len(self._x)))
         for start in range(0, len(seeds), LANES):
             block = seeds[start : start + LANES]
             block = np.resize(block, LANES if len(block) > 1 else 1)
-            self.write(block, patches(block) if patches else [], out[start : start + LANES])
+            self.write(block, patches(block), out[start : start + LANES])
         return out
 
     def write(self, seeds: Seeds | None, patches: Sequence[Patch], out: Array) -> None:
@@ -65,16 +64,22 @@ class LatticeSum:
         _call("sum", dim, lanes, *fields, *points, _aligned(ROOM * lanes), *out.shape, out)
 
 
-@dataclass(frozen=True, eq=False)
 class LatticeRemainder:
     """A `Remainder` that is a sum of lattice fields, in the `coordinates` of a point."""
 
-    lattices: Sequence[Lattice]
-    coordinates: Callable[[Array], Array]
-    patches: Patches | None = None
+    def __init__(
+        self,
+        lattices: Sequence[Lattice],
+        coordinates: Callable[[Array], Array],
+        patches: Patches = lambda seeds: [],
+    ) -> None:
+        self.lattices, self.coordinates = lattices, coordinates
+        # The solver's points, each probe and the data ask for the same block in turn.
+        latest = lru_cache(1)(lambda block: patches(np.frombuffer(block, np.uint64)))
+        self._patches: Patches = lambda seeds: latest(seeds.astype(np.uint64).tobytes())
 
     def at(self, x: Array, /) -> Draw:
-        return partial(LatticeSum(self.lattices, self.coordinates(x)).draw, patches=self.patches)
+        return partial(LatticeSum(self.lattices, self.coordinates(x)).draw, patches=self._patches)
 
     def bytes(self, points: int, /) -> float:
         """The sorted points, and a block of draws."""

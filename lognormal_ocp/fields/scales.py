@@ -22,7 +22,7 @@ MOST_NUGGET = {1: 1e-3, 2: 5e-3, 3: 1e-2}
 """The variance of the scales that are too fine to follow. Meshes are finest in 1D."""
 NEGLIGIBLE, NEGLIGIBLE_IN_KRIGING = 1e-8, 1e-14
 DETAIL = {1: 1000, 2: 100, 3: 40}
-"""Scales are followed to this fraction of the length, or of the domain if that is smaller."""
+"""Scales are followed to this fraction of the length, or of a quarter of the domain if less."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def matern_lattices(smoothness: float, needs: Needs) -> list[Lattice]:
     in_domain = variances * np.minimum(needs.diameter / scales, 1) ** 2
     # A domain that is small against the length sees little variance, and needs that right too.
     weights = np.maximum(variances, in_domain / max(in_domain.sum(), NEGLIGIBLE))
-    is_seen = (scales > min(1, needs.diameter) / DETAIL[needs.dim]) & (tails > NEGLIGIBLE)
+    is_seen = (scales > min(1, needs.diameter / 4) / DETAIL[needs.dim]) & (tails > NEGLIGIBLE)
     for_mesh = (scales > needs.closest) & (is_seen | (tails > MOST_NUGGET[needs.dim]))
     for_data = (scales > finest_kriged) & (tails > NEGLIGIBLE_IN_KRIGING)
     count, lattices = int(np.count_nonzero((for_mesh | for_data)[:-1])), []

@@ -24,8 +24,8 @@ LEADING_LEVELS = {1: 5, 2: 3, 3: 2}
 """By dimension, the levels of a whole wavelet field whose hats are parameters."""
 DEEPEST_LEVEL, SLOWEST_DECAY = 32, 0.1
 """Finer hats would magnify the rounding of x. At this decay they hold 1% of the variance."""
-NEGLIGIBLE = 1e-10
-"""Of the variance."""
+NEGLIGIBLE, BEARABLE, STEEPEST = 1e-10, 1e-3, 3e4
+"""Shares of the variance. The larger is given up for hats so steep that rounding would show."""
 
 
 class UnitBox:
@@ -174,7 +174,7 @@ class WaveletField(Settings):
             height, cells = 2.0 ** (-self.decay * level), 2.0 ** (level + 1)
             options = {"has_walls": True, "skips_even": True, "is_faint": height < FAINT}
             lattices.append(Lattice(self.amplitude * height, cells, HAT, np.zeros(3), **options))
-            if height**2 < NEGLIGIBLE:
+            if height**2 < (NEGLIGIBLE if height * cells < STEEPEST else BEARABLE):
                 break
         return lattices
 
