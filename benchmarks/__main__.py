@@ -17,6 +17,7 @@ NAMES = [
     "honesty",
     "memory",
     "large",
+    "fields",
     "scaling",
     "restarts",
     "shared",
