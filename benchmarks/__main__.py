@@ -22,6 +22,7 @@ NAMES = [
     "restarts",
     "shared",
     "release",
+    "modes",
 ]
 PAGE = DOCS / "benchmarks.md"
 

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -57,10 +58,17 @@ def compare(checkouts, *case):
     ]
 
 
-def blocks():
+@contextmanager
+def unpacked():
+    """A folder with the release, from git."""
     with tempfile.TemporaryDirectory() as release:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=DOCS.parent)
         subprocess.run(["tar", "-x"], input=archive, cwd=release, check=True)
+        yield release
+
+
+def blocks():
+    with unpacked() as release:
         rows = [
             [title, ranks, *compare([release, DOCS.parent], *case, ranks)]
             for title, case in CASES.items()
