@@ -60,14 +60,17 @@ def compiler() -> list[str]:
 
 @cache
 def c_library(source: Path, *options: str) -> ctypes.CDLL:
-    """Compiles a file for this processor, unless the cache has it, and loads it."""
+    """Compiles a file, or those of a folder, for this processor, or loads it from the cache."""
     flags, features = ["-O2", "-shared", "-fPIC", *options], _processor_features()
     # Machines that share the cache must not load what was tuned for another processor.
-    key = hashlib.sha256(source.read_bytes() + f"{flags} {platform.machine()} {features}".encode())
+    key = hashlib.sha256(f"{flags} {platform.machine()} {features}".encode())
+    files = sorted(source.glob("*.[ch]")) if source.is_dir() else [source]
+    key.update(b"".join(file.read_bytes() for file in files))
     library = cache_folder() / f"{source.stem}-{key.hexdigest()[:16]}.so"
     if not library.exists():
         draft = library.with_suffix(f".{uuid.uuid4().hex}")
-        command = [*compiler(), *flags, str(source), "-o", str(draft)]
+        sources = [str(file) for file in files if file.suffix == ".c"]
+        command = [*compiler(), *flags, *sources, "-o", str(draft)]
         for tuning in (["-march=native"] if features else [], []):
             done = subprocess.run(command + tuning, capture_output=True, start_new_session=True)
             if done.returncode == 0:

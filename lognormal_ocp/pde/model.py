@@ -19,11 +19,14 @@ from lognormal_ocp.pde.order import WRONG_ORDER
 from lognormal_ocp.pde.space import Space
 from lognormal_ocp.pde.textbook import Textbook
 from lognormal_ocp.solvers.allowance import Allowance, allowance
-from lognormal_ocp.solvers.choice import plan
+from lognormal_ocp.solvers.choice import Shape, plan
 from lognormal_ocp.solvers.system import Solver, Unsolved
+from lognormal_ocp.waiting import task
 
 LARGEST_KAPPA = 300
 """Past this, the square of exp(kappa) is about to overflow."""
+LONG_SET_UP = 100_000
+"""With more values of k on a rank, the solver's set-up takes seconds."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,8 @@ class Model:
         self.solver_name, self._solvers = problem.solver, dict[bool, Solver[Load]]()
         self.origin: Nodes = sparse.csr_array((1, self.dim))
         cell_entries = problem.domain.cells * space.cell_dofs.shape[1] ** 2
-        self._plan_for = partial(plan, space, cell_entries, problem.solver)
+        shape = Shape(space, space.dimension, self.width, cell_entries)
+        self._plan_for = partial(plan, shape, problem.solver)
         self.plan = self._plan_for(allowance(space.comm))
         self._target_is_solved = problem.target_from_control is not None
         held, boundary = held_values(space, problem.dirichlet)
@@ -129,7 +133,7 @@ class Model:
             if self.plan.name == "direct":
                 self._solvers[adapted] = Textbook(self.forms, adapted, k_mean)
             else:
-                self._solvers[adapted] = OptimalitySystem(self.matrices, adapted, self.plan, k_mean)
+                self._solvers[adapted] = self._fast_solver(adapted, k_mean)
         return self._solvers[adapted]
 
     def solve(self, nodes: Nodes, load: Load) -> Solved:
@@ -177,6 +181,13 @@ class Model:
                 "kappa is the logarithm of the coefficient, so check the field's mean and size"
             )
         return np.exp(kappa, out=kappa)
+
+    def _fast_solver(self, adapted: bool, k_mean: Array) -> OptimalitySystem:
+        def k_typical() -> Array:
+            return np.asarray(np.exp(self._kappa(generic_node(self.dim))[0]))
+
+        with task("preparing the solver", is_long=len(k_mean) > LONG_SET_UP):
+            return OptimalitySystem(self.matrices, adapted, self.plan, k_mean, k_typical)
 
     def _read_data(self, problem: Description, boundary: Array) -> None:
         space, forms, zero = self.space, self.forms, np.zeros(self.space.size)

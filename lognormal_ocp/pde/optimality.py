@@ -6,8 +6,10 @@ With p = gamma v and gamma = beta^-1/2, the pair w = (u, p) of shape (2, n) solv
     [ -gamma M_observe     K^T      ] [p] = [ -gamma M_observe u_d   ]
 
 For a given control the upper right block is zero: the state comes first, then its adjoint.
+Without a control there is only K u = M f.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -38,31 +40,35 @@ class Matrices:
 
 
 class OptimalitySystem:
-    def __init__(self, matrices: Matrices, adapted: bool, plan: Plan, k_mean: Array) -> None:
-        self._matrices, forms = matrices, matrices.forms
+    def __init__(
+        self,
+        matrices: Matrices,
+        adapted: bool,
+        plan: Plan,
+        k_mean: Array,
+        k_typical: Callable[[], Array],
+    ) -> None:
+        self._matrices, forms, stiffness = matrices, matrices.forms, matrices.stiffness
         self._gamma: float = forms.beta**-0.5 if forms.beta else 0.0
-        self._lower = lower = self._gamma * matrices.observe
-        same = adapted and matrices.control is matrices.observe
-        upper = lower if same else self._gamma * adapted * matrices.control
+        upper, lower = self._gamma * adapted * matrices.control, self._gamma * matrices.observe
         upper.eliminate_zeros()
-        volumes = matrices.mass.sum(axis=1)
-        system = System(forms.space, matrices.stiffness, upper, lower, ~forms.held, volumes)
-        self.linear = make_solver(system, plan, k_mean)
-        self.block, self.noise = self.linear.block, self.linear.noise
+        coupling = (upper, lower) if forms.beta else None
+        system = System(forms.space, stiffness.pattern, stiffness.symmetric, coupling, ~forms.held)
+        self.linear = make_solver(system, stiffness.values, plan, k_mean, k_typical)
+        self.block, self.noise, self._width = plan.block, plan.noise, system.width
         self._last: tuple[Load, RightSide] | None = None
 
     def solve(self, k: Array, load: Load, /) -> Array:
         if self._last is None or self._last[0] is not load:
             self._last = load, self._right_side(load)
         w = self.linear.solve(k, self._last[1])
-        if not self._gamma:
-            return w[:, :1]
-        w[:, 1] /= self._gamma
+        w[:, 1:] /= self._gamma
         return w
 
     def _right_side(self, load: Load) -> RightSide:
         m = self._matrices
         state = m.mass @ load.source + m.control @ load.control
         state += load.form_share * m.forcing
-        parts = np.array([state, -(self._lower @ load.target)])
-        return RightSide(parts, np.array([load.boundary, np.zeros_like(load.boundary)]))
+        parts = state, -self._gamma * (m.observe @ load.target)
+        lifting = load.boundary, np.zeros_like(load.boundary)
+        return RightSide(*(np.column_stack(each[: self._width]) for each in (parts, lifting)))

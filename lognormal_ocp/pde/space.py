@@ -1,6 +1,6 @@
 """The finite element space, as arrays.
 
-A *local* array is as in `solvers/system.py`. A *whole* array has all degrees of freedom, in an
+A *local* array is as in `solvers/partition.py`. A *whole* array has all degrees of freedom, in an
 order that no partition changes. With one rank per solve the two differ only in order.
 """
 
@@ -24,8 +24,7 @@ from lognormal_ocp.mesh.jit import compile_form
 from lognormal_ocp.mesh.probe import locate
 from lognormal_ocp.mesh.sites import Sites
 from lognormal_ocp.pde.order import WRONG_ORDER, is_local
-from lognormal_ocp.solvers.lanes import Vectors
-from lognormal_ocp.solvers.system import Partition
+from lognormal_ocp.solvers.partition import Partition
 
 type Function = fem.Function[np.float64]
 
@@ -37,12 +36,11 @@ class Space(Partition):
         self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         self.cell_dofs: Integers = self.V.dofmap.list
         index_map = self.V.dofmap.index_map
-        owned, total = index_map.size_local, index_map.size_global
-        size = owned + index_map.num_ghosts
+        size = index_map.size_local + index_map.num_ghosts
         names = index_map.local_to_global(np.arange(size, dtype=np.int32))
-        super().__init__(self.mesh.comm, domain.dimension, names, owned, size, total)
+        super().__init__(self.mesh.comm, names, index_map.size_local)
+        self.dimension = domain.dimension
         self._handed_out: deque[Array] = deque(maxlen=8)
-        self._buffers: dict[int, la.Vector[np.float64]] = {}
 
     @cached_property
     def sites(self) -> Sites:
@@ -75,18 +73,6 @@ class Space(Partition):
         if self.comm.size == 1 and is_local(whole, local, self.cell_dofs, self._handed_out):
             raise InputError(f"{key}: {WRONG_ORDER}")
         return local
-
-    def accumulate[T: Vectors](self, parts: T) -> T:
-        if self.comm.size > 1:
-            width = parts.size // self.size
-            if width not in self._buffers:
-                self._buffers[width] = la.vector(self.V.dofmap.index_map, width)
-            vector = self._buffers[width]
-            vector.array[:] = parts.ravel()
-            vector.scatter_reverse(la.InsertMode.add)
-            vector.scatter_forward()
-            parts[:] = vector.array.reshape(parts.shape)
-        return parts
 
     def check_own(self, key: str, form: ufl.Form) -> None:
         """DOLFINx would integrate over another mesh without a word, or fail with many."""

@@ -13,27 +13,26 @@ from scipy import sparse
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.jit import compile_form
 from lognormal_ocp.pde.forms import Forms
-from lognormal_ocp.solvers.system import MatrixFamily
+from lognormal_ocp.solvers.system import Pattern
 
 MOST_MAP_ENTRIES = 60_000_000
 
 
-class Stiffness(MatrixFamily):
+class Stiffness:
     def __init__(self, forms: Forms) -> None:
         self._forms, space = forms, forms.space
         bilinear = forms.a(space.u, space.v)
         self._form = compile_form(bilinear)
         self._assembled = fem.create_matrix(self._form)
         self._assembled.data[:] = 1
-        pattern = space.as_csr(self._assembled)
-        self.set_pattern(sparse.csr_array(pattern + pattern.T + sparse.eye_array(space.size)))
+        self.pattern = pattern = Pattern(space.as_csr(self._assembled))
 
         # Wide in range, so that a form that is only piecewise affine in k does not pass for it.
         k = np.exp(np.random.default_rng(0).uniform(-8, 8, len(forms.k_sites)))
         self._map: tuple[sparse.csr_array, Array] | None = None
         sample = self.values(k[None])[:, 0]
-        scale = np.maximum.reduceat(np.abs(sample), self.starts[:-1])[self.rows]
-        self.symmetric = self._all(np.all(np.abs(sample - sample[self.mirror]) <= 1e-12 * scale))
+        scale = np.maximum.reduceat(np.abs(sample), pattern.starts[:-1])[pattern.rows]
+        self.symmetric = self._all(np.all(np.abs(sample - sample[pattern.mirror]) <= 1e-12 * scale))
 
         entries = len(forms.k_sites) * space.cell_dofs.shape[1] ** 2
         across_cells = bilinear.integrals_by_type("interior_facet")
@@ -43,6 +42,7 @@ class Stiffness(MatrixFamily):
                 self._keep_map(slope, offset)
 
     def values(self, k: Array) -> Array:
+        """The entries of K: a column for each row of k."""
         if self._map is None:
             return np.transpose([self._assemble(each) for each in k])
         slope, offset = self._map
@@ -52,7 +52,7 @@ class Stiffness(MatrixFamily):
     def _assemble(self, k: Array) -> Array:
         self._forms.set_k(k)
         _reassemble(self._assembled, self._form)
-        return np.asarray(self._forms.space.as_csr(self._assembled)[self.rows, self.columns])
+        return self.pattern.entries(self._forms.space.as_csr(self._assembled))
 
     def _derive_map(self) -> tuple[sparse.csr_array, Array]:
         """On a space without continuity, DOLFINx's assembly lays each cell's own matrix bare."""
@@ -69,7 +69,7 @@ class Stiffness(MatrixFamily):
             rows = matrix.data[: owned * width**2].reshape(-1, width)
             return np.asarray(rows[broken.dofmap.list[:owned]].reshape(owned, -1))
 
-        numbered = self.matrix(np.arange(len(self.rows), dtype=np.int32))
+        numbered = self.pattern.matrix(np.arange(len(self.pattern), dtype=np.int32))
         places = numbered[dofs[:owned].repeat(width), np.tile(dofs[:owned], width).ravel()]
         places = places.reshape(owned, -1)
         constant = cell_matrices(np.zeros(points))
@@ -82,17 +82,19 @@ class Stiffness(MatrixFamily):
         counts[1 : 1 + owned * points] = matters.sum(axis=2).ravel()
         rows = np.broadcast_to(places[:, None], parts.shape)[matters]
         by_site = parts[matters], rows, counts.cumsum(dtype=np.int32)
-        slope = sparse.csc_array(by_site, shape=(len(self.rows), len(forms.k_sites)))
-        return slope.tocsr(), np.bincount(places.ravel(), constant.ravel(), len(self.rows))
+        slope = sparse.csc_array(by_site, shape=(len(self.pattern), len(forms.k_sites)))
+        return slope.tocsr(), np.bincount(places.ravel(), constant.ravel(), len(self.pattern))
 
     def _keep_map(self, slope: sparse.csr_array, offset: Array) -> None:
-        """Also drops the entries that are zero for every k: half of them on the built-in cube."""
-        used = (np.diff(slope.indptr) > 0) | (offset != 0) | (self.rows == self.columns)
-        used |= used[self.mirror]
+        """Also drops the entries that are zero for every k: half of them on the built-in cube.
+
+        Multigrid lumps the mass that lies there, which only degree 1 can bear.
+        """
+        used = (np.diff(slope.indptr) > 0) | (offset != 0) | (self._forms.space.degree > 1)
+        used |= used[self.pattern.mirror]
+        used[self.pattern.diagonal] = True
         self._map = slope[used], offset[used]
-        pattern = self.matrix(used.astype(float)).copy()
-        pattern.eliminate_zeros()
-        self.set_pattern(pattern)
+        self.pattern = Pattern(self.pattern.matrix(used.astype(float)))
 
     def _all(self, holds: object) -> bool:
         """All ranks of a mesh have to take the same path."""

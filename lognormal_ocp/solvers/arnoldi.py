@@ -6,7 +6,7 @@ import numpy as np
 
 from lognormal_ocp.integrand import Array, Flags, Integers, ratio
 from lognormal_ocp.solvers.lanes import Lanes, Vectors
-from lognormal_ocp.solvers.system import Partition
+from lognormal_ocp.solvers.partition import Partition
 
 type Operator = Callable[[Vectors, Vectors], None]
 RESTART = 40
@@ -19,7 +19,7 @@ SHORT_BASIS, KEPT_IF_SHORT, KEPT_IF_LONG = 10, 0.01, 0.25
 class Arnoldi:
     def __init__(self, space: Partition, lanes: Lanes) -> None:
         self._space, self._lanes = space, lanes
-        self.basis = lanes.empty(RESTART + 1, space.size, 2)
+        self.basis = lanes.zeros(RESTART + 1, space.size, lanes.width)
 
     def cycle(
         self, operator: Operator, weights: Array, norm: Array, goal: Array, active: Flags
@@ -30,23 +30,17 @@ class Arnoldi:
         """
         basis, count = self.basis, self._lanes.count
         self._lanes.combine(basis[:1], ratio(1, norm)[None], basis[0])
-        hessenberg = np.zeros((count, RESTART + 1, RESTART))
-        factors = np.zeros((count, RESTART + 1))
-        gain, residual, steps, n = np.zeros(count), np.ones(count), np.zeros(count, dtype=int), 0
+        small, steps, n = LeastSquares(count), np.zeros(count, dtype=int), 0
         while active.any() and n < RESTART:
             n, steps = n + 1, steps + active
             operator(basis[n - 1], basis[n])
             # The operator is near the identity. Taking that off first spares a second pass below.
             basis[n] -= basis[n - 1]
-            hessenberg[:, : n + 1, n - 1] = self._orthonormalise(basis[: n + 1], weights, active).T
-            hessenberg[:, n - 1, n - 1] += 1
-            broken = active & ~np.isfinite(hessenberg).all(axis=(1, 2))
-            gain[broken], active[broken] = np.nan, False
-            found = _least_squares(hessenberg[active, : n + 1, :n], residual[active])
-            factors[active, : n + 1], residual[active], gain[active] = found
-            active &= gain > goal
-        self._lanes.combine(basis[: n + 1], factors[:, : n + 1].T * norm, basis[0])
-        return steps, gain
+            column = self._orthonormalise(basis[: n + 1], weights, active)
+            column[n - 1] += 1
+            active = small.extend(column, goal, active)
+        self._lanes.combine(basis[: n + 1], small.factors[: n + 1] * norm, basis[0])
+        return steps, small.gain
 
     def _orthonormalise(self, basis: Vectors, weights: Array, active: Flags) -> Array:
         """Classical Gram-Schmidt on the last vector, up to twice; returns its coordinates."""
@@ -69,8 +63,34 @@ class Arnoldi:
         return total
 
 
-def _least_squares(H: Array, last_residual: Array) -> tuple[Array, Array, Array]:
-    """Minimises |e_1 - H x| in each lane. Returns the basis' factors, the residual and the gain."""
+class LeastSquares:
+    """Minimises |e_1 - H x| in each lane, as the Hessenberg matrix H grows."""
+
+    def __init__(self, count: int) -> None:
+        self._H = np.zeros((RESTART + 1, RESTART, count))
+        self._normal = np.ones((RESTART + 1, count))
+        """Orthogonal to all columns of H, so that its length tells the residual."""
+        self._residual = np.ones(count)
+        self.factors, self.gain = np.zeros((RESTART + 1, count)), np.zeros(count)
+
+    def extend(self, column: Array, goal: Array, active: Flags) -> Flags:
+        """Returns the lanes that are still short of their `goal`."""
+        n, last = len(column) - 1, self._residual
+        self._H[: n + 1, n - 1] = column
+        self._normal[n] = -(self._normal[:n] * column[:n]).sum(axis=0) / column[n]
+        self._residual = (self._normal[: n + 1] ** 2).sum(axis=0) ** -0.5
+        broken = active & ~np.isfinite(column.sum(axis=0))
+        self.gain[broken] = np.nan
+        # The decomposition is dear, so it waits until the goal may have been met.
+        far = (self._residual**2 > goal * last) & (n < RESTART)
+        if (due := active & ~far & ~broken).any():
+            H = self._H[: n + 1, :n, due].transpose(2, 0, 1)
+            self.factors[: n + 1, due], self.gain[due] = _minimise(H, last[due])
+        return np.asarray(active & ~broken & (far | (self.gain > goal)))
+
+
+def _minimise(H: Array, last_residual: Array) -> tuple[Array, Array]:
+    """The basis' factors and the gain."""
     n, (U, singular, Vt) = H.shape[2], np.linalg.svd(H)
     residual = np.abs(U[:, 0, n])
     # Near the identity, adding the residual is one more step, for free; it gains as the last did.
@@ -79,4 +99,4 @@ def _least_squares(H: Array, last_residual: Array) -> tuple[Array, Array, Array]
     factors[:, :n] += ((U[:, :1, :n] / singular[:, None]) @ Vt)[:, 0]
     # Otherwise the error may be as large as the residual over the least singular value.
     further = np.where(near, residual / last_residual, 1 / np.minimum(singular[:, -1], 1))
-    return factors, residual, residual * further
+    return factors.T, residual * further

@@ -1,6 +1,7 @@
 """Which solver suits a mesh, and how much memory it will need."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
@@ -9,67 +10,118 @@ import numpy as np
 from petsc4py import PETSc
 
 from lognormal_ocp.integrand import Array
+from lognormal_ocp.solvers import trial
 from lognormal_ocp.solvers.allowance import Allowance
+from lognormal_ocp.solvers.batches import Batches, Recipe
+from lognormal_ocp.solvers.elimination import Elimination
 from lognormal_ocp.solvers.failures import advice_on_memory
-from lognormal_ocp.solvers.lanefactor import LaneFactor
-from lognormal_ocp.solvers.preconditioners import Factor, Multigrid
-from lognormal_ocp.solvers.refactoring import Refactoring
-from lognormal_ocp.solvers.reusing import Recipes, Reusing
-from lognormal_ocp.solvers.system import Partition, RightSide, Solver, System
+from lognormal_ocp.solvers.gmres import TOLERANCE
+from lognormal_ocp.solvers.multigrid import Multigrid
+from lognormal_ocp.solvers.mumps import MumpsFactor
+from lognormal_ocp.solvers.partition import Partition
+from lognormal_ocp.solvers.system import Assembly, System
 from lognormal_ocp.toolchain import check_scalars
 
 SolverName = Literal["auto", "direct", "iterative"]
-SMALL = 150
-"""With fewer unknowns than this, a new factor for each node is cheaper than iterating."""
+SMALL = {(2, 1): 4500, (2, 2): 1000, (3, 1): 1800, (3, 2): 700}
+"""By dimension and width: with fewer points, a new factor for each node beats multigrid."""
+TINY = 150
 FACTOR_BYTES = 1.5e9
-"""The most that `auto` gives to a factor, on each rank."""
+"""The most that `auto` gives to factors, on each rank."""
 LANE_FACTOR_BYTES = 7e8
-"""SuperLU is slow to make a larger factor than this."""
+"""Our own kernel is slow to make a larger factor than this."""
 LANES = 16
+BLOCK_POINTS, LARGEST_BLOCK = 100_000, 64
+"""A small mesh takes several loads of its lanes in one block, which spreads the cost of calls."""
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Of a problem, as far as a plan needs it."""
+
+    space: Partition
+    dimension: int
+    width: int
+    cell_entries: int
+    """Of all cells' own matrices."""
+
+    @property
+    def factor_bytes(self) -> float:
+        """By the fill of nested dissection, with constants fitted to MUMPS."""
+        n = self.space.total
+        entries = (12 * n, 21 * n * math.log2(n + 1), 22 * n**1.42)[self.dimension - 1]
+        return float(2.5 * self.width**2 * entries / self.space.comm.size)
+
+    def bytes(self, lanes: int, each_with_a_factor: bool) -> float:
+        ranks, unknowns = self.space.comm.size, self.width * self.space.total
+        assembly = 2e8 + 70 * self.cell_entries / ranks  # with the libraries and the mesh
+        lane = (100 * unknowns + 4 * self.cell_entries) / ranks  # matrices and a Krylov basis
+        return assembly + (lanes + 1) * (lane + each_with_a_factor * self.factor_bytes)
 
 
 @dataclass(frozen=True)
 class Plan:
-    name: Literal["direct", "refactoring", "reused factor", "reused MUMPS factor", "multigrid"]
-    block: int
+    name: Literal["direct", "refactoring", "multigrid"]
     bytes: float
     """A rough estimate for each rank."""
+    lanes: int = 1
+    block: int = 1
+    noise: float = TOLERANCE
+    rivals: tuple[trial.Name, ...] = ()
+    """What there is room for, in case multigrid does badly."""
+    eager: bool = False
+    """Whether they are tried where it is slow, or only where it fails."""
     may_factor: bool = True
     """Whether there is room for a factor, at a node where all else fails."""
 
 
-def plan(space: Partition, cell_entries: int, solver: SolverName, memory: Allowance) -> Plan:
-    """`cell_entries` counts the entries of all cells' own matrices."""
+def plan(shape: Shape, solver: SolverName, memory: Allowance) -> Plan:
     check_scalars(PETSc.ScalarType)
-    dim, ranks = space.dimension, space.comm.size
-    base = 2e8 + 70 * cell_entries / ranks  # the libraries, the mesh and the assembly
-    per_lane = 400 * space.total / ranks  # a matrix and a Krylov basis
-    factor = factor_bytes(space)
+    points, alone = shape.space.total, shape.space.comm.size == 1
     if solver == "direct":
-        return Plan("direct", 1, base + factor)
-    if solver == "auto" and ranks == 1 and (dim == 1 or space.total < SMALL):
-        return Plan("refactoring", 1, base + factor)
-    in_lanes = ranks == 1 and factor < LANE_FACTOR_BYTES
-    needs = base + 2 * factor + LANES * per_lane
-    if solver == "auto" and factor < FACTOR_BYTES and needs < memory.usual:
-        return Plan("reused factor" if in_lanes else "reused MUMPS factor", LANES, needs)
-    return Plan("multigrid", 1, base + 4 * per_lane, may_factor=factor < memory.peak)
+        return Plan("direct", shape.bytes(0, True))
+    is_small = points < SMALL.get((shape.dimension, shape.width), math.inf)
+    refactors = solver == "auto" and alone and is_small
+    lanes = LANES
+    while lanes > 1 and shape.bytes(lanes, refactors) > memory.usual:
+        lanes //= 2
+    needs = shape.bytes(lanes, refactors)
+    block = lanes * int(np.clip(BLOCK_POINTS // (LANES * points), 1, LARGEST_BLOCK // LANES))
+    if refactors:
+        # The noise steers a sparse rule, so stored runs need it as it was when they were made.
+        noise = 3e-15 if shape.dimension == 1 or points < TINY else TOLERANCE
+        return Plan("refactoring", needs, lanes, block, noise)
+    rivals = _rivals(shape, lanes, memory.usual - needs)
+    may_factor = shape.factor_bytes < memory.peak
+    return Plan("multigrid", needs, lanes, block, TOLERANCE, rivals, solver == "auto", may_factor)
 
 
-def factor_bytes(space: Partition) -> float:
-    """By the fill of nested dissection, with constants fitted to MUMPS."""
-    n = space.total
-    entries = (12 * n, 21 * n * math.log2(n + 1), 22 * n**1.42)[space.dimension - 1]
-    return float(10 * entries / space.comm.size)
+def _rivals(shape: Shape, lanes: int, room: float) -> tuple[trial.Name, ...]:
+    factor, alone = shape.factor_bytes, shape.space.comm.size == 1
+    if factor > min(FACTOR_BYTES, room / 2):
+        return ()
+    if not alone or factor > min(LANE_FACTOR_BYTES, room / 3):
+        return ("reused MUMPS factor",)
+    if (lanes + 3) * factor > min(FACTOR_BYTES, room):
+        return "reused MUMPS factor", "reused factor"
+    return "reused MUMPS factor", "reused factor", "refactoring"
 
 
 @advice_on_memory()
-def make_solver(system: System, chosen: Plan, k_mean: Array) -> Solver[RightSide]:
+def make_solver(
+    system: System, assembly: Assembly, chosen: Plan, k_mean: Array, k_typical: Callable[[], Array]
+) -> Batches:
+    def entries(k: Array) -> Array:
+        return np.ascontiguousarray(assembly(k[None])[:, 0])
+
     if chosen.name == "refactoring":
-        return Refactoring(system, lambda: Reusing(system, k_mean, [Factor], [Factor], block=1))
-    factor: Recipes = [Factor] if chosen.may_factor else []
-    robust: Recipes = [Multigrid, *factor] if chosen.name == "multigrid" else factor
-    precisions = (np.float32, np.float64) if chosen.name == "reused factor" else ()
-    quick = [partial(LaneFactor, dtype=dtype) for dtype in precisions]
-    with np.errstate(all="ignore"):
-        return Reusing(system, k_mean, [*quick, robust[0]], robust, chosen.block)
+        found = trial.refactoring(system, Elimination(system))
+    else:
+        with np.errstate(all="ignore"):
+            found = trial.best(
+                system, entries(k_mean), lambda: entries(k_typical()), chosen.rivals, chosen.eager
+            )
+    fresh: list[Recipe] = [MumpsFactor] if chosen.may_factor else []
+    if found.name == "multigrid" and (system.symmetric or not fresh):
+        fresh.insert(0, partial(Multigrid, has_fallback=bool(chosen.rivals)))
+    return Batches(found.name, system, assembly, k_mean, found.engine, fresh, chosen.lanes)

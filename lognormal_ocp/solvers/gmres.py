@@ -5,12 +5,14 @@ units, beta or coefficient. It holds for u and for p, each against its own size.
 the preconditioner's precision, and starts from the true residual in double precision.
 """
 
+from typing import Protocol
+
 import numpy as np
 
 from lognormal_ocp.integrand import Array, Flags, ratio
 from lognormal_ocp.solvers.arnoldi import Arnoldi
-from lognormal_ocp.solvers.lanes import Csr, Lanes, Vectors
-from lognormal_ocp.solvers.preconditioners import Preconditioner
+from lognormal_ocp.solvers.lanes import Lanes, Precision, Vectors
+from lognormal_ocp.solvers.stack import Stack
 from lognormal_ocp.solvers.system import System
 
 TOLERANCE = 5e-12
@@ -20,45 +22,47 @@ SINGLE_GAIN = 1e-4
 """The most that is asked of a cycle in single precision."""
 STALLED, ALL_BUT_DONE = 10, 100
 """A cycle has stalled if it leaves so many times its promise, and so many tolerances."""
-DIAGONAL_STRIDE = 31
-"""A sample of the diagonal tells its size well enough."""
+BACKWARD_ERROR = 1e-9
+"""The most that is left of the true residual, against the sizes of the matrix and the solution."""
 
 
-class Product:
-    """The systems of one node per lane, in one precision."""
+class Inverse(Protocol):
+    """A preconditioner at work on one stack."""
 
-    def __init__(self, system: System, lanes: Lanes) -> None:
-        self._system, self.lanes, stiffness = system, lanes, system.stiffness
-        self._values = lanes.empty(len(stiffness.rows))
-        self._transposed = self._values if stiffness.symmetric else lanes.empty(len(stiffness.rows))
-        self._K = Csr(stiffness.matrix(np.empty(len(stiffness.rows))), self._values)
-        self._masses = [Csr(m, m.data.astype(lanes.dtype)) for m in (system.upper, system.lower)]
+    def update(self) -> None:
+        """Follows a change of the stack's systems."""
 
-    def update(self, values: Array) -> None:
-        self._values[:] = values
-        if self._transposed is not self._values:
-            self._transposed[:] = values[self._system.stiffness.mirror]
+    def __call__(self, b: Vectors, x: Vectors, /) -> None:
+        """x = A^-1 b, roughly."""
 
-    def __call__(self, w: Vectors, out: Vectors) -> None:
-        K, free = self._K, self._system.free
-        self.lanes.call("product", len(w), K, self._transposed, *self._masses, free, w, out)
-        self._system.space.accumulate(out)
+
+class Preconditioner(Protocol):
+    """Is made at one node, and serves the nodes around it."""
+
+    patience: int
+    """The steps after which a fresh one is the better bet."""
+    work: float
+    """Of one application, in the unit of `trial.py`."""
+
+    def inverse(self, stack: Stack) -> Inverse: ...
+
+    def close(self) -> None: ...
 
 
 class StoppingTest:
     """Estimates the error from cycle to cycle. Sizes have a row for u, and one for p."""
 
     def __init__(self, sizes: Array, least_gain: float) -> None:
-        self._sizes, self._least_gain = sizes, least_gain
+        self.sizes, self._least_gain = sizes, least_gain
         self._correction = self._promised = np.full_like(sizes, np.inf)
 
     def begin(self, correction: Array) -> tuple[Array, Array, Array]:
         """From the preconditioned residual's sizes: weights of u and p, its norm, the goal."""
-        self._scale = scale = np.maximum(self._sizes, correction)
+        self._scale = scale = np.maximum(self.sizes, correction)
         # A part that is zero so far is measured against the other.
         weights = ratio(1, np.where(scale > 0, scale, scale.max(axis=0)))
         errors = correction, self._correction, self._promised
-        norm, before, promised = (np.hypot(*each * weights) for each in errors)
+        norm, before, promised = (np.hypot.reduce(each * weights) for each in errors)
         self._stalled = (norm > STALLED * promised) & (norm > ALL_BUT_DONE * TOLERANCE)
         # Where the last cycle fell short of its promise, so will this one.
         self._credible = np.maximum(self._least_gain, np.where(self._stalled, norm / before, 0))
@@ -67,7 +71,7 @@ class StoppingTest:
 
     def end(self, gain: Array, sizes: Array) -> tuple[Flags, Flags]:
         """From the cycle's gain and the new sizes: which lanes are done, and which broke down."""
-        self._sizes = sizes
+        self.sizes = sizes
         self._promised = self._norm * np.maximum(gain, self._least_gain) * self._scale
         error = self._norm * np.maximum(gain, self._credible) * self._scale
         # A part that is only the other's rounding can get no closer.
@@ -77,57 +81,64 @@ class StoppingTest:
 
 
 class Gmres:
-    """Holds the work space for one preconditioner and one number of lanes."""
+    """Holds the work space for one preconditioner, one precision and one number of lanes."""
 
-    def __init__(self, system: System, inverse: Preconditioner, count: int) -> None:
-        self._space, self.inverse, self.count = system.space, inverse, count
-        self._sample = system.stiffness.diagonal[::DIAGONAL_STRIDE]
-        self._exact = Product(system, Lanes(np.float64, count))
-        single = inverse.dtype == np.float32
-        self._rough = Product(system, Lanes(np.float32, count)) if single else self._exact
-        self._lanes, self._least_gain = self._rough.lanes, SINGLE_GAIN if single else 0.0
-        self._arnoldi = Arnoldi(self._space, self._lanes)
-        self._w, self._residual = self._exact.lanes.empty(2, self._space.size, 2)
+    def __init__(
+        self, system: System, preconditioner: Preconditioner, dtype: Precision, count: int
+    ) -> None:
+        self._space, self._patience, self.count = system.space, preconditioner.patience, count
+        self._diagonal = system.pattern.diagonal
+        self._coupling = self._space.sum(np.abs(system.within).max(initial=0))
+        self._exact = Stack(system, Lanes(np.float64, count, system.width))
+        single = dtype == np.float32
+        self._rough = Stack(system, Lanes(dtype, count, system.width)) if single else self._exact
+        self._least_gain = SINGLE_GAIN if single else 0.0
+        self._inverse = preconditioner.inverse(self._rough)
+        self._arnoldi = Arnoldi(self._space, self._rough.lanes)
+        self._w, self._defect = self._exact.lanes.zeros(2, self._space.size, system.width)
+        self._b = self._rough.lanes.vector(self._space.size)
         self.steps = np.zeros(count, dtype=int)
         """How often each lane needed the preconditioner in the last solve."""
 
-    def solve(self, K: Array, scales: Array, right: Array, guess: Array) -> tuple[Array, Flags]:
+    def solve(self, K: Array, right: Array, guess: Array) -> tuple[Array, Flags]:
         """The solutions, and which converged. K has a lane's entries in each column."""
-        self._set_systems(K, scales)
+        self._set_systems(K)
         w, z = self._w, self._arnoldi.basis[0]
         w[:], self.steps[:] = guess[..., None], 0
-        test = StoppingTest(self._sizes(self._exact.lanes, w), self._least_gain)
+        test = StoppingTest(self._exact.sizes(w), self._least_gain)
         running, converged = np.ones(self.count, dtype=bool), np.zeros(self.count, dtype=bool)
         while running.any():
-            unit = self._preconditioned_residual(right, out=z)
-            weights, norm, goal = test.begin(unit * self._sizes(self._lanes, z))
+            unit = self._preconditioned_defect(right, out=z)
+            weights, norm, goal = test.begin(unit * self._rough.sizes(z))
             active = running & (norm > 0)
             steps, gain = self._arnoldi.cycle(self._operator, unit * weights, norm, goal, active)
             self.steps += steps + running
-            w += np.multiply(z, unit, out=self._residual)
-            done, broken = test.end(gain, self._sizes(self._exact.lanes, w))
+            w -= np.multiply(self._space.follow_owners(z), unit, out=self._defect)
+            done, broken = test.end(gain, self._exact.sizes(w))
             converged |= running & done
-            running &= ~converged & ~broken & (self.steps < self.inverse.steps)
-        return np.asarray(w, dtype=float), converged
+            running &= ~converged & ~broken & (self.steps < self._patience)
+        return np.asarray(w, dtype=float), converged & self._is_plausible(right, test.sizes)
 
-    def _set_systems(self, values: Array, scales: Array) -> None:
-        for product in {self._exact, self._rough}:
-            product.update(values)
-        self._scales = self._lanes.copy(scales)
-        self._typical = self._space.sum(values[self._sample].max(axis=0, initial=0))
+    def _is_plausible(self, right: Array, sizes: Array) -> Flags:
+        """An unstable preconditioner sees few directions, and takes any w for a solution."""
+        self._exact.defect(self._w, self._defect, right)
+        allowed = BACKWARD_ERROR * (self._typical + self._coupling) * sizes.max(axis=0)
+        return np.asarray(self._exact.sizes(self._defect).max(axis=0) <= allowed)
 
-    def _preconditioned_residual(self, right: Array, out: Vectors) -> Array:
+    def _set_systems(self, K: Array) -> None:
+        for stack in {self._exact, self._rough}:
+            stack.load(K)
+        self._inverse.update()
+        self._typical = self._space.sum(K[self._diagonal].max(axis=0, initial=0))
+
+    def _preconditioned_defect(self, right: Array, out: Vectors) -> Array:
         """Writes it in a unit that keeps single precision within its range; returns the unit."""
-        self._exact(self._w, self._residual)
-        np.subtract(right[..., None], self._residual, out=self._residual)
-        unit = self._sizes(self._exact.lanes, self._residual).max(axis=0) / self._typical
-        np.multiply(self._residual, ratio(1, unit), out=out, casting="same_kind")
-        self.inverse.apply(self._lanes, self._scales, out)
+        self._exact.defect(self._w, self._defect, right)
+        unit = self._exact.sizes(self._defect).max(axis=0) / self._typical
+        np.multiply(self._defect, ratio(1, unit), out=self._b, casting="same_kind")
+        self._inverse(self._b, out)
         return np.asarray(unit)
 
     def _operator(self, w: Vectors, out: Vectors) -> None:
-        self._rough(w, out)
-        self.inverse.apply(self._lanes, self._scales, out)
-
-    def _sizes(self, lanes: Lanes, w: Vectors) -> Array:
-        return np.sqrt(self._space.sum(lanes.overlaps(w[None], w, self._space.owned)[0]))
+        self._rough.defect(w, self._b)
+        self._inverse(self._b, out)

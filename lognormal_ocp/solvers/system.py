@@ -1,99 +1,104 @@
-"""What the solvers are given: for many coefficients k, the system for the pair w = (u, p),
+"""What the solvers are given: for many coefficients k, the system for w = (u, p),
 
     [  K(k)    upper ] [u]
     [ -lower  K(k)^T ] [p] = right side
 
-A *local* array has an entry for each unknown on this rank, ghosts included. Matrices and right
-sides hold this rank's part of a sum, so a product needs `accumulate` afterwards.
+or, at *width* 1, K(k) u = right side alone. All matrices are this rank's parts; see `partition.py`.
 """
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
-
-from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lognormal_ocp.integrand import Array, Flags, Integers
-from lognormal_ocp.solvers.lanes import Vectors
+from lognormal_ocp.solvers.lanes import indices
+from lognormal_ocp.solvers.partition import Partition
+
+type Assembly = Callable[[Array], Array]
+"""Gives the entries of K: a column for each row of k."""
 
 
-@dataclass(eq=False)
-class Partition(ABC):
-    """How the unknowns of one scalar field lie on the ranks."""
+class Pattern:
+    """Where K has entries: those of a given matrix, of its transpose and of the diagonal."""
 
-    comm: MPI.Intracomm
-    dimension: int
-    names: Integers
-    """The global number of each local entry. Those that this rank owns come first."""
-    owned: int
-    size: int
-    total: int
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self.size: int = matrix.shape[0]
+        both = sparse.csr_array(abs(matrix) + abs(matrix.T) + sparse.eye_array(self.size))
+        both.sort_indices()
+        self.starts, self.columns = indices(both.indptr), indices(both.indices)
+        self.rows = np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.starts))
+        self.diagonal = indices(np.flatnonzero(self.rows == self.columns))
 
-    @abstractmethod
-    def accumulate[T: Vectors](self, parts: T) -> T:
-        """Adds up the ranks' parts of each shared row, for all of them and in place."""
+    def __len__(self) -> int:
+        return len(self.rows)
 
-    def sum(self, parts: Array) -> Array:
-        """The sum over the ranks."""
-        if self.comm.size == 1:
-            return parts
-        total = np.array(parts, dtype=float)
-        self.comm.Allreduce(MPI.IN_PLACE, total)
-        return total
-
-    def flagged(self, flags: ArrayLike) -> list[int]:
-        """The places at which any rank has a flag."""
-        return list(np.flatnonzero(self.sum(np.array(flags, dtype=float))).tolist())
-
-
-class MatrixFamily(ABC):
-    """The matrices K(k), which share a symmetric pattern."""
-
-    symmetric: bool
-
-    @abstractmethod
-    def values(self, k: Array) -> Array:
-        """The entries of K: a column for each row of k."""
-
-    def set_pattern(self, pattern: sparse.csr_array) -> None:
-        pattern.sort_indices()
-        self.columns: Integers = pattern.indices.astype(np.int32)
-        self.starts: Integers = pattern.indptr.astype(np.int32)
-        self.rows = np.repeat(np.arange(pattern.shape[0], dtype=np.int32), np.diff(self.starts))
-        self.diagonal = np.flatnonzero(self.rows == self.columns)
-        self.mirror = np.argsort(self.columns, stable=True)
+    @cached_property
+    def mirror(self) -> Integers:
         """Reorders the entries of K into those of its transpose."""
+        return np.argsort(self.columns, stable=True)
 
-    def matrix(self, values: ArrayLike) -> sparse.csr_array:
-        size = len(self.starts) - 1
-        return sparse.csr_array((values, self.columns, self.starts), shape=(size, size))
+    def matrix(self, values: ArrayLike = 1.0) -> sparse.csr_array:
+        arrays = np.full(len(self), values), self.columns, self.starts
+        return sparse.csr_array(arrays, shape=(self.size, self.size))
+
+    def entries(self, matrix: sparse.csr_array) -> Array:
+        return np.asarray(matrix[self.rows, self.columns])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class System:
+    """All but the entries of K."""
+
     space: Partition
-    stiffness: MatrixFamily
-    upper: sparse.csr_array
-    lower: sparse.csr_array
+    pattern: Pattern
+    symmetric: bool
+    coupling: tuple[sparse.csr_array, sparse.csr_array] | None
+    """upper and lower."""
     free: Flags
     """The unknowns that are not held."""
-    volumes: Array
-    """The right side of a load of 1, on which a preconditioner can be tried."""
 
-    def constrained(self, parts: Array) -> Array:
-        """Accumulates a residual, and clears its entries where the state is held."""
-        whole = self.space.accumulate(np.array(parts, order="C"))
-        whole[~self.free] = 0
-        return whole
+    @property
+    def width(self) -> int:
+        return 2 if self.coupling else 1
+
+    def blocks(self, K: sparse.csr_array) -> list[list[sparse.csr_array]]:
+        return [[K, self.coupling[0]], [-self.coupling[1], K.T]] if self.coupling else [[K]]
+
+    @cached_property
+    def within(self) -> Array:
+        """upper and lower at the entries of the pattern, side by side."""
+        if not self.coupling:
+            return np.empty((len(self.pattern), 0))
+        return np.transpose([self.pattern.entries(each) for each in self.coupling])
+
+    @cached_property
+    def lumped(self) -> Array:
+        """`within`, with what lies `beyond` added to the diagonal: near enough for a smoother."""
+        lumped, (others, values) = self.within.copy(), self.beyond
+        if others.nnz:
+            np.add.at(lumped, self.pattern.diagonal[others.tocoo().row], values)
+        return lumped
+
+    @cached_property
+    def beyond(self) -> tuple[sparse.csr_array, Array]:
+        """Where they have other entries, and those likewise. Right angles give K zeros."""
+        if not self.coupling:
+            return sparse.csr_array((self.space.size,) * 2), np.empty((0, 2))
+        either = abs(self.coupling[0]) + abs(self.coupling[1])
+        others = sparse.csr_array(either - either * self.pattern.matrix())
+        if not others.nnz:
+            return others, np.empty((0, 2))
+        return others, np.transpose([each[others.tocoo().coords] for each in self.coupling])
 
 
 @dataclass(frozen=True)
 class RightSide:
-    """Arrays of the shape (2, n). Solvers prepare for each new object."""
+    """Arrays of the shape (n, width). Solvers prepare for each new object."""
 
     parts: Array
     lifting: Array
@@ -106,7 +111,7 @@ class Solver[Data](Protocol):
     noise: float
 
     def solve(self, k: Array, data: Data, /) -> Array:
-        """The local arrays of each pair, in the shape (rows of k, 2, n)."""
+        """The local arrays of each solution, in the shape (rows of k, width, n)."""
 
 
 class Unsolved(Exception):

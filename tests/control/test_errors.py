@@ -103,4 +103,4 @@ def test_the_bar_moves_during_the_optimisation(monkeypatch, capsys):
     monkeypatch.setattr(progress, "LOG_SECONDS", 0)
     optimise(lo.MonteCarlo(max_solves=10**9, tolerance=0.5), progress=True)
     lines = [line for line in capsys.readouterr().out.splitlines() if "round 2" in line]
-    assert {"32 of 256", "96 of 256"} <= {line.split(" solves")[0].strip() for line in lines}
+    assert {"64 of 256", "192 of 256"} <= {line.split(" solves")[0].strip() for line in lines}

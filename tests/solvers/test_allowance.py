@@ -73,10 +73,11 @@ def test_ulimit_counts(job, monkeypatch):
     assert allowance.allowance(MPI.COMM_SELF) == allowance.Allowance(2 * GB, 2 * GB)
 
 
-def test_a_tight_job_gets_multigrid(job):
-    job("0::/\n", {"v2/memory.max": GB // 5})
-    problem = lo.Problem(lo.Domain.unit("square", 16), lo.ModeField([1]), beta=1, target=1)
-    assert problem.model.plan.name == "multigrid"
+def test_a_tight_job_gets_fewer_lanes_and_no_factor(job):
+    job("0::/\n", {"v2/memory.max": GB // 4})
+    problem = lo.Problem(lo.Domain.unit("square", 128), lo.ModeField([1]), beta=1, target=1)
+    plan = problem.model.plan
+    assert (plan.name, plan.lanes, plan.rivals) == ("multigrid", 4, ())
 
 
 def test_unlike_ranks_agree_and_keep_nothing_of_their_own_plans():
@@ -90,9 +91,9 @@ domain, field = lo.Domain.unit("square", 16), lo.ModeField([lambda x: x[0]])
 if comm.rank == 0: lo.Problem(domain, field, beta=1, target=1)  # must not wait for the other
 problem = lo.Problem(domain, field, beta=1e-4, target_from_control=1)
 model, _ = problem.model, problem.solve([1.0])
-assert model.plan.name == ["reused factor", "multigrid"][comm.rank]
+assert model.plan.lanes == [16, 1][comm.rank]
 lo.expectation(problem, {"J": lo.Quantity("cost")}, lo.MonteCarlo(max_solves=8))
-assert (model.plan.name, model.solver(True).block) == ("multigrid", 1)
+assert model.plan.lanes == 1
 assert len(set(comm.allgather(model.load.target.tobytes()))) == 1
 """
     python("-c", script, ranks=2)

@@ -7,7 +7,7 @@ import pytest
 from petsc4py import PETSc
 
 import lognormal_ocp as lo
-from lognormal_ocp.solvers import choice, failures
+from lognormal_ocp.solvers import choice, failures, gmres
 
 FIELD = lo.ModeField([0.5])
 ADVICE = 'ran out of memory; solver = "iterative"'
@@ -15,6 +15,7 @@ ADVICE = 'ran out of memory; solver = "iterative"'
 
 @pytest.mark.parametrize(("solver", "prefix"), [("auto", ""), ("direct", "lognormal_ocp_")])
 def test_mumps_without_memory(monkeypatch, request, solver, prefix):
+    monkeypatch.setattr(gmres, "TOLERANCE", -1.0)  # so that multigrid fails
     monkeypatch.setattr(choice, "LANE_FACTOR_BYTES", 0)
     options = PETSc.Options(prefix)
     options["mat_mumps_icntl_23"] = 1  # megabytes

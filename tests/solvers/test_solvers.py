@@ -10,7 +10,7 @@ from helpers import bump
 from ufl import dx, grad, inner
 
 import lognormal_ocp as lo
-from lognormal_ocp.solvers import choice, gmres, preconditioners
+from lognormal_ocp.solvers import gmres
 
 Y = [1.7, -1.0, 1.0]
 FIELD = lo.SineField(decay=2, amplitude=0.5, terms=3)
@@ -98,26 +98,9 @@ def test_control_and_observation_regions(solver, on):
     assert_agrees(lo.Domain.unit("square", 16), solver, **regions)
 
 
-def test_a_block_of_nodes_with_the_mumps_factor(monkeypatch):
-    monkeypatch.setattr(choice, "LANE_FACTOR_BYTES", 0)
-    quantities, method = {"J": lo.Quantity("cost")}, lo.SparseQuadrature(max_solves=40)
-    fast, direct = (
-        lo.Problem(lo.Domain.unit("square", 16), FIELD, beta=1e-4, target=1.0, solver=solver)
-        for solver in ("auto", "direct")
-    )
-    expected = lo.expectation(direct, quantities, method).mean
-    assert lo.expectation(fast, quantities, method).mean == pytest.approx(expected, rel=1e-9)
-    assert isinstance(fast.model.solver(True).linear._many.inverse, preconditioners.Factor)
-
-
-def test_a_far_node_gets_a_fresh_factor():
-    rough = lo.ModeField([lambda x: np.sin(40 * x[0]) * np.sin(40 * x[1])])
-    model = assert_agrees(lo.Domain.unit("square", 24), field=rough, y=[9.0], accuracy=1e-8)
-    assert model.solver(True).linear.refreshes == 1
-
-
 def test_a_solve_that_does_not_converge_is_an_error(monkeypatch):
-    problem = lo.Problem(lo.Domain.unit("square", 16), FIELD, beta=1e-4, target=1.0)
+    domain = lo.Domain.unit("square", 16)
+    problem = lo.Problem(domain, FIELD, beta=1e-4, target=1.0, solver="iterative")
     problem.solve([0, 0, 0])
     monkeypatch.setattr(gmres, "TOLERANCE", -1.0)
     with pytest.raises(lo.NumericalError, match=r"did not converge.*y\[0\] = 1.7"):
@@ -140,8 +123,9 @@ def test_multigrid_steps_stay_level():
     assert steps[1] <= 1.4 * steps[0]
 
 
-def test_an_adjoint_that_is_only_rounding_needs_no_fresh_factor():
+@pytest.mark.parametrize("solver", ["auto", "iterative"])
+def test_an_adjoint_that_is_only_rounding_needs_no_fresh_factor(solver):
     options = {"source": 1.0, "target_from_control": 0.0}
-    problem = lo.Problem(lo.Domain.unit("square", 24), FIELD, beta=1e-4, **options)
+    problem = lo.Problem(lo.Domain.unit("square", 24), FIELD, beta=1e-4, solver=solver, **options)
     assert np.abs(problem.solve([0, 0, 1e-9]).control.x.array).max() < 1e-8
     assert problem.model.solver(True).linear.refreshes == 0

@@ -1,0 +1,81 @@
+"""Multigrid in lanes: one V-cycle on each node's own Galerkin matrices."""
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+
+from lognormal_ocp.integrand import Array
+from lognormal_ocp.solvers.elimination import Elimination
+from lognormal_ocp.solvers.hierarchy import Coarsening, hierarchy
+from lognormal_ocp.solvers.lanefactor import LaneFactor
+from lognormal_ocp.solvers.lanes import Vectors
+from lognormal_ocp.solvers.smoother import Smoother
+from lognormal_ocp.solvers.stack import Stack
+from lognormal_ocp.solvers.system import System
+
+
+class Multigrid:
+    def __init__(self, system: System, K: Array, has_fallback: bool) -> None:
+        """It gives up sooner if it `has_fallback` that costs little."""
+        self.patience, self._steps = 100 if has_fallback else 400, hierarchy(system, K)
+        self._elimination = Elimination(self._steps[-1].coarse)
+        self.work = 0.7 * system.space.comm.allreduce(
+            sum(len(each.fine.pattern) for each in self._steps)
+        )
+
+    def inverse(self, stack: Stack) -> "Cycle":
+        return Cycle(stack, self._steps, self._elimination)
+
+    def close(self) -> None:
+        pass
+
+
+class Cycle:
+    """Smooths, corrects by the coarser levels' cycle, and smooths again."""
+
+    def __init__(self, stack: Stack, steps: list[Coarsening], last: Elimination) -> None:
+        step, lanes = steps[0], stack.lanes
+        self._stack, self._coarse = stack, Stack(step.coarse, lanes)
+        self._smoother = Smoother(stack, step.damping)
+        self._P = lanes.csr(step.prolongator)
+        self._R, self._reach = (
+            lanes.csr(sparse.csr_array(step.prolongator.T)),
+            lanes.csr(step.reach),
+        )
+        self._b, self._x = lanes.zeros(2, step.coarse.space.size, lanes.width)
+        self._places = np.empty(step.coarse.space.size, np.int32)
+        self._row = lanes.zeros(stack.system.space.size)
+        self._is_last = len(steps) == 1
+        self._inner = (
+            LaneFactor(self._coarse, last)
+            if self._is_last
+            else Cycle(self._coarse, steps[1:], last)
+        )
+
+    def update(self) -> None:
+        fine, coarse = self._stack, self._coarse
+        operands = fine.struct, self._R, self._reach, self._P, coarse.struct
+        fine.lanes.call("galerkin", *operands, self._row, self._places)
+        self._join(coarse.K)
+        coarse.mirror()
+        self._smoother.update()
+        self._inner.update()
+
+    def __call__(self, b: Vectors, x: Vectors) -> None:
+        lanes, space, smoother = self._stack.lanes, self._stack.system.space, self._smoother
+        smoother.forward(b, x)
+        self._b[:], is_fresh = 0, not len(space.shared)
+        lanes.call(
+            "restrict_residual", smoother.struct, self._P, space.owned, is_fresh, self._b, b, x
+        )
+        self._join(self._b)
+        self._inner(self._coarse.system.space.accumulate(self._b), self._x)
+        lanes.call("prolong", space.size, self._P, self._x, x)
+        smoother.backward(b, x)
+
+    def _join(self, parts: Vectors) -> None:
+        """Every rank solves the whole of the last level."""
+        comm = self._stack.system.space.comm
+        if self._is_last and comm.size > 1:
+            comm.Allreduce(MPI.IN_PLACE, parts)

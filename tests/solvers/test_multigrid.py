@@ -1,0 +1,132 @@
+"""Multigrid in lanes and its rivals, on rough ground, against the textbook solver."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from dolfinx import mesh
+from helpers import python
+from scipy import sparse
+from ufl import dx, grad, inner
+
+import lognormal_ocp as lo
+from lognormal_ocp.solvers import choice
+
+NODES = sparse.csr_array(np.random.default_rng(0).standard_normal((5, 60)))
+WEST = [lambda x: x[0] < 1e-9]
+
+
+def rough(std):
+    """Sixty random waves from the spectrum of an exponential covariance."""
+    random = np.random.default_rng(1)
+    waves = random.standard_normal((60, 3)) / np.abs(random.standard_normal((60, 1))) / 0.3
+    size, phases = std / 30**0.5, random.uniform(0, 2 * np.pi, 60)
+    pairs = zip(waves, phases, strict=True)
+    return lo.ModeField([lambda x, w=w, p=p: size * np.cos(w @ x + p) for w, p in pairs])
+
+
+def solver_after_agreeing(domain, std=1.0, solver="iterative", accuracy=1e-9, **options):
+    options = {"beta": 1e-4, "target": 1.0, "source": 1.0} | options
+    fast = lo.Problem(domain, rough(std), solver=solver, **options)
+    ours, theirs = (
+        each.model.solve(nodes, each.model.load)
+        for each, nodes in ((fast, NODES), (fast.replace(solver="direct"), NODES[3:]))
+    )
+    for found, expected in ((ours.state, theirs.state), (ours.adjoint, theirs.adjoint)):
+        assert np.abs(found[3:] - expected).max() <= accuracy * np.abs(expected).max()
+    return fast.model.solver(fast.model.load.adapted).linear
+
+
+def assert_holds(domain, most_steps, **options):
+    linear = solver_after_agreeing(domain, **options)
+    assert (linear.name, linear.refreshes) == ("multigrid", 0)
+    assert linear.steps / 6 <= most_steps  # y = 0 is solved too
+
+
+@pytest.mark.parametrize(("std", "most_steps"), [(1, 22), (3, 45)])
+@pytest.mark.parametrize(("shape", "cells"), [("square", 8), ("square", 48), ("cube", 9)])
+@pytest.mark.parametrize("control", [{}, {"beta": None, "target": None}])
+def test_rough_ground(shape, cells, std, most_steps, control):
+    assert_holds(lo.Domain.unit(shape, cells), most_steps, std=std, **control)
+
+
+@pytest.mark.parametrize("beta", [1e-10, 1e2])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_any_beta_and_degree(beta, degree):
+    assert_holds(lo.Domain.unit("square", 32 // degree), 30, beta=beta, degree=degree)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+def test_cells_stretched_fifty_times(cell):
+    kind = mesh.CellType[cell]
+    if cell in ("triangle", "quadrilateral"):
+        layer = mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [1, 0.02]], [32, 32], kind)
+    else:
+        layer = mesh.create_box(MPI.COMM_SELF, [[0, 0, 0], [1, 1, 0.02]], [8, 8, 8], kind)
+    assert_holds(layer, 45, dirichlet=WEST)
+
+
+def test_control_and_observation_in_parts():
+    regions = {"on": lambda x: x[0] > 0.49, "observe": lambda x: x[1] < 0.76}
+    assert_holds(lo.Domain.unit("square", 32), 25, **regions)
+
+
+@pytest.mark.parametrize(("std", "winner"), [(0.05, "reused factor"), (2, "refactoring")])
+def test_a_cheap_boundary_control_goes_to_the_rival_that_suits_the_field(std, winner):
+    options = {"on": "top", "dirichlet": ["left"], "beta": 1e-10}
+    linear = solver_after_agreeing(lo.Domain.unit("square", 48), std, "auto", **options)
+    assert (linear.name, linear.refreshes) == (winner, 0)
+
+
+def advection(speed):
+    return lambda u, v, k: (k * inner(grad(u), grad(v)) + speed * u.dx(0) * v) * dx
+
+
+def test_mumps_serves_where_our_own_factor_would_be_too_large(monkeypatch):
+    monkeypatch.setattr(choice, "LANE_FACTOR_BYTES", 0)
+    linear = solver_after_agreeing(lo.Domain.unit("square", 48), 0.05, "auto", form=advection(300))
+    assert (linear.name, linear.refreshes) == ("reused MUMPS factor", 0)
+
+
+def test_an_unstable_cycle_gives_no_wrong_answer(monkeypatch):
+    """Under strong advection it grows by 1e20, and GMRES sees no error in any w."""
+    monkeypatch.setattr(choice, "FACTOR_BYTES", 0)
+    linear = solver_after_agreeing(lo.Domain.unit("square", 48), form=advection(300))
+    assert linear.name == "multigrid"
+    assert linear.refreshes
+
+
+def test_a_node_beyond_the_hierarchy_gets_its_own():
+    linear = solver_after_agreeing(lo.Domain.unit("square", 32), std=9, accuracy=1e-6)
+    assert linear.refreshes
+
+
+def test_a_node_does_not_depend_on_those_beside_it():
+    domain = lo.Domain.unit("square", 32)
+    model = lo.Problem(domain, rough(2), beta=1e-4, target=1.0).model
+    k, solver = model.coefficient(NODES), model.solver(True)
+    assert np.array_equal(solver.solve(k, model.load)[1], solver.solve(k[:0:-1], model.load)[-1])
+
+
+def test_three_ranks_share_each_cycle():
+    script = """
+import numpy as np, lognormal_ocp as lo
+field = lo.ModeField([lambda x, j=j: np.cos(j * j * x[0] + 5 * j * x[1]) / 2 for j in range(8)])
+asked, method = {"u": lo.Quantity("state")}, lo.MonteCarlo(max_solves=6)
+for shape, cells, options in [
+    ("square", 3, {}), ("square", 48, {}), ("square", 16, {"degree": 2, "beta": 1e-10}),
+    ("cube", 9, {"beta": None, "target": None, "source": 1.0}),
+]:
+    alone, shared = (
+        lo.Problem(
+            lo.Domain.unit(shape, cells, ranks_per_solve=ranks), field, solver="iterative",
+            **{"beta": 1e-4, "target": 1.0} | options,
+        )
+        for ranks in (1, 3)
+    )
+    expected, found = (lo.expectation(each, asked, method).mean for each in (alone, shared))
+    assert np.abs(found - expected).max() < 1e-9 * np.abs(expected).max()
+    linear = shared.model.solver(shared.model.load.adapted).linear
+    assert (linear.name, linear.refreshes) == ("multigrid", 0) and linear.steps < 7 * 30
+"""
+    python("-c", script, ranks=3)
