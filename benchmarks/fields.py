@@ -11,7 +11,7 @@ import lognormal_ocp as lo
 from benchmarks.common import DIMENSIONS, DOCS, table
 from benchmarks.textbook import Loop
 from lognormal_ocp.fields.covariance import Covariance
-from lognormal_ocp.fields.expansion import FieldValues
+from lognormal_ocp.fields.values import FieldValues
 
 PAIRS, BLOCK = 40_000, 16
 

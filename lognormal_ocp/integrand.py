@@ -148,6 +148,8 @@ class Fingerprint:
     scales: Array
     forms: dict[str, str] = field(default_factory=dict)
     clues: dict[str, str] = field(default_factory=dict)
+    drift: float = 0.0
+    """The share by which the `numbers` of release 1.0 may differ beyond that."""
 
 
 class Integrand(Protocol):

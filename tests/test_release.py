@@ -189,6 +189,15 @@ def test_a_stored_run_is_reused_and_goes_on(tmp_path, name):
         assert longer["solves"] > longer["reused"] >= stored["solves"]
 
 
+@pytest.mark.parametrize(("change", "is_reused"), [(3e-8, True), (1e-6, False)])
+def test_a_matern_store_bears_the_rounding_of_its_smallest_modes(tmp_path, change, is_reused):
+    shutil.copytree(STORED / "matern", tmp_path, dirs_exist_ok=True)
+    (file,) = tmp_path.glob("out/store/*/problem.json")
+    label = json.loads(file.read_text())
+    file.write_text(json.dumps(label | {"numbers": [n * (1 + change) for n in label["numbers"]]}))
+    assert bool(run(tmp_path / "case.toml", tmp_path / "out")["reused"]) == is_reused
+
+
 def test_a_program_after_the_first_manual_runs_and_reuses_its_store(tmp_path):
     shutil.copytree(STORED / "python/out", tmp_path, dirs_exist_ok=True)
     printed = json.loads(python(STORED / "python/program.py", tmp_path / "store")[0])

@@ -2,20 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lognormal_ocp.errors import InputError, keep, warn
-from lognormal_ocp.fields.modes import EVALUATING, Modes, ModeTable
-from lognormal_ocp.integrand import Array, Nodes
+from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.domain import Domain
-from lognormal_ocp.mesh.sites import Data, Sites
-from lognormal_ocp.waiting import counted
+from lognormal_ocp.mesh.sites import Data
 
-CACHE_BYTES = 400_000_000
 LEAST_CAPTURED = 0.8
 
 type Seeds = NDArray[np.uint64]
@@ -119,88 +115,3 @@ def warn_if_coarse(field: Expansion, domain: Domain, points: int) -> None:
             f"the mesh cannot resolve the field's finest modes: their half wave is "
             f"{field.finest:.2g}, and its spacing {spacing:.2g}; refine it or use fewer terms"
         )
-
-
-class FieldValues:
-    """kappa at fixed sites. A mode is evaluated when it is needed, and kept once it recurs."""
-
-    def __init__(self, expansion: Expansion, sites: Sites) -> None:
-        self._expansion, self._sites = expansion, sites
-        self.mean = sites.values("mean", expansion.mean)
-        terms = expansion.terms
-        # The pages of this array cost no memory until they are written.
-        self._table = np.empty((min(terms, CACHE_BYTES // (8 * len(sites) + 1)), len(sites)))
-        self._uses = np.zeros(terms, dtype=int)
-        self._kept = np.zeros(terms, dtype=bool)
-
-    def __call__(self, nodes: Nodes) -> Array:
-        """One row per node."""
-        return self._truncated(nodes) if self._expansion.remainder is None else self._whole(nodes)
-
-    def _whole(self, nodes: Nodes) -> Array:
-        # A store knows a node by single precision, so a seed must not depend on more.
-        y = nodes.toarray()
-        last = y[:, -1].astype(np.float32)
-        if last.any():
-            kappa = self._draw(np.abs(last).view(np.uint32).astype(np.uint64))
-            kappa *= np.sign(last, dtype=float)[:, None]
-            kappa += self.mean
-        else:
-            kappa = np.tile(self.mean, (len(y), 1))
-        if y[:, :-1].any():
-            kappa += y[:, :-1] @ self._all_modes
-        return kappa
-
-    @cached_property
-    def _draw(self) -> Draw:
-        assert self._expansion.remainder is not None
-        return self._expansion.remainder.at(self._sites.x)
-
-    @cached_property
-    def _all_modes(self) -> Array:
-        """A whole field has few, and each sample needs them all."""
-        modes, terms = self._expansion.mode, self._expansion.terms
-        if isinstance(modes, Modes):
-            return modes.all_at(self._sites.x)
-        table = np.empty((terms, len(self._sites)))
-        for j in counted(EVALUATING, range(terms)):
-            table[j] = self._mode(j)
-        return table
-
-    def _truncated(self, nodes: Nodes) -> Array:
-        kappa = (self._one_by_one if self._together is None else self._together)(nodes)
-        kappa += self.mean
-        return kappa
-
-    @cached_property
-    def _together(self) -> ModeTable | None:
-        modes, room = self._expansion.mode, len(self._table)
-        return ModeTable(modes, self._sites.x, room) if isinstance(modes, Modes) else None
-
-    def _one_by_one(self, nodes: Nodes) -> Array:
-        room, active = len(self._table), np.flatnonzero(np.bincount(nodes.indices))
-        self._uses[active] += 1
-        # A node with every parameter active, like a witness, must not fill the table by itself.
-        small = self._table.nbytes < CACHE_BYTES / 10
-        due = (active < room) & ~self._kept[active] & (small | (self._uses[active] > 3))
-        for j in counted(EVALUATING, active[due].tolist()):
-            self._table[j], self._kept[j] = self._mode(j), True
-        rest = active[~self._kept[active]]
-        if self._kept[:room].all() and nodes.nnz > 0.5 * nodes.shape[0] * nodes.shape[1]:
-            kappa = nodes.toarray()[:, :room] @ self._table
-        else:
-            kept = nodes.copy() if len(rest) else nodes
-            if len(rest):
-                kept.data[~self._kept[kept.indices]] = 0
-                kept.eliminate_zeros()
-            kappa = (kept if room == nodes.shape[1] else kept[:, :room]) @ self._table
-        if len(rest):
-            by_mode = nodes.tocsc()
-            for j in rest:
-                span, mode = slice(*by_mode.indptr[j : j + 2]), self._mode(j)
-                for row, y in zip(by_mode.indices[span], by_mode.data[span], strict=True):
-                    kappa[row] += y * mode
-        return np.asarray(kappa)
-
-    def _mode(self, j: int) -> Array:
-        return self._sites.values(f"modes[{j}]", self._expansion.mode(int(j)))

@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
-from lognormal_ocp.fields.expansion import CACHE_BYTES, Expansion
+from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.fields.modes import GROUP_BYTES, Modes
+from lognormal_ocp.fields.values import CACHE_BYTES
 
 
 def field_bytes(field: Expansion, sites: Sequence[int]) -> float:

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +23,8 @@ class Modes(ABC):
     """Serves as the `mode` of an `Expansion`. The modes are continuous functions of x."""
 
     terms: int
+    drift = 0.0
+    """How far rounding may have moved a solution from that with the modes of release 1.0."""
 
     @abstractmethod
     def at(self, x: Array, /) -> Sums:
@@ -38,12 +39,8 @@ class Modes(ABC):
 
     def all_at(self, x: Array) -> Array:
         """A row for each mode."""
-        return ModeTable(self, x, self.terms).rows
-
-    def picking(self, chosen: Integers) -> Nodes:
-        """The weights whose sums are the `chosen` modes themselves."""
-        starts = np.arange(len(chosen) + 1)
-        return sparse.csr_array((np.ones(len(chosen)), chosen, starts), (len(chosen), self.terms))
+        table = np.empty((self.terms, x.shape[1]))
+        return fill(table, np.arange(self.terms), self.at(x), self.terms)
 
 
 @dataclass(frozen=True)
@@ -53,7 +50,7 @@ class Mode:
     may_jump = False
 
     def __call__(self, x: Array) -> Array:
-        return np.asarray(self.modes.at(x)(self.modes.picking(np.array([self.j])))[0])
+        return np.asarray(self.modes.at(x)(picking(np.array([self.j]), self.modes.terms))[0])
 
 
 class OneByOne(Modes):
@@ -76,33 +73,19 @@ class OneByOne(Modes):
         return 0
 
 
-class ModeTable:
-    """Sums of modes at fixed points. The first modes, for which there is `room`, are kept."""
+def picking(chosen: Integers, terms: int) -> Nodes:
+    """The weights whose sums are the `chosen` modes themselves."""
+    starts = np.arange(len(chosen) + 1)
+    return sparse.csr_array((np.ones(len(chosen)), chosen, starts), (len(chosen), terms))
 
-    def __init__(self, modes: Modes, x: Array, room: int) -> None:
-        self._modes, self._sums, self._shape = modes, modes.at(x), (room, x.shape[1])
 
-    def __call__(self, weights: Nodes) -> Array:
-        room, points = self._shape
-        if not weights.nnz:
-            return np.zeros((weights.shape[0], points))
-        first = weights if room == self._modes.terms else weights[:, :room]
-        values = (first.toarray() if is_dense(first) else first) @ self.rows
-        if first.nnz < weights.nnz:
-            rest = weights.copy()
-            rest.data[rest.indices < room] = 0
-            rest.eliminate_zeros()
-            values += self._sums(rest)
-        return np.asarray(values)
-
-    @cached_property
-    def rows(self) -> Array:
-        room, points = self._shape
-        table, step = np.empty(self._shape), min(max(GROUP_BYTES // (8 * points + 1), 8), 64)
-        for start in counted(EVALUATING, range(0, room, step)):
-            chosen = np.arange(start, min(start + step, room))
-            table[chosen] = self._sums(self._modes.picking(chosen))
-        return table
+def fill(table: Array, chosen: Integers, sums: Sums, terms: int) -> Array:
+    """Writes the `chosen` modes into their rows, a group at a time."""
+    step = min(max(GROUP_BYTES // (8 * table.shape[1] + 1), 8), 64)
+    for start in counted(EVALUATING, range(0, len(chosen), step)):
+        group = chosen[start : start + step]
+        table[group] = sums(picking(group, terms))
+    return table
 
 
 def is_dense(weights: Nodes) -> bool:

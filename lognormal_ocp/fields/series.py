@@ -13,6 +13,7 @@ from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.fields.frame import closest_in_refinements
 from lognormal_ocp.fields.lattice import FAINT, HAT, Lattice
 from lognormal_ocp.fields.lattice_sum import LatticeRemainder
+from lognormal_ocp.fields.sines import Sines
 from lognormal_ocp.fields.whole_sine import WAVES, whole_sine
 from lognormal_ocp.integrand import MOST_DIMENSIONS, Array
 from lognormal_ocp.mesh.arrays import midpoint
@@ -90,9 +91,7 @@ class SineField(Settings):
             closest = closest_in_refinements(domain, box(domain.mesh.geometry.x.T))
             sizes, rest = whole_sine(self.decay, self.amplitude, waves, box, closest)
 
-        def mode(j: int) -> Data:
-            return lambda x: sizes[j] * np.sin(np.pi * waves[j][:, None] * box(x)).prod(axis=0)
-
+        mode = Sines(sizes, waves[: len(sizes) - bool(rest)], box)
         if rest:
             return Expansion(self.mean, mode, sizes, 1.0, remainder=rest)
         endless = special.zeta(2 * self.decay) if self.decay > 0.5 else math.inf

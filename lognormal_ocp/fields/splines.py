@@ -17,6 +17,8 @@ BASIS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) /
 
 
 class SplineModes(Modes):
+    drift = 1e-7  # it decides the turn among tiny modes of nearly equal size
+
     def __init__(self, coefficients: Array, coordinates: Callable[[Array], Array]) -> None:
         """`coordinates` counts a point's steps from the corner of the grid within the margin."""
         self.terms, *self._shape = coefficients.shape

@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 
 from lognormal_ocp.clues import steady_clues
+from lognormal_ocp.fields.modes import Modes
 from lognormal_ocp.integrand import Array, Fingerprint, Layout, Nodes, Traits, generic_node
 from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.model import Model
@@ -54,7 +55,9 @@ class QuantityIntegrand:
             if isinstance(form, UsersForm)
         }
         scales = layout.norms(summary).repeat(widths)
-        return Fingerprint(" ".join(words), summary, scales, marks, clues)
+        modes = model.expansion.mode
+        drift = modes.drift if isinstance(modes, Modes) else 0.0
+        return Fingerprint(" ".join(words), summary, scales, marks, clues, drift)
 
     def _rows(self, nodes: Nodes) -> Array:
         solved = self._model.solve(nodes, self._load)

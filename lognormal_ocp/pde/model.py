@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.errors import InputError, NumericalError
-from lognormal_ocp.fields.expansion import Expansion, FieldValues, warn_if_coarse
+from lognormal_ocp.fields.expansion import Expansion, warn_if_coarse
+from lognormal_ocp.fields.values import FieldValues
 from lognormal_ocp.integrand import Array, Flags, Nodes, describe_node, generic_node
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.pde.boundary import check_anchored, held_values

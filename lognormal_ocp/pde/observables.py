@@ -11,7 +11,7 @@ from scipy import sparse
 
 from lognormal_ocp.callbacks import describe_code
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.fields.expansion import FieldValues
+from lognormal_ocp.fields.values import FieldValues
 from lognormal_ocp.integrand import Array, Output
 from lognormal_ocp.mesh.sites import Sites
 from lognormal_ocp.pde.custom import Functional, NumpyFunction

@@ -78,7 +78,8 @@ class Store:
                 continue  # without its label nobody knows whose nodes these are
             if version != FORMAT:
                 raise InputError(f"{folder} has store format {version}; upgrade lognormal_ocp")
-            if _agree(numbers, ours) and not _changes(label.get("forms", {}), ours.forms):
+            drift = 0 if "clues" in label else ours.drift
+            if _agree(numbers, ours, drift) and not _changes(label.get("forms", {}), ours.forms):
                 changes = _changes(label.get("clues", {}), ours.clues)
                 found.append(Shelf(folder, ours, "clues" in label, changes))
         return sorted(found, key=lambda shelf: (bool(shelf.changes), not shelf.is_familiar))
@@ -90,8 +91,8 @@ class Store:
         return shelf
 
 
-def _agree(numbers: list[float], ours: Fingerprint) -> bool:
-    slack = 1e-9 * ours.scales
+def _agree(numbers: list[float], ours: Fingerprint, drift: float) -> bool:
+    slack = (1e-9 + drift) * ours.scales
     return len(numbers) == len(slack) and bool(np.all(np.abs(numbers - ours.numbers) <= slack))
 
 

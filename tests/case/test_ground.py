@@ -11,7 +11,7 @@ from scipy import sparse
 from lognormal_ocp.case.building import Job
 from lognormal_ocp.case.reading import parse_case
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.fields.expansion import FieldValues
+from lognormal_ocp.fields.values import FieldValues
 from lognormal_ocp.mesh.sites import Sites
 from lognormal_ocp.report import terminal
 

@@ -6,9 +6,9 @@ from scipy import ndimage, sparse
 
 import lognormal_ocp as lo
 from lognormal_ocp import waiting
-from lognormal_ocp.fields import expansion
 from lognormal_ocp.fields.lanczos import leading_eigenpairs
 from lognormal_ocp.fields.splines import MARGIN, SplineModes
+from lognormal_ocp.fields.values import FieldValues
 from lognormal_ocp.mesh.sites import Sites
 
 # From release 1.0.0: the terms, their share, and at one point the second mode, the last, and the
@@ -88,9 +88,9 @@ def test_lanczos_finds_a_known_spectrum(spectrum):
 def test_sums_of_splines_are_scipys_however_many_are_kept(monkeypatch, dim, room):
     random, shape = np.random.default_rng(0), np.array([12, 13, 14])[:dim]
     splines, x = random.normal(size=(7, *shape)), 3 * random.random((3, 5000))
-    monkeypatch.setattr(expansion, "CACHE_BYTES", room * (8 * 5000 + 1))
+    monkeypatch.setattr("lognormal_ocp.fields.values.CACHE_BYTES", room * (8 * 5000 + 1))
     field = lo.Expansion(2.0, SplineModes(splines, lambda x: x[:dim]), np.ones(7))
-    kappa = expansion.FieldValues(field, Sites(x, None))
+    kappa = FieldValues(field, Sites(x, None))
     modes = [ndimage.map_coordinates(each, x[:dim] + MARGIN, prefilter=False) for each in splines]
     for density in (0, 0.15, 1):
         nodes = sparse.random_array((4, 7), density=density, format="csr", rng=1)

@@ -6,7 +6,7 @@ from helpers import ROOT, quiet_about_fields
 from scipy import optimize, sparse
 
 import lognormal_ocp as lo
-from lognormal_ocp.fields import expansion
+from lognormal_ocp.fields.values import FieldValues
 from lognormal_ocp.mesh.sites import Sites
 
 
@@ -104,14 +104,14 @@ def test_own_modes_of_every_kind():
 
 @pytest.mark.parametrize("room", [0, 200, 10**6])
 def test_values_do_not_depend_on_the_cache(monkeypatch, room):
-    monkeypatch.setattr(expansion, "CACHE_BYTES", room)
+    monkeypatch.setattr("lognormal_ocp.fields.values.CACHE_BYTES", room)
     domain, field = (
         lo.Domain.unit("interval", 5),
         lo.SineField(decay=1, amplitude=1, terms=9, mean=2.0),
     )
     sites = Sites.in_cells(domain.mesh, np.array([[0.5]]))
     values, modes = (
-        expansion.FieldValues(field.expand(domain), sites),
+        FieldValues(field.expand(domain), sites),
         modes_at(field, domain, sites.x.T),
     )
     for seed, density in enumerate([0.2, 1, 0.2] * 4):

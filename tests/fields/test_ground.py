@@ -8,7 +8,7 @@ from scipy import sparse, special
 
 import lognormal_ocp as lo
 from lognormal_ocp.fields import correlations
-from lognormal_ocp.fields.expansion import FieldValues
+from lognormal_ocp.fields.values import FieldValues
 from lognormal_ocp.mesh.sites import Sites
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 import lognormal_ocp as lo
 from lognormal_ocp.fields.covariance import Covariance
-from lognormal_ocp.fields.expansion import FieldValues
+from lognormal_ocp.fields.values import FieldValues
 from lognormal_ocp.fields.whole_matern import whole_matern
 from lognormal_ocp.mesh.arrays import midpoint, positions
 from lognormal_ocp.mesh.sites import Sites

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 import lognormal_ocp as lo
-from lognormal_ocp.fields.expansion import FieldValues
+from lognormal_ocp.fields.values import FieldValues
 from lognormal_ocp.mesh.sites import Sites
 
 
