@@ -12,6 +12,7 @@ from benchmarks.common import DOCS
 
 NAMES = [
     "speed",
+    "rough",
     "accuracy",
     "coverage",
     "honesty",

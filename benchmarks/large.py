@@ -1,34 +1,47 @@
-"""Large meshes: multigrid's steps and memory, and the Matern expansion."""
+"""Large meshes: a node's time and the memory against release 1.0.0, and the Matern expansion."""
 
+import json
+import subprocess
+import sys
 import time
 
 import lognormal_ocp as lo
-from benchmarks.common import alone, peak_megabytes, sine_problem, table
+from benchmarks.common import DIMENSIONS, DOCS, alone, peak_megabytes, table
+from benchmarks.release import unpacked
 from benchmarks.textbook import Loop
 from lognormal_ocp.integrand import generic_node
 
-MESHES = [
-    ("square", 88),
-    ("square", 250),
-    ("square", 708),
-    ("cube", 16),
-    ("cube", 32),
-    ("cube", 64),
-]
+MESHES = [("square", 250), ("square", 708), ("cube", 32), ("cube", 64)]
+NODES = 54
+PROGRAM = r"""
+import json, re, sys
+from mpi4py import MPI
+import numpy as np, lognormal_ocp as lo
+
+shape, cells, nodes = json.loads(sys.argv[1])
+dim = {"square": 2, "cube": 3}[shape]
+problem = lo.Problem(
+    lo.Domain.unit(shape, cells), lo.SineField(decay=2, amplitude=0.5, terms=100), beta=1e-4,
+    target_from_control=lambda x: np.sin(np.pi * x[:dim]).prod(axis=0),
+)
+asked = {"z": lo.Quantity("control", at=[0.5] * dim)}
+result = lo.expectation(problem, asked, lo.SparseQuadrature(max_solves=nodes))
+peak = int(re.search(r"VmHWM:\s*(\d+)", open("/proc/self/status").read())[1])
+print(json.dumps([result.seconds["solves"] / result.solves, peak / 1e6]))
+"""
 
 
-def multigrid(shape, cells):
-    problem, quantities = sine_problem(shape, cells, solver="iterative")
-    result = lo.expectation(problem, quantities, lo.SparseQuadrature(max_solves=54))
-    steps = problem.model.solver(adapted=True).linear.steps / result.solves
-    seconds, unknowns = result.seconds["solves"] / result.solves, 2 * problem.model.space.total
+def against_the_release(release, shape, cells):
+    """Python takes the package from the folder in which it starts."""
+    command = [sys.executable, "-c", PROGRAM, json.dumps([shape, cells, NODES])]
+    then, now = (
+        json.loads(subprocess.check_output(command, cwd=f)) for f in (release, DOCS.parent)
+    )
     return [
         f"{shape}, {cells}",
-        f"{unknowns:,}",
-        result.solves,
-        f"{steps:.1f}",
-        f"{seconds:.2g} s",
-        f"{peak_megabytes() / 1e3:.1f} GB",
+        f"{2 * (cells + 1) ** DIMENSIONS[shape]:,}",
+        *(f"{seconds:.2g} s, {peak:.1f} GB" for seconds, peak in (then, now)),
+        f"{then[0] / now[0]:.1f}",
     ]
 
 
@@ -54,5 +67,6 @@ def matern(shape, cells):
 def blocks():
     rows = [alone(matern, *mesh) for mesh in (("interval", 100_000), ("square", 224), ("cube", 26))]
     yield "matern", table(["mesh", "time", "in textbook solves", "peak memory"], rows)
-    header = ["mesh", "unknowns", "nodes", "steps per node", "time per node", "peak memory"]
-    yield "large", table(header, [alone(multigrid, *mesh) for mesh in MESHES])
+    with unpacked() as release:
+        rows = [against_the_release(release, *mesh) for mesh in MESHES]
+    yield "large", table(["mesh", "unknowns", "1.0.0", "now", "times as fast"], rows)

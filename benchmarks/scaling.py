@@ -18,7 +18,7 @@ from benchmarks.common import (
     timed,
 )
 from lognormal_ocp.parallel.dealer import cut
-from lognormal_ocp.solvers.reusing import FEW
+from lognormal_ocp.solvers.batches import FEW
 
 RANKS = [16, 64, 256, 1024]
 LATENCY = 5e-6  # seconds for each doubling of the ranks in a collective; assumed
@@ -121,7 +121,7 @@ def blocks():
     rows = []
     for name, arguments in {
         "square, 128": ("square", 128),
-        "cube, 48 (multigrid)": ("cube", 48),
+        "cube, 48": ("cube", 48),
     }.items():
         block, times = alone(chunk_times, *arguments)
         for budget, ((_, _, result), *_) in runs.items():

@@ -15,7 +15,7 @@ from lognormal_ocp.solvers import lanes
 # shape, cells, the two budgets, nodes for the loops in each round, target
 CASES = [
     ("interval", 1024, 1000, 10_000, 1000, 2),
-    ("square", 128, 300, 1500, 16, 10),
+    ("square", 128, 300, 1500, 16, 17),
     ("cube", 24, 300, 1500, 5, 50),
 ]
 ROUNDS = 3
@@ -55,16 +55,13 @@ def shares(run, budget):
     with cProfile.Profile() as profile:
         result, total = timed(run, budget)
     names = {
-        "refactoring.py update": "LU factors and fluxes",
-        "refactoring.py solve": "",
         "stiffness.py values": "assembly",
         "model.py coefficient": "exp(kappa)",
     }
-    for (file, _, function), (_, _, own, cumulative, _) in pstats.Stats(profile).stats.items():
+    for (file, _, function), (*_, cumulative, _) in pstats.Stats(profile).stats.items():
         key = f"{file.rsplit('/')[-1]} {function}"
         if key in names:
-            name, seconds = (names[key], cumulative) if names[key] else ("substitution", own)
-            parts[name] = parts.get(name, 0) + seconds
+            parts[names[key]] = cumulative
     parts["quadrature"] = result.seconds["bookkeeping"]
     largest = sorted(parts.items(), key=lambda part: -part[1])[:5]
     return ", ".join(f"{name} {seconds / total:.0%}" for name, seconds in largest)
