@@ -34,10 +34,7 @@ class Arnoldi:
         while active.any() and n < RESTART:
             n, steps = n + 1, steps + active
             operator(basis[n - 1], basis[n])
-            # The operator is near the identity. Taking that off first spares a second pass below.
-            basis[n] -= basis[n - 1]
             column = self._orthonormalise(basis[: n + 1], weights, active)
-            column[n - 1] += 1
             active = small.extend(column, goal, active)
         self._lanes.combine(basis[: n + 1], small.factors[: n + 1] * norm, basis[0])
         return steps, small.gain
@@ -45,9 +42,11 @@ class Arnoldi:
     def _orthonormalise(self, basis: Vectors, weights: Array, active: Flags) -> Array:
         """Classical Gram-Schmidt on the last vector, up to twice; returns its coordinates."""
         total, length = np.zeros((len(basis), len(active))), np.ones(len(active))
+        total[-2] = 1  # the operator is near the identity; taking that off first spares a pass
         again, least = active.copy(), KEPT_IF_SHORT if len(basis) < SHORT_BASIS else KEPT_IF_LONG
         for is_last in (False, True):
-            parts = self._space.sum(self._lanes.overlaps(basis, basis[-1], self._space.owned))
+            less = 0 if is_last else basis[-2]
+            parts = self._space.sum(self._lanes.overlaps(basis, basis[-1], self._space.owned, less))
             overlaps = np.sum(parts * weights**2, axis=1) * again
             kept = np.maximum(overlaps[-1] - np.sum(overlaps[:-1] ** 2, axis=0), 0)
             enough = kept > least * overlaps[-1]

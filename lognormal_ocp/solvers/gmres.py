@@ -87,7 +87,7 @@ class Gmres:
         self, system: System, preconditioner: Preconditioner, dtype: Precision, count: int
     ) -> None:
         self._space, self._patience, self.count = system.space, preconditioner.patience, count
-        self._diagonal = system.pattern.diagonal
+        self._rows = system.space.size * system.width
         self._coupling = self._space.sum(np.abs(system.within).max(initial=0))
         self._exact = Stack(system, Lanes(np.float64, count, system.width))
         single = dtype == np.float32
@@ -113,7 +113,7 @@ class Gmres:
             active = running & (norm > 0)
             steps, gain = self._arnoldi.cycle(self._operator, unit * weights, norm, goal, active)
             self.steps += steps + running
-            w -= np.multiply(self._space.follow_owners(z), unit, out=self._defect)
+            self._rough.lanes.call("correct", self._rows, self._space.follow_owners(z), unit, w)
             done, broken = test.end(gain, self._exact.sizes(w))
             converged |= running & done
             running &= ~converged & ~broken & (self.steps < self._patience)
@@ -129,13 +129,13 @@ class Gmres:
         for stack in {self._exact, self._rough}:
             stack.load(K)
         self._inverse.update()
-        self._typical = self._space.sum(K[self._diagonal].max(axis=0, initial=0))
+        self._typical = self._space.sum(self._exact.largest)
 
     def _preconditioned_defect(self, right: Array, out: Vectors) -> Array:
         """Writes it in a unit that keeps single precision within its range; returns the unit."""
         self._exact.defect(self._w, self._defect, right)
         unit = self._exact.sizes(self._defect).max(axis=0) / self._typical
-        np.multiply(self._defect, ratio(1, unit), out=self._b, casting="same_kind")
+        self._rough.lanes.call("narrow", self._rows, self._defect, ratio(1, unit), self._b)
         self._inverse(self._b, out)
         return np.asarray(unit)
 

@@ -5,6 +5,7 @@ A vector has the shape (n, width, lanes). No lane ever affects another.
 
 import ctypes
 import math
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ type Word = int | Struct | NDArray[np.generic]
 """What C takes in 64 bits: a count, or the address of a struct or of a contiguous array."""
 
 HUGE_PAGE = 2**21
+STAGGER = cycle(range(0, 2**17, 64 * 141))
 
 
 class Struct:
@@ -39,12 +41,13 @@ class Lanes:
         self._factors = self.zeros(0)
 
     def zeros(self, *shape: int) -> Vectors:
-        """An array with a last axis of lanes. It starts on a huge page if it is large."""
+        """An array with a last axis of lanes. It lies on huge pages if it is large."""
         size = math.prod(shape) * self.count * np.dtype(self.dtype).itemsize
         page = HUGE_PAGE if size > HUGE_PAGE / 4 else 64
         # NumPy asks the system for huge pages from two of them on. Unused ones cost no memory.
-        memory = np.zeros(size + 2 * page, np.uint8)
-        start = -memory.ctypes.data % page
+        memory = np.zeros(size + 3 * page, np.uint8)
+        # Arrays that start alike within a page would evict each other from the cache.
+        start = -memory.ctypes.data % page + next(STAGGER) % page
         return memory[start : start + size].view(self.dtype).reshape(*shape, self.count)
 
     def vector(self, size: int) -> Vectors:
@@ -59,9 +62,9 @@ class Lanes:
         """Arrays must be of the type that the C function names."""
         getattr(self._library, name)(*[ctypes.c_void_p(_word(each)) for each in arguments])
 
-    def overlaps(self, vectors: Vectors, w: Vectors, entries: int) -> Array:
+    def overlaps(self, vectors: Vectors, w: Vectors, entries: int, less: Word = 0) -> Array:
         out = np.zeros((len(vectors), self.width, self.count))
-        self.call("overlaps", entries, len(vectors), len(w), vectors, w, out)
+        self.call("overlaps", entries, len(vectors), len(w), vectors, w, less, out)
         return out
 
     def combine(self, vectors: Vectors, factors: Array, out: Vectors) -> None:

@@ -8,9 +8,9 @@ from scipy import sparse
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.solvers.elimination import Elimination
 from lognormal_ocp.solvers.hierarchy import Coarsening, hierarchy
+from lognormal_ocp.solvers.jacobi import Jacobi
 from lognormal_ocp.solvers.lanefactor import LaneFactor
 from lognormal_ocp.solvers.lanes import Vectors
-from lognormal_ocp.solvers.smoother import Smoother
 from lognormal_ocp.solvers.stack import Stack
 from lognormal_ocp.solvers.system import System
 
@@ -37,7 +37,10 @@ class Cycle:
     def __init__(self, stack: Stack, steps: list[Coarsening], last: Elimination) -> None:
         step, lanes = steps[0], stack.lanes
         self._stack, self._coarse = stack, Stack(step.coarse, lanes)
-        self._smoother = Smoother(stack, step.damping)
+        self._matrix, space = stack.coupled_by(step.fine.lumped), step.fine.space
+        self._jacobi = Jacobi(stack, self._matrix, step.damping) if space.comm.size > 1 else None
+        self._moves = step.fine.free.copy()
+        self._moves[space.shared] = False
         self._P = lanes.csr(step.prolongator)
         self._R, self._reach = (
             lanes.csr(sparse.csr_array(step.prolongator.T)),
@@ -45,7 +48,7 @@ class Cycle:
         )
         self._b, self._x = lanes.zeros(2, step.coarse.space.size, lanes.width)
         self._places = np.empty(step.coarse.space.size, np.int32)
-        self._row = lanes.zeros(stack.system.space.size)
+        self._row = lanes.zeros(space.size)
         self._is_last = len(steps) == 1
         self._inner = (
             LaneFactor(self._coarse, last)
@@ -59,20 +62,21 @@ class Cycle:
         fine.lanes.call("galerkin", *operands, self._row, self._places)
         self._join(coarse.K)
         coarse.mirror()
-        self._smoother.update()
+        if self._jacobi:
+            self._jacobi.update()
         self._inner.update()
 
     def __call__(self, b: Vectors, x: Vectors) -> None:
-        lanes, space, smoother = self._stack.lanes, self._stack.system.space, self._smoother
-        smoother.forward(b, x)
-        self._b[:], is_fresh = 0, not len(space.shared)
-        lanes.call(
-            "restrict_residual", smoother.struct, self._P, space.owned, is_fresh, self._b, b, x
-        )
+        call, level = self._stack.lanes.call, (self._matrix, self._moves, self._P)
+        if self._jacobi:
+            self._jacobi.begin(b, x)
+        self._b[:] = 0
+        call("descend", *level, self._stack.system.space.owned, not self._jacobi, self._b, b, x)
         self._join(self._b)
         self._inner(self._coarse.system.space.accumulate(self._b), self._x)
-        lanes.call("prolong", space.size, self._P, self._x, x)
-        smoother.backward(b, x)
+        call("ascend", *level, self._x, b, x)
+        if self._jacobi:
+            self._jacobi(b, x)
 
     def _join(self, parts: Vectors) -> None:
         """Every rank solves the whole of the last level."""

@@ -16,6 +16,8 @@ class Stack:
         self._row_sums = [lanes.zeros(system.space.size) for _ in range(distinct)]
         self._sums = Struct(self._row_sums[0], self._row_sums[-1])
         self.K = self._matrices[0]
+        self.largest = np.zeros(lanes.count)
+        """Of the diagonal, on this rank."""
         self.struct = self.coupled_by(system.within)
         self.beyond = lanes.csr(*system.beyond)
 
@@ -29,7 +31,9 @@ class Stack:
         """The entries of each lane's K are a column of `values`."""
         for is_transposed, (K, sums) in enumerate(zip(self._matrices, self._row_sums, strict=True)):
             entries = values[self.system.pattern.mirror] if is_transposed else values
-            self.lanes.call("load", self.struct, np.ascontiguousarray(entries), K, sums)
+            self.lanes.call(
+                "load", self.struct, np.ascontiguousarray(entries), K, sums, self.largest
+            )
 
     def mirror(self) -> None:
         """Follows a change of `K` itself, for all but `defect`."""

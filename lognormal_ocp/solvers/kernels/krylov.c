@@ -1,12 +1,15 @@
 /* Sums over vectors, and sums of vectors. */
 #include "lanes.h"
 
-/* out[j] += the products of vectors[j] with w over the first n entries, for each field. */
-void overlaps(int64_t n, int64_t count, int64_t length, const entry *vectors, const entry *w,
-              double (*out)[WIDTH][LANES])
+/* out[j] += the products of vectors[j] with w over the first n entries, for each field.
+ * Unless `less` is NULL, it is taken off w first, in the same pass over the memory. */
+void overlaps(int64_t n, int64_t count, int64_t length, const entry *vectors, entry *w,
+              const entry *less, double (*out)[WIDTH][LANES])
 {
-    enum { RUN = 1024 }; /* short enough to stay in the cache, and for a sum in single precision */
-    for (int64_t start = 0; start < n; start += RUN)
+    enum { RUN = 256 }; /* short enough to stay in the cache, and for a sum in single precision */
+    for (int64_t start = 0; start < length; start += RUN) {
+        if (less) for (int64_t i = start; i < length && i < start + RUN; i++)
+            add_scaled(w + i, -1, less + i);
         for (int64_t j = 0; j < count; j++) {
             const entry *v = vectors + j * length;
             entry sum = {0};
@@ -17,6 +20,7 @@ void overlaps(int64_t n, int64_t count, int64_t length, const entry *vectors, co
             const union { entry parts; REAL each[WIDTH][LANES]; } sums = {sum};
             EACH_FIELD(f) for (int m = 0; m < LANES; m++) out[j][f][m] += sums.each[f][m];
         }
+    }
 }
 
 /* out = sum_j factors[j] vectors[j]; out may be one of the vectors. */
@@ -24,8 +28,26 @@ void combine(int64_t count, int64_t length, const entry *vectors, const lanes *f
 {
     for (int64_t i = 0; i < length; i++) {
         entry sum = {0};
-        for (int64_t j = 0; j < count; j++)
-            EACH(f, l) sum.of[f][l] += factors[j][l] * vectors[j * length + i].of[f][l];
+        for (int64_t j = 0; j < count; j++) EACH(f, l) {
+            AHEAD(&vectors[j * length + i].of[f][l]);
+            sum.of[f][l] += factors[j][l] * vectors[j * length + i].of[f][l];
+        }
         EACH(f, l) out[i].of[f][l] = sum.of[f][l];
     }
+}
+
+/* out = factors w, rounded to this precision. Both are taken as rows of lanes. */
+void narrow(int64_t rows, const double (*restrict w)[LANES], const double *restrict factors,
+            REAL (*restrict out)[LANES])
+{
+    for (int64_t i = 0; i < rows; i++)
+        for (int m = 0; m < LANES; m++) out[i][m] = factors[m] * w[i][m];
+}
+
+/* w -= factors z, likewise. */
+void correct(int64_t rows, const REAL (*restrict z)[LANES], const double *restrict factors,
+             double (*restrict w)[LANES])
+{
+    for (int64_t i = 0; i < rows; i++)
+        for (int m = 0; m < LANES; m++) w[i][m] -= factors[m] * z[i][m];
 }

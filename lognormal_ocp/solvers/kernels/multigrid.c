@@ -1,6 +1,8 @@
 /* The steps of a V-cycle. Gauss-Seidel solves for u and p of a point together. */
 #include "lanes.h"
 
+enum { LEAD = 16 }; /* rows by which memory is fetched ahead */
+
 /* sum += the entries `first` up to `last` of A, taken in steps of 1 or -1, times x. */
 INLINE void add_span(entry *sum, const stack *A, int64_t first, int64_t last, int step,
                      const entry *x)
@@ -14,37 +16,31 @@ INLINE void add_span(entry *sum, const stack *A, int64_t first, int64_t last, in
     if (WIDTH == 2) add_scaled(sum, 1, &coupled);
 }
 
-/* The x of row i that leaves no residual there, given the `others` part of its product. */
-INLINE entry balanced(const stack *A, int64_t i, const entry *b, entry others)
+/* Sets x_i so that row i has no residual. Unless `whole`, the later entries of x count as zero. */
+INLINE void relax(const stack *A, int64_t i, int whole, const entry *b, entry *restrict x)
 {
+    entry rest = {0};
+    add_span(&rest, A, A->starts[i], A->diagonal[i], 1, x);
+    if (whole) add_span(&rest, A, A->starts[i + 1] - 1, A->diagonal[i], -1, x); /* newest last */
+    EACH(f, l) rest.of[f][l] = b[i].of[f][l] - rest.of[f][l];
     const block over = inverse(block_at(A, A->diagonal[i]));
-    EACH(f, l) others.of[f][l] = b[i].of[f][l] - others.of[f][l];
-    return times(&over, &others);
+    const entry value = times(&over, &rest);
+    EACH(f, l) x[i].of[f][l] = value.of[f][l];
 }
 
-/* A sweep from x = 0. It leaves zeros in the rows that it must not move. */
-void sweep_forward(const stack *A, const uint8_t *moves, const entry *b, entry *restrict x)
+/* Asks for a row's data before it is due. */
+INLINE void fetch_row(const stack *A, int64_t i, const entry *b, const entry *x)
 {
-    for (int64_t i = 0; i < A->size; i++) {
-        entry value = {0};
-        if (moves[i]) {
-            add_span(&value, A, A->starts[i], A->diagonal[i], 1, x);
-            value = balanced(A, i, b, value);
-        }
-        EACH(f, l) x[i].of[f][l] = value.of[f][l];
-    }
+    if (i < 0 || i >= A->size) return;
+    EACH_IN_ROW(k, A, i) __builtin_prefetch(A->K[U] + k);
+    EACH_FIELD(f) __builtin_prefetch(b[i].of[f]), __builtin_prefetch(x[i].of[f]);
 }
 
-void sweep_backward(const stack *A, const uint8_t *moves, const entry *b, entry *restrict x)
+/* x = D^-1 b in the free rows, for a matrix that is only its diagonal. */
+void divide(const stack *D, const uint8_t *is_free, const entry *b, entry *x)
 {
-    for (int64_t i = A->size - 1; i >= 0; i--)
-        if (moves[i]) {
-            entry value = {0};
-            add_span(&value, A, A->starts[i], A->diagonal[i], 1, x);
-            add_span(&value, A, A->starts[i + 1] - 1, A->diagonal[i], -1, x); /* the newest last */
-            value = balanced(A, i, b, value);
-            EACH(f, l) x[i].of[f][l] = value.of[f][l];
-        }
+    for (int64_t i = 0; i < D->size; i++)
+        if (is_free[i]) relax(D, i, 0, b, x);
 }
 
 /* This rank's part of (A x - b)_i. Only the rank that owns the row counts b. */
@@ -63,27 +59,39 @@ void defects(const stack *A, int64_t owned, int64_t count, const int32_t *rows, 
         out[n] = defect_at(A, rows[n], owned, b, x);
 }
 
-/* coarse += P^T (b - A x). If x is `fresh` from sweep_forward, b - A x is -U x: half the work. */
-void restrict_residual(const stack *A, const csr *prolongator, int64_t owned, int64_t fresh,
-                       entry *restrict coarse, const entry *b, const entry *x)
+/* A forward sweep over the rows that it `moves`, and coarse += P^T (b - A x). A row's residual is
+ * taken as soon as its x are final, while it is still in the cache. If x starts `from_zero`, the
+ * sweep needs only the lower triangle, and the residual only the upper. */
+void descend(const stack *A, const uint8_t *moves, const csr *prolongator, int64_t owned,
+             int64_t from_zero, entry *restrict coarse, const entry *b, entry *restrict x)
 {
-    for (int64_t i = 0; i < A->size; i++) {
-        entry defect = {0};
-        if (fresh) add_span(&defect, A, A->diagonal[i] + 1, A->starts[i + 1], 1, x);
-        else defect = defect_at(A, i, owned, b, x);
-        EACH_IN_ROW(k, prolongator, i)
-            add_scaled(coarse + prolongator->columns[k], -prolongator->values[k], &defect);
+    for (int64_t i = 0, j = 0; i < A->size; i++) {
+        fetch_row(A, i + LEAD, b, x);
+        if (moves[i]) relax(A, i, !from_zero, b, x);
+        else if (from_zero) x[i] = (entry){0};
+        for (; j <= i && A->columns[A->starts[j + 1] - 1] <= i; j++) {
+            entry defect = {0};
+            if (from_zero) add_span(&defect, A, A->diagonal[j] + 1, A->starts[j + 1], 1, x);
+            else defect = defect_at(A, j, owned, b, x);
+            EACH_IN_ROW(k, prolongator, j)
+                add_scaled(coarse + prolongator->columns[k], -prolongator->values[k], &defect);
+        }
     }
 }
 
-/* x += P coarse */
-void prolong(int64_t size, const csr *prolongator, const entry *coarse, entry *restrict x)
+/* x += P coarse, just ahead of a backward sweep. */
+void ascend(const stack *A, const uint8_t *moves, const csr *prolongator, const entry *coarse,
+            const entry *b, entry *restrict x)
 {
-    for (int64_t i = 0; i < size; i++) {
-        entry sum = x[i];
-        EACH_IN_ROW(k, prolongator, i)
-            add_scaled(&sum, prolongator->values[k], coarse + prolongator->columns[k]);
-        EACH(f, l) x[i].of[f][l] = sum.of[f][l];
+    for (int64_t i = A->size - 1, j = i; i >= 0; i--) {
+        for (; j >= A->columns[A->starts[i]]; j--) {
+            entry sum = x[j];
+            fetch_row(A, j - LEAD, b, x);
+            EACH_IN_ROW(k, prolongator, j)
+                add_scaled(&sum, prolongator->values[k], coarse + prolongator->columns[k]);
+            EACH(f, l) x[j].of[f][l] = sum.of[f][l];
+        }
+        if (moves[i]) relax(A, i, 1, b, x);
     }
 }
 

@@ -6,16 +6,19 @@
 #include "lanes.h"
 
 /* Rounds `values` into K, and sums their rows. A sum that is only rounding becomes zero. */
-void load(const stack *A, const double (*values)[LANES], REAL (*K)[LANES], REAL (*sums)[LANES])
+void load(const stack *A, const double (*restrict values)[LANES], REAL (*restrict K)[LANES],
+          REAL (*restrict sums)[LANES], double *restrict largest)
 {
+    for (int m = 0; m < LANES; m++) largest[m] = 0;
     for (int64_t i = 0; i < A->size; i++) {
         double sum[LANES] = {0};
         EACH_IN_ROW(k, A, i)
-            for (int m = 0; m < LANES; m++)
-                sum[m] += values[k][m], K[k][m] = values[k][m];
-        const double *diagonal = values[A->diagonal[i]];
-        for (int m = 0; m < LANES; m++)
-            sums[i][m] = __builtin_fabs(sum[m]) <= 2e-15 * __builtin_fabs(diagonal[m]) ? 0 : sum[m];
+            for (int m = 0; m < LANES; m++) sum[m] += values[k][m], K[k][m] = values[k][m];
+        for (int m = 0; m < LANES; m++) {
+            const double diagonal = __builtin_fabs(values[A->diagonal[i]][m]);
+            sums[i][m] = sum[m] * !(__builtin_fabs(sum[m]) <= 2e-15 * diagonal);
+            largest[m] = diagonal > largest[m] ? diagonal : largest[m];
+        }
     }
 }
 
@@ -28,6 +31,8 @@ void defect(const stack *A, const csr *rest, const lanes *const sums[2], const u
         entry flux = {0}, coupled = {0};
         if (is_free[i]) {
             const entry here = w[i];
+            EACH_PART(l) AHEAD(&sums[U][i][l]);
+            EACH(f, l) AHEAD(&out[i].of[f][l]), AHEAD(&w[A->columns[A->starts[i + 1] - 1]].of[f][l]);
             EACH(f, l) flux.of[f][l] = sums[f][i][l] * here.of[f][l];
             EACH_IN_ROW(k, A, i) {
                 const entry *there = w + A->columns[k];

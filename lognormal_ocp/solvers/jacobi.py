@@ -1,4 +1,4 @@
-"""Gauss-Seidel within a rank, and damped Jacobi in the rows that ranks share."""
+"""Damped Jacobi steps for the rows that ranks share, which Gauss-Seidel has to leave alone."""
 
 from mpi4py import MPI
 
@@ -10,30 +10,6 @@ from lognormal_ocp.solvers.lanes import Struct, Vectors
 from lognormal_ocp.solvers.partition import Partition
 from lognormal_ocp.solvers.stack import Stack
 from lognormal_ocp.solvers.system import Pattern, System
-
-
-class Smoother:
-    def __init__(self, stack: Stack, damping: Array) -> None:
-        system, self._lanes = stack.system, stack.lanes
-        self.struct = stack.coupled_by(system.lumped)
-        self._moves = system.free.copy()
-        self._moves[system.space.shared] = False
-        self._jacobi = Jacobi(stack, self.struct, damping) if system.space.comm.size > 1 else None
-
-    def update(self) -> None:
-        if self._jacobi:
-            self._jacobi.update()
-
-    def forward(self, b: Vectors, x: Vectors) -> None:
-        """Starts from x = 0."""
-        self._lanes.call("sweep_forward", self.struct, self._moves, b, x)
-        if self._jacobi:
-            self._jacobi(b, x)
-
-    def backward(self, b: Vectors, x: Vectors) -> None:
-        if self._jacobi:
-            self._jacobi(b, x)
-        self._lanes.call("sweep_backward", self.struct, self._moves, b, x)
 
 
 class Jacobi:
@@ -57,11 +33,17 @@ class Jacobi:
     def update(self) -> None:
         self._diagonal.K[:] = self._space.add_shared(self._stack.K[self._entries]) * self._factors
 
+    def begin(self, b: Vectors, x: Vectors) -> None:
+        """A step from x = 0."""
+        x[:] = 0
+        x[self._space.shared] = self._divided(b[self._space.shared])
+
     def __call__(self, b: Vectors, x: Vectors) -> None:
-        space, lanes, rows = self._space, self._stack.lanes, self._space.shared
-        lanes.call("defects", self._struct, space.owned, len(rows), rows, b, x, self._defects)
-        self._defects[:] = space.add_shared(self._defects)
-        lanes.call(
-            "sweep_forward", self._blocks, self._diagonal.system.free, self._defects, self._step
-        )
-        x[rows] -= self._step
+        space, rows, parts = self._space, self._space.shared, self._defects
+        self._stack.lanes.call("defects", self._struct, space.owned, len(rows), rows, b, x, parts)
+        x[rows] -= self._divided(space.add_shared(parts))
+
+    def _divided(self, values: Vectors) -> Vectors:
+        self._defects[:], free = values, self._diagonal.system.free
+        self._stack.lanes.call("divide", self._blocks, free, self._defects, self._step)
+        return np.asarray(self._step)
