@@ -122,7 +122,7 @@ class Model:
 
     @cached_property
     def matrices(self) -> Matrices:
-        return Matrices(self.forms)
+        return Matrices(self.forms, self.coefficient(self.origin)[0])
 
     @cached_property
     def nodal_kappa(self) -> FieldValues:
@@ -130,11 +130,10 @@ class Model:
 
     def solver(self, adapted: bool) -> Solver[Load]:
         if adapted not in self._solvers:
-            k_mean = self.coefficient(self.origin)[0]
             if self.plan.name == "direct":
-                self._solvers[adapted] = Textbook(self.forms, adapted, k_mean)
+                self._solvers[adapted] = Textbook(self.forms, adapted, self.matrices.k_mean)
             else:
-                self._solvers[adapted] = self._fast_solver(adapted, k_mean)
+                self._solvers[adapted] = self._fast_solver(adapted)
         return self._solvers[adapted]
 
     def solve(self, nodes: Nodes, load: Load) -> Solved:
@@ -183,12 +182,12 @@ class Model:
             )
         return np.exp(kappa, out=kappa)
 
-    def _fast_solver(self, adapted: bool, k_mean: Array) -> OptimalitySystem:
+    def _fast_solver(self, adapted: bool) -> OptimalitySystem:
         def k_typical() -> Array:
             return np.asarray(np.exp(self._kappa(generic_node(self.dim))[0]))
 
-        with task("preparing the solver", is_long=len(k_mean) > LONG_SET_UP):
-            return OptimalitySystem(self.matrices, adapted, self.plan, k_mean, k_typical)
+        with task("preparing the solver", is_long=len(self.forms.k_sites) > LONG_SET_UP):
+            return OptimalitySystem(self.matrices, adapted, self.plan, k_typical)
 
     def _read_data(self, problem: Description, boundary: Array) -> None:
         space, forms, zero = self.space, self.forms, np.zeros(self.space.size)

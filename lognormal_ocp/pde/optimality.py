@@ -5,8 +5,8 @@ With p = gamma v and gamma = beta^-1/2, the pair w = (u, p) of shape (2, n) solv
     [      K        gamma M_control ] [u]   [      M f + M_control z ]
     [ -gamma M_observe     K^T      ] [p] = [ -gamma M_observe u_d   ]
 
-For a given control the upper right block is zero: the state comes first, then its adjoint.
-Without a control there is only K u = M f.
+For a given control the upper right block is zero: the state comes first, then its adjoint, and
+gamma is free. Without a control there is only K u = M f.
 """
 
 from collections.abc import Callable
@@ -24,8 +24,8 @@ from lognormal_ocp.solvers.system import RightSide, System
 class Matrices:
     """What all solvers and quantities share."""
 
-    def __init__(self, forms: Forms) -> None:
-        self.forms, space = forms, forms.space
+    def __init__(self, forms: Forms, k_mean: Array) -> None:
+        self.forms, self.k_mean, space = forms, k_mean, forms.space
         u, v, everywhere = space.u, space.v, forms.dx
         self.forcing = forms.forcing_vector()
         self.mass = space.matrix(u * v * everywhere)
@@ -36,25 +36,20 @@ class Matrices:
 
     @cached_property
     def stiffness(self) -> Stiffness:
-        return Stiffness(self.forms)
+        return Stiffness(self.forms, self.k_mean)
 
 
 class OptimalitySystem:
     def __init__(
-        self,
-        matrices: Matrices,
-        adapted: bool,
-        plan: Plan,
-        k_mean: Array,
-        k_typical: Callable[[], Array],
+        self, matrices: Matrices, adapted: bool, plan: Plan, k_typical: Callable[[], Array]
     ) -> None:
         self._matrices, forms, stiffness = matrices, matrices.forms, matrices.stiffness
-        self._gamma: float = forms.beta**-0.5 if forms.beta else 0.0
+        self._gamma: float = forms.beta**-0.5 if adapted else _weak_coupling(matrices)
         upper, lower = self._gamma * adapted * matrices.control, self._gamma * matrices.observe
         upper.eliminate_zeros()
         coupling = (upper, lower) if forms.beta else None
         system = System(forms.space, stiffness.pattern, stiffness.symmetric, coupling, ~forms.held)
-        self.linear = make_solver(system, stiffness.values, plan, k_mean, k_typical)
+        self.linear = make_solver(system, stiffness.values, plan, matrices.k_mean, k_typical)
         self.block, self.noise, self._width = plan.block, plan.noise, system.width
         self._last: tuple[Load, RightSide] | None = None
 
@@ -72,3 +67,11 @@ class OptimalitySystem:
         parts = state, -self._gamma * (m.observe @ load.target)
         lifting = load.boundary, np.zeros_like(load.boundary)
         return RightSide(*(np.column_stack(each[: self._width]) for each in (parts, lifting)))
+
+
+def _weak_coupling(matrices: Matrices) -> float:
+    """A gamma at which p is no larger than u in any units, so that it cannot swamp it."""
+    space, stiffness = matrices.forms.space, matrices.stiffness
+    K = space.accumulate(stiffness.values(matrices.k_mean[None])[stiffness.pattern.diagonal, 0])
+    ratios = np.abs(K) / space.accumulate(matrices.mass.diagonal())
+    return 1e-3 * float(min(space.comm.allgather(ratios[ratios > 0].min(initial=np.inf))))

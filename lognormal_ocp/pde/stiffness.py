@@ -19,7 +19,7 @@ MOST_MAP_ENTRIES = 60_000_000
 
 
 class Stiffness:
-    def __init__(self, forms: Forms) -> None:
+    def __init__(self, forms: Forms, k_mean: Array) -> None:
         self._forms, space = forms, forms.space
         bilinear = forms.a(space.u, space.v)
         self._form = compile_form(bilinear)
@@ -28,7 +28,8 @@ class Stiffness:
         self.pattern = pattern = Pattern(space.as_csr(self._assembled))
 
         # Wide in range, so that a form that is only piecewise affine in k does not pass for it.
-        k = np.exp(np.random.default_rng(0).uniform(-8, 8, len(forms.k_sites)))
+        # Around the mean, or the diffusion of a k near 1 could hide the other terms.
+        k = k_mean * np.exp(np.random.default_rng(0).uniform(-8, 8, len(forms.k_sites)))
         self._map: tuple[sparse.csr_array, Array] | None = None
         sample = self.values(k[None])[:, 0]
         scale = np.maximum.reduceat(np.abs(sample), pattern.starts[:-1])[pattern.rows]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lognormal_ocp.integrand import Array, Flags, Integers, ratio
-from lognormal_ocp.solvers.lanes import Lanes, Vectors
+from lognormal_ocp.solvers.lanes import Lanes, Vectors, Word
 from lognormal_ocp.solvers.partition import Partition
 
 type Operator = Callable[[Vectors, Vectors], None]
@@ -20,6 +20,7 @@ class Arnoldi:
     def __init__(self, space: Partition, lanes: Lanes) -> None:
         self._space, self._lanes = space, lanes
         self.basis = lanes.zeros(RESTART + 1, space.size, lanes.width)
+        self._weights, self._factors = lanes.zeros(lanes.width), lanes.zeros(RESTART + 1)
 
     def cycle(
         self, operator: Operator, weights: Array, norm: Array, goal: Array, active: Flags
@@ -28,31 +29,29 @@ class Arnoldi:
 
         Returns each lane's steps, and its *gain*: the factor by which the error should shrink.
         """
-        basis, count = self.basis, self._lanes.count
-        self._lanes.combine(basis[:1], ratio(1, norm)[None], basis[0])
+        basis, count, self._weights[:] = self.basis, self._lanes.count, weights
+        self._combine(basis[:1], ratio(1, norm)[None], basis[0])
         small, steps, n = LeastSquares(count), np.zeros(count, dtype=int), 0
         while active.any() and n < RESTART:
             n, steps = n + 1, steps + active
             operator(basis[n - 1], basis[n])
-            column = self._orthonormalise(basis[: n + 1], weights, active)
+            column = self._orthonormalise(basis[: n + 1], active)
             active = small.extend(column, goal, active)
-        self._lanes.combine(basis[: n + 1], small.factors[: n + 1] * norm, basis[0])
+        self._combine(basis[: n + 1], small.factors[: n + 1] * norm, basis[0])
         return steps, small.gain
 
-    def _orthonormalise(self, basis: Vectors, weights: Array, active: Flags) -> Array:
+    def _orthonormalise(self, basis: Vectors, active: Flags) -> Array:
         """Classical Gram-Schmidt on the last vector, up to twice; returns its coordinates."""
         total, length = np.zeros((len(basis), len(active))), np.ones(len(active))
         total[-2] = 1  # the operator is near the identity; taking that off first spares a pass
         again, least = active.copy(), KEPT_IF_SHORT if len(basis) < SHORT_BASIS else KEPT_IF_LONG
         for is_last in (False, True):
-            less = 0 if is_last else basis[-2]
-            parts = self._space.sum(self._lanes.overlaps(basis, basis[-1], self._space.owned, less))
-            overlaps = np.sum(parts * weights**2, axis=1) * again
+            overlaps = self._overlaps(basis, less=0 if is_last else basis[-2]) * again
             kept = np.maximum(overlaps[-1] - np.sum(overlaps[:-1] ** 2, axis=0), 0)
             enough = kept > least * overlaps[-1]
             norm = np.where(again & (enough | is_last), np.sqrt(kept), 1)
             factors = np.vstack([-overlaps[:-1], active]) * ratio(1, norm)
-            self._lanes.combine(basis, factors, basis[-1])
+            self._combine(basis, factors, basis[-1])
             total[:-1] += overlaps[:-1]
             length *= norm
             again &= ~enough
@@ -60,6 +59,17 @@ class Arnoldi:
                 break
         total[-1] = length
         return total
+
+    def _overlaps(self, basis: Vectors, less: Word) -> Array:
+        """Of each vector with the last, from which `less` is taken first."""
+        space, out = self._space, np.zeros((len(basis), self._lanes.count))
+        counts = space.owned, len(basis), space.size
+        self._lanes.call("overlaps", *counts, basis, self._weights, basis[-1], less, out)
+        return space.sum(out)
+
+    def _combine(self, basis: Vectors, factors: Array, out: Vectors) -> None:
+        self._factors[: len(basis)] = factors
+        self._lanes.call("combine", len(basis), len(out), basis, self._factors, out)
 
 
 class LeastSquares:

@@ -64,11 +64,10 @@ class Batches:
         solutions, start = np.empty((len(k), *guess.T.shape)), 0
         while start < len(k):
             engine = self._engine(self._lanes if len(k) - start > FEW else 1)
-            part = k[start : start + engine.count]
-            count = len(part)
-            K = self._assembly(
-                np.resize(part, (engine.count, k.shape[1])) if count < engine.count else part
-            )
+            count = min(engine.count, len(k) - start)
+            # Spare lanes repeat the last node.
+            rows = np.minimum(start + np.arange(engine.count), len(k) - 1)
+            K = self._assembly(k[start : start + count] if count == engine.count else k[rows])
             w, converged = engine.solve(K, right, guess)
             self.steps += int(engine.steps[:count].sum())
             solutions[start : start + count] = w.T[:count]

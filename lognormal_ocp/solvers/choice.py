@@ -67,7 +67,7 @@ class Plan:
     lanes: int = 1
     block: int = 1
     noise: float = TOLERANCE
-    rivals: tuple[trial.Name, ...] = ()
+    contenders: tuple[trial.Name, ...] = ()
     """What there is room for, in case multigrid does badly."""
     eager: bool = False
     """Whether they are tried where it is slow, or only where it fails."""
@@ -91,12 +91,14 @@ def plan(shape: Shape, solver: SolverName, memory: Allowance) -> Plan:
         # The noise steers a sparse rule, so stored runs need it as it was when they were made.
         noise = 3e-15 if shape.dimension == 1 or points < TINY else TOLERANCE
         return Plan("refactoring", needs, lanes, block, noise)
-    rivals = _rivals(shape, lanes, memory.usual - needs)
+    contenders = _contenders(shape, lanes, memory.usual - needs)
     may_factor = shape.factor_bytes < memory.peak
-    return Plan("multigrid", needs, lanes, block, TOLERANCE, rivals, solver == "auto", may_factor)
+    return Plan(
+        "multigrid", needs, lanes, block, TOLERANCE, contenders, solver == "auto", may_factor
+    )
 
 
-def _rivals(shape: Shape, lanes: int, room: float) -> tuple[trial.Name, ...]:
+def _contenders(shape: Shape, lanes: int, room: float) -> tuple[trial.Name, ...]:
     factor, alone = shape.factor_bytes, shape.space.comm.size == 1
     if factor > min(FACTOR_BYTES, room / 2):
         return ()
@@ -119,9 +121,13 @@ def make_solver(
     else:
         with np.errstate(all="ignore"):
             found = trial.best(
-                system, entries(k_mean), lambda: entries(k_typical()), chosen.rivals, chosen.eager
+                system,
+                entries(k_mean),
+                lambda: entries(k_typical()),
+                chosen.contenders,
+                chosen.eager,
             )
     fresh: list[Recipe] = [MumpsFactor] if chosen.may_factor else []
     if found.name == "multigrid" and (system.symmetric or not fresh):
-        fresh.insert(0, partial(Multigrid, has_fallback=bool(chosen.rivals)))
+        fresh.insert(0, partial(Multigrid, has_fallback=bool(chosen.contenders)))
     return Batches(found.name, system, assembly, k_mean, found.engine, fresh, chosen.lanes)

@@ -88,7 +88,7 @@ class Gmres:
     ) -> None:
         self._space, self._patience, self.count = system.space, preconditioner.patience, count
         self._rows = system.space.size * system.width
-        self._coupling = self._space.sum(np.abs(system.within).max(initial=0))
+        self._coupling = self._space.sum(np.abs(system.within).max(axis=0, initial=0))[:, None]
         self._exact = Stack(system, Lanes(np.float64, count, system.width))
         single = dtype == np.float32
         self._rough = Stack(system, Lanes(dtype, count, system.width)) if single else self._exact
@@ -120,21 +120,27 @@ class Gmres:
         return np.asarray(w, dtype=float), converged & self._is_plausible(right, test.sizes)
 
     def _is_plausible(self, right: Array, sizes: Array) -> Flags:
-        """An unstable preconditioner sees few directions, and takes any w for a solution."""
+        """Whether the true residual is small too, in each equation against its own terms.
+
+        An unstable preconditioner sees few directions, and single precision can lose u or p.
+        """
         self._exact.defect(self._w, self._defect, right)
-        allowed = BACKWARD_ERROR * (self._typical + self._coupling) * sizes.max(axis=0)
-        return np.asarray(self._exact.sizes(self._defect).max(axis=0) <= allowed)
+        terms = self._largest * sizes
+        if len(sizes) == 2:
+            terms += self._coupling * sizes[::-1]
+        return np.asarray(np.all(self._exact.sizes(self._defect) <= BACKWARD_ERROR * terms, axis=0))
 
     def _set_systems(self, K: Array) -> None:
         for stack in {self._exact, self._rough}:
             stack.load(K)
         self._inverse.update()
-        self._typical = self._space.sum(self._exact.largest)
+        self._largest = self._space.sum(self._exact.largest)
+        self._entries = self._largest + self._coupling.max(initial=0)
 
     def _preconditioned_defect(self, right: Array, out: Vectors) -> Array:
         """Writes it in a unit that keeps single precision within its range; returns the unit."""
         self._exact.defect(self._w, self._defect, right)
-        unit = self._exact.sizes(self._defect).max(axis=0) / self._typical
+        unit = self._exact.sizes(self._defect).max(axis=0) / self._entries
         self._rough.lanes.call("narrow", self._rows, self._defect, ratio(1, unit), self._b)
         self._inverse(self._b, out)
         return np.asarray(unit)

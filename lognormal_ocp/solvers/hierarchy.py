@@ -19,6 +19,8 @@ from lognormal_ocp.solvers.system import Pattern, System
 
 COARSEST = 100
 """So many unknowns are solved for directly."""
+DAMPING = 1.4
+"""Over the largest eigenvalue of D^-1 A. Jacobi's method is stable below 2."""
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,6 @@ def _damping(system: System, K: sparse.csr_array) -> Array:
     """By Gershgorin's bound, so that it is stable for any element, and for any mass."""
     mass = system.pattern.matrix(np.sqrt(np.abs(system.lumped.prod(axis=1))) * (system.width - 1))
     sizes, space = abs(K) + mass, system.space
-    diagonal, row = space.add_shared(
-        np.transpose([sizes.diagonal(), sizes.sum(axis=1)])[space.shared]
-    ).T
-    return np.minimum(1.4 * ratio(diagonal, row), 1)
+    parts = np.column_stack([sizes.diagonal(), sizes.sum(axis=1)])
+    diagonal, row = space.add_shared(parts[space.shared]).T
+    return np.minimum(DAMPING * ratio(diagonal, row), 1)

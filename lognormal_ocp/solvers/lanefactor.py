@@ -14,7 +14,7 @@ class LaneFactor:
         self.blocks = lanes.zeros(len(filled), lanes.width, lanes.width)
         """Of L and U, on the filled pattern. Those on the diagonal are inverted."""
         self._struct = Struct(*places, elimination.order, elimination.rank, self.blocks)
-        self._work, self._places = lanes.vector(filled.size), np.empty(filled.size, np.int32)
+        self._work, self._places = lanes.vector(filled.size), np.zeros(filled.size, np.int32)
 
     def update(self) -> None:
         """Factors the systems that the stack holds now."""

@@ -38,7 +38,6 @@ class Lanes:
     def __init__(self, dtype: Precision, count: int, width: int) -> None:
         self.dtype, self.count, self.width = dtype, count, width
         self._library = _build("float" if dtype == np.float32 else "double", count, width)
-        self._factors = self.zeros(0)
 
     def zeros(self, *shape: int) -> Vectors:
         """An array with a last axis of lanes. It lies on huge pages if it is large."""
@@ -61,17 +60,6 @@ class Lanes:
     def call(self, name: str, *arguments: Word) -> None:
         """Arrays must be of the type that the C function names."""
         getattr(self._library, name)(*[ctypes.c_void_p(_word(each)) for each in arguments])
-
-    def overlaps(self, vectors: Vectors, w: Vectors, entries: int, less: Word = 0) -> Array:
-        out = np.zeros((len(vectors), self.width, self.count))
-        self.call("overlaps", entries, len(vectors), len(w), vectors, w, less, out)
-        return out
-
-    def combine(self, vectors: Vectors, factors: Array, out: Vectors) -> None:
-        if len(factors) > len(self._factors):
-            self._factors = self.zeros(2 * len(factors))
-        self._factors[: len(factors)] = factors
-        self.call("combine", len(vectors), len(out), vectors, self._factors, out)
 
 
 def indices(numbers: NDArray[np.integer]) -> NDArray[np.int32]:

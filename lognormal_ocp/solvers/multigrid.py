@@ -14,15 +14,18 @@ from lognormal_ocp.solvers.lanes import Vectors
 from lognormal_ocp.solvers.stack import Stack
 from lognormal_ocp.solvers.system import System
 
+ENTRY_WORK = 0.7
+PATIENCE, PATIENCE_WITHOUT_FALLBACK = 100, 400
+
 
 class Multigrid:
     def __init__(self, system: System, K: Array, has_fallback: bool) -> None:
         """It gives up sooner if it `has_fallback` that costs little."""
-        self.patience, self._steps = 100 if has_fallback else 400, hierarchy(system, K)
+        self.patience = PATIENCE if has_fallback else PATIENCE_WITHOUT_FALLBACK
+        self._steps = hierarchy(system, K)
         self._elimination = Elimination(self._steps[-1].coarse)
-        self.work = 0.7 * system.space.comm.allreduce(
-            sum(len(each.fine.pattern) for each in self._steps)
-        )
+        entries = sum(len(each.fine.pattern) for each in self._steps)
+        self.work = ENTRY_WORK * system.space.comm.allreduce(entries)
 
     def inverse(self, stack: Stack) -> "Cycle":
         return Cycle(stack, self._steps, self._elimination)
@@ -42,10 +45,8 @@ class Cycle:
         self._moves = step.fine.free.copy()
         self._moves[space.shared] = False
         self._P = lanes.csr(step.prolongator)
-        self._R, self._reach = (
-            lanes.csr(sparse.csr_array(step.prolongator.T)),
-            lanes.csr(step.reach),
-        )
+        self._R = lanes.csr(sparse.csr_array(step.prolongator.T))
+        self._reach = lanes.csr(step.reach)
         self._b, self._x = lanes.zeros(2, step.coarse.space.size, lanes.width)
         self._places = np.empty(step.coarse.space.size, np.int32)
         self._row = lanes.zeros(space.size)

@@ -12,6 +12,8 @@ from lognormal_ocp.solvers.reused import Scales
 from lognormal_ocp.solvers.stack import Stack
 from lognormal_ocp.solvers.system import System
 
+ENTRY_WORK = 0.25
+
 
 class MumpsFactor:
     patience = 50
@@ -28,7 +30,7 @@ class MumpsFactor:
         self._pc.setUp()
         check_factor(self._pc)
         self._scales = Scales(system, K)
-        self.work = 0.25 * abs(self._pc.getFactorMatrix().getInfo()["nz_used"])
+        self.work = ENTRY_WORK * abs(self._pc.getFactorMatrix().getInfo()["nz_used"])
 
     def inverse(self, stack: Stack) -> "ScaledInverse":
         return ScaledInverse(stack, self._pc, self._scales, self._own)

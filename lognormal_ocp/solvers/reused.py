@@ -12,6 +12,8 @@ from lognormal_ocp.solvers.lanes import Lanes, Struct, Vectors
 from lognormal_ocp.solvers.stack import Stack
 from lognormal_ocp.solvers.system import System
 
+BLOCK_WORK = 0.15
+
 
 class Scales:
     """S, from the size of each diagonal block. Where the mass dominates, k hardly changes that."""
@@ -41,7 +43,7 @@ class ReusedFactor:
         factor = LaneFactor(stack, elimination)
         factor.update()
         self.blocks, self.elimination = factor.blocks[..., 0], elimination
-        self.scales, self.work = Scales(system, K), 0.15 * len(self.blocks)
+        self.scales, self.work = Scales(system, K), BLOCK_WORK * len(self.blocks)
 
     def inverse(self, stack: Stack) -> "Substitution":
         return Substitution(stack, self)

@@ -48,5 +48,6 @@ class Stack:
 
     def sizes(self, w: Vectors) -> Array:
         """The norms of u and p, with a row for each."""
-        space = self.system.space
-        return np.sqrt(space.sum(self.lanes.overlaps(w[None], w, space.owned)[0]))
+        space, squares = self.system.space, np.empty(w.shape[1:])
+        self.lanes.call("squares", space.owned, w, squares)
+        return np.sqrt(space.sum(squares))

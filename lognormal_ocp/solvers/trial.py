@@ -27,7 +27,7 @@ from lognormal_ocp.solvers.system import System
 type Name = Literal["multigrid", "reused factor", "reused MUMPS factor", "refactoring"]
 
 FEW_STEPS = 25
-"""Multigrid needs no more where it suits a problem, and no rival is then worth its set-up."""
+"""Multigrid needs no more where it suits a problem, and no contender is then worth its set-up."""
 GMRES_WORK, PRODUCT_WORK, BLOCK_WORK = 0.5, 0.3, 1.6
 """For each entry of K in a step; and for each product and each block of a new factor."""
 
@@ -53,23 +53,23 @@ def best(
     system: System,
     at_mean: Array,
     typical: Callable[[], Array],
-    rivals: tuple[Name, ...],
+    contenders: tuple[Name, ...],
     eager: bool,
 ) -> Candidate:
-    """Multigrid, unless it fails `at_mean`. Then it meets its `rivals` at a `typical` K.
+    """Multigrid, unless it fails `at_mean`. Then it meets its `contenders` at a `typical` K.
 
     An `eager` trial holds that contest wherever multigrid may be slow.
     """
     multigrid, steps = _iterating(
-        "multigrid", system, Multigrid(system, at_mean, has_fallback=bool(rivals)), at_mean
+        "multigrid", system, Multigrid(system, at_mean, has_fallback=bool(contenders)), at_mean
     )
     # Advection can undo multigrid where k is small, which the mean does not show.
     suits = steps <= FEW_STEPS and system.symmetric
-    if not rivals or (suits if eager else steps < math.inf):
+    if not contenders or (suits if eager else steps < math.inf):
         return multigrid
     K = typical()
     # Of those that all fail there, the first serves the milder nodes best.
-    candidates = [*_factors(system, at_mean, rivals), multigrid]
+    candidates = [*_factors(system, at_mean, contenders), multigrid]
     return min(candidates, key=lambda each: each.work(system, K))
 
 
@@ -79,13 +79,13 @@ def refactoring(system: System, elimination: Elimination) -> Candidate:
     return Candidate("refactoring", engine, 0.0, work * system.width**2 / 4)
 
 
-def _factors(system: System, K: Array, rivals: tuple[Name, ...]) -> Iterator[Candidate]:
-    if "reused factor" in rivals:
+def _factors(system: System, K: Array, contenders: tuple[Name, ...]) -> Iterator[Candidate]:
+    if "reused factor" in contenders:
         elimination = Elimination(system, dissect=True)
         reused, steps = _iterating("reused factor", system, ReusedFactor(system, K, elimination), K)
         if steps < math.inf:  # or else the system needs pivoting
             yield reused
-            if "refactoring" in rivals:
+            if "refactoring" in contenders:
                 yield refactoring(system, elimination)
             return
     with suppress(NumericalError):

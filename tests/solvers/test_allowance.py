@@ -77,7 +77,7 @@ def test_a_tight_job_gets_fewer_lanes_and_no_factor(job):
     job("0::/\n", {"v2/memory.max": GB // 4})
     problem = lo.Problem(lo.Domain.unit("square", 128), lo.ModeField([1]), beta=1, target=1)
     plan = problem.model.plan
-    assert (plan.name, plan.lanes, plan.rivals) == ("multigrid", 4, ())
+    assert (plan.name, plan.lanes, plan.contenders) == ("multigrid", 4, ())
 
 
 def test_unlike_ranks_agree_and_keep_nothing_of_their_own_plans():

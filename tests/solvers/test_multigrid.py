@@ -1,4 +1,4 @@
-"""Multigrid in lanes and its rivals, on rough ground, against the textbook solver."""
+"""Multigrid in lanes and its contenders, on rough ground, against the textbook solver."""
 
 from mpi4py import MPI
 
@@ -72,7 +72,7 @@ def test_control_and_observation_in_parts():
 
 
 @pytest.mark.parametrize(("std", "winner"), [(0.05, "reused factor"), (2, "refactoring")])
-def test_a_cheap_boundary_control_goes_to_the_rival_that_suits_the_field(std, winner):
+def test_a_cheap_boundary_control_goes_to_the_contender_that_suits_the_field(std, winner):
     options = {"on": "top", "dirichlet": ["left"], "beta": 1e-10}
     linear = solver_after_agreeing(lo.Domain.unit("square", 48), std, "auto", **options)
     assert (linear.name, linear.refreshes) == (winner, 0)
@@ -94,6 +94,28 @@ def test_an_unstable_cycle_gives_no_wrong_answer(monkeypatch):
     linear = solver_after_agreeing(lo.Domain.unit("square", 48), form=advection(300))
     assert linear.name == "multigrid"
     assert linear.refreshes
+
+
+@pytest.mark.parametrize(("side", "k"), [(100, 1e-12), (2000, 1e-18), (1e-6, 1e-30), (1e-3, 1e6)])
+def test_the_adjoint_is_right_however_it_compares_with_the_state(side, k):
+    """Single precision cannot square the one in the unit of the other."""
+    square = mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [side, side]], [32, 32])
+    field = lo.ModeField([lambda x: np.sin(9 * x[0] / side)], mean=np.log(k))
+    fast = lo.Problem(square, field, beta=1e-10, target=1.0)
+    ours, theirs = (p.solve([1.0]).control.x.array for p in (fast, fast.replace(solver="direct")))
+    assert np.abs(ours - theirs).max() < 1e-9 * np.abs(theirs).max()
+
+
+def test_a_state_of_zero_survives_a_pivoting_factor(monkeypatch):
+    monkeypatch.setattr(choice, "LANE_FACTOR_BYTES", 0)
+    square, field = lo.Domain.unit("square", 32), lo.ModeField([0.1], mean=np.log(1e-18))
+
+    def form(u, v, k):
+        return (k * inner(grad(u), grad(v)) + 3e-16 * u.dx(0) * v) * dx
+
+    problem = lo.Problem(square, field, beta=1e-10, target=1.0, form=form)
+    assert not problem.solve([1.0], control=0.0).state.x.array.any()
+    assert problem.model.solver(False).linear.name == "reused MUMPS factor"
 
 
 def test_a_node_beyond_the_hierarchy_gets_its_own():

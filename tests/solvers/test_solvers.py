@@ -80,6 +80,14 @@ def test_the_users_own_forms(name):
         assert (model.matrices.stiffness._map is not None) == (name != "not affine")
 
 
+def test_advection_in_tiny_units_is_not_taken_for_symmetric():
+    def form(u, v, k):
+        return (k * inner(grad(u), grad(v)) + 1e-17 * u.dx(0) * v) * dx
+
+    field = lo.ModeField([0.5], mean=np.log(1e-18))
+    assert_agrees(lo.Domain.unit("square", 8), field=field, y=[1.0], form=form, beta=1e32)
+
+
 def test_advection_has_its_true_adjoint():
     """No change of the control may lower the cost to first order."""
     domain = lo.Domain.unit("square", 16)

@@ -1,24 +1,37 @@
 /* Sums over vectors, and sums of vectors. */
 #include "lanes.h"
 
-/* out[j] += the products of vectors[j] with w over the first n entries, for each field.
- * Unless `less` is NULL, it is taken off w first, in the same pass over the memory. */
-void overlaps(int64_t n, int64_t count, int64_t length, const entry *vectors, entry *w,
-              const entry *less, double (*out)[WIDTH][LANES])
+/* The sums of squares of each field. In single precision, that of the smaller could underflow. */
+void squares(int64_t n, const REAL (*restrict w)[WIDTH * LANES], double *restrict out)
 {
-    enum { RUN = 256 }; /* short enough to stay in the cache, and for a sum in single precision */
+    double sums[WIDTH * LANES] = {0};
+    for (int64_t i = 0; i < n; i++)
+        for (int m = 0; m < WIDTH * LANES; m++) sums[m] += (double)w[i][m] * w[i][m];
+    for (int m = 0; m < WIDTH * LANES; m++) out[m] = sums[m];
+}
+
+/* out[j] += the product of vectors[j] with w over the first n entries, both times `weights`.
+ * Unless `less` is NULL, it is taken off w first, in the same pass over the memory. */
+void overlaps(int64_t n, int64_t count, int64_t length, const entry *vectors, const entry *weights,
+              entry *w, const entry *less, double (*out)[LANES])
+{
+    enum { RUN = 128 }; /* short enough to stay in the cache, and for a sum in single precision */
+    entry weighted[RUN];
     for (int64_t start = 0; start < length; start += RUN) {
-        if (less) for (int64_t i = start; i < length && i < start + RUN; i++)
-            add_scaled(w + i, -1, less + i);
+        for (int64_t i = start; i < length && i < start + RUN; i++) {
+            if (less) add_scaled(w + i, -1, less + i);
+            EACH(f, l) weighted[i - start].of[f][l] =
+                w[i].of[f][l] * weights->of[f][l] * weights->of[f][l];
+        }
         for (int64_t j = 0; j < count; j++) {
             const entry *v = vectors + j * length;
             entry sum = {0};
             for (int64_t i = start; i < n && i < start + RUN; i++) EACH(f, l) {
                 AHEAD(&v[i].of[f][l]);
-                sum.of[f][l] += v[i].of[f][l] * w[i].of[f][l];
+                sum.of[f][l] += v[i].of[f][l] * weighted[i - start].of[f][l];
             }
             const union { entry parts; REAL each[WIDTH][LANES]; } sums = {sum};
-            EACH_FIELD(f) for (int m = 0; m < LANES; m++) out[j][f][m] += sums.each[f][m];
+            EACH_FIELD(f) for (int m = 0; m < LANES; m++) out[j][m] += sums.each[f][m];
         }
     }
 }

@@ -32,7 +32,8 @@ void defect(const stack *A, const csr *rest, const lanes *const sums[2], const u
         if (is_free[i]) {
             const entry here = w[i];
             EACH_PART(l) AHEAD(&sums[U][i][l]);
-            EACH(f, l) AHEAD(&out[i].of[f][l]), AHEAD(&w[A->columns[A->starts[i + 1] - 1]].of[f][l]);
+            const entry *newest = w + A->columns[A->starts[i + 1] - 1];
+            EACH(f, l) AHEAD(&out[i].of[f][l]), AHEAD(&newest->of[f][l]);
             EACH(f, l) flux.of[f][l] = sums[f][i][l] * here.of[f][l];
             EACH_IN_ROW(k, A, i) {
                 const entry *there = w + A->columns[k];
