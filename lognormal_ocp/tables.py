@@ -37,6 +37,8 @@ class Table:
     columns: Mapping[str, Sequence[str]]
     """The known ones. An empty cell is the empty text."""
     delimiter: str = ","
+    other_marks: frozenset[str] = frozenset()
+    """The decimal marks that the ignored columns show."""
 
     @classmethod
     def of_rows(
@@ -49,7 +51,9 @@ class Table:
         for name in (each for each in form.known if names.count(each) > 1):
             raise InputError(f"{form.key}: {header}: there are two columns {name}")
         known = {name: i for i, name in enumerate(names) if name in form.known}
+        other_marks: set[str] = set()
         for place, row in rows:
+            other_marks |= marks_in(cell.strip() for cell in row)
             if any(cells := [row[i].strip() if i < len(row) else "" for i in known.values()]):
                 kept[place] = cells
             if len(kept) > form.most_rows:
@@ -57,7 +61,7 @@ class Table:
         if known and not kept:
             raise InputError(f"{form.key}: {header}: there are no rows of values")
         columns = {name: [row[i] for row in kept.values()] for i, name in enumerate(known)}
-        return cls(form.key, header, titles, list(kept), columns, delimiter)
+        return cls(form.key, header, titles, list(kept), columns, delimiter, frozenset(other_marks))
 
     def __repr__(self) -> str:
         return f"<Table: {len(self.places)} rows>"
@@ -69,7 +73,8 @@ class Table:
     def lacks(self, what: str) -> NoReturn:
         titles = [repr(each.strip()[:30]) for each in self.titles if each.strip()]
         shown = ", ".join(titles[:12]) + ", ..." * (len(titles) > 12)
-        self.refuse(f"there is no column {what}, only {shown}")
+        advice = "; leave the units out of their names" * any(c in shown for c in "([")
+        self.refuse(f"there is no column {what}, only {shown}{advice}")
 
     def texts(self, name: str) -> Sequence[str]:
         return self.columns[name] if name in self.columns else self.lacks(name)
@@ -99,7 +104,8 @@ class Table:
         # Spreadsheets use semicolons where the comma is the decimal mark. Beside whole numbers,
         # though, a mark may as well set off thousands.
         usual = "," if self.delimiter == ";" else "."
-        return usual if all(usual in cell for cell in cells if cell) else None
+        is_usual = self.other_marks <= {usual} and all(usual in cell for cell in cells if cell)
+        return usual if is_usual else None
 
     @cached_property
     def _marks(self) -> set[str]:

@@ -65,7 +65,7 @@ def _distinct_rows(table: Table, points: Array, kappa: Array) -> list[int]:
 def _columns(pair: tuple[object, ...] | list[object]) -> dict[str, Array]:
     wanted = "data: (points, kappa) needs numbers of the shapes (m, dimension) and (m,)"
     try:
-        points, kappa = (np.asarray(each, dtype=float) for each in pair)
+        points, kappa = (np.ma.asarray(each, dtype=float).filled(np.nan) for each in pair)
     except (TypeError, ValueError):
         raise InputError(wanted) from None
     if kappa.ndim != 1 or points.shape not in [(len(kappa), *d) for d in [(), (1,), (2,), (3,)]]:

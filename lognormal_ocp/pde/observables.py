@@ -12,7 +12,7 @@ from scipy import sparse
 from lognormal_ocp.callbacks import describe_code
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.fields.values import FieldValues
-from lognormal_ocp.integrand import Array, Output
+from lognormal_ocp.integrand import Array, Output, generic_node
 from lognormal_ocp.mesh.sites import Sites
 from lognormal_ocp.pde.custom import Functional, NumpyFunction
 from lognormal_ocp.pde.forms import Load
@@ -81,13 +81,21 @@ def _reader(model: Model, name: str, quantity: Quantity) -> tuple[Output, Reader
     if of == "pair":
         return _pair(model, name)
     if quantity.at is not None:
-        return Output(name), _point(model, f"quantities.{name}.at", of, quantity.at)
+        read = _point(model, f"quantities.{name}.at", of, quantity.at)
+        return Output(name, is_certain=of == "kappa" and _is_pinned(model, read)), read
     if quantity.integral and of == "kappa" and _kappa_jumps(model):
         return Output(name), cast(Reader, Functional.of(model, name, lambda s: s.kappa * ufl.dx))
     if quantity.integral:
         mass = model.matrices.control if of == "control" else model.matrices.mass
         return Output(name), _linear(model, of, mass.sum(axis=0))
     return whole_field(model, name, lambda solved: model.field(solved, of))
+
+
+def _is_pinned(model: Model, kappa: Reader) -> bool:
+    """As at an exact measurement. kappa is linear in y, so one node with all modes tells."""
+    nodes, nothing = sparse.vstack([model.origin, generic_node(model.dim)], "csr"), np.empty(0)
+    mean, other = kappa(Solved(nodes, nothing, nothing, nothing)).ravel()
+    return bool(abs(other - mean) <= 1e-9 * model.expansion.sizes.max())
 
 
 def _kappa_jumps(model: Model) -> bool:

@@ -75,9 +75,10 @@ class Sampler(Run):
         return np.full(self.solves, 1 / self.solves)
 
     def error(self) -> Array:
-        return np.asarray(
-            self._quantile(CONFIDENCE) * self.standard_errors()[0] * self._sums.largest
-        )
+        interval = self._quantile(CONFIDENCE) * self.standard_errors()[0] * self._sums.largest
+        # Antithetic pairs cancel in what is linear, and leave only the values' own noise.
+        noise = self.traits.noise * np.abs(self._sums.mean) * (self._sums.largest > 0)
+        return np.asarray(np.maximum(interval, noise))
 
     def std_error(self) -> Array:
         variance = self._sums.central()[1].mean(axis=0)

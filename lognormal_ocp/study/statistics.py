@@ -68,8 +68,8 @@ class Statistics:
 
 def in_words(each: Statistics) -> tuple[str, ...]:
     """The mean and the standard deviation, each with its error."""
-    mean = words.columns(each.mean, each.error, span=True)
-    return *mean, *words.columns(each.std, each.std_error, span=False)
+    mean = words.columns(each.mean, each.error, is_spread=False)
+    return *mean, *words.columns(each.std, each.std_error, is_spread=True)
 
 
 def is_field(each: Statistics) -> bool:

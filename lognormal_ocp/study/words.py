@@ -6,7 +6,7 @@ import numpy as np
 
 from lognormal_ocp.integrand import Value
 
-MOST_DIGITS, DIGITS_OF_RANGES, DIGITS_IF_UNKNOWN = 12, 4, 3
+MOST_DIGITS, DIGITS_OF_RANGES, DIGITS_OF_SPREADS, DIGITS_IF_UNKNOWN = 12, 4, 2, 3
 
 
 def rounded(value: float, error: float, most: int = MOST_DIGITS) -> str:
@@ -24,16 +24,20 @@ def with_error(value: float, error: float) -> str:
     return rounded(value, error) + f" +- {error:.1e}" * (not math.isnan(error))
 
 
-def columns(values: Value, errors: Value, span: bool) -> tuple[str, str]:
-    """A value and its error. An array shows its largest entry, or with `span` its range."""
+def columns(values: Value, errors: Value, is_spread: bool) -> tuple[str, str]:
+    """A value and its error. An array shows its range, or of a spread its largest entry."""
     if not np.ndim(values):
-        return rounded(float(values), float(errors)), f"{errors:.1e}"
-    flat, each = np.ravel(values), np.broadcast_to(errors, np.shape(values)).ravel()
-    low, high = (
-        rounded(flat[i], each[i], DIGITS_OF_RANGES) for i in (flat.argmin(), flat.argmax())
-    )
-    error = f"up to {np.max(errors):.1e}" if np.ndim(errors) else f"{errors:.1e} in norm"
-    return f"{low if span else 'up'} to {high}", error
+        # A spread of 0 would say that nothing varies.
+        error = min(float(errors), abs(float(values))) if is_spread else float(errors)
+        return rounded(float(values), error), f"{errors:.1e}"
+    flat = np.ravel(values)
+    if np.ndim(errors):
+        each, words = np.ravel(errors), f"up to {np.max(errors):.1e}"
+    else:  # a norm has another unit than the values, and so says nothing of their digits
+        each, words = np.zeros(len(flat)), f"{errors:.1e} in norm"
+    most = DIGITS_OF_SPREADS if is_spread and not np.ndim(errors) else DIGITS_OF_RANGES
+    low, high = (rounded(flat[i], each[i], most) for i in (flat.argmin(), flat.argmax()))
+    return f"{'up' if is_spread else low} to {high}", words
 
 
 def aligned(rows: list[tuple[str, ...]]) -> list[str]:

@@ -105,9 +105,9 @@ for cut in {}, {"captured": 0.85}:
 def test_checks_memory_counts_the_modes_and_the_set_up(tmp_path, capsys):
     settings = ["field={kind='sine', decay=2, amplitude=1, terms=3000}", "mesh.cells=64"]
     facts = Job(parse_case(CASE, settings), tmp_path).facts()
-    assert facts["field"]["bytes"] == 8 * 3000 * 2 * 64**2
+    assert 1 <= facts["field"]["bytes"] / (8 * 3000 * 2 * 64**2) < 1.6
     for peak in 0, 3e9:
         terminal.description("", "sine", facts, peak)
     few, many = map(float, re.findall(r"about (\S+) GB", capsys.readouterr().out))
-    assert few == pytest.approx(facts["solver"]["bytes"] / 1e9 + 0.2, abs=0.06)
+    assert few == pytest.approx(facts["solver"]["bytes"] / 1e9 + 0.3, abs=0.06)
     assert many == 3

@@ -172,3 +172,22 @@ def test_doubtful_measurements_are_warned_of(square, changes, message):
 def test_refusals(shape, changes, message):
     with pytest.raises(lo.InputError, match=f"^{message}"):
         lo.MaternField(**LAYERED | changes, smoothness=2.5).expand(lo.Domain.unit(shape, 2))
+
+
+@pytest.mark.filterwarnings("error")
+def test_kappa_at_an_exact_measurement_is_known_to_be_constant():
+    field = lo.MaternField(std=1, length=0.3, smoothness=0.5, data=([[0.3, 0.6]], [2.0]))
+    problem = lo.Problem(lo.Domain.unit("square", 4), field, source=1.0)
+    asked = {name: lo.Quantity("kappa", at=[x, 0.6]) for name, x in (("hole", 0.3), ("by", 0.4))}
+    result = lo.expectation(problem, asked, lo.QuasiMonteCarlo(tolerance=0.1, max_solves=2048))
+    assert (result.stopped, result["hole"].std) == ("tolerance", 0)
+    assert result["hole"].mean == pytest.approx(2)
+    # Antithetic pairs give this mean exactly, but for rounding.
+    assert 1e-16 < result["by"].error < 1e-10
+
+
+def test_a_masked_measurement_is_not_used():
+    with pytest.raises(lo.InputError, match="row 1: kappa is empty"):
+        lo.MaternField(
+            std=1, length=1, smoothness=1, data=([0, 1], np.ma.masked_less([2, -9999], -100))
+        )

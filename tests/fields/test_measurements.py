@@ -74,7 +74,10 @@ def test_from_python(data):
     ("text", "message"),
     [
         ("Title\nx;east;k\n1;2;3", "line 2: there is no column y, only 'x', 'east', 'k'"),
-        ("x,y,K [m/d]\n1,2,3", r"line 1: there is no column kappa or k, only .*'K \[m/d\]'"),
+        (
+            "x,y,K [m/d]\n1,2,3",
+            r"line 1: there is no column kappa or k, only .*'K \[m/d\]'; leave the",
+        ),
         ("1;2;3\n4;5;6", "line 1: there is no column kappa or k, only '1', '2', '3'"),
         ("x,y,k,kappa\n1,2,3,4", "line 1: there are both kappa and k"),
         ("x,y,k,K\n1,2,3,4", "line 1: there are two columns k"),
@@ -89,6 +92,7 @@ def test_from_python(data):
         ("x;y;k\n0,5;2;1.234", "line 2: k is 1.234, which can be read in two ways"),
         ("x;y;k\n1;2;310\n2;2;1,234", "line 3: k is 1,234, which can be read in two ways"),
         ("x\ty\tk\n1\t2\t310\n2\t2\t1.234", "line 3: k is 1.234, which can be read in two ways"),
+        ("x\ty\tk\tdepth\n1\t2\t1.250\t12,5", "line 2: k is 1.250, which can be read in two"),
         ("x,y,k\n1,2,3,5", "line 2: has 4 cells, and the header 3"),
         ('x,y,k,note\n1,2,3,"open\n2,2,3,', "line 2: a quote is out of place"),
         ("x,y,z,k\n1,2,0,3\n1,2,9,4", "line 3: has another value at the same place as .*line 2"),
