@@ -106,6 +106,6 @@ def _minimise(H: Array, last_residual: Array) -> tuple[Array, Array]:
     near = (singular[:, -1] > NEAR_IDENTITY[0]) & (singular[:, 0] < NEAR_IDENTITY[1])
     factors = U[:, :, n] * U[:, :1, n] * near[:, None]
     factors[:, :n] += ((U[:, :1, :n] / singular[:, None]) @ Vt)[:, 0]
-    # Otherwise the error may be as large as the residual over the least singular value.
-    further = np.where(near, residual / last_residual, 1 / np.minimum(singular[:, -1], 1))
+    # The error may be as large as the residual over the least singular value.
+    further = np.where(near, residual / last_residual, 1) / np.minimum(singular[:, -1], 1)
     return factors.T, residual * further

@@ -123,6 +123,14 @@ def test_a_node_beyond_the_hierarchy_gets_its_own():
     assert linear.refreshes
 
 
+def test_the_error_is_about_the_noise_that_the_quadrature_is_told(monkeypatch):
+    domain, field = lo.Domain.unit("square", 48), lo.SineField(decay=2, amplitude=0.5, terms=60)
+    fast = lo.Problem(domain, field, beta=1e-4, target_from_control=1.0)
+    monkeypatch.setattr(choice, "SMALL", {})  # refactoring is right to rounding
+    found, exact = (p.model.solve(NODES, p.model.load).adjoint for p in (fast, fast.replace()))
+    assert 0 < np.linalg.norm(found - exact) < 2 * fast.model.plan.noise * np.linalg.norm(exact)
+
+
 def test_a_node_does_not_depend_on_those_beside_it():
     domain = lo.Domain.unit("square", 32)
     model = lo.Problem(domain, rough(2), beta=1e-4, target=1.0).model
