@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 
 from lognormal_ocp.errors import InputError
+from lognormal_ocp.fields.box import UnitBox
 from lognormal_ocp.fields.covariance import Covariance
-from lognormal_ocp.fields.series import UnitBox
 from lognormal_ocp.integrand import Array, Flags
 from lognormal_ocp.mesh.arrays import cell_quadrature
 from lognormal_ocp.mesh.domain import Domain
@@ -54,19 +54,22 @@ class Grid:
         return lags
 
     def _bin(self, domain: Domain, grid_points: float) -> Array:
-        """Shares each quadrature point's weight among the corners of its grid cell."""
+        """This rank's part of the mesh's measure, by a quadrature about as fine as the grid."""
         per_side = (4 * grid_points / domain.cells) ** (1 / domain.dimension)
         most = 2000 if domain.dimension == 1 else 29
         x, weights = cell_quadrature(domain.mesh, int(np.clip(2 * per_side, 1, most)))
-        place = self.coordinates(x)
-        cell = np.clip(np.floor(place), 0, self._counts - 1).astype(int)
-        shape = tuple(self._counts[:, 0] + 1)
-        total = np.zeros(math.prod(shape))
-        for corner in product([0, 1], repeat=len(shape)):
-            points = cell + np.array(corner)[:, None]
-            shares = np.maximum(1 - np.abs(place - points), 0).prod(axis=0)
-            total += np.bincount(np.ravel_multi_index(points, shape), shares * weights, len(total))
-        return total.reshape(shape)
+        return binned(self.coordinates(x), weights, tuple(self._counts[:, 0] + 1))
+
+
+def binned(place: Array, weights: Array, shape: tuple[int, ...]) -> Array:
+    """Shares each point's weight among the corners of its cell. `place` counts the grid's steps."""
+    cell = np.clip(np.floor(place), 0, np.array(shape)[:, None] - 2).astype(int)
+    total = np.zeros(math.prod(shape))
+    for corner in product([0, 1], repeat=len(shape)):
+        points = cell + np.array(corner)[:, None]
+        shares = np.maximum(1 - np.abs(place - points), 0).prod(axis=0)
+        total += np.bincount(np.ravel_multi_index(points, shape), shares * weights, len(total))
+    return total.reshape(shape)
 
 
 def _proportions(covariance: Covariance, box: UnitBox) -> tuple[float, Array]:

@@ -12,7 +12,7 @@ import numpy as np
 from lognormal_ocp.fields.correlations import KEPT_BYTES
 from lognormal_ocp.fields.expansion import Draw, Expansion, Remainder, Seeds
 from lognormal_ocp.fields.kriging import Kriging
-from lognormal_ocp.fields.modes import Modes, OneByOne, Sums
+from lognormal_ocp.fields.modes import Modes, Sums
 from lognormal_ocp.integrand import Array, Nodes
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.scattered import values_at
@@ -38,7 +38,8 @@ def conditioned(field: Expansion, kriging: Kriging, at_data: Array | None = None
 
     `at_data` has a row for each mode, for modes that cannot be evaluated at all of the data.
     """
-    modes = field.mode if isinstance(field.mode, Modes) else OneByOne(field.mode, field.terms)
+    modes = field.mode
+    assert isinstance(modes, Modes)
     if at_data is None:
         at_data = modes.all_at(kriging.data.points)
     rest = field.remainder and KrigedRemainder(field.remainder, kriging)

@@ -7,11 +7,12 @@ the field the parameters y hold, and a rough one is good enough.
 
 import math
 from collections.abc import Sequence
-from itertools import product, takewhile
+from itertools import takewhile
 
 import numpy as np
 from scipy import linalg
 
+from lognormal_ocp.fields.binning import binned
 from lognormal_ocp.fields.expansion import Seeds
 from lognormal_ocp.fields.lattice import Lattice, Patch, kronecker
 from lognormal_ocp.fields.lattice_sum import normals
@@ -42,15 +43,9 @@ class Leading:
         self._shapes = [[matrix.shape[1] for matrix in each] for each in self._factors]
 
     def binned(self, x: Array, weights: Array) -> Array:
-        """Shares each point's weight among the corners of its cell in a grid over the box."""
+        """The points' weights on a grid over the box."""
         last = np.array(self._grid)[:, None] - 1
-        place, total = x / self._extent[:, None] * last, np.zeros(math.prod(self._grid))
-        cell = np.clip(np.floor(place), 0, last - 1).astype(int)
-        for corner in product([0, 1], repeat=len(x)):
-            points = cell + np.array(corner)[:, None]
-            shares = weights * np.maximum(1 - np.abs(place - points), 0).prod(axis=0)
-            total += np.bincount(np.ravel_multi_index(points, self._grid), shares, len(total))
-        return total
+        return binned(x / self._extent[:, None] * last, weights, self._grid).ravel()
 
     def directions(self, measure: Array) -> tuple[Array, Array]:
         """V for a `binned` measure, and each mode's mean variance.

@@ -16,12 +16,12 @@ from lognormal_ocp.errors import (
     keep_count,
     warn,
 )
+from lognormal_ocp.fields.box import UnitBox
 from lognormal_ocp.fields.conditioning import conditioned, kriging_mean
 from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.fields.kriging import Kriging
 from lognormal_ocp.fields.measurements import AXES, Measurements, measurements_table
-from lognormal_ocp.fields.series import UnitBox
 from lognormal_ocp.fields.truncated_matern import MOST_TERMS, truncated_matern
 from lognormal_ocp.fields.whole_matern import whole_matern
 from lognormal_ocp.integrand import Array

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.fields.series import UnitBox
+from lognormal_ocp.fields.box import UnitBox
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.spreadsheets import as_table

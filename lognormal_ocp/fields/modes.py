@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.integrand import Array, Integers, Nodes
-from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.waiting import counted
 
 EVALUATING = "evaluating the field's modes"
@@ -51,26 +50,6 @@ class Mode:
 
     def __call__(self, x: Array) -> Array:
         return np.asarray(self.modes.at(x)(picking(np.array([self.j]), self.modes.terms))[0])
-
-
-class OneByOne(Modes):
-    """Any `mode` of an `Expansion` that gives numbers or continuous functions of x."""
-
-    def __init__(self, mode: Callable[[int], Data], terms: int) -> None:
-        self._mode, self.terms = mode, terms
-
-    def at(self, x: Array, /) -> Sums:
-        def sums(weights: Nodes) -> Array:
-            active = np.unique(weights.indices)
-            modes = np.empty((len(active), x.shape[1]))
-            for row, mode in zip(modes, map(self._mode, active.tolist()), strict=True):
-                row[:] = mode(x) if callable(mode) else mode
-            return np.asarray(weights[:, active] @ modes)
-
-        return sums
-
-    def bytes(self, points: int, /) -> float:
-        return 0
 
 
 def picking(chosen: Integers, terms: int) -> Nodes:

@@ -9,13 +9,14 @@ import numpy as np
 from scipy import special
 
 from lognormal_ocp.errors import InputError, as_count, check_not_negative, keep, keep_count
+from lognormal_ocp.fields.box import UnitBox
 from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.fields.frame import closest_in_refinements
 from lognormal_ocp.fields.lattice import FAINT, HAT, Lattice
 from lognormal_ocp.fields.lattice_sum import LatticeRemainder
 from lognormal_ocp.fields.sines import Sines
 from lognormal_ocp.fields.whole_sine import WAVES, whole_sine
-from lognormal_ocp.integrand import MOST_DIMENSIONS, Array
+from lognormal_ocp.integrand import MOST_DIMENSIONS
 from lognormal_ocp.mesh.arrays import midpoint
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data, Sites
@@ -27,18 +28,6 @@ DEEPEST_LEVEL, SLOWEST_DECAY = 32, 0.1
 """Finer hats would magnify the rounding of x. At this decay they hold 1% of the variance."""
 NEGLIGIBLE, BEARABLE, STEEPEST = 1e-10, 1e-3, 3e4
 """Shares of the variance. The larger is given up for hats so steep that rounding would show."""
-
-
-class UnitBox:
-    """The bounding box, along the axes on which it has an extent."""
-
-    def __init__(self, domain: Domain) -> None:
-        low, high = domain.box
-        self.axes = np.flatnonzero(high - low > 1e-9 * (high - low).max())
-        self.low, self.lengths = low[self.axes], (high - low)[self.axes]
-
-    def __call__(self, x: Array) -> Array:
-        return np.asarray((x[self.axes] - self.low[:, None]) / self.lengths[:, None])
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

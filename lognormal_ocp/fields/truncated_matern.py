@@ -7,6 +7,7 @@ from scipy import special
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.fields.binning import SPARE, Grid
+from lognormal_ocp.fields.box import UnitBox
 from lognormal_ocp.fields.conditioning import conditioned
 from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.expansion import Expansion
@@ -14,7 +15,6 @@ from lognormal_ocp.fields.karhunen_loeve import Decomposition, decompose
 from lognormal_ocp.fields.kriging import Kriging
 from lognormal_ocp.fields.lanczos import basis_shape
 from lognormal_ocp.fields.operators import ConditionalCorrelation, Correlation
-from lognormal_ocp.fields.series import UnitBox
 from lognormal_ocp.fields.splines import MARGIN, SplineModes
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data
