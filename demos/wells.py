@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 
 import lognormal_ocp as lo
 from lognormal_ocp.pde.fieldfiles import WholeMesh
-from lognormal_ocp.report.plots import draw
+from lognormal_ocp.report.maps import Atlas
+from lognormal_ocp.report.panels import Panel
 
 domain = lo.Domain.read(MESHES / "aquifer.msh")
 field = lo.MaternField(std=0.6, length=0.8, smoothness=2.5, captured=0.97)
@@ -49,6 +50,6 @@ for name, control in controls.items():
     numbers[name] = {"mean": costs.mean(), "worst tenth": costs[-len(costs) // 10 :].mean()}
 tails.set(xlabel="cost", ylabel="probability of a higher cost")
 tails.legend()
-mesh = WholeMesh(problem.model.space)
-draw(plan, mesh.points, mesh.simplices(), controls["shared"], "the shared control")
+atlas = Atlas(WholeMesh(problem.model.space, problem.model.acts_on).basemap())
+atlas.draw(plan, Panel("the shared control", controls["shared"], of_control=True))
 finish(figure, numbers)

@@ -22,8 +22,8 @@ from lognormal_ocp.study.result import Result, controls_of, fields_of
 from lognormal_ocp.toolchain import peak_memory
 
 if TYPE_CHECKING:
+    from lognormal_ocp.basemap import Basemap
     from lognormal_ocp.case.building import Job
-    from lognormal_ocp.pde.fieldfiles import WholeMesh
 
 WORLD = MPI.COMM_WORLD
 STORE = "store"
@@ -97,20 +97,22 @@ def _field_names(case: Case) -> list[str]:
 
 def _write(job: "Job", result: Result, facts: Mapping[str, object], folder: Path) -> None:
     """result.json comes last: whoever waits for it finds the rest complete."""
+    from lognormal_ocp.control.marks import marked
     from lognormal_ocp.pde.fieldfiles import WholeMesh
 
     fields = fields_of(result)
     model = job.problem.model
-    mesh = WholeMesh(model.space, model.acts_on) if fields else None
+    mesh = WholeMesh(model.space, model.acts_on) if fields or result.optimisation else None
     if WORLD.rank > 0:
         return
     pictures = output.picture_files(_field_names(job.case), output.tells_case_apart(folder / STORE))
-    contents = _tables(result) | _pictures(result, mesh, pictures)
-    names = [*contents, *(["fields.vtu"] if mesh else [])]
+    basemap = marked(mesh.basemap(), job.problem, result) if mesh else None
+    contents = _tables(result) | _pictures(result, basemap, pictures)
+    names = [*contents, *(["fields.vtu"] if fields else [])]
     sobol = job.case.method.goal == "surrogate"
     contents[output.RESULT] = files.result_json(result, sobol, {**facts, "files": names})
     with output.announced(folder, names, write_atomically):
-        if mesh:
+        if mesh and fields:
             mesh.write(folder / "fields.vtu", fields, controls_of(result))
         for name, content in contents.items():
             write_atomically(folder / name, content)
@@ -124,22 +126,22 @@ def _tables(result: Result) -> dict[str, bytes]:
 
 
 def _pictures(
-    result: Result, mesh: "WholeMesh | None", field_files: Mapping[str, str]
+    result: Result, basemap: "Basemap | None", field_files: Mapping[str, str]
 ) -> dict[str, bytes]:
     # Matplotlib would tell of its font cache, and of doing without a home that it can write to.
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
-    from lognormal_ocp.report import plots  # slow to load
+    from lognormal_ocp.report import figures, maps, panels, plots  # slow to load
 
     pictures = {}
-    if result.optimisation:
-        pictures["optimisation.png"] = plots.png(plots.convergence(result, [], result.optimisation))
+    if plots.has_steps(result.optimisation):
+        pictures["optimisation.png"] = plots.convergence(result, [], result.optimisation)
     if result.history:
-        pictures["convergence.png"] = plots.png(plots.convergence(result, list(result), None))
-    if mesh:
-        for field, panels in plots.field_pictures(result).items():
-            name = "control.png" if field is None else field_files[field]
-            pictures[name] = plots.png(plots.fields(mesh.points, mesh.simplices(), panels))
-    return pictures
+        pictures["convergence.png"] = plots.convergence(result, list(result), None)
+    if basemap:
+        atlas = maps.Atlas(basemap)
+        for field, shown in panels.of_result(result).items():
+            pictures["control.png" if field is None else field_files[field]] = atlas.figure(shown)
+    return {name: figures.png(figure) for name, figure in pictures.items()}
 
 
 @contextmanager

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from lognormal_ocp.control.marks import marked
 from lognormal_ocp.errors import InputError, as_count, check_choice, keep
 from lognormal_ocp.fields.expansion import Expansion, Field, expansion_of
 from lognormal_ocp.integrand import Array
@@ -246,9 +247,10 @@ class Problem(Description):
             mesh.write(Path(file), fields_of(result), controls_of(result))
 
     def plot(self, result: Result | Array) -> "Figure":
-        """The mean and standard deviation of each field, and a shared control. A solid is sliced.
+        """Maps of the mean and standard deviation of each field, and of a shared control.
 
-        Returns a Matplotlib figure. It needs no display, and a notebook shows it.
+        They show the mesh's groups, wells, limits and boreholes. A solid is sliced. Returns a
+        Matplotlib figure. It needs no display, and a notebook shows it.
 
         Args:
             result: A result of this problem. Or rows of `sample`, which share one colour scale.
@@ -262,7 +264,7 @@ class Problem(Description):
             >>> [axes.get_title() for axes in problem.plot(result).axes]
             ['u: mean', 'u: std']
         """
-        from lognormal_ocp.report import plots
+        from lognormal_ocp.report import maps, panels
 
         if isinstance(result, np.ndarray):
             rows, total = np.atleast_2d(result), self.model.space.total
@@ -270,13 +272,13 @@ class Problem(Description):
                 raise InputError(
                     f"result: samples need rows of {total} finite numbers, as of sample"
                 )
-            mesh = WholeMesh(self.model.space)
-            return plots.samples(mesh.points, mesh.simplices(), rows)
-        mesh, pictures = self._mesh_of(result), plots.field_pictures(result).values()
+            atlas = maps.Atlas(marked(WholeMesh(self.model.space).basemap(), self))
+            return atlas.figure(panels.of_samples(rows), what="samples")
+        mesh, pictures = self._mesh_of(result), panels.of_result(result).values()
         if not pictures:
             raise InputError('result: has no field; ask for one, as in {"u": Quantity("state")}')
-        panels = {title: values for picture in pictures for title, values in picture.items()}
-        return plots.fields(mesh.points, mesh.simplices(), panels)
+        atlas = maps.Atlas(marked(mesh.basemap(), self, result))
+        return atlas.figure([panel for picture in pictures for panel in picture])
 
     def _mesh_of(self, result: Result) -> WholeMesh:
         if not isinstance(result, Result):

@@ -1,4 +1,4 @@
-"""Whole fields as a VTU file for ParaView, and as simplices for plotting."""
+"""Whole fields as a VTU file for ParaView, and the whole mesh as a base for maps."""
 
 from collections.abc import Collection, Mapping
 from itertools import islice
@@ -10,12 +10,15 @@ import dolfinx
 import meshio
 import numpy as np
 
+from lognormal_ocp.basemap import Basemap, Group
 from lognormal_ocp.integrand import Array, Flags, Integers
 from lognormal_ocp.mesh.arrays import entities_of, members
-from lognormal_ocp.mesh.blocks import KINDS, simplices
+from lognormal_ocp.mesh.blocks import KINDS
+from lognormal_ocp.mesh.domain import SIDES
 from lognormal_ocp.mesh.groups import Region
 from lognormal_ocp.mesh.label import Label
 from lognormal_ocp.names import distinct, printable
+from lognormal_ocp.pde.pieces import linear_pieces
 from lognormal_ocp.pde.space import Space
 
 MIRRORED = [1, 0, 2, 3, 4, 6, 5, 8, 7, 9]
@@ -35,18 +38,28 @@ class WholeMesh:
         self.points = space.whole(space.sites.x).T
         self._cells, self._names = cells[np.argsort(self._names)], np.sort(self._names)
         self._cell_type = topology.cell_name()
-        groups = space.domain.regions.members.items()
+        is_unit_box = np.isin(space.domain.box, [0, 1]).all()
         self._groups: dict[Label, Integers] = {
-            label: self._members(Region(label.dim, entities))[:, 0]
-            for label, entities in groups
+            label: self._members(Region(label.dim, entities))
+            for label, entities in space.domain.regions.members.items()
             if label.dim == topology.dim
+            or (label.dim == topology.dim - 1 and not (is_unit_box and label.name in SIDES))
         }
+        """Those of cells and of facets. The sides of the unit box would only clutter a map."""
         self._acts_on = acts_on and (acts_on.dim, self._members(acts_on))
 
-    def simplices(self) -> Integers:
-        if self._cell_type == "interval":
-            return self._cells[:, :2]
-        return simplices(self._cells[:, : len(entities_of(self._cell_type)[0])], self._cell_type)[0]
+    def basemap(self) -> Basemap:
+        def groups(dim: int) -> list[Group]:
+            return [
+                Group(label.name or str(label.number), self._pieces(dim, rows))
+                for label, rows in self._groups.items()
+                if label.dim == dim and len(rows)
+            ]
+
+        dim = self._space.dimension
+        cells = linear_pieces(self._cells, self._cell_type, self._space.degree)
+        acts_on = self._pieces(*self._acts_on) if self._acts_on else None
+        return Basemap(self.points, cells, groups(dim), groups(dim - 1), acts_on)
 
     def write(
         self, path: Path, fields: Mapping[str, Array], controls: Collection[str] = ()
@@ -80,13 +93,29 @@ class WholeMesh:
         rows = np.unique(np.concatenate(self._space.comm.allgather(mine)), axis=0)
         return np.column_stack([np.searchsorted(self._names, rows[:, 0]), rows[:, 1]])
 
+    def _entities(self, dim: int, rows: Integers) -> tuple[str, Integers]:
+        """The cell type and the nodes of these members."""
+        layout = self._space.V.dofmap.dof_layout
+        entities = range(len(entities_of(self._cell_type)[dim]))
+        closures = np.array([layout.entity_closure_dofs(dim, each) for each in entities])
+        kind = basix.cell.subentity_types(self._space.mesh.basix_cell())[dim][0].name
+        return kind, self._cells[rows[:, :1], closures[rows[:, 1]]]
+
+    def _pieces(self, dim: int, rows: Integers) -> Integers:
+        kind, nodes = self._entities(dim, rows)
+        if dim < self._space.dimension:  # an inner facet is a member through both of its cells
+            nodes = nodes[np.unique(np.sort(nodes), axis=0, return_index=True)[1]]
+        return linear_pieces(nodes, kind, self._space.degree)
+
     def _group_arrays(self) -> dict[str, Integers]:
         """Each cell's group by number. Groups may overlap, so each also gets a mask."""
         numbers = np.zeros(len(self._cells), dtype=np.int64)
-        for label, cells in self._groups.items():
+        dim = self._space.dimension
+        groups = {label: rows[:, 0] for label, rows in self._groups.items() if label.dim == dim}
+        for label, cells in groups.items():
             numbers[cells] = numbers[cells] if label.number is None else label.number
         arrays: dict[str, Integers] = {"group": numbers} if numbers.any() else {}
-        for label, cells in islice(self._groups.items(), MOST_MASKS):
+        for label, cells in islice(groups.items(), MOST_MASKS):
             mask = np.bincount(cells, minlength=len(numbers)).astype(np.uint8)
             arrays[f"group_{label.name or label.number}"] = mask
         return arrays
@@ -98,10 +127,8 @@ class WholeMesh:
 
         Returns the blocks of cells, the points that are copied, and where the control acts.
         """
-        layout, acts = self._space.V.dofmap.dof_layout, np.zeros(len(self._cells), dtype=bool)
-        entities = range(len(entities_of(self._cell_type)[dim]))
-        closures = np.array([layout.entity_closure_dofs(dim, each) for each in entities])
-        own = self._cells[rows[:, :1], closures[rows[:, 1]]]
+        kind, own = self._entities(dim, rows)
+        acts = np.zeros(len(self._cells), dtype=bool)
         acts[rows[:, 0]] = dim == self._space.dimension
         shared = np.isin(self._cells, own) & ~acts[:, None]
         copied, numbers = np.unique(self._cells[shared], return_inverse=True)
@@ -109,8 +136,7 @@ class WholeMesh:
         cells[shared] = len(self.points) + numbers
         if dim == self._space.dimension:
             return [(self._cell_type, cells)], copied, acts
-        facet = basix.cell.subentity_types(self._space.mesh.basix_cell())[dim][0].name
-        return [(self._cell_type, cells), (facet, own)], copied, np.append(acts, [True] * len(own))
+        return [(self._cell_type, cells), (kind, own)], copied, np.append(acts, [True] * len(own))
 
     def _for_vtk(self, cell_type: str, cells: Integers, points: Array) -> tuple[str, Integers]:
         if cell_type == "point":

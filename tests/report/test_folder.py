@@ -10,7 +10,7 @@ from helpers import write_case
 
 import lognormal_ocp as lo
 from lognormal_ocp import commands
-from lognormal_ocp.report import folder, plots
+from lognormal_ocp.report import figures, folder, maps, plots
 
 CASE = """
 mesh = { shape = "interval", cells = 8 }
@@ -37,8 +37,8 @@ def run(out, monkeypatch):
     """The command in this process, with pictures that hold only their titles."""
     monkeypatch.setattr(commands.signals, "listen", lambda patient: None)
     monkeypatch.setattr(plots, "convergence", lambda *_: "")
-    monkeypatch.setattr(plots, "fields", lambda points, cells, titled: next(iter(titled)))
-    monkeypatch.setattr(plots, "png", str.encode)
+    monkeypatch.setattr(maps.Atlas, "figure", lambda _, panels: panels[0].title)
+    monkeypatch.setattr(figures, "png", str.encode)
 
     def run(fields=(), *settings):
         lines = [f'{json.dumps(name)} = {{ of = "state" }}' for name in fields]

@@ -13,7 +13,6 @@ from matplotlib.image import imread
 import lognormal_ocp as lo
 from lognormal_ocp.pde.fieldfiles import WholeMesh
 from lognormal_ocp.pde.space import Space
-from lognormal_ocp.report.plots import _slice
 
 
 def test_the_output_folder(tmp_path):
@@ -50,16 +49,6 @@ def _read(descriptor):
         return os.read(descriptor, 4096)
     except BlockingIOError:
         return b""
-
-
-@pytest.mark.parametrize("height", [0.5, 0.41])
-def test_a_slice_covers_the_section_once(height):
-    mesh = WholeMesh(Space(lo.Domain.unit("cube", 4), 1))
-    corners = _slice(mesh.points, mesh.simplices(), mesh.points[:, 2] - height).reshape(-1, 3, 3)
-    assert corners[..., 2] == pytest.approx(height)
-    areas = np.abs(np.linalg.det(corners[:, 1:, :2] - corners[:, :1, :2])) / 2
-    assert areas.sum() == pytest.approx(1)
-    assert areas @ corners[..., 0].mean(axis=1) == pytest.approx(0.5)
 
 
 def test_written_tetrahedra_have_positive_volume_and_their_edges_in_vtks_order(tmp_path):

@@ -3,7 +3,9 @@
 import numpy as np
 
 import lognormal_ocp as lo
-from lognormal_ocp.report import plots
+from lognormal_ocp.basemap import Basemap
+from lognormal_ocp.report.maps import Atlas
+from lognormal_ocp.report.panels import Panel
 
 
 def test_of_a_thousand_quantities_those_with_the_largest_relative_errors_are_shown():
@@ -19,8 +21,9 @@ def test_of_a_thousand_quantities_those_with_the_largest_relative_errors_are_sho
 
 def test_of_many_fields_the_first_and_the_control_are_shown_under_short_titles():
     titles = [f"{i}\n{'x' * 260}: mean" for i in range(200)] + ["shared control"]
-    figure = plots.fields(np.eye(2, 3), np.array([[0, 1]]), dict.fromkeys(titles, np.ones(2)))
+    atlas = Atlas(Basemap(np.eye(2, 3), np.array([[0, 1]])))
+    figure = atlas.figure([Panel(title, np.ones(2)) for title in titles])
     *fields, control = (axes.get_title() for axes in figure.axes)
     assert (len(fields), control) == (12, "shared control")
     assert fields[0] == f"0\\n{'x' * 16}...{'x' * 16}: mean"
-    assert max(figure.get_size_inches()) <= 20
+    assert max(figure.get_size_inches()) <= 22

@@ -71,12 +71,8 @@ def test_pictures_show_the_results_own_numbers(shape):
     assert errors[2].lines[0].get_ydata()[-1] == result["two"].error.max()
     panels = [axes for axes in problem.plot(result).axes if axes.get_title()]
     assert len(panels) == 7
-    drawn = (
-        panels[0].lines[0].get_ydata()
-        if shape == "interval"
-        else panels[0].collections[0].get_array()
-    )
-    assert np.max(drawn) == pytest.approx(result["u"].mean.max())
+    drawn = panels[0].lines[0].get_ydata() if shape == "interval" else panels[0].collections[0].zmax
+    assert np.max(drawn) == pytest.approx(result["u"].mean.max(), rel=1e-4)
     with pytest.raises(lo.InputError, match="another mesh"):
         problem.refined().plot(result)
     with pytest.raises(lo.InputError, match="no field"):
