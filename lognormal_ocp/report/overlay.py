@@ -31,16 +31,18 @@ MARKERS: dict[MarkKind, tuple[str, str, float]] = {
 """The shape, the filling and the relative size. Later kinds are drawn on top."""
 
 
-def draw_outline(axes: Axes, flat: Flat, width: float) -> None:
-    lines = LineCollection(list(flat.outline), color="0.1", lw=width, capstyle="round", zorder=2.2)
+def draw_outline(axes: Axes, flat: Flat, width: float, colour: str = "0.1") -> None:
+    lines = LineCollection(list(flat.outline), color=colour, lw=width, capstyle="round", zorder=2.2)
     axes.add_collection(lines)
 
 
-def draw_cell_groups(axes: Axes, groups: Sequence[tuple[str, Flat]], avoid: Array) -> list[Text]:
+def draw_cell_groups(
+    axes: Axes, groups: Sequence[tuple[str, Flat]], avoid: Array, is_plan: bool
+) -> list[Text]:
     """Returns their names, placed away from the points `avoid`. Many groups get no names."""
     are_few = len(groups) <= MOST_NAMED_GROUPS
     for _, flat in groups:
-        draw_outline(axes, flat, 1.0 if are_few else 0.4)
+        draw_outline(axes, flat, 1.0 if are_few else 0.4, "0.7" if is_plan else "0.1")
     named = [(name, flat) for name, flat in groups if name and are_few and len(flat.simplices)]
     return [name_group(axes, name, _place_of_name(axes, flat, avoid)) for name, flat in named]
 
@@ -57,13 +59,16 @@ def draw_facet_groups(axes: Axes, groups: Sequence[tuple[str, Flat]]) -> None:
             axes.add_collection(lines)
 
 
-def draw_marks(axes: Axes, marks: Sequence[Mark], places: Array, is_plan: bool) -> list[Text]:
-    """Returns their names. A field leaves room for those of the wells only."""
+def draw_marks(axes: Axes, marks: Sequence[Mark], places: Array) -> None:
     for kind, (shape, filling, size) in MARKERS.items():
         if len(xy := places[[mark.kind == kind for mark in marks]]):
             size *= MARK_SIZE * (1 if len(xy) <= MOST_NAMED_MARKS else 0.5)
             edge = "white" if filling == "black" else "black"
             axes.plot(*xy.T, shape, mfc=filling, mec=edge, mew=0.7, ms=size, zorder=2.6, gid=kind)
+
+
+def name_marks(axes: Axes, marks: Sequence[Mark], places: Array, is_plan: bool) -> list[Text]:
+    """A field leaves room for the names of the wells only."""
     named = [
         (mark, place)
         for mark, place in zip(marks, places, strict=True)
@@ -79,7 +84,7 @@ def name_group(axes: Axes, name: str, at: Array) -> Text:
 
 
 def _name_mark(axes: Axes, mark: Mark, at: Array, with_note: bool) -> Text:
-    note = f"\n{mark.note}" if with_note and mark.note else ""
+    note = f"\n{mark.note}".replace("-", "\N{MINUS SIGN}") if with_note and mark.note else ""
     label = _label(axes, shortened(mark.name, LONGEST_NAME) + note, at)
     if "limit" in mark.kind:
         label.set(fontsize=7, color="#b10026" if mark.kind == "binding limit" else "0.35")

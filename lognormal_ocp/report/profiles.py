@@ -69,4 +69,5 @@ def _draw_overlay(axes: Axes, basemap: Basemap, along: int, is_plan: bool) -> No
     places = np.reshape(
         [(each.at[along], low + MARKS_AT * (high - low)) for each in marks], (-1, 2)
     )
-    axes.add_artist(Labels(axes, places, overlay.draw_marks(axes, marks, places, is_plan) + names))
+    overlay.draw_marks(axes, marks, places)
+    axes.add_artist(Labels(axes, places, overlay.name_marks(axes, marks, places, is_plan) + names))

@@ -1,6 +1,6 @@
 """A mesh as it lies on the paper: a surface seen from above, or a plane cut through a solid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
@@ -102,6 +102,16 @@ class View:
         """The width and the height on the paper, up to a common factor."""
         return np.asarray(np.ptp(self.box, axis=0) * self.stretch)
 
+    def through(self, simplices: Integers) -> "View":
+        """A cut that meets these: the present one, or else one at or near their middle."""
+        heights = self.points[simplices, self.across]
+        low, high, centres = heights.min(axis=1), heights.max(axis=1), heights.mean(axis=1)
+        middle = (low.min() + high.max()) / 2
+        for level in [middle] if self.level is None else [self.level, middle]:
+            if np.any((low < level + self._nudge) & (level + self._nudge < high)):
+                return replace(self, level=level)
+        return replace(self, level=centres[np.abs(centres - middle).argmin()])
+
     def flat(self, simplices: Integers) -> Flat:
         return self.projected(simplices) if self.level is None else self._cut(simplices, self.level)
 
@@ -112,9 +122,13 @@ class View:
         xy, ends = self.points[used][:, self.axes], np.column_stack([used, used])
         return Flat(xy, numbers.reshape(simplices.shape), ends, np.zeros(len(used)))
 
+    @cached_property
+    def _nudge(self) -> float:
+        return NUDGE * float(np.ptp(self.points[:, self.across]))
+
     def _cut(self, simplices: Integers, level: float) -> Flat:
         along = self.points[:, self.across]
-        heights = along - level - NUDGE * np.ptp(along)
+        heights = along - level - self._nudge
         edges = _crossed_edges(simplices, heights > 0).astype(np.int64)
         keys, numbers = np.unique(edges.min(2) * len(along) + edges.max(2), return_inverse=True)
         a, b = np.divmod(keys, len(along))
@@ -130,27 +144,13 @@ def views_of(points: Array, cells: Integers) -> list[View]:
         return [View(points, across)]
     middle = next(axis for axis in (1, 0, 2) if axis not in (across, extents.argmax()))
     directions = [across, middle] if extents[across] < THIN * extents[middle] else [across]
-    return [View(points, axis, level_in(points[cells, axis])) for axis in directions]
+    return [View(points, axis).through(cells) for axis in directions]
 
 
 def thinnest_axis(points: Array) -> int:
     """Of several alike, the last."""
     extents = np.ptp(points, axis=0)
     return 2 - int(np.round(extents[::-1] / extents.max(), 6).argmin())
-
-
-def level_in(heights: Array, wanted: float | None = None) -> float:
-    """A level that cuts a simplex: the wanted one, or else the middle, or else the nearest to it.
-
-    `heights` has a row with those of the vertices of each simplex.
-    """
-    low, high, centres = heights.min(axis=1), heights.max(axis=1), heights.mean(axis=1)
-    middle = (low.min() + high.max()) / 2
-    for level in [middle] if wanted is None else [wanted, middle]:
-        nudged = level + NUDGE * (high.max() - low.min())
-        if np.any((low < nudged) & (nudged < high)):
-            return float(level)
-    return float(centres[np.abs(centres - middle).argmin()])
 
 
 def _crossed_edges(simplices: Integers, is_above: Flags) -> Integers:
