@@ -139,7 +139,7 @@ class Model:
     def solve(self, nodes: Nodes, load: Load) -> Solved:
         try:
             with np.errstate(all="ignore"):
-                fields = self.solver(load.adapted).solve(self.coefficient(nodes), load)
+                fields = self.solver(load.adapted).solve(self.coefficient(nodes), (load,))[0]
             for row in self.space.flagged(~np.isfinite(fields).all(axis=(1, 2))):
                 raise Unsolved(row, "the solution is not finite")
         except Unsolved as error:

@@ -51,13 +51,14 @@ class OptimalitySystem:
         system = System(forms.space, stiffness.pattern, stiffness.symmetric, coupling, ~forms.held)
         self.linear = make_solver(system, stiffness.values, plan, matrices.k_mean, k_typical)
         self.block, self.noise, self._width = plan.block, plan.noise, system.width
-        self._last: tuple[Load, RightSide] | None = None
+        self._loads: tuple[Load, ...] = ()
+        self._sides: tuple[RightSide, ...] = ()
 
-    def solve(self, k: Array, load: Load, /) -> Array:
-        if self._last is None or self._last[0] is not load:
-            self._last = load, self._right_side(load)
-        w = self.linear.solve(k, self._last[1])
-        w[:, 1:] /= self._gamma
+    def solve(self, k: Array, loads: tuple[Load, ...], /) -> Array:
+        if loads != self._loads:
+            self._loads, self._sides = loads, tuple(map(self._right_side, loads))
+        w = self.linear.solve(k, self._sides)
+        w[:, :, 1:] /= self._gamma
         return w
 
     def _right_side(self, load: Load) -> RightSide:

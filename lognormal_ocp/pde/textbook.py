@@ -56,7 +56,10 @@ class Textbook:
         self._lu = compiled(space.comm, partial(problem, petsc_options_prefix="lognormal_ocp_"))
 
     @advice_on_memory()
-    def solve(self, k: Array, load: Load) -> Array:
+    def solve(self, k: Array, loads: tuple[Load, ...], /) -> Array:
+        return np.array([self._solve(k, load) for load in loads])
+
+    def _solve(self, k: Array, load: Load) -> Array:
         f, z, u_d = self._data
         f.x.array[:], z.x.array[:], u_d.x.array[:] = load.source, load.control, load.target
         self._share.value[...] = load.form_share

@@ -100,9 +100,14 @@ class Gmres:
         self.steps = np.zeros(count, dtype=int)
         """How often each lane needed the preconditioner in the last solve."""
 
-    def solve(self, K: Array, right: Array, guess: Array) -> tuple[Array, Flags]:
-        """The solutions, and which converged. K has a lane's entries in each column."""
-        self._set_systems(K)
+    def load(self, K: Array) -> None:
+        for stack in {self._exact, self._rough}:
+            stack.load(K)
+        self._inverse.update()
+        self._largest = self._space.sum(self._exact.largest)
+        self._entries = self._largest + self._coupling.max(initial=0)
+
+    def solve(self, right: Array, guess: Array) -> tuple[Array, Flags]:
         w, z = self._w, self._arnoldi.basis[0]
         w[:], self.steps[:] = guess[..., None], 0
         test = StoppingTest(self._exact.sizes(w), self._least_gain)
@@ -129,13 +134,6 @@ class Gmres:
         if len(sizes) == 2:
             terms += self._coupling * sizes[::-1]
         return np.asarray(np.all(self._exact.sizes(self._defect) <= BACKWARD_ERROR * terms, axis=0))
-
-    def _set_systems(self, K: Array) -> None:
-        for stack in {self._exact, self._rough}:
-            stack.load(K)
-        self._inverse.update()
-        self._largest = self._space.sum(self._exact.largest)
-        self._entries = self._largest + self._coupling.max(initial=0)
 
     def _preconditioned_defect(self, right: Array, out: Vectors) -> Array:
         """Writes it in a unit that keeps single precision within its range; returns the unit."""

@@ -21,10 +21,12 @@ class Refactoring:
         self._w, self._step = self._stack.lanes.zeros(2, system.space.size, system.width)
         self.steps = np.zeros(count, dtype=int)
 
-    def solve(self, K: Array, right: Array, guess: Array) -> tuple[Array, Flags]:
-        stack, w, step = self._stack, self._w, self._step
-        stack.load(K)
+    def load(self, K: Array) -> None:
+        self._stack.load(K)
         self._factor.update()
+
+    def solve(self, right: Array, guess: Array) -> tuple[Array, Flags]:
+        stack, w, step = self._stack, self._w, self._step
         w[:], settled = guess[..., None], np.zeros(self.count, dtype=bool)
         self.steps[:] = 0
         for _ in range(MOST_REFINEMENTS):

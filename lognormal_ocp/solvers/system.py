@@ -96,9 +96,9 @@ class System:
         return others, np.transpose([each[others.tocoo().coords] for each in self.coupling])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RightSide:
-    """Arrays of the shape (n, width). Solvers prepare for each new object."""
+    """Arrays of the shape (n, width)."""
 
     parts: Array
     lifting: Array
@@ -110,8 +110,11 @@ class Solver[Data](Protocol):
     """The most coefficients that `solve` takes at a time."""
     noise: float
 
-    def solve(self, k: Array, data: Data, /) -> Array:
-        """The local arrays of each solution, in the shape (rows of k, width, n)."""
+    def solve(self, k: Array, sides: tuple[Data, ...], /) -> Array:
+        """The local arrays of each solution, in the shape (sides, rows of k, width, n).
+
+        A solver prepares for each new set of `sides`, which it tells by their identity.
+        """
 
 
 class Unsolved(Exception):

@@ -42,7 +42,8 @@ class Candidate:
     def steps(self, system: System, K: Array) -> float:
         """For an even load; infinite if it fails."""
         engine, load = self.engine(1), np.ones((system.space.size, system.width))
-        _, converged = engine.solve(K[:, None], load, np.zeros_like(load))
+        engine.load(K[:, None])
+        _, converged = engine.solve(load, np.zeros_like(load))
         return float(engine.steps[0]) if converged[0] else math.inf
 
     def work(self, system: System, K: Array) -> float:

@@ -135,7 +135,8 @@ def test_a_node_does_not_depend_on_those_beside_it():
     domain = lo.Domain.unit("square", 32)
     model = lo.Problem(domain, rough(2), beta=1e-4, target=1.0).model
     k, solver = model.coefficient(NODES), model.solver(True)
-    assert np.array_equal(solver.solve(k, model.load)[1], solver.solve(k[:0:-1], model.load)[-1])
+    first, second = (solver.solve(each, (model.load,))[0] for each in (k, k[:0:-1]))
+    assert np.array_equal(first[1], second[-1])
 
 
 def test_three_ranks_share_each_cycle():

@@ -1,5 +1,7 @@
 """Every fast path is held to the textbook solver."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 import ufl
 from dolfinx import mesh
 from helpers import bump
+from scipy import sparse
 from ufl import dx, grad, inner
 
 import lognormal_ocp as lo
@@ -137,3 +140,13 @@ def test_an_adjoint_that_is_only_rounding_needs_no_fresh_factor(solver):
     problem = lo.Problem(lo.Domain.unit("square", 24), FIELD, beta=1e-4, solver=solver, **options)
     assert np.abs(problem.solve([0, 0, 1e-9]).control.x.array).max() < 1e-8
     assert problem.model.solver(True).linear.refreshes == 0
+
+
+@pytest.mark.parametrize("solver", ["auto", "iterative"])
+def test_several_loads_share_each_matrix(solver):
+    field = lo.SineField(decay=1, amplitude=0.7, terms=4)
+    model = lo.Problem(lo.Domain.unit("square", 12), field, source=1.0, solver=solver).model
+    loads = model.load, replace(model.load, source=np.cos(np.arange(model.space.size)))
+    k = model.coefficient(sparse.csr_array(np.random.default_rng(0).standard_normal((21, 4))))
+    alone = [model.solver(False).solve(k, (load,))[0] for load in loads]
+    assert np.array_equal(model.solver(False).solve(k, loads), alone)
