@@ -38,6 +38,16 @@ def _expression(value: object) -> Expression | float:
     return float(value)
 
 
+def _zoned(value: object) -> object:
+    return TypeAdapter(dict[str, Data] if isinstance(value, dict) else Data).validate_python(value)
+
+
+def _as_typed(data: object) -> object:
+    if isinstance(data, dict):
+        return {group: _as_typed(each) for group, each in data.items()}
+    return getattr(data, "text", data)
+
+
 def _choice(value: object) -> object:
     return re.sub(r"[\s_]+", "-", value.strip().lower()) if isinstance(value, str) else value
 
@@ -74,8 +84,9 @@ Lengths = Annotated[float | tuple[float, ...], BeforeValidator(_lengths)]
 Count = Annotated[int, BeforeValidator(_number)]
 Choice = Annotated[str, BeforeValidator(_choice)]
 Group = Annotated[str | int, PlainValidator(_group)]
-_AS_TYPED = PlainSerializer(lambda data: getattr(data, "text", data))
+_AS_TYPED = PlainSerializer(_as_typed)
 Data = Annotated[Expression | float, PlainValidator(_expression), _AS_TYPED]
+Zoned = Annotated[Data | dict[str, Data], PlainValidator(_zoned), _AS_TYPED]
 
 
 class Table(BaseModel):
@@ -134,7 +145,7 @@ class MeshTable(Table):
 
 
 class FieldTable(KindedTable):
-    mean: Data = 0.0
+    mean: Zoned = 0.0
     decay: Number | None = None
     amplitude: Number | None = None
     terms: Count | None = None
@@ -165,7 +176,7 @@ def _is_whole(field: object) -> bool:
 
 class ProblemTable(Table):
     beta: Number | None = None
-    source: Data = 0.0
+    source: Zoned = 0.0
     target: Data | None = None
     target_from_control: Data | None = None
     dirichlet: Annotated[dict[str, Data], BeforeValidator(_held)] | None = None

@@ -61,7 +61,8 @@ class Problem(Description):
             control, and only the state is solved for.
         target: Data for u_d.
         target_from_control: In place of `target`: u_d is the state for this control at y = 0.
-        source: Data for f.
+        source: Data for f; or a dict of cell group: data, with zero elsewhere. Where groups
+            overlap, the later counts.
         dirichlet: A list of groups held at zero, or a dict of group: data. No flux crosses the
             rest. By default the whole boundary is held at zero.
         observe: The cell group on which u is compared with u_d; by default all cells.

@@ -16,10 +16,12 @@ from lognormal_ocp.fields.modes import Modes, Sums
 from lognormal_ocp.integrand import Array, Nodes
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.scattered import values_at
-from lognormal_ocp.mesh.sites import Data, Shifted
+from lognormal_ocp.mesh.sites import Shifted, ZonedData
+from lognormal_ocp.mesh.zones import on_zones
 
 
-def kriging_mean(mean: Data, kriging: Kriging, domain: Domain) -> Shifted:
+def kriging_mean(given: ZonedData, kriging: Kriging, domain: Domain) -> Shifted:
+    mean = on_zones(domain, "mean", given, covering=True)
     residuals = kriging.data.kappa - values_at(domain.mesh, "mean", mean, kriging.data.points)
     kriging.warn_if_unlikely(residuals)
     weights = kriging.weights(residuals)

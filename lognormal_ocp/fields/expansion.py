@@ -1,7 +1,7 @@
 """A field on a mesh, and its values at batches of nodes."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Protocol, cast
 
 import numpy as np
@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from lognormal_ocp.errors import InputError, keep, warn
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.domain import Domain
-from lognormal_ocp.mesh.sites import Data
+from lognormal_ocp.mesh.sites import Data, ZonedData
+from lognormal_ocp.mesh.zones import on_zones
 
 LEAST_CAPTURED = 0.8
 
@@ -34,7 +35,8 @@ class Expansion:
     """A field on a domain: kappa(x, y) = mean(x) + sum_j y_j mode_j(x).
 
     Args:
-        mean: Data: a number, a function of x of shape (3, n), or a UFL expression.
+        mean: Data: a number, a function of x of shape (3, n), or a UFL expression. Or a dict of
+            cell group: data, which covers the mesh.
         mode: Takes j = 0, 1, ... and returns that mode, as data. It is called when first needed.
         sizes: Each mode's largest magnitude, or a measure in proportion to it. There are as many
             parameters as sizes, and the sparse method opens the largest first.
@@ -49,7 +51,7 @@ class Expansion:
         <Expansion: 3 modes>
     """
 
-    mean: Data
+    mean: ZonedData
     mode: Callable[[int], Data]
     sizes: Array
     captured: float | None = None
@@ -71,6 +73,12 @@ class Expansion:
     def terms(self) -> int:
         """The number of modes."""
         return len(self.sizes) - (self.remainder is not None)
+
+    @property
+    def bound_mean(self) -> Data:
+        """The mean, of an expansion that `expansion_of` has bound to a mesh."""
+        assert not isinstance(self.mean, Mapping)
+        return self.mean
 
     @property
     def has_seed(self) -> bool:
@@ -100,7 +108,9 @@ def expansion_of(field: Field, domain: Domain) -> Expansion:
     names = ["expand", "_expand"]
     for name in [n for owner in type(field).__mro__ for n in names if n in vars(owner)] + names:
         if hasattr(field, name):
-            return cast(Expansion, getattr(field, name)(domain))
+            found = cast(Expansion, getattr(field, name)(domain))
+            mean = on_zones(domain, "mean", found.mean, covering=True)
+            return found if mean is found.mean else replace(found, mean=mean)
     raise InputError(f"field: needs to be like MaternField(...), with expand, not {field!r}")
 
 

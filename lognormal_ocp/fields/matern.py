@@ -26,7 +26,7 @@ from lognormal_ocp.fields.truncated_matern import MOST_TERMS, truncated_matern
 from lognormal_ocp.fields.whole_matern import whole_matern
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.domain import Domain
-from lognormal_ocp.mesh.sites import Data
+from lognormal_ocp.mesh.sites import ZonedData
 from lognormal_ocp.reprs import Settings
 from lognormal_ocp.tables import Table
 
@@ -52,7 +52,8 @@ class MaternField(Settings):
         smoothness: s; 0.5 gives the exponential covariance.
         terms: The number of Karhunen-Loeve modes, for a truncated field.
         captured: In place of `terms`: the share of the variance that they must capture.
-        mean: The mean of kappa: a number, a function of x or a UFL expression.
+        mean: The mean of kappa: a number, a function of x or a UFL expression; or a dict of
+            cell group: one of these, which covers the mesh.
         angle: By how many degrees the axes of the lengths are turned anticlockwise about z.
         data: Measurements, on which the field is conditioned by simple kriging about `mean`. The
             path of a CSV file, or a dict or data frame, with the columns x, y and z as the mesh
@@ -76,7 +77,7 @@ class MaternField(Settings):
     smoothness: float
     terms: int | None = None
     captured: float | None = None
-    mean: Data = 0.0
+    mean: ZonedData = 0.0
     angle: float = 0.0
     data: Measured | None = None
     noise: float = 0.0

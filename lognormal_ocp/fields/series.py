@@ -19,7 +19,7 @@ from lognormal_ocp.fields.whole_sine import WAVES, whole_sine
 from lognormal_ocp.integrand import MOST_DIMENSIONS
 from lognormal_ocp.mesh.arrays import midpoint
 from lognormal_ocp.mesh.domain import Domain
-from lognormal_ocp.mesh.sites import Data, Sites
+from lognormal_ocp.mesh.sites import Data, Sites, ZonedData
 from lognormal_ocp.reprs import Settings
 
 LEADING_LEVELS = {1: 5, 2: 3, 3: 2}
@@ -40,7 +40,8 @@ class SineField(Settings):
         decay: How fast the modes shrink.
         amplitude: The size of the first.
         terms: Their number. Without it the series has no end, which needs a decay above 0.5.
-        mean: The mean of kappa: a number, a function of x or a UFL expression.
+        mean: The mean of kappa: a number, a function of x or a UFL expression; or a dict of
+            cell group: one of these, which covers the mesh.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -53,7 +54,7 @@ class SineField(Settings):
     decay: float
     amplitude: float
     terms: int | None = None
-    mean: Data = 0.0
+    mean: ZonedData = 0.0
 
     def __post_init__(self) -> None:
         check_not_negative("decay", self.decay)
@@ -99,7 +100,8 @@ class WaveletField(Settings):
         decay: How fast the levels shrink.
         amplitude: The height of the first hat.
         levels: Their number. Without it they have no end, which needs a decay of 0.1 or more.
-        mean: The mean of kappa: a number, a function of x or a UFL expression.
+        mean: The mean of kappa: a number, a function of x or a UFL expression; or a dict of
+            cell group: one of these, which covers the mesh.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -112,7 +114,7 @@ class WaveletField(Settings):
     decay: float
     amplitude: float
     levels: int | None = None
-    mean: Data = 0.0
+    mean: ZonedData = 0.0
 
     def __post_init__(self) -> None:
         check_not_negative("decay", self.decay)
@@ -174,7 +176,7 @@ class ModeField:
     Args:
         modes: A list of numbers, functions of x of shape (3, n), UFL expressions or DOLFINx
             functions. An empty one means no randomness.
-        mean: Likewise, one of these.
+        mean: Likewise, one of these; or a dict of them by cell group, which covers the mesh.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -185,7 +187,7 @@ class ModeField:
     """
 
     modes: Sequence[Data]
-    mean: Data = 0.0
+    mean: ZonedData = 0.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.modes, Sequence) or isinstance(self.modes, str):

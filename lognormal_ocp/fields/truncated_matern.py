@@ -17,7 +17,7 @@ from lognormal_ocp.fields.lanczos import basis_shape
 from lognormal_ocp.fields.operators import ConditionalCorrelation, Correlation
 from lognormal_ocp.fields.splines import MARGIN, SplineModes
 from lognormal_ocp.mesh.domain import Domain
-from lognormal_ocp.mesh.sites import Data
+from lognormal_ocp.mesh.sites import ZonedData
 from lognormal_ocp.toolchain import memory_limit
 
 MOST_TERMS = 2000
@@ -27,7 +27,7 @@ BALL = {1: 1, 2: math.pi / 4, 3: math.pi / 6}
 
 def truncated_matern(
     covariance: Covariance,
-    mean: Data,
+    mean: ZonedData,
     domain: Domain,
     kriging: Kriging | None,
     terms: int | None,

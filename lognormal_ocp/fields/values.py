@@ -18,7 +18,7 @@ class FieldValues:
 
     def __init__(self, expansion: Expansion, sites: Sites) -> None:
         self._expansion, self._sites = expansion, sites
-        self.mean = sites.values("mean", expansion.mean)
+        self.mean = sites.values("mean", expansion.bound_mean)
 
     def __call__(self, nodes: Nodes) -> Array:
         """One row per node."""

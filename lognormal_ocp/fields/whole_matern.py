@@ -15,13 +15,15 @@ from lognormal_ocp.fields.scales import Needs, matern_lattices
 from lognormal_ocp.integrand import Array, Nodes
 from lognormal_ocp.mesh.arrays import cell_quadrature
 from lognormal_ocp.mesh.domain import Domain
-from lognormal_ocp.mesh.sites import Data
+from lognormal_ocp.mesh.sites import ZonedData
 
 QUADRATURE_POINTS = 10_000
 """About so many, or one per cell, stand for the mesh's measure."""
 
 
-def whole_matern(covariance: Covariance, mean: Data, domain: Domain, also_at: Array) -> Expansion:
+def whole_matern(
+    covariance: Covariance, mean: ZonedData, domain: Domain, also_at: Array
+) -> Expansion:
     """It has the right law in the mesh and at the points `also_at`, of the shape (3, m)."""
     frame, std = Frame(covariance, domain, also_at), covariance.std
     needs = Needs(

@@ -25,6 +25,11 @@ class Region:
     """Those on this rank."""
 
 
+def key_of(table: str, where: Where) -> str:
+    """Names one group's entry of a table."""
+    return f"{table}.{getattr(where, '__name__', where)}"
+
+
 class Groups:
     """In each method, `key` names the user's argument for messages."""
 

@@ -20,7 +20,17 @@ NEIGHBOURS = 64
 
 def values_at(mesh: Mesh, key: str, data: Data, points: Array) -> Array:
     """The same on all ranks. Outside the mesh, a Function has the value of the nearest cell."""
-    return Sites(points, partial(_of_ufl, mesh, points)).values(key, data)
+    return sites_at(mesh, points).values(key, data)
+
+
+def sites_at(mesh: Mesh, points: Array) -> Sites:
+    return Sites(points, partial(_of_ufl, mesh, points), partial(_of_cells, mesh, points))
+
+
+def _of_cells(mesh: Mesh, points: Array, numbers: Integers) -> Integers:
+    cells, _, gaps = _nearest_cells(mesh, points)
+    owners = np.argmin(mesh.comm.allgather(gaps), axis=0)
+    return np.asarray(np.array(mesh.comm.allgather(numbers[cells]))[owners, np.arange(len(cells))])
 
 
 def _of_ufl(mesh: Mesh, points: Array, data: Expr) -> Array:

@@ -3,7 +3,7 @@
 Integrated data become their L2 projection, which gives every test function the load of the data.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import basix
 import numpy as np
@@ -11,8 +11,8 @@ import ufl
 
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh.arrays import even_points, jacobians
-from lognormal_ocp.mesh.groups import Region
-from lognormal_ocp.mesh.sites import Data, Sites
+from lognormal_ocp.mesh.groups import Region, key_of
+from lognormal_ocp.mesh.sites import Data, Sites, Zones
 from lognormal_ocp.pde.jumps import cut_cells
 from lognormal_ocp.pde.space import Space
 
@@ -27,6 +27,8 @@ class Discretised:
     values: Array
     lost: float = 0.0
     """The squared norm of what a projection leaves out."""
+    totals: dict[str, float] = field(default_factory=dict)
+    """Of data by zone: the integral over each, by its key."""
 
 
 def discretised(
@@ -36,19 +38,36 @@ def discretised(
     nodal = space.sites.values(key, data)
     owned = np.arange(space.mesh.topology.index_map(space.dimension).size_local)
     cells = owned if region is None else np.intersect1d(region.entities, owned)
-    if (cut := cut_cells(space, key, data, nodal, cells)) is None:
+    totals: dict[str, float] = {}
+    if isinstance(data, Zones):
+        sums = np.zeros(space.size + 1)
+        for number, (where, part) in enumerate(data.table.items()):
+            name, inside = key_of(key, where), cells[data.of_cell[cells] == number]
+            cut = cut_cells(space, name, part, space.sites.values(name, part, False), inside)
+            own = _integrated(space, name, part, inside, inside[:0] if cut is None else cut)
+            sums, totals[name] = sums + own, space.comm.allreduce(float(own[:-1].sum()))
+    elif (cut := cut_cells(space, key, data, nodal, cells)) is not None:
+        sums = _integrated(space, key, data, cells, cut)
+    else:
         return Discretised(nodal)
+    load, square = space.accumulate(sums[:-1]), float(space.sum(sums[-1:])[0])
+    values = solve_mass(space, measure, load)
+    lost = max(square - _dot(space, values, load), 0)
+    # Outside the region the values do not count, but they are shown.
+    shown = np.where(space.touches(region), values, nodal) if region else values
+    return Discretised(shown, lost, totals)
+
+
+def _integrated(space: Space, key: str, data: Data, cells: Integers, cut: Integers) -> Array:
+    """As `_integrals`: by Gauss's rule, but by many points in the cells that a jump may `cut`."""
     affordable = POINTS_IN_ALL // max(space.comm.allreduce(len(cut)), 1)
     count = 2 ** int(np.log2(np.clip(affordable, FEWEST_POINTS, MOST_POINTS)))
     gauss = basix.make_quadrature(space.mesh.basix_cell(), 2 * space.degree + 2)
-    fine = even_points(space.mesh, count), np.full(count, gauss[1].sum() / count)
-    whole = np.setdiff1d(cells, cut)
-    sums = _integrals(space, key, data, gauss, whole) + _integrals(space, key, data, fine, cut)
-    load, square = space.accumulate(sums[:-1]), float(space.sum(sums[-1:])[0])
-    values = _solve_mass(space, measure, load)
-    lost = max(square - _dot(space, values, load), 0)
-    # Outside the region the values do not count, but they are shown.
-    return Discretised(np.where(space.touches(region), values, nodal) if region else values, lost)
+    sums = _integrals(space, key, data, gauss, np.setdiff1d(cells, cut))
+    if space.flagged([len(cut)]):
+        fine = even_points(space.mesh, count), np.full(count, gauss[1].sum() / count)
+        sums += _integrals(space, key, data, fine, cut)
+    return sums
 
 
 def _integrals(
@@ -68,7 +87,7 @@ def _integrals(
     return sums
 
 
-def _solve_mass(space: Space, measure: ufl.Measure, load: Array) -> Array:
+def solve_mass(space: Space, measure: ufl.Measure, load: Array) -> Array:
     """By CG with the diagonal, for which a mass matrix is well conditioned on any mesh."""
     mass = space.matrix(space.u * space.v * measure)
     diagonal = space.accumulate(mass.diagonal())

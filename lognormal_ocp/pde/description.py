@@ -11,11 +11,11 @@ from lognormal_ocp.fields.expansion import Field
 from lognormal_ocp.mesh.arrays import Mesh
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.groups import Where
-from lognormal_ocp.mesh.sites import Data
+from lognormal_ocp.mesh.sites import ByGroup, Data, ZonedData
 from lognormal_ocp.pde.forms import Form
 from lognormal_ocp.solvers.choice import SolverName
 
-type Dirichlet = Sequence[Where] | Mapping[str, Data] | Mapping[int, Data] | Mapping[Where, Data]
+type Dirichlet = Sequence[Where] | ByGroup[Data]
 
 NEEDS_CONTROL = "needs a problem with a control, which has a beta and a target"
 
@@ -30,7 +30,7 @@ class Description:
     beta: float | None = None
     target: InitVar[Data | None] = None
     target_from_control: Data | None = None
-    source: Data = 0.0
+    source: ZonedData = 0.0
     dirichlet: Dirichlet | None = None
     observe: Where | None = None
     on: Where | None = None
@@ -46,6 +46,8 @@ class Description:
         self._check_control(target)
         domain = mesh if isinstance(mesh, Domain) else Domain(mesh)
         keep(self, domain=domain, given_target=target, dirichlet=_frozen(self.dirichlet))
+        if isinstance(self.source, Mapping):
+            keep(self, source=MappingProxyType(dict(self.source.items())))
 
     def _check_control(self, target: Data | None) -> None:
         targets = sum(each is not None for each in (target, self.target_from_control))

@@ -16,7 +16,7 @@ from ufl.core.expr import Expr
 from lognormal_ocp.errors import InputError, warn
 from lognormal_ocp.integrand import Array, Flags, Integers
 from lognormal_ocp.mesh.arrays import even_points, midpoint
-from lognormal_ocp.mesh.sites import Data, Shifted, Sites
+from lognormal_ocp.mesh.sites import Data, Shifted, Sites, Zones
 from lognormal_ocp.pde.space import Space
 
 FEWEST_POINTS, MOST_POINTS, POINTS_IN_ALL = 4, 64, 2**20
@@ -49,6 +49,8 @@ def cut_cells(space: Space, key: str, data: Data, nodal: Array, cells: Integers)
 
 def jumps(space: Space, key: str, data: Data) -> bool:
     data = data.base if isinstance(data, Shifted) else data
+    if isinstance(data, Zones):
+        return True
     cells = np.arange(space.mesh.topology.index_map(space.dimension).size_local)
     with warnings.catch_warnings(action="ignore"):
         return cut_cells(space, key, data, space.sites.values(key, data), cells) is not None

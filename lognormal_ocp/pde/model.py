@@ -11,6 +11,7 @@ from lognormal_ocp.fields.expansion import Expansion, warn_if_coarse
 from lognormal_ocp.fields.values import FieldValues
 from lognormal_ocp.integrand import Array, Flags, Nodes, describe_node, generic_node
 from lognormal_ocp.mesh.sites import Data
+from lognormal_ocp.mesh.zones import on_zones
 from lognormal_ocp.pde.boundary import check_anchored, held_values
 from lognormal_ocp.pde.data import Discretised, discretised
 from lognormal_ocp.pde.description import NEEDS_CONTROL, Description
@@ -191,8 +192,9 @@ class Model:
 
     def _read_data(self, problem: Description, boundary: Array) -> None:
         space, forms, zero = self.space, self.forms, np.zeros(self.space.size)
-        source = discretised(space, "source", problem.source, None, forms.dx).values
-        self._data = Load(source, zero, zero, boundary)
+        zoned = on_zones(problem.domain, "source", problem.source)
+        self.source = discretised(space, "source", zoned, None, forms.dx)
+        self._data = Load(self.source.values, zero, zero, boundary)
         self._misfit_beyond = 0.0
         """Half the squared norm of what no function of the space can match of the target."""
         if problem.target_from_control is not None:

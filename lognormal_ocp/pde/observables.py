@@ -13,7 +13,7 @@ from lognormal_ocp.callbacks import describe_code
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.fields.values import FieldValues
 from lognormal_ocp.integrand import Array, Output, generic_node
-from lognormal_ocp.mesh.sites import Sites
+from lognormal_ocp.mesh.scattered import sites_at
 from lognormal_ocp.pde.custom import Functional, NumpyFunction
 from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.jumps import jumps
@@ -101,7 +101,7 @@ def _is_pinned(model: Model, kappa: Reader) -> bool:
 def _kappa_jumps(model: Model) -> bool:
     """In its mean or its first modes. A smooth one keeps the nodal integral of stored runs."""
     field = model.expansion
-    parts = [field.mean, *map(field.mode, range(min(field.terms, 16)))]
+    parts = [field.bound_mean, *map(field.mode, range(min(field.terms, 16)))]
     return any(jumps(model.space, "field", each) for each in parts)
 
 
@@ -118,7 +118,8 @@ def _point(model: Model, key: str, of: str, at: Sequence[float]) -> Reader:
     weights = space.probe(key, point)
     if of == "kappa":
         nodal = space.sites.of_ufl
-        sites = Sites(point[:, None], lambda data: space.sum(nodal(data)[None] @ weights))
+        sites = sites_at(space.mesh, point[:, None])
+        sites = replace(sites, of_ufl=lambda data: space.sum(nodal(data)[None] @ weights))
         kappa = FieldValues(model.expansion, sites)
         return lambda solved: kappa(solved.nodes)
     if of == "control" and (region := model.acts_on) is not None:

@@ -48,7 +48,14 @@ class Space(Partition):
         entry = np.empty(self.size, dtype=int)
         entry[self.cell_dofs.ravel()] = np.arange(self.cell_dofs.size)
         of_ufl = in_cells.of_ufl
-        return Sites(in_cells.x[:, entry], lambda data: of_ufl(data)[entry])
+        return Sites(in_cells.x[:, entry], lambda data: of_ufl(data)[entry], self._largest_around)
+
+    def _largest_around(self, numbers: Integers) -> Integers:
+        """For each local entry, of the cells on all ranks that have it."""
+        largest = np.full(self.total, np.iinfo(int).min)
+        np.maximum.at(largest, self.names[self.cell_dofs], numbers[:, None])
+        self.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+        return largest[self.names]
 
     @cached_property
     def numbering(self) -> Integers:

@@ -76,7 +76,7 @@ def test_the_boreholes_match_the_reference(capsys):
     # Samples without solves are cheap enough to pin the variances to four standard errors.
     points = np.array([[*job.quantities[name].at, 0] for name in reference]).T
     y = np.random.default_rng(0).standard_normal((12_800, job.problem.dim))
-    kappa = FieldValues(job.problem.model.expansion, Sites(points, None))(sparse.csr_array(y))
+    kappa = FieldValues(job.problem.model.expansion, Sites(points, None, None))(sparse.csr_array(y))
     variances = [right["variance"] for right in reference.values()]
     assert kappa.var(axis=0) == pytest.approx(variances, rel=0.05)
     terminal.description("", "matern", job.facts(), 0)
