@@ -17,6 +17,7 @@ _HOMES = {
     "integrand": ["Traits"],
     "mesh.domain": ["Domain"],
     "pde.quantities": ["Quantity", "Solution"],
+    "pde.wells": ["Limit", "Well"],
     "quadrature.chaos": ["Chaos"],
     "quadrature.indices": ["IndexSets"],
     "quadrature.method": ["Method", "Run"],
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from .integrand import Traits as Traits
     from .mesh.domain import Domain as Domain
     from .pde.quantities import Quantity as Quantity, Solution as Solution
+    from .pde.wells import Limit as Limit, Well as Well
     from .quadrature.chaos import Chaos as Chaos
     from .quadrature.indices import IndexSets as IndexSets
     from .quadrature.method import Method as Method, Run as Run

@@ -88,11 +88,7 @@ def _checked_job(path: Path, settings: Sequence[str]) -> "Job":
 
 
 def _field_names(case: Case) -> list[str]:
-    return [
-        name
-        for name, each in case.quantities.items()
-        if each.of != "cost" and each.at is None and not each.integral
-    ]
+    return [name for name, each in case.quantities.items() if each.is_field]
 
 
 def _write(job: "Job", result: Result, facts: Mapping[str, object], folder: Path) -> None:

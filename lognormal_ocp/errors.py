@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from numbers import Real
 from pathlib import Path
@@ -63,6 +63,15 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 def check_choice(name: str, value: object, options: Iterable[str]) -> None:
     if value not in list(options):
         raise InputError(f"{name}: {value!r} is unknown; {suggestion(str(value), options)}")
+
+
+def check_keys(name: str, table: object, keys: Sequence[str], all_needed: bool = False) -> None:
+    if not isinstance(table, Mapping):
+        raise InputError(f"{name}: must be a table of {', '.join(keys)}, not {table!r}")
+    for key in (each for each in table if each not in keys):
+        raise InputError(f"{name}.{key}: unknown key; {suggestion(str(key), keys)}")
+    for key in (each for each in keys if all_needed and each not in table):
+        raise InputError(f"{name}.{key}: is missing")
 
 
 def check_number(

@@ -3,6 +3,8 @@
 import dataclasses
 import reprlib
 
+ADDED = {"added": True}
+"""The metadata of a field that stored runs do not know. `in_full` leaves it out at its default."""
 _SHORT = reprlib.Repr(maxtuple=4, maxlist=4, maxother=40)
 
 
@@ -20,10 +22,12 @@ class Settings:
 
 
 def in_full(settings: object) -> str:
-    """Stored runs are found by this text, so a field that is added has to be left out of it."""
+    """Stored runs are found by this text, so a new field has to be marked as `ADDED`."""
     if not dataclasses.is_dataclass(settings):
         return repr(settings)
     parts = (
-        f"{each.name}={getattr(settings, each.name)!r}" for each in dataclasses.fields(settings)
+        f"{each.name}={getattr(settings, each.name)!r}"
+        for each in dataclasses.fields(settings)
+        if each.metadata != ADDED or getattr(settings, each.name) is not each.default
     )
     return f"{type(settings).__qualname__}({', '.join(parts)})"

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import Any
 from mpi4py import MPI
 
 import lognormal_ocp as lo
+from lognormal_ocp.case import schema
 from lognormal_ocp.case.schema import Case
 from lognormal_ocp.control.controls import Controls
 from lognormal_ocp.control.risk import Risk
@@ -19,7 +20,11 @@ from lognormal_ocp.errors import InputError
 from lognormal_ocp.fields.measurements import measurements_table
 from lognormal_ocp.fields.memory import field_bytes
 from lognormal_ocp.parallel.world import on_root
+from lognormal_ocp.pde.entries import FORMS, Entries, entry
+from lognormal_ocp.pde.flux import budget
 from lognormal_ocp.pde.observables import observables
+from lognormal_ocp.pde.wells import Limit, Well
+from lognormal_ocp.spreadsheets import read_table
 from lognormal_ocp.store.shelves import Store
 from lognormal_ocp.study.level import first_node
 from lognormal_ocp.study.result import Result
@@ -52,6 +57,7 @@ class Job:
             self._data = _measurements(case.field.data, folder)
             arguments = case.field.given("kind") | ({"data": self._data} if self._data else {})
             self._field = getattr(lo, FIELDS[case.field.kind])(**arguments)
+        self._wells = _entries(Well, case.wells, folder)
         self.quantities = {}
         for name, table in case.quantities.items():
             try:
@@ -73,7 +79,17 @@ class Job:
                 file, facets = self._mesh_files["file"], self._mesh_files.get("facets")
                 domain = lo.Domain.read(file, facets=facets, **layout)
             degree, on = case.mesh.degree, case.control.on
-            return lo.Problem(domain, self._field, degree=degree, on=on, **case.problem.given())
+            leakage = {group: each.given() for group, each in (case.problem.leakage or {}).items()}
+            rest = case.problem.given("leakage")
+            return lo.Problem(
+                domain,
+                self._field,
+                degree=degree,
+                on=on,
+                leakage=leakage,
+                wells=self._wells,
+                **rest,
+            )
 
     def origin(self) -> str:
         """What determines the values, as text. Defaults are left out, so keys can be added."""
@@ -103,6 +119,7 @@ class Job:
         return {
             "mesh": mesh | {"box": box, "groups": domain.groups},
             "field": self._field_facts(),
+            "budget": budget(problem.model),
             "solver": {"name": plan.name, "unknowns": unknowns, "bytes": round(plan.bytes)},
         }
 
@@ -138,6 +155,15 @@ class Job:
                 if key in type(getattr(self.case, table)).model_fields:
                     raise InputError(f"{table}.{error}") from None
             raise
+
+
+def _entries[T: (Well, Limit)](
+    kind: type[T], given: Mapping[str, schema.Table] | str | None, folder: Path
+) -> Entries[T] | None:
+    if isinstance(given, str):
+        path = folder / Path(given).expanduser()
+        return on_root(MPI.COMM_WORLD, lambda: read_table(FORMS[kind], path))
+    return {name: entry(kind, name, each.given()) for name, each in (given or {}).items()}
 
 
 def _measurements(name: str | None, folder: Path) -> Table | None:

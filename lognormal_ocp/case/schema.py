@@ -15,6 +15,9 @@ from pydantic import (
     PlainValidator,
     TypeAdapter,
     ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapSerializer,
+    WrapValidator,
     model_validator,
 )
 
@@ -56,6 +59,11 @@ def _group(value: object) -> str | int:
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise InputError(f"must be the name or number of a group, not {value!r}")
     return value
+
+
+def _name(value: object) -> object:
+    """TOML's keys are text, even where they look like numbers."""
+    return str(value) if isinstance(value, int) else value
 
 
 def _listed(value: object) -> list[object]:
@@ -174,6 +182,11 @@ def _is_whole(field: object) -> bool:
     return _choice(field.get("kind")) in ("matern", "sine", "wavelet")
 
 
+class LeakageTable(Table):
+    conductance: Data
+    head: Data
+
+
 class ProblemTable(Table):
     beta: Number | None = None
     source: Zoned = 0.0
@@ -182,6 +195,8 @@ class ProblemTable(Table):
     dirichlet: Annotated[dict[str, Data], BeforeValidator(_held)] | None = None
     observe: Group | None = None
     solver: Choice = "auto"
+    inflow: dict[str, Data] | None = None
+    leakage: dict[str, LeakageTable] | None = None
 
     @model_validator(mode="after")
     def _before_the_mesh_is_built(self) -> Self:
@@ -236,6 +251,32 @@ class QuantityTable(Table):
     of: Choice
     at: Numbers | None = None
     integral: bool = False
+    through: Group | None = None
+    well: Annotated[str, BeforeValidator(_name)] | None = None
+
+    @property
+    def is_field(self) -> bool:
+        return self.of not in ("cost", "flux", "rate") and self.at is None and not self.integral
+
+
+class WellTable(Table):
+    at: Numbers | None = None
+    on: Group | None = None
+    rate: Number | None = None
+    lower: Number | None = None
+    upper: Number | None = None
+    price: Number | None = None
+
+
+def _or_file(value: object, entries: ValidatorFunctionWrapHandler) -> object:
+    """In place of named entries may stand the name of a file that lists them."""
+    return value if isinstance(value, str) else entries(value)
+
+
+_OR_FILE = WrapValidator(_or_file)
+_AS_GIVEN = WrapSerializer(
+    lambda value, entries: value if isinstance(value, str) else entries(value)
+)
 
 
 class ParallelTable(Table):
@@ -248,6 +289,7 @@ class Case(Table):
     field: FieldTable
     problem: ProblemTable = ProblemTable()
     control: ControlTable = ControlTable()
+    wells: Annotated[dict[str, WellTable], _OR_FILE, _AS_GIVEN] | None = None
     method: MethodTable = MethodTable()
     quantities: dict[str, QuantityTable] = {"cost": QuantityTable(of="cost")}
     parallel: ParallelTable = ParallelTable()

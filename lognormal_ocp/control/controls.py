@@ -54,8 +54,7 @@ class Controls:
         return replace(self.model.load, control=local, adapted=False)
 
     def change_of_load(self, direction: Array) -> Load:
-        zero = np.zeros(self.model.space.size)
-        return Load(zero, self.load(direction).control, zero, zero, form_share=0.0)
+        return replace(self.model.no_load, control=self.load(direction).control)
 
     def integrand(self, parts: list[Observable], z: Array, study: Study) -> QuantityIntegrand:
         with together(study.dealer.comm):

@@ -1,6 +1,7 @@
 """The control problem as users state it."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,10 +21,12 @@ from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.parallel.world import check_launcher, one_thread, together
 from lognormal_ocp.pde.description import ARGUMENTS, Description
+from lognormal_ocp.pde.entries import Entries
 from lognormal_ocp.pde.fieldfiles import WholeMesh
 from lognormal_ocp.pde.model import Model
 from lognormal_ocp.pde.quantities import FIELDS, Solution
 from lognormal_ocp.pde.space import Function
+from lognormal_ocp.pde.wells import Well
 from lognormal_ocp.solvers.allowance import allowance
 from lognormal_ocp.study.result import Result, controls_of, fields_of
 
@@ -70,6 +73,11 @@ class Problem(Description):
         degree: Of the Lagrange elements, 1 or 2.
         form: `form(u, v, k)`, with k = exp(kappa), replaces k * inner(grad(u), grad(v)) * dx.
         solver: "auto", "iterative" to save memory, or "direct" as a check.
+        inflow: A dict of boundary group: data, for what enters per unit of its length or area.
+        leakage: A dict of group: {"conductance": data, "head": data}, for an inflow of
+            conductance (head - u) on cells, on the boundary or on a line inside.
+        wells: A dict of name: `Well`, or of name: its arguments. Or a table, as a path or as
+            columns. Wells without a rate are the control, and |z|^2 is the sum of their squares.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -82,9 +90,11 @@ class Problem(Description):
     model: Model
     """The discretisation, for the rooms of this package."""
 
-    def __post_init__(self, mesh: Domain | Mesh, target: Data | None) -> None:
+    def __post_init__(
+        self, mesh: Domain | Mesh, target: Data | None, wells: Entries[Well] | None
+    ) -> None:
         check_launcher()
-        super().__post_init__(mesh, target)
+        super().__post_init__(mesh, target, wells)
         # Data are read at once: a fault shows here, and a function may later give other values.
         with one_thread(), together(self.domain.mesh.comm):
             keep(self, model=Model(self, expansion_of(self.field, self.domain)))
@@ -160,6 +170,11 @@ class Problem(Description):
         """u_d, as a DOLFINx function."""
         self.model.require_control("target:")
         return self.model.space.function("target", self.model.load.target)
+
+    @property
+    def wells(self) -> Mapping[str, Well]:
+        """Each `Well` by its name, however they were given."""
+        return self.given_wells
 
     def solve(self, y: ArrayLike, *, control: Data | Array | None = None) -> Solution:
         """The solution for one y.

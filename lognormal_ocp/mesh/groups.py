@@ -11,11 +11,14 @@ from numpy.typing import ArrayLike
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.mesh.arrays import Mesh
+from lognormal_ocp.mesh.arrays import Mesh, entity_table
 from lognormal_ocp.mesh.label import Label
 
 type Where = str | int | Callable[[Array], ArrayLike]
 """A group's name or number, or a test on coordinates of shape (3, n)."""
+
+MEASURES = ["dx", "ds", "dr", "dP"]
+"""UFL's, by how many dimensions a region has fewer than the cells."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Groups:
         self.members: dict[Label, Integers] = {}
         self.why_none = ""
         """If the mesh's file has lost its groups, the cause."""
-        self._tables: dict[str, list[tuple[int, Integers]]] = {"dx": [], "ds": []}
+        self._tables: dict[str, list[tuple[int, Integers]]] = {}
 
     @property
     def descriptions(self) -> list[str]:
@@ -56,35 +59,72 @@ class Groups:
             return np.asarray(dolfinx.mesh.locate_entities(self._mesh, dim, test))
         return np.asarray(np.sort(dolfinx.mesh.locate_entities_boundary(self._mesh, dim, test)))
 
-    def find(self, key: str, where: Where, dims: Sequence[int]) -> Region:
-        """A region of one of the dimensions `dims`, which are in order of preference."""
+    def find(self, key: str, where: Where, dims: Sequence[int], inside: bool = False) -> Region:
+        """A region of one of the dimensions `dims`, which are in order of preference.
+
+        A test that no facet of the boundary passes may select some `inside`, and so on downwards.
+        """
         if callable(where):
             for dim in dims:
-                if self._count(entities := self.passing(dim, where)):
+                entities = self.passing(dim, where)
+                if inside and not self.count(entities):
+                    entities = dolfinx.mesh.locate_entities(self._mesh, dim, where)
+                if self.count(entities):
                     return Region(dim, entities)
             raise InputError(f"{key}: the function selects no part of the mesh")
         label = self._label(key, where, dims)
-        if not self._count(self.members[label]):
+        if not self.count(self.members[label]):
             raise InputError(f"{key}: the group {label} does not lie on the mesh's cells")
         return Region(label.dim, self.members[label].astype(np.int32))
 
-    def measure(self, key: str, region: Region | None) -> ufl.Measure:
+    def measure(self, key: str, region: Region | None, inside: bool = False) -> ufl.Measure:
+        """Facets have to lie on the boundary, unless they may be `inside`."""
         if region is None:
             return ufl.dx(self._mesh)
-        name, kind = "dx", dolfinx.fem.IntegralType.cell
-        if region.dim < self._dim:
-            name, kind = "ds", dolfinx.fem.IntegralType.exterior_facet
-            owned = region.entities < self._mesh.topology.index_map(region.dim).size_local
-            if self._count(np.setdiff1d(region.entities[owned], self.boundary.entities)):
-                raise InputError(f"{key}: the group has facets inside the domain")
+        on_facets = region.dim == self._dim - 1 and not inside
+        if on_facets and self.count(np.setdiff1d(self._owned(region), self.boundary.entities)):
+            raise InputError(f"{key}: the group has facets inside the domain")
         # DOLFINx takes one table for all of a form's measures, so each region adds a row to it.
-        table, topology, comm = self._tables[name], self._mesh.topology, self._mesh.comm
-        entities = dolfinx.fem.compute_integration_domains(kind, topology, region.entities)
+        name, entities, comm = self._kind(region), self._listed(region), self._mesh.comm
+        table = self._tables.setdefault(name, [])
         # A region keeps its number, or each new problem would compile its forms anew.
         same = (n for n, old in table if all(comm.allgather(np.array_equal(old, entities))))
         if not (number := next(same, 0)):
             table.append((number := len(table) + 1, entities))
         return ufl.Measure(name, self._mesh, subdomain_data=table)(number)
+
+    def lone_measure(self, region: Region) -> ufl.Measure:
+        """For a form with no other measure. Such a form is compiled once for all regions."""
+        table = [(1, self._listed(region))]
+        return ufl.Measure(self._kind(region), self._mesh, subdomain_data=table)(1)
+
+    def sides(self, region: Region) -> Integers:
+        """A row for each entity that this rank owns: a cell, and the entity's number within it.
+
+        An entity inside the mesh is so seen from one side, and counts once like any other.
+        """
+        table = entity_table(self._mesh, region.dim)
+        table = table[: self._mesh.topology.index_map(self._dim).size_local]
+        cell, within = np.nonzero(np.isin(table, self._owned(region)))
+        firsts = np.sort(np.unique(table[cell, within], return_index=True)[1])
+        return np.column_stack([cell, within])[firsts]
+
+    def count(self, entities: Integers) -> int:
+        """Of all ranks' lists together."""
+        return int(self._mesh.comm.allreduce(len(entities)))
+
+    def _kind(self, region: Region) -> str:
+        return MEASURES[self._dim - region.dim]
+
+    def _listed(self, region: Region) -> Integers:
+        """As DOLFINx takes them."""
+        rows = self._owned(region) if region.dim == self._dim else self.sides(region)
+        return rows.astype(np.int32).ravel()
+
+    def _owned(self, region: Region) -> Integers:
+        self._mesh.topology.create_entities(region.dim)
+        count = self._mesh.topology.index_map(region.dim).size_local
+        return region.entities[region.entities < count]
 
     def _label(self, key: str, where: str | int, dims: Sequence[int]) -> Label:
         word = str(where)
@@ -100,6 +140,3 @@ class Groups:
         fault = f"the group {where!r} is of the wrong kind" if named else f"no group {where!r}"
         known = ", ".join(self.descriptions) or f"no groups. {self.why_none}".rstrip(". ")
         raise InputError(f"{key}: {fault}; the mesh has {known}")
-
-    def _count(self, entities: Integers) -> int:
-        return int(self._mesh.comm.allreduce(len(entities)))

@@ -12,17 +12,21 @@ from lognormal_ocp.mesh.arrays import Mesh
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.groups import Where
 from lognormal_ocp.mesh.sites import ByGroup, Data, ZonedData
+from lognormal_ocp.pde.entries import Entries, entries_of
+from lognormal_ocp.pde.exchange import Leakage
 from lognormal_ocp.pde.forms import Form
+from lognormal_ocp.pde.wells import Well
 from lognormal_ocp.solvers.choice import SolverName
 
 type Dirichlet = Sequence[Where] | ByGroup[Data]
 
 NEEDS_CONTROL = "needs a problem with a control, which has a beta and a target"
+TABLES = "source", "dirichlet", "inflow", "leakage"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Description:
-    """The arguments of `Problem`. It keeps `mesh` as `domain`, and `target` as `given_target`."""
+    """The arguments of `Problem`. `ARGUMENTS` tells those that it keeps under other names."""
 
     mesh: InitVar[Domain | Mesh]
     field: Field
@@ -37,17 +41,34 @@ class Description:
     degree: int = 1
     form: Form | None = None
     solver: SolverName = "auto"
+    inflow: ByGroup[Data] | None = None
+    leakage: ByGroup[Leakage] | None = None
+    wells: InitVar[Entries[Well] | None] = None
     domain: Domain = dataclasses.field(init=False)
     given_target: Data | None = dataclasses.field(init=False)
+    given_wells: Mapping[str, Well] = dataclasses.field(init=False)
 
-    def __post_init__(self, mesh: Domain | Mesh, target: Data | None) -> None:
+    def __post_init__(
+        self, mesh: Domain | Mesh, target: Data | None, wells: Entries[Well] | None
+    ) -> None:
         keep_count(self, "degree", most=2)
         check_choice("solver", self.solver, get_args(SolverName))
         self._check_control(target)
+        self._check_tables()
         domain = mesh if isinstance(mesh, Domain) else Domain(mesh)
-        keep(self, domain=domain, given_target=target, dirichlet=_frozen(self.dirichlet))
-        if isinstance(self.source, Mapping):
-            keep(self, source=MappingProxyType(dict(self.source.items())))
+        keep(self, domain=domain, given_target=target)
+        keep(self, given_wells=MappingProxyType(entries_of(Well, wells, domain)))
+        keep(self, **{key: _frozen(getattr(self, key)) for key in TABLES})
+        for key in ("on", "target_from_control") if self.controls_wells else ():
+            if getattr(self, key) is not None:
+                raise InputError(
+                    f"{key}: is for a distributed control, which controlled wells replace"
+                )
+
+    @property
+    def controls_wells(self) -> bool:
+        """Whether any well has no rate. Such wells take the distributed control's place."""
+        return any(each.rate is None for each in self.given_wells.values())
 
     def _check_control(self, target: Data | None) -> None:
         targets = sum(each is not None for each in (target, self.target_from_control))
@@ -62,15 +83,21 @@ class Description:
         if targets != 1:
             raise InputError("target: give either target or target_from_control")
 
+    def _check_tables(self) -> None:
+        if not isinstance(held := self.dirichlet, Mapping | list | tuple | None):
+            raise InputError(f"dirichlet: must be a list or a table of groups, not {held!r}")
+        for key in ("inflow", "leakage"):
+            if not isinstance(table := getattr(self, key), Mapping | None):
+                raise InputError(f"{key}: must be a table by group, not {table!r}")
+
 
 ARGUMENTS = {each.name: each.name for each in dataclasses.fields(Description) if each.init}
 """For each argument, the attribute that keeps it."""
-ARGUMENTS |= {"mesh": "domain", "target": "given_target"}
+ARGUMENTS |= {"mesh": "domain", "target": "given_target", "wells": "given_wells"}
 
 
-def _frozen(dirichlet: Dirichlet | None) -> Dirichlet | None:
-    if isinstance(dirichlet, Mapping):
-        return MappingProxyType(dict(dirichlet.items()))
-    if dirichlet is not None and not isinstance(dirichlet, list | tuple):
-        raise InputError(f"dirichlet: must be a list or a table of groups, not {dirichlet!r}")
-    return None if dirichlet is None else tuple(dirichlet)
+def _frozen(value: object) -> object:
+    """A copy of a table or a list that cannot be changed."""
+    if isinstance(value, Mapping):
+        return MappingProxyType({key: _frozen(each) for key, each in value.items()})
+    return tuple(value) if isinstance(value, list) else value

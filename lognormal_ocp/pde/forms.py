@@ -3,11 +3,12 @@
     minimise    1/2 |u - u_d|^2 + beta/2 |z|^2
     subject to  a(u, u~) = (f + z, u~)  for all u~,    a(u, u~) = (exp(kappa) grad u, grad u~)
 
+Inflow and leakage add terms to the constraint, and wells add loads to its right side.
 With the adjoint v, the optimal control is z = -v / beta, and w = (u, v) solves A + B = F.
-A problem without a control has beta = 0, and only the constraint.
+A problem without a distributed control has beta = 0 here, and only the constraint.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import basix
@@ -21,6 +22,7 @@ from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Flags
 from lognormal_ocp.mesh.arrays import geometry_element, midpoint
 from lognormal_ocp.mesh.sites import Sites
+from lognormal_ocp.pde.exchange import Exchange
 from lognormal_ocp.pde.space import Space
 from lognormal_ocp.pde.usersform import UsersForm
 
@@ -41,10 +43,14 @@ class Load:
     target: Array
     boundary: Array
     """The state's values where it is held, and zero elsewhere."""
+    wells: Array
+    """The wells' load: a dual vector, as a point has no function."""
+    rates: Array
+    """Of the controlled wells, which `wells` includes."""
     form_share: float = 1.0
-    """The factor of those terms of the user's form that have no trial function."""
+    """The factor of the form's terms that have no trial function."""
     adapted: bool = False
-    """Whether each node takes its own optimal control; `control` is then zero."""
+    """Whether each node takes its own optimal control; `control` and `rates` are then zero."""
     control_lost: float = 0.0
     """The squared norm of what `control` leaves out of data that jump."""
 
@@ -58,6 +64,7 @@ class Forms:
         d_control: Measure,
         d_observe: Measure,
         held: Flags,
+        exchanges: Sequence[Exchange],
     ) -> None:
         self.space, self.beta, self.held = space, beta, held
         # Masses get a rule of their own, or they would take that of k where a form has both.
@@ -72,6 +79,9 @@ class Forms:
         if not isinstance(weak, ufl.Form) or set(weak.arguments()) != {space.u, space.v}:
             raise InputError("form: must return a UFL form in the trial and the test function")
         space.check_own("form", weak)
+        self.own_form = None if form is diffusion else UsersForm(weak, ours=[self.k])
+        weak = sum((each.term(space) for each in exchanges), weak)
+        _check_tags(weak, "DOLFINx needs one set of tags for it, the inflow and the leakage")
         self._bilinear, linear = ufl.system(weak)
         self._linear = linear if isinstance(linear, ufl.Form) and not linear.empty() else None
         if self._linear and self.k in self._linear.coefficients():
@@ -79,7 +89,6 @@ class Forms:
         on_facets = [each for each in weak.integrals() if each.integral_type() != "cell"]
         if len(self.points) > 1 and on_facets and self.k in ufl.Form(on_facets).coefficients():
             raise InputError("form: k is known on facets only for degree 1 on straight simplices")
-        self.own_form = None if form is diffusion else UsersForm(weak, ours=[self.k])
 
     def forcing_vector(self) -> Array | float:
         return self.space.vector(self._linear) if self._linear else 0.0
@@ -91,10 +100,10 @@ class Forms:
     def a(self, u: Expr, v: Expr) -> ufl.Form:
         return ufl.replace(self._bilinear, {self.space.u: u, self.space.v: v})
 
-    def state(self, f: Expr) -> tuple[ufl.Form, ufl.Form]:
+    def state(self, f: Expr, share: ufl.Constant) -> tuple[ufl.Form, ufl.Form]:
         """Both sides of the state's equation, where there is no control."""
         u, u_ = self.space.u, self.space.v
-        return self.a(u, u_), f * u_ * self.dx + (self._linear or 0)
+        return self.a(u, u_), f * u_ * self.dx + self._forcing(share * u_)
 
     def optimality(
         self, W: ufl.FunctionSpace, adapted: bool, f: Expr, z: Expr, u_d: Expr, share: ufl.Constant
@@ -105,15 +114,17 @@ class Forms:
         A = beta * self.a(u, u_) + self.a(v_, v)
         B = (v * u_ * self.d_control if adapted else 0) - u * v_ * self.d_observe
         F = beta * f * u_ * self.dx + beta * z * u_ * self.d_control - u_d * v_ * self.d_observe
-        for tags in (A + B).subdomain_data()[self.space.mesh.ufl_domain()].values():
-            if len({id(each) for each in tags if each is not None}) > 1:
-                raise InputError(
-                    'form: with solver = "direct", DOLFINx needs one set of tags for the form, '
-                    "on and observe; take the form's measures from Domain.dx and Domain.ds"
-                )
-        if self._linear:
-            F += ufl.replace(self._linear, {self.space.v: beta * share * u_})
-        return A + B, F
+        _check_tags(A + B, 'solver = "direct", on and observe need one set of tags with the form')
+        return A + B, F + self._forcing(beta * share * u_)
+
+    def _forcing(self, v: Expr) -> ufl.Form | int:
+        return ufl.replace(self._linear, {self.space.v: v}) if self._linear else 0
+
+
+def _check_tags(form: ufl.Form, why: str) -> None:
+    for tags in form.subdomain_data()[form.ufl_domain()].values():
+        if len({id(each) for each in tags if each is not None}) > 1:
+            raise InputError(f"form: {why}; take the form's measures from Domain.dx and Domain.ds")
 
 
 def _is_straight(space: Space) -> bool:

@@ -46,7 +46,7 @@ class QuantityIntegrand:
         summary = rows[0, : layout.summary_width]
         # Each number is compared by its channel's norm, as a sketch's entry may be next to zero.
         widths = layout.per_channel(np.ones(len(summary))).astype(int)
-        facts = [model.dim, model.space.total, model.beta, model.solver_name, self._load.adapted]
+        facts = model.identity(self._load)
         words = [*map(str, facts), self._purpose, *(each.description for each in self._parts)]
         forms = [model.forms.own_form, *(each.definition for each in self._parts)]
         marks = {

@@ -1,5 +1,6 @@
 """A problem discretised on one mesh: from a batch of nodes to states, adjoints and controls."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -9,21 +10,26 @@ from scipy import sparse
 from lognormal_ocp.errors import InputError, NumericalError
 from lognormal_ocp.fields.expansion import Expansion, warn_if_coarse
 from lognormal_ocp.fields.values import FieldValues
-from lognormal_ocp.integrand import Array, Flags, Nodes, describe_node, generic_node
+from lognormal_ocp.integrand import Array, Nodes, describe_node, generic_node
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.mesh.zones import on_zones
-from lognormal_ocp.pde.boundary import check_anchored, held_values
+from lognormal_ocp.pde.boundary import check_anchored, check_free, held_values
 from lognormal_ocp.pde.data import Discretised, discretised
 from lognormal_ocp.pde.description import NEEDS_CONTROL, Description
+from lognormal_ocp.pde.exchange import exchanges
 from lognormal_ocp.pde.forms import Forms, Load, diffusion
 from lognormal_ocp.pde.optimality import Matrices, OptimalitySystem
 from lognormal_ocp.pde.order import WRONG_ORDER
 from lognormal_ocp.pde.space import Space
 from lognormal_ocp.pde.textbook import Textbook
+from lognormal_ocp.pde.wellfield import WellField
 from lognormal_ocp.solvers.allowance import Allowance, allowance
 from lognormal_ocp.solvers.choice import Shape, plan
 from lognormal_ocp.solvers.system import Solver, Unsolved
 from lognormal_ocp.waiting import task
+
+type Given = Data | Array | Mapping[str, float]
+"""A control: data or a whole array; for wells their rates, in their order or by name."""
 
 LARGEST_KAPPA = 300
 """Past this, the square of exp(kappa) is about to overflow."""
@@ -36,10 +42,12 @@ class Solved:
     """Local arrays, with a row per node."""
 
     nodes: Nodes
+    load: Load
+    k: Array
     state: Array
     adjoint: Array
     control: Array
-    control_lost: float = 0.0
+    rates: Array
 
 
 class Model:
@@ -48,24 +56,28 @@ class Model:
     def __init__(self, problem: Description, expansion: Expansion) -> None:
         self.space = space = Space(problem.domain, problem.degree)
         self.expansion, self.dim = expansion, len(expansion.sizes)
-        self.has_control, self.beta = problem.beta is not None, float(problem.beta or 0)
+        self.has_target, self.beta = problem.beta is not None, float(problem.beta or 0)
+        self.has_control = self.has_target and not problem.controls_wells
+        """Whether there is a distributed one."""
         self.width = 2 if self.has_control else 1
         """The unknowns at each degree of freedom: the state, and its adjoint."""
         self.solver_name, self._solvers = problem.solver, dict[bool, Solver[Load]]()
         self.origin: Nodes = sparse.csr_array((1, self.dim))
         cell_entries = problem.domain.cells * space.cell_dofs.shape[1] ** 2
-        shape = Shape(space, space.dimension, self.width, cell_entries)
+        sides = 1 + sum(each.rate is None for each in problem.given_wells.values())
+        shape = Shape(space, space.dimension, self.width, cell_entries, sides)
         self._plan_for = partial(plan, shape, problem.solver)
         self.plan = self._plan_for(allowance(space.comm))
         self._target_is_solved = problem.target_from_control is not None
-        held, boundary = held_values(space, problem.dirichlet)
-        self._state_forms(problem, held)
+        self.held = held_values(space, problem.dirichlet)
+        self._state_forms(problem)
+        self.wells = WellField(space, problem.given_wells, self.held)
         self._kappa = FieldValues(expansion, self.forms.k_sites)
         warn_if_coarse(expansion, problem.domain, space.total)
 
         self._last_given: Load | None = None
         self._last_data: tuple[Data, Array, Discretised] | None = None
-        self._read_data(problem, boundary)
+        self._read_data(problem)
 
     def catch_up(self) -> None:
         """Forgets all that was assembled from Constants or Functions that have changed since."""
@@ -97,15 +109,22 @@ class Model:
         varies = self._kappa(generic_node(self.dim)) != self._kappa.mean
         return bool(self.space.flagged([varies.any()]))
 
-    def require_control(self, subject: str) -> None:
+    def identity(self, load: Load) -> list[object]:
+        """What stores recognise its solves by, besides their values. It must not change."""
+        return [self.dim, self.space.total, self.beta, self.solver_name, load.adapted]
+
+    def require_control(self, subject: str, of: str = "control") -> None:
+        """For a `subject` that needs the control, or the adjoint or the cost that come with it."""
         if not self.has_control:
             raise InputError(f"{subject} {NEEDS_CONTROL}")
 
-    def load_for(self, control: Data | Array | None) -> Load:
+    def load_for(self, control: Given | None) -> Load:
         """With a given control, as data or as a whole array; without one, the adapted."""
         if control is None:
             return self.load
         self.require_control("control:")
+        if isinstance(control, Mapping):
+            raise InputError("control: rates by name need wells that have no rate of their own")
         if isinstance(control, np.ndarray):
             values, idle = self.space.local(control, "control"), ~self.controlled
             if self.space.comm.size == 1 and values[idle].any() and not control[idle].any():
@@ -138,22 +157,26 @@ class Model:
         return self._solvers[adapted]
 
     def solve(self, nodes: Nodes, load: Load) -> Solved:
+        return self.solve_each(nodes, (load,))[0]
+
+    def solve_each(self, nodes: Nodes, loads: tuple[Load, ...]) -> list[Solved]:
+        """The `loads` share each node's matrix, so all are adapted or none."""
         try:
             with np.errstate(all="ignore"):
-                fields = self.solver(load.adapted).solve(self.coefficient(nodes), (load,))[0]
-            for row in self.space.flagged(~np.isfinite(fields).all(axis=(1, 2))):
+                k = self.coefficient(nodes)
+                fields = self.solver(loads[0].adapted).solve(k, loads)
+            for row in self.space.flagged(~np.isfinite(fields).all(axis=(0, 2, 3))):
                 raise Unsolved(row, "the solution is not finite")
         except Unsolved as error:
             node = describe_node(nodes, error.row)
             raise NumericalError(f"{error}, at the node {node}") from None
-        if not self.has_control:
-            zero = np.broadcast_to(0.0, fields[:, 0].shape)
-            return Solved(nodes, fields[:, 0], zero, zero)
-        state, adjoint = fields.swapaxes(0, 1)
-        if load.adapted:
-            return Solved(nodes, state, adjoint, adjoint * (self.controlled / -self.beta))
-        control = np.broadcast_to(load.control * self.controlled, state.shape)
-        return Solved(nodes, state, adjoint, control, load.control_lost)
+        return [self._solved(nodes, k, *each) for each in zip(loads, fields, strict=True)]
+
+    def unsolved(self, nodes: Nodes, rates: Array | None = None) -> Solved:
+        """For what can be read without a solve: kappa, and the rates."""
+        nothing = np.empty((nodes.shape[0], 0))
+        rates = nothing if rates is None else rates
+        return Solved(nodes, self._data, nothing, nothing, nothing, nothing, rates)
 
     def field(self, solved: Solved, name: str) -> Array:
         return self.nodal_kappa(solved.nodes) if name == "kappa" else getattr(solved, name)
@@ -161,12 +184,14 @@ class Model:
     def misfit(self, solved: Solved) -> Array:
         """1/2 |u - u_d|^2 for each row."""
         gaps = solved.state - self.load.target
-        return self.half_square(self.matrices.observe, gaps) + self._misfit_beyond
+        return self.half_square(self.matrices.observe, gaps) + self.misfit_beyond
 
     def cost(self, solved: Solved) -> Array:
         if not self.has_control:
             return np.zeros(len(solved.state))
-        effort = self.half_square(self.matrices.control, solved.control) + solved.control_lost / 2
+        effort = (
+            self.half_square(self.matrices.control, solved.control) + solved.load.control_lost / 2
+        )
         return self.misfit(solved) + self.beta * effort
 
     def half_square(self, mass: sparse.csr_array, rows: Array) -> Array:
@@ -183,6 +208,16 @@ class Model:
             )
         return np.exp(kappa, out=kappa)
 
+    def _solved(self, nodes: Nodes, k: Array, load: Load, fields: Array) -> Solved:
+        state, rates = fields[:, 0], np.broadcast_to(load.rates, (len(k), len(load.rates)))
+        adjoint = control = np.broadcast_to(0.0, state.shape)
+        if self.has_control:
+            adjoint = fields[:, 1]
+            control = np.broadcast_to(load.control * self.controlled, state.shape)
+        if load.adapted:
+            control = adjoint * (self.controlled / -self.beta)
+        return Solved(nodes, load, k, state, adjoint, control, rates)
+
     def _fast_solver(self, adapted: bool) -> OptimalitySystem:
         def k_typical() -> Array:
             return np.asarray(np.exp(self._kappa(generic_node(self.dim))[0]))
@@ -190,12 +225,14 @@ class Model:
         with task("preparing the solver", is_long=len(self.forms.k_sites) > LONG_SET_UP):
             return OptimalitySystem(self.matrices, adapted, self.plan, k_typical)
 
-    def _read_data(self, problem: Description, boundary: Array) -> None:
+    def _read_data(self, problem: Description) -> None:
         space, forms, zero = self.space, self.forms, np.zeros(self.space.size)
         zoned = on_zones(problem.domain, "source", problem.source)
         self.source = discretised(space, "source", zoned, None, forms.dx)
-        self._data = Load(self.source.values, zero, zero, boundary)
-        self._misfit_beyond = 0.0
+        idle = np.zeros(len(self.wells.names))
+        self.no_load = Load(zero, zero, zero, zero, zero, idle, form_share=0.0)
+        self._data = Load(self.source.values, zero, zero, self.held.values, self.wells.fixed, idle)
+        self.misfit_beyond = 0.0
         """Half the squared norm of what no function of the space can match of the target."""
         if problem.target_from_control is not None:
             control = self._control("target_from_control", problem.target_from_control).values
@@ -205,7 +242,7 @@ class Model:
                 space, "target", problem.given_target, self._watched, forms.d_observe
             )
             self.load = replace(self._data, target=target.values, adapted=True)
-            self._misfit_beyond = target.lost / 2
+            self.misfit_beyond = target.lost / 2
         else:
             self.load = self._data
         if forms.own_form and forms.own_form.has_data:
@@ -221,7 +258,8 @@ class Model:
             self._last_data = last = data, nodal, found
         return last[2]
 
-    def _state_forms(self, problem: Description, held: Flags) -> None:
+    def _state_forms(self, problem: Description) -> None:
+        held = self.held.flags
         space, regions, cells = self.space, problem.domain.regions, problem.domain.dimension
         on, observe = problem.on, problem.observe
         self.acts_on = None if on is None else regions.find("on", on, [cells, cells - 1])
@@ -233,6 +271,13 @@ class Model:
             key = "dirichlet" if on is None else "on"
             raise InputError(f"{key}: the state is held at every node where the control acts")
         measures = regions.measure("on", self.acts_on), regions.measure("observe", self._watched)
-        self.forms = Forms(space, problem.form or diffusion, self.beta, *measures, held)
+        self.exchanges = list(exchanges(space, problem.inflow or {}, problem.leakage or {}))
+        leaks = np.zeros_like(held)
+        for each in self.exchanges:
+            check_free(space, each.key, space.touches(each.region), self.held)
+            if each.conductance is not None:
+                leaks |= space.accumulate(each.through(space, each.region)[1]) > 0
+        form, beta = problem.form or diffusion, self.beta * self.has_control
+        self.forms = Forms(space, form, beta, *measures, held, self.exchanges)
         if problem.form is None:
-            check_anchored(space, held, by_default=problem.dirichlet is None)
+            check_anchored(space, self.held, leaks)

@@ -10,11 +10,12 @@ import ufl
 from scipy import sparse
 
 from lognormal_ocp.callbacks import describe_code
-from lognormal_ocp.errors import InputError
+from lognormal_ocp.errors import InputError, check_choice
 from lognormal_ocp.fields.values import FieldValues
 from lognormal_ocp.integrand import Array, Output, generic_node
 from lognormal_ocp.mesh.scattered import sites_at
 from lognormal_ocp.pde.custom import Functional, NumpyFunction
+from lognormal_ocp.pde.flux import Flux
 from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.jumps import jumps
 from lognormal_ocp.pde.model import Model, Solved
@@ -62,8 +63,10 @@ def _field_output(model: Model, name: str) -> Output:
 
 
 def _built_in(model: Model, name: str, quantity: Quantity, load: Load | None) -> Observable:
-    if quantity.of not in ("state", "kappa"):
-        model.require_control(f'quantities.{name}.of: "{quantity.of}"')
+    if quantity.of == "rate":
+        return Observable(*_rate(model, name, str(quantity.well), load), in_full(quantity))
+    if quantity.of not in ("state", "kappa", "flux"):
+        model.require_control(f'quantities.{name}.of: "{quantity.of}"', quantity.of)
     output, read = _reader(model, name, quantity)
     if quantity.of == "control":
         output = replace(output, of_control=True, is_certain=_gives_control(load))
@@ -80,8 +83,12 @@ def _reader(model: Model, name: str, quantity: Quantity) -> tuple[Output, Reader
         return Output(name), model.cost
     if of == "pair":
         return _pair(model, name)
+    if quantity.through is not None:
+        # It is smooth in y, so one that has not varied is no rare event.
+        flux = Flux(model, f"quantities.{name}.through", quantity.through)
+        return Output(name, is_certain=True), flux
     if quantity.at is not None:
-        read = _point(model, f"quantities.{name}.at", of, quantity.at)
+        read = point_value(model, f"quantities.{name}.at", of, quantity.at)
         return Output(name, is_certain=of == "kappa" and _is_pinned(model, read)), read
     if quantity.integral and of == "kappa" and _kappa_jumps(model):
         return Output(name), cast(Reader, Functional.of(model, name, lambda s: s.kappa * ufl.dx))
@@ -91,10 +98,18 @@ def _reader(model: Model, name: str, quantity: Quantity) -> tuple[Output, Reader
     return whole_field(model, name, lambda solved: model.field(solved, of))
 
 
+def _rate(model: Model, name: str, well: str, load: Load | None) -> tuple[Output, Reader]:
+    check_choice(f"quantities.{name}.well", well, model.wells.given)
+    if (rate := model.wells.given[well].rate) is not None:
+        return Output(name, is_certain=True), lambda solved: np.full(len(solved.rates), rate, float)
+    column = model.wells.names.index(well)
+    return Output(name, is_certain=_gives_control(load)), lambda solved: solved.rates[:, column]
+
+
 def _is_pinned(model: Model, kappa: Reader) -> bool:
     """As at an exact measurement. kappa is linear in y, so one node with all modes tells."""
-    nodes, nothing = sparse.vstack([model.origin, generic_node(model.dim)], "csr"), np.empty(0)
-    mean, other = kappa(Solved(nodes, nothing, nothing, nothing)).ravel()
+    nodes = sparse.vstack([model.origin, generic_node(model.dim)], "csr")
+    mean, other = kappa(model.unsolved(nodes)).ravel()
     return bool(abs(other - mean) <= 1e-9 * model.expansion.sizes.max())
 
 
@@ -110,12 +125,11 @@ def _linear(model: Model, of: str, weights: Array) -> Reader:
     return lambda solved: model.space.sum((model.field(solved, of)[:, used] * weights[used]).sum(1))
 
 
-def _point(model: Model, key: str, of: str, at: Sequence[float]) -> Reader:
-    space, needed = model.space, model.space.mesh.geometry.dim
-    if len(at) < needed or any(at[needed:]) or len(at) > 3:
-        raise InputError(f"{key}: this mesh needs {needed} coordinates, not {list(at)}")
-    point = np.append(at, [0.0] * 3)[:3]
+def point_value(model: Model, key: str, of: str, at: Sequence[float]) -> Reader:
+    space, point = model.space, model.space.point(key, at)
     weights = space.probe(key, point)
+    if of == "state":
+        model.wells.warn_if_at_well(key.removesuffix(".at"), weights)
     if of == "kappa":
         nodal = space.sites.of_ufl
         sites = sites_at(space.mesh, point[:, None])

@@ -64,7 +64,7 @@ class OptimalitySystem:
     def _right_side(self, load: Load) -> RightSide:
         m = self._matrices
         state = m.mass @ load.source + m.control @ load.control
-        state += load.form_share * m.forcing
+        state += load.form_share * m.forcing + load.wells
         parts = state, -self._gamma * (m.observe @ load.target)
         lifting = load.boundary, np.zeros_like(load.boundary)
         return RightSide(*(np.column_stack(each[: self._width]) for each in (parts, lifting)))

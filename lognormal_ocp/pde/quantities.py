@@ -1,7 +1,7 @@
 """Quantities of interest, as users state them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal, get_args
 
 import numpy as np
@@ -9,22 +9,27 @@ import ufl
 from numpy.typing import ArrayLike
 
 from lognormal_ocp.errors import InputError, check_choice, check_number, keep
+from lognormal_ocp.mesh.groups import Where
 from lognormal_ocp.pde.space import Function
-from lognormal_ocp.reprs import Settings
+from lognormal_ocp.reprs import ADDED, Settings
 
-Subject = Literal["control", "state", "adjoint", "kappa", "cost", "pair"]
+Subject = Literal["control", "state", "adjoint", "kappa", "cost", "pair", "flux", "rate"]
 FIELDS = ("control", "state", "adjoint", "kappa")
 
 
 @dataclass(frozen=True, repr=False)
 class Quantity(Settings):
-    """A field of the solution: its value at a point, its integral, or else all of it.
+    """A field of the solution: its value at a point, its integral, or else all of it. Or a number.
 
     Args:
         of: "control", "state", "adjoint" or "kappa". "cost" is 1/2 |u - u_d|^2 + beta/2 |z|^2.
             "pair" is the whole of (u, v), in the paper's norm |w|^2 = beta |grad u|^2 + |grad v|^2.
+            "flux" needs `through`, and "rate" needs `well`.
         at: The coordinates of a point.
-        integral: Whether to integrate; the control, over where it acts.
+        integral: Whether to integrate; the control, over where it acts. That of controlled wells
+            is the sum of their rates.
+        through: A group that is held, or has inflow or leakage. The flux is the net flow inwards.
+        well: A well's name.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -35,17 +40,28 @@ class Quantity(Settings):
     of: Subject
     at: Sequence[float] | None = None
     integral: bool = False
+    _: KW_ONLY
+    through: Where | None = field(default=None, metadata=ADDED)
+    well: str | None = field(default=None, metadata=ADDED)
 
     def __post_init__(self) -> None:
         check_choice("of", self.of, get_args(Subject))
-        if self.at is not None:
-            keep(self, at=tuple(np.atleast_1d(self.at).tolist()))
-            for coordinate in self.at:
-                check_number("at", coordinate)
+        keep_point(self)
         if self.at is not None and self.integral:
             raise InputError("at: give either at or integral, not both")
         if self.of not in FIELDS and (self.at is not None or self.integral):
             raise InputError(f'of: "{self.of}" takes neither at nor integral')
+        for key, owner in (("through", "flux"), ("well", "rate")):
+            if (getattr(self, key) is None) == (self.of == owner):
+                raise InputError(f'{key}: of = "{owner}" needs it, and nothing else takes it')
+
+
+def keep_point(frozen: object) -> None:
+    """Its coordinates `at` become a tuple."""
+    if (at := vars(frozen)["at"]) is not None:
+        keep(frozen, at=tuple(np.atleast_1d(at).tolist()))
+        for coordinate in vars(frozen)["at"]:
+            check_number("at", coordinate)
 
 
 @dataclass(frozen=True, repr=False)

@@ -5,6 +5,7 @@ order that no partition changes. With one rank per solve the two differ only in 
 """
 
 from collections import deque
+from collections.abc import Sequence
 from functools import cached_property
 
 from mpi4py import MPI
@@ -18,6 +19,7 @@ from ufl.algorithms import extract_type
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Flags, Integers
+from lognormal_ocp.mesh.arrays import entities_of
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.groups import Region
 from lognormal_ocp.mesh.jit import compile_form
@@ -123,6 +125,21 @@ class Space(Partition):
         entities = region.entities.astype(np.int32)
         marks[fem.locate_dofs_topological(self.V, region.dim, entities, remote=False)] = 1
         return self.accumulate(marks) > 0
+
+    def incidence(self, region: Region) -> Array:
+        """On how many of a region's entities each degree of freedom lies."""
+        layout, (cells, within) = self.V.dofmap.dof_layout, self.domain.regions.sides(region).T
+        entities = range(len(entities_of(self.mesh.topology.cell_name())[region.dim]))
+        closures = np.array([layout.entity_closure_dofs(region.dim, each) for each in entities])
+        dofs = self.cell_dofs[cells[:, None], closures[within]]
+        return self.accumulate(np.bincount(dofs.ravel(), minlength=self.size).astype(float))
+
+    def point(self, key: str, at: Sequence[float]) -> Array:
+        """A user's coordinates, filled up to three."""
+        needed = self.mesh.geometry.dim
+        if len(at) < needed or any(at[needed:]) or len(at) > 3:
+            raise InputError(f"{key}: this mesh needs {needed} coordinates, not {list(at)}")
+        return np.append(at, [0.0] * 3)[:3]
 
     def probe(self, key: str, point: Array, cells: Integers | None = None) -> Array:
         """The dual vector of the value at a point; zero if the point is in none of `cells`."""

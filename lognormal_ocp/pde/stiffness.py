@@ -5,12 +5,14 @@ against DOLFINx's assembly; after that, assembly is one sparse product for a who
 form is assembled by DOLFINx at each node.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import ufl
 from dolfinx import fem, la
 from scipy import sparse
 
-from lognormal_ocp.integrand import Array
+from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh.jit import compile_form
 from lognormal_ocp.pde.forms import Forms
 from lognormal_ocp.solvers.system import Pattern
@@ -49,6 +51,15 @@ class Stiffness:
         slope, offset = self._map
         values: Array = slope @ k.T
         return values + offset[:, None] if offset.any() else values
+
+    def some_values(self, entries: Integers) -> Callable[[Array], Array]:
+        """As `values`, for a few entries."""
+        if self._map is None:
+            return lambda k: self.values(k)[entries]
+        slope, offset = self._map[0][entries], self._map[1][entries]
+        sites = np.unique(slope.indices)
+        slope = slope[:, sites]
+        return lambda k: slope @ k[:, sites].T + offset[:, None]
 
     def _assemble(self, k: Array) -> Array:
         self._forms.set_k(k)

@@ -10,6 +10,7 @@ from dolfinx.fem.petsc import LinearProblem
 
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.jit import compiled
+from lognormal_ocp.pde.data import solve_mass
 from lognormal_ocp.pde.forms import Forms, Load
 from lognormal_ocp.pde.space import Function
 from lognormal_ocp.solvers.failures import advice_on_memory, check_memory
@@ -31,6 +32,8 @@ class Textbook:
         self._places[:, space.cell_dofs] = np.split(W.dofmap.list, width, axis=1)
 
         self._data = [space.function(name) for name in ("f", "z", "u_d")]
+        self._loads: tuple[Load, ...] = ()
+        self._sources: list[Array] = []
         self._share = fem.Constant(space.mesh, 1.0)
         self._boundary = fem.Function(W)
         held = fem.dirichletbc(self._boundary, np.sort(self._places[:, forms.held], axis=None))
@@ -38,7 +41,7 @@ class Textbook:
         if forms.beta:
             left, right = forms.optimality(W, adapted, f, z, u_d, self._share)
         else:
-            left, right = forms.state(f)
+            left, right = forms.state(f, self._share)
         # PETSc's own LU is the quicker in 1D, but cannot pivot where the mass outweighs K.
         light = (space.domain.measure / space.total) ** 2 < forms.beta**0.5 * k_mean.min(initial=1)
         light |= not forms.beta
@@ -57,11 +60,20 @@ class Textbook:
 
     @advice_on_memory()
     def solve(self, k: Array, loads: tuple[Load, ...], /) -> Array:
-        return np.array([self._solve(k, load) for load in loads])
+        if loads != self._loads:
+            self._loads, self._sources = loads, [self._with_wells(load) for load in loads]
+        return np.array([self._solve(k, *each) for each in zip(loads, self._sources, strict=True)])
 
-    def _solve(self, k: Array, load: Load) -> Array:
+    def _with_wells(self, load: Load) -> Array:
+        """A form takes functions, so the wells become the function that has their load."""
+        space = self._forms.space
+        if not space.flagged([load.wells.any()]):
+            return load.source
+        return load.source + solve_mass(space, self._forms.dx, space.accumulate(load.wells.copy()))
+
+    def _solve(self, k: Array, load: Load, source: Array) -> Array:
         f, z, u_d = self._data
-        f.x.array[:], z.x.array[:], u_d.x.array[:] = load.source, load.control, load.target
+        f.x.array[:], z.x.array[:], u_d.x.array[:] = source, load.control, load.target
         self._share.value[...] = load.form_share
         self._boundary.x.array[self._places[0]] = load.boundary
         solutions = np.empty((len(k), *self._places.shape))

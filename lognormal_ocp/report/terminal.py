@@ -1,6 +1,8 @@
 """What the command prints: the closing table of a run, and the facts of a case."""
 
+import math
 from collections.abc import Iterator, Mapping
+from itertools import zip_longest
 from typing import Any
 
 from rich.console import Console
@@ -50,6 +52,11 @@ def description(finding: str, field_kind: str, facts: Mapping[str, Any], peak: f
     }
     for name, line in lines.items():
         print(f"{name:<8}{line}")
+    if budget := facts["budget"]:
+        rows = [(printable(key), f"{rate: .9g}") for key, rate in budget.items()]
+        rows.append(("in all", f"{math.fsum(budget.values()): .9g}"))
+        for name, line in zip_longest(["budget"], aligned(rows), fillvalue=""):
+            print(f"{name:<8}{line}")
 
 
 def _about_field(field: Mapping[str, Any]) -> Iterator[str]:

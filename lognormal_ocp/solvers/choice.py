@@ -44,6 +44,8 @@ class Shape:
     width: int
     cell_entries: int
     """Of all cells' own matrices."""
+    sides: int = 1
+    """The right sides that share each matrix."""
 
     @property
     def factor_bytes(self) -> float:
@@ -56,6 +58,7 @@ class Shape:
         ranks, unknowns = self.space.comm.size, self.width * self.space.total
         assembly = 2e8 + 70 * self.cell_entries / ranks  # with the libraries and the mesh
         lane = (100 * unknowns + 4 * self.cell_entries) / ranks  # matrices and a Krylov basis
+        lane += 24 * (self.sides - 1) * unknowns / ranks  # solutions, and copies to read them
         return assembly + (lanes + 1) * (lane + each_with_a_factor * self.factor_bytes)
 
 

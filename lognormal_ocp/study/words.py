@@ -1,6 +1,7 @@
 """Numbers as text, with the digits that their errors support."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -40,7 +41,7 @@ def columns(values: Value, errors: Value, is_spread: bool) -> tuple[str, str]:
     return f"{'up' if is_spread else low} to {high}", words
 
 
-def aligned(rows: list[tuple[str, ...]]) -> list[str]:
+def aligned(rows: Sequence[tuple[str, ...]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 

@@ -71,5 +71,5 @@ def test_a_mean_must_cover_the_mesh_and_a_hidden_zone_is_named():
         lo.Problem(line, lo.ModeField([], mean={west: 1.0}))
     with pytest.warns(UserWarning, match=r"source.west: counts nowhere"):
         lo.Problem(line, lo.ModeField([]), source={west: 1.0, everywhere: 2.0})
-    with pytest.raises(lo.InputError, match="^source: the group 'left' is of the wrong kind"):
+    with pytest.raises(lo.InputError, match=r"^source: the group 'left' is of the wrong kind"):
         lo.Problem(line, lo.ModeField([]), source={"left": 1.0})

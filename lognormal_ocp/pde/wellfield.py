@@ -1,0 +1,74 @@
+"""All wells on one mesh: the load of each at a rate of 1."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import sparse
+
+from lognormal_ocp.errors import InputError, warn
+from lognormal_ocp.integrand import Array
+from lognormal_ocp.pde.boundary import Held, check_free
+from lognormal_ocp.pde.space import Space
+from lognormal_ocp.pde.wells import Well
+
+MOST_CONTROLLED = 200
+NEAR = 0.5
+"""A probe is at a well if it takes this share of its value from the nodes that the well loads."""
+
+
+class WellField:
+    """`names`, `loads`, `bounds` and `prices` are those of the controlled wells."""
+
+    def __init__(self, space: Space, wells: Mapping[str, Well], held: Held) -> None:
+        self._space, self.given = space, wells
+        self.names = [name for name, each in wells.items() if each.rate is None]
+        if len(self.names) > MOST_CONTROLLED:
+            raise InputError(
+                f"wells: {len(self.names)} have no rate, and so are controlled; the limit is "
+                f"{MOST_CONTROLLED}"
+            )
+        self.places: dict[str, Array] = {}
+        """Of each well: its point, or the centroid of its group."""
+        self._thin: list[str] = []
+        """Those in which the state has no limit as the mesh is refined."""
+        rows = [sparse.csr_array((0, space.size))]
+        rows += [sparse.csr_array(self._load(name, held)[None]) for name in wells]
+        self._all = sparse.vstack(rows, format="csr")
+        self.loads = self._all[np.flatnonzero([each.rate is None for each in wells.values()])]
+        self.fixed: Array = np.array([each.rate or 0.0 for each in wells.values()]) @ self._all
+        """The load of all fixed wells."""
+        controlled = [wells[name] for name in self.names]
+        self.prices = np.array([each.price for each in controlled], dtype=float)
+        self.bounds = (
+            np.array([-np.inf if each.lower is None else each.lower for each in controlled], float),
+            np.array([np.inf if each.upper is None else each.upper for each in controlled], float),
+        )
+
+    def warn_if_at_well(self, key: str, probe: Array) -> None:
+        if not self._thin:
+            return
+        space, weights = self._space, np.abs(self._space.accumulate(probe.copy()))
+        shares = space.sum((self._all != 0) @ weights)
+        for name, share in zip(self.given, shares, strict=True):
+            if share >= NEAR and name in self._thin:
+                warn(
+                    f"{key}: lies at the well {name}, where the head depends on the mesh and has "
+                    "no limit; move it a few cells away, or spread the well over a group of cells"
+                )
+
+    def _load(self, name: str, held: Held) -> Array:
+        space, well, key = self._space, self.given[name], f"wells.{name}"
+        if well.at is not None:
+            self.places[name], dim = space.point(f"{key}.at", well.at), 0
+            load = space.probe(f"{key}.at", self.places[name])
+        else:
+            assert well.on is not None
+            groups = space.domain.regions
+            region = groups.find(f"{key}.on", well.on, range(space.dimension, -1, -1), inside=True)
+            load, dim = space.vector(space.v * groups.lone_measure(region)), region.dim
+            load /= space.comm.allreduce(load.sum())
+            self.places[name] = space.sum(space.sites.x @ load)
+        check_free(space, key, np.abs(load) > 1e-12, held)
+        if dim < space.dimension - 1:
+            self._thin.append(name)
+        return load
