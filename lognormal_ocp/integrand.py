@@ -8,7 +8,7 @@ nearly the same norm stands for each field in the summary.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +28,21 @@ ALL = slice(None)
 
 
 @dataclass(frozen=True)
+class Event:
+    """That a value lies above a level, or below it."""
+
+    side: Literal["above", "below"]
+    level: float
+
+    def __str__(self) -> str:
+        return f"{self.side} {self.level:.15g}"
+
+    def __call__(self, values: Array) -> Array:
+        """1 where it happens, and otherwise 0."""
+        return (values > self.level if self.side == "above" else values < self.level).astype(float)
+
+
+@dataclass(frozen=True)
 class Output:
     """A named part of an integrand's value: a scalar, an array or, with a sketch, a field."""
 
@@ -40,6 +55,15 @@ class Output:
     """Whether it is known not to depend on the node, like a control that is given."""
     of_control: bool = False
     """Whether it is the control, which is zero wherever that does not act."""
+    event: Event | None = None
+    """The mean that is asked for is this event's probability."""
+    via_chaos: bool = False
+    """Whether the values stay the smooth ones, and the event is looked for in their chaos."""
+    quantiles: tuple[float, ...] = ()
+
+    def reported(self, values: Array) -> Array:
+        """What an integrand makes of the quantity's own values."""
+        return self.event(values) if self.event and not self.via_chaos else values
 
 
 class Layout:

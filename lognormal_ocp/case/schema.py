@@ -253,6 +253,9 @@ class QuantityTable(Table):
     integral: bool = False
     through: Group | None = None
     well: Annotated[str, BeforeValidator(_name)] | None = None
+    above: Number | None = None
+    below: Number | None = None
+    quantiles: Numbers | None = None
 
     @property
     def is_field(self) -> bool:

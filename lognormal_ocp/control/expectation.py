@@ -10,6 +10,7 @@ from lognormal_ocp.pde.integrand import QuantityIntegrand
 from lognormal_ocp.pde.observables import observables
 from lognormal_ocp.pde.quantities import Quantities
 from lognormal_ocp.quadrature.method import Method
+from lognormal_ocp.quadrature.sparse import SparseQuadrature
 from lognormal_ocp.study.doubts import warn_of_doubts
 from lognormal_ocp.study.driver import Folder, Progress, open_study
 from lognormal_ocp.study.result import Result
@@ -51,7 +52,8 @@ def expectation(
     with open_study(method, store, progress, comm, group_of(problem, comm)) as study:
         with together(comm):
             model, load = problem.model, problem.model.load_for(control)
-            integrand = QuantityIntegrand(model, observables(model, quantities, load), load)
+            parts = observables(model, quantities, load, isinstance(method, SparseQuadrature))
+            integrand = QuantityIntegrand(model, parts, load)
         result, level = study.run(integrand)
     warn_of_doubts(level, result.stopped, method.tolerance)
     return result

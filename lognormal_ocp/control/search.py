@@ -21,6 +21,7 @@ from lognormal_ocp.parallel.world import on_root, together
 from lognormal_ocp.pde.integrand import QuantityIntegrand
 from lognormal_ocp.pde.observables import Observable
 from lognormal_ocp.reprs import in_full
+from lognormal_ocp.study.distribution import LEAST_TAIL, too_few
 from lognormal_ocp.study.doubts import warn_of_doubts
 from lognormal_ocp.study.driver import Study
 from lognormal_ocp.study.level import Level
@@ -30,8 +31,6 @@ MOST_NEWTON_STEPS = 50
 MOST_FULL_ROUNDS = 3
 SETTLED = 1e-3
 """A rule that was adapted this close to the optimum would hardly change any more."""
-LEAST_TAIL = 10
-"""With fewer samples in its tail, CVaR is that of the sample and little else."""
 
 
 class Search:
@@ -162,10 +161,7 @@ class Search:
             warn(f"the control changes by {self._change:.1%} with each new rule; raise max_solves")
         share, count = 1 - (self._risk.level or 0), len(objective.weights)
         if share < 1 and share * count < LEAST_TAIL - 1e-9 and self._controls.model.is_random:
-            warn(
-                f"too few samples in the tail: cvar at {1 - share:g} has {share * count:.2g} "
-                f"of {count} there; raise max_solves to at least {LEAST_TAIL / share:.0f}"
-            )
+            warn(too_few(share, count, f"cvar at {1 - share:g}"))
         warn_of_doubts(level, result.stopped, self._study.tolerance)
 
     def _checkpoint_file(self) -> Path | None:

@@ -59,12 +59,13 @@ def optimise(
         5.0
     """
     measure = Risk(risk, weight, level)
-    measure.check_suits(negative_weights=isinstance(method, SparseQuadrature))
+    is_sparse = isinstance(method, SparseQuadrature)
+    measure.check_suits(negative_weights=is_sparse)
     with open_study(method, store, progress, comm, group_of(problem, comm)) as study:
         with together(comm):
             if problem.model.expansion.has_seed:  # the first rounds would solve before it starts
                 first_batch(method, problem.dim, has_seed=True)
             controls = Controls(problem.model, lower, upper)
             any_load = controls.load(np.ones(len(controls.entries)))
-            parts = observables(problem.model, quantities, any_load)
+            parts = observables(problem.model, quantities, any_load, is_sparse)
         return Search(study, controls, measure).run(parts)

@@ -48,6 +48,11 @@ class QuantityIntegrand:
         widths = layout.per_channel(np.ones(len(summary))).astype(int)
         facts = model.identity(self._load)
         words = [*map(str, facts), self._purpose, *(each.description for each in self._parts)]
+        words += [
+            f"{place} {each.event}"
+            for place, each in enumerate(layout.outputs)
+            if each.event and not each.via_chaos
+        ]
         forms = [model.forms.own_form, *(each.definition for each in self._parts)]
         marks = {
             f"{place}, UFL {ufl.__version__}": form.digest()  # signatures may change with UFL
@@ -63,7 +68,7 @@ class QuantityIntegrand:
         solved = self._model.solve(nodes, self._load)
         summary, fields = [], []
         for each in self._parts:
-            values = each.read(solved).reshape(nodes.shape[0], -1)
+            values = each.output.reported(each.read(solved)).reshape(nodes.shape[0], -1)
             if each.output.sketch:
                 fields.append(values)
                 values = np.array([self._sketches[each.output.name] @ row for row in values])

@@ -12,7 +12,7 @@ from scipy import sparse
 from lognormal_ocp.callbacks import describe_code
 from lognormal_ocp.errors import InputError, check_choice
 from lognormal_ocp.fields.values import FieldValues
-from lognormal_ocp.integrand import Array, Output, generic_node
+from lognormal_ocp.integrand import Array, Event, Output, generic_node
 from lognormal_ocp.mesh.scattered import sites_at
 from lognormal_ocp.pde.custom import Functional, NumpyFunction
 from lognormal_ocp.pde.flux import Flux
@@ -38,15 +38,20 @@ class Observable:
     """If it is the user's own."""
 
 
-def observables(model: Model, quantities: Quantities, load: Load | None = None) -> list[Observable]:
-    """A NumPy function takes one solve with this `load`, which tells its shape."""
+def observables(
+    model: Model, quantities: Quantities, load: Load | None = None, smooth: bool = False
+) -> list[Observable]:
+    """A NumPy function takes one solve with this `load`, which tells its shape.
+
+    A method that needs `smooth` values gets those of the quantities in place of their events.
+    """
     if not isinstance(quantities, Mapping) or not quantities:
         raise InputError('quantities: needs a dict of at least one, as in {"J": Quantity("cost")}')
     for name in quantities:
         if name in ("solves", "seconds") or any(name == f"{n}_error" for n in quantities):
             raise InputError(f"quantities.{name}: the history has such a column; rename it")
     return [
-        _built_in(model, name, each, load)
+        _with_distribution(model, name, each, load, smooth)
         if isinstance(each, Quantity)
         else _custom(model, name, each, load)
         for name, each in quantities.items()
@@ -60,6 +65,21 @@ def whole_field(model: Model, name: str, local: Reader) -> tuple[Output, Reader]
 def _field_output(model: Model, name: str) -> Output:
     space, mass = model.space, model.matrices.mass
     return Output(name, (space.total,), SKETCH, cache(lambda: space.whole_matrix(mass)))
+
+
+def _with_distribution(
+    model: Model, name: str, quantity: Quantity, load: Load | None, smooth: bool
+) -> Observable:
+    plain = _built_in(model, name, replace(quantity, above=None, below=None, quantiles=None), load)
+    output = replace(plain.output, quantiles=tuple(quantity.quantiles or ()))
+    for side in ("above", "below"):
+        if (level := getattr(quantity, side)) is not None:
+            # An event that has not happened may be rare, though its quantity is smooth.
+            is_certain = output.is_certain and (smooth or quantity.of != "flux")
+            output = replace(
+                output, event=Event(side, level), via_chaos=smooth, is_certain=is_certain
+            )
+    return replace(plain, output=output)
 
 
 def _built_in(model: Model, name: str, quantity: Quantity, load: Load | None) -> Observable:

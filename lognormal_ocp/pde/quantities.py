@@ -30,6 +30,9 @@ class Quantity(Settings):
             is the sum of their rates.
         through: A group that is held, or has inflow or leakage. The flux is the net flow inwards.
         well: A well's name.
+        above: Makes the mean the probability of a value above this; for a field, a map of them.
+        below: Likewise.
+        quantiles: For a number: the probabilities whose quantiles are wanted.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -43,6 +46,9 @@ class Quantity(Settings):
     _: KW_ONLY
     through: Where | None = field(default=None, metadata=ADDED)
     well: str | None = field(default=None, metadata=ADDED)
+    above: float | None = field(default=None, metadata=ADDED)
+    below: float | None = field(default=None, metadata=ADDED)
+    quantiles: Sequence[float] | None = field(default=None, metadata=ADDED)
 
     def __post_init__(self) -> None:
         check_choice("of", self.of, get_args(Subject))
@@ -54,6 +60,22 @@ class Quantity(Settings):
         for key, owner in (("through", "flux"), ("well", "rate")):
             if (getattr(self, key) is None) == (self.of == owner):
                 raise InputError(f'{key}: of = "{owner}" needs it, and nothing else takes it')
+        self._check_distribution()
+
+    def _check_distribution(self) -> None:
+        asked = [key for key in ("above", "below", "quantiles") if getattr(self, key) is not None]
+        if len(asked) > 1:
+            raise InputError(f"{asked[1]}: needs a quantity of its own, as this has {asked[0]}")
+        if self.quantiles is not None:
+            keep(self, quantiles=tuple(np.atleast_1d(self.quantiles).tolist()))
+            if self.of in (*FIELDS, "pair") and self.at is None and not self.integral:
+                raise InputError("quantiles: are for a number; a field takes above or below")
+            for probability in self.quantiles:
+                check_number("quantiles", probability, above=0, below=1)
+            if not 0 < len(set(self.quantiles)) == len(self.quantiles):
+                raise InputError("quantiles: must be one or more probabilities, all different")
+        elif asked:
+            check_number(asked[0], getattr(self, asked[0]))
 
 
 def keep_point(frozen: object) -> None:

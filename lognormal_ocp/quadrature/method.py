@@ -162,6 +162,10 @@ class Run(ABC):
         """The polynomial expansion of an `output`, if there is one; `reduce` has a field's."""
         return None
 
+    def chaos_error(self) -> Array:
+        """The estimated L2 error of the `chaos`, in the shape of `error`."""
+        return self.std_error()
+
     def index_sets(self) -> IndexSets | None:
         """Those of a sparse grid."""
         return None

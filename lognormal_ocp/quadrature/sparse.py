@@ -163,7 +163,7 @@ class Adaptation(Run):
 
     def chaos(self, output: Output, reduce: Reduce) -> Chaos | None:
         # A field's chaos takes as much memory as hundreds of fields, so it has to be asked for.
-        if output.sketch and self._method.goal != "surrogate":
+        if output.sketch and self._method.goal != "surrogate" and not output.via_chaos:
             return None
         if output.sketch:
             coefficients = reduce(self._grid.coefficients)
@@ -171,6 +171,9 @@ class Adaptation(Run):
             coefficients = self._surpluses.coefficients[:, self.traits.layout.columns[output.name]]
         degrees, gram = sparse.vstack(self._grid.degrees, "csr"), output.gram and output.gram()
         return Chaos(degrees, coefficients.reshape(-1, *output.shape), gram)
+
+    def chaos_error(self) -> Array:
+        return self._surpluses.size if self._is_alone else self._errors().of_chaos
 
     def index_sets(self) -> IndexSets:
         layout, solved = self.traits.layout, self._grid.numbers

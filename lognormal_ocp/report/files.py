@@ -42,8 +42,13 @@ def _entry(statistics: Statistics, sobol: bool) -> dict[str, object]:
             "std_error": statistics.std_error,
             **ranges,
         }
-    entry = {key: getattr(statistics, key) for key in ("mean", "error", "variance", "std_error")}
-    if sobol:
+    entry: dict[str, object] = {
+        key: getattr(statistics, key) for key in ("mean", "error", "variance", "std_error")
+    }
+    if statistics.quantiles and statistics.quantile_errors:
+        entry["quantiles"] = list(statistics.quantiles.values())
+        entry["quantile_errors"] = list(statistics.quantile_errors.values())
+    if sobol and not statistics.event:
         chaos = statistics.chaos
         entry["sobol"] = {
             "first": chaos.sobol_first.tolist(),

@@ -9,7 +9,7 @@ from rich.console import Console
 
 from lognormal_ocp.names import printable
 from lognormal_ocp.study.result import HEADER, Result, verdict
-from lognormal_ocp.study.statistics import in_words
+from lognormal_ocp.study.statistics import in_words, labelled, on_quantiles
 from lognormal_ocp.study.words import aligned
 
 
@@ -22,12 +22,17 @@ def console() -> Console:
 def summary(result: Result, folder: str, seconds: float) -> None:
     out, rows = (
         console(),
-        [(printable(name), *in_words(each)) for name, each in result.quantities.items()],
+        [
+            (labelled(printable(name), each), *in_words(each))
+            for name, each in result.quantities.items()
+        ],
     )
     lines = aligned([HEADER, *rows])
     if max(map(len, lines)) > out.width:  # a line for each number, so that none is cut
         blocks = (aligned(list(zip(HEADER, row, strict=True))) for row in rows)
         lines = [line for block in blocks for line in [*block, ""]]
+    for name, each in result.quantities.items():
+        lines += on_quantiles(printable(name), each)
     if found := result.optimisation:
         lines.append(f"The control has {verdict(found)}.")
     lines.append(

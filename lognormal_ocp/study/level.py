@@ -1,15 +1,27 @@
 """One level of a study: a method's run on one integrand, and where each output stands."""
 
 import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.errors import InputError, warn
-from lognormal_ocp.integrand import ROUNDING, Array, Flags, Layout, Nodes, Output, Traits, Value
+from lognormal_ocp.integrand import (
+    ROUNDING,
+    Array,
+    Flags,
+    Layout,
+    Nodes,
+    Output,
+    Traits,
+    Value,
+    ratio,
+)
 from lognormal_ocp.quadrature.chaos import Chaos, flattened
 from lognormal_ocp.quadrature.method import Method, Run
+from lognormal_ocp.study.distribution import Odds, quantiles
 from lognormal_ocp.study.result import Row
 from lognormal_ocp.study.spread import Spread
 from lognormal_ocp.study.statistics import Statistics
@@ -47,7 +59,11 @@ class Level:
         """Errors from another source can be `added`: a row for the columns' means, one for stds."""
         self.spread, self.run, self._layout = spread, run, spread.traits.layout
         self._own_error = np.zeros(self._layout.channel_count)
-        self._added = np.zeros((2, 1)) if added is None else self._layout.norms(added)
+        self._added = (
+            np.zeros((2, len(self._own_error))) if added is None else self._layout.norms(added)
+        )
+        self._added_to_mean = self._added[0].copy()
+        """In the unit of what is reported, which may be a probability."""
         self._lowest, self._highest = np.array([[np.inf], [-np.inf]])
         self._explained = self.error > 0
         for each in self._layout.outputs:
@@ -55,6 +71,10 @@ class Level:
         self.seconds = 0.0
         """Spent on solves, waiting included."""
         self._seeds: set[float] = set()
+        outputs = self._layout.outputs
+        self._odds = {o.name: Odds(o, partial(self._chaos, o)) for o in outputs if o.via_chaos}
+        self._kept: dict[str, list[Array]] = {o.name: [] for o in outputs if o.quantiles}
+        """Sampling forgets its values, which quantiles need."""
 
     @property
     def solves(self) -> int:
@@ -79,14 +99,21 @@ class Level:
     @property
     def error(self) -> Array:
         """For each channel, as of the last `estimate`."""
-        return np.asarray(self._own_error + self._added[0])
+        return np.asarray(self._own_error + self._added_to_mean)
 
     def relative_errors(self, own: bool = False) -> Array:
         """For each channel, what a tolerance bounds; infinite where it cannot be trusted.
 
         The level's `own` leave out what was added.
         """
-        error, scale = self.run.target(self._own_error if own else self.error)
+        plain = self._own_error if own else self.error
+        error, scale = map(np.array, self.run.target(plain))
+        for name, odds in self._odds.items():
+            mine = self._layout.channels[name]
+            error[mine], scale[mine] = (
+                np.where(error[mine] < np.inf, plain[mine], np.inf),
+                odds.scale,
+            )
         with np.errstate(all="ignore"):
             return np.where(error == 0, 0, error / scale)
 
@@ -104,6 +131,8 @@ class Level:
         self._highest = np.maximum(self._highest, values.max(axis=0))
         if self.run.traits.has_seed and len(self._seeds) < ENOUGH_SEEDS:
             self._seeds |= set(np.abs(nodes[:, [-1]].data).tolist()) - {0}
+        for name, kept in self._kept.items():
+            kept.append(values[:, self._layout.columns[name].start].copy())
         expected = self.solves + len(values)
         self.run.accept(nodes, values)
         if self.solves != expected:
@@ -114,11 +143,14 @@ class Level:
         """Brings the error up to date; returns it with the means, for the history."""
         _check_weights(np.asarray(self.run.weights()), self.solves)
         layout, mean = self._layout, self.run.mean()
-        self._own_error = _by_channel(np.ravel(self.run.error()), layout)
+        self._own_error = _by_channel(np.ravel(self.run.error()), layout).astype(float)
+        self._update_odds()
         row: Row = {}
         for output in layout.outputs:
             name = output.name
-            if output.sketch:
+            if name in self._odds:
+                row[name] = self._odds[name].size
+            elif output.sketch:
                 # Only the sketch of a field's mean is known yet, which gives its norm roughly.
                 row[name] = float(f"{layout.norms(mean)[layout.channels[name]][0]:.2g}")
             else:
@@ -130,26 +162,71 @@ class Level:
         layout, moments, constant = self._layout, self.run.summary_moments(), self.constant
         std_error, found = _by_channel(np.ravel(self.run.std_error()), layout) + self._added[1], {}
         for output in layout.outputs:
-            mean, variance, chaos = self._moments_of(output, moments)
-            if np.any(idle := self._part(constant.astype(float), output)):
-                # What rounding has left would get Sobol' indices.
-                variance = np.where(idle, 0, variance)
-                chaos = chaos and flattened(chaos, np.asarray(idle) > 0)
-            variance = _shaped(_sound(variance, mean, output.name), output.shape)
-            errors = self._part(self.error, output), self._part(std_error, output)
-            found[output.name] = Statistics(
-                mean, errors[0], variance, chaos, errors[1], output.of_control
-            )
+            if output.via_chaos:
+                each = self._of_odds(output)
+            else:
+                each = self._of_moments(output, moments, constant, std_error)
+            event = str(output.event) if output.event else None
+            found[output.name] = replace(each, of_control=output.of_control, event=event)
         return found
 
-    def _moments_of(self, output: Output, of_summary: Array) -> tuple[Value, Value, Chaos | None]:
+    def _of_moments(
+        self, output: Output, of_summary: Array, constant: Flags, std_error: Array
+    ) -> Statistics:
         columns = self._layout.columns[output.name]
-        reduce = partial(self.spread.reduce, columns)
-        if chaos := self.run.chaos(output, reduce):
+        if chaos := self._chaos(output):
             mean, variance = chaos.mean, chaos.variance
+        elif output.sketch:
+            mean, variance = self.spread.reduce(columns, self.run.moments)
         else:
-            mean, variance = reduce(self.run.moments) if output.sketch else of_summary[:, columns]
-        return _shaped(mean, output.shape), _shaped(variance, output.shape), chaos
+            mean, variance = of_summary[:, columns]
+        mean, variance = _shaped(mean, output.shape), _shaped(variance, output.shape)
+        if np.any(idle := self._part(constant.astype(float), output)):
+            # What rounding has left would get Sobol' indices.
+            variance = np.where(idle, 0, variance)
+            chaos = chaos and flattened(chaos, np.asarray(idle) > 0)
+        if output.event:  # rounding may have left [0, 1]
+            mean = _shaped(np.clip(mean, 0, 1), output.shape)
+        variance = _shaped(_sound(variance, mean, output.name), output.shape)
+        errors = self._part(self.error, output), self._part(std_error, output)
+        found = Statistics(mean, errors[0], variance, chaos, errors[1])
+        return self._with_quantiles(found, output, chaos) if output.quantiles else found
+
+    def _of_odds(self, output: Output) -> Statistics:
+        mean = _shaped(self._odds[output.name].found.mean, output.shape)
+        variance, error = mean * (1 - mean), self._part(self.error, output)
+        std_error = self._odds[output.name].std_error(float(error))
+        return Statistics(mean, error, variance, std_error=std_error)
+
+    def _with_quantiles(self, found: Statistics, output: Output, chaos: Chaos | None) -> Statistics:
+        channel = self._layout.channels[output.name].start
+        doubt = self._chaos_errors()[channel] if chaos else 0.0
+        values, errors = quantiles(
+            output, self.run, np.concatenate(self._kept[output.name]), chaos, doubt
+        )
+        # An uncertain control shifts the quantity, and stretches it.
+        reach = ratio(np.abs(values - found.mean), np.asarray(found.std))
+        errors = errors + self._added[0, channel] + reach * self._added[1, channel]
+        by_level = (
+            dict(zip(output.quantiles, each.tolist(), strict=True)) for each in (values, errors)
+        )
+        return replace(found, quantiles=next(by_level), quantile_errors=next(by_level))
+
+    def _update_odds(self) -> None:
+        doubts = self._chaos_errors() if self._odds else np.empty(0)
+        for name, odds in self._odds.items():
+            channel = self._layout.channels[name].start
+            odds.update(doubts[channel])
+            self._own_error[channel] = odds.found.error
+            self._added_to_mean[channel] = odds.found.sensitivity * self._added[:, channel].sum()
+
+    def _chaos(self, output: Output) -> Chaos | None:
+        return self.run.chaos(
+            output, partial(self.spread.reduce, self._layout.columns[output.name])
+        )
+
+    def _chaos_errors(self) -> Array:
+        return _by_channel(np.ravel(self.run.chaos_error()), self._layout)
 
     def _part(self, by_channel: Array, output: Output) -> Value:
         mine = by_channel[self._layout.channels[output.name]]

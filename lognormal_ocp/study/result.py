@@ -18,7 +18,7 @@ from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.quadrature.indices import IndexSets
 from lognormal_ocp.quadrature.method import Points, Stopped
 from lognormal_ocp.study import words
-from lognormal_ocp.study.statistics import Statistics, in_words, is_field
+from lognormal_ocp.study.statistics import Statistics, in_words, is_field, labelled, on_quantiles
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -217,10 +217,15 @@ class Result:
 
     def _table(self) -> tuple[list[tuple[str, ...]], list[str]]:
         """Rows of text, the first the header; and notes on the run."""
-        rows = [(str(name), *in_words(self[name])) for name in islice(self, MOST_ROWS)]
+        rows = [
+            (labelled(str(name), self[name]), *in_words(self[name]))
+            for name in islice(self, MOST_ROWS)
+        ]
         notes = [f"{self.solves} solves ({self.reused} reused), stopped at {self.stopped}"]
         if len(rows) < len(self.quantities):
             notes.append(f"and {len(self.quantities) - len(rows)} more quantities")
+        for name in islice(self, MOST_ROWS):
+            notes += on_quantiles(str(name), self[name])
         if self.optimisation:
             notes.append(f"The control has {verdict(self.optimisation)}.")
         return [HEADER, *rows], notes

@@ -23,6 +23,9 @@ class Statistics:
         variance: The variance, of each entry.
         std_error: As `error`, for `std`.
         of_control: Whether this is the control itself, which vanishes where it does not act.
+        event: For a quantity with `above` or `below`, a text such as "above 50".
+        quantiles: For a quantity that asks for them, a dict of probability: quantile.
+        quantile_errors: Likewise, an estimate of each one's error.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -37,6 +40,9 @@ class Statistics:
     _chaos: Chaos | None = None
     std_error: Value = math.nan
     of_control: bool = False
+    event: str | None = None
+    quantiles: dict[float, float] | None = None
+    quantile_errors: dict[float, float] | None = None
 
     @property
     def std(self) -> Value:
@@ -70,6 +76,19 @@ def in_words(each: Statistics) -> tuple[str, ...]:
     """The mean and the standard deviation, each with its error."""
     mean = words.columns(each.mean, each.error, is_spread=False)
     return *mean, *words.columns(each.std, each.std_error, is_spread=True)
+
+
+def on_quantiles(name: str, each: Statistics) -> list[str]:
+    """A line, if there are any."""
+    errors = each.quantile_errors or {}
+    parts = [
+        f"{100 * p:g}%: {words.with_error(x, errors[p])}" for p, x in (each.quantiles or {}).items()
+    ]
+    return [f"Quantiles of {name}: {'; '.join(parts)}."] * bool(parts)
+
+
+def labelled(name: str, each: Statistics) -> str:
+    return f"{name}: P({each.event})" if each.event else name
 
 
 def is_field(each: Statistics) -> bool:
