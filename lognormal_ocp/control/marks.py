@@ -1,21 +1,46 @@
-"""The points of a problem that its maps mark."""
+"""The points of a problem that its maps mark: wells, limits and boreholes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
-from lognormal_ocp.basemap import Basemap, Mark
+from lognormal_ocp.basemap import Basemap, Mark, MarkKind
 from lognormal_ocp.fields.matern import MaternField
 from lognormal_ocp.fields.measurements import Measurements
-from lognormal_ocp.pde.description import Description
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.tables import Table
 
+if TYPE_CHECKING:
+    from lognormal_ocp.control.problem import Problem
 
-def marked(basemap: Basemap, problem: Description, result: Result | None = None) -> Basemap:
-    return replace(basemap, marks=[*_boreholes(problem)])
+IDLE = 1e-6
+"""A well with a smaller share of the largest controlled rate counts as off."""
 
 
-def _boreholes(problem: Description) -> Iterator[Mark]:
+def marked(basemap: Basemap, problem: "Problem", result: Result | None = None) -> Basemap:
+    """Where names compete for room, the earlier marks win."""
+    marks = [*_wells(problem, {}), *_boreholes(problem)]
+    marks.sort(key=lambda mark: mark.kind in ("idle well", "limit"))
+    return replace(basemap, marks=marks)
+
+
+def _wells(problem: "Problem", rates: Mapping[str, float]) -> Iterator[Mark]:
+    least = IDLE * max(map(abs, rates.values()), default=0)
+    for name, well in problem.wells.items():
+        kind: MarkKind = "well" if well.on is None else "well on a group"
+        note = "" if well.rate is None else f"{_rate(well.rate)}, fixed"
+        if name in rates:
+            kind, note = (
+                (kind, _rate(rates[name])) if abs(rates[name]) > least else ("idle well", "0")
+            )
+        yield Mark(kind, problem.model.wells.places[name], name, note)
+
+
+def _boreholes(problem: "Problem") -> Iterator[Mark]:
     if isinstance(problem.field, MaternField) and isinstance(problem.field.data, Table):
         measured = Measurements.on(problem.domain, problem.field.data, is_exact=False)
         yield from (Mark("borehole", at) for at in measured.points.T)
+
+
+def _rate(rate: float) -> str:
+    return f"{rate:+,.0f}" if abs(rate) >= 1000 else f"{rate:+.4g}"

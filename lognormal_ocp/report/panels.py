@@ -45,13 +45,15 @@ def of_samples(rows: Array) -> list[Panel]:
 
 def _of_field(name: str, each: Statistics) -> list[Panel]:
     parts = [name] if np.ndim(each.mean) == 1 else [f"{name}, u", f"{name}, v"]
-    panels = []
-    for part, mean, std in zip(
-        parts, np.atleast_2d(each.mean), np.atleast_2d(each.std), strict=True
-    ):
-        is_certain = std.max() <= STD_ROUNDING * np.abs(mean).max()
-        panels += [
-            Panel(f"{part}: mean", mean, "value", each.of_control),
-            Panel(f"{part}: std", 0 * std if is_certain else std, "spread", each.of_control),
-        ]
-    return panels
+    rows = zip(parts, np.atleast_2d(each.mean), np.atleast_2d(each.std), strict=True)
+    return [panel for part, mean, std in rows for panel in _of_part(part, mean, std, each)]
+
+
+def _of_part(name: str, mean: Array, std: Array, each: Statistics) -> list[Panel]:
+    if each.event:
+        return [Panel(f"{name}: probability {each.event}", mean, "probability", each.of_control)]
+    is_certain = std.max() <= STD_ROUNDING * np.abs(mean).max()
+    return [
+        Panel(f"{name}: mean", mean, "value", each.of_control),
+        Panel(f"{name}: std", 0 * std if is_certain else std, "spread", each.of_control),
+    ]

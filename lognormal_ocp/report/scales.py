@@ -13,8 +13,8 @@ from lognormal_ocp.integrand import Array
 from lognormal_ocp.report.figures import in_full
 from lognormal_ocp.report.panels import Kind, Panel
 
-PALETTES: dict[Kind, str] = {"value": "YlGnBu", "spread": "Oranges", "probability": "RdPu"}
-SHADES = 0.08, 0.7
+PALETTES: dict[Kind, str] = {"value": "YlGnBu", "spread": "Oranges", "probability": "YlOrRd"}
+SHADES = 0.08, 0.65
 """The part of a palette that differs from white paper, and on which black lines show."""
 PROBABILITIES = np.array([0, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 1])
 ROUND_STEPS = [1, 2, 2.5, 5, 10]

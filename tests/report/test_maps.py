@@ -198,3 +198,15 @@ def test_wells_that_crowd_together_are_named_in_a_close_up():
     overview, close_up = figure.axes
     assert (texts(overview), texts(close_up)) == ([], [f"Q{i}\n5" for i in range(4)])
     assert np.ptp(close_up.get_xlim()) < 0.02
+
+
+def test_a_probability_has_one_panel_on_a_fixed_scale_with_the_wells_on_it():
+    wells = {"farm": lo.Well(at=[0.3, 0.6], rate=-1.0)}
+    problem = lo.Problem(lo.Domain.unit("square", 8), lo.ModeField([1.0]), wells=wells)
+    dry = {"head": lo.Quantity("state", below=-0.5)}
+    result = lo.expectation(problem, dry, lo.MonteCarlo(max_solves=64))
+    (axes,) = problem.plot(result).axes
+    assert axes.get_title() == "head: probability below -0.5"
+    assert result.mean.max() < 0.9 and axes.collections[0].get_clim() == (0, 1)
+    assert {"farm", "5%"} <= set(texts(axes))
+    assert axes.lines[0].get_xydata().tolist() == [[0.3, 0.6]]
