@@ -4,8 +4,9 @@ A node's answer depends on that node alone, and not on those solved before or be
 keeps runs on different numbers of ranks on the same nodes.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
+from itertools import takewhile
 from typing import Protocol
 
 import numpy as np
@@ -14,7 +15,7 @@ from lognormal_ocp.errors import NumericalError
 from lognormal_ocp.integrand import Array, Flags, Integers
 from lognormal_ocp.solvers.failures import advice_on_memory
 from lognormal_ocp.solvers.gmres import Gmres, Preconditioner
-from lognormal_ocp.solvers.system import Assembly, RightSide, System, Unsolved
+from lognormal_ocp.solvers.system import Assembly, RightSide, Start, System, Unsolved
 
 type Recipe = Callable[[System, Array], Preconditioner]
 """Makes a preconditioner from the entries of one node's K."""
@@ -29,11 +30,11 @@ class Engine(Protocol):
     count: int
     steps: Integers
 
-    def load(self, K: Array) -> None:
-        """Prepares for any number of right sides. K has a lane's entries in each column."""
+    def solve(self, K: Array, starts: Sequence[Start]) -> Iterator[tuple[Array, Flags]]:
+        """For each start in turn: its solutions, until the next is asked for, and which converged.
 
-    def solve(self, right: Array, guess: Array) -> tuple[Array, Flags]:
-        """The solutions, and which converged."""
+        K has a lane's entries in each column.
+        """
 
 
 class Batches:
@@ -59,46 +60,36 @@ class Batches:
     @advice_on_memory()
     def solve(self, k: Array, sides: tuple[RightSide, ...], /) -> Array:
         if sides != self._sides:
-            liftings = np.array([each.lifting for each in sides])
-            self._at_mean, self._sides = self._solve(self._k_mean[None], sides, liftings), sides
+            starts = [(each.parts, each.lifting) for each in sides]
+            self._at_mean, self._sides = self._solve(self._k_mean[None], starts), sides
         if len(k) == 1 and not self._system.space.flagged(np.any(k != self._k_mean, axis=1)):
             return self._at_mean.copy()
-        return self._solve(k, sides, self._at_mean[:, 0].swapaxes(1, 2))
+        return self._solve(k, [(s.parts, self._at_mean[n, 0].T) for n, s in enumerate(sides)])
 
-    def _solve(self, k: Array, sides: tuple[RightSide, ...], guesses: Array) -> Array:
-        solutions, start = np.empty((len(sides), len(k), *guesses[0].T.shape)), 0
-        while start < len(k):
-            engine = self._engine(self._lanes if len(k) - start > FEW else 1)
-            count = min(engine.count, len(k) - start)
+    def _solve(self, k: Array, starts: list[Start]) -> Array:
+        solutions, first = np.empty((len(starts), len(k), *starts[0][0].T.shape)), 0
+        while first < len(k):
+            engine = self._engine(self._lanes if len(k) - first > FEW else 1)
+            count = min(engine.count, len(k) - first)
             # Spare lanes repeat the last node.
-            rows = np.minimum(start + np.arange(engine.count), len(k) - 1)
-            K = self._assembly(k[start : start + count] if count == engine.count else k[rows])
-            engine.load(K)
-            failed = np.empty((len(sides), count), dtype=bool)
-            for number, (side, guess) in enumerate(zip(sides, guesses, strict=True)):
-                w, converged = engine.solve(side.parts, guess)
+            rows = np.minimum(first + np.arange(engine.count), len(k) - 1)
+            K = self._assembly(k[first : first + count] if count == engine.count else k[rows])
+            failed = np.zeros(count, dtype=bool)
+            for side, (w, converged) in enumerate(engine.solve(K, starts)):
                 self.steps += int(engine.steps[:count].sum())
-                solutions[number, start : start + count] = w.T[:count]
-                failed[number] = ~converged[:count]
-            for lane in np.flatnonzero(failed.any(axis=0)).tolist():
-                row = start + lane
-                solutions[:, row] = self._solve_afresh(row, K[:, [lane]], sides, guesses)
-            start += count
+                solutions[side, first : first + count] = w.T[:count]
+                failed |= ~converged[:count]
+            for lane in np.flatnonzero(failed).tolist():
+                solutions[:, first + lane] = self._solve_afresh(first + lane, K[:, [lane]], starts)
+            first += count
         return solutions
 
-    def _solve_afresh(
-        self, row: int, K: Array, sides: tuple[RightSide, ...], guesses: Array
-    ) -> Array:
+    def _solve_afresh(self, row: int, K: Array, starts: list[Start]) -> Array:
         for recipe in self._fresh:
             self.refreshes += 1
             with suppress(NumericalError), closing(recipe(self._system, K[:, 0])) as fresh:
-                engine, solutions = Gmres(self._system, fresh, np.float64, 1), []
-                engine.load(K)
-                for side, guess in zip(sides, guesses, strict=True):
-                    w, converged = engine.solve(side.parts, guess)
-                    if not converged[0]:
-                        break
-                    solutions.append(w[..., 0].T.copy())
-                else:
+                each = Gmres(self._system, fresh, np.float64, 1).solve(K, starts)
+                solutions = [w[..., 0].T.copy() for w, _ in takewhile(lambda e: e[1][0], each)]
+                if len(solutions) == len(starts):
                     return np.array(solutions)
         raise Unsolved(row, "GMRES did not converge, even with a fresh preconditioner")

@@ -25,6 +25,8 @@ from lognormal_ocp.toolchain import check_scalars
 SolverName = Literal["auto", "direct", "iterative"]
 SMALL = {(2, 1): 4500, (2, 2): 1000, (3, 1): 1800, (3, 2): 700}
 """By dimension and width: with fewer points, a new factor for each node beats multigrid."""
+GROWTH = {2: 1.2, 3: 0.4}
+"""By dimension: those sizes grow with this power of the right sides that share a factor."""
 TINY = 150
 FACTOR_BYTES = 1.5e9
 """The most that `auto` gives to factors, on each rank."""
@@ -83,8 +85,7 @@ def plan(shape: Shape, solver: SolverName, memory: Allowance) -> Plan:
     points, alone = shape.space.total, shape.space.comm.size == 1
     if solver == "direct":
         return Plan("direct", shape.bytes(0, True))
-    is_small = points < SMALL.get((shape.dimension, shape.width), math.inf)
-    refactors = solver == "auto" and alone and is_small
+    refactors = solver == "auto" and alone and _factors_pay(shape, memory)
     lanes = LANES
     while lanes > 1 and shape.bytes(lanes, refactors) > memory.usual:
         lanes //= 2
@@ -99,6 +100,14 @@ def plan(shape: Shape, solver: SolverName, memory: Allowance) -> Plan:
     return Plan(
         "multigrid", needs, lanes, block, TOLERANCE, contenders, solver == "auto", may_factor
     )
+
+
+def _factors_pay(shape: Shape, memory: Allowance) -> bool:
+    points, small = shape.space.total, SMALL.get((shape.dimension, shape.width), math.inf)
+    if points < small:
+        return True
+    fits = shape.bytes(LANES // 2, True) <= memory.usual
+    return fits and points < small * shape.sides ** GROWTH[shape.dimension]
 
 
 def _contenders(shape: Shape, lanes: int, room: float) -> tuple[trial.Name, ...]:
@@ -120,7 +129,7 @@ def make_solver(
         return np.ascontiguousarray(assembly(k[None])[:, 0])
 
     if chosen.name == "refactoring":
-        found = trial.refactoring(system, Elimination(system))
+        found = trial.refactoring(system, Elimination(system), chosen.noise)
     else:
         with np.errstate(all="ignore"):
             found = trial.best(

@@ -5,6 +5,8 @@ units, beta or coefficient. It holds for u and for p, each against its own size.
 the preconditioner's precision, and starts from the true residual in double precision.
 """
 
+from collections.abc import Iterator, Sequence
+from itertools import starmap
 from typing import Protocol
 
 import numpy as np
@@ -13,7 +15,7 @@ from lognormal_ocp.integrand import Array, Flags, ratio
 from lognormal_ocp.solvers.arnoldi import Arnoldi
 from lognormal_ocp.solvers.lanes import Lanes, Precision, Vectors
 from lognormal_ocp.solvers.stack import Stack
-from lognormal_ocp.solvers.system import System
+from lognormal_ocp.solvers.system import Start, System
 
 TOLERANCE = 5e-12
 SLACK = 2
@@ -100,14 +102,15 @@ class Gmres:
         self.steps = np.zeros(count, dtype=int)
         """How often each lane needed the preconditioner in the last solve."""
 
-    def load(self, K: Array) -> None:
+    def solve(self, K: Array, starts: Sequence[Start]) -> Iterator[tuple[Array, Flags]]:
         for stack in {self._exact, self._rough}:
             stack.load(K)
         self._inverse.update()
         self._largest = self._space.sum(self._exact.largest)
         self._entries = self._largest + self._coupling.max(initial=0)
+        return starmap(self._iterate, starts)
 
-    def solve(self, right: Array, guess: Array) -> tuple[Array, Flags]:
+    def _iterate(self, right: Array, guess: Array) -> tuple[Array, Flags]:
         w, z = self._w, self._arnoldi.basis[0]
         w[:], self.steps[:] = guess[..., None], 0
         test = StoppingTest(self._exact.sizes(w), self._least_gain)

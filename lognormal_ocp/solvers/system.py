@@ -21,6 +21,8 @@ from lognormal_ocp.solvers.partition import Partition
 
 type Assembly = Callable[[Array], Array]
 """Gives the entries of K: a column for each row of k."""
+type Start = tuple[Array, Array]
+"""A right side and a guess at its solution, of the shape (n, width)."""
 
 
 class Pattern:

@@ -17,7 +17,7 @@ from lognormal_ocp.errors import NumericalError
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.solvers.batches import Engine
 from lognormal_ocp.solvers.elimination import Elimination
-from lognormal_ocp.solvers.gmres import Gmres, Preconditioner
+from lognormal_ocp.solvers.gmres import TOLERANCE, Gmres, Preconditioner
 from lognormal_ocp.solvers.multigrid import Multigrid
 from lognormal_ocp.solvers.mumps import MumpsFactor
 from lognormal_ocp.solvers.refactoring import Refactoring
@@ -42,8 +42,7 @@ class Candidate:
     def steps(self, system: System, K: Array) -> float:
         """For an even load; infinite if it fails."""
         engine, load = self.engine(1), np.ones((system.space.size, system.width))
-        engine.load(K[:, None])
-        _, converged = engine.solve(load, np.zeros_like(load))
+        ((_, converged),) = engine.solve(K[:, None], [(load, np.zeros_like(load))])
         return float(engine.steps[0]) if converged[0] else math.inf
 
     def work(self, system: System, K: Array) -> float:
@@ -74,9 +73,9 @@ def best(
     return min(candidates, key=lambda each: each.work(system, K))
 
 
-def refactoring(system: System, elimination: Elimination) -> Candidate:
+def refactoring(system: System, elimination: Elimination, noise: float = TOLERANCE) -> Candidate:
     work = PRODUCT_WORK * elimination.products + BLOCK_WORK * len(elimination.pattern)
-    engine = cache(partial(Refactoring, system, elimination))
+    engine = cache(partial(Refactoring, system, elimination, noise))
     return Candidate("refactoring", engine, 0.0, work * system.width**2 / 4)
 
 

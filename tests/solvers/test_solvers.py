@@ -149,4 +149,5 @@ def test_several_loads_share_each_matrix(solver):
     loads = model.load, replace(model.load, source=np.cos(np.arange(model.space.size)))
     k = model.coefficient(sparse.csr_array(np.random.default_rng(0).standard_normal((21, 4))))
     alone = [model.solver(False).solve(k, (load,))[0] for load in loads]
-    assert np.array_equal(model.solver(False).solve(k, loads), alone)
+    together = model.solver(False).solve(k, loads * 5)  # more than share one pass
+    assert np.abs(together - np.array(alone * 5)).max() < 1e-13 * np.abs(alone).max()

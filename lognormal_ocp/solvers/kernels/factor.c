@@ -55,23 +55,44 @@ void factorise(const factors *F, const stack *A, const csr *rest, int32_t *place
     }
 }
 
-/* What is left of `from` after the blocks `first` to `last` of a row have been applied to y. */
-INLINE entry left_of(const factors *F, entry from, int64_t first, int64_t last, const entry *y)
+/* So many vectors share a pass over the factors, with their sums in registers. */
+enum { FEW = 4 / WIDTH };
+
+/* Takes from each of `count` sums what the blocks `first` to `last` of a row make of y. */
+INLINE void take_known(const factors *F, int count, entry *sums, int64_t first, int64_t last,
+                       const entry *y)
 {
-    for (int64_t k = first; k < last; k++) {
-        const entry known = times(F->blocks + k, y + F->columns[k]);
-        EACH(f, l) from.of[f][l] -= known.of[f][l];
-    }
-    return from;
+    for (int64_t k = first; k < last; k++)
+        UNROLLED for (int s = 0; s < count; s++) {
+            const entry known = times(F->blocks + k, y + count * F->columns[k] + s);
+            EACH(f, l) sums[s].of[f][l] -= known.of[f][l];
+        }
 }
 
-/* x = A^-1 b in the free rows; x may be b. y is work space. */
-void substitute(const factors *F, entry *y, const entry *b, entry *x)
+INLINE void substitute_some(const factors *F, int count, int64_t stride, entry *y, const entry *b,
+                            entry *x)
 {
-    for (int64_t i = 0; i < F->size; i++)
-        y[i] = left_of(F, b[F->order[i]], F->starts[i], F->diagonal[i], y);
-    for (int64_t i = F->size - 1; i >= 0; i--) {
-        const entry left = left_of(F, y[i], F->diagonal[i] + 1, F->starts[i + 1], y);
-        x[F->order[i]] = y[i] = times(F->blocks + F->diagonal[i], &left);
+    entry sums[FEW];
+    for (int64_t i = 0; i < F->size; i++) {
+        UNROLLED for (int s = 0; s < count; s++) sums[s] = b[s * stride + F->order[i]];
+        take_known(F, count, sums, F->starts[i], F->diagonal[i], y);
+        UNROLLED for (int s = 0; s < count; s++) y[count * i + s] = sums[s];
     }
+    for (int64_t i = F->size - 1; i >= 0; i--) {
+        const block *pivot = F->blocks + F->diagonal[i];
+        UNROLLED for (int s = 0; s < count; s++) sums[s] = y[count * i + s];
+        take_known(F, count, sums, F->diagonal[i] + 1, F->starts[i + 1], y);
+        UNROLLED for (int s = 0; s < count; s++)
+            x[s * stride + F->order[i]] = y[count * i + s] = times(pivot, sums + s);
+    }
+}
+
+/* x = A^-1 b in the free rows, for `count` vectors that lie `stride` apart; x may be b. y is work
+ * space for as many. */
+void substitute(const factors *F, int64_t count, int64_t stride, entry *y, const entry *b, entry *x)
+{
+    int64_t s = 0;
+    for (; s + FEW <= count; s += FEW)
+        substitute_some(F, FEW, stride, y, b + s * stride, x + s * stride);
+    for (; s < count; s++) substitute_some(F, 1, stride, y, b + s * stride, x + s * stride);
 }
