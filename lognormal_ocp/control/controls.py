@@ -1,25 +1,51 @@
 """The space of shared controls, their bounds, and integrals under one of them."""
 
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.integrand import Array
+from lognormal_ocp.integrand import Array, Nodes, Output
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.parallel.world import together
 from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.integrand import QuantityIntegrand
 from lognormal_ocp.pde.model import Model
-from lognormal_ocp.pde.observables import Observable
+from lognormal_ocp.pde.observables import Observable, whole_field
 from lognormal_ocp.study.driver import Study
 from lognormal_ocp.study.level import Level
 from lognormal_ocp.study.result import Result
+from lognormal_ocp.study.spread import Spread
+
+
+class ControlSpace(Protocol):
+    """What a search needs of its controls z, which are vectors on every rank."""
+
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def mass(self) -> sparse.csr_array:
+        """The matrix of their norm."""
+
+    @property
+    def solves(self) -> int:
+        """State and adjoint equations solved so far."""
+
+    def integrate(self, study: Study, parts: list[Observable], z: Array) -> tuple[Result, Level]:
+        """Runs the study's method on the quantities under z."""
+
+    def steer(self, study: Study, z: Array) -> tuple[Result, Level]:
+        """Likewise on the misfit and its gradient, for the sake of the rule."""
+
+    def values(self, study: Study, parts: list[Observable], z: Array, nodes: Nodes) -> Array:
+        """The summaries of the quantities under z, at given nodes."""
 
 
 class Controls:
-    """Controls as vectors: the entries of a whole array where the control acts, on every rank."""
+    """Distributed controls: the entries of a whole array where the control acts, on every rank."""
 
     def __init__(self, model: Model, lower: Data | None, upper: Data | None) -> None:
         model.require_control("problem: a shared control")
@@ -33,7 +59,6 @@ class Controls:
         if np.greater(*self.bounds).any():
             raise InputError("lower: is above upper in places, so that no control is allowed")
         self.solves = 0
-        """State and adjoint equations solved so far."""
 
     def whole(self, z: Array) -> Array:
         whole = np.zeros(self.model.space.total)
@@ -56,11 +81,21 @@ class Controls:
     def change_of_load(self, direction: Array) -> Load:
         return replace(self.model.no_load, control=self.load(direction).control)
 
-    def integrand(self, parts: list[Observable], z: Array, study: Study) -> QuantityIntegrand:
+    def _integrand(self, parts: list[Observable], z: Array, study: Study) -> QuantityIntegrand:
         with together(study.dealer.comm):
             return QuantityIntegrand(self.model, parts, self.load(z))
 
     def integrate(self, study: Study, parts: list[Observable], z: Array) -> tuple[Result, Level]:
-        result, level = study.run(self.integrand(parts, z, study))
+        result, level = study.run(self._integrand(parts, z, study))
         self.solves += 2 * (result.solves - result.reused)
         return result, level
+
+    def steer(self, study: Study, z: Array) -> tuple[Result, Level]:
+        model = self.model
+        misfit = Observable(Output("misfit"), model.misfit, "misfit")
+        gradient = whole_field(model, "gradient", lambda solved: solved.adjoint * model.controlled)
+        return self.integrate(study, [misfit, Observable(*gradient, "field")], z)
+
+    def values(self, study: Study, parts: list[Observable], z: Array, nodes: Nodes) -> Array:
+        self.solves += 2 * nodes.shape[0]
+        return Spread(self._integrand(parts, z, study), study.dealer).afresh(nodes)

@@ -40,6 +40,11 @@ class Risk:
         if self.level is not None:
             check_number("level", self.level, above=0, below=1)
 
+    @property
+    def tail(self) -> float:
+        """The share of the outcomes that count."""
+        return 1 - (self.level or 0)
+
     def check_suits(self, negative_weights: bool) -> None:
         if self.kind == "cvar" and negative_weights:
             raise InputError(

@@ -6,21 +6,13 @@ them, on that same small rule, tells what it would gain under the true optimum.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import islice
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from lognormal_ocp.control.newton import TOLERANCE, Newton
-from lognormal_ocp.control.objective import Objective
-from lognormal_ocp.integrand import Array, Integrand, Nodes
-from lognormal_ocp.parallel.dealer import Dealer
+from lognormal_ocp.integrand import Array, Nodes
 from lognormal_ocp.quadrature.sampling import CONFIDENCE, SCRAMBLES
-from lognormal_ocp.study.spread import Spread
-
-REDUCTION, MOST_STEPS = 0.02, 10
-"""A rival need not be exact: Newton's method stops when the gradient has fallen by this."""
 
 
 @dataclass(frozen=True)
@@ -28,9 +20,8 @@ class FixedRule:
     nodes: Nodes
     weights: Array
 
-    def moments(self, integrand: Integrand, dealer: Dealer) -> Array:
-        """Two rows: the mean and the standard deviation of each column of the summary."""
-        values = Spread(integrand, dealer).afresh(self.nodes)
+    def moments(self, values: Array) -> Array:
+        """Two rows: the mean and the standard deviation of each column."""
         shifted = values - values[0]
         mean = self.weights @ shifted
         return np.array([values[0] + mean, np.sqrt(np.abs(self.weights @ (shifted - mean) ** 2))])
@@ -72,14 +63,3 @@ class Coarser(SmallerRules):
     def error(self, gains: Array) -> Array:
         # Both are about the error if it falls as 1 / sqrt(solves), and more if it falls faster.
         return np.asarray(np.maximum(2 * np.abs(gains[0]), np.abs(gains[1])))
-
-
-def rival(objective: Objective, rule: FixedRule, z: Array) -> Array:
-    """The least objective on another rule, followed by its control."""
-    origin = FixedRule(objective.model.origin, np.ones(1))
-    for each in (rule, origin):  # negative weights can leave a small rule without an optimum
-        newton = Newton(replace(objective, nodes=each.nodes, weights=each.weights))
-        *_, last = islice(newton.iterates(z, TOLERANCE, REDUCTION), MOST_STEPS)
-        if last.convex:
-            break
-    return np.append(last.point.value, last.point.z)

@@ -7,19 +7,18 @@ import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.control.checkpoint import State
-from lognormal_ocp.control.controls import Controls
+from lognormal_ocp.control.controls import ControlSpace
 from lognormal_ocp.control.risk import Risk
 from lognormal_ocp.control.rivals import Coarser, FixedRule, Parts, SmallerRules
 from lognormal_ocp.errors import Interrupted
-from lognormal_ocp.integrand import Array, Layout, Output, Traits
-from lognormal_ocp.pde.observables import Observable, whole_field
+from lognormal_ocp.integrand import Array, Layout, Traits
 from lognormal_ocp.quadrature.sampling import FOR_A_CLAIM, Sampling
 from lognormal_ocp.quadrature.sparse import SparseQuadrature
 from lognormal_ocp.study.driver import Study
 from lognormal_ocp.study.level import first_batch
 
 FIRST_TAIL = 32
-"""With a tolerance, a sample starts with at least so many nodes in the tail of CVaR."""
+"""With a tolerance, a sample starts with at least so many nodes in its tail."""
 MOST_DOUBLINGS = 4
 
 
@@ -29,7 +28,7 @@ class Rules(ABC):
     adapts: bool
     """Whether the rule depends on the control."""
 
-    def __init__(self, study: Study, controls: Controls, risk: Risk) -> None:
+    def __init__(self, study: Study, controls: ControlSpace, risk: Risk) -> None:
         self._study, self._controls, self._risk = study, controls, risk
 
     @abstractmethod
@@ -50,9 +49,12 @@ class Rules(ABC):
         """
 
 
-def rules_for(study: Study, controls: Controls, risk: Risk, state: State) -> Rules:
-    if isinstance(study.method, Sampling) and controls.model.is_random:
-        return Sampled(study, controls, risk, state)
+def rules_for(study: Study, controls: ControlSpace, risk: Risk, state: State, tail: float) -> Rules:
+    """`tail` is the share of the nodes that decides the optimum."""
+    if not controls.model.is_random:
+        return Known(study, controls, risk)
+    if isinstance(study.method, Sampling):
+        return Sampled(study, controls, risk, state, tail)
     return Adapted(study, controls, risk)
 
 
@@ -60,17 +62,37 @@ def _an_eighth(count: int) -> int:
     return max(count // 8, min(count, 32))
 
 
+class Known(Rules):
+    """Without randomness, y = 0 is all there is."""
+
+    adapts = False
+
+    def of_round(self, state: State) -> FixedRule:
+        return FixedRule(self._controls.model.origin, np.ones(1))
+
+    def smaller(self, rule: FixedRule, state: State) -> SmallerRules:
+        return Coarser([rule] * len(Coarser.SHARES))
+
+    def for_statistics(self) -> Study:
+        return self._study
+
+    def grow(self, state: State, excess: float, own_excess: float) -> bool:
+        return False
+
+
 class Sampled(Rules):
     """The first nodes of a sampler. The statistics are taken on the same."""
 
     adapts = False
 
-    def __init__(self, study: Study, controls: Controls, risk: Risk, state: State) -> None:
+    def __init__(
+        self, study: Study, controls: ControlSpace, risk: Risk, state: State, tail: float
+    ) -> None:
         super().__init__(study, controls, risk)
         assert isinstance(study.method, Sampling)
         self._method, self._count = study.method, study.budget
         if study.tolerance is not None:
-            least = max(FOR_A_CLAIM, FIRST_TAIL / (1 - (risk.level or 0)))
+            least = max(FOR_A_CLAIM, FIRST_TAIL / tail)
             reached = int(state.history[-1]["nodes"]) if state.round >= 2 else 0
             self._count = reached or min(2 ** int(np.ceil(np.log2(least))), study.budget)
 
@@ -99,7 +121,7 @@ class Adapted(Rules):
 
     adapts = True
 
-    def __init__(self, study: Study, controls: Controls, risk: Risk) -> None:
+    def __init__(self, study: Study, controls: ControlSpace, risk: Risk) -> None:
         method = study.method
         self._is_ours = isinstance(method, SparseQuadrature)
         super().__init__(study, controls, risk)
@@ -140,9 +162,7 @@ class Adapted(Rules):
         return False
 
     def _adapt(self, z: Array, budget: int, tolerance: float | None) -> tuple[FixedRule, int, str]:
-        model, tick = self._controls.model, self._study.tick
-        misfit = Observable(Output("misfit"), model.misfit, "misfit")
-        gradient = whole_field(model, "gradient", lambda solved: solved.adjoint * model.controlled)
+        tick = self._study.tick
         study = replace(
             self._study,
             method=self._method,
@@ -150,7 +170,7 @@ class Adapted(Rules):
             tolerance=tolerance,
             notify=lambda row, _: tick(int(row["solves"]), budget, "adapting the rule"),
         )
-        result, level = self._controls.integrate(study, [misfit, Observable(*gradient, "field")], z)
+        result, level = self._controls.steer(study, z)
         if result.stopped == "interrupted":
             raise Interrupted
         used = np.flatnonzero(np.abs(result.weights) > 1e-14 * np.abs(result.weights).max())

@@ -5,9 +5,9 @@ from mpi4py import MPI
 import numpy as np
 
 from lognormal_ocp.control.controls import Controls
+from lognormal_ocp.control.distributed import DistributedSearch
 from lognormal_ocp.control.problem import Problem, group_of
 from lognormal_ocp.control.risk import Risk, RiskName
-from lognormal_ocp.control.search import Search
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.parallel.world import together
 from lognormal_ocp.pde.observables import observables
@@ -68,4 +68,4 @@ def optimise(
             controls = Controls(problem.model, lower, upper)
             any_load = controls.load(np.ones(len(controls.entries)))
             parts = observables(problem.model, quantities, any_load, is_sparse)
-        return Search(study, controls, measure).run(parts)
+        return DistributedSearch(study, controls, measure).run(parts)
