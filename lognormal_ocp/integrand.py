@@ -60,6 +60,8 @@ class Output:
     via_chaos: bool = False
     """Whether the values stay the smooth ones, and the event is looked for in their chaos."""
     quantiles: tuple[float, ...] = ()
+    is_vector: bool = False
+    """Whether its entries are only as accurate as their norm, and so form one channel."""
 
     def reported(self, values: Array) -> Array:
         """What an integrand makes of the quantity's own values."""
@@ -89,7 +91,9 @@ class Layout:
                 self.field_width += size
             else:
                 self.columns[output.name] = slice(self.summary_width, self.summary_width + size)
-                starts.extend(range(self.summary_width, self.summary_width + size))
+                starts += range(self.summary_width, self.summary_width + size)[
+                    : 1 if output.is_vector else size
+                ]
                 self.summary_width += size
             self.channels[output.name] = slice(first, len(starts))
         self.channel_count, self._starts = len(starts), np.array(starts, dtype=int)

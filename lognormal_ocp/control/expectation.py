@@ -3,12 +3,13 @@
 from mpi4py import MPI
 
 from lognormal_ocp.control.problem import Problem, group_of
-from lognormal_ocp.integrand import Array
-from lognormal_ocp.mesh.sites import Data
+from lognormal_ocp.control.rates import follow_from_responses, with_rates
 from lognormal_ocp.parallel.world import together
 from lognormal_ocp.pde.integrand import QuantityIntegrand
+from lognormal_ocp.pde.model import Given
 from lognormal_ocp.pde.observables import observables
 from lognormal_ocp.pde.quantities import Quantities
+from lognormal_ocp.pde.wellmodel import WellModel
 from lognormal_ocp.quadrature.method import Method
 from lognormal_ocp.quadrature.sparse import SparseQuadrature
 from lognormal_ocp.study.doubts import warn_of_doubts
@@ -21,7 +22,7 @@ def expectation(
     quantities: Quantities,
     method: Method,
     *,
-    control: Data | Array | None = None,
+    control: Given | None = None,
     store: Folder | None = None,
     progress: Progress | bool | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
@@ -35,6 +36,7 @@ def expectation(
             is a field.
         method: `SparseQuadrature`, `MonteCarlo`, `QuasiMonteCarlo`, or a `Method` of your own.
         control: Data, or a field of a result, that acts at every y in place of the optimal control.
+            For controlled wells, a dict of their rates.
         store: A folder in which solved nodes are kept, for later calls with the same problem.
         progress: True shows it. A function is called with each new row of the history.
         comm: The ranks that share the work. All of them call this, and get the same result.
@@ -54,6 +56,11 @@ def expectation(
             model, load = problem.model, problem.model.load_for(control)
             parts = observables(model, quantities, load, isinstance(method, SparseQuadrature))
             integrand = QuantityIntegrand(model, parts, load)
-        result, level = study.run(integrand)
+        if isinstance(model, WellModel) and load.adapted and follow_from_responses(parts):
+            result, level = with_rates(
+                study, model, parts, lambda r: r.integrate(study, parts, None)
+            )
+        else:
+            result, level = study.run(integrand)
     warn_of_doubts(level, result.stopped, method.tolerance)
     return result

@@ -20,12 +20,13 @@ from lognormal_ocp.mesh.arrays import Mesh
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.parallel.world import check_launcher, one_thread, together
-from lognormal_ocp.pde.description import ARGUMENTS, Description
+from lognormal_ocp.pde.description import ARGUMENTS, NEEDS_CONTROL, Description
 from lognormal_ocp.pde.entries import Entries
 from lognormal_ocp.pde.fieldfiles import WholeMesh
-from lognormal_ocp.pde.model import Model
+from lognormal_ocp.pde.model import Given, Model
 from lognormal_ocp.pde.quantities import FIELDS, Solution
 from lognormal_ocp.pde.space import Function
+from lognormal_ocp.pde.wellmodel import WellModel
 from lognormal_ocp.pde.wells import Well
 from lognormal_ocp.solvers.allowance import allowance
 from lognormal_ocp.study.result import Result, controls_of, fields_of
@@ -97,7 +98,8 @@ class Problem(Description):
         super().__post_init__(mesh, target, wells)
         # Data are read at once: a fault shows here, and a function may later give other values.
         with one_thread(), together(self.domain.mesh.comm):
-            keep(self, model=Model(self, expansion_of(self.field, self.domain)))
+            kind = WellModel if self.controls_wells else Model
+            keep(self, model=kind(self, expansion_of(self.field, self.domain)))
         keep(self, field=self.field.field if isinstance(self.field, _Expanded) else self.field)
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -108,6 +110,8 @@ class Problem(Description):
 
     def __repr__(self) -> str:
         domain, price = self.domain, "no control" if self.beta is None else f"beta {self.beta:g}"
+        if count := len(self.model.wells.names):
+            price = f"{count} controlled well{'s' * (count > 1)}" + f", {price}" * bool(self.beta)
         return (
             f"<Problem: {domain.dimension}D, {domain.cells} cells of degree {self.degree}, "
             f"{type(self.field).__name__} with {self.dim} parameters, {price}>"
@@ -168,7 +172,8 @@ class Problem(Description):
     @property
     def target(self) -> Function:
         """u_d, as a DOLFINx function."""
-        self.model.require_control("target:")
+        if self.beta is None:
+            raise InputError(f"target: {NEEDS_CONTROL}")
         return self.model.space.function("target", self.model.load.target)
 
     @property
@@ -176,12 +181,13 @@ class Problem(Description):
         """Each `Well` by its name, however they were given."""
         return self.given_wells
 
-    def solve(self, y: ArrayLike, *, control: Data | Array | None = None) -> Solution:
+    def solve(self, y: ArrayLike, *, control: Given | None = None) -> Solution:
         """The solution for one y.
 
         Args:
             y: The parameters, of shape (dim,).
             control: Data, or a field of a result, in place of the optimal control for this y.
+                For controlled wells, a dict of their rates.
 
         Example:
             >>> import lognormal_ocp as lo
@@ -197,7 +203,8 @@ class Problem(Description):
         model.catch_up()
         solved = model.solve(sparse.csr_array(node[None]), model.load_for(control))
         functions = {n: model.space.function(n, model.field(solved, n)[0]) for n in FIELDS}
-        return Solution(**functions, cost=float(model.cost(solved)[0]))
+        rates = model.wells.by_name(solved.rates[0])
+        return Solution(**functions, cost=float(model.cost(solved)[0]), rates=rates)
 
     def sample(self, count: int, seed: int = 0) -> Array:
         """Realisations of kappa, a row for each, in the order of a result's fields.

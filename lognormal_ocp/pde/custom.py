@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import NoReturn, Self, cast
 
 from mpi4py import MPI
@@ -45,7 +46,9 @@ def _form_of(define: Definition, blank: Solution, values: Array) -> ufl.Form | N
         getattr(blank, name).x.array[:] = values
     cast(fem.Constant[np.float64], blank.cost).value[...] = values.max(initial=0)
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
-        form = define(blank)
+        form = define(
+            replace(blank, rates=dict.fromkeys(blank.rates, float(values.max(initial=0))))
+        )
         return form if isinstance(form, ufl.Form) and not form.arguments() else None
     return None
 
@@ -61,15 +64,16 @@ class Functional:
         self.form = UsersForm(form, ours=[*(getattr(blank, name) for name in FIELDS), self._cost])
         self._uses_cost = self._cost in form.constants()
         self.used = [name for name in FIELDS if getattr(blank, name) in form.coefficients()]
-        if self._uses_cost or {"adjoint", "control"} & set(self.used):
-            model.require_control(f"{key}: the cost, the adjoint or the control")
+        for of in sorted({"adjoint", "control"} & set(self.used)) + ["cost"] * self._uses_cost:
+            model.require_control(f"{key}: the {of}", of)
         self.is_of_control = self.used == ["control"] and not self._uses_cost
 
     @classmethod
     def of(cls, model: Model, key: str, define: Definition) -> Self | None:
         """None if the function gives no form. Its own faults show when it is given real values."""
         functions = {name: Guarded(model.space.V, name=name) for name in FIELDS}
-        blank = Solution(**functions, cost=cast(float, fem.Constant(model.space.mesh, 0.0)))
+        cost = cast(float, fem.Constant(model.space.mesh, 0.0))
+        blank = Solution(**functions, cost=cost, rates=dict.fromkeys(model.wells.names, 0.0))
         if (form := _form_of(define, blank, np.full(model.space.size, np.nan))) is None:
             return None
         model.space.check_own(key, form)
@@ -126,7 +130,9 @@ class NumpyFunction:
         for row, cost in enumerate(self._model.cost(solved).tolist()):
             for name, function in self._functions.items():
                 function.x.array[:] = fields[name][row]
-            solution = Solution(**self._functions, cost=cost)
+            solution = Solution(
+                **self._functions, cost=cost, rates=self._model.wells.by_name(solved.rates[row])
+            )
             values.append(call_at(solved.nodes, [row], self._key, self._numbers, solution, shape))
         return np.array(values)
 

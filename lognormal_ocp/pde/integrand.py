@@ -1,6 +1,7 @@
 """The integrand of one mesh: the quantities at each node."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import ufl
@@ -21,12 +22,8 @@ class QuantityIntegrand:
     ) -> None:
         """Integrands that differ in `purpose` alone get different shelves in a store."""
         self._model, self._parts, self._load, self._purpose = model, parts, load, purpose
-        solver, layout = model.solver(load.adapted), Layout([each.output for each in parts])
-        sizes, has_seed = model.expansion.sizes, model.expansion.has_seed
-        known = sizes.any() or not model.is_random
-        self.traits = Traits(
-            model.dim, layout, sizes if known else None, solver.noise, solver.block, has_seed
-        )
+        layout = Layout([each.output for each in parts])
+        self.traits = traits_of(model, layout, load.adapted)
         self._sketches = {each.name: sketch(each.gram()) for each in layout.outputs if each.gram}
 
     def __call__(self, nodes: Nodes, /) -> Array:
@@ -43,26 +40,15 @@ class QuantityIntegrand:
         layout = with_state.traits.layout
         functions = [each.definition for each in self._parts if callable(each.definition)]
         clues, rows = steady_clues(functions, lambda: with_state(generic_node(model.dim) / 2))
-        summary = rows[0, : layout.summary_width]
-        # Each number is compared by its channel's norm, as a sketch's entry may be next to zero.
-        widths = layout.per_channel(np.ones(len(summary))).astype(int)
-        facts = model.identity(self._load)
-        words = [*map(str, facts), self._purpose, *(each.description for each in self._parts)]
+        words = [*map(str, model.identity(self._load)), self._purpose]
+        words += [each.description for each in self._parts]
         words += [
             f"{place} {each.event}"
             for place, each in enumerate(layout.outputs)
             if each.event and not each.via_chaos
         ]
-        forms = [model.forms.own_form, *(each.definition for each in self._parts)]
-        marks = {
-            f"{place}, UFL {ufl.__version__}": form.digest()  # signatures may change with UFL
-            for place, form in enumerate(forms)
-            if isinstance(form, UsersForm)
-        }
-        scales = layout.norms(summary).repeat(widths)
-        modes = model.expansion.mode
-        drift = modes.drift if isinstance(modes, Modes) else 0.0
-        return Fingerprint(" ".join(words), summary, scales, marks, clues, drift)
+        definitions = [each.definition for each in self._parts]
+        return replace(fingerprint(model, words, layout, rows[0], definitions), clues=clues)
 
     def _rows(self, nodes: Nodes) -> Array:
         solved = self._model.solve(nodes, self._load)
@@ -74,3 +60,27 @@ class QuantityIntegrand:
                 values = np.array([self._sketches[each.output.name] @ row for row in values])
             summary.append(values)
         return np.hstack(summary + fields)
+
+
+def fingerprint(
+    model: Model, words: list[str], layout: Layout, row: Array, definitions: Sequence[object] = ()
+) -> Fingerprint:
+    """From the `row` at a generic node, and the `definitions` of the user's own quantities."""
+    summary = row[: layout.summary_width]
+    # Each number is compared by its channel's norm, as a sketch's entry may be next to zero.
+    widths = layout.per_channel(np.ones(len(summary))).astype(int)
+    marks = {
+        f"{place}, UFL {ufl.__version__}": form.digest()  # signatures may change with UFL
+        for place, form in enumerate([model.forms.own_form, *definitions])
+        if isinstance(form, UsersForm)
+    }
+    modes = model.expansion.mode
+    drift = modes.drift if isinstance(modes, Modes) else 0.0
+    scales = layout.norms(summary).repeat(widths)
+    return Fingerprint(" ".join(words), summary, scales, marks, drift=drift)
+
+
+def traits_of(model: Model, layout: Layout, adapted: bool) -> Traits:
+    solver, sizes = model.solver(adapted), model.expansion.sizes
+    known = sizes if sizes.any() or not model.is_random else None
+    return Traits(model.dim, layout, known, solver.noise, solver.block, model.expansion.has_seed)

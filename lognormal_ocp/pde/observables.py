@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import cast
+from typing import Literal, cast
 
 import numpy as np
 import ufl
@@ -26,6 +26,9 @@ from lognormal_ocp.reprs import in_full
 
 type Reader = Callable[[Solved], Array]
 """Gives a row per node, of whole arrays for a field."""
+type Basis = Literal["kappa", "state", "rates", "cost"]
+
+RESTS_ON: dict[str, Basis] = {"kappa": "kappa", "state": "state", "flux": "state", "cost": "cost"}
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class Observable:
     """Stores recognise the quantity by this, so it must not change."""
     definition: Definition | UsersForm | None = None
     """If it is the user's own."""
+    rests_on: Basis | None = None
+    """For a number that is affine in one of the first three, or is the cost."""
 
 
 def observables(
@@ -84,13 +89,20 @@ def _with_distribution(
 
 def _built_in(model: Model, name: str, quantity: Quantity, load: Load | None) -> Observable:
     if quantity.of == "rate":
-        return Observable(*_rate(model, name, str(quantity.well), load), in_full(quantity))
+        output, read = _rate(model, name, str(quantity.well), load)
+        return Observable(output, read, in_full(quantity), rests_on="rates")
+    if quantity.of == "control" and quantity.integral and model.wells.names:
+        output = Output(name, is_certain=_gives_control(load))
+        return Observable(output, lambda s: s.rates.sum(axis=1), in_full(quantity), None, "rates")
     if quantity.of not in ("state", "kappa", "flux"):
         model.require_control(f'quantities.{name}.of: "{quantity.of}"', quantity.of)
     output, read = _reader(model, name, quantity)
     if quantity.of == "control":
         output = replace(output, of_control=True, is_certain=_gives_control(load))
-    return Observable(output, read, in_full(quantity))
+    if quantity.of == "cost" and not model.has_target:
+        output = replace(output, is_certain=True)  # the price of given rates
+    rests_on = None if output.sketch else RESTS_ON.get(quantity.of)
+    return Observable(output, read, in_full(quantity), rests_on=rests_on)
 
 
 def _gives_control(load: Load | None) -> bool:

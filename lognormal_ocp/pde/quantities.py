@@ -96,6 +96,7 @@ class Solution:
         control: z, which is zero at the nodes where it does not act.
         kappa: The logarithm of the coefficient, at the nodes.
         cost: 1/2 |u - u_d|^2 + beta/2 |z|^2. Without a control it is zero, as v and z are.
+        rates: Of the controlled wells, by name. With those, `adjoint` and `control` are zero.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -110,9 +111,12 @@ class Solution:
     control: Function
     kappa: Function
     cost: float
+    rates: Mapping[str, float] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         ranges = {name: getattr(self, name).x.array for name in ("state", "control")}
+        if self.rates:
+            ranges = {"state": ranges["state"], "rates": np.array([*self.rates.values()])}
         words = (f"{name} {a.min():.4g} to {a.max():.4g}" for name, a in ranges.items())
         return f"<Solution: cost {float(self.cost):.6g}, {', '.join(words)}>"
 

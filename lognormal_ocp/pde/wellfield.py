@@ -44,6 +44,9 @@ class WellField:
             np.array([np.inf if each.upper is None else each.upper for each in controlled], float),
         )
 
+    def by_name(self, rates: Array) -> dict[str, float]:
+        return dict(zip(self.names, (rates + 0.0).tolist(), strict=True))  # without -0.0
+
     def warn_if_at_well(self, key: str, probe: Array) -> None:
         if not self._thin:
             return

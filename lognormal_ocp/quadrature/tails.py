@@ -110,7 +110,7 @@ def _shortened(chaos: Chaos, doubt: float) -> tuple[Chaos, float]:
     degrees = chaos.degrees[kept]
     short = Chaos(degrees[:, np.unique(degrees.indices)], chaos.coefficients[kept])
     # Many small terms hardly shift a distribution, but a few may.
-    return short, float(tails[count - 1] / count**0.5) if count else 0.0
+    return short, float(2 * tails[count - 1] / count**0.5) if count else 0.0
 
 
 def _samples(chaos: Chaos) -> Iterator[Array]:

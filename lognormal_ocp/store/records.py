@@ -89,6 +89,9 @@ class Records:
         found = {row: entry[0] for row, entry in enumerate(entries) if entry}
         return list(found), np.array(list(found.values()))
 
+    def has(self, key: bytes) -> bool:
+        return key in self._known
+
     def some_stored(self, count: int) -> Array:
         return np.array([e[0] for e in map(self._entry, sorted(self._known)[:count]) if e])
 

@@ -21,6 +21,7 @@ from lognormal_ocp.quadrature.method import Method, Stopped
 from lognormal_ocp.store.audit import Stale
 from lognormal_ocp.store.shelves import Store, locked
 from lognormal_ocp.study.audited import Audited
+from lognormal_ocp.study.derived import Derived
 from lognormal_ocp.study.level import Level
 from lognormal_ocp.study.result import Result, Row
 from lognormal_ocp.study.spread import Spread
@@ -49,17 +50,21 @@ class Study:
     """As for `Level`. They are reported, but more nodes cannot lower them."""
 
     def run(self, integrand: Integrand) -> tuple[Result, Level]:
+        return self.with_spread(integrand, self.drive)
+
+    def with_spread[T](self, integrand: Integrand, job: Callable[[Spread], T]) -> T:
+        """Starts the `job` anew if the shelf that it draws on turns out to be another problem's."""
         for shelf in self.store.shelves(integrand) if self.store else ():
             with suppress(Stale):  # the last shelf is a new one
                 if self.store and self.store.origin:
-                    return self._drive(Spread(integrand, self.dealer, shelf.folder, lasts=True))
-                return self._drive(Audited(integrand, self.dealer, shelf))
+                    return job(Spread(integrand, self.dealer, shelf.folder, lasts=True))
+                return job(Audited(integrand, self.dealer, shelf))
         if not integrand.traits.layout.field_width:
-            return self._drive(Spread(integrand, self.dealer))
+            return job(Spread(integrand, self.dealer))
         with tempfile.TemporaryDirectory() as folder:
-            return self._drive(Spread(integrand, self.dealer, Path(folder)))
+            return job(Spread(integrand, self.dealer, Path(folder)))
 
-    def _drive(self, spread: Spread) -> tuple[Result, Level]:
+    def drive(self, spread: Spread | Derived) -> tuple[Result, Level]:
         start = self.method.start if spread.traits.is_random else Certain
         level = Level(spread, start(spread.traits), self.added_errors)
         return Driver(self, level).drive(), level

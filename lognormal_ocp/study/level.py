@@ -21,6 +21,7 @@ from lognormal_ocp.integrand import (
 )
 from lognormal_ocp.quadrature.chaos import Chaos, flattened
 from lognormal_ocp.quadrature.method import Method, Run
+from lognormal_ocp.study.derived import Derived
 from lognormal_ocp.study.distribution import Odds, quantiles
 from lognormal_ocp.study.result import Row
 from lognormal_ocp.study.spread import Spread
@@ -55,7 +56,7 @@ def first_node(method: Method, dim: int, has_seed: bool = False) -> Array:
 
 
 class Level:
-    def __init__(self, spread: Spread, run: Run, added: Array | None) -> None:
+    def __init__(self, spread: Spread | Derived, run: Run, added: Array | None) -> None:
         """Errors from another source can be `added`: a row for the columns' means, one for stds."""
         self.spread, self.run, self._layout = spread, run, spread.traits.layout
         self._own_error = np.zeros(self._layout.channel_count)

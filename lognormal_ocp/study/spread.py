@@ -47,6 +47,10 @@ class Spread:
     def settle(self) -> None:
         """Is called after the last batch of a run that was not interrupted."""
 
+    def is_stored(self, key: bytes) -> bool:
+        """Whether an earlier run has solved the node with this key."""
+        return bool(self._records and self._records.has(key))
+
     def count_reused(self) -> int:
         reused = self._records.count_reused(self._held(self._records)[1]) if self._records else 0
         return int(self._dealer.comm.allreduce(reused))
