@@ -14,8 +14,8 @@ from mpi4py import MPI
 import lognormal_ocp as lo
 from lognormal_ocp.case import schema
 from lognormal_ocp.case.schema import Case
-from lognormal_ocp.control.controls import Controls
 from lognormal_ocp.control.risk import Risk
+from lognormal_ocp.control.shared import checked_search
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.fields.measurements import measurements_table
 from lognormal_ocp.fields.memory import field_bytes
@@ -58,6 +58,7 @@ class Job:
             arguments = case.field.given("kind") | ({"data": self._data} if self._data else {})
             self._field = getattr(lo, FIELDS[case.field.kind])(**arguments)
         self._wells = _entries(Well, case.wells, folder)
+        self._limits = _entries(Limit, case.limits, folder)
         self.quantities = {}
         for name, table in case.quantities.items():
             try:
@@ -65,8 +66,8 @@ class Job:
             except InputError as error:
                 raise InputError(f"quantities.{name}.{error}") from None
         with self._keys_of("control"):
-            risk = Risk(case.control.risk or "mean", case.control.weight, case.control.level)
-            risk.check_suits(negative_weights=case.method.kind == "sparse")
+            self._risk = Risk(case.control.risk or "mean", case.control.weight, case.control.level)
+            self._risk.check_suits(negative_weights=case.method.kind == "sparse")
 
     @cached_property
     def problem(self) -> "lo.Problem":
@@ -98,6 +99,8 @@ class Job:
             del tables["mesh"][key]  # its content counts, and not its name
             with path.open("rb") as file:
                 tables[key] = hashlib.file_digest(file, "sha256").hexdigest()
+        if self.problem.controls_wells:  # their responses serve any beta
+            tables.get("problem", {}).pop("beta", None)
         if self._data:
             tables["field"]["data"] = self._data.digest()
         return json.dumps([tables, self.case.control.on], sort_keys=True)
@@ -106,9 +109,11 @@ class Job:
         """Makes the remaining checks, without a solve."""
         problem, control = self.problem, self.case.control
         with self._keys_of("control", "method"):
-            observables(problem.model, self.quantities)
+            self._check_wells()
             if control.kind == "shared":
-                Controls(problem.model, control.lower, control.upper)
+                options = control.lower, control.upper, self._limits, control.reliability
+                checked_search(problem, self.method, self._risk, *options)
+            observables(problem.model, self.quantities)
             first_node(self.method, problem.dim, problem.model.expansion.has_seed)
 
     def facts(self) -> dict[str, Any]:
@@ -129,7 +134,20 @@ class Job:
             if self.case.control.kind != "shared":
                 return lo.expectation(*arguments, store=store, progress=progress)
             options = self.case.control.given("kind", "on")
-            return lo.optimise(*arguments, **options, store=store, progress=progress)
+            return lo.optimise(
+                *arguments, **options, limits=self._limits, store=store, progress=progress
+            )
+
+    def _check_wells(self) -> None:
+        kind, controlled = self.case.control.kind, self.problem.model.wells.names
+        if controlled and kind == "none":
+            raise InputError(
+                f'wells.{controlled[0]}.rate: is missing, and control.kind = "none" needs it'
+            )
+        if controlled and kind == "adapted":
+            self.problem.model.load_for(None)  # refuses wells that have nothing to aim at
+        if kind != "none" and not (controlled or self.problem.beta or self._limits):
+            raise InputError(schema.NEEDS_BETA)
 
     def _field_facts(self) -> dict[str, object]:
         model = self.problem.model

@@ -25,6 +25,9 @@ from lognormal_ocp.case.expressions import Expression, parse
 from lognormal_ocp.errors import InputError, check_choice, check_number, suggestion
 
 FORMAT = 1
+NEEDS_BETA = (
+    'problem.beta: is missing; only control.kind = "none", and shared wells under limits, need none'
+)
 
 
 def _number(value: object) -> object:
@@ -213,11 +216,12 @@ class ControlTable(KindedTable):
     risk: Choice | None = None
     weight: Number | None = None
     level: Number | None = None
+    reliability: Number | None = None
 
-    KINDS = {"adapted": "", "shared": "lower? upper? risk? weight? level?", "none": ""}
+    KINDS = {"adapted": "", "shared": "lower? upper? risk? weight? level? reliability?", "none": ""}
     WHY_NOT = (
-        "an adapted control is found for each y alone by one linear solve, which admits neither "
-        "bounds nor a risk measure"
+        "an adapted control is found for each y alone by one linear solve, which admits no "
+        "bounds, risk measure or limits; adapted wells take bounds of their own"
     )
 
     @model_validator(mode="before")
@@ -271,6 +275,12 @@ class WellTable(Table):
     price: Number | None = None
 
 
+class LimitTable(Table):
+    at: Numbers
+    lower: Number | None = None
+    upper: Number | None = None
+
+
 def _or_file(value: object, entries: ValidatorFunctionWrapHandler) -> object:
     """In place of named entries may stand the name of a file that lists them."""
     return value if isinstance(value, str) else entries(value)
@@ -293,6 +303,7 @@ class Case(Table):
     problem: ProblemTable = ProblemTable()
     control: ControlTable = ControlTable()
     wells: Annotated[dict[str, WellTable], _OR_FILE, _AS_GIVEN] | None = None
+    limits: Annotated[dict[str, LimitTable], _OR_FILE, _AS_GIVEN] | None = None
     method: MethodTable = MethodTable()
     quantities: dict[str, QuantityTable] = {"cost": QuantityTable(of="cost")}
     parallel: ParallelTable = ParallelTable()
@@ -306,17 +317,19 @@ class Case(Table):
 
     @model_validator(mode="before")
     @classmethod
-    def _whole_fields_are_sampled(cls, table: dict[str, object]) -> object:
+    def _whole_fields_and_limits_are_sampled(cls, table: dict[str, object]) -> object:
         method = table.get("method", {})
-        if _is_whole(table.get("field")) and isinstance(method, dict):
+        if (_is_whole(table.get("field")) or table.get("limits")) and isinstance(method, dict):
             return table | {"method": {"kind": "quasi-monte-carlo"} | method}
         return table
 
     @model_validator(mode="after")
     def _problem_fits_control(self) -> Self:
+        if self.limits and self.control.kind != "shared":
+            raise InputError('limits: need control.kind = "shared", one set of rates for all y')
         if self.control.kind != "none":
-            if self.problem.beta is None:
-                raise InputError('problem.beta: is missing; only control.kind = "none" needs none')
+            if self.problem.beta is None and not (self.wells or self.limits):
+                raise InputError(NEEDS_BETA)
             return self
         for key in ("beta", "target", "target_from_control", "observe"):
             if key in self.problem.given():

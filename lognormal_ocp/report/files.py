@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from lognormal_ocp.study.result import Result
+from lognormal_ocp.study.result import Optimisation, Result
 from lognormal_ocp.study.statistics import Statistics
 
 FORMAT = 1
@@ -24,12 +24,26 @@ def result_json(result: Result, sobol: bool, facts: Mapping[str, object]) -> byt
         "quantities": {name: _entry(each, sobol) for name, each in result.quantities.items()},
     }
     if found := result.optimisation:
-        keys = ["converged", "objective", "gradient_norm", "pde_solves", "history"]
-        error = {"error": None if np.isnan(found.error) else found.error}
-        document["optimisation"] = {key: getattr(found, key) for key in keys} | error
+        document["optimisation"] = _optimisation(found)
     versions = {name: getattr(sys.modules.get(name), "__version__", None) for name in _PACKAGES}
     document |= {**facts, "versions": versions | {"python": platform.python_version()}}
     return (json.dumps(document, indent=1, allow_nan=False) + "\n").encode()
+
+
+def _optimisation(found: Optimisation) -> dict[str, object]:
+    keys = ["converged", "objective", "gradient_norm", "pde_solves", "history"]
+    entry = {key: getattr(found, key) for key in keys} | {"error": _known(found.error)}
+    if found.rates and found.rate_errors:
+        errors = {name: _known(each) for name, each in found.rate_errors.items()}
+        entry |= {"rates": found.rates, "rate_errors": errors}
+    if found.reliability:
+        share = {"mean": found.reliability.mean, "error": found.reliability.error}
+        entry |= {"reliability": share, "limits": found.limits}
+    return entry
+
+
+def _known(error: float) -> float | None:
+    return None if np.isnan(error) else error
 
 
 def _entry(statistics: Statistics, sobol: bool) -> dict[str, object]:

@@ -125,7 +125,8 @@ def _watcher(write: Callable[[str], object], is_log: bool) -> Watcher:
 
 def _step(row: Row) -> str:
     """The objective's error is not known yet; its gradient tells how the search is doing."""
-    return f"round {row['round']}, gradient {row['gradient_norm']:.1e}"
+    gradient = row["gradient_norm"]  # a linear programme has none
+    return f"round {row['round']}, " + (f"gradient {gradient:.1e}" if gradient else "optimal")
 
 
 def _estimate(row: Row, output: Output) -> str:

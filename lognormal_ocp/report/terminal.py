@@ -8,7 +8,7 @@ from typing import Any
 from rich.console import Console
 
 from lognormal_ocp.names import printable
-from lognormal_ocp.study.result import HEADER, Result, verdict
+from lognormal_ocp.study.result import HEADER, Result, on_control
 from lognormal_ocp.study.statistics import in_words, labelled, on_quantiles
 from lognormal_ocp.study.words import aligned
 
@@ -34,7 +34,7 @@ def summary(result: Result, folder: str, seconds: float) -> None:
     for name, each in result.quantities.items():
         lines += on_quantiles(printable(name), each)
     if found := result.optimisation:
-        lines.append(f"The control has {verdict(found)}.")
+        lines += on_control(found)
     lines.append(
         f"Stopped at {result.stopped} after {result.solves} solves ({result.reused} reused) and "
         f"{seconds:.1f} s."

@@ -1,0 +1,187 @@
+"""The least pumping under limits, against closed forms and brute force."""
+
+import numpy as np
+import pytest
+from scipy import optimize, sparse, stats
+
+import lognormal_ocp as lo
+from lognormal_ocp.control.chance import Excess, best_reliable
+from lognormal_ocp.control.goals import Price
+
+PUMPED = {"pumped": lo.Quantity("control", integral=True)}
+SAMPLES = lo.QuasiMonteCarlo(max_solves=2048)
+DRY = {
+    "west": lo.Limit(0.375, upper=7),
+    "east": lo.Limit(0.625, upper=8),
+    "far": lo.Limit(0.9, upper=20),
+}
+
+
+def strip(modes=(), least=-1e3, price=1.0, scale=1.0, **options):
+    """Wells at 1/4 and 3/4, between two lakes at the level 10."""
+    bounds = {"lower": least * scale, "upper": 0}
+    wells = {"A": lo.Well(0.25, **bounds, price=price), "B": lo.Well(0.75, **bounds)}
+    field, held = lo.ModeField(list(modes), np.log(scale)), {"left": 10, "right": 10}
+    return lo.Problem(lo.Domain.unit("interval", 8), field, dirichlet=held, wells=wells, **options)
+
+
+# Green's function gives the drawdowns (5 A + 3 B) / 32 and (3 A + 5 B) / 32, which must be 3 and 2.
+KNOWN = np.array([-18.0, -2.0])
+
+
+@pytest.mark.parametrize("scale", [1, 1e-9, 1e7])
+def test_known_ground_in_any_units(scale):
+    found = lo.optimise(strip(scale=scale), PUMPED, lo.SparseQuadrature(), limits=DRY).optimisation
+    assert found.control == pytest.approx(KNOWN * scale, rel=1e-10)
+    assert (found.objective, found.reliability.mean) == pytest.approx((20 * scale, 1))
+    assert [each["binds"] for each in found.limits.values()] == [True, True, False]
+
+
+def test_a_price_and_a_lower_limit_shift_the_work():
+    dear = lo.optimise(strip(price=2), PUMPED, SAMPLES, limits=DRY).optimisation
+    assert dear.rates == pytest.approx({"A": 0, "B": -32})
+    # At 7/8 the drawdown (A + 3 B) / 32 may be 1 at most.
+    limits = DRY | {"pond": {"at": 0.875, "lower": 9}}
+    both = lo.optimise(strip(price=2), PUMPED, SAMPLES, limits=limits).optimisation
+    assert both.rates == pytest.approx({"A": -16, "B": -16 / 3})
+
+
+def test_a_well_without_bounds_may_inject_or_pump():
+    problem = strip().replace(wells={"A": lo.Well(0.25), "B": lo.Well(0.75)})
+    limits = {"low": lo.Limit(0.25, upper=9), "high": lo.Limit(0.75, lower=11)}
+    found = lo.optimise(problem, PUMPED, SAMPLES, limits=limits).optimisation
+    assert (*found.control, found.objective) == pytest.approx((-8, 8, 16))
+
+
+@pytest.mark.parametrize("reliability", [0.3, 0.5, 0.9, 0.99])
+def test_a_field_that_is_constant_in_space_scales_the_rates(reliability):
+    result = lo.optimise(strip([0.5]), PUMPED, SAMPLES, limits=DRY, reliability=reliability)
+    found, factor = result.optimisation, np.exp(0.5 * stats.norm.ppf(reliability))
+    assert abs(result.mean + 20 * factor) <= min(result.error, 0.02 * 20 * factor)
+    assert found.control / result.mean == pytest.approx(KNOWN / KNOWN.sum(), rel=1e-8)
+    reached = stats.norm.cdf(np.log(result.mean / -20) / 0.5)
+    assert abs(found.reliability.mean - reached) <= found.reliability.error < 0.01
+    assert [each["binds"] for each in found.limits.values()] == [True, True, False]
+    assert found.limits["west"]["broken"] == pytest.approx(1 - found.reliability.mean)
+
+
+def test_the_risk_goes_where_it_saves_most():
+    """Two independent limits, of unlike spreads and prices: an even split would cost 3% more."""
+    spreads, prices = np.array([0.05, 1.0]), np.array([3.0, 1.0])
+    y = stats.norm.ppf(stats.qmc.Sobol(2, rng=0).random(8192))
+    slopes = np.broadcast_to(np.eye(2), (len(y), 2, 2))
+    goal = Price((np.full(2, -np.inf), np.zeros(2)), prices)
+    found = best_reliable(goal, Excess(1 + spreads * y, slopes, np.zeros(2)), 0.8)
+
+    def cost(first):
+        return prices @ (1 + spreads * stats.norm.ppf([first, 0.8 / first]))
+
+    best = optimize.minimize_scalar(cost, bounds=(0.8, 1))
+    assert found.value == pytest.approx(best.fun, rel=2e-3)
+    assert cost(0.8**0.5) > 1.03 * best.fun
+    assert stats.norm.cdf((-found.rates - 1) / spreads).prod() == pytest.approx(0.8, abs=3e-3)
+
+
+def test_many_wells_do_not_flatter_few_samples():
+    random, count, reached = np.random.default_rng(0), 8, []
+    goal = Price((np.full(count, -np.inf), np.zeros(count)), np.ones(count))
+    for _ in range(20):
+        slopes = np.broadcast_to(np.eye(count), (200, count, count))
+        excess = Excess(5 + random.standard_normal((200, count)), slopes, np.zeros(count))
+        reached.append(stats.norm.cdf(-best_reliable(goal, excess, 0.85).rates - 5).prod())
+    assert np.mean(reached) == pytest.approx(0.85, abs=0.025)
+
+
+def test_limits_hold_beside_a_target():
+    problem = strip([0.3, lambda x: 0.4 * x[0]], beta=1e-4, target=9.5)
+    free = lo.optimise(problem, PUMPED, SAMPLES).optimisation
+    found = lo.optimise(problem, PUMPED, SAMPLES, limits=DRY, reliability=0.9).optimisation
+    assert found.converged
+    assert found.objective > 10 * free.objective
+    y = np.random.default_rng(5).standard_normal((20_000, 2))
+    heads = problem.model.solve(sparse.csr_array(y), problem.model.load_for(found.rates)).state
+    heads = problem.model.space.whole(heads)
+    assert np.mean((heads[:, 3] <= 7) & (heads[:, 5] <= 8)) == pytest.approx(0.9, abs=0.01)
+    idle = lo.optimise(problem, PUMPED, SAMPLES, limits={"far": DRY["far"]}, reliability=0.9)
+    assert idle.optimisation.rates == pytest.approx(free.rates)
+    assert "Binding: none" in repr(idle)
+
+
+def test_a_tolerance_lets_the_sample_grow():
+    method = lo.QuasiMonteCarlo(max_solves=2**15, tolerance=0.01)
+    problem = strip([0.4, lambda x: 0.3 * x[0]])
+    result = lo.optimise(problem, PUMPED, method, limits=DRY, reliability=0.9)
+    assert result.stopped == "tolerance"
+    assert result.error <= 0.01 * abs(result.mean)
+    assert 512 <= result.solves < 2**15
+
+
+def test_another_reliability_price_bound_or_level_takes_no_solve(tmp_path):
+    def run(problem, limits, reliability, **options):
+        return lo.optimise(
+            problem, PUMPED, SAMPLES, limits=limits, reliability=reliability, **options
+        )
+
+    assert run(strip([0.5]), DRY, 0.9, store=tmp_path).optimisation.pde_solves == 3 * (2048 + 1024)
+    other = strip([0.5], least=-25, price=1.1), DRY | {"east": lo.Limit(0.625, upper=7.5)}, 0.8
+    again = run(*other, store=tmp_path)
+    assert (again.reused, again.optimisation.pde_solves) == (2048, 0)
+    assert again.optimisation.rates == run(*other).optimisation.rates
+    moved = DRY | {"east": lo.Limit(0.5, upper=8)}
+    assert run(strip([0.5]), moved, 0.9, store=tmp_path).reused == 0
+
+
+@pytest.mark.parametrize(
+    ("problem", "limits", "message"),
+    [
+        (strip(least=-10), DRY, r"keep west; .* is 0\.0%.* by 0\.5$"),
+        (strip(least=-5), DRY, "keep west, east;"),
+        (strip(), DRY | {"wet": {"at": 0.5, "lower": 9.9}}, "keep west, (east, )?wet;"),
+        (strip(), DRY | {"shore": {"at": 0, "upper": 9}}, "keep shore;"),
+        # At their bounds the wells lower the west by 3 exp(0.5 * 0.5), which reaches Phi(0.5).
+        (
+            strip([0.5], least=-12 * np.exp(0.25)),
+            DRY,
+            r"keep west with .* 90%; .* is (69\.[012]|68\.9)%",
+        ),
+    ],
+)
+def test_limits_out_of_reach_are_refused_by_name(problem, limits, message):
+    with pytest.raises(lo.InputError, match=f"^limits: no rates .*{message}"):
+        lo.optimise(problem, PUMPED, SAMPLES, limits=limits, reliability=0.9)
+
+
+def test_too_few_samples_are_said_to_be_so():
+    method = lo.MonteCarlo(max_solves=100)
+    with pytest.warns(
+        UserWarning, match="too few samples .* 0.999 has 0.1 of 100 .* 10000"
+    ) as said:
+        result = lo.optimise(strip([0.5]), PUMPED, method, limits=DRY, reliability=0.999)
+    assert len(said) == 1
+    assert result.optimisation.reliability.error >= 0.03
+
+
+def test_a_limit_at_a_point_well_is_warned_of():
+    wells = {"P": lo.Well([0.5, 0.5])}
+    problem = lo.Problem(lo.Domain.unit("square", 8), lo.ModeField([]), wells=wells)
+    with pytest.warns(UserWarning, match=r"limits\.pit: lies at the well P"):
+        lo.optimise(problem, PUMPED, SAMPLES, limits={"pit": lo.Limit([0.5, 0.5], upper=-1)})
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"reliability": None}, "reliability: is missing"),
+        ({"reliability": 90}, "reliability: must be .* below 1"),
+        ({"limits": None}, "reliability: .* there are none"),
+        ({"method": lo.SparseQuadrature()}, "method: limits in random ground need samples"),
+        ({"risk": "cvar", "level": 0.9}, "risk: needs a target"),
+        ({"limits": {"a": {"at": 0.5}}}, r"limits\.a\.upper: is missing"),
+        ({"limits": {"a": {"at": 2, "upper": 1}}}, r"limits\.a\.at: .* outside"),
+        ({"problem": strip().replace(wells=None, beta=1, target=1)}, "limits: need wells"),
+    ],
+)
+def test_bad_input_is_refused_by_name(options, message):
+    usual = {"problem": strip([0.5]), "method": SAMPLES, "limits": DRY, "reliability": 0.9}
+    with pytest.raises(lo.InputError, match=message):
+        lo.optimise(quantities=PUMPED, **usual | options)
