@@ -4,10 +4,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from lognormal_ocp.basemap import Basemap, Mark, MarkKind
 from lognormal_ocp.fields.matern import MaternField
 from lognormal_ocp.fields.measurements import Measurements
-from lognormal_ocp.study.result import Result
+from lognormal_ocp.study.result import Optimisation, Result
 from lognormal_ocp.tables import Table
 
 if TYPE_CHECKING:
@@ -19,7 +21,10 @@ IDLE = 1e-6
 
 def marked(basemap: Basemap, problem: "Problem", result: Result | None = None) -> Basemap:
     """Where names compete for room, the earlier marks win."""
-    marks = [*_wells(problem, {}), *_boreholes(problem)]
+    found = result.optimisation if result else None
+    wells = _wells(problem, found.rates or {} if found else {})
+    limits = _limits(problem, found) if found else []
+    marks = [*wells, *limits, *_boreholes(problem)]
     marks.sort(key=lambda mark: mark.kind in ("idle well", "limit"))
     return replace(basemap, marks=marks)
 
@@ -34,6 +39,19 @@ def _wells(problem: "Problem", rates: Mapping[str, float]) -> Iterator[Mark]:
                 (kind, _rate(rates[name])) if abs(rates[name]) > least else ("idle well", "0")
             )
         yield Mark(kind, problem.model.wells.places[name], name, note)
+
+
+def _limits(problem: "Problem", found: Optimisation) -> Iterator[Mark]:
+    for name, limit in (found.limits or {}).items():
+        at = np.append(limit["at"], problem.domain.box[0, len(limit["at"]) :])
+        bounds = {
+            "\N{GREATER-THAN OR EQUAL TO}": limit["lower"],
+            "\N{LESS-THAN OR EQUAL TO}": limit["upper"],
+        }
+        note = ", ".join(
+            f"{sign} {bound:,g}" for sign, bound in bounds.items() if bound is not None
+        )
+        yield Mark("binding limit" if limit["binds"] else "limit", at, name, note)
 
 
 def _boreholes(problem: "Problem") -> Iterator[Mark]:

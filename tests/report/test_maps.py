@@ -210,3 +210,22 @@ def test_a_probability_has_one_panel_on_a_fixed_scale_with_the_wells_on_it():
     assert result.mean.max() < 0.9 and axes.collections[0].get_clim() == (0, 1)
     assert {"farm", "5%"} <= set(texts(axes))
     assert axes.lines[0].get_xydata().tolist() == [[0.3, 0.6]]
+
+
+def test_shared_wells_get_a_site_plan_and_no_picture_of_steps():
+    wells = {name: lo.Well(at=[x, 0.5], upper=0) for name, x in [("near", 0.25), ("far", 0.875)]}
+    limits = {"pit": lo.Limit([0.25, 0.75], upper=-1), "edge": lo.Limit([0.5, 0.125], upper=1)}
+    problem = lo.Problem(lo.Domain.unit("square", 8), lo.ModeField([]), wells=wells)
+    pumped, method = {"z": lo.Quantity("control", integral=True)}, lo.SparseQuadrature()
+    result = lo.optimise(problem, pumped, method, limits=limits)
+    (plan,) = problem.plot(result).axes
+    assert {line.get_gid(): line.get_xydata().tolist() for line in plan.lines} == {
+        "well": [[0.25, 0.5]],
+        "idle well": [[0.875, 0.5]],
+        "binding limit": [[0.25, 0.75]],
+        "limit": [[0.5, 0.125]],
+    }
+    notes = dict(text.replace("\N{MINUS SIGN}", "-").split("\n") for text in texts(plan))
+    assert float(notes["near"]) == pytest.approx(result.optimisation.rates["near"], rel=1e-3)
+    assert (notes["far"], notes["pit"]) == ("0", "\N{LESS-THAN OR EQUAL TO} -1")
+    assert [axes.get_title() for axes in result.plot().axes] == ["z"]
