@@ -16,8 +16,8 @@ from lognormal_ocp.integrand import Array, Flags, Integers
 
 ROUNDING = 1e-9
 """An excess of this share of its terms is none."""
-SOFTNESS, BANDWIDTH = 0.05, 0.4
-"""In standard deviations: of the maximum over the limits, and of the quantile with one sample."""
+SOFTNESS, BANDWIDTH = 0.01, 0.4
+"""In spreads: of the maximum over the limits, and of the quantile with one sample."""
 MOST_SMOOTH_STEPS, MOST_EXCHANGES = 100, 30
 
 
@@ -49,15 +49,15 @@ class Excess:
     def broken(self, rates: Array) -> Flags:
         return self(rates) > self.rounding(rates)
 
-    def scaled(self, rates: Array) -> "Excess":
-        """In each side's standard deviation under these rates, so that each gets its due risk."""
-        spreads, size = self(rates).std(axis=0), np.abs(self.offsets).max() or 1
-        unit = (
-            np.maximum(spreads, max(1e-3 * spreads.max(), 1e-6 * size)) if spreads.any() else size
-        )
-        return Excess(
-            self.offsets / unit, self.slopes / np.reshape(unit, (-1, 1)), self.levels / unit
-        )
+    def scaled(self, rates: Array, share: float) -> "Excess":
+        """In each side's spread around its quantile of this `share`, which no far tail distorts."""
+        around = special.ndtr(special.ndtri(min(share, 1 - 1 / len(self))) + np.array([-0.5, 0.5]))
+        spreads = np.ptp(np.quantile(self(rates), around, axis=0), axis=0)
+        # Where nothing varies, the size of the terms serves.
+        sizes = np.abs(self.offsets).max(axis=0) + np.abs(self.slopes).max(axis=0) @ np.abs(rates)
+        unit = np.maximum(spreads, 1e-6 * sizes) if len(self) > 1 else sizes
+        unit = np.maximum(unit, 1e-3 * np.median(unit[unit > 0]) if unit.any() else 1)
+        return Excess(self.offsets / unit, self.slopes / unit[:, None], self.levels / unit)
 
 
 def best_reliable(
@@ -72,12 +72,12 @@ def best_reliable(
         return replace(free, pressing=np.zeros(excess.offsets.shape, dtype=bool))
     if start is None:
         # The rates for the mean response tell roughly how much each limit varies.
-        scaled = excess.scaled(free.rates)
+        scaled = excess.scaled(free.rates, reliability)
         at_mean = goal.least(scaled.slopes.mean(axis=0), -scaled.offsets.mean(axis=0), free.rates)
         start = (at_mean or free).rates
         if may_fail > 1:
-            start = _smooth_optimum(goal, excess.scaled(start), reliability, start)
-    scaled = excess.scaled(start)
+            start = _smooth_optimum(goal, excess.scaled(start, reliability), reliability, start)
+    scaled = excess.scaled(start, reliability)
     smooth = _smooth_optimum(goal, scaled, reliability, start) if may_fail > 1 else start
     # Next to the edge of what is possible, smoothing may lead to samples that cannot all be kept.
     return _by_exchanges(goal, scaled, may_fail, smooth) or _by_exchanges(
@@ -86,7 +86,7 @@ def best_reliable(
 
 
 def _smooth_optimum(goal: Goal, excess: Excess, reliability: float, start: Array) -> Array:
-    # A well's typical rate moves some limit by its standard deviation.
+    # A well's typical rate moves some limit by its spread.
     strengths = np.abs(excess.slopes).mean(axis=0).max(axis=0)
     typical = 1 / np.maximum(strengths, 1e-3 * strengths.max() or 1)
     value, gradient = goal.smooth(start, typical)
@@ -109,7 +109,7 @@ def _smooth_optimum(goal: Goal, excess: Excess, reliability: float, start: Array
         jac=True,
         bounds=optimize.Bounds(*np.divide(goal.bounds, typical)),
         constraints=constraint,
-        options={"maxiter": MOST_SMOOTH_STEPS, "ftol": 1e-4},
+        options={"maxiter": MOST_SMOOTH_STEPS, "ftol": 1e-5},
     ).x
     return np.clip(x * typical, *goal.bounds) if np.isfinite(x).all() else start
 

@@ -82,6 +82,24 @@ def test_the_risk_goes_where_it_saves_most():
     assert stats.norm.cdf((-found.rates - 1) / spreads).prod() == pytest.approx(0.8, abs=3e-3)
 
 
+def test_known_ground_agrees_with_a_plain_linear_programme_in_any_units():
+    random, outcomes = np.random.default_rng(0), set()
+    for _ in range(60):
+        A, b = random.standard_normal((6, 4)), random.standard_normal(6) + 0.5
+        b[:2] = random.choice([0, 1e9, 1], 2)  # a limit that allows nothing, and one that is idle
+        prices, lower = random.uniform(0, 2, 4), -random.uniform(0, 3, 4)
+        exact = optimize.linprog(-prices, A, b, bounds=np.c_[lower, np.zeros(4)])
+        rate, head = 10 ** random.uniform(-7, 7, 2)
+        excess = Excess(-b[None] * head, A[None] * head / rate, np.abs(b) * head)
+        found = best_reliable(Price((lower * rate, np.zeros(4)), prices), excess, 1.0)
+        outcomes.add(exact.success)
+        assert bool(found) == exact.success
+        if found:
+            assert found.rates / rate == pytest.approx(exact.x, abs=1e-8)
+            assert not excess.broken(found.rates).any()
+    assert outcomes == {True, False}
+
+
 def test_many_wells_do_not_flatter_few_samples():
     random, count, reached = np.random.default_rng(0), 8, []
     goal = Price((np.full(count, -np.inf), np.zeros(count)), np.ones(count))
@@ -92,7 +110,7 @@ def test_many_wells_do_not_flatter_few_samples():
     assert np.mean(reached) == pytest.approx(0.85, abs=0.025)
 
 
-def test_limits_hold_beside_a_target():
+def test_limits_hold_beside_a_target(tmp_path):
     problem = strip([0.3, lambda x: 0.4 * x[0]], beta=1e-4, target=9.5)
     free = lo.optimise(problem, PUMPED, SAMPLES).optimisation
     found = lo.optimise(problem, PUMPED, SAMPLES, limits=DRY, reliability=0.9).optimisation
@@ -104,7 +122,8 @@ def test_limits_hold_beside_a_target():
     assert np.mean((heads[:, 3] <= 7) & (heads[:, 5] <= 8)) == pytest.approx(0.9, abs=0.01)
     idle = lo.optimise(problem, PUMPED, SAMPLES, limits={"far": DRY["far"]}, reliability=0.9)
     assert idle.optimisation.rates == pytest.approx(free.rates)
-    assert "Binding: none" in repr(idle)
+    idle.save(tmp_path / "idle.npz")
+    assert "Binding: none" in repr(lo.Result.load(tmp_path / "idle.npz"))
 
 
 def test_a_tolerance_lets_the_sample_grow():
