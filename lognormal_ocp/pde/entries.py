@@ -26,9 +26,12 @@ type Entries[T] = (
 """By name, each as an object or a dict of its arguments; or else a table's columns, or its file."""
 
 AXES, MOST_ROWS = "xyz", 2000
+TITLES_OF_NAMES = "name", "well", "id"
 FORMS = {
-    Well: Form("wells", ("name", *AXES, "on", "rate", "lower", "upper", "price"), MOST_ROWS),
-    Limit: Form("limits", ("name", *AXES, "lower", "upper"), MOST_ROWS),
+    Well: Form(
+        "wells", (*TITLES_OF_NAMES, *AXES, "on", "rate", "lower", "upper", "price"), MOST_ROWS
+    ),
+    Limit: Form("limits", (*TITLES_OF_NAMES, *AXES, "lower", "upper"), MOST_ROWS),
 }
 NUMBERS = "rate", "lower", "upper", "price"
 
@@ -43,7 +46,10 @@ def entries_of[T: (Well, Limit)](
         return {str(name): entry(kind, str(name), each) for name, each in given.items()}
     table, found = as_table(form, given), dict[str, T]()
     _check_titles(table, form)
-    names = table.texts("name")
+    if not table.columns:
+        table.lacks("x")
+    titles = [each for each in TITLES_OF_NAMES if each in table.columns]
+    names = table.columns[titles[0]] if titles else [str(n + 1) for n in range(len(table.places))]
     for row, (name, arguments) in enumerate(zip(names, _rows(table, domain), strict=True)):
         if not name or name in found:
             table.refuse(f"the name {name} is taken" if name else "the name is empty", row)

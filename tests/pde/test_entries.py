@@ -35,7 +35,7 @@ def test_every_spelling_gives_the_same_wells(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("x,y\n0.5,0.5", "line 1: there is no column name"),
+        ("east,north\n0.5,0.5", "line 1: there is no column x"),
         ("name,x\nP,0.5", "line 1: there is no column y"),
         ("name,x,y\nP,0.5,0.5\nP,0.2,0.2", "line 3: the name P is taken"),
         ("name,x,y\n,0.5,0.5", "line 2: the name is empty"),
@@ -50,6 +50,11 @@ def test_every_spelling_gives_the_same_wells(tmp_path):
 def test_a_bad_table_is_refused_with_its_line(tmp_path, text, message):
     with pytest.raises(lo.InputError, match=f"^wells: wells.csv, {message}"):
         from_file(tmp_path, text)
+
+
+def test_names_may_have_another_title_or_none(tmp_path):
+    assert list(from_file(tmp_path, "Well,x,y\nP,0.5,0.5")) == ["P"]
+    assert list(from_file(tmp_path, "x,y\n0.5,0.5\n0.2,0.2")) == ["1", "2"]
 
 
 def test_a_misspelt_bound_is_not_ignored_in_silence(tmp_path):
