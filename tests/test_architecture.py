@@ -6,6 +6,7 @@ from helpers import ROOT, python
 
 PACKAGE = ROOT / "lognormal_ocp"
 BASICS = {
+    "basemap",
     "callbacks",
     "clues",
     "decimals",

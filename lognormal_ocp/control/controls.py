@@ -6,8 +6,9 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
+from lognormal_ocp.control.rivals import FixedRule
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.integrand import Array, Nodes, Output
+from lognormal_ocp.integrand import Array, Output
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.parallel.world import together
 from lognormal_ocp.pde.forms import Load
@@ -40,8 +41,8 @@ class ControlSpace(Protocol):
     def steer(self, study: Study, z: Array) -> tuple[Result, Level]:
         """Likewise on the misfit and its gradient, for the sake of the rule."""
 
-    def values(self, study: Study, parts: list[Observable], z: Array, nodes: Nodes) -> Array:
-        """The summaries of the quantities under z, at given nodes."""
+    def moments(self, study: Study, parts: list[Observable], z: Array, rule: FixedRule) -> Array:
+        """Those of the quantities' summaries under z, on a given rule."""
 
 
 class Controls:
@@ -96,6 +97,8 @@ class Controls:
         gradient = whole_field(model, "gradient", lambda solved: solved.adjoint * model.controlled)
         return self.integrate(study, [misfit, Observable(*gradient, "field")], z)
 
-    def values(self, study: Study, parts: list[Observable], z: Array, nodes: Nodes) -> Array:
-        self.solves += 2 * nodes.shape[0]
-        return Spread(self._integrand(parts, z, study), study.dealer).afresh(nodes)
+    def moments(self, study: Study, parts: list[Observable], z: Array, rule: FixedRule) -> Array:
+        self.solves += 2 * len(rule.weights)
+        return rule.moments(
+            Spread(self._integrand(parts, z, study), study.dealer).afresh(rule.nodes)
+        )

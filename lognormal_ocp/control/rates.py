@@ -1,11 +1,13 @@
 """The rates of wells as a control, and integrals under them. Most need only the responses."""
 
+import math
 import time
 from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 
+from lognormal_ocp.control.rivals import FixedRule
 from lognormal_ocp.integrand import Array, Nodes, Output
 from lognormal_ocp.parallel.world import together
 from lognormal_ocp.pde.integrand import QuantityIntegrand
@@ -18,7 +20,7 @@ from lognormal_ocp.study.level import Level
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.spread import Spread
 
-BLOCKS_PER_TICK = 4
+BLOCKS_PER_TICK, FEW = 4, 128
 
 
 def with_rates[T](
@@ -82,11 +84,19 @@ class Rates:
         outputs = [Output("misfit"), Output("gradient", z.shape)]
         return self.derive(study, outputs, lambda responses: np.column_stack(responses.misfits(z)))
 
-    def values(self, study: Study, parts: list[Observable], z: Array, nodes: Nodes) -> Array:
-        if follow_from_responses(parts):
-            return self.responses(study, nodes).values(parts, z)
-        self._other_solves += nodes.shape[0]
-        return Spread(self._solving(study, parts, z), study.dealer).afresh(nodes)
+    def moments(self, study: Study, parts: list[Observable], z: Array, rule: FixedRule) -> Array:
+        """They serve an error estimate, so what needs solves is taken on a few nodes."""
+        widths = [each.output.sketch or math.prod(each.output.shape) for each in parts]
+        is_quick = np.repeat([bool(each.rests_on) for each in parts], widths)
+        moments = np.empty((2, len(is_quick)))
+        if quick := [each for each in parts if each.rests_on]:
+            values = self.responses(study, rule.nodes).values(quick, z)
+            moments[:, is_quick] = rule.moments(values)
+        if others := [each for each in parts if not each.rests_on]:
+            few, spread = rule.first(FEW), Spread(self._solving(study, others, z), study.dealer)
+            moments[:, ~is_quick] = few.moments(spread.afresh(few.nodes))
+            self._other_solves += len(few.weights)
+        return moments
 
     def _solving(self, study: Study, parts: list[Observable], z: Array | None) -> QuantityIntegrand:
         with together(study.dealer.comm):

@@ -20,6 +20,12 @@ class FixedRule:
     nodes: Nodes
     weights: Array
 
+    def first(self, count: int) -> "FixedRule":
+        """A sample's first nodes. Any other rule stays whole."""
+        if len(self.weights) <= count or np.ptp(self.weights):
+            return self
+        return FixedRule(self.nodes[:count], np.full(count, 1 / count))
+
     def moments(self, values: Array) -> Array:
         """Two rows: the mean and the standard deviation of each column."""
         shifted = values - values[0]

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -118,10 +119,8 @@ class Search[C: ControlSpace](ABC):
         )
         for each, rival in zip(smaller.rules, state.rivals[:, 1:], strict=True):
             study.tick(len(gains), len(smaller.rules), "the control's error")
-            theirs, ours = (
-                self._controls.values(study, parts, z, each.nodes) for z in (rival, state.z)
-            )
-            gains.append(each.moments(theirs) - each.moments(ours))
+            moments = partial(self._controls.moments, study, parts, rule=each)
+            gains.append(moments(rival) - moments(state.z))
         return smaller.error(np.array(gains))
 
     def _warn(self, rule: FixedRule, result: Result, level: Level) -> None:
