@@ -35,7 +35,9 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("--fresh", action="store_true", help="discard this problem's stored solves")
     run.add_argument("--quiet", action="store_true", help="print only warnings and errors")
     example = commands.add_parser("example", help="print a commented case")
-    example.add_argument("name", nargs="?", default="paper", help="paper, square, cube or shared")
+    example.add_argument(
+        "name", nargs="?", default="paper", help="paper, square, cube, shared or site"
+    )
     return main
 
 

@@ -4,6 +4,7 @@ import pytest
 from helpers import SHARED, SMALL_CASE, needs_shared, python, run, run_arguments, write_case
 
 import lognormal_ocp as lo
+from lognormal_ocp.case.reading import example
 
 
 @needs_shared
@@ -45,6 +46,13 @@ def test_a_missed_tolerance_is_said_even_when_quiet(tmp_path):
     out, err = python(*run_arguments(case, tmp_path / "out", "method.tolerance=1e-13", "--quiet"))
     assert out == ""
     assert err.startswith("warning: the tolerance 1e-13 was not reached")
+
+
+def test_the_site_example_keeps_its_pit_dry_without_a_warning(tmp_path):
+    result = run(write_case(tmp_path, example("site")), tmp_path / "out")
+    assert result["warnings"] == []
+    assert result["optimisation"]["reliability"]["mean"] == pytest.approx(0.9, abs=0.04)
+    assert {"control.png", "field_wet.png"} <= set(result["files"])
 
 
 def test_check_example_and_version(tmp_path):
