@@ -55,8 +55,10 @@ def test_bracket(demo):
 
 
 def test_wells(demo):
-    costs = demo("wells")
-    mean, tail = ({name: c[key] for name, c in costs.items()} for key in ("mean", "worst tenth"))
-    assert mean["adapted"] < mean["shared"] < mean["designed for y = 0"]
-    assert mean["shared"] < mean["mean of the adapted, clipped"]
-    assert tail["shared, CVaR at 0.9"] < tail["designed for y = 0"]
+    plans = demo("wells")
+    kriged, safe = plans["kriged"], plans["90%"]
+    # The whole pit is tried, on other samples than those that the limits were kept in.
+    assert safe["dry"] == pytest.approx(0.9, abs=0.06)
+    assert 0.15 < kriged["dry"] < 0.45
+    assert 1.15 < safe["pumped"] / kriged["pumped"] < 1.45
+    assert safe["pumped"] == pytest.approx(3100, rel=0.07)  # the tutorial's answer
