@@ -19,6 +19,8 @@ class Mark:
     name: str = ""
     note: str = ""
     """A rate or a bound, which only the site plan shows."""
+    is_focus: bool = False
+    """Whether a close-up has to show it, as a controlled well or a limit."""
 
 
 @dataclass(frozen=True)

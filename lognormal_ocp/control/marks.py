@@ -9,7 +9,8 @@ import numpy as np
 from lognormal_ocp.basemap import Basemap, Mark, MarkKind
 from lognormal_ocp.fields.matern import MaternField
 from lognormal_ocp.fields.measurements import Measurements
-from lognormal_ocp.study.result import Optimisation, Result
+from lognormal_ocp.study.optimisation import Optimisation
+from lognormal_ocp.study.result import Result
 from lognormal_ocp.tables import Table
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ def _wells(problem: "Problem", rates: Mapping[str, float]) -> Iterator[Mark]:
             kind, note = (
                 (kind, _rate(rates[name])) if abs(rates[name]) > least else ("idle well", "0")
             )
-        yield Mark(kind, problem.model.wells.places[name], name, note)
+        yield Mark(kind, problem.model.wells.places[name], name, note, is_focus=well.rate is None)
 
 
 def _limits(problem: "Problem", found: Optimisation) -> Iterator[Mark]:
@@ -51,7 +52,7 @@ def _limits(problem: "Problem", found: Optimisation) -> Iterator[Mark]:
         note = ", ".join(
             f"{sign} {bound:,g}" for sign, bound in bounds.items() if bound is not None
         )
-        yield Mark("binding limit" if limit["binds"] else "limit", at, name, note)
+        yield Mark("binding limit" if limit["binds"] else "limit", at, name, note, is_focus=True)
 
 
 def _boreholes(problem: "Problem") -> Iterator[Mark]:

@@ -1,6 +1,7 @@
 """A field on the paper: bands of colour, contour lines, and the colour bar."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -68,12 +69,22 @@ def _contour_lines(axes: Axes, flat: Flat, values: Array, scale: Scale) -> list[
     lines = axes.tricontour(
         flat.triangulation, values, levels=levels, colors="0.25", linewidths=0.5, linestyles="-"
     )
-    size = np.abs(axes.viewLim.size)
-    steps = (np.diff(line / size, axis=0) for level in lines.allsegs for line in level)
-    if sum(np.linalg.norm(each, axis=1).sum() for each in steps) > LONGEST_CONTOURS:
+    if (
+        _length_in_view(axes, [line for level in lines.allsegs for line in level])
+        > LONGEST_CONTOURS
+    ):
         lines.remove()
         return []
     labels = lines.clabel(fmt=scale.ticks, fontsize=7, inline=False, colors="0.1")
     for label in labels:
         label.set(path_effects=HALO)
     return list(labels)
+
+
+def _length_in_view(axes: Axes, lines: Sequence[Array]) -> float:
+    length = 0.0
+    for line in lines:
+        points = (line - axes.viewLim.min) / np.abs(axes.viewLim.size)
+        is_seen = np.all((points >= 0) & (points <= 1), axis=1)[1:]
+        length += float(np.linalg.norm(np.diff(points, axis=0), axis=1) @ is_seen)
+    return length

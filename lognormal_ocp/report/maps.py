@@ -14,7 +14,7 @@ from lognormal_ocp.basemap import Basemap
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.report import profiles
 from lognormal_ocp.report.figures import MOST_PANELS, Picture
-from lognormal_ocp.report.panels import CONTROL, Panel
+from lognormal_ocp.report.panels import CONTROL, PLAN, Panel
 from lognormal_ocp.report.scales import Scale
 from lognormal_ocp.report.sheets import Sheet
 from lognormal_ocp.report.views import View, thinnest_axis, views_of
@@ -38,7 +38,11 @@ class Atlas:
     def figure(
         self, panels: Sequence[Panel], what: str = "panels; problem.write saves all fields"
     ) -> Figure:
-        shown = [each for i, each in enumerate(panels) if i < MOST_PANELS or each.title == CONTROL]
+        shown = [
+            each
+            for i, each in enumerate(panels)
+            if i < MOST_PANELS or each.title in (CONTROL, PLAN)
+        ]
         places = [(panel, sheet) for panel in shown for sheet in self._sheets_for(panel)]
         zoom = PLAN_ZOOM if len(places) == 1 and shown[0].values is None else 1
         sizes = [zoom * np.array(sheet.inches if sheet else PROFILE) for _, sheet in places]
@@ -73,8 +77,9 @@ class Atlas:
         if self._basemap.dimension == 1:
             return [None]
         if panel.values is None:
-            return self._sheets[0].for_plan()
-        return self._control_sheets if panel.of_control else self._sheets
+            return self._sheets[0].with_close_up()
+        plan, *sections = self._control_sheets if panel.of_control else self._sheets
+        return [*(plan.with_close_up() if panel.kind == "probability" else [plan]), *sections]
 
     @cached_property
     def _sheets(self) -> list[Sheet]:

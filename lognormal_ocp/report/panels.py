@@ -9,7 +9,7 @@ from lognormal_ocp.integrand import Array
 from lognormal_ocp.study.result import Result, fields_of
 from lognormal_ocp.study.statistics import Statistics, is_field
 
-CONTROL = "shared control"
+CONTROL, PLAN = "shared control", "rates of the wells"
 STD_ROUNDING = 1e-7
 """Relative to the mean: the root of what rounding leaves of a variance of zero."""
 
@@ -34,7 +34,8 @@ def of_result(result: Result) -> dict[str | None, list[Panel]]:
         name: _of_field(name, each) for name, each in result.quantities.items() if is_field(each)
     }
     if result.optimisation:
-        pictures[None] = [Panel(CONTROL, fields_of(result).get("control"), of_control=True)]
+        control = fields_of(result).get("control")
+        pictures[None] = [Panel(PLAN if control is None else CONTROL, control, of_control=True)]
     return pictures
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -23,7 +24,7 @@ AREA, WIDEST, TALLEST = 17.0, 6.5, 6.0
 MARGIN = 0.025
 """Around the mesh, as a share of its longer side."""
 CROWD, CLOSE = 4, 0.5
-"""So many wells and limits, within this share of the site's sides, get a close-up."""
+"""So many controlled wells and limits, within this share of the site's sides, get a close-up."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,7 @@ class Sheet:
     remark: str
     """Ends the title."""
     close_up: Array | None = None
-    """The limits of another sheet, which names the marks in place of this one."""
+    """The limits of another sheet, which names the marks within it in place of this one."""
 
     @classmethod
     def of(cls, basemap: Basemap, view: View) -> "Sheet":
@@ -58,16 +59,16 @@ class Sheet:
         sides = np.ptp(self.limits, axis=0) * self.view.stretch
         return np.asarray(sides * min((AREA / sides.prod()) ** 0.5, *(WIDEST, TALLEST) / sides))
 
-    def for_plan(self) -> list["Sheet"]:
+    def with_close_up(self) -> list["Sheet"]:
         """Itself; or if the marks crowd together, an overview and a close-up."""
-        named = self._places[[bool(mark.name) for mark in self._marks]]
+        named = self._places[[mark.is_focus for mark in self._marks]]
         if len(named) < CROWD:
             return [self]
         spread, stretch = np.ptp(named, axis=0), self.view.stretch
         if not 0 < np.max(spread / np.ptp(self.limits, axis=0)) < CLOSE:
             return [self]
         # With room for the names, and never a narrow strip.
-        sides = 1.4 * np.maximum(spread, 0.8 * np.max(spread * stretch) / stretch)
+        sides = 1.8 * np.maximum(spread, 0.8 * np.max(spread * stretch) / stretch)
         limits = named.min(axis=0) + spread / 2 + np.outer([-0.5, 0.5], sides)
         return [replace(self, close_up=limits), replace(self, limits=limits, remark=", close-up")]
 
@@ -81,12 +82,13 @@ class Sheet:
             colouring.add_colour_bar(axes, scale, inches[1])
         group_names = self._draw_groups(axes, is_plan)
         overlay.draw_marks(axes, self._marks, self._places)
-        names = []
-        if self.close_up is None:
-            names = overlay.name_marks(axes, self._marks, self._places, is_plan)
-        else:
+        own = np.ones(len(self._marks), dtype=bool)
+        if self.close_up is not None:
+            own = np.any((self._places < self.close_up[0]) | (self._places > self.close_up[1]), 1)
             corner, sides = tuple(self.close_up[0]), np.ptp(self.close_up, axis=0)
-            axes.add_patch(Rectangle(corner, sides[0], sides[1], fill=False, ls="--", ec="0.4"))
+            axes.add_patch(Rectangle(corner, sides[0], sides[1], fill=False, ls="--", ec="0.2"))
+        marks = list(compress(self._marks, own))
+        names = overlay.name_marks(axes, marks, self._places[own], is_plan)
         axes.add_artist(Labels(axes, self._places, [*names, *group_names, *contour_labels]))
         set_title(axes, panel.title, self.remark)
 
