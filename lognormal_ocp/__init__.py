@@ -25,7 +25,8 @@ _HOMES = {
     "quadrature.sampling": ["MonteCarlo", "QuasiMonteCarlo"],
     "quadrature.sparse": ["SparseQuadrature"],
     "study.function": ["integrate"],
-    "study.result": ["Optimisation", "Result"],
+    "study.optimisation": ["Optimisation"],
+    "study.result": ["Result"],
     "study.statistics": ["Statistics"],
 }
 
@@ -52,10 +53,8 @@ if TYPE_CHECKING:
     from .quadrature.sampling import MonteCarlo as MonteCarlo, QuasiMonteCarlo as QuasiMonteCarlo
     from .quadrature.sparse import SparseQuadrature as SparseQuadrature
     from .study.function import integrate as integrate
-    from .study.result import (
-        Optimisation as Optimisation,
-        Result as Result,
-    )
+    from .study.optimisation import Optimisation as Optimisation
+    from .study.result import Result as Result
     from .study.statistics import Statistics as Statistics
 else:
     __all__ = sorted(name for names in _HOMES.values() for name in names)

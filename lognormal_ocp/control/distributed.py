@@ -21,7 +21,7 @@ from lognormal_ocp.pde.integrand import QuantityIntegrand
 from lognormal_ocp.pde.observables import Observable
 from lognormal_ocp.reprs import in_full
 from lognormal_ocp.study.driver import Study
-from lognormal_ocp.study.result import Optimisation
+from lognormal_ocp.study.optimisation import Optimisation
 
 MOST_NEWTON_STEPS = 50
 RIVALS_REDUCTION, RIVALS_STEPS = 0.02, 10

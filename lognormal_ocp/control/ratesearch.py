@@ -9,7 +9,7 @@ from lognormal_ocp.control.goals import Goal, Optimum, Price, Target
 from lognormal_ocp.control.limits import Limits
 from lognormal_ocp.control.rates import Rates
 from lognormal_ocp.control.risk import Risk
-from lognormal_ocp.control.rivals import FixedRule
+from lognormal_ocp.control.rivals import FixedRule, SmallerRules
 from lognormal_ocp.control.search import Search
 from lognormal_ocp.errors import Interrupted, warn
 from lognormal_ocp.integrand import Array, Event, Output
@@ -18,7 +18,8 @@ from lognormal_ocp.pde.observables import Observable
 from lognormal_ocp.pde.responses import Responses
 from lognormal_ocp.quadrature.sampling import Sampling
 from lognormal_ocp.study.driver import Study
-from lognormal_ocp.study.result import LimitReport, Optimisation, Result
+from lognormal_ocp.study.optimisation import LimitReport, Optimisation
+from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.statistics import Statistics
 
 FRESH = 2**40
@@ -88,6 +89,11 @@ class RateSearch(Search[Rates]):
             return np.append(best.value, best.rates)
         rates = limits.nearest(goal.bounds, excess, limits.reliability)[1].rates
         return np.append(goal.smooth(rates, np.zeros_like(rates))[0], rates)
+
+    def _error_from(self, smaller: SmallerRules, gains: Array) -> Array:
+        """Rivals that all lie on a bound do not scatter, however far from them we are."""
+        least_gap = np.maximum(gains.min(axis=0), -gains.max(axis=0))
+        return np.maximum(smaller.error(gains), least_gap)
 
     def _goal(self, rule: FixedRule, responses: Responses, risk: Risk) -> Goal:
         model, bounds = self._controls.model, self._controls.bounds

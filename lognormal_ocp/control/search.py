@@ -9,7 +9,7 @@ import numpy as np
 from lognormal_ocp.control.checkpoint import State
 from lognormal_ocp.control.controls import ControlSpace
 from lognormal_ocp.control.risk import Risk
-from lognormal_ocp.control.rivals import FixedRule
+from lognormal_ocp.control.rivals import FixedRule, SmallerRules
 from lognormal_ocp.control.rounds import rules_for
 from lognormal_ocp.errors import Interrupted, warn
 from lognormal_ocp.integrand import Array
@@ -18,7 +18,8 @@ from lognormal_ocp.study.distribution import LEAST_TAIL, too_few
 from lognormal_ocp.study.doubts import warn_of_doubts
 from lognormal_ocp.study.driver import Study
 from lognormal_ocp.study.level import Level
-from lognormal_ocp.study.result import Optimisation, Result
+from lognormal_ocp.study.optimisation import Optimisation
+from lognormal_ocp.study.result import Result
 
 MOST_FULL_ROUNDS = 3
 SETTLED = 1e-3
@@ -114,14 +115,17 @@ class Search[C: ControlSpace](ABC):
         if not len(state.rivals):
             state.rivals = np.array([self._rival(each) for each in smaller.rules])
             self._save()
-        self._errors = smaller.error(
-            state.rivals - np.append(state.history[-1]["objective"], state.z)
+        self._errors = self._error_from(
+            smaller, state.rivals - np.append(state.history[-1]["objective"], state.z)
         )
         for each, rival in zip(smaller.rules, state.rivals[:, 1:], strict=True):
             study.tick(len(gains), len(smaller.rules), "the control's error")
             moments = partial(self._controls.moments, study, parts, rule=each)
             gains.append(moments(rival) - moments(state.z))
-        return smaller.error(np.array(gains))
+        return self._error_from(smaller, np.array(gains))
+
+    def _error_from(self, smaller: SmallerRules, gains: Array) -> Array:
+        return smaller.error(gains)
 
     def _warn(self, rule: FixedRule, result: Result, level: Level) -> None:
         if not self._convex:

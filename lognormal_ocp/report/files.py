@@ -7,7 +7,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from lognormal_ocp.study.result import Optimisation, Result
+from lognormal_ocp.study.optimisation import Optimisation
+from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.statistics import Statistics
 
 FORMAT = 1

@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from lognormal_ocp.report.figures import MOST_PANELS, grid, set_title
-from lognormal_ocp.study.result import Optimisation, Result
+from lognormal_ocp.study.optimisation import Optimisation
+from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.statistics import Statistics, is_field
 
 

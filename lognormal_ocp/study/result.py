@@ -1,24 +1,23 @@
 """What a run returns."""
 
 import html
-import math
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, TypedDict
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lognormal_ocp.errors import InputError, suggestion
 from lognormal_ocp.integrand import Array, Value
-from lognormal_ocp.names import printable
 from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.quadrature.indices import IndexSets
 from lognormal_ocp.quadrature.method import Points, Stopped
 from lognormal_ocp.study import words
+from lognormal_ocp.study.optimisation import Optimisation, on_control
 from lognormal_ocp.study.statistics import Statistics, in_words, is_field, labelled, on_quantiles
 
 if TYPE_CHECKING:
@@ -31,61 +30,6 @@ type Row = dict[str, Value]
 HEADER = ("quantity", "mean", "error", "std", "std_error")
 MOST_ROWS = 12
 """A result shows no more quantities than this in its repr."""
-
-
-class LimitReport(TypedDict):
-    at: list[float]
-    lower: float | None
-    upper: float | None
-    binds: bool
-    broken: float
-    """The share of the fresh samples in which it is."""
-
-
-@dataclass(frozen=True, repr=False)
-class Optimisation:
-    """A shared control and how it was found, as `result.optimisation`.
-
-    Attributes:
-        control: A field, for `Problem.function`, `Problem.solve` and `expectation`. For wells,
-            their rates in order.
-        objective: The risk of the misfit, plus the price of the control.
-        gradient_norm: The L2 norm of the gradient, without what pushes against an active bound.
-        converged: Whether the control is optimal on the last rule.
-        pde_solves: The state and adjoint equations that were solved.
-        history: A dict for each Newton step.
-        error: An estimate of how far `objective` is from the least risk over all of y.
-        rates: For controlled wells, a dict of name: rate.
-        rate_errors: Likewise, how far each may be from the best rate over all of y.
-        reliability: Under limits, the `mean` and `error` of the share of fresh samples that keep
-            them all.
-        limits: For each, a dict: its "at", "lower" and "upper", whether it "binds", and the share
-            of the fresh samples in which it is "broken".
-
-    Example:
-        >>> import lognormal_ocp as lo
-        >>> domain = lo.Domain.unit("interval", 8)
-        >>> problem = lo.Problem(domain, lo.ModeField([0.3]), beta=1.0, target=1.0)
-        >>> method = lo.SparseQuadrature(max_solves=9)
-        >>> found = lo.optimise(problem, {"J": lo.Quantity("cost")}, method).optimisation
-        >>> found.converged, found.control.shape
-        (True, (9,))
-    """
-
-    control: Array
-    objective: float
-    gradient_norm: float
-    converged: bool
-    pde_solves: int
-    history: list[dict[str, float]]
-    error: float = math.nan
-    rates: dict[str, float] | None = None
-    rate_errors: dict[str, float] | None = None
-    reliability: Statistics | None = None
-    limits: dict[str, LimitReport] | None = None
-
-    def __repr__(self) -> str:
-        return f"<Optimisation: {verdict(self)}>"
 
 
 @dataclass(frozen=True, repr=False)
@@ -256,39 +200,6 @@ class Result:
         if len(self.quantities) != 1:
             raise InputError(f"choose one of the quantities {list(self)}, as in result[name].mean")
         return next(iter(self.quantities.values()))
-
-
-def verdict(found: Optimisation) -> str:
-    return (
-        f"{'converged' if found.converged else 'NOT converged'}: "
-        f"objective {words.with_error(found.objective, found.error)}, "
-        + f"gradient {found.gradient_norm:.1e}, " * (found.rates is None)
-        + f"{found.pde_solves} PDE solves"
-    )
-
-
-def on_control(found: Optimisation) -> list[str]:
-    """Lines for a closing table."""
-    lines = [f"The control has {verdict(found)}."]
-    if found.rates and found.rate_errors:
-        errors = found.rate_errors
-        rows = [
-            (printable(name), f"{rate:.{5 if errors[name] else 7}g}", f"{errors[name]:.1e}")
-            for name, rate in found.rates.items()
-        ]
-        lines += ["", *words.aligned([("well", "rate", "error"), *rows]), ""]
-    if found.reliability and found.limits:
-        share, error = found.reliability.mean, found.reliability.error
-        binding = [
-            printable(name) + f" (broken in {each['broken']:.1%})" * bool(error)
-            for name, each in found.limits.items()
-            if each["binds"]
-        ]
-        digits = max(1, -math.floor(math.log10(100 * error or 1)))
-        where = f" together in {share:.{digits}%} +- {error:.{digits}%} of fresh samples"
-        lines.append(f"The limits hold{where * bool(error or share < 1)}.")
-        lines.append(f"Binding: {', '.join(binding) or 'none'}.")
-    return lines
 
 
 def fields_of(result: Result) -> dict[str, Array]:
