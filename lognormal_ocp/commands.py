@@ -37,7 +37,7 @@ def say(message: str) -> None:
 def check(path: Path, settings: Sequence[str]) -> None:
     with _warnings(), _setup_shown(quiet=False), together(WORLD):
         job = _checked_job(path, settings)
-        facts = job.facts()
+        facts = job.facts() | job.entries()
     if WORLD.rank == 0:
         terminal.description(f"{path} is valid", job.case.field.kind, facts, peak_memory())
 

@@ -59,5 +59,5 @@ def test_links(page):
         if anchor:
             headings = re.findall("^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
             assert anchor in [
-                re.sub("[`']", "", heading.lower()).replace(" ", "-") for heading in headings
+                re.sub(r"[`'\[\]]", "", heading.lower()).replace(" ", "-") for heading in headings
             ]

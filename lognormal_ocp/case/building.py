@@ -20,7 +20,7 @@ from lognormal_ocp.errors import InputError
 from lognormal_ocp.fields.measurements import measurements_table
 from lognormal_ocp.fields.memory import field_bytes
 from lognormal_ocp.parallel.world import on_root
-from lognormal_ocp.pde.entries import FORMS, Entries, entry
+from lognormal_ocp.pde.entries import FORMS, Entries, entries_of, entry
 from lognormal_ocp.pde.flux import budget
 from lognormal_ocp.pde.observables import observables
 from lognormal_ocp.pde.wells import Limit, Well
@@ -126,6 +126,16 @@ class Job:
             "field": self._field_facts(),
             "budget": budget(problem.model),
             "solver": {"name": plan.name, "unknowns": unknowns, "bytes": round(plan.bytes)},
+        }
+
+    def entries(self) -> dict[str, list[tuple[str, str]]]:
+        """The controlled wells and the limits, each with its keys as they were read."""
+        wells = {name: self.problem.wells[name] for name in self.problem.model.wells.names}
+        limits = entries_of(Limit, self._limits, self.problem.domain)
+        tables: dict[str, Mapping[str, object]] = {"wells": wells, "limits": limits}
+        return {
+            key: [(name, repr(each).partition("(")[2][:-1]) for name, each in table.items()]
+            for key, table in tables.items()
         }
 
     def run(self, store: Store, progress: bool) -> Result:

@@ -61,7 +61,7 @@ def _apply(tables: dict[str, Any], setting: str) -> None:
     for name in path:
         tables = tables.setdefault(name, {})
         if not isinstance(tables, dict):
-            raise InputError(f"--set {key}: {name} is not a table")
+            raise InputError(f"--set {key}: {name} is not a table, but {tables!r}")
     tables[last] = value
 
 

@@ -54,7 +54,8 @@ class WellModel(Model):
         if control is None and not self.has_target:
             raise InputError(
                 f"wells.{self.wells.names[0]}: has no rate, and so is a control. Adapted wells "
-                "need beta and a target, and shared ones need those or limits"
+                "need beta and a target, and shared ones need those or limits; in Python, "
+                "control= gives rates"
             )
         if control is None:
             return self.load

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from itertools import zip_longest
 from typing import Any
 
 from rich.console import Console
 
 from lognormal_ocp.names import printable
-from lognormal_ocp.study.result import HEADER, Result, on_control
+from lognormal_ocp.study.optimisation import on_control
+from lognormal_ocp.study.result import HEADER, Result
 from lognormal_ocp.study.statistics import in_words, labelled, on_quantiles
 from lognormal_ocp.study.words import aligned
 
@@ -57,11 +57,15 @@ def description(finding: str, field_kind: str, facts: Mapping[str, Any], peak: f
     }
     for name, line in lines.items():
         print(f"{name:<8}{line}")
-    if budget := facts["budget"]:
-        rows = [(printable(key), f"{rate: .9g}") for key, rate in budget.items()]
-        rows.append(("in all", f"{math.fsum(budget.values()): .9g}"))
-        for name, line in zip_longest(["budget"], aligned(rows), fillvalue=""):
-            print(f"{name:<8}{line}")
+    budget = [(key, f"{rate: .7g}") for key, rate in facts["budget"].items()]
+    total = [("in all", f"{math.fsum(facts['budget'].values()): .7g}")] * bool(budget)
+    for title, rows in (
+        ("wells", facts["wells"]),
+        ("limits", facts["limits"]),
+        ("budget", budget + total),
+    ):
+        for number, line in enumerate(aligned([(printable(key), text) for key, text in rows])):
+            print(f"{title * (number == 0):<8}{line}")
 
 
 def _about_field(field: Mapping[str, Any]) -> Iterator[str]:

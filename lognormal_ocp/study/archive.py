@@ -18,7 +18,8 @@ from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.quadrature.indices import IndexSets
 from lognormal_ocp.quadrature.sampling import Samples
 from lognormal_ocp.store.shelves import write_atomically
-from lognormal_ocp.study.result import Optimisation, Result
+from lognormal_ocp.study.optimisation import Optimisation
+from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.statistics import Statistics
 
 FORMAT = 1

@@ -8,16 +8,19 @@ import numpy as np
 from lognormal_ocp.integrand import Value
 
 MOST_DIGITS, DIGITS_OF_RANGES, DIGITS_OF_SPREADS, DIGITS_IF_UNKNOWN = 12, 4, 2, 3
+LARGEST_PLAIN = 1e6
 
 
 def rounded(value: float, error: float, most: int = MOST_DIGITS) -> str:
-    """The last digit is in the place of the error's first."""
+    """The last digit is in the place of the error's first. Zeros may fill a whole number."""
     if error == 0 or value == 0 or not math.isfinite(value):
         return f"{value:.{most}g}"
     if abs(value) < error / 10:
         return "0"
     digits = _place(value) - _place(error) + 1 if math.isfinite(error) else DIGITS_IF_UNKNOWN
     text = f"{value:#.{min(max(digits, 1), most)}g}"
+    if "e+" in text and abs(value) < LARGEST_PLAIN:
+        return f"{float(text):.0f}"
     return text.replace(".e", "e").removesuffix(".")
 
 

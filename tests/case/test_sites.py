@@ -83,6 +83,8 @@ def test_dewater_in_uncertain_ground_and_then_at_other_terms(tmp_path):
 def test_a_site_gives_the_same_on_any_ranks_and_survives_a_refusal(tmp_path):
     case, out = write_case(tmp_path, SITE), tmp_path / "out"
     (tmp_path / "wells.csv").write_text(WELLS)
+    printed = python("-m", "lognormal_ocp", "check", case)[0]
+    assert "wells   P1  at=(0.3, 0.7), upper=0.0\n        P2  on='right', upper=0.0\n" in printed
     one = run(case, out, ranks=2)
     assert sum(means(one)[:4]) == pytest.approx(0.5 - 1.5, abs=1e-9)
     assert one["quantities"]["head"]["quantiles"][1] < 9.5

@@ -170,6 +170,13 @@ def test_limits_out_of_reach_are_refused_by_name(problem, limits, message):
         lo.optimise(problem, PUMPED, SAMPLES, limits=limits, reliability=0.9)
 
 
+def test_rates_of_ones_own_are_tested_as_wells_without_a_choice():
+    rates = zip("AB", (0.25, 0.75), KNOWN * np.exp(0.5), strict=True)
+    problem = strip([0.5]).replace(wells={n: lo.Well(x, lower=q, upper=q) for n, x, q in rates})
+    found = lo.optimise(problem, PUMPED, SAMPLES, limits=DRY, reliability=0.1).optimisation
+    assert abs(found.reliability.mean - stats.norm.cdf(1)) <= found.reliability.error
+
+
 def test_too_few_samples_are_said_to_be_so():
     method = lo.MonteCarlo(max_solves=100)
     with pytest.warns(
