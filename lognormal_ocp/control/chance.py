@@ -6,129 +6,119 @@ docs/method.md gives the reasons.
 """
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import optimize, special
 
+from lognormal_ocp.control.excess import Excess
 from lognormal_ocp.control.goals import Goal, Optimum
-from lognormal_ocp.integrand import Array, Flags, Integers
+from lognormal_ocp.integrand import Array, Integers
 
-ROUNDING = 1e-9
-"""An excess of this share of its terms is none."""
 SOFTNESS, BANDWIDTH = 0.01, 0.4
 """In spreads: of the maximum over the limits, and of the quantile with one sample."""
 MOST_SMOOTH_STEPS, MOST_EXCHANGES = 100, 30
-
-
-@dataclass(frozen=True)
-class Excess:
-    """By how much each side of each limit is broken in each sample: offsets + slopes @ rates."""
-
-    offsets: Array
-    """Of the shape (samples, sides)."""
-    slopes: Array
-    levels: Array
-    """The size of each side's limit, by which rounding is judged."""
-
-    def __len__(self) -> int:
-        return len(self.offsets)
-
-    def __call__(self, rates: Array) -> Array:
-        change = self.slopes.reshape(-1, len(rates)) @ rates
-        excess: Array = self.offsets + change.reshape(self.offsets.shape)
-        return excess
-
-    def of(self, sides: Flags) -> "Excess":
-        return Excess(self.offsets[:, sides], self.slopes[:, sides], self.levels[sides])
-
-    def rounding(self, rates: Array) -> Array:
-        terms = self.levels + np.abs(self.offsets) + np.abs(self.slopes) @ np.abs(rates)
-        return np.asarray(ROUNDING * terms)
-
-    def broken(self, rates: Array) -> Flags:
-        return self(rates) > self.rounding(rates)
-
-    def scaled(self, rates: Array, share: float) -> "Excess":
-        """In each side's spread around its quantile of this `share`, which no far tail distorts."""
-        around = special.ndtr(special.ndtri(min(share, 1 - 1 / len(self))) + np.array([-0.5, 0.5]))
-        spreads = np.ptp(np.quantile(self(rates), around, axis=0), axis=0)
-        # Where nothing varies, the size of the terms serves.
-        sizes = np.abs(self.offsets).max(axis=0) + np.abs(self.slopes).max(axis=0) @ np.abs(rates)
-        unit = np.maximum(spreads, 1e-6 * sizes) if len(self) > 1 else sizes
-        unit = np.maximum(unit, 1e-3 * np.median(unit[unit > 0]) if unit.any() else 1)
-        return Excess(self.offsets / unit, self.slopes / unit[:, None], self.levels / unit)
+MARGINS = 0, 0.03, 0.1, 0.3
+"""Are added in turn to the normal quantile of the reliability, for the smooth optimum."""
+AGREEMENT = 0.02
+"""The exact optimum is taken if it is within this share of the smooth one."""
 
 
 def best_reliable(
     goal: Goal, excess: Excess, reliability: float, start: Array | None = None
 ) -> Optimum | None:
     """None if no rates were found. What is `pressing` has the shape (samples, sides)."""
-    may_fail = math.floor((1 - reliability) * (len(excess) + 1) + 1e-9)
-    idle = np.clip(0.0, *goal.bounds)
+    may_fail, idle = _may_fail(reliability, len(excess)), np.clip(0.0, *goal.bounds)
     free = goal.least(np.empty((0, len(idle))), np.empty(0), idle if start is None else start)
     assert free
     if excess.broken(free.rates).any(axis=1).sum() < max(may_fail, 1):
         return replace(free, pressing=np.zeros(excess.offsets.shape, dtype=bool))
+    if may_fail <= 1:
+        return _by_exchanges(goal, excess, reliability, free.rates)
     if start is None:
         # The rates for the mean response tell roughly how much each limit varies.
-        scaled = excess.scaled(free.rates, reliability)
+        scaled = excess.scaled(free.rates, reliability)[0]
         at_mean = goal.least(scaled.slopes.mean(axis=0), -scaled.offsets.mean(axis=0), free.rates)
-        start = (at_mean or free).rates
-        if may_fail > 1:
-            start = _smooth_optimum(goal, excess.scaled(start, reliability), reliability, start)
-    scaled = excess.scaled(start, reliability)
-    smooth = _smooth_optimum(goal, scaled, reliability, start) if may_fail > 1 else start
-    # Next to the edge of what is possible, smoothing may lead to samples that cannot all be kept.
-    return _by_exchanges(goal, scaled, may_fail, smooth) or _by_exchanges(
-        goal, scaled, may_fail, start
-    )
+        start = _smooth_optimum(goal, excess, reliability, (at_mean or free).rates)
+    return min(_attempts(goal, excess, reliability, start), key=lambda o: o.value, default=None)
 
 
-def _smooth_optimum(goal: Goal, excess: Excess, reliability: float, start: Array) -> Array:
+def _may_fail(reliability: float, samples: int) -> int:
+    return math.floor((1 - reliability) * (samples + 1) + 1e-9)
+
+
+def _attempts(goal: Goal, excess: Excess, reliability: float, start: Array) -> Iterator[Optimum]:
+    """Exchanges lead from safe rates to the edge; but between opposite limits, seldom back in."""
+    for margin in MARGINS:
+        share = float(special.ndtr(special.ndtri(reliability) + margin))
+        smooth = _smooth_optimum(goal, excess, share, start)
+        if found := _by_exchanges(goal, excess, reliability, smooth):
+            yield found
+            promised = goal.smooth(smooth, np.zeros_like(smooth))[0]
+            if found.value <= promised + AGREEMENT * abs(promised):
+                return
+    if found := _by_exchanges(goal, excess, reliability, start):
+        yield found
+
+
+def _smooth_optimum(goal: Goal, unscaled: Excess, share: float, start: Array) -> Array:
+    excess, varies = unscaled.scaled(start, share)
     # A well's typical rate moves some limit by its spread.
     strengths = np.abs(excess.slopes).mean(axis=0).max(axis=0)
     typical = 1 / np.maximum(strengths, 1e-3 * strengths.max() or 1)
     value, gradient = goal.smooth(start, typical)
     scale = np.abs(gradient * typical).max() or abs(value) or 1
-    quantile = _SmoothQuantile(excess, reliability)
 
     def objective(x: Array) -> tuple[float, Array]:
         value, gradient = goal.smooth(x * typical, typical)
         return value / scale, gradient * typical / scale
 
-    constraint = {
-        "type": "ineq",
-        "fun": lambda x: -quantile(x * typical)[0],
-        "jac": lambda x: -quantile(x * typical)[1] * typical,
-    }
+    constraints: list[object] = []
+    if varies.any():
+        quantile = _SmoothQuantile(excess.of(varies), share, typical)
+        constraints.append(
+            optimize.NonlinearConstraint(quantile.value, -np.inf, 0, quantile.gradient)
+        )
+    if (steady := ~varies & excess.slopes.any(axis=(0, 2))).any():
+        slopes, offsets = (
+            excess.slopes[:, steady].mean(axis=0),
+            excess.offsets[:, steady].mean(axis=0),
+        )
+        constraints.append(optimize.LinearConstraint(slopes * typical, ub=-offsets))
     x = optimize.minimize(
         objective,
         start / typical,
         method="SLSQP",
         jac=True,
         bounds=optimize.Bounds(*np.divide(goal.bounds, typical)),
-        constraints=constraint,
+        constraints=constraints,
         options={"maxiter": MOST_SMOOTH_STEPS, "ftol": 1e-5},
     ).x
     return np.clip(x * typical, *goal.bounds) if np.isfinite(x).all() else start
 
 
 class _SmoothQuantile:
-    """Of the samples' worst excesses, each blurred by a logistic law; and its gradient."""
+    """Of the samples' worst excesses, each blurred by a logistic law. x are rates in a `unit`."""
 
-    def __init__(self, excess: Excess, share: float) -> None:
-        self._excess, self._share = excess, share
+    def __init__(self, excess: Excess, share: float, unit: Array) -> None:
+        self._excess, self._share = replace(excess, slopes=excess.slopes * unit), share
         self._width = BANDWIDTH * (len(excess) * min(share, 1 - share)) ** -0.2
         self._last: tuple[bytes, tuple[float, Array]] | None = None
 
-    def __call__(self, rates: Array) -> tuple[float, Array]:
-        if self._last is None or self._last[0] != rates.tobytes():
-            self._last = rates.tobytes(), self._at(rates)
+    def value(self, x: Array) -> float:
+        return self._both(x)[0]
+
+    def gradient(self, x: Array) -> Array:
+        return self._both(x)[1]
+
+    def _both(self, x: Array) -> tuple[float, Array]:
+        if self._last is None or self._last[0] != x.tobytes():
+            self._last = x.tobytes(), self._at(x)
         return self._last[1]
 
-    def _at(self, rates: Array) -> tuple[float, Array]:
-        excess = self._excess(rates)
+    def _at(self, x: Array) -> tuple[float, Array]:
+        excess = self._excess(x)
         largest = excess.max(axis=1)
         terms = np.exp(np.maximum((excess - largest[:, None]) / SOFTNESS, -50))
         worst = (largest + SOFTNESS * np.log(terms.sum(axis=1))) / self._width
@@ -145,18 +135,20 @@ class _SmoothQuantile:
         return (near + shift) * self._width, np.tensordot(shares, self._excess.slopes, 2)
 
 
-def _by_exchanges(goal: Goal, excess: Excess, may_fail: int, rates: Array) -> Optimum | None:
+def _by_exchanges(goal: Goal, excess: Excess, reliability: float, rates: Array) -> Optimum | None:
     """Keeps the safest samples exactly, and chooses them again, until that gains nothing.
 
     A sample that presses on the optimum would fail had it been left out. So it counts as failing,
     which makes the share of failures a fair estimate for samples that were not seen.
     """
+    may_fail = _may_fail(reliability, len(excess))
     discarded, last = max(may_fail - 1, 0), math.inf
     for _ in range(MOST_EXCHANGES):
-        order = np.argsort(excess(rates).max(axis=1), stable=True)
-        if not (found := _keeping(goal, excess, order[: len(order) - discarded], rates)):
+        scaled, varies = excess.scaled(rates, reliability)
+        order = np.argsort(scaled(rates).max(axis=1, where=varies, initial=-np.inf), stable=True)
+        if not (found := _keeping(goal, scaled, order[: len(order) - discarded], rates)):
             return None
-        rates, failing = found.rates, excess.broken(found.rates) | found.pressing
+        rates, failing = found.rates, excess.broken(found.rates) | (found.pressing & varies)
         if (extra := min(int(failing.any(axis=1).sum()) - may_fail, discarded)) > 0:
             discarded, last = discarded - extra, math.inf
         elif found.value >= last - 1e-9 * abs(last) or not discarded:

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from lognormal_ocp.control.chance import Excess, best_reliable
+from lognormal_ocp.control.chance import best_reliable
+from lognormal_ocp.control.excess import Excess
 from lognormal_ocp.control.goals import Goal, Optimum, Price
 from lognormal_ocp.errors import InputError, check_number, warn
 from lognormal_ocp.integrand import Array, Flags, Output
@@ -93,7 +94,7 @@ class Limits:
         broken = self.by_limit(excess.broken(rates))
         failures = broken.sum(axis=1)
         at_edge = self.by_limit(np.abs(excess(rates)) <= 100 * excess.rounding(rates))
-        at_edge &= self.by_limit(excess.slopes.any(axis=2))
+        at_edge &= self.by_limit(excess.slopes.any(axis=2))  # no well can reach the others
         if not (just_met := at_edge[failures == 0].any(axis=0)).any():
             return np.asarray(just_met)
         alone = broken[failures == 1].sum(axis=0)

@@ -1,11 +1,14 @@
 """The least pumping under limits, against closed forms and brute force."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import optimize, sparse, stats
 
 import lognormal_ocp as lo
-from lognormal_ocp.control.chance import Excess, best_reliable
+from lognormal_ocp.control.chance import best_reliable
+from lognormal_ocp.control.excess import Excess
 from lognormal_ocp.control.goals import Price
 
 PUMPED = {"pumped": lo.Quantity("control", integral=True)}
@@ -124,6 +127,49 @@ def test_limits_hold_beside_a_target(tmp_path):
     assert idle.optimisation.rates == pytest.approx(free.rates)
     idle.save(tmp_path / "idle.npz")
     assert "Binding: none" in repr(lo.Result.load(tmp_path / "idle.npz"))
+
+
+@pytest.mark.parametrize("slack", [0, 1e-7, 1e-3])
+def test_a_limit_that_is_always_just_met_changes_nothing(slack):
+    """One lies on a lake, and one behind a river, where only a needless well can reach it."""
+    river = {"left": 10, lambda x: abs(x[0] - 0.5) < 1e-9: 10}
+    problem = strip([0.5, lambda x: 0.3 * x[0]]).replace(dirichlet=river)
+    pit = {"pit": lo.Limit(0.375, upper=9)}
+    others = {"bank": lo.Limit(0, lower=10 - slack), "marsh": lo.Limit(0.9, lower=10 - slack)}
+    alone, beside = (
+        lo.optimise(problem, PUMPED, SAMPLES, limits=each, reliability=0.9).optimisation
+        for each in (pit, pit | others)
+    )
+    assert beside.rates == pytest.approx(alone.rates, rel=1e-6)
+    assert not beside.limits["bank"]["binds"]
+
+
+def test_between_opposite_limits_all_that_is_within_reach_is_found():
+    layers = [lambda x, j=j: 0.7 * (abs(4 * x[0] - j - 0.5) < 0.5) for j in range(4)]
+    wells, held = {"P": lo.Well(0.15, lower=-20, upper=0)}, {"left": 0, "right": 1}
+    problem = lo.Problem(
+        lo.Domain.unit("interval", 20), lo.ModeField(layers), dirichlet=held, wells=wells
+    )
+    ranges = {0.25: (-1.48, -0.48), 0.35: (-1.23, -0.22), 0.55: (-0.78, np.inf)}
+    limits = {str(x): lo.Limit(x, lower=low, upper=high) for x, (low, high) in ranges.items()}
+    method = lo.QuasiMonteCarlo(max_solves=1024)
+    nodes = sparse.csr_array(lo.integrate(sum, 4, method).nodes)
+    idle, unit = (
+        problem.model.space.whole(each.state)[:, [5, 7, 11]]
+        for each in problem.model.responses(nodes)
+    )
+    rates, (low, high) = np.linspace(0, -20, 2001), np.transpose([*ranges.values()])
+    kept = np.array(
+        [np.all((low <= idle + q * unit) & (idle + q * unit <= high), 1).mean() for q in rates]
+    )
+    for asked in 0.3, 0.4, 0.5, 0.58:
+        found = lo.optimise(problem, PUMPED, method, limits=limits, reliability=asked)
+        assert found.mean == pytest.approx(rates[np.argmax(kept >= asked)], rel=0.01)
+    with pytest.raises(lo.InputError, match="within reach is") as refusal:
+        lo.optimise(problem, PUMPED, method, limits=limits, reliability=0.9)
+    assert float(re.search(r"is ([\d.]+)%", str(refusal.value))[1]) == pytest.approx(
+        100 * kept.max(), abs=1
+    )
 
 
 def test_a_tolerance_lets_the_sample_grow():
