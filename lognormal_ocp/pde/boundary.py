@@ -30,7 +30,7 @@ def held_values(space: Space, dirichlet: Dirichlet | None) -> Held:
     flags, regions = np.zeros(space.size, dtype=bool), []
     table = dirichlet if isinstance(dirichlet, Mapping) else dict.fromkeys(dirichlet, 0.0)
     for where, data in table.items():
-        regions.append(groups.find("dirichlet", where, range(space.dimension)[::-1]))
+        regions.append(groups.find("dirichlet", where, range(space.dimension)[::-1], inside=True))
         on_group = space.touches(regions[-1])
         values[on_group] = space.sites.values(f"dirichlet.{where}", data, on_group)[on_group]
         flags |= on_group

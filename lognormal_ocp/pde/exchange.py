@@ -36,6 +36,9 @@ class Exchange:
         measure = space.domain.regions.measure(self.key, self.region, inside=True)
         return cast(ufl.Form, outflow * space.v * measure)
 
+    def leakage(self, space: Space) -> Array:
+        return self.through(space, self.region)[1]
+
     def through(self, space: Space, part: Region) -> tuple[float, Array]:
         """The inflow through a `part` of the region is a number, less a dual vector times u."""
         measure = space.domain.regions.lone_measure(part)

@@ -14,15 +14,24 @@ from lognormal_ocp.mesh.groups import Region, Where
 from lognormal_ocp.pde.model import Model, Solved
 
 
+def flux(model: Model, key: str, through: Where) -> "Flux":
+    """A function may select cells where it was given for facets, so each dimension is tried."""
+    groups, dims = model.space.domain.regions, range(model.space.dimension, -1, -1)
+    for dim in dims[dims.index(groups.find(key, through, dims, inside=True).dim) :]:
+        if (found := Flux(model, groups.find(key, through, [dim], inside=True))).is_open:
+            return found
+        if not callable(through):
+            break
+    raise InputError(f"{key}: this group is not held, and has neither inflow nor leakage")
+
+
 class Flux:
-    def __init__(self, model: Model, key: str, through: Where) -> None:
+    def __init__(self, model: Model, region: Region) -> None:
         self._space = space = model.space
-        groups = space.domain.regions
-        region = groups.find(key, through, range(space.dimension, -1, -1), inside=True)
         parts = [
             each.through(space, common)
             for each in model.exchanges
-            if groups.count((common := _common(region, each.region)).entities)
+            if space.domain.regions.count((common := _common(region, each.region)).entities)
         ]
         self._given = sum(given for given, _ in parts)
         leakage = sum((weights for _, weights in parts), np.zeros(space.size))
@@ -30,8 +39,7 @@ class Flux:
         self._leakage = leakage[self._leaks]
         shares = _held_shares(model, region)
         self._residual = _residual(model, shares) if space.flagged([shares.any()]) else None
-        if not (parts or self._residual):
-            raise InputError(f"{key}: this group is not held, and has neither inflow nor leakage")
+        self.is_open = bool(parts or self._residual)
 
     def __call__(self, solved: Solved) -> Array:
         mine = -(solved.state[:, self._leaks] * self._leakage).sum(axis=1)

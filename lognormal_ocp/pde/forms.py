@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import basix
 import basix.ufl
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import Measure, dx, grad, inner
@@ -80,6 +81,8 @@ class Forms:
             raise InputError("form: must return a UFL form in the trial and the test function")
         space.check_own("form", weak)
         self.own_form = None if form is diffusion else UsersForm(weak, ours=[self.k])
+        self.leakage: Array = sum((e.leakage(space) for e in exchanges), np.zeros(space.size))
+        """The dual vector of the conductances. For the built-in form it is K times 1."""
         weak = sum((each.term(space) for each in exchanges), weak)
         _check_tags(weak, "DOLFINx needs one set of tags for it, the inflow and the leakage")
         self._bilinear, linear = ufl.system(weak)

@@ -272,12 +272,9 @@ class Model:
             raise InputError(f"{key}: the state is held at every node where the control acts")
         measures = regions.measure("on", self.acts_on), regions.measure("observe", self._watched)
         self.exchanges = list(exchanges(space, problem.inflow or {}, problem.leakage or {}))
-        leaks = np.zeros_like(held)
         for each in self.exchanges:
             check_free(space, each.key, space.touches(each.region), self.held)
-            if each.conductance is not None:
-                leaks |= space.accumulate(each.through(space, each.region)[1]) > 0
         form, beta = problem.form or diffusion, self.beta * self.has_control
         self.forms = Forms(space, form, beta, *measures, held, self.exchanges)
         if problem.form is None:
-            check_anchored(space, self.held, leaks)
+            check_anchored(space, self.held, space.accumulate(self.forms.leakage.copy()) > 0)

@@ -15,7 +15,7 @@ from lognormal_ocp.fields.values import FieldValues
 from lognormal_ocp.integrand import Array, Event, Output, generic_node
 from lognormal_ocp.mesh.scattered import sites_at
 from lognormal_ocp.pde.custom import Functional, NumpyFunction
-from lognormal_ocp.pde.flux import Flux
+from lognormal_ocp.pde.flux import flux
 from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.jumps import jumps
 from lognormal_ocp.pde.model import Model, Solved
@@ -117,11 +117,11 @@ def _reader(model: Model, name: str, quantity: Quantity) -> tuple[Output, Reader
         return _pair(model, name)
     if quantity.through is not None:
         # It is smooth in y, so one that has not varied is no rare event.
-        flux = Flux(model, f"quantities.{name}.through", quantity.through)
-        return Output(name, is_certain=True), flux
+        read = flux(model, f"quantities.{name}.through", quantity.through)
+        return Output(name, is_certain=True), read
     if quantity.at is not None:
-        read = point_value(model, f"quantities.{name}.at", of, quantity.at)
-        return Output(name, is_certain=of == "kappa" and _is_pinned(model, read)), read
+        value = point_value(model, f"quantities.{name}.at", of, quantity.at)
+        return Output(name, is_certain=of == "kappa" and _is_pinned(model, value)), value
     if quantity.integral and of == "kappa" and _kappa_jumps(model):
         return Output(name), cast(Reader, Functional.of(model, name, lambda s: s.kappa * ufl.dx))
     if quantity.integral:

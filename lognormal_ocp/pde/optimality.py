@@ -52,21 +52,42 @@ class OptimalitySystem:
         self.linear = make_solver(system, stiffness.values, plan, matrices.k_mean, k_typical)
         self.block, self.noise, self._width = plan.block, plan.noise, system.width
         self._loads: tuple[Load, ...] = ()
+        self._datums: list[float] = []
         self._sides: tuple[RightSide, ...] = ()
 
     def solve(self, k: Array, loads: tuple[Load, ...], /) -> Array:
         if loads != self._loads:
-            self._loads, self._sides = loads, tuple(map(self._right_side, loads))
+            self._loads, self._datums = loads, [self._datum(load) for load in loads]
+            self._sides = tuple(map(self._right_side, loads, self._datums))
         w = self.linear.solve(k, self._sides)
         w[:, :, 1:] /= self._gamma
+        for side in np.flatnonzero(self._datums):
+            w[side, :, 0] += self._datums[side]
         return w
 
-    def _right_side(self, load: Load) -> RightSide:
+    def _datum(self, load: Load) -> float:
+        """A level from which the state is counted, as a solver's error goes with its size.
+
+        Heads of 1000 and 1001 would lose three digits of the flow between them.
+        """
+        forms, space = self._matrices.forms, self._matrices.forms.space
+        if forms.own_form:
+            return 0.0
+        levels = [load.boundary[forms.held], load.target if forms.beta else np.empty(0)]
+        inflow = load.form_share * np.sum(self._matrices.forcing)
+        inflow, conductance = space.sum(np.array([inflow, forms.leakage.sum()]))
+        known = np.concatenate([*levels, [inflow / conductance] if conductance else []])
+        ends = np.min(
+            space.comm.allgather([known.min(initial=np.inf), -known.max(initial=-np.inf)]), 0
+        )
+        return float(np.clip(0, ends[0], -ends[1]))
+
+    def _right_side(self, load: Load, datum: float) -> RightSide:
         m = self._matrices
         state = m.mass @ load.source + m.control @ load.control
-        state += load.form_share * m.forcing + load.wells
-        parts = state, -self._gamma * (m.observe @ load.target)
-        lifting = load.boundary, np.zeros_like(load.boundary)
+        state += load.form_share * m.forcing + load.wells - datum * m.forms.leakage
+        parts = state, -self._gamma * (m.observe @ (load.target - datum))
+        lifting = load.boundary - datum * m.forms.held, np.zeros_like(load.boundary)
         return RightSide(*(np.column_stack(each[: self._width]) for each in (parts, lifting)))
 
 

@@ -134,6 +134,31 @@ def test_the_flux_through_a_part_of_the_held_boundary_and_under_a_form_of_ones_o
     assert values(own, a=flux("left"), b=flux("right")) == pytest.approx([2, -4])
 
 
+def test_a_function_holds_a_river_inside_and_names_its_flux():
+    square, rain = lo.Domain.unit("square", 4), {"source": 1.0}
+    river = lo.Problem(square, KNOWN, dirichlet={middle: 100}, **rain)
+    assert values(river, u=head(river, 0.5), q=flux(middle)) == pytest.approx([100, -1], rel=1e-12)
+    assert values(
+        lo.Problem(square, KNOWN, dirichlet=[west], **rain), q=flux(west)
+    ) == pytest.approx([-1])
+
+
+@pytest.mark.parametrize("anchor", ["dirichlet", "leakage"])
+def test_a_high_datum_costs_the_flux_no_digits(anchor):
+    wall = lo.ModeField(
+        [], {lambda x: x[0] > -1: np.log(1e-3), lambda x: abs(x[0] - 0.5) < 0.13: np.log(1e-9)}
+    )
+    heads, resistance = {"left": 1001, "right": 1000}, 0.75e3 + 0.25e9
+    rivers = {
+        "leakage": {g: {"conductance": 1, "head": h} for g, h in heads.items()},
+        "dirichlet": [],
+    }
+    data = {"dirichlet": heads} if anchor == "dirichlet" else rivers
+    problem = lo.Problem(lo.Domain.unit("square", 48), wall, solver="iterative", **data)
+    found = values(problem, a=flux("left"), b=flux("right"))
+    assert found == pytest.approx([1 / resistance, -1 / resistance], rel=2e-4, abs=0)
+
+
 def disc(radius, rings):
     angles = [np.linspace(0, 2 * np.pi, 6 * n, endpoint=False) for n in range(1, rings + 1)]
     z = np.concatenate([[0], *(len(a) / 6 / rings * radius * np.exp(1j * a) for a in angles)])
