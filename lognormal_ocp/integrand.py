@@ -24,6 +24,7 @@ type Value = float | Array
 MOST_DIMENSIONS = 100_000
 ROUNDING = 64
 """Values within so many times their noise count as the same."""
+AT_A_LEVEL = 1e-10
 ALL = slice(None)
 
 
@@ -38,8 +39,9 @@ class Event:
         return f"{self.side} {self.level:.15g}"
 
     def __call__(self, values: Array) -> Array:
-        """1 where it happens, and otherwise 0."""
-        return (values > self.level if self.side == "above" else values < self.level).astype(float)
+        """1 where it happens, and otherwise 0. A value at the level, but for rounding, gives 0."""
+        beyond = values - self.level if self.side == "above" else self.level - values
+        return (beyond > AT_A_LEVEL * abs(self.level)).astype(float)
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,13 @@ FORMS = {
     ),
     Limit: Form("limits", (*TITLES_OF_NAMES, *AXES, "lower", "upper"), MOST_ROWS),
 }
-NUMBERS = "rate", "lower", "upper", "price"
+NUMBERS = {
+    "rate": "q qw flow discharge pumping abstraction extraction injection yield",
+    "lower": "min minimum low lb qmin capacity",
+    "upper": "max maximum high ub qmax",
+    "price": "cost",
+}
+"""The columns, each with words that a spreadsheet may use in its place."""
 
 
 def entries_of[T: (Well, Limit)](
@@ -85,8 +91,15 @@ def _check_titles(table: Table, form: Form) -> None:
         words = re.findall(r"[a-z]+", column_name(title))
         if words and words[0] in absent and re.search(r"[(\[]", title):
             table.refuse(f"name the column {title.strip()!r} just {words[0]}, without its unit")
-        for near in (name for word in words for name in get_close_matches(word, absent, 1, 0.85)):
+        for near in (name for name in absent if any(_may_mean(word, name) for word in words)):
             warn(f"{form.key}: the column {title.strip()!r} is ignored; is it meant as {near}?")
+
+
+def _may_mean(word: str, name: str) -> bool:
+    is_alike = (
+        word.startswith(name) or word.endswith(name) or get_close_matches(word, [name], 1, 0.85)
+    )
+    return bool(is_alike) or word in NUMBERS[name].split()
 
 
 def _rows(table: Table, domain: Domain) -> Iterator[dict[str, object]]:

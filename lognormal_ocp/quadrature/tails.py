@@ -33,10 +33,12 @@ class Probability:
     """The error for each unit of the chaos's L2 error."""
     doubt: float
     """That L2 error."""
+    most: float = np.inf
+    """The error of the worst guess."""
 
     @property
     def error(self) -> float:
-        return self.scatter + self.sensitivity * self.doubt
+        return min(self.scatter + self.sensitivity * self.doubt, self.most)
 
 
 def probability(
@@ -45,8 +47,7 @@ def probability(
     """Takes samples until they add less to the error than the chaos's L2 error, its `doubt`."""
     mean, std = np.ravel(chaos.mean), np.sqrt(np.ravel(chaos.variance))
     varies = std > 1e-12 * np.abs(mean)
-    # Where the state is held at the level itself, rounding must not decide.
-    certain = event(np.where(np.abs(mean - event.level) > 1e-12 * np.abs(mean), mean, event.level))
+    certain = event(mean)
     found = Probability(certain, 0.0, 0.0, doubt)
     if not varies.any():
         return found
@@ -61,7 +62,8 @@ def probability(
             density = varies * (near + 1) / (2 * BAND * count)
             sensitivity = norm(density * _tail_factor(density)) / norm(std)
             scatter = norm(_interval(shares) + varies / count)
-            found = Probability(shares.mean(axis=0), scatter, sensitivity, doubt + lost)
+            worst = norm(varies * (0.5 + np.abs(shares.mean(axis=0) - 0.5)))
+            found = Probability(shares.mean(axis=0), scatter, sensitivity, doubt + lost, worst)
             if scatter < sensitivity * found.doubt / 2:
                 break
     return found

@@ -57,6 +57,10 @@ def test_names_may_have_another_title_or_none(tmp_path):
     assert list(from_file(tmp_path, "x,y\n0.5,0.5\n0.2,0.2")) == ["1", "2"]
 
 
-def test_a_misspelt_bound_is_not_ignored_in_silence(tmp_path):
-    with pytest.warns(UserWarning, match="'uper' is ignored; is it meant as upper"):
-        from_file(tmp_path, "name,x,y,uper\nP,0.5,0.5,0")
+@pytest.mark.parametrize(
+    ("title", "meant"),
+    [("uper", "upper"), ("LowerBound", "lower"), ("max", "upper"), ("Q", "rate")],
+)
+def test_a_bound_or_a_rate_under_another_title_is_not_ignored_in_silence(tmp_path, title, meant):
+    with pytest.warns(UserWarning, match=f"'{title}' is ignored; is it meant as {meant}"):
+        from_file(tmp_path, f"name,x,y,{title}\nP,0.5,0.5,0")

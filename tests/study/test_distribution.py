@@ -71,6 +71,15 @@ def test_a_state_that_is_held_at_the_level_is_not_above_it(field):
     assert result.mean == pytest.approx([0, 1, 1, 1, 1, 1, 1, 1, 0])
 
 
+@pytest.mark.filterwarnings("ignore:.*the value was the same")
+@pytest.mark.parametrize("solver", ["auto", "direct"])
+def test_rounding_does_not_lift_still_water_above_its_level(solver):
+    problem = PROBLEM.replace(source=0.0, dirichlet={"left": 100.3}, solver=solver)
+    asked = {side: lo.Quantity("state", at=0.7, **{side: 100.3}) for side in ("above", "below")}
+    result = lo.expectation(problem, asked, lo.MonteCarlo(max_solves=32))
+    assert result["above"].mean == result["below"].mean == 0
+
+
 def test_a_quantile_beyond_the_samples_is_warned_of():
     asked = {"u": lo.Quantity("state", at=0.5, quantiles=[0.999])}
     with pytest.warns(UserWarning, match="u: too few samples in the tail.* at least 10000"):
