@@ -60,8 +60,8 @@ def description(finding: str, field_kind: str, facts: Mapping[str, Any], peak: f
     budget = [(key, f"{rate: .7g}") for key, rate in facts["budget"].items()]
     total = [("in all", f"{math.fsum(facts['budget'].values()): .7g}")] * bool(budget)
     for title, rows in (
-        ("wells", facts["wells"]),
-        ("limits", facts["limits"]),
+        ("wells", facts.get("wells", [])),
+        ("limits", facts.get("limits", [])),
         ("budget", budget + total),
     ):
         for number, line in enumerate(aligned([(printable(key), text) for key, text in rows])):

@@ -57,7 +57,7 @@ def test_set_takes_toml_values_and_bare_words():
         ("field={kind='expressions', modes=['x', 'w']}", r"field.modes\[1\]: unknown name 'w'"),
         ("method.max_solves=0", "method.max_solves: must be at least 1"),
         ("method={indicator='a-priori', rho=[1]}", "method.rho: needs one weight per parameter"),
-        ("control.upper=1", "control.upper: .* neither bounds nor a risk"),
+        ("control.upper=1", "control.upper: .* admits no bounds"),
         ("control={kind='shared', risk='cvar', level=0.9}", "control.risk: .* positive weights"),
         ("control.on=left", "control.on: the state is held"),
         ("quantities.z.at=[2, 0]", "quantities.z.at: .* outside the mesh"),

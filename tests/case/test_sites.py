@@ -37,7 +37,7 @@ pumped = { of = "control", integral = true }
 left = { of = "flux", through = "left" }
 bottom = { of = "flux", through = "bottom" }
 top = { of = "flux", through = "top" }
-head = { of = "state", at = [0.5, 0.5], quantiles = [0.1, 0.8] }
+head = { of = "state", at = [0.5, 0.5], quantiles = [0.2, 0.8] }
 wet = { of = "state", above = 9.5 }
 """
 WELLS = "name;x;y;on;rate;upper\nP1;0,3;0,7;;;0\nP2;;;right;;0\nfarm;0,7;0,2;;-0,5;\n"

@@ -90,7 +90,7 @@ def test_sums_of_splines_are_scipys_however_many_are_kept(monkeypatch, dim, room
     splines, x = random.normal(size=(7, *shape)), 3 * random.random((3, 5000))
     monkeypatch.setattr("lognormal_ocp.fields.values.CACHE_BYTES", room * (8 * 5000 + 1))
     field = lo.Expansion(2.0, SplineModes(splines, lambda x: x[:dim]), np.ones(7))
-    kappa = FieldValues(field, Sites(x, None))
+    kappa = FieldValues(field, Sites(x, None, None))
     modes = [ndimage.map_coordinates(each, x[:dim] + MARGIN, prefilter=False) for each in splines]
     for density in (0, 0.15, 1):
         nodes = sparse.random_array((4, 7), density=density, format="csr", rng=1)

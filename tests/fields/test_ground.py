@@ -35,7 +35,9 @@ def kriged(x, smoothness, noise, mean, holes=HOLES, kappa=KAPPA):
 
 
 def at(field, points):
-    return FieldValues(field, Sites(np.pad(points.T, ((0, 3 - points.shape[1]), (0, 0))), None))
+    return FieldValues(
+        field, Sites(np.pad(points.T, ((0, 3 - points.shape[1]), (0, 0))), None, None)
+    )
 
 
 def moments(field, points):

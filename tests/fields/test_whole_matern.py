@@ -47,7 +47,7 @@ def exact_covariance(field, x, y):
 
 
 def at_nodes(field, x, y):
-    return FieldValues(field, Sites(x, None))(sparse.csr_array(y))
+    return FieldValues(field, Sites(x, None, None))(sparse.csr_array(y))
 
 
 def draw(field, x, count):

@@ -192,11 +192,12 @@ def test_a_thin_solid_gets_an_exaggerated_section_on_the_plans_scale():
 
 def test_wells_that_crowd_together_are_named_in_a_close_up():
     places = 0.5 + 0.01 * np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0]])
-    wells = [Mark("well", at, f"Q{i}", "5") for i, at in enumerate(places)]
+    wells = [Mark("well", at, f"Q{i}", "5", is_focus=True) for i, at in enumerate(places)]
+    wells.append(Mark("well", np.array([0.1, 0.1, 0]), "farm"))
     figure = Atlas(replace(basemap_of(unit("triangle")), marks=wells)).figure([Panel("plan")])
     assert_legible(figure)
     overview, close_up = figure.axes
-    assert (texts(overview), texts(close_up)) == ([], [f"Q{i}\n5" for i in range(4)])
+    assert (texts(overview), texts(close_up)) == (["farm"], [f"Q{i}\n5" for i in range(4)])
     assert np.ptp(close_up.get_xlim()) < 0.02
 
 
