@@ -22,6 +22,7 @@ NAMES = [
     "scaling",
     "restarts",
     "shared",
+    "wells",
     "release",
     "modes",
 ]

@@ -56,8 +56,8 @@ def on_integrands():
     return table([*header, "false claims on"], rows)
 
 
-def on_the_tutorial(std):
-    """Its shared pumping, from ten seeds, against a long run."""
+def on_an_aquifer(std):
+    """Shared pumping by a distributed control, from ten seeds, against a long run."""
     domain = lo.Domain.read(DOCS.parent / "meshes/aquifer.msh")
     field = lo.MaternField(std=std, length=1.0, smoothness=2.5, captured=0.98)
     data = {"beta": 1e-5, "target": -0.4, "dirichlet": {"river": 0.2, "lake": 0.0}}
@@ -75,6 +75,6 @@ def on_the_tutorial(std):
 def blocks():
     with warnings.catch_warnings(action="ignore"):
         yield "honesty", on_integrands()
-        rows = [row for std in (0.4, 1.0) for row in on_the_tutorial(std)]
+        rows = [row for std in (0.4, 1.0) for row in on_an_aquifer(std)]
     header = ["std", "method", "the long run", "covered", "estimate / true error"]
     yield "shared errors", table(header, rows)
