@@ -15,7 +15,9 @@ demo: $(READY)
 	$(BIN)/lognormal-ocp example paper > out/paper.toml
 	$(BIN)/mpirun -n 2 $(BIN)/lognormal-ocp run out/paper.toml -o out/paper
 
+# The tests start Python some hundred times, and not every machine lets it keep its bytecode.
 test: $(READY)
+	$(BIN)/python -m compileall -q lognormal_ocp
 	$(BIN)/pytest -q -n 2
 
 lint: $(READY)

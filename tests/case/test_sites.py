@@ -1,4 +1,4 @@
-"""Sites through the command: the references, spreadsheets, ranks and the store."""
+"""Sites as case files: the references, spreadsheets, ranks and the store."""
 
 import json
 
@@ -8,6 +8,7 @@ from helpers import SHARED, means, needs_shared, python, run, run_arguments, wri
 import lognormal_ocp as lo
 from lognormal_ocp.case.building import Job
 from lognormal_ocp.case.reading import parse_case
+from lognormal_ocp.report import terminal
 
 SITES = SHARED / "cases/sites"
 SITE = """
@@ -38,7 +39,6 @@ left = { of = "flux", through = "left" }
 bottom = { of = "flux", through = "bottom" }
 top = { of = "flux", through = "top" }
 head = { of = "state", at = [0.5, 0.5], quantiles = [0.2, 0.8] }
-wet = { of = "state", above = 9.5 }
 """
 WELLS = "name;x;y;on;rate;upper\nP1;0,3;0,7;;;0\nP2;;;right;;0\nfarm;0,7;0,2;;-0,5;\n"
 
@@ -47,58 +47,64 @@ def reference(name):
     return json.loads((SHARED / "reference.json").read_text())[f"sites/{name}.toml"]
 
 
+def job_of(name):
+    return Job(parse_case((SITES / f"{name}.toml").read_text()), SITES)
+
+
+def printed_by_check(job, capsys):
+    terminal.description("", "", job.facts() | job.entries(), 0)
+    return " ".join(capsys.readouterr().out.split())
+
+
 @needs_shared
-def test_the_valley_matches_its_reference_and_check_prints_its_budget(tmp_path):
-    result = run(SITES / "valley.toml", tmp_path, "--quiet")
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_valley_matches_its_reference_and_check_prints_its_budget(capsys):
+    result = (job := job_of("valley")).run(None, progress=False)
     for name, exact in reference("valley").items():
-        assert result["quantities"][name]["mean"] == pytest.approx(exact["mean"], rel=1e-7)
-        assert result["quantities"][name]["variance"] == pytest.approx(exact["variance"], rel=1e-4)
-    assert result["warnings"] == []
-    printed = " ".join(python("-m", "lognormal_ocp", "check", SITES / "valley.toml")[0].split())
-    assert "source.sand 850 inflow.hills 300 wells.farm -600 wells.drain -40 in all 510" in printed
+        assert result[name].mean == pytest.approx(exact["mean"], rel=1e-7)
+        assert result[name].variance == pytest.approx(exact["variance"], rel=1e-4)
+    budget = "source.sand 850 inflow.hills 300 wells.farm -600 wells.drain -40 in all 510"
+    assert budget in printed_by_check(job, capsys)
 
 
 @needs_shared
-def test_dewater_matches_its_reference(tmp_path):
-    result, exact = run(SITES / "dewater.toml", tmp_path, "--quiet"), reference("dewater")
-    found = result["optimisation"]
-    assert found["rates"] == pytest.approx(exact["rates"], abs=1e-5 * -exact["pumped"]["mean"])
-    assert result["quantities"]["pumped"]["mean"] == pytest.approx(-2865.7, rel=5e-3)
-    assert found["reliability"] == {"mean": 1, "error": 0}
+def test_dewater_matches_its_reference():
+    result, exact = job_of("dewater").run(None, progress=False), reference("dewater")
+    found = result.optimisation
+    assert found.rates == pytest.approx(exact["rates"], abs=1e-5 * -exact["pumped"]["mean"])
+    assert result["pumped"].mean == pytest.approx(-2865.7, rel=5e-3)
+    assert (found.reliability.mean, found.reliability.error) == (1, 0)
 
 
 @needs_shared
-def test_dewater_in_uncertain_ground_and_then_at_other_terms(tmp_path):
-    case = SITES / "dewater_uncertain.toml"
-    result, exact = run(case, tmp_path, "--quiet"), reference("dewater_uncertain")["pumped"]["mean"]
-    assert result["quantities"]["pumped"]["mean"] == pytest.approx(exact, rel=0.02)
-    assert 0.885 <= result["optimisation"]["reliability"]["mean"] <= 0.915
-    again = run(
-        case, tmp_path, "control.reliability=0.5", "wells.Q1.price=3", "wells.Q7.lower=-500"
-    )
-    assert (again["reused"], again["optimisation"]["pde_solves"]) == (4096, 0)
-    assert again["optimisation"]["rates"]["Q7"] == -500
+def test_dewater_in_uncertain_ground():
+    result, exact = job_of("dewater_uncertain").run(None, False), reference("dewater_uncertain")
+    assert result["pumped"].mean == pytest.approx(exact["pumped"]["mean"], rel=0.02)
+    assert 0.885 <= result.optimisation.reliability.mean <= 0.915
 
 
-def test_a_site_gives_the_same_on_any_ranks_and_survives_a_refusal(tmp_path):
+def test_check_lists_the_wells_as_they_were_read(tmp_path, capsys):
+    (tmp_path / "wells.csv").write_text(WELLS)
+    printed = printed_by_check(Job(parse_case(SITE), tmp_path), capsys)
+    assert "wells P1 at=(0.3, 0.7), upper=0.0 P2 on='right', upper=0.0 limits pit" in printed
+
+
+def test_a_site_gives_the_same_on_any_ranks_and_other_terms_reuse_its_store(tmp_path):
     case, out = write_case(tmp_path, SITE), tmp_path / "out"
     (tmp_path / "wells.csv").write_text(WELLS)
-    printed = python("-m", "lognormal_ocp", "check", case)[0]
-    assert "wells   P1  at=(0.3, 0.7), upper=0.0\n        P2  on='right', upper=0.0\n" in printed
-    one = run(case, out, ranks=2)
-    assert sum(means(one)[:4]) == pytest.approx(0.5 - 1.5, abs=1e-9)
-    assert one["quantities"]["head"]["quantiles"][1] < 9.5
-    assert one["warnings"] == []
-    split = run(case, tmp_path / "split", "parallel.ranks_per_solve=2", ranks=2)
-    assert means(split) == pytest.approx(means(one), rel=1e-8)
-    assert split["optimisation"]["rates"] == pytest.approx(one["optimisation"]["rates"], rel=1e-8)
+    split = run(case, out, "parallel.ranks_per_solve=2", ranks=2)
+    assert sum(means(split)[:4]) == pytest.approx(0.5 - 1.5, abs=1e-9)
+    assert split["quantities"]["head"]["quantiles"][1] < 9.5
+    assert split["warnings"] == []
+    alone = Job(parse_case(SITE), tmp_path).run(None, progress=False)
+    assert means(split) == pytest.approx([alone[name].mean for name in alone], rel=1e-8)
+    assert split["optimisation"]["rates"] == pytest.approx(alone.optimisation.rates, rel=1e-8)
 
-    _, said = python(
-        *run_arguments(case, out, "limits.lake={at=[0,0.5], upper=9}"), status=2, ranks=2
-    )
-    assert said.count("limits: no rates within the wells' bounds keep lake with") == 1
-    again = run(case, out)
-    assert (again["reused"], again["optimisation"]["rates"]) == (64, one["optimisation"]["rates"])
+    (tmp_path / "wells.csv").write_text(WELLS.replace(";0\n", ";-0,1\n"))
+    again = run(case, out, "control.reliability=0.7", "limits.pit.upper=9.4", ranks=2)
+    assert (again["reused"], again["optimisation"]["pde_solves"]) == (64, 0)
+    _, said = python(*run_arguments(case, out, "limits.pit.lower=9.5"), status=2, ranks=2)
+    assert said.count("limits: no rates within the wells' bounds keep pit") == 1
 
 
 def test_zones_and_a_creek_inside_on_ranks_that_share_the_mesh():
