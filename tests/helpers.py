@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import lognormal_ocp as lo
+from lognormal_ocp import cli
 from lognormal_ocp.case.reading import example
 
 ROOT = Path(__file__).parents[1]
@@ -82,7 +84,17 @@ def run_arguments(case, folder, *settings):
 
 
 def run(case, folder, *settings, **options):
-    python(*run_arguments(case, folder, *settings), **options)
+    """In this process, which saves seconds of imports, unless `options` ask for a new one."""
+    arguments = run_arguments(case, folder, *settings)
+    if options:
+        python(*arguments, **options)
+    else:
+        handlers = {each: signal.getsignal(each) for each in (signal.SIGINT, signal.SIGTERM)}
+        try:
+            assert cli.main([str(word) for word in arguments[2:]]) == 0
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, handler or signal.SIG_DFL)
     return json.loads((folder / "result.json").read_text())
 
 

@@ -150,7 +150,7 @@ assert abs(sum(found[1][:4]) + 1.5) < 1e-9 and found[0][3] < 0
         ("problem.inflow.left=1", r"problem\.inflow\.left: the state is held"),
         ("problem.source={sand=1}", r"problem\.source: no group 'sand'"),
         ("field.mean={sand='lg(3)'}", r"field\.mean\.sand: unknown function"),
-        ("quantities.wet.quantiles=[0.5]", r"quantities\.wet\.quantiles: "),
+        ("quantities.head.above=9", r"quantities\.head\.quantiles: "),
     ],
 )
 def test_bad_input_is_refused_by_name_without_a_solve(tmp_path, setting, message):
