@@ -44,6 +44,9 @@ class Expansion:
         finest: The shortest half wave of any mode, for the warning about a coarse mesh.
         remainder: Of a whole field, what the modes leave. The last parameter is then no mode but
             the remainder's seed, and the last size is the remainder's.
+        inaccuracy: Of a whole field, the share by which its synthesis may miss the effect of
+            randomness on a mean.
+        sharper: Gives the same field with a far smaller inaccuracy, where there is one.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -57,6 +60,8 @@ class Expansion:
     captured: float | None = None
     finest: float | None = None
     remainder: Remainder | None = None
+    inaccuracy: float = 0.0
+    sharper: "Callable[[], Expansion] | None" = None
 
     def __post_init__(self) -> None:
         keep(self, sizes=np.abs(np.asarray(self.sizes, dtype=float)))
