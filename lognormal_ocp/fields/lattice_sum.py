@@ -17,6 +17,7 @@ from lognormal_ocp.toolchain import c_library
 type Patches = Callable[[Seeds], Sequence[Patch]]
 """For the first lattices, the coefficients that are not to be hashed."""
 
+SOURCE = Path(__file__).with_name("lattice.c")
 LANES = 16
 ROOM = 2048 + 8192
 """TILE + ROOM of `lattice.c`."""
@@ -55,10 +56,12 @@ class LatticeSum:
         records, dim = self._records.copy(), self._dim
         lanes = LANES if seeds is None else len(seeds)
         given = [np.ascontiguousarray(patch.values) for patch in patches]
-        for record, patch, values in zip(records, patches, given, strict=False):
-            assert values.shape[dim:] == (lanes,)
-            record["low"][:dim], record["shape"][:dim] = patch.low, values.shape[:dim]
-            record["given"] = values.ctypes.data
+        assert all(values.shape[dim:] == (lanes,) for values in given)
+        if given:
+            patched = records[: len(given)]
+            patched["low"][:, :dim] = [patch.low for patch in patches]
+            patched["shape"][:, :dim] = [values.shape[:dim] for values in given]
+            patched["given"] = [values.ctypes.data for values in given]
         fields = len(records), records, 0 if seeds is None else _keys(seeds), _quantiles()
         points = len(self._x), self._x, self._order
         _call("sum", dim, lanes, *fields, *points, _aligned(ROOM * lanes), *out.shape, out)
@@ -84,6 +87,19 @@ class LatticeRemainder:
     def bytes(self, points: int, /) -> float:
         """The sorted points, and a block of draws."""
         return 8.0 * points * (4 + LANES)
+
+
+def without_repeats(seeds: Seeds) -> tuple[Seeds, Integers]:
+    """The seeds to draw in place of these, without 0, and which of them each has become.
+
+    A seed that is alone in its block rounds differently. One that was stays so, and no other is.
+    """
+    alone = seeds[-1:] if len(seeds) % LANES == 1 and seeds[-1] else seeds[:0]
+    others = seeds[: len(seeds) - len(alone)]
+    distinct = np.unique(others[others > 0])
+    spare = -len(distinct) % LANES if len(alone) else int(len(distinct) % LANES == 1)
+    drawn = np.append(np.resize(distinct, len(distinct) + spare), alone)
+    return drawn, np.append(np.searchsorted(distinct, others), np.full(len(alone), len(drawn) - 1))
 
 
 def normals(count: int, seeds: Seeds, dim: int) -> Array:
@@ -132,6 +148,6 @@ def _aligned(size: int) -> Array:
 
 
 def _call(name: str, dim: int, lanes: int, *arguments: int | NDArray[np.generic]) -> None:
-    library = c_library(Path(__file__).with_name("lattice.c"), f"-DDIM={dim}", f"-DLANES={lanes}")
+    library = c_library(SOURCE, f"-DDIM={dim}", f"-DLANES={lanes}")
     words = [each if isinstance(each, int) else each.ctypes.data for each in arguments]
     getattr(library, name)(*map(ctypes.c_void_p, words))

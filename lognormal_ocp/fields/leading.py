@@ -7,7 +7,7 @@ the field the parameters y hold, and a rough one is good enough.
 
 import math
 from collections.abc import Sequence
-from itertools import takewhile
+from itertools import accumulate, pairwise, takewhile
 
 import numpy as np
 from scipy import linalg
@@ -41,6 +41,8 @@ class Leading:
         self._lows = [[low for low, _ in part] for part in parts]
         self._factors = [[matrix for _, matrix in part] for part in parts]
         self._shapes = [[matrix.shape[1] for matrix in each] for each in self._factors]
+        ends = accumulate(map(math.prod, self._shapes), initial=0)
+        self._rows = [slice(start, end) for start, end in pairwise(ends)]
 
     def binned(self, x: Array, weights: Array) -> Array:
         """The points' weights on a grid over the box."""
@@ -67,9 +69,8 @@ class Leading:
 
     def patches(self, coefficients: Array) -> list[Patch]:
         """Cuts rows like those of V into each lattice's box."""
-        ends = np.cumsum([math.prod(shape) for shape in self._shapes])
-        parts = zip(self._lows, self._shapes, np.split(coefficients, ends), strict=False)
-        return [Patch(low, values.reshape(*shape, -1)) for low, shape, values in parts]
+        parts = zip(self._lows, self._shapes, self._rows, strict=True)
+        return [Patch(low, coefficients[rows].reshape(*shape, -1)) for low, shape, rows in parts]
 
     def across(self, directions: Array, seeds: Seeds) -> list[Patch]:
         """White noise without its parts along the `directions`."""

@@ -3,8 +3,10 @@
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lognormal_ocp.fields.expansion import Draw, Expansion
+from lognormal_ocp.fields.lattice_sum import without_repeats
 from lognormal_ocp.fields.modes import Modes, Sums, fill, is_dense
 from lognormal_ocp.integrand import Array, Flags, Nodes
 from lognormal_ocp.mesh.sites import Sites
@@ -29,15 +31,20 @@ class FieldValues:
     def _whole(self, nodes: Nodes) -> Array:
         # A store knows a node by single precision, so a seed must not depend on more.
         y = nodes.toarray()
-        last = y[:, -1].astype(np.float32)
-        if last.any():
-            kappa = self._draw(np.abs(last).view(np.uint32).astype(np.uint64))
-            kappa *= np.sign(last, dtype=float)[:, None]
-        else:
-            kappa = np.zeros((len(y), len(self._sites)))
+        kappa = self._remainders(y[:, -1].astype(np.float32))
         if y[:, :-1].any():
             kappa += y[:, :-1] @ self._all_modes
         return kappa
+
+    def _remainders(self, last: NDArray[np.float32]) -> Array:
+        """Rows whose seeds differ only in sign share one draw."""
+        if not last.any():
+            return np.zeros((len(last), len(self._sites)))
+        seeds = np.abs(last).view(np.uint32).astype(np.uint64)
+        distinct, rows = without_repeats(seeds)
+        values = self._draw(distinct)[rows] if len(distinct) < len(seeds) else self._draw(seeds)
+        values *= np.sign(last, dtype=float)[:, None]
+        return values
 
     @cached_property
     def _draw(self) -> Draw:
