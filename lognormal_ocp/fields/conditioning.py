@@ -6,11 +6,12 @@ Z is the field without its mean, D are the data's points, and e is standard norm
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from lognormal_ocp.fields.correlations import KEPT_BYTES
-from lognormal_ocp.fields.expansion import Draw, Expansion, Remainder, Seeds
+from lognormal_ocp.fields.expansion import Draw, Expansion, Remainder, Seeds, sharper_then
 from lognormal_ocp.fields.kriging import Kriging
 from lognormal_ocp.fields.modes import Modes, Sums
 from lognormal_ocp.integrand import Array, Nodes
@@ -45,7 +46,10 @@ def conditioned(field: Expansion, kriging: Kriging, at_data: Array | None = None
     if at_data is None:
         at_data = modes.all_at(kriging.data.points)
     rest = field.remainder and KrigedRemainder(field.remainder, kriging)
-    return replace(field, mode=KrigedModes(modes, kriging, at_data), remainder=rest)
+    sharper = sharper_then(field, partial(conditioned, kriging=kriging))
+    return replace(
+        field, mode=KrigedModes(modes, kriging, at_data), remainder=rest, sharper=sharper
+    )
 
 
 class KrigedModes(Modes):

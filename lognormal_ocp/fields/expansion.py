@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol, cast
 
 import numpy as np
@@ -46,7 +47,8 @@ class Expansion:
             the remainder's seed, and the last size is the remainder's.
         inaccuracy: Of a whole field, the share by which its synthesis may miss the effect of
             randomness on a mean.
-        sharper: Gives the same field with a far smaller inaccuracy, where there is one.
+        sharper: Gives the same field with a far smaller inaccuracy, where there is one. All ranks
+            of a solve call it together.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -113,10 +115,23 @@ def expansion_of(field: Field, domain: Domain) -> Expansion:
     names = ["expand", "_expand"]
     for name in [n for owner in type(field).__mro__ for n in names if n in vars(owner)] + names:
         if hasattr(field, name):
-            found = cast(Expansion, getattr(field, name)(domain))
-            mean = on_zones(domain, "mean", found.mean, covering=True)
-            return found if mean is found.mean else replace(found, mean=mean)
+            return _bound(domain, cast(Expansion, getattr(field, name)(domain)))
     raise InputError(f"field: needs to be like MaternField(...), with expand, not {field!r}")
+
+
+def _bound(domain: Domain, field: Expansion) -> Expansion:
+    mean = on_zones(domain, "mean", field.mean, covering=True)
+    if mean is field.mean:
+        return field
+    return replace(field, mean=mean, sharper=sharper_then(field, partial(_bound, domain)))
+
+
+def sharper_then(
+    field: Expansion, step: Callable[[Expansion], Expansion]
+) -> Callable[[], Expansion] | None:
+    """A `sharper` for what a `step` makes of a field: the next tier has to take that step too."""
+    sharper = field.sharper
+    return None if sharper is None else lambda: step(sharper())
 
 
 def warn_if_coarse(field: Expansion, domain: Domain, points: int) -> None:

@@ -105,6 +105,14 @@ class Lattice:
         indices = first.astype(int)[:, None] + np.arange(self.taps)
         return indices, below + share[:, None] * (above - below)
 
+    def overlaps(self, axis: int, x: Array) -> Array:
+        """The factor that an axis has in the covariance, for each pair of coordinates along it."""
+        indices, heights = self.stencil(axis, x)
+        bumps, columns = np.unique(indices, return_inverse=True)
+        matrix = np.zeros((len(x), len(bumps)))
+        np.put_along_axis(matrix, columns, heights, axis=1)
+        return matrix @ matrix.T
+
     def covariance(self, x: Array, y: Array) -> Array:
         """Exactly, between each column of x and that of y, on a lattice without walls."""
         product = np.full(x.shape[1], self.std**2)

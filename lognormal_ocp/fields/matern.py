@@ -107,7 +107,8 @@ class MaternField(Settings):
             return truncated_matern(covariance, mean, domain, kriging, self.terms, self.captured)
         if kriging is None:
             return whole_matern(covariance, mean, domain, np.empty((3, 0)))
-        return conditioned(whole_matern(covariance, mean, domain, kriging.data.points), kriging)
+        field = whole_matern(covariance, mean, domain, kriging.data.points, kriging.noise)
+        return conditioned(field, kriging)
 
     def _check_lengths(self) -> None:
         is_list = isinstance(self.length, list | tuple) or bool(getattr(self.length, "ndim", 0))

@@ -76,14 +76,14 @@ class SineField(Settings):
         waves = np.indices([reach] * dim).reshape(dim, -1).T + 1
         waves = waves[np.argsort(np.sum(waves**2, axis=1), stable=True)[:terms]]
         decays = np.arange(1.0, terms + 1) ** -self.decay
-        sizes, rest = self.amplitude * decays, None
+        sizes, rest, inaccuracy = self.amplitude * decays, None, 0.0
         if self.terms is None:
             closest = closest_in_refinements(domain, box(domain.mesh.geometry.x.T))
-            sizes, rest = whole_sine(self.decay, self.amplitude, waves, box, closest)
+            sizes, rest, inaccuracy = whole_sine(self.decay, self.amplitude, waves, box, closest)
 
         mode = Sines(sizes, waves[: len(sizes) - bool(rest)], box)
         if rest:
-            return Expansion(self.mean, mode, sizes, 1.0, remainder=rest)
+            return Expansion(self.mean, mode, sizes, 1.0, remainder=rest, inaccuracy=inaccuracy)
         endless = special.zeta(2 * self.decay) if self.decay > 0.5 else math.inf
         captured = float(np.sum(decays**2) / endless)
         return Expansion(self.mean, mode, sizes, captured, (box.lengths / waves).min())
@@ -150,13 +150,18 @@ class WaveletField(Settings):
         if self.levels is None:
             rest = LatticeRemainder(self._hats_from(levels), box)
             sizes = np.append(sizes, rest.lattices[0].std)
-            return Expansion(self.mean, mode, sizes, 1.0, remainder=rest)
+            lost = self._share_from(levels + len(rest.lattices), dim)
+            return Expansion(self.mean, mode, sizes, 1.0, remainder=rest, inaccuracy=lost)
+        captured = 1 - self._share_from(self.levels, dim)
+        finest = box.lengths.min() / 2 ** (self.levels - 1)
+        return Expansion(self.mean, mode, sizes, captured, finest)
+
+    def _share_from(self, first: int, dim: int) -> float:
+        """What the levels from `first` on have of the variance, in the mean over the box."""
         level = np.arange(500.0)
         coverage = (1 - 2 ** -(level + 1)) ** dim - (0.5 - 2 ** -(level + 1)) ** dim
         variances = coverage * 4 ** (-self.decay * level)
-        captured = float(variances[: self.levels].sum() / variances.sum())
-        finest = box.lengths.min() / 2 ** (self.levels - 1)
-        return Expansion(self.mean, mode, sizes, captured, finest)
+        return float(variances[first:].sum() / variances.sum())
 
     def _hats_from(self, first: int) -> list[Lattice]:
         lattices = []

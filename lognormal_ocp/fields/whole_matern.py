@@ -8,10 +8,11 @@ import numpy as np
 from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.fields.frame import Frame, closest_among, closest_in_refinements
+from lognormal_ocp.fields.inaccuracy import error_after_kriging, error_in_averages
 from lognormal_ocp.fields.lattice_sum import LANES, LatticeRemainder, LatticeSum
 from lognormal_ocp.fields.leading import Leading
 from lognormal_ocp.fields.modes import Modes, Sums
-from lognormal_ocp.fields.scales import Needs, matern_lattices
+from lognormal_ocp.fields.scales import SHARPNESS, Needs, matern_lattices
 from lognormal_ocp.integrand import Array, Nodes
 from lognormal_ocp.mesh.arrays import cell_quadrature
 from lognormal_ocp.mesh.domain import Domain
@@ -22,23 +23,45 @@ QUADRATURE_POINTS = 10_000
 
 
 def whole_matern(
-    covariance: Covariance, mean: ZonedData, domain: Domain, also_at: Array
+    covariance: Covariance,
+    mean: ZonedData,
+    domain: Domain,
+    also_at: Array,
+    noise: float = 0.0,
+    tier: int = 0,
 ) -> Expansion:
-    """It has the right law in the mesh and at the points `also_at`, of the shape (3, m)."""
+    """It has the right law in the mesh and at the points `also_at`, of the shape (3, m).
+
+    Its inaccuracy is that after kriging on measurements there, whose errors have the std `noise`.
+    """
     frame, std = Frame(covariance, domain, also_at), covariance.std
     needs = Needs(
         dim=len(frame.extent),
         diameter=math.hypot(*frame.extent),
         closest=closest_in_refinements(domain, frame(domain.mesh.geometry.x.T)),
         closest_data=closest_among(frame(also_at)),
+        sharpness=SHARPNESS[tier],
     )
     lattices = matern_lattices(covariance.smoothness, needs)
+    inaccuracy = error_in_averages(lattices, covariance.correlation, frame.extent, needs.closest)
+    if also_at.size and std:
+        data = frame(also_at), noise / std
+        inaccuracy += error_after_kriging(lattices, covariance.correlation, frame.extent, *data)
     leading = Leading(lattices, frame.extent)
     lattices = [each.times(std) for each in lattices]
     directions, variances = _directions(leading, frame, domain)
     sizes = std * np.sqrt(np.append(variances, max(1 - variances.sum(), 0)))
     rest = LatticeRemainder(lattices, frame, partial(leading.across, directions))
-    return Expansion(mean, LatticeModes(rest, leading, directions), sizes, 1.0, remainder=rest)
+    sharper = partial(whole_matern, covariance, mean, domain, also_at, noise, tier + 1)
+    return Expansion(
+        mean,
+        LatticeModes(rest, leading, directions),
+        sizes,
+        captured=1.0,
+        remainder=rest,
+        inaccuracy=domain.mesh.comm.bcast(min(inaccuracy, 1.0)),
+        sharper=sharper if tier + 1 < len(SHARPNESS) else None,
+    )
 
 
 class LatticeModes(Modes):
