@@ -1,4 +1,6 @@
 import json
+import runpy
+import sys
 
 import pytest
 from helpers import ROOT, python
@@ -6,9 +8,19 @@ from matplotlib.image import imread
 
 
 @pytest.fixture
-def demo(tmp_path):
+def demo(tmp_path, monkeypatch, capsys):
+    """One rank runs in this process, which saves seconds of imports."""
+
     def run(name, ranks=1):
-        out, _ = python(ROOT / f"demos/{name}.py", "--small", "-o", tmp_path, ranks=ranks)
+        arguments = [str(ROOT / f"demos/{name}.py"), "--small", "-o", str(tmp_path)]
+        if ranks > 1:
+            out, _ = python(*arguments, ranks=ranks)
+        else:
+            monkeypatch.setattr(sys, "argv", arguments)
+            monkeypatch.syspath_prepend(ROOT / "demos")
+            sys.modules.pop("_common", None)  # which reads the arguments as it loads
+            runpy.run_path(arguments[0], run_name="__main__")
+            out = capsys.readouterr().out
         assert imread(tmp_path / f"{name}.png").std() > 0.05
         return json.loads(out)
 
