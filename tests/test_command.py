@@ -1,4 +1,5 @@
 import json
+from functools import partial
 
 import pytest
 from helpers import SHARED, SMALL_CASE, needs_shared, python, run, run_arguments, write_case
@@ -19,8 +20,9 @@ from lognormal_ocp.case.reading import example
         ("shared_control_bounded.toml", 1e-6, 2),
     ],
 )
-def test_reference_cases(tmp_path, name, accuracy, ranks):
-    result = run(SHARED / "cases" / name, tmp_path, ranks=ranks)
+def test_reference_cases(standby, tmp_path, name, accuracy, ranks):
+    start = run if ranks == 1 else partial(standby.run, ranks=ranks, pictures=False)
+    result = start(SHARED / "cases" / name, tmp_path)
     for quantity, expected in json.loads((SHARED / "reference.json").read_text())[name].items():
         found = result["quantities"][quantity]
         assert found["mean"] == pytest.approx(expected["mean"], rel=accuracy)

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import SHARED, needs_shared, python
+from helpers import SHARED, needs_shared
 from scipy import sparse
 
 from lognormal_ocp.case.building import Job
@@ -83,7 +83,7 @@ def test_the_boreholes_match_the_reference(capsys):
     assert "matern, whole, conditioned on 5 measurements\n" in capsys.readouterr().out
 
 
-def test_the_ranks_of_a_solve_agree_with_one_alone(tmp_path):
+def test_the_ranks_of_a_solve_agree_with_one_alone(standby):
     program = """
 from mpi4py import MPI
 import numpy as np, ufl, lognormal_ocp as lo
@@ -99,7 +99,7 @@ for cut in {}, {"captured": 0.85}:
         costs += MPI.COMM_WORLD.allgather(problem.solve(np.cos(np.arange(problem.dim))).cost)
     assert np.ptp(costs) < 1e-9 * costs[0], costs
 """
-    python("-c", program, ranks=2)
+    standby.python(program, ranks=2)
 
 
 def test_checks_memory_counts_the_modes_and_the_set_up(tmp_path, capsys):

@@ -3,7 +3,7 @@
 import json
 
 import pytest
-from helpers import SHARED, means, needs_shared, python, run, run_arguments, write_case
+from helpers import SHARED, means, needs_shared, write_case
 
 import lognormal_ocp as lo
 from lognormal_ocp.case.building import Job
@@ -89,10 +89,10 @@ def test_check_lists_the_wells_as_they_were_read(tmp_path, capsys):
     assert "wells P1 at=(0.3, 0.7), upper=0.0 P2 on='right', upper=0.0 limits pit" in printed
 
 
-def test_a_site_gives_the_same_on_any_ranks_and_other_terms_reuse_its_store(tmp_path):
+def test_a_site_gives_the_same_on_any_ranks_and_other_terms_reuse_its_store(standby, tmp_path):
     case, out = write_case(tmp_path, SITE), tmp_path / "out"
     (tmp_path / "wells.csv").write_text(WELLS)
-    split = run(case, out, "parallel.ranks_per_solve=2", ranks=2)
+    split = standby.run(case, out, "parallel.ranks_per_solve=2", ranks=2)
     assert sum(means(split)[:4]) == pytest.approx(0.5 - 1.5, abs=1e-9)
     assert split["quantities"]["head"]["quantiles"][1] < 9.5
     assert split["warnings"] == []
@@ -101,13 +101,14 @@ def test_a_site_gives_the_same_on_any_ranks_and_other_terms_reuse_its_store(tmp_
     assert split["optimisation"]["rates"] == pytest.approx(alone.optimisation.rates, rel=1e-8)
 
     (tmp_path / "wells.csv").write_text(WELLS.replace(";0\n", ";-0,1\n"))
-    again = run(case, out, "control.reliability=0.7", "limits.pit.upper=9.4", ranks=2)
+    terms = "control.reliability=0.7", "limits.pit.upper=9.4"
+    again = standby.run(case, out, *terms, ranks=2, pictures=False)
     assert (again["reused"], again["optimisation"]["pde_solves"]) == (64, 0)
-    _, said = python(*run_arguments(case, out, "limits.pit.lower=9.5"), status=2, ranks=2)
+    _, said = standby.command(case, out, "limits.pit.lower=9.5", status=2, ranks=2)
     assert said.count("limits: no rates within the wells' bounds keep pit") == 1
 
 
-def test_zones_and_a_creek_inside_on_ranks_that_share_the_mesh():
+def test_zones_and_a_creek_inside_on_ranks_that_share_the_mesh(standby):
     script = """
 import numpy as np, lognormal_ocp as lo
 west, creek = lambda x: x[0] < 0.5 + 1e-9, lambda x: abs(x[0] - 0.5) < 1e-9
@@ -130,7 +131,7 @@ for ranks, solver in (1, "auto"), (3, "auto"), (3, "direct"):
 assert np.allclose(found, found[0], rtol=1e-9), found
 assert abs(sum(found[1][:4]) + 1.5) < 1e-9 and found[0][3] < 0
 """
-    python("-m", "mpi4py", "-c", script, ranks=3)
+    standby.python(script, ranks=3)
 
 
 @pytest.mark.parametrize(

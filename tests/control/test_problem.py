@@ -4,7 +4,7 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
-from helpers import ROOT, bump, python
+from helpers import ROOT, bump
 
 import lognormal_ocp as lo
 
@@ -151,7 +151,7 @@ def test_what_is_bound_to_the_coarse_mesh_is_refused():
         lo.expectation(problem.refined(), {"loss": lambda s: s.state * top}, lo.MonteCarlo())
 
 
-def test_a_mesh_that_ranks_share_is_refined_and_read_whole():
+def test_a_mesh_that_ranks_share_is_refined_and_read_whole(standby):
     script = f"""
 from mpi4py import MPI
 import numpy as np, lognormal_ocp as lo
@@ -173,4 +173,4 @@ for make in (
         np.testing.assert_allclose(*(each[name].mean for each in results), rtol=1e-8, atol=1e-12)
 print("agreed")
 """
-    assert python("-c", script, ranks=2)[0].count("agreed") == 2
+    assert standby.python(script, ranks=2)[0].count("agreed") == 2

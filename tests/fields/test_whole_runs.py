@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from helpers import python
 
 import lognormal_ocp as lo
 from lognormal_ocp.pde.model import Model
@@ -104,10 +103,11 @@ def test_a_method_that_does_not_vary_the_seed_is_warned_of(last):
         lo.expectation(problem_of(SINE), COST, Method())
 
 
-def test_ranks_agree_on_statistics_samples_and_a_shared_control():
+def test_ranks_agree_on_statistics_samples_and_a_shared_control(standby):
     script = """
-import numpy as np, lognormal_ocp as lo
+import warnings, numpy as np, lognormal_ocp as lo
 from mpi4py import MPI
+warnings.simplefilter("error", UserWarning)
 field, method = lo.MaternField(std=1, length=0.3, smoothness=0.5), lo.QuasiMonteCarlo(max_solves=16)
 asked = {"J": lo.Quantity("cost"), "k": lo.Quantity("kappa", at=[0.3, 0.6])}
 def numbers(run, ranks, comm):
@@ -119,7 +119,7 @@ for run, ranks in (lo.optimise, 1), (lo.expectation, 2):
     alone = numbers(run, 1, MPI.COMM_SELF)
     np.testing.assert_allclose(numbers(run, ranks, MPI.COMM_WORLD), alone, rtol=1e-9)
 """
-    python("-W", "error::UserWarning", "-c", script, ranks=2)
+    standby.python(script, ranks=2)
 
 
 @pytest.mark.parametrize("shape", ["interval", "square"])

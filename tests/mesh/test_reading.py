@@ -10,7 +10,7 @@ import dolfinx
 import meshio
 import numpy as np
 import pytest
-from helpers import ROOT, python
+from helpers import ROOT
 
 import lognormal_ocp as lo
 from lognormal_ocp.case.building import Job
@@ -186,17 +186,18 @@ def test_a_slit_is_found_though_its_banks_differ_and_a_thin_layer_is_none(tmp_pa
     lo.Domain.read(path)
 
 
-def test_every_rank_is_warned_or_refused(tmp_path):
+def test_every_rank_is_warned_or_refused(standby, tmp_path):
     points = np.concatenate([SQUARE + np.array([x, 0, 0]) for x in range(8)])
     meshio.write(tmp_path / "m.vtu", meshio.Mesh(points, {"quad": np.arange(32).reshape(8, 4)}))
     (tmp_path / "m.med").write_text("anything")
     script = """
-import os, lognormal_ocp as lo
-for name in "m.vtu", "m.med":
+import os, sys, warnings, lognormal_ocp as lo
+warnings.simplefilter("error", UserWarning)
+for name in sys.argv[1:]:
     try: lo.Domain.read(name, ranks_per_solve=2)
     except (UserWarning, lo.InputError) as error: os.write(1, f"{error}\\n".encode())
 """
-    out, _ = python("-W", "error::UserWarning", "-c", script, ranks=2, cwd=tmp_path)
+    out, _ = standby.python(script, tmp_path / "m.vtu", tmp_path / "m.med", ranks=2)
     assert (out.count("has a slit"), out.count("HDF5 rejects")) == (2, 2)
 
 

@@ -1,7 +1,5 @@
 """Jumps, audits and a shared control's errors give on two ranks what they give on one."""
 
-from helpers import python
-
 SCRIPT = """
 import sys, warnings
 from pathlib import Path
@@ -23,7 +21,8 @@ def solve(name, ranks, comm):
         "cost": lo.Quantity("cost"),
     }
     method, store = lo.MonteCarlo(max_solves=16), folder / name if comm is world else None
-    first, again = (lo.optimise(problem, quantities, method, store=store, comm=comm) for _ in "12")
+    for _ in range(2 if store else 1):
+        again = lo.optimise(problem, quantities, method, store=store, comm=comm)
     assert again.reused == 16 * (comm is world)
     problem.write(folder / f"{name}.vtu", again)
     return [[each.mean, each.error] for each in again.quantities.values()]
@@ -45,5 +44,5 @@ for text in "0.5", "1.5":
 """
 
 
-def test_on_two_ranks(tmp_path):
-    python("-m", "mpi4py", "-c", SCRIPT, tmp_path, ranks=2)
+def test_on_two_ranks(standby, tmp_path):
+    standby.python(SCRIPT, tmp_path, ranks=2)

@@ -1,6 +1,6 @@
 import json
-import shutil
 import time
+from functools import partial
 
 import meshio
 import numpy as np
@@ -26,11 +26,12 @@ def test_chunks_cover_a_batch_once(count, block, groups):
 @pytest.mark.parametrize(
     ("text", "budget", "size"), [(None, 1000, 28), (SMALL_CASE, 170, 36)], ids=["1D", "2D"]
 )
-def test_one_two_and_three_ranks_use_the_same_nodes(tmp_path, text, budget, size):
+def test_one_two_and_three_ranks_use_the_same_nodes(standby, tmp_path, text, budget, size):
     case, results, records = write_case(tmp_path, text), [], []
     for ranks in (1, 2, 3):
         out = tmp_path / str(ranks)
-        results.append(run(case, out, f"method.max_solves={budget}", ranks=ranks))
+        start = run if ranks == 1 else partial(standby.run, ranks=ranks, pictures=False)
+        results.append(start(case, out, f"method.max_solves={budget}"))
         content = b"".join(file.read_bytes() for file in out.rglob("*.nodes"))
         records.append(sorted(content[i : i + 16] for i in range(0, len(content), size)))
     assert records[0] == records[1] == records[2]
@@ -59,12 +60,13 @@ def test_one_two_and_three_ranks_use_the_same_nodes(tmp_path, text, budget, size
     ],
     ids=["matern", "aquifer", "shared"],
 )
-def test_groups_of_ranks_agree_with_one_rank(tmp_path, settings):
+def test_groups_of_ranks_agree_with_one_rank(standby, tmp_path, settings):
     case = write_case(tmp_path, SMALL_CASE + 'u = { of = "state" }\nk = { of = "kappa" }')
     settings = ["method.max_solves=40", *settings]
     alone = run(case, tmp_path / "1", *settings)
     ranks = 4 if "matern" in settings[1] else 2
-    grouped = run(case, tmp_path / "4", *settings, "parallel.ranks_per_solve=2", ranks=ranks)
+    settings.append("parallel.ranks_per_solve=2")
+    grouped = standby.run(case, tmp_path / "4", *settings, ranks=ranks, pictures=False)
     assert means(grouped) == pytest.approx(means(alone), rel=1e-8)
     one, four = (meshio.read(tmp_path / name / "fields.vtu") for name in "14")
     assert four.points == pytest.approx(one.points)
@@ -72,7 +74,7 @@ def test_groups_of_ranks_agree_with_one_rank(tmp_path, settings):
         assert np.abs(four.point_data[name] - values).max() <= 1e-8 * np.abs(values).max()
 
 
-def test_sampling_idle_ranks_and_uneven_times():
+def test_sampling_idle_ranks_and_uneven_times(standby):
     script = """
 f = lambda y: np.exp(y.sum() / 4)
 for kind, budget in (lo.MonteCarlo, 300), (lo.QuasiMonteCarlo, 300), (lo.SparseQuadrature, 1):
@@ -84,12 +86,12 @@ lo.integrate(slow, 2, lo.MonteCarlo(max_solves=128))
 shares = comm.gather(len(calls))
 if comm.rank == 0: print(shares)
 """
-    shares = json.loads(python("-c", PREAMBLE + script, ranks=3)[0])
+    shares = json.loads(standby.python(PREAMBLE + script, ranks=3)[0])
     assert sum(shares) == 128
     assert shares[0] < 128 / 4
 
 
-def test_a_failure_on_one_rank_is_raised_on_all():
+def test_a_failure_on_one_rank_is_raised_on_all(standby):
     script = """
 def f(y):
     time.sleep(0.001)
@@ -100,13 +102,15 @@ except lo.NumericalError as error:
     messages = comm.gather(str(error))
     if comm.rank == 0: print(len(messages), len(set(messages)), error)
 """
-    assert python("-c", PREAMBLE + script, ranks=2)[0].startswith("2 1 ZeroDivisionError")
+    assert standby.python(PREAMBLE + script, ranks=2)[0].startswith("2 1 ZeroDivisionError")
 
 
 def test_a_rank_that_fails_inside_a_collective_ends_the_job():
     script = """
-from lognormal_ocp.parallel.world import together
-with together(comm):
+from lognormal_ocp.parallel import world
+assert 1 <= world.PATIENCE <= 30
+world.PATIENCE = 0.2
+with world.together(comm):
     if comm.rank == 1: raise lo.InputError("only here")
     comm.Barrier()
 """
@@ -115,10 +119,10 @@ with together(comm):
     assert time.monotonic() - began < 60
 
 
-def test_a_bad_file_gives_one_message_on_many_ranks(tmp_path):
+def test_a_bad_file_gives_one_message_on_many_ranks(standby, tmp_path):
     (tmp_path / "cut.msh").write_bytes((ROOT / "meshes/lshape.msh").read_bytes()[:9000])
-    arguments = run_arguments(write_case(tmp_path), tmp_path / "out", "mesh={file='cut.msh'}")
-    _, err = python(*arguments, ranks=3, status=2)
+    arguments = write_case(tmp_path), tmp_path / "out", "mesh={file='cut.msh'}"
+    _, err = standby.command(*arguments, ranks=3, status=2)
     assert err.count("error:") == 1
     assert "mesh.file" in err
 
@@ -131,10 +135,23 @@ def test_a_foreign_launcher_is_refused(tmp_path):
 
 def test_a_cold_and_then_a_stale_form_cache(tmp_path):
     case, env = write_case(tmp_path), {"XDG_CACHE_HOME": str(tmp_path / "cache")}
-    cold = run(case, tmp_path / "out", "method.max_solves=9", ranks=3, env=env)
+    env["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # ranks sleep while one of them compiles
+    script = """
+import sys
+from lognormal_ocp import cli, commands
+from lognormal_ocp.mesh import jit
+assert 1 <= jit.PATIENCE <= 30
+jit.PATIENCE, commands._pictures = 1, lambda *_: {}
+sys.exit(cli.main(sys.argv[1:]))
+"""
+
+    def found(ranks):
+        out = tmp_path / str(ranks)
+        arguments = run_arguments(case, out, "method.max_solves=9")[2:]
+        python("-c", script, *arguments, ranks=ranks, env=env)
+        return means(json.loads((out / "result.json").read_text()))
+
+    cold = found(ranks=3)
     for marker in list((tmp_path / "cache").rglob("*.c.cached"))[:2]:
         marker.unlink()
-    shutil.rmtree(tmp_path / "out")
-    assert means(run(case, tmp_path / "out", "method.max_solves=9", ranks=2, env=env)) == means(
-        cold
-    )
+    assert found(ranks=2) == cold

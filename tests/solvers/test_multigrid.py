@@ -5,7 +5,6 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import mesh
-from helpers import python
 from scipy import sparse
 from ufl import dx, grad, inner
 
@@ -139,7 +138,7 @@ def test_a_node_does_not_depend_on_those_beside_it():
     assert np.array_equal(first[1], second[-1])
 
 
-def test_three_ranks_share_each_cycle():
+def test_three_ranks_share_each_cycle(standby):
     script = """
 import numpy as np, lognormal_ocp as lo
 field = lo.ModeField([lambda x, j=j: np.cos(j * j * x[0] + 5 * j * x[1]) / 2 for j in range(8)])
@@ -160,4 +159,4 @@ for shape, cells, options in [
     linear = shared.model.solver(shared.model.load.adapted).linear
     assert (linear.name, linear.refreshes) == ("multigrid", 0) and linear.steps < 7 * 30
 """
-    python("-c", script, ranks=3)
+    standby.python(script, ranks=3)

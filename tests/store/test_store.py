@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from helpers import SMALL_CASE, launch, means, python, run, run_arguments, write_case
+from standby import no_pictures
 
 import lognormal_ocp as lo
 from lognormal_ocp.store.shelves import locked
@@ -79,6 +80,7 @@ def test_a_later_format_is_refused(tmp_path):
         integrate(tmp_path)
 
 
+@no_pictures()
 def test_a_changed_problem_and_fresh(tmp_path):
     case, out = write_case(tmp_path, SMALL_CASE), tmp_path / "out"
     first = run(case, out)
@@ -103,7 +105,8 @@ def test_a_problem_from_python_is_recognised_by_its_values(tmp_path):
 
 def test_a_full_disk_ends_the_run_and_loses_nothing(tmp_path):
     case, out = write_case(tmp_path, SMALL_CASE + 'u = { of = "state" }'), tmp_path / "out"
-    clean = run(case, tmp_path / "clean")
+    with no_pictures():
+        clean = run(case, tmp_path / "clean")
     # A size limit fails writes as a full disk does. It starts once all is compiled.
     script = """
 import resource, sys
@@ -121,7 +124,7 @@ sys.exit(cli.main(sys.argv[1:]))
     assert means(resumed) == pytest.approx(means(clean), rel=1e-12)
 
 
-def test_killed_runs_resume_to_the_same_answer(tmp_path):
+def test_killed_runs_resume_to_the_same_answer(standby, tmp_path):
     case, out, budget = write_case(tmp_path), tmp_path / "out", "method.max_solves=6000"
     pauses = random.Random(0)
     for _ in range(4):
@@ -129,7 +132,9 @@ def test_killed_runs_resume_to_the_same_answer(tmp_path):
             wait_for_growth(process, out)
             time.sleep(pauses.uniform(0, 0.2))
             process.kill()
-    resumed, clean = run(case, out, budget, ranks=2), run(case, tmp_path / "clean", budget)
+    resumed = standby.run(case, out, budget, ranks=2, pictures=False)
+    with no_pictures():
+        clean = run(case, tmp_path / "clean", budget)
     assert resumed["reused"] > 0
     assert means(resumed) == pytest.approx(means(clean), abs=1e-12)
     # Nothing was solved twice, but for a torn record at each kill.

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from helpers import python
 from scipy import special
 
 import lognormal_ocp as lo
@@ -151,7 +150,7 @@ def test_an_ill_conditioned_rule_ends_where_it_is_still_sound():
     assert result.variance == pytest.approx(np.exp(1 / 9) * np.expm1(1 / 9), rel=1e-9)
 
 
-def test_ranks_that_draw_different_nodes_or_modes_are_stopped():
+def test_ranks_that_draw_different_nodes_or_modes_are_stopped(standby):
     script = """
 import numpy as np, lognormal_ocp as lo
 from mpi4py import MPI
@@ -166,7 +165,7 @@ try:
 except lo.InputError as error:
     print(error)
 """
-    out, _ = python("-c", script, ranks=2)
+    out, _ = standby.python(script, ranks=2)
     assert out.count("different nodes") == out.count("different modes") == 2
 
 

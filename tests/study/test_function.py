@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from helpers import python
 
 import lognormal_ocp as lo
 
@@ -41,7 +40,7 @@ def test_a_bad_value_in_a_batch_names_its_node():
         )
 
 
-def test_ranks_share_the_batches_and_one_shows_the_progress():
+def test_ranks_share_the_batches_and_one_shows_the_progress(standby):
     script = """
 import numpy as np, lognormal_ocp as lo
 from mpi4py import MPI
@@ -49,6 +48,6 @@ f, method = lambda y: np.exp(y[:, 0] + y[:, 1] / 2), lo.SparseQuadrature(max_sol
 both = lo.integrate(f, 3, method, vectorized=True, progress=True)
 assert both.mean == lo.integrate(f, 3, method, vectorized=True, comm=MPI.COMM_SELF).mean
 """
-    lines = python("-c", script, ranks=2)[0].splitlines()
+    lines = standby.python(script, ranks=2)[0].splitlines()
     assert len(set(lines)) == len(lines) > 2
     assert "f = 1.868" in lines[-1]
