@@ -1,0 +1,130 @@
+"""What the meshes past the finest would add, judged by the corrections d_1 .. d_L so far.
+
+If each correction is q times the one before, the rest of them sum to d_L q / (1 - q). A steady
+ratio q lets that be added, and its drift tells the error. Otherwise it only serves as a bound.
+Arrays have a row for each correction, and a column for each channel.
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from lognormal_ocp.integrand import Array, Flags, ratio
+
+SLOWEST, LARGEST = 0.85, 0.9
+"""Corrections that fall by less than the first are not seen to converge. Sums take the second."""
+UNOBSERVED = 0.6
+"""The ratio after a single correction: a little worse than the first order."""
+SAFETY = 2.0
+WHOLE_ORDERS = 0.5 ** np.arange(1.0, 5)
+"""The ratios of the orders 1 to 4."""
+LEAST_DOUBT = 0.02
+"""An observed ratio is never known better than to this share."""
+RESOLVED = 3
+"""A correction has a ratio once it is so many times its error."""
+
+
+@dataclass(frozen=True)
+class Corrections:
+    means: Array
+    """Of a field, their norms."""
+    errors: Array
+    sizes: Array
+    """Root mean squares, which few nodes tell well and no cancellation hides."""
+    is_signed: Flags
+    """For each channel, whether it is a number. A norm cannot be extrapolated."""
+
+
+@dataclass(frozen=True)
+class Tail:
+    """For each channel."""
+
+    value: Array
+    error: Array
+    ratio: Array
+    weights: Array
+    """How much each correction's quadrature error counts, with what it does to the tail."""
+    next_share: Array
+    """The share of the error that one more level is expected to leave."""
+    converges: Flags
+
+
+def tail(found: Corrections, fastest: float, rounding: Array) -> Tail:
+    """A bound takes no ratio below the `fastest`. Corrections within the `rounding` have ended."""
+    best = _bounded(found, fastest, rounding)
+    if len(found.means) < 3:
+        return best
+    other = _extrapolated(found)
+    is_better = other.converges & best.converges & (_total(other, found) < _total(best, found))
+    chosen = {
+        each.name: np.where(is_better, getattr(other, each.name), getattr(best, each.name))
+        for each in fields(Tail)
+    }
+    return Tail(**chosen)
+
+
+def _total(candidate: Tail, found: Corrections) -> Array:
+    return np.asarray(candidate.error + np.linalg.norm(candidate.weights * found.errors, axis=0))
+
+
+def _sum_after(q: Array) -> Array:
+    """q + q^2 + ..."""
+    q = np.minimum(q, LARGEST)
+    return np.asarray(q / (1 - q))
+
+
+def _bounded(found: Corrections, fastest: float, rounding: Array) -> Tail:
+    count, has_ended = len(found.means), (found.sizes[-2:] <= rounding).all(axis=0)
+    q = _observed_ratio(found) if count > 1 else np.full(len(rounding), UNOBSERVED)
+    q = np.where(has_ended, UNOBSERVED, np.maximum(q, fastest))
+    # The last one may be small by chance, as where the sign changes. Those before it tell.
+    sure = np.maximum(np.abs(found.means) - found.errors, 0)[-3:]
+    carried = sure * np.minimum(q, LARGEST) ** np.arange(len(sure))[::-1, None]
+    last = np.hypot(found.means[-1], found.errors[-1] / 2)  # noise may hide it, too
+    size, reach = np.maximum(last, carried.max(axis=0)), SAFETY * _sum_after(q)
+    weights = np.ones_like(found.means)
+    weights[-1] += reach
+    converges = (q < SLOWEST) & (count > 1)
+    return Tail(np.zeros_like(q), reach * size, q, weights, np.minimum(q, LARGEST), converges)
+
+
+def _observed_ratio(found: Corrections) -> Array:
+    """That of the sizes; or of the means, as far as these surely fall more slowly."""
+    steps = min(2, len(found.sizes) - 1)
+    of_sizes = _quotient(found.sizes[-1], found.sizes[-1 - steps]) ** (1 / steps)
+    means, errors = found.means[-3:], found.errors[-3:]
+    low, high = np.maximum(np.abs(means) - errors, 0), np.abs(means) + errors
+    of_means = _quotient(low[-1], high[-2])
+    if len(means) > 2:  # a ratio that has risen may do so again
+        of_means += np.maximum(of_means - _quotient(high[-2], low[-3]), 0)
+    return np.maximum(of_sizes, np.where(np.ptp(np.sign(means), axis=0) == 0, of_means, 0))
+
+
+def _quotient(top: Array, bottom: Array) -> Array:
+    """Of sizes. Something over nothing is large."""
+    return np.where(bottom > 0, ratio(top, bottom), 1e3 * (top > 0))
+
+
+def _extrapolated(found: Corrections) -> Tail:
+    means, last = found.means, found.means[-1]
+    ratios = ratio(means[1:] * np.sign(means[:-1]), np.abs(means[:-1]))
+    is_steady = found.is_signed & ((ratios[-2:] > 0) & (ratios[-2:] < SLOWEST)).all(axis=0)
+    is_steady &= (np.abs(means[-3:]) > RESOLVED * found.errors[-3:]).all(axis=0)
+    q, doubt = _next_ratio(np.where(is_steady, ratios, 0))
+    error = np.abs(last) * (_sum_after(q + doubt) - _sum_after(q))
+    weights = np.ones_like(means)
+    weights[-1] = (1 - q) ** -2  # the derivative of d_L + d_L^2 / (d_(L-1) - d_L)
+    weights[-2] = np.maximum(_sum_after(q) ** 2 - 1, 1)
+    return Tail(last * _sum_after(q), error, q, weights, q**2, is_steady & (q + doubt < LARGEST))
+
+
+def _next_ratio(ratios: Array) -> tuple[Array, Array]:
+    """With how far it may be off. Ratios that close in on a whole order's will reach it."""
+    before, latest, drifts = ratios[-2], ratios[-1], np.abs(np.diff(ratios, axis=0))
+    # A drift may vanish by chance, where it turns.
+    drift = np.maximum(drifts[-1], drifts[-2] / 4 if len(drifts) > 1 else 0)
+    whole = WHOLE_ORDERS[np.abs(latest - WHOLE_ORDERS[:, None]).argmin(axis=0)]
+    gap = np.abs(latest - whole)
+    closes_in = gap <= np.maximum(np.abs(before - whole) / 2, LEAST_DOUBT / 2 * whole)
+    doubt = np.where(closes_in, np.maximum(gap, drift / 3), SAFETY * drift + LEAST_DOUBT * latest)
+    return np.where(closes_in, whole, latest), doubt

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from hypothesis import given, strategies as st
+
+from lognormal_ocp.quadrature.extrapolation import Corrections, tail
+
+LEVELS = np.arange(1, 200)
+
+
+def judged(corrections, count, error=0.0, is_signed=True):
+    """The tail after `count` corrections, and what it truly is."""
+    means = np.array(corrections[:count], dtype=float)[:, None]
+    found = Corrections(means, error * np.abs(means), np.abs(means), np.array([is_signed]))
+    return tail(found, fastest=0.25, rounding=np.array([1e-15])), np.sum(corrections[count:])
+
+
+@given(st.floats(0.05, 0.75), st.floats(0.1, 0.6), st.floats(-1, 1), st.integers(3, 6))
+def test_a_leading_order_with_a_higher_one_is_covered(q, faster, weight, count):
+    found, truth = judged(q**LEVELS + weight * (q * faster) ** LEVELS, count)
+    assert abs(found.value - truth) <= found.error
+
+
+def test_a_whole_order_is_extrapolated_to_the_next():
+    found, truth = judged(0.25**LEVELS + 0.0625**LEVELS, 4)
+    assert abs(found.value - truth) < found.error < 0.02 * truth
+    assert found.ratio == 0.25
+
+
+def test_the_order_of_a_re_entrant_corner_is_observed_and_not_assumed():
+    found, truth = judged(2 ** (-4 / 3 * LEVELS) + 0.25**LEVELS, 5)
+    assert found.ratio == pytest.approx(2 ** (-4 / 3), abs=0.03)
+    assert abs(found.value - truth) < found.error < 0.3 * truth
+
+
+def test_a_correction_that_is_small_by_chance_does_not_end_the_series():
+    found, truth = judged(np.array([1, -0.2, 1e-6, *(0.03 * 0.25**LEVELS)]), 3)
+    assert found.value == 0
+    assert found.error > truth
+
+
+@pytest.mark.parametrize("options", [{"error": 0.5}, {"is_signed": False}])
+def test_neither_noise_nor_a_norm_is_extrapolated(options):
+    found, truth = judged(0.25**LEVELS, 4, **options)
+    assert found.value == 0
+    assert truth < found.error < 3 * truth
+
+
+@pytest.mark.parametrize("corrections", [np.ones(9), 0.25 ** LEVELS[:9] + 0.02, 2.0 ** LEVELS[:9]])
+def test_corrections_that_do_not_vanish_do_not_converge(corrections):
+    assert not judged(corrections, 4)[0].converges
+
+
+def test_one_correction_shows_no_order_and_rounding_needs_none():
+    assert not judged(0.25**LEVELS, 1)[0].converges
+    assert judged([1e-17, -3e-16], 2)[0].converges
