@@ -78,10 +78,12 @@ class KrigedRemainder:
 
     remainder: Remainder
     kriging: Kriging
+    shown: Remainder | None = None
+    """Takes the remainder's place everywhere but at the data."""
 
     def at(self, x: Array, /) -> Draw:
         kriging, correlations = self.kriging, self.kriging.correlations(x)
-        at_x, at_data = self.remainder.at(x), self.remainder.at(kriging.data.points)
+        at_x, at_data = (self.shown or self.remainder).at(x), self.remainder.at(kriging.data.points)
 
         def draw(seeds: Seeds) -> Array:
             values, measured = at_x(seeds), at_data(seeds)

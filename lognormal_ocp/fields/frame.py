@@ -32,15 +32,19 @@ class Frame:
 
 
 def closest_in_refinements(domain: Domain, x: Array) -> float:
-    """The shortest edge after all halvings.
-
-    `x` are this rank's geometry nodes in any coordinates, of the shape (dim, n).
-    """
-    corners = domain.mesh.geometry.dofmaps[0].T[: 2**domain.dimension]
-    edges = (np.hypot.reduce(x[:, a] - x[:, b], initial=0) for a, b in combinations(corners, 2))
-    least = min(np.min(each, where=each > 0, initial=np.inf) for each in edges)
-    shortest = min(domain.mesh.comm.allgather(least))
+    """The shortest edge after all halvings. `x` is as for `shortest_edges`."""
+    shortest = min(domain.mesh.comm.allgather(shortest_edges(domain, x).min(initial=np.inf)))
     return float(shortest / 2 ** (MOST_HALVINGS / domain.dimension))
+
+
+def shortest_edges(domain: Domain, x: Array) -> Array:
+    """Of each cell. `x` are this rank's geometry nodes in any coordinates, of shape (dim, n)."""
+    corners = domain.mesh.geometry.dofmaps[0].T[: 2**domain.dimension]
+    least = np.full(corners.shape[1], np.inf)
+    for a, b in combinations(corners, 2):
+        edges = np.hypot.reduce(x[:, a] - x[:, b], initial=0)
+        np.minimum(least, edges, out=least, where=edges > 0)
+    return least
 
 
 def closest_among(x: Array) -> float:

@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cache, lru_cache, partial
 from pathlib import Path
 
@@ -80,6 +81,12 @@ class LatticeRemainder:
         # The solver's points, each probe and the data ask for the same block in turn.
         latest = lru_cache(1)(lambda block: patches(np.frombuffer(block, np.uint64)))
         self._patches: Patches = lambda seeds: latest(seeds.astype(np.uint64).tobytes())
+
+    def times(self, factors: Array) -> "LatticeRemainder":
+        """The same realisations, with a factor for each lattice."""
+        other = copy(self)
+        other.lattices = [each.times(f) for each, f in zip(self.lattices, factors, strict=True)]
+        return other
 
     def at(self, x: Array, /) -> Draw:
         return partial(LatticeSum(self.lattices, self.coordinates(x)).draw, patches=self._patches)

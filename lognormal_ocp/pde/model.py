@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.errors import InputError, NumericalError
+from lognormal_ocp.fields.blur import blurred
 from lognormal_ocp.fields.expansion import Expansion, warn_if_coarse
 from lognormal_ocp.fields.values import FieldValues
 from lognormal_ocp.integrand import Array, Nodes, describe_node, generic_node
@@ -65,8 +66,8 @@ class Model:
         self.origin: Nodes = sparse.csr_array((1, self.dim))
         cell_entries = problem.domain.cells * space.cell_dofs.shape[1] ** 2
         sides = 1 + sum(each.rate is None for each in problem.given_wells.values())
-        shape = Shape(space, space.dimension, self.width, cell_entries, sides)
-        self._plan_for = partial(plan, shape, problem.solver)
+        self.shape = Shape(space, space.dimension, self.width, cell_entries, sides)
+        self._plan_for = partial(plan, self.shape, problem.solver)
         self.plan = self._plan_for(allowance(space.comm))
         self._target_is_solved = problem.target_from_control is not None
         self.held = held_values(space, problem.dirichlet)
@@ -78,6 +79,11 @@ class Model:
         self._last_given: Load | None = None
         self._last_data: tuple[Data, Array, Discretised] | None = None
         self._read_data(problem)
+
+    def blur(self) -> None:
+        """Keeps from the solver what the mesh cannot resolve of a whole Matern field."""
+        field = blurred(self.expansion, self.space.domain, self.space.degree)
+        self._kappa = FieldValues(field, self.forms.k_sites)
 
     def catch_up(self) -> None:
         """Forgets all that was assembled from Constants or Functions that have changed since."""
