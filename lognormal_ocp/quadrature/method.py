@@ -14,7 +14,9 @@ from lognormal_ocp.integrand import Array, Flags, Nodes, Output, Traits, ratio
 from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.quadrature.indices import IndexSets
 
-Stopped = Literal["max_solves", "tolerance", "max_indices", "rule_exhausted", "interrupted"]
+Stopped = Literal[
+    "max_solves", "tolerance", "max_indices", "max_levels", "rule_exhausted", "interrupted"
+]
 type Reduce = Callable[[Callable[[Array], Array]], Array]
 """Applies a function, which treats each column alone, to one field's values at all nodes."""
 

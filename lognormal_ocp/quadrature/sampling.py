@@ -146,11 +146,15 @@ class ScrambledSobol(Sampler):
         self._extremes = np.outer([np.inf, -np.inf], np.ones(traits.layout.summary_width))
 
     def draw(self, most: int) -> Array:
+        points = self.one_of_each_pair(most)
+        return np.stack([points, -points], axis=1).reshape(-1, self.traits.dim)
+
+    def one_of_each_pair(self, most: int) -> Array:
         turns = most // (self.groups * self.mirrors)
         with warnings.catch_warnings(action="ignore"):  # about counts other than 2^m
             cube = np.stack([engine.random(turns) for engine in self._engines], axis=1)
         points = special.ndtri(cube + 2.0**-31)  # the middle of a cell is never 0 or 1
-        return np.stack([points, -points], axis=2).reshape(-1, self.traits.dim)
+        return np.asarray(points.reshape(-1, cube.shape[2]))
 
     def accept(self, nodes: Nodes, values: Array) -> None:
         super().accept(nodes, values)

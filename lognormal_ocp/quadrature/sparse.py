@@ -77,7 +77,7 @@ class SparseQuadrature(Settings):
         if traits.has_seed:
             raise InputError(
                 "method: sparse quadrature cannot integrate a whole field; give the field terms "
-                "(levels for wavelets), or use quasi-Monte Carlo"
+                "(levels for wavelets), or use the multilevel method or quasi-Monte Carlo"
             )
         return Adaptation(self, traits)
 

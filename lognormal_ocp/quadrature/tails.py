@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from lognormal_ocp.integrand import Array, Event, Layout, Traits, ratio
+from lognormal_ocp.integrand import Array, Event, Flags, Layout, Traits, ratio
 from lognormal_ocp.quadrature.chaos import BASIS_ENTRIES, Chaos
 from lognormal_ocp.quadrature.sampling import CONFIDENCE, SCRAMBLES, ScrambledSobol
 
@@ -90,6 +90,29 @@ def sample_quantiles(values: Array, weights: Array, levels: Array) -> tuple[Arra
     reach = special.ndtri((1 + CONFIDENCE) / 2) * np.sqrt(levels * (1 - levels) * (shares @ shares))
     low, found, high = (np.interp(levels + n * reach, middles, values[order]) for n in (-1, 0, 1))
     return found, np.maximum(high - found, found - low)
+
+
+def quantile_shifts(new: Array, old: Array, levels: Array) -> tuple[Array, Array]:
+    """By how much the quantiles differ between two values at the same samples; with the errors.
+
+    The samples are those of `ScrambledSobol`, and the error is a jackknife's over its sequences.
+    """
+
+    def shifts(kept: Flags) -> Array:
+        # Harrell and Davis' weights are smooth in the ranks, as a jackknife needs.
+        count = np.count_nonzero(kept)
+        a, b = (count + 1) * levels[:, None], (count + 1) * (1 - levels[:, None])
+        weights = np.diff(special.betainc(a, b, np.linspace(0, 1, count + 1)), axis=1)
+        return np.asarray(weights @ (np.sort(new[kept]) - np.sort(old[kept])))
+
+    sequence = np.arange(len(new)) // ScrambledSobol.mirrors % SCRAMBLES
+    found = shifts(sequence >= 0)
+    scatter = (SCRAMBLES - 1) * _interval(
+        np.array([shifts(sequence != n) for n in range(SCRAMBLES)])
+    )
+    # Few samples may not reach the tail at all.
+    out_of_reach = np.minimum(1 / (len(new) * np.minimum(levels, 1 - levels)), 1)
+    return found, scatter + out_of_reach * np.abs(found)
 
 
 def _tail_factor(density: Array) -> Array:
