@@ -191,6 +191,44 @@ class Integrand(Protocol):
     def fingerprint(self) -> Fingerprint: ...
 
 
+class Difference(Integrand, Protocol):
+    """The integrand of one level: what its mesh changes, against the mesh before it.
+
+    Each of the `outputs` has two *features*: what is reported of it, and the square of its distance
+    from a centre. For an event, the second is the smooth value. A row has the changes of all first
+    features, then those of the second, and then the values whose quantiles are wanted.
+    """
+
+    outputs: Sequence[Output]
+    """As they are on this level's mesh."""
+    centres: Sequence[Array]
+    offset: Array
+    """Is added to the summary, so that a change is judged on the scale of its quantity."""
+    cells: int
+    unknowns: int
+
+    def lift(self, output: Output, coarse: Array, /) -> Array:
+        """Carries an output's values on the mesh before to this one."""
+
+
+class Ladder(Protocol):
+    """A problem on ever finer meshes."""
+
+    dimension: int
+    degree: int
+    inaccuracy: float
+    """That of the field's law, as in `Expansion`."""
+
+    def difference(self, level: int, /) -> Difference:
+        """The levels are asked for in turn."""
+
+    def obstacle(self) -> str | None:
+        """Why there can be no next level, if so."""
+
+    def sharpen(self) -> bool:
+        """Starts again from level 0 with a more exact field, if there is one."""
+
+
 def ratio(top: Value, bottom: Array) -> Array:
     """Zero where the bottom is."""
     return np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 0)

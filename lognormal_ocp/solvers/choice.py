@@ -32,6 +32,7 @@ FACTOR_BYTES = 1.5e9
 """The most that `auto` gives to factors, on each rank."""
 LANE_FACTOR_BYTES = 7e8
 """Our own kernel is slow to make a larger factor than this."""
+LIBRARY_BYTES = 2e8
 LANES = 16
 BLOCK_POINTS, LARGEST_BLOCK = 100_000, 64
 """A small mesh takes several loads of its lanes in one block, which spreads the cost of calls."""
@@ -58,7 +59,7 @@ class Shape:
 
     def bytes(self, lanes: int, each_with_a_factor: bool) -> float:
         ranks, unknowns = self.space.comm.size, self.width * self.space.total
-        assembly = 2e8 + 70 * self.cell_entries / ranks  # with the libraries and the mesh
+        assembly = LIBRARY_BYTES + 70 * self.cell_entries / ranks  # with the mesh
         lane = (100 * unknowns + 4 * self.cell_entries) / ranks  # matrices and a Krylov basis
         lane += 24 * (self.sides - 1) * unknowns / ranks  # solutions, and copies to read them
         return assembly + (lanes + 1) * (lane + each_with_a_factor * self.factor_bytes)

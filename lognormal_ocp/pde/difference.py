@@ -1,0 +1,143 @@
+"""The integrand of one level of a hierarchy: the quantities on its mesh, less those on the last."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from lognormal_ocp.errors import InputError
+from lognormal_ocp.fields.lattice_sum import LANES
+from lognormal_ocp.integrand import Array, Fingerprint, Layout, Nodes, Output, generic_node
+from lognormal_ocp.pde.forms import Load
+from lognormal_ocp.pde.integrand import QuantityIntegrand, traits_of
+from lognormal_ocp.pde.model import Model
+from lognormal_ocp.pde.observables import Observable
+from lognormal_ocp.pde.sketch import sketch
+from lognormal_ocp.pde.transfer import interpolation
+
+TYPICAL = 1.35
+"""Gives the entries of the generic node the mean square 1."""
+SQUARES_OFFSET = 4
+"""In squared scales. It keeps the squares from steering a sparse rule more than the means do."""
+
+
+class Features:
+    """The quantities on one mesh, each with its two features; see `Difference`."""
+
+    def __init__(self, model: Model, parts: Sequence[Observable], load: Load) -> None:
+        self.model, self.parts, self.load = model, parts, load
+        self.outputs = [each.output for each in parts]
+        node = TYPICAL * generic_node(model.dim)
+        self.typical = self._values(sparse.vstack([node, -node], "csr"))
+        self.centres = [each.mean(axis=0) for each in self.typical]
+        """About a deviation from the means at most, so that squares about them cancel little."""
+
+    def __call__(self, nodes: Nodes) -> list[Array]:
+        """All first features, and then the second, with a row for each node."""
+        found = list(zip(self.outputs, self._values(nodes), self.centres, strict=True))
+        first = [output.reported(values) for output, values, _ in found]
+        return first + [v if output.event else (v - centre) ** 2 for output, v, centre in found]
+
+    @cached_property
+    def fingerprint(self) -> Fingerprint:
+        return QuantityIntegrand(self.model, self.parts, self.load).fingerprint()
+
+    def _values(self, nodes: Nodes) -> list[Array]:
+        solved = self.model.solve(nodes, self.load)
+        return [each.read(solved).reshape(nodes.shape[0], -1) for each in self.parts]
+
+
+class MeshDifference:
+    def __init__(self, fine: Features, coarser: "MeshDifference | None") -> None:
+        self.fine, self._coarse, model = fine, coarser.fine if coarser else None, fine.model
+        self.outputs: Sequence[Output] = fine.outputs
+        _check_shapes(coarser.outputs if coarser else self.outputs, self.outputs)
+        self.centres: Sequence[Array] = fine.centres
+        self.cells, self.unknowns = model.space.domain.cells, model.width * model.space.total
+        self._sketches = {each.name: sketch(each.gram()) for each in fine.outputs if each.gram}
+        self._ranked = [number for number, each in enumerate(fine.outputs) if each.quantiles]
+        self._sources = [*fine.outputs, *fine.outputs, *(fine.outputs[n] for n in self._ranked)]
+        own = [Output(str(n), o.shape, o.sketch, o.gram) for n, o in enumerate(self._sources)]
+        self.traits = traits_of(model, Layout(own), fine.load.adapted)
+        if self.traits.has_seed and self.traits.block == LANES:  # a pair's remainder is drawn once
+            self.traits = replace(self.traits, block=2 * LANES)
+        self.scales: Array = coarser.scales if coarser else self._typical_sizes()
+        """For each column of the first features, the size of its quantity on level 0."""
+        self.offset = self._offset()
+        if coarser:
+            self.traits = replace(self.traits, noise=max(self.traits.noise, coarser.traits.noise))
+
+    def __call__(self, nodes: Nodes, /) -> Array:
+        count, block = nodes.shape[0], self.traits.block
+        return np.concatenate([self._rows(nodes[i : i + block]) for i in range(0, count, block)])
+
+    def fingerprint(self) -> Fingerprint:
+        ours, coarse = self.fine.fingerprint, self._coarse and self._coarse.fingerprint
+        text = f"{ours.text} less {coarse and coarse.text} {self._ranked}"
+        marks = [ours, coarse] if coarse else [ours]
+        numbers = np.concatenate([*(each.numbers for each in marks), self.scales])
+        scales = np.concatenate([*(each.scales for each in marks), self.scales])
+        return replace(ours, text=text, numbers=numbers, scales=scales)
+
+    def lift(self, output: Output, coarse: Array, /) -> Array:
+        if not output.sketch:
+            return coarse
+        matrix = self._interpolation
+        fine = (matrix @ coarse.reshape(-1, matrix.shape[1]).T).T
+        # A control ends where its region does, and not one coarse cell further.
+        fine = fine * self._controlled if output.of_control and not output.event else fine
+        return np.asarray(fine.reshape(len(coarse), -1))
+
+    @cached_property
+    def _interpolation(self) -> sparse.csr_array:
+        assert self._coarse
+        return interpolation(self._coarse.model.space, self.fine.model.space)
+
+    @cached_property
+    def _controlled(self) -> Array:
+        return self.fine.model.space.whole(self.fine.model.controlled)
+
+    def _rows(self, nodes: Nodes) -> Array:
+        features = self.fine(nodes)
+        ranked = [features[number] for number in self._ranked]
+        if self._coarse:
+            pairs = zip(self._sources, features, self._coarse(nodes), strict=False)
+            features = [fine - self.lift(output, coarse) for output, fine, coarse in pairs]
+        found = list(zip(self._sources, features + ranked, strict=True))
+        summary = np.hstack([self._summary(*each) for each in found]) + self.offset
+        return np.hstack([summary, *(values for output, values in found if output.sketch)])
+
+    def _summary(self, output: Output, values: Array) -> Array:
+        if not output.sketch:
+            return values
+        return np.array([self._sketches[output.name] @ row for row in values])
+
+    def _typical_sizes(self) -> Array:
+        sizes = []
+        for output, values in zip(self.outputs, self.fine.typical, strict=True):
+            squares = np.mean(self._summary(output, values) ** 2, axis=0)
+            sizes.append(np.full(output.sketch, squares.mean()) if output.sketch else squares)
+        return np.asarray(np.sqrt(np.concatenate(sizes)))
+
+    def _offset(self) -> Array:
+        widths = [
+            each.sketch or len(centre)
+            for each, centre in zip(self.outputs, self.centres, strict=True)
+        ]
+        is_event = np.repeat([bool(each.event) for each in self.outputs], widths)
+        first = np.where(is_event, 0, self.scales) * bool(self._coarse)
+        second = np.where(is_event, self.scales, SQUARES_OFFSET * self.scales**2)
+        return np.concatenate([first, second, np.zeros(len(self._ranked))])
+
+
+def _check_shapes(coarse: Sequence[Output], fine: Sequence[Output]) -> None:
+    if [each.name for each in coarse] != [each.name for each in fine]:
+        raise InputError("quantities: every level needs the same names, in the same order")
+    for old, new in zip(coarse, fine, strict=True):
+        if old.sketch != new.sketch or (not new.sketch and old.shape != new.shape):
+            raise InputError(
+                f"quantities.{new.name}: has the shape {old.shape} on one mesh and {new.shape} on "
+                "the next; a multilevel run needs one shape, or a value for each of state.x.array"
+            )
