@@ -7,9 +7,8 @@ from typing import Any
 from rich.console import Console
 
 from lognormal_ocp.names import printable
-from lognormal_ocp.study.optimisation import on_control
-from lognormal_ocp.study.result import HEADER, Result
-from lognormal_ocp.study.statistics import in_words, labelled, on_quantiles
+from lognormal_ocp.study.result import HEADER, Result, remarks
+from lognormal_ocp.study.statistics import in_words, labelled
 from lognormal_ocp.study.words import aligned
 
 
@@ -31,10 +30,7 @@ def summary(result: Result, folder: str, seconds: float) -> None:
     if max(map(len, lines)) > out.width:  # a line for each number, so that none is cut
         blocks = (aligned(list(zip(HEADER, row, strict=True))) for row in rows)
         lines = [line for block in blocks for line in [*block, ""]]
-    for name, each in result.quantities.items():
-        lines += on_quantiles(printable(name), each)
-    if found := result.optimisation:
-        lines += on_control(found)
+    lines += remarks(result, list(result))
     lines.append(
         f"Stopped at {result.stopped} after {result.solves} solves ({result.reused} reused) and "
         f"{seconds:.1f} s."

@@ -20,7 +20,7 @@ class Odds:
 
     def __init__(self, output: Output, chaos: Callable[[], Chaos | None]) -> None:
         self._output, self._chaos = output, chaos
-        self._norm = partial(_norm, output)
+        self._norm = partial(norm_of, output)
         self.found = tails.Probability(np.empty(0), 0.0, np.inf, np.inf)
         self._doubt = np.inf
 
@@ -53,7 +53,7 @@ class Odds:
         return self._norm(np.sqrt(variance + error / unit) - np.sqrt(variance))
 
 
-def _norm(output: Output, values: Array) -> float:
+def norm_of(output: Output, values: Array) -> float:
     return float(np.sqrt(values @ (output.gram() @ values if output.gram else values)))
 
 

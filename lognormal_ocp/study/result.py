@@ -2,17 +2,18 @@
 
 import html
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 
 from lognormal_ocp.errors import InputError, suggestion
 from lognormal_ocp.integrand import Array, Value
+from lognormal_ocp.names import printable
 from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.quadrature.indices import IndexSets
 from lognormal_ocp.quadrature.method import Points, Stopped
@@ -32,6 +33,17 @@ MOST_ROWS = 12
 """A result shows no more quantities than this in its repr."""
 
 
+class LevelReport(TypedDict):
+    cells: int
+    solves: int
+    method: str
+    seconds: float
+    means: dict[str, float]
+    """By quantity: of the difference from the level before, as are the next two."""
+    errors: dict[str, float]
+    spreads: dict[str, float]
+
+
 @dataclass(frozen=True, repr=False)
 class Result:
     """The statistics of every quantity, by name, and how the run ended.
@@ -49,6 +61,9 @@ class Result:
         optimisation: For a shared control, its `Optimisation`.
         weights: One for each of the `nodes`.
         index_sets: For a sparse run, its `IndexSets`.
+        levels: For a multilevel run, a dict for each mesh: its "cells", "solves", "method" and
+            "seconds"; and by quantity, the "means", "errors" and "spreads" of what it changes.
+        scope: Sentences on what the errors cover.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -69,6 +84,8 @@ class Result:
     weights: Array = field(default_factory=lambda: np.empty(0), compare=False)
     index_sets: IndexSets | None = field(default=None, compare=False)
     _nodes: Points | None = field(default=None, compare=False)
+    levels: list[LevelReport] | None = field(default=None, compare=False)
+    scope: tuple[str, ...] = ()
 
     def __getitem__(self, name: str) -> Statistics:
         if name not in self.quantities:
@@ -155,6 +172,7 @@ class Result:
     def plot(self) -> "Figure":
         """Each quantity's error against the solves, and the steps of an optimisation.
 
+        Of a multilevel run it shows the levels instead: each one's mean, spread and cost.
         Returns a Matplotlib figure. It needs no display, and a notebook shows it.
 
         Example:
@@ -163,8 +181,10 @@ class Result:
             >>> figure.axes[0].get_xlabel()
             'solves'
         """
-        from lognormal_ocp.report import plots
+        from lognormal_ocp.report import levels, plots
 
+        if self.levels:
+            return levels.figure(self)
         return plots.convergence(self, list(self), self.optimisation)
 
     def __repr__(self) -> str:
@@ -190,16 +210,32 @@ class Result:
         notes = [f"{self.solves} solves ({self.reused} reused), stopped at {self.stopped}"]
         if len(rows) < len(self.quantities):
             notes.append(f"and {len(self.quantities) - len(rows)} more quantities")
-        for name in islice(self, MOST_ROWS):
-            notes += on_quantiles(str(name), self[name])
-        if self.optimisation:
-            notes += on_control(self.optimisation)
-        return [HEADER, *rows], notes
+        return [HEADER, *rows], notes + remarks(self, list(islice(self, MOST_ROWS)))
 
     def _only(self) -> Statistics:
         if len(self.quantities) != 1:
             raise InputError(f"choose one of the quantities {list(self)}, as in result[name].mean")
         return next(iter(self.quantities.values()))
+
+
+def remarks(result: Result, names: Sequence[str]) -> list[str]:
+    """The lines that follow a table of these quantities."""
+    lines = [line for name in names for line in on_quantiles(printable(str(name)), result[name])]
+    if result.levels and names:
+        errors = [
+            (printable(str(name)), *(f"{np.max(part):.1e}" for part in parts.values()))
+            for name in names
+            if (parts := result[name].error_parts)
+        ]
+        levels = [
+            (str(number), str(each["cells"]), str(each["solves"]), each["method"])
+            for number, each in enumerate(result.levels)
+        ]
+        lines += ["", *words.aligned([("error of", "quadrature", "mesh", "field"), *errors])]
+        lines += ["", *words.aligned([("level", "cells", "solves", "method"), *levels]), ""]
+    if result.optimisation:
+        lines += on_control(result.optimisation)
+    return [*lines, *result.scope]
 
 
 def fields_of(result: Result) -> dict[str, Array]:

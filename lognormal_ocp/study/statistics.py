@@ -18,14 +18,16 @@ class Statistics:
 
     Attributes:
         mean: The expectation.
-        error: An estimate of the quadrature's error in `mean`. For sampling it is the half-width
-            of a 95% confidence interval. For a field it is one number, a norm.
+        error: An estimate of the error in `mean`: the total under `Multilevel`, and otherwise the
+            quadrature's alone. For sampling it is the half-width of a 95% confidence interval.
+            For a field it is one number, a norm.
         variance: The variance, of each entry.
         std_error: As `error`, for `std`.
         of_control: Whether this is the control itself, which vanishes where it does not act.
         event: For a quantity with `above` or `below`, a text such as "above 50".
         quantiles: For a quantity that asks for them, a dict of probability: quantile.
         quantile_errors: Likewise, an estimate of each one's error.
+        error_parts: Under `Multilevel`, the terms of `error`: "quadrature", "mesh" and "field".
 
     Example:
         >>> import lognormal_ocp as lo
@@ -43,6 +45,7 @@ class Statistics:
     event: str | None = None
     quantiles: dict[float, float] | None = None
     quantile_errors: dict[float, float] | None = None
+    error_parts: dict[str, Value] | None = None
 
     @property
     def std(self) -> Value:

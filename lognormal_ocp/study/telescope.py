@@ -1,0 +1,138 @@
+"""The sum of a hierarchy's corrections, and the three parts of its error, for each channel."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from lognormal_ocp.integrand import Array, Flags, Ladder, Layout, ratio
+from lognormal_ocp.quadrature.extrapolation import Corrections, Tail, tail
+from lognormal_ocp.quadrature.method import PATIENCE, yardstick
+from lognormal_ocp.study.correction import SAMPLED, Correction
+
+UNSEEN = 3
+"""An event that so many samples should show is missed one time in twenty."""
+ROUNDING = 1e-8
+"""Corrections below this share of a quantity may be the solver's noise, which need not fall."""
+
+
+class Series:
+    """A limit, from the value on level 0 and the corrections. Arrays have a row for each level."""
+
+    def __init__(self, found: Corrections, degree: int, scale: Array, alone: bool) -> None:
+        """With level 0 `alone`, by the user's wish, the mesh counts as exact."""
+        self.found, nothing = found, np.zeros_like(scale)
+        if len(found.means) > 1:
+            finer = Corrections(found.means[1:], found.errors[1:], found.sizes[1:], found.is_signed)
+            self.tail = tail(finer, 0.5 ** (degree + 1), ROUNDING * scale)
+        else:  # one mesh says nothing of its error, which may be as large as the value
+            error, weights = nothing if alone else scale, np.empty((0, len(scale)))
+            self.tail = Tail(nothing, error, nothing, weights, nothing, nothing > 0)
+        self.mean: Array = np.where(found.is_signed, found.means.sum(axis=0), found.means[0])
+        """Of a field, roughly its norm."""
+        self.mean += self.tail.value
+        self.by_level: Array = found.errors * np.vstack([nothing + 1, self.tail.weights])
+        self.quadrature: Array = np.linalg.norm(self.by_level, axis=0)
+        """The levels have independent nodes."""
+
+
+class Telescope:
+    def __init__(
+        self, levels: Sequence[Correction], ladder: Ladder, at_origin: Array, alone: bool
+    ) -> None:
+        """`at_origin` is level 0's summary at y = 0."""
+        self.levels, self.layout = levels, levels[0].layout
+        self._degree, self._inaccuracy, self._alone = ladder.degree, ladder.inaccuracy, alone
+        self.is_event = _flags(self.layout, [bool(o.event) for o in self.layout.outputs])
+        self._is_signed = _flags(self.layout, [not o.sketch for o in self.layout.outputs])
+        self._moments = np.array([each.moments for each in levels])
+        self._errors = np.array([each.leader.error for each in levels])
+        self.spreads = np.sqrt(self.layout.per_channel(self._columns(0)[:, 1]))
+        """The standard deviation of each level's difference."""
+        self.first, self.second = self._feature(0), self._feature(1)
+        self.series = self.limit(self._with_unseen_steps(), self.first.sizes[0])
+        shift = self.layout.norms(self._columns(0)[0, 0] - at_origin[: self.layout.summary_width])
+        effect = shift + ratio(self.spreads[0] ** 2, 2 * self.first.sizes[0])
+        self.field: Array = ladder.inaccuracy * effect
+        self.mesh, self.quadrature = self.series.tail.error, self.series.quadrature
+        self.error: Array = self.quadrature + self.mesh + self.field
+
+    def limit(self, found: Corrections, scale: Array) -> Series:
+        return Series(found, self._degree, scale, self._alone)
+
+    @cached_property
+    def scale(self) -> Array:
+        """What a tolerance refers to. A probability of 0 may be as large as its error."""
+        size = np.where(self.is_event, self.quadrature**0.5, 0)
+        return yardstick(np.abs(self.series.mean), np.maximum(self.first.sizes[0], size))
+
+    @cached_property
+    def is_constant(self) -> Flags:
+        """Those that have not varied, and are not known to be certain: perhaps rare events."""
+        is_certain = _flags(self.layout, [each.is_certain for each in self.layout.outputs])
+        is_random = self.levels[0].spread.traits.is_random
+        return np.asarray(~self.spreads.any(axis=0) & ~is_certain & is_random)
+
+    @property
+    def is_out_of_patience(self) -> Flags:
+        return np.asarray(self.is_constant & (self.levels[0].solves >= PATIENCE))
+
+    def variance_errors(self) -> tuple[Array, Array]:
+        """What finer meshes would add to each number's variance, and the total error of all."""
+        first, second = self.first, self.second
+        centres = np.array([_numbers(each) for each in self.levels])
+        gaps = (np.cumsum(first.means, axis=0) - centres) * self._is_signed
+        changes = second.means - np.diff(gaps**2, axis=0, prepend=0)
+        found = replace(second, means=changes, errors=second.errors + 2 * abs(gaps) * first.errors)
+        series = self.limit(found, np.abs(changes[0]) + ROUNDING * first.sizes[0] ** 2)
+        of_field = 2 * self._inaccuracy * np.abs(series.mean)
+        return series.tail.value, series.quadrature + series.tail.error + of_field
+
+    def _columns(self, feature: int) -> Array:
+        width = self.layout.summary_width
+        return self._moments[..., feature * width : (feature + 1) * width]
+
+    def _feature(self, feature: int) -> Corrections:
+        layout, count, moments = self.layout, self.layout.channel_count, self._columns(feature)
+        signed = layout.per_channel(moments[:, 0])
+        means = np.where(self._is_signed, signed, layout.norms(moments[:, 0]))
+        sizes = np.sqrt(layout.per_channel(moments[:, 0] ** 2 + moments[:, 1]))
+        errors = self._errors[:, feature * count : (feature + 1) * count]
+        return Corrections(means, errors, sizes, self._is_signed)
+
+    def _with_unseen_steps(self) -> Corrections:
+        """A step changes with the mesh at few nodes, and perhaps at none that were solved.
+
+        That of an event does so about as often as its smooth value moves by a share of its spread.
+        """
+        first, base = self.first, self.levels[0]
+        if base.leader.name != SAMPLED:
+            return first
+        steps = np.where(self.is_event, 1.0, _step_heights(self.layout, base.samples[0]))
+        unseen = UNSEEN * self._is_signed * steps / np.c_[[e.leader.solves for e in self.levels]]
+        smooth = np.sqrt(self.layout.per_channel(self._columns(1)[0, 1]))
+        moves = np.where(self.is_event & (smooth > 0), ratio(self.second.sizes, smooth), np.inf)
+        unseen[1:] = np.minimum(unseen, np.abs(first.means) + moves)[1:]
+        unseen[:, self.is_event & (smooth <= ROUNDING * self.second.sizes[0])] = 0
+        sizes = first.sizes.copy()
+        sizes[1:] = np.where(moves < np.inf, moves, sizes)[1:]
+        return replace(first, errors=np.maximum(first.errors, unseen), sizes=sizes)
+
+
+def _flags(layout: Layout, by_output: list[bool]) -> Flags:
+    counts = [len(range(layout.channel_count)[each]) for each in layout.channels.values()]
+    return np.repeat(by_output, counts)
+
+
+def _numbers(level: Correction) -> Array:
+    """Each channel's centre; zero for a field."""
+    pairs = zip(level.difference.outputs, level.difference.centres, strict=True)
+    return np.hstack([0.0 if output.sketch else centre for output, centre in pairs])
+
+
+def _step_heights(layout: Layout, samples: Array) -> Array:
+    """The range of each channel whose samples mostly tie, as a user's threshold makes them."""
+    values = np.sort(layout.per_channel(samples[:, : layout.summary_width]), axis=0)
+    has_ties = np.count_nonzero(np.diff(values, axis=0), axis=0) < len(values) / 4
+    return np.asarray(np.ptp(values, axis=0) * has_ties)

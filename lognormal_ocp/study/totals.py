@@ -1,0 +1,137 @@
+"""What a multilevel run reports: its statistics, its levels and the rows of its history."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lognormal_ocp.errors import warn
+from lognormal_ocp.integrand import Array, Layout, Output, Value, ratio
+from lognormal_ocp.quadrature import tails
+from lognormal_ocp.quadrature.extrapolation import Corrections
+from lognormal_ocp.study.correction import Correction
+from lognormal_ocp.study.distribution import LEAST_TAIL, norm_of, too_few
+from lognormal_ocp.study.result import LevelReport, Row
+from lognormal_ocp.study.statistics import Statistics
+from lognormal_ocp.study.telescope import Telescope
+
+
+def history_row(now: Telescope) -> Row:
+    row: Row = {}
+    for output in now.layout.outputs:
+        mean = _part(now.layout, now.series.mean, output)
+        # Only the sketch of a field's mean is known yet, which gives its norm roughly.
+        row[output.name] = float(f"{mean:.2g}") if output.sketch else mean
+        row[f"{output.name}_error"] = _part(now.layout, now.error, output)
+    return row
+
+
+def level_reports(now: Telescope, solves: Sequence[int]) -> list[LevelReport]:
+    def by_name(by_channel: Array) -> dict[str, float]:
+        """An array is told by its largest entry."""
+        parts = {name: by_channel[mine] for name, mine in now.layout.channels.items()}
+        return {name: float(each[np.abs(each).argmax()]) for name, each in parts.items()}
+
+    return [
+        {
+            "cells": each.difference.cells,
+            "solves": count,
+            "method": each.leader.name,
+            "seconds": each.seconds,
+            "means": by_name(now.first.means[each.level]),
+            "errors": by_name(now.series.found.errors[each.level]),
+            "spreads": by_name(now.spreads[each.level]),
+        }
+        for each, count in zip(now.levels, solves, strict=True)
+    ]
+
+
+def statistics(now: Telescope) -> dict[str, Statistics]:
+    layout, found, of_variance = now.layout, {}, now.variance_errors()
+    parts = {"quadrature": now.quadrature, "mesh": now.mesh, "field": now.field}
+    for number, output in enumerate(now.levels[-1].difference.outputs):
+        beyond, doubt = (_part(layout, each, output) for each in of_variance)
+        each = _moments(now, number, beyond, doubt)
+        if output.quantiles:
+            each = _with_quantiles(now, number, each)
+        found[output.name] = replace(
+            each,
+            of_control=output.of_control,
+            event=str(output.event) if output.event else None,
+            error_parts={key: _part(layout, part, output) for key, part in parts.items()},
+        )
+    return found
+
+
+def _moments(now: Telescope, number: int, beyond: Value, doubt: Value) -> Statistics:
+    """`beyond` is what finer meshes would add to the variance, and `doubt` its error."""
+    finest = now.levels[-1].difference
+    output, layout = finest.outputs[number], now.layout
+    mean, error = _summed(now.levels, number), _part(layout, now.error, output)
+    gap = mean - finest.centres[number]
+    mean += np.ravel(_part(layout, now.series.tail.value, output))
+    if output.event:
+        mean = np.clip(mean, 0, 1)
+        variance, doubt = mean * (1 - mean), error
+    else:
+        square = _summed(now.levels, number + len(layout.outputs))
+        variance = np.maximum(square - gap**2 + np.ravel(beyond), 0)
+        if output.sketch:  # its sketch knows only the squares
+            doubt = doubt + 2 * np.abs(gap).max() * error
+    std_error = _std_error(output, variance, doubt)
+    return Statistics(_shaped(mean, output), error, _shaped(variance, output), None, std_error)
+
+
+def _std_error(output: Output, variance: Array, doubt: Value) -> Value:
+    if output.sketch:  # the doubt is a norm, and is shared out as the variance is
+        size = norm_of(output, variance)
+        shape = variance / size if size else 1 / norm_of(output, np.ones_like(variance))
+        return norm_of(output, np.sqrt(variance + doubt * shape) - np.sqrt(variance))
+    least = np.sqrt(np.maximum(variance - np.ravel(doubt), 0))
+    most, std = np.sqrt(variance + np.ravel(doubt)), np.sqrt(variance)
+    return _shaped(np.maximum(most - std, std - least), output)
+
+
+def _summed(levels: Sequence[Correction], feature: int) -> Array:
+    """The mean of one of the differences' outputs on the finest mesh, as a flat array."""
+    total = np.empty(0)
+    for level in levels:
+        layout, difference = level.spread.traits.layout, level.difference
+        own = layout.outputs[feature]
+        columns = layout.columns[own.name]
+        change = level.field_mean(columns) if own.sketch else level.moments[0, columns]
+        output = difference.outputs[feature % len(difference.outputs)]
+        total = change + (difference.lift(output, total[None])[0] if level.level else 0)
+    return total
+
+
+def _with_quantiles(now: Telescope, number: int, found: Statistics) -> Statistics:
+    """Those of level 0, and how far each finer mesh shifts them."""
+    outputs, base = now.layout.outputs, now.levels[0]
+    output, wanted = outputs[number], np.array(outputs[number].quantiles)
+    values, errors = np.full(len(wanted), found.mean), np.full(len(wanted), found.error)
+    if base.samples:
+        own = 2 * now.layout.summary_width + sum(bool(o.quantiles) for o in outputs[:number])
+        columns = [own, now.layout.columns[output.name].start]
+        first, *finer = (np.concatenate(each.samples)[:, columns].T for each in now.levels)
+        if (share := np.minimum(wanted, 1 - wanted).min()) * base.solves < LEAST_TAIL:
+            warn(f"{output.name}: {too_few(share, base.solves, 'its furthest quantile')}")
+        rows = [tails.sample_quantiles(first[0], np.ones(base.solves), wanted)]
+        rows += [tails.quantile_shifts(fine, fine - change, wanted) for fine, change in finer]
+        channel = [now.layout.channels[output.name].start] * len(wanted)
+        sizes, (shifts, doubts) = now.first.sizes[:, channel], np.swapaxes(rows, 0, 1)
+        series = now.limit(Corrections(shifts, doubts, sizes, wanted > 0), sizes[0])
+        reach = np.maximum(ratio(np.abs(series.mean - found.mean), np.asarray(found.std)), 1)
+        values = series.mean
+        errors = series.quadrature + series.tail.error + reach * now.field[channel]
+    by_level = (dict(zip(output.quantiles, e.tolist(), strict=True)) for e in (values, errors))
+    return replace(found, quantiles=next(by_level), quantile_errors=next(by_level))
+
+
+def _part(layout: Layout, by_channel: Array, output: Output) -> Value:
+    mine = by_channel[layout.channels[output.name]]
+    return float(mine[0]) if output.sketch else _shaped(mine, output)
+
+
+def _shaped(values: Array, output: Output) -> Value:
+    return values.reshape(output.shape) if output.shape else float(values[0])
