@@ -158,7 +158,7 @@ class RateSearch(Search[Rates]):
             else method,
             budget=count,
             tolerance=None,
-            notify=lambda row, _: tick(int(row["solves"]), count, "fresh samples"),
+            notify=lambda row, *_: tick(int(row["solves"]), count, "fresh samples"),
         )
         happens = Event("above", 0)
         outputs = [

@@ -168,7 +168,7 @@ class Adapted(Rules):
             method=self._method,
             budget=budget,
             tolerance=tolerance,
-            notify=lambda row, _: tick(int(row["solves"]), budget, "adapting the rule"),
+            notify=lambda row, *_: tick(int(row["solves"]), budget, "adapting the rule"),
         )
         result, level = self._controls.steer(study, z)
         if result.stopped == "interrupted":

@@ -68,7 +68,7 @@ class Search[C: ControlSpace](ABC):
         row = {"round": state.round, "nodes": len(rule.weights), **figures}
         state.history.append(row | {"pde_solves": self._controls.solves})
         self._save()
-        self._study.notify({**state.history[-1]}, None)
+        self._study.notify({**state.history[-1]}, None, "")
 
     def _until_tolerance(self, parts: list[Observable]) -> Result:
         state, tolerance = self._state, self._study.tolerance

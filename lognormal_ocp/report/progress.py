@@ -32,13 +32,13 @@ class Display:
         self._withheld: tuple[int, int, str] | None = None
         self._count = 0, budget
 
-    def row(self, row: Row, output: Output | None) -> None:
+    def row(self, row: Row, output: Output | None, aside: str) -> None:
         """Shows a row of a history by one of its outputs. An optimisation's rows have none."""
         if output is None:
             nodes, self._printed = int(row["nodes"]), 0
             return self._now(nodes, nodes, _step(row))
         solves = int(row["solves"])
-        self._withheld = solves, self._budget, _estimate(row, output)
+        self._withheld = solves, self._budget, _estimate(row, output) + f"; {aside}" * bool(aside)
         if not self._is_log or solves >= 2 * self._printed or self._is_due():
             self._printed = solves
             self._now(*self._withheld)

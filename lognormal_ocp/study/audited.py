@@ -1,5 +1,7 @@
 """A spread whose shelf may be another problem's. It raises `Stale` as soon as that shows."""
 
+from pathlib import Path
+
 from lognormal_ocp.integrand import Array, Integrand, Nodes
 from lognormal_ocp.parallel.dealer import Dealer
 from lognormal_ocp.parallel.world import on_root
@@ -14,10 +16,13 @@ class Audited(Spread):
     It solves them again before the first new solve, and at the end for what was reused since.
     """
 
-    def __init__(self, integrand: Integrand, dealer: Dealer, shelf: Shelf) -> None:
+    def __init__(
+        self, integrand: Integrand, dealer: Dealer, shelf: Shelf, refuted: set[Path]
+    ) -> None:
+        """The shelf's folder joins the `refuted` if it fails."""
         super().__init__(integrand, dealer, shelf.folder, lasts=True)
         assert self._records
-        self._shelf, self._stored = shelf, self._records
+        self._shelf, self._stored, self._refuted = shelf, self._records, refuted
         self._audit, self._has_solved = audit_of(shelf, self._stored, self.traits.layout), False
 
     def summaries(self, nodes: Nodes) -> Array:
@@ -41,4 +46,5 @@ class Audited(Spread):
             self._audit.check(self.afresh)
         except Stale:
             self._stored.withdraw()
+            self._refuted.add(self._shelf.folder)
             raise

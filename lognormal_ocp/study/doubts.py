@@ -3,6 +3,7 @@
 import numpy as np
 
 from lognormal_ocp.errors import warn
+from lognormal_ocp.integrand import Flags, Layout
 from lognormal_ocp.quadrature.method import Stopped
 from lognormal_ocp.study.level import Level
 
@@ -16,7 +17,8 @@ REMEDIES: dict[Stopped, str] = {
 
 
 def warn_of_doubts(level: Level, stopped: Stopped, tolerance: float | None) -> None:
-    _warn_if_constant(level)
+    if level.run.traits.is_random:
+        warn_of_constants(level.run.traits.layout, level.suspect, level.solves)
     if level.lacks_seeds:
         warn(
             "the method misses the fine scales of the whole field: their seed is the last "
@@ -29,15 +31,18 @@ def warn_of_doubts(level: Level, stopped: Stopped, tolerance: float | None) -> N
         )
 
 
-def _warn_if_constant(level: Level) -> None:
-    channels, traits = np.flatnonzero(level.suspect).tolist(), level.run.traits
-    if channels and level.solves > 1 and traits.is_random:
-        names = ", ".join(map(traits.layout.name_of, channels[:MOST_NAMES]))
-        more = f" and {len(channels) - MOST_NAMES} more" * (len(channels) > MOST_NAMES)
+def warn_of_constants(layout: Layout, channels: Flags, solves: int) -> None:
+    if channels.any() and solves > 1:
         warn(
-            f"{names}{more}: the value was the same at all {level.solves} nodes, so its error is "
-            "unknown. If it is an event that can happen, sample with a larger max_solves"
+            f"{listed(layout, channels)}: the value was the same at all {solves} nodes, so its "
+            "error is unknown. If it is an event that can happen, sample with a larger max_solves"
         )
+
+
+def listed(layout: Layout, channels: Flags) -> str:
+    numbers = np.flatnonzero(channels).tolist()
+    more = f" and {len(numbers) - MOST_NAMES} more" * (len(numbers) > MOST_NAMES)
+    return ", ".join(map(layout.name_of, numbers[:MOST_NAMES])) + more
 
 
 def _shortfall(level: Level, tolerance: float) -> str:

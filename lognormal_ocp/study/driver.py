@@ -5,32 +5,35 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Protocol
 
 from mpi4py.MPI import Intracomm as Comm
 
-import numpy as np
-
 from lognormal_ocp.errors import InputError, Interrupted, as_count
-from lognormal_ocp.integrand import Array, Integrand, Output
+from lognormal_ocp.integrand import Array, Integrand, Ladder, Output
 from lognormal_ocp.parallel.dealer import Dealer
 from lognormal_ocp.parallel.world import one_thread, together
 from lognormal_ocp.quadrature.certain import Certain
 from lognormal_ocp.quadrature.method import Method, Stopped
+from lognormal_ocp.quadrature.multilevel import Multilevel
 from lognormal_ocp.store.audit import Stale
 from lognormal_ocp.store.shelves import Store, locked
 from lognormal_ocp.study.audited import Audited
 from lognormal_ocp.study.derived import Derived
+from lognormal_ocp.study.hierarchy import Hierarchy
 from lognormal_ocp.study.level import Level
 from lognormal_ocp.study.result import Result, Row
 from lognormal_ocp.study.spread import Spread
+from lognormal_ocp.study.statistics import Statistics
 
 type Folder = str | os.PathLike[str] | Store
 type Progress = Callable[[Row], object]
 """Is given each new row of the history."""
-type Notify = Callable[[Row, Output | None], object]
-"""Is also given the output that a display should show; an optimisation's rows have none."""
+type Notify = Callable[[Row, Output | None, str], object]
+"""Is also given the output for a display to show, and an aside. An optimisation has neither."""
 type Tick = Callable[[int, int, str], object]
 """Tells a display of work between rows: how much of how much is done, and of what."""
 
@@ -53,21 +56,41 @@ class Study:
         return self.with_spread(integrand, self.drive)
 
     def with_spread[T](self, integrand: Integrand, job: Callable[[Spread], T]) -> T:
-        """Starts the `job` anew if the shelf that it draws on turns out to be another problem's."""
-        for shelf in self.store.shelves(integrand) if self.store else ():
-            with suppress(Stale):  # the last shelf is a new one
-                if self.store and self.store.origin:
-                    return job(Spread(integrand, self.dealer, shelf.folder, lasts=True))
-                return job(Audited(integrand, self.dealer, shelf))
-        if not integrand.traits.layout.field_width:
-            return job(Spread(integrand, self.dealer))
-        with tempfile.TemporaryDirectory() as folder:
-            return job(Spread(integrand, self.dealer, Path(folder)))
+        return self._with_spreads(lambda spread_of: job(spread_of(integrand)))
 
     def drive(self, spread: Spread | Derived) -> tuple[Result, Level]:
         start = self.method.start if spread.traits.is_random else Certain
         level = Level(spread, start(spread.traits), self.added_errors)
         return Driver(self, level).drive(), level
+
+    def climb(self, new_ladder: Callable[[], Ladder]) -> tuple[Result, Hierarchy]:
+        """A multilevel run."""
+
+        def job(spread_of: Callable[[Integrand], Spread]) -> tuple[Result, Hierarchy]:
+            assert isinstance(self.method, Multilevel)
+            hierarchy = Hierarchy(new_ladder(), self.method, spread_of)
+            return Driver(self, hierarchy).drive(), hierarchy
+
+        return self._with_spreads(job)
+
+    def _with_spreads[T](self, job: Callable[[Callable[[Integrand], Spread]], T]) -> T:
+        """Starts the `job` anew if a shelf that it draws on turns out to be another problem's."""
+        refuted: set[Path] = set()
+        while True:
+            with ExitStack() as stack, suppress(Stale):
+                return job(partial(self._spread, refuted=refuted, stack=stack))
+
+    def _spread(self, integrand: Integrand, refuted: set[Path], stack: ExitStack) -> Spread:
+        for shelf in self.store.shelves(integrand) if self.store else ():
+            if self.store and self.store.origin:
+                return Spread(integrand, self.dealer, shelf.folder, lasts=True)
+            if shelf.folder not in refuted:  # the last shelf is a new one
+                with suppress(Stale):
+                    return Audited(integrand, self.dealer, shelf, refuted)
+        if not integrand.traits.layout.field_width:
+            return Spread(integrand, self.dealer)
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        return Spread(integrand, self.dealer, Path(folder))
 
 
 @contextmanager
@@ -87,9 +110,50 @@ def open_study(
             yield Study(method, budget, method.tolerance, dealer, store, notify, tick)
 
 
+class Course(Protocol):
+    """What the driver advances: a `Level` on one mesh, or a `Hierarchy` of meshes."""
+
+    @property
+    def solves(self) -> int: ...
+
+    @property
+    def seconds(self) -> float:
+        """Spent on solves."""
+
+    @property
+    def growth(self) -> float:
+        """As of a `Run`."""
+
+    @property
+    def outputs(self) -> tuple[Output, ...]: ...
+
+    @property
+    def aside(self) -> str:
+        """For a display of the progress."""
+
+    def step(self, room: int) -> Stopped | None:
+        """Solves at most `room` nodes; or tells why it cannot."""
+
+    def estimate(self) -> Row:
+        """The means and their errors, for the history."""
+
+    def verdict(self, tolerance: float) -> Stopped | None:
+        """On the last `estimate`."""
+
+    def settle(self) -> None:
+        """As of a `Spread`."""
+
+    def statistics(self) -> dict[str, Statistics]: ...
+
+    def count_reused(self) -> int: ...
+
+    def completed(self, result: Result) -> Result:
+        """With what only this kind of run has."""
+
+
 class Driver:
-    def __init__(self, study: Study, level: Level) -> None:
-        self._level, self._notify = level, study.notify
+    def __init__(self, study: Study, course: Course) -> None:
+        self._course, self._notify = course, study.notify
         self._budget, self._tolerance = study.budget, study.tolerance
         self._history: list[Row] = []
         self._recorded = 0
@@ -103,48 +167,40 @@ class Driver:
             stopped = self._advance()
             if self._row_is_due(last=stopped is not None):
                 self._record()
-                stopped = self._verdict() or stopped
+                verdict = self._course.verdict(self._tolerance) if self._tolerance else None
+                stopped = verdict or stopped
         if stopped != "interrupted":
-            self._level.spread.settle()
+            self._course.settle()
         return self._result(stopped)
 
     def _advance(self) -> Stopped | None:
-        level = self._level
+        course, before = self._course, self._course.solves
         try:
-            return None if level.advance(self._budget - level.solves) else level.run.stopped
+            return course.step(self._budget - before)
         except Interrupted:
-            if not level.solves:
+            if not before:
                 raise
             return "interrupted"
 
     def _row_is_due(self, last: bool) -> bool:
-        solves, enough = self._level.solves, (1 + self._level.run.growth) * self._recorded
+        solves, enough = self._course.solves, (1 + self._course.growth) * self._recorded
         # A single node has no spread, and so no error worth a row.
         return solves > self._recorded and (last or solves >= max(2, enough))
 
     def _record(self) -> None:
-        self._recorded = self._level.solves
-        row: Row = {"solves": self._recorded, **self._level.estimate()}
+        course, self._recorded = self._course, self._course.solves
+        row: Row = {"solves": self._recorded, **course.estimate()}
         self._history.append(row | {"seconds": time.perf_counter() - self._began})
-        outputs = self._level.run.traits.layout.outputs
-        self._notify(self._history[-1], min(outputs, key=lambda each: len(each.shape)))
-
-    def _verdict(self) -> Stopped | None:
-        if self._tolerance is None:
-            return None
-        if self._level.relative_errors(own=True).max() <= self._tolerance:
-            return "tolerance" if self._level.confirm() else None
-        return "rule_exhausted" if self._level.run.exhausted() else None
+        shown = min(course.outputs, key=lambda each: len(each.shape))
+        self._notify(self._history[-1], shown, course.aside)
 
     def _result(self, stopped: Stopped) -> Result:
-        level, ended = self._level, time.perf_counter()
-        quantities, reused = level.statistics(), level.spread.count_reused()
-        seconds = {"solves": level.seconds, "bookkeeping": ended - self._began - level.seconds}
+        course, ended = self._course, time.perf_counter()
+        quantities, reused = course.statistics(), course.count_reused()
+        seconds = {"solves": course.seconds, "bookkeeping": ended - self._began - course.seconds}
         seconds["reduction"] = time.perf_counter() - ended
-        run = level.run
-        result = Result(quantities, level.solves, reused, stopped, self._history, seconds)
-        weights, index_sets = np.asarray(run.weights()), run.index_sets()
-        return replace(result, weights=weights, index_sets=index_sets, _nodes=run.nodes())
+        result = Result(quantities, course.solves, reused, stopped, self._history, seconds)
+        return course.completed(result)
 
 
 @contextmanager
@@ -152,7 +208,7 @@ def _notifier(
     progress: Progress | bool | None, budget: int, speaks: bool
 ) -> Iterator[tuple[Notify, Tick]]:
     if callable(progress):
-        yield (lambda row, _: progress(row)), lambda *_: None
+        yield (lambda row, *_: progress(row)), lambda *_: None
     elif progress not in (None, False, True):
         raise InputError(f"progress: must be True, or a function of a row, not {progress!r}")
     elif progress and speaks:

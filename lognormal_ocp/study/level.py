@@ -20,10 +20,10 @@ from lognormal_ocp.integrand import (
     ratio,
 )
 from lognormal_ocp.quadrature.chaos import Chaos, flattened
-from lognormal_ocp.quadrature.method import Method, Run
+from lognormal_ocp.quadrature.method import Method, Run, Stopped
 from lognormal_ocp.study.derived import Derived
 from lognormal_ocp.study.distribution import Odds, quantiles
-from lognormal_ocp.study.result import Row
+from lognormal_ocp.study.result import Result, Row
 from lognormal_ocp.study.spread import Spread
 from lognormal_ocp.study.statistics import Statistics
 
@@ -56,6 +56,8 @@ def first_node(method: Method, dim: int, has_seed: bool = False) -> Array:
 
 
 class Level:
+    aside = ""
+
     def __init__(self, spread: Spread | Derived, run: Run, added: Array | None) -> None:
         """Errors from another source can be `added`: a row for the columns' means, one for stds."""
         self.spread, self.run, self._layout = spread, run, spread.traits.layout
@@ -80,6 +82,14 @@ class Level:
     @property
     def solves(self) -> int:
         return self.run.solves
+
+    @property
+    def growth(self) -> float:
+        return self.run.growth
+
+    @property
+    def outputs(self) -> tuple[Output, ...]:
+        return self._layout.outputs
 
     @property
     def constant(self) -> Flags:
@@ -121,10 +131,25 @@ class Level:
     def confirm(self) -> bool:
         return self.run.confirm(self.suspect)
 
-    def advance(self, room: int) -> bool:
-        """Solves one batch; false if there is none."""
+    def verdict(self, tolerance: float) -> Stopped | None:
+        if self.relative_errors(own=True).max() <= tolerance:
+            return "tolerance" if self.confirm() else None
+        return "rule_exhausted" if self.run.exhausted() else None
+
+    def settle(self) -> None:
+        self.spread.settle()
+
+    def count_reused(self) -> int:
+        return self.spread.count_reused()
+
+    def completed(self, result: Result) -> Result:
+        weights, index_sets = np.asarray(self.run.weights()), self.run.index_sets()
+        return replace(result, weights=weights, index_sets=index_sets, _nodes=self.run.nodes())
+
+    def step(self, room: int) -> Stopped | None:
+        """Solves one batch, if there is one."""
         if (nodes := next_batch(self.run, room)) is None:
-            return False
+            return self.run.stopped
         began = time.perf_counter()
         values = self.spread.summaries(nodes)
         self.seconds += time.perf_counter() - began
@@ -138,7 +163,7 @@ class Level:
         self.run.accept(nodes, values)
         if self.solves != expected:
             raise InputError("method: its accept must call super().accept, which keeps the values")
-        return True
+        return None
 
     def estimate(self) -> Row:
         """Brings the error up to date; returns it with the means, for the history."""

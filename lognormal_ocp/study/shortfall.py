@@ -1,0 +1,56 @@
+"""The warnings at the end of a multilevel run: what it has not seen, and why."""
+
+import numpy as np
+
+from lognormal_ocp.errors import warn
+from lognormal_ocp.integrand import Flags, Layout, ratio
+from lognormal_ocp.quadrature.method import Stopped
+from lognormal_ocp.study.doubts import REMEDIES, listed, warn_of_constants
+from lognormal_ocp.study.hierarchy import ONE_MESH, Hierarchy
+
+FOR_AN_ORDER = 3
+"""So many meshes show how the corrections fall."""
+
+
+def warn_of_shortfall(run: Hierarchy, stopped: Stopped, tolerance: float | None) -> None:
+    now, diverging = run.telescope, run.diverging()
+    warn_of_constants(now.layout, now.is_constant, now.levels[0].solves)
+    if diverging.any():
+        warn(
+            f"{listed(now.layout, diverging)}: does not converge as the mesh is refined, so its "
+            "true error may be any size. The head in a point well has no limit, nor has the flux "
+            "where a held value jumps; rounding may also have taken over"
+        )
+    if run.obstacle != ONE_MESH:
+        _warn_if_unseen(now.layout, ~now.series.tail.converges & ~diverging, len(now.levels))
+    if tolerance is not None and stopped != "tolerance":
+        warn(
+            f"the tolerance {tolerance:g} was not reached: the run stopped at {stopped} after "
+            f"{run.solves} solves, {_cause(run, stopped, tolerance)}"
+        )
+
+
+def _warn_if_unseen(layout: Layout, unseen: Flags, meshes: int) -> None:
+    if unseen.any():
+        why = (
+            f"{meshes} of the {FOR_AN_ORDER} meshes that show an order were solved"
+            if meshes < FOR_AN_ORDER
+            else "the corrections have not begun to fall"
+        )
+        warn(f"{listed(layout, unseen)}: the mesh's part of the error is a guess, as {why}")
+
+
+def _cause(run: Hierarchy, stopped: Stopped, tolerance: float) -> str:
+    now = run.telescope
+    relative = ratio(now.error, now.scale)
+    worst = int(np.argmax(relative))
+    reached = f"and {now.layout.name_of(worst)} has reached {relative[worst]:.1e}"
+    if stopped in ("max_solves", "interrupted"):
+        return f"{reached}; {REMEDIES[stopped]}"
+    if run.obstacle == ONE_MESH:
+        return f"{reached} without the mesh's error, as {ONE_MESH}"
+    if run.diverging()[worst]:
+        return f"as {now.layout.name_of(worst)} does not converge"
+    if now.field[worst] > max(now.mesh[worst], now.quadrature[worst]):
+        return f"{reached}, as the whole field cannot be drawn more exactly; give it terms"
+    return f"{reached}, as {run.obstacle}" if run.obstacle else f"{reached}; loosen the tolerance"
