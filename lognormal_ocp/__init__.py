@@ -21,6 +21,7 @@ _HOMES = {
     "quadrature.chaos": ["Chaos"],
     "quadrature.indices": ["IndexSets"],
     "quadrature.method": ["Method", "Run"],
+    "quadrature.multilevel": ["Multilevel"],
     "quadrature.rules": ["Rule"],
     "quadrature.sampling": ["MonteCarlo", "QuasiMonteCarlo"],
     "quadrature.sparse": ["SparseQuadrature"],
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from .quadrature.chaos import Chaos as Chaos
     from .quadrature.indices import IndexSets as IndexSets
     from .quadrature.method import Method as Method, Run as Run
+    from .quadrature.multilevel import Multilevel as Multilevel
     from .quadrature.rules import Rule as Rule
     from .quadrature.sampling import MonteCarlo as MonteCarlo, QuasiMonteCarlo as QuasiMonteCarlo
     from .quadrature.sparse import SparseQuadrature as SparseQuadrature

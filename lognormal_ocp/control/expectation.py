@@ -1,7 +1,11 @@
 """The statistics of a problem's quantities."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
+from lognormal_ocp.control.ladder import ByLevel, base_of, check_single, parts_of
+from lognormal_ocp.control.multilevel import ON_ONE_MESH, over_levels
 from lognormal_ocp.control.problem import Problem, group_of
 from lognormal_ocp.control.rates import follow_from_responses, with_rates
 from lognormal_ocp.parallel.world import together
@@ -11,6 +15,7 @@ from lognormal_ocp.pde.observables import observables
 from lognormal_ocp.pde.quantities import Quantities
 from lognormal_ocp.pde.wellmodel import WellModel
 from lognormal_ocp.quadrature.method import Method
+from lognormal_ocp.quadrature.multilevel import Multilevel
 from lognormal_ocp.quadrature.sparse import SparseQuadrature
 from lognormal_ocp.study.doubts import warn_of_doubts
 from lognormal_ocp.study.driver import Folder, Progress, open_study
@@ -18,8 +23,8 @@ from lognormal_ocp.study.result import Result
 
 
 def expectation(
-    problem: Problem,
-    quantities: Quantities,
+    problem: ByLevel[Problem],
+    quantities: ByLevel[Quantities],
     method: Method,
     *,
     control: Given | None = None,
@@ -30,11 +35,13 @@ def expectation(
     """The statistics of a problem's quantities, under the adapted control or under a given one.
 
     Args:
-        problem: The `Problem`.
+        problem: The `Problem`. For `Multilevel` also a function that takes the level 0, 1, ... and
+            gives the problem on that level's mesh, where data are bound to a DOLFINx mesh.
         quantities: By name: each a `Quantity`, or a function of a `Solution` that returns a UFL
             functional, a number or an array. An array with an entry for each of `state.x.array`
-            is a field.
-        method: `SparseQuadrature`, `MonteCarlo`, `QuasiMonteCarlo`, or a `Method` of your own.
+            is a field. Like the problem, they may come from a function of the level.
+        method: `Multilevel`, or on the given mesh `SparseQuadrature`, `MonteCarlo`,
+            `QuasiMonteCarlo` or a `Method` of your own.
         control: Data, or a field of a result, that acts at every y in place of the optimal control.
             For controlled wells, a dict of their rates.
         store: A folder in which solved nodes are kept, for later calls with the same problem.
@@ -51,6 +58,11 @@ def expectation(
         >>> round(result.mean, 6)  # exp(1/8)
         1.133148
     """
+    if isinstance(method, Multilevel):
+        base, by_level = base_of(problem, comm)
+        with open_study(method, store, progress, comm, group_of(base, comm)) as study:
+            return over_levels(study, base, by_level, parts_of(quantities), control)
+    problem, quantities = check_single("problem", problem), check_single("quantities", quantities)
     with open_study(method, store, progress, comm, group_of(problem, comm)) as study:
         with together(comm):
             model, load = problem.model, problem.model.load_for(control)
@@ -63,4 +75,4 @@ def expectation(
         else:
             result, level = study.run(integrand)
     warn_of_doubts(level, result.stopped, method.tolerance)
-    return result
+    return replace(result, scope=(ON_ONE_MESH,))

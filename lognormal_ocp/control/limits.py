@@ -10,7 +10,8 @@ from lognormal_ocp.control.chance import best_reliable
 from lognormal_ocp.control.excess import Excess
 from lognormal_ocp.control.goals import Goal, Optimum, Price
 from lognormal_ocp.errors import InputError, check_number, warn
-from lognormal_ocp.integrand import Array, Flags, Output
+from lognormal_ocp.integrand import AT_A_LEVEL, Array, Event, Flags, Output
+from lognormal_ocp.pde.model import Model, Solved
 from lognormal_ocp.pde.observables import Observable, point_value
 from lognormal_ocp.pde.quantities import Quantity
 from lognormal_ocp.pde.responses import Responses
@@ -119,7 +120,24 @@ class Limits:
         return math.floor(1000 * low) / 1000
 
 
-def _probe(model: WellModel, name: str, limit: Limit) -> Observable:
+def margin(model: Model, given: Mapping[str, Limit]) -> Observable:
+    """The event that all limits hold. Its smooth value is the least room that they leave."""
+    probes = [(_probe(model, name, each).read, each) for name, each in given.items()]
+
+    def least_room(solved: Solved) -> Array:
+        rooms = []
+        for read, each in probes:
+            head = np.ravel(read(solved))
+            slack = AT_A_LEVEL * np.abs(head) + 1e-300  # a head at its limit keeps it
+            rooms += [head - each.lower + slack] if each.lower is not None else []
+            rooms += [each.upper - head + slack] if each.upper is not None else []
+        return np.asarray(np.min(rooms, axis=0))
+
+    output = Output("reliability", event=Event("above", 0), is_certain=True)
+    return Observable(output, least_room, f"margin of {list(map(in_full, given.values()))}")
+
+
+def _probe(model: Model, name: str, limit: Limit) -> Observable:
     assert limit.at is not None
     read = point_value(model, f"limits.{name}.at", "state", limit.at)
     description = in_full(Quantity("state", at=[float(x) for x in limit.at]))

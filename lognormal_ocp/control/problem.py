@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from lognormal_ocp.control.finest import mesh_of, space_with
 from lognormal_ocp.control.marks import marked
 from lognormal_ocp.errors import InputError, as_count, check_choice, keep
 from lognormal_ocp.fields.expansion import Expansion, Field, expansion_of
@@ -28,7 +29,7 @@ from lognormal_ocp.pde.quantities import FIELDS, Solution
 from lognormal_ocp.pde.space import Function
 from lognormal_ocp.pde.wellmodel import WellModel
 from lognormal_ocp.pde.wells import Well
-from lognormal_ocp.solvers.allowance import allowance
+from lognormal_ocp.solvers.allowance import Allowance, allowance
 from lognormal_ocp.study.result import Result, controls_of, fields_of
 
 if TYPE_CHECKING:
@@ -156,8 +157,7 @@ class Problem(Description):
             >>> problem.refined(2).domain.cells
             32
         """
-        field = _Expanded(self.field, self.model.expansion)
-        return self.replace(mesh=self.domain.refined(times), field=field)
+        return with_expansion(self, self.domain.refined(times), self.model.expansion)
 
     @property
     def dim(self) -> int:
@@ -233,7 +233,8 @@ class Problem(Description):
 
         Args:
             values: A mean or a shared control, say. Their order is that of results, which
-                does not depend on the ranks, and is not that of a function's `x.array`.
+                does not depend on the ranks, and is not that of a function's `x.array`. A field
+                of a multilevel run gives a function on its finest mesh.
 
         Example:
             >>> import lognormal_ocp as lo
@@ -244,7 +245,8 @@ class Problem(Description):
             >>> problem.function(result.mean).x.array.shape
             (9,)
         """
-        return self.model.space.function("f", self.model.space.local(values))
+        space = space_with(self.model.space, np.size(values) * (np.ndim(values) == 1))
+        return space.function("f", space.local(values))
 
     def write(self, file: str | os.PathLike[str], result: Result) -> None:
         """Writes the mean and standard deviation of each field, and a shared control, for ParaView.
@@ -265,7 +267,7 @@ class Problem(Description):
         """
         if Path(file).suffix != ".vtu":
             raise InputError(f"file: {file} must end in .vtu")
-        mesh = self._mesh_of(result)
+        mesh, result = mesh_of(self, self.model, result)
         if MPI.COMM_WORLD.rank == 0:
             mesh.write(Path(file), fields_of(result), controls_of(result))
 
@@ -297,22 +299,21 @@ class Problem(Description):
                 )
             atlas = maps.Atlas(marked(WholeMesh(self.model.space).basemap(), self))
             return atlas.figure(panels.of_samples(rows), what="samples")
-        mesh, pictures = self._mesh_of(result), panels.of_result(result).values()
+        mesh, result = mesh_of(self, self.model, result)
+        pictures = panels.of_result(result).values()
         if not pictures:
             raise InputError('result: has no field; ask for one, as in {"u": Quantity("state")}')
         atlas = maps.Atlas(marked(mesh.basemap(), self, result))
         return atlas.figure([panel for picture in pictures for panel in picture])
 
-    def _mesh_of(self, result: Result) -> WholeMesh:
-        if not isinstance(result, Result):
-            raise InputError(f"result: needs a whole Result, not a {type(result).__name__}")
-        for name, values in fields_of(result).items():
-            if values.shape[-1] != self.model.space.total:
-                raise InputError(f"result: {name} belongs to another mesh or degree")
-        return WholeMesh(self.model.space, self.model.acts_on)
+
+def with_expansion(problem: Problem, domain: Domain, expansion: Expansion) -> Problem:
+    return problem.replace(mesh=domain, field=_Expanded(problem.field, expansion))
 
 
-def group_of(problem: Problem, comm: MPI.Intracomm) -> MPI.Intracomm:
+def group_of(
+    problem: Problem, comm: MPI.Intracomm, memory: Allowance | None = None
+) -> MPI.Intracomm:
     """The ranks that share each solve of a problem, which all of `comm` have to hold alike.
 
     They also agree on one plan here. Until now each may have been alone with its problem.
@@ -326,5 +327,5 @@ def group_of(problem: Problem, comm: MPI.Intracomm) -> MPI.Intracomm:
         if not np.allclose(sizes := comm.allgather(size), sizes[0], rtol=1e-6, atol=0):
             raise InputError("field: the ranks have different modes; seed what is random in them")
     model.catch_up()
-    model.replan(allowance(comm))
+    model.replan(memory or allowance(comm))
     return model.space.comm

@@ -1,6 +1,7 @@
 """`optimise`: one control for all realisations."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -8,7 +9,10 @@ import numpy as np
 
 from lognormal_ocp.control.controls import Controls
 from lognormal_ocp.control.distributed import DistributedSearch
+from lognormal_ocp.control.judging import Judge, searching_method
+from lognormal_ocp.control.ladder import ByLevel, base_of, check_single, parts_of
 from lognormal_ocp.control.limits import Limits
+from lognormal_ocp.control.multilevel import ON_ONE_MESH
 from lognormal_ocp.control.problem import Problem, group_of
 from lognormal_ocp.control.rates import Rates, with_rates
 from lognormal_ocp.control.ratesearch import RateSearch
@@ -18,10 +22,11 @@ from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.parallel.world import together
 from lognormal_ocp.pde.entries import Entries, entries_of
 from lognormal_ocp.pde.observables import Observable, observables
-from lognormal_ocp.pde.quantities import Quantities
+from lognormal_ocp.pde.quantities import Quantities, Quantity
 from lognormal_ocp.pde.wellmodel import WellModel
 from lognormal_ocp.pde.wells import Limit
 from lognormal_ocp.quadrature.method import Method
+from lognormal_ocp.quadrature.multilevel import Multilevel
 from lognormal_ocp.quadrature.sparse import SparseQuadrature
 from lognormal_ocp.study.driver import Folder, Progress, Study, open_study
 from lognormal_ocp.study.level import first_batch
@@ -29,8 +34,8 @@ from lognormal_ocp.study.result import Result
 
 
 def optimise(
-    problem: Problem,
-    quantities: Quantities,
+    problem: ByLevel[Problem],
+    quantities: ByLevel[Quantities],
     method: Method,
     *,
     lower: Data | None = None,
@@ -47,10 +52,12 @@ def optimise(
     """The one control that minimises a risk of the cost, and the statistics under that control.
 
     Args:
-        problem: The `Problem`.
-        quantities: As for `expectation`.
+        problem: As for `expectation`.
+        quantities: Likewise.
         method: Gives the rule on which the risk is minimised, and then the statistics. Their
             errors, which its tolerance bounds, include the uncertainty of the control.
+            `Multilevel` minimises on the given mesh, and takes the statistics under exactly that
+            control, and the reliability, on all levels.
         lower: Data that bound the control from below, at the mesh's nodes.
         upper: Likewise from above.
         risk: "mean", "mean-variance", or "cvar", which needs positive weights.
@@ -72,17 +79,34 @@ def optimise(
         >>> float(result.optimisation.control.max())
         5.0
     """
-    measure, is_sparse = Risk(risk, weight, level), isinstance(method, SparseQuadrature)
-    measure.check_suits(negative_weights=is_sparse)
-    with open_study(method, store, progress, comm, group_of(problem, comm)) as study:
+    measure = Risk(risk, weight, level)
+    if not isinstance(method, Multilevel):
+        problem = check_single("problem", problem)
+        quantities = check_single("quantities", quantities)
+    base, by_level = base_of(problem, comm)
+    with open_study(method, store, progress, comm, group_of(base, comm)) as study:
         with together(comm):
-            model = problem.model
+            model, single = base.model, searching_method(method, base, measure, reliability)
+            measure.check_suits(negative_weights=isinstance(single, SparseQuadrature))
             if model.expansion.has_seed:  # the first rounds would solve before it starts
-                first_batch(method, problem.dim, has_seed=True)
-            search = checked_search(problem, method, measure, lower, upper, limits, reliability)
-            ones = np.ones(len(model.wells.names)) if problem.controls_wells else 1.0
-            parts = observables(model, quantities, model.load_for(ones), is_sparse)
-        return search(study, parts)
+                first_batch(single, base.dim, has_seed=True)
+            search = checked_search(base, single, measure, lower, upper, limits, reliability)
+            load = model.load_for(np.ones(len(model.wells.names)) if base.controls_wells else 1.0)
+            first = quantities(0) if callable(quantities) else quantities
+            parts = observables(model, first, load, isinstance(method, SparseQuadrature))
+        if single is method:
+            return replace(search(study, parts), scope=(ON_ONE_MESH,))
+
+        on_one_mesh = replace(study, method=single, budget=single.max_solves, tolerance=None)
+        first_result = search(on_one_mesh, observables(model, {"cost": Quantity("cost")}, load))
+        assert first_result.optimisation
+        if first_result.stopped == "interrupted":
+            return Result({}, 0, 0, "interrupted", [], {}, first_result.optimisation)
+        judge = Judge(study, base, by_level)
+        result = judge.statistics(parts_of(quantities), first_result.optimisation)
+        if reliability and model.is_random and result.stopped != "interrupted":
+            return judge.tested(result, entries_of(Limit, limits, base.domain), reliability)
+        return result
 
 
 def checked_search(
