@@ -93,12 +93,13 @@ def _field_names(case: Case) -> list[str]:
 
 def _write(job: "Job", result: Result, facts: Mapping[str, object], folder: Path) -> None:
     """result.json comes last: whoever waits for it finds the rest complete."""
+    from lognormal_ocp.control.finest import mesh_of
     from lognormal_ocp.control.marks import marked
-    from lognormal_ocp.pde.fieldfiles import WholeMesh
 
+    mesh = None
+    if fields_of(result) or result.optimisation:
+        mesh, result = mesh_of(job.problem, job.problem.model, result)
     fields = fields_of(result)
-    model = job.problem.model
-    mesh = WholeMesh(model.space, model.acts_on) if fields or result.optimisation else None
     if WORLD.rank > 0:
         return
     pictures = output.picture_files(_field_names(job.case), output.tells_case_apart(folder / STORE))
@@ -126,13 +127,15 @@ def _pictures(
 ) -> dict[str, bytes]:
     # Matplotlib would tell of its font cache, and of doing without a home that it can write to.
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
-    from lognormal_ocp.report import figures, maps, panels, plots  # slow to load
+    from lognormal_ocp.report import figures, levels, maps, panels, plots  # slow to load
 
     pictures = {}
     if plots.has_steps(result.optimisation):
         pictures["optimisation.png"] = plots.convergence(result, [], result.optimisation)
     if result.history:
         pictures["convergence.png"] = plots.convergence(result, list(result), None)
+    if result.levels:
+        pictures["levels.png"] = levels.figure(result)
     if basemap:
         atlas = maps.Atlas(basemap)
         for field, shown in panels.of_result(result).items():

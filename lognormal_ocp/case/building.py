@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
@@ -14,6 +15,8 @@ from mpi4py import MPI
 import lognormal_ocp as lo
 from lognormal_ocp.case import schema
 from lognormal_ocp.case.schema import Case
+from lognormal_ocp.control.judging import searching_method
+from lognormal_ocp.control.ladder import parts_of
 from lognormal_ocp.control.risk import Risk
 from lognormal_ocp.control.shared import checked_search
 from lognormal_ocp.errors import InputError
@@ -37,10 +40,15 @@ FIELDS = {
     "wavelet": "WaveletField",
 }
 METHODS = {
+    "multilevel": "Multilevel",
     "sparse": "SparseQuadrature",
     "monte-carlo": "MonteCarlo",
     "quasi-monte-carlo": "QuasiMonteCarlo",
 }
+
+
+COARSE_MESH = "the mesh cannot resolve"
+"""The start of a warning that does not hold for a mesh that will be refined."""
 
 
 class Job:
@@ -53,6 +61,7 @@ class Job:
         }
         with self._keys_of("method"):
             self.method = getattr(lo, METHODS[case.method.kind])(**case.method.given("kind"))
+        self._refines = case.method.kind == "multilevel"
         with self._keys_of("field"):
             self._data = _measurements(case.field.data, folder)
             arguments = case.field.given("kind") | ({"data": self._data} if self._data else {})
@@ -72,7 +81,10 @@ class Job:
     @cached_property
     def problem(self) -> "lo.Problem":
         case = self.case
-        with self._keys_of("mesh", "parallel", "field", "problem", "control"):
+        keys = self._keys_of("mesh", "parallel", "field", "problem", "control")
+        with keys, warnings.catch_warnings():
+            if self._refines and case.method.max_levels != 1:
+                warnings.filterwarnings("ignore", COARSE_MESH)
             layout = {"refine": case.mesh.refine, **case.parallel.given()}
             if not self._mesh_files:
                 domain = lo.Domain.unit(**case.mesh.given("degree", "refine"), **layout)
@@ -112,9 +124,13 @@ class Job:
             self._check_wells()
             if control.kind == "shared":
                 options = control.lower, control.upper, self._limits, control.reliability
-                checked_search(problem, self.method, self._risk, *options)
-            observables(problem.model, self.quantities)
-            first_node(self.method, problem.dim, problem.model.expansion.has_seed)
+                single = searching_method(self.method, problem, self._risk, control.reliability)
+                checked_search(problem, single, self._risk, *options)
+            if self._refines:
+                parts_of(self.quantities)(0, problem.model, None)
+            else:
+                observables(problem.model, self.quantities)
+                first_node(self.method, problem.dim, problem.model.expansion.has_seed)
 
     def facts(self) -> dict[str, Any]:
         problem, domain = self.problem, self.problem.domain

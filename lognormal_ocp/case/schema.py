@@ -243,8 +243,10 @@ class MethodTable(KindedTable):
     goal: Choice | None = None
     rho: Numbers | None = None
     seed: Count | None = None
+    max_levels: Count | None = None
 
     KINDS = {
+        "multilevel": "max_levels? seed?",
         "sparse": "indicator? rule? max_indices? goal? rho?",
         "monte-carlo": "seed?",
         "quasi-monte-carlo": "seed?",
@@ -317,10 +319,12 @@ class Case(Table):
 
     @model_validator(mode="before")
     @classmethod
-    def _whole_fields_and_limits_are_sampled(cls, table: dict[str, object]) -> object:
-        method = table.get("method", {})
-        if (_is_whole(table.get("field")) or table.get("limits")) and isinstance(method, dict):
-            return table | {"method": {"kind": "quasi-monte-carlo"} | method}
+    def _default_method_suits(cls, table: dict[str, object]) -> object:
+        """Sparse quadrature serves neither a whole field nor limits."""
+        method, is_whole = table.get("method", {}), _is_whole(table.get("field"))
+        if (is_whole or table.get("limits")) and isinstance(method, dict):
+            kind = "multilevel" if is_whole else "quasi-monte-carlo"
+            return table | {"method": {"kind": kind} | method}
         return table
 
     @model_validator(mode="after")

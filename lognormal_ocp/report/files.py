@@ -22,8 +22,13 @@ def result_json(result: Result, sobol: bool, facts: Mapping[str, object]) -> byt
         "stopped": result.stopped,
         "solves": result.solves,
         "reused": result.reused,
-        "quantities": {name: _entry(each, sobol) for name, each in result.quantities.items()},
+        "scope": result.scope,
+        "quantities": {
+            name: _entry(each, sobol) | _parts(each) for name, each in result.quantities.items()
+        },
     }
+    if result.levels:
+        document["levels"] = result.levels
     if found := result.optimisation:
         document["optimisation"] = _optimisation(found)
     versions = {name: getattr(sys.modules.get(name), "__version__", None) for name in _PACKAGES}
@@ -45,6 +50,10 @@ def _optimisation(found: Optimisation) -> dict[str, object]:
 
 def _known(error: float) -> float | None:
     return None if np.isnan(error) else error
+
+
+def _parts(statistics: Statistics) -> dict[str, object]:
+    return {"error_parts": statistics.error_parts} if statistics.error_parts else {}
 
 
 def _entry(statistics: Statistics, sobol: bool) -> dict[str, object]:

@@ -17,7 +17,8 @@ RESULT = "result.json"
 PENDING = ".pending.json"
 """Lists the files that are being written or removed, so that a killed run orphans none."""
 OWN_FILE = re.compile(
-    r"(history|optimisation)\.csv|fields\.vtu|(convergence|optimisation|control|field_[\w.~-]*)\.png"
+    r"(history|optimisation)\.csv|fields\.vtu|"
+    r"(convergence|levels|optimisation|control|field_[\w.~-]*)\.png"
 )
 LONGEST_FILE_NAME = 255 - len("..0.part")
 """In bytes. A file is first written as a draft, with a longer name."""
