@@ -16,8 +16,8 @@ SLOWEST, LARGEST = 0.85, 0.9
 UNOBSERVED = 0.6
 """The ratio after a single correction: a little worse than the first order."""
 SAFETY = 2.0
-WHOLE_ORDERS = 0.5 ** np.arange(1.0, 5)
-"""The ratios of the orders 1 to 4."""
+WHOLE_ORDERS = 0.5 ** np.arange(2.0, 5)
+"""The ratios of the orders 2 to 4. Near the order 1 lie those of too many singularities."""
 LEAST_DOUBT = 0.02
 """An observed ratio is never known better than to this share."""
 RESOLVED = 3
@@ -125,6 +125,8 @@ def _next_ratio(ratios: Array) -> tuple[Array, Array]:
     drift = np.maximum(drifts[-1], drifts[-2] / 4 if len(drifts) > 1 else 0)
     whole = WHOLE_ORDERS[np.abs(latest - WHOLE_ORDERS[:, None]).argmin(axis=0)]
     gap = np.abs(latest - whole)
-    closes_in = gap <= np.maximum(np.abs(before - whole) / 2, LEAST_DOUBT / 2 * whole)
+    # The next order shrinks the gap two or four times. Other ratios only pass by.
+    shrinks = ratio((before - whole) * np.sign(latest - whole), gap)
+    closes_in = ((shrinks > 1.8) & (shrinks < 6)) | (gap + drift < LEAST_DOUBT * whole)
     doubt = np.where(closes_in, np.maximum(gap, drift / 3), SAFETY * drift + LEAST_DOUBT * latest)
     return np.where(closes_in, whole, latest), doubt

@@ -32,6 +32,13 @@ def test_the_order_of_a_re_entrant_corner_is_observed_and_not_assumed():
     assert abs(found.value - truth) < found.error < 0.3 * truth
 
 
+@pytest.mark.parametrize("whole", [0.25, 0.5])
+def test_ratios_that_only_pass_by_a_whole_order_are_not_taken_for_it(whole):
+    ratios = whole * (1.08 - 0.16 * 0.7 ** np.arange(99))
+    found, truth = judged(np.cumprod(ratios), 3)
+    assert abs(found.value - truth) < found.error
+
+
 def test_a_correction_that_is_small_by_chance_does_not_end_the_series():
     found, truth = judged(np.array([1, -0.2, 1e-6, *(0.03 * 0.25**LEVELS)]), 3)
     assert found.value == 0
