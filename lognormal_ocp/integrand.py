@@ -65,6 +65,11 @@ class Output:
     is_vector: bool = False
     """Whether its entries are only as accurate as their norm, and so form one channel."""
 
+    @property
+    def is_ranked(self) -> bool:
+        """Whether a multilevel run needs the distribution of its values, and so keeps them."""
+        return bool(self.quantiles or self.event) and not self.shape
+
     def reported(self, values: Array) -> Array:
         """What an integrand makes of the quantity's own values."""
         return self.event(values) if self.event and not self.via_chaos else values
@@ -109,6 +114,10 @@ class Layout:
 
     def norms(self, summaries: Array, channels: slice = ALL) -> Array:
         return np.sqrt(self.per_channel(summaries**2, channels))
+
+    def flags(self, by_output: Sequence[bool]) -> Flags:
+        """For each channel."""
+        return np.repeat(by_output, [each.stop - each.start for each in self.channels.values()])
 
     def columns_of(self, channels: slice) -> slice:
         start, stop, _ = channels.indices(self.channel_count)
@@ -196,7 +205,7 @@ class Difference(Integrand, Protocol):
 
     Each of the `outputs` has two *features*: what is reported of it, and the square of its distance
     from a centre. For an event, the second is the smooth value. A row has the changes of all first
-    features, then those of the second, and then the values whose quantiles are wanted.
+    features, then those of the second, and then the smooth values that are ranked.
     """
 
     outputs: Sequence[Output]

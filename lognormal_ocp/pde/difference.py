@@ -57,7 +57,7 @@ class MeshDifference:
         self.centres: Sequence[Array] = fine.centres
         self.cells, self.unknowns = model.space.domain.cells, model.width * model.space.total
         self._sketches = {each.name: sketch(each.gram()) for each in fine.outputs if each.gram}
-        self._ranked = [number for number, each in enumerate(fine.outputs) if each.quantiles]
+        self._ranked = [number for number, each in enumerate(fine.outputs) if each.is_ranked]
         self._sources = [*fine.outputs, *fine.outputs, *(fine.outputs[n] for n in self._ranked)]
         own = [Output(str(n), o.shape, o.sketch, o.gram) for n, o in enumerate(self._sources)]
         self.traits = traits_of(model, Layout(own), fine.load.adapted)
@@ -101,7 +101,9 @@ class MeshDifference:
 
     def _rows(self, nodes: Nodes) -> Array:
         features = self.fine(nodes)
-        ranked = [features[number] for number in self._ranked]
+        ranked = [
+            features[n + len(self.outputs) * bool(self.outputs[n].event)] for n in self._ranked
+        ]
         if self._coarse:
             pairs = zip(self._sources, features, self._coarse(nodes), strict=False)
             features = [fine - self.lift(output, coarse) for output, fine, coarse in pairs]

@@ -22,6 +22,8 @@ BAND = 0.1
 """The density at a level is counted within so many standard deviations of it."""
 PEAK = 0.4
 """The standard normal density's."""
+BLUR, KERNEL_BIAS = 0.3, 0.05
+"""A kernel's width in normal scores, and the share of a shift that it may miss."""
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,30 @@ def quantile_shifts(new: Array, old: Array, levels: Array) -> tuple[Array, Array
     # Few samples may not reach the tail at all.
     out_of_reach = np.minimum(1 / (len(new) * np.minimum(levels, 1 - levels)), 1)
     return found, scatter + out_of_reach * np.abs(found)
+
+
+def bandwidth(values: Array, event: Event) -> float:
+    """A distance from the event's level within which the density of these samples is smooth."""
+    below, least = np.mean(values < event.level), 4 / len(values)
+    score = special.ndtri(np.clip(below, least, 1 - least))
+    return float(np.ptp(np.quantile(values, special.ndtr([score - BLUR, score + BLUR]))) / 2)
+
+
+def probability_shift(
+    new: Array, old: Array, event: Event, width: float
+) -> tuple[float, float, int]:
+    """By how much an event's probability differs between two values at the same samples.
+
+    Few samples cross the level between two fine meshes, but all near it tell how they move. So the
+    step is rounded off, by a kernel of fourth order. Also gives the error, and those near samples.
+    """
+    distances = (np.array([new, old]) - event.level) / width * (1 if event.side == "above" else -1)
+    steps = special.ndtr(distances) + distances * PEAK * np.exp(-(distances**2) / 2) / 2
+    by_sequence = (
+        (steps[0] - steps[1]).reshape(-1, SCRAMBLES, ScrambledSobol.mirrors).mean(axis=(0, 2))
+    )
+    shift, near = float(by_sequence.mean()), np.count_nonzero(np.abs(distances[0]) < 1)
+    return shift, float(np.hypot(_interval(by_sequence), KERNEL_BIAS * shift)), int(near)
 
 
 def _tail_factor(density: Array) -> Array:

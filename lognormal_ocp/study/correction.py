@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from lognormal_ocp.integrand import Array, Difference, Integers, Layout, Nodes
+from lognormal_ocp.integrand import Array, Difference, Integers, Layout, Nodes, Output
 from lognormal_ocp.quadrature.sampling import FOR_A_CLAIM
 from lognormal_ocp.study.spread import Spread
 from lognormal_ocp.study.terms import BaseGrid, Grid, Known, Remainder, Rule, Samples, Term
@@ -43,7 +43,7 @@ class Correction:
         )
         self.solves, self.seconds = 0, 0.0
         self.samples: list[Array] = []
-        """The summaries of the sampled batches: all for quantiles, and otherwise the first."""
+        """The summaries of the sampled batches: all if any output is ranked, or else the first."""
         self._rules = self._contenders(np.random.default_rng([seed, self.level]))
         self.leader = self._rules[0]
         """The rule whose result counts."""
@@ -88,6 +88,16 @@ class Correction:
         """A term that needs more nodes before a claim. Level 0 has to have met the rare events."""
         least = 0 if self.level else FOR_A_CLAIM
         return next((each for each in self.leader.terms if not each.confirm(least)), None)
+
+    def values(self, output: Output, most: int | None = None) -> Array:
+        """Two rows: a ranked output's values at the first samples, here and a level below."""
+        layout, samples = self.layout, np.concatenate(self.samples)[:most]
+        place = [each.name for each in layout.outputs if each.is_ranked].index(output.name)
+        fine = samples[:, 2 * layout.summary_width + place]
+        change = samples[
+            :, layout.columns[output.name].start + layout.summary_width * bool(output.event)
+        ]
+        return np.array([fine, fine - change])
 
     def field_mean(self, columns: slice) -> Array:
         weights = np.zeros(self.solves)
@@ -154,6 +164,6 @@ class Correction:
 
     def _sample(self, nodes: Nodes) -> tuple[Array, Integers]:
         values, numbers = self._solve(nodes)
-        if not self.samples or any(each.quantiles for each in self.layout.outputs):
+        if not self.samples or any(each.is_ranked for each in self.layout.outputs):
             self.samples.append(values - self.difference.offset)
         return values, numbers

@@ -175,7 +175,7 @@ class Hierarchy:
         channels = ratio(self._unfinished().astype(float), now.error)
         gains = [self._gain(each, channels) for each in self._levels]
         has_room = room >= self._levels[-1].leader.pilot
-        if has_room and (self._unseen().any() or self._gain_of_a_level(channels) > max(*gains, 0)):
+        if has_room and (self._needs_a_level() or self._gain_of_a_level(channels) > max(*gains, 0)):
             return self._open(room)
         if max(gains) <= 0:
             return "max_solves" if room < 2 * self._levels[0].leader.pilot else "rule_exhausted"
@@ -183,6 +183,12 @@ class Hierarchy:
         weights = ratio(now.series.by_level[level.level], now.series.found.errors[level.level])
         level.advance(room, channels * weights)
         return None
+
+    def _needs_a_level(self) -> bool:
+        """To see an order at all, or because the mesh's error is surely too large."""
+        now = self.telescope
+        is_too_coarse = (now.mesh + now.field > self._allowed()) & (now.mesh > 2 * now.quadrature)
+        return bool((self._unseen() | (is_too_coarse & self._can_refine())).any())
 
     def _gain(self, level: Correction, channels: Array) -> float:
         """By what share a unit of work on a `level` would lower the errors, summed over them."""

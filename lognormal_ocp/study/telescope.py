@@ -6,13 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from lognormal_ocp.integrand import Array, Flags, Ladder, Layout, ratio
+from lognormal_ocp.integrand import Array, Flags, Ladder, ratio
 from lognormal_ocp.quadrature.extrapolation import Corrections, Tail, tail
 from lognormal_ocp.quadrature.method import PATIENCE, yardstick
-from lognormal_ocp.study.correction import SAMPLED, Correction
+from lognormal_ocp.study.correction import Correction
+from lognormal_ocp.study.steps import with_steps
 
-UNSEEN = 3
-"""An event that so many samples should show is missed one time in twenty."""
 ROUNDING = 1e-8
 """Corrections below this share of a quantity may be the solver's noise, which need not fall."""
 
@@ -44,14 +43,14 @@ class Telescope:
         """`at_origin` is level 0's summary at y = 0."""
         self.levels, self.layout = levels, levels[0].layout
         self._degree, self._inaccuracy, self._alone = ladder.degree, ladder.inaccuracy, alone
-        self.is_event = _flags(self.layout, [bool(o.event) for o in self.layout.outputs])
-        self._is_signed = _flags(self.layout, [not o.sketch for o in self.layout.outputs])
+        self.is_event = self.layout.flags([bool(o.event) for o in self.layout.outputs])
+        self._is_signed = self.layout.flags([not o.sketch for o in self.layout.outputs])
         self._moments = np.array([each.moments for each in levels])
         self._errors = np.array([each.leader.error for each in levels])
         self.spreads = np.sqrt(self.layout.per_channel(self._columns(0)[:, 1]))
         """The standard deviation of each level's difference."""
         self.first, self.second = self._feature(0), self._feature(1)
-        self.series = self.limit(self._with_unseen_steps(), self.first.sizes[0])
+        self.series = self.limit(with_steps(levels, self.first, self.second), self.first.sizes[0])
         shift = self.layout.norms(self._columns(0)[0, 0] - at_origin[: self.layout.summary_width])
         effect = shift + ratio(self.spreads[0] ** 2, 2 * self.first.sizes[0])
         self.field: Array = ladder.inaccuracy * effect
@@ -70,7 +69,7 @@ class Telescope:
     @cached_property
     def is_constant(self) -> Flags:
         """Those that have not varied, and are not known to be certain: perhaps rare events."""
-        is_certain = _flags(self.layout, [each.is_certain for each in self.layout.outputs])
+        is_certain = self.layout.flags([each.is_certain for each in self.layout.outputs])
         is_random = self.levels[0].spread.traits.is_random
         return np.asarray(~self.spreads.any(axis=0) & ~is_certain & is_random)
 
@@ -101,38 +100,8 @@ class Telescope:
         errors = self._errors[:, feature * count : (feature + 1) * count]
         return Corrections(means, errors, sizes, self._is_signed)
 
-    def _with_unseen_steps(self) -> Corrections:
-        """A step changes with the mesh at few nodes, and perhaps at none that were solved.
-
-        That of an event does so about as often as its smooth value moves by a share of its spread.
-        """
-        first, base = self.first, self.levels[0]
-        if base.leader.name != SAMPLED:
-            return first
-        steps = np.where(self.is_event, 1.0, _step_heights(self.layout, base.samples[0]))
-        unseen = UNSEEN * self._is_signed * steps / np.c_[[e.leader.solves for e in self.levels]]
-        smooth = np.sqrt(self.layout.per_channel(self._columns(1)[0, 1]))
-        moves = np.where(self.is_event & (smooth > 0), ratio(self.second.sizes, smooth), np.inf)
-        unseen[1:] = np.minimum(unseen, np.abs(first.means) + moves)[1:]
-        unseen[:, self.is_event & (smooth <= ROUNDING * self.second.sizes[0])] = 0
-        sizes = first.sizes.copy()
-        sizes[1:] = np.where(moves < np.inf, moves, sizes)[1:]
-        return replace(first, errors=np.maximum(first.errors, unseen), sizes=sizes)
-
-
-def _flags(layout: Layout, by_output: list[bool]) -> Flags:
-    counts = [len(range(layout.channel_count)[each]) for each in layout.channels.values()]
-    return np.repeat(by_output, counts)
-
 
 def _numbers(level: Correction) -> Array:
     """Each channel's centre; zero for a field."""
     pairs = zip(level.difference.outputs, level.difference.centres, strict=True)
     return np.hstack([0.0 if output.sketch else centre for output, centre in pairs])
-
-
-def _step_heights(layout: Layout, samples: Array) -> Array:
-    """The range of each channel whose samples mostly tie, as a user's threshold makes them."""
-    values = np.sort(layout.per_channel(samples[:, : layout.summary_width]), axis=0)
-    has_ties = np.count_nonzero(np.diff(values, axis=0), axis=0) < len(values) / 4
-    return np.asarray(np.ptp(values, axis=0) * has_ties)

@@ -38,7 +38,7 @@ def level_reports(now: Telescope, solves: Sequence[int]) -> list[LevelReport]:
             "solves": count,
             "method": each.leader.name,
             "seconds": each.seconds,
-            "means": by_name(now.first.means[each.level]),
+            "means": by_name(now.series.found.means[each.level]),
             "errors": by_name(now.series.found.errors[each.level]),
             "spreads": by_name(now.spreads[each.level]),
         }
@@ -67,9 +67,9 @@ def _moments(now: Telescope, number: int, beyond: Value, doubt: Value) -> Statis
     """`beyond` is what finer meshes would add to the variance, and `doubt` its error."""
     finest = now.levels[-1].difference
     output, layout = finest.outputs[number], now.layout
-    mean, error = _summed(now.levels, number), _part(layout, now.error, output)
-    gap = mean - finest.centres[number]
-    mean += np.ravel(_part(layout, now.series.tail.value, output))
+    on_finest, error = _summed(now.levels, number), _part(layout, now.error, output)
+    gap = on_finest - finest.centres[number]
+    mean = on_finest if output.sketch else np.ravel(_part(layout, now.series.mean, output))
     if output.event:
         mean = np.clip(mean, 0, 1)
         variance, doubt = mean * (1 - mean), error
@@ -111,13 +111,11 @@ def _with_quantiles(now: Telescope, number: int, found: Statistics) -> Statistic
     output, wanted = outputs[number], np.array(outputs[number].quantiles)
     values, errors = np.full(len(wanted), found.mean), np.full(len(wanted), found.error)
     if base.samples:
-        own = 2 * now.layout.summary_width + sum(bool(o.quantiles) for o in outputs[:number])
-        columns = [own, now.layout.columns[output.name].start]
-        first, *finer = (np.concatenate(each.samples)[:, columns].T for each in now.levels)
+        first, *finer = (each.values(output) for each in now.levels)
         if (share := np.minimum(wanted, 1 - wanted).min()) * base.solves < LEAST_TAIL:
             warn(f"{output.name}: {too_few(share, base.solves, 'its furthest quantile')}")
         rows = [tails.sample_quantiles(first[0], np.ones(base.solves), wanted)]
-        rows += [tails.quantile_shifts(fine, fine - change, wanted) for fine, change in finer]
+        rows += [tails.quantile_shifts(new, old, wanted) for new, old in finer]
         channel = [now.layout.channels[output.name].start] * len(wanted)
         sizes, (shifts, doubts) = now.first.sizes[:, channel], np.swapaxes(rows, 0, 1)
         series = now.limit(Corrections(shifts, doubts, sizes, wanted > 0), sizes[0])

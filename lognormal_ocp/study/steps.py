@@ -1,0 +1,70 @@
+"""The corrections of quantities that jump: events, and thresholds in a user's function.
+
+Between two fine meshes such a quantity changes at few nodes, and perhaps at none that was solved.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lognormal_ocp.integrand import Array, Layout, Output, ratio
+from lognormal_ocp.quadrature import tails
+from lognormal_ocp.quadrature.extrapolation import Corrections
+from lognormal_ocp.study.correction import SAMPLED, Correction
+
+UNSEEN = 3
+"""An event that so many samples should show is missed one time in twenty."""
+MOST_SAMPLES = 8192
+"""With more, counting does about as well as a kernel."""
+CONSTANT = 1e-8
+"""A smooth value whose spread is below this share of its size decides its event for all y."""
+
+
+def with_steps(
+    levels: Sequence[Correction], first: Corrections, smooth: Corrections
+) -> Corrections:
+    """Mends the corrections of the `first` features. An event's second is its `smooth` value."""
+    base, layout = levels[0], levels[0].layout
+    if base.leader.name != SAMPLED:
+        return first
+    is_event = layout.flags([bool(each.event) for each in layout.outputs])
+    heights = np.where(is_event, 1.0, _step_heights(layout, base.samples[0])) * first.is_signed
+    unseen = UNSEEN * heights / np.c_[[each.leader.solves for each in levels]]
+
+    # An event changes about as often as its smooth value moves by its own spread.
+    spread = np.sqrt(
+        layout.per_channel(base.moments[1, layout.summary_width :][: layout.summary_width])
+    )
+    varies = spread > CONSTANT * smooth.sizes[0]
+    moves = np.where(is_event & varies, ratio(smooth.sizes, spread), np.inf)
+    moves[0] = np.inf
+    unseen = np.minimum(unseen, np.abs(first.means) + moves) * (varies | ~is_event)
+    sizes = np.where(moves < np.inf, moves, first.sizes)
+    found = replace(
+        first, means=first.means.copy(), errors=np.maximum(first.errors, unseen), sizes=sizes
+    )
+    for output in layout.outputs:
+        if output.event and not output.shape and varies[layout.channels[output.name].start]:
+            _round_off(levels, output, found)
+    return found
+
+
+def _round_off(levels: Sequence[Correction], output: Output, found: Corrections) -> None:
+    """Puts a kernel's estimate in the place of each count that has a larger error."""
+    assert output.event
+    channel = levels[0].layout.channels[output.name].start
+    width = tails.bandwidth(levels[0].values(output, MOST_SAMPLES)[0], output.event)
+    for level in levels[1:] if width else []:
+        new, old = level.values(output, MOST_SAMPLES)
+        shift, error, near = tails.probability_shift(new, old, output.event, width)
+        place = level.level, channel
+        if (error := error + found.sizes[place] / (1 + near)) < found.errors[place]:
+            found.means[place], found.errors[place] = shift, error
+
+
+def _step_heights(layout: Layout, samples: Array) -> Array:
+    """The range of each channel whose samples mostly tie, as a user's threshold makes them."""
+    values = np.sort(layout.per_channel(samples[:, : layout.summary_width]), axis=0)
+    has_ties = np.count_nonzero(np.diff(values, axis=0), axis=0) < len(values) / 4
+    return np.asarray(np.ptp(values, axis=0) * has_ties)
