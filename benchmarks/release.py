@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import DOCS, table
-from lognormal_ocp.case.reading import example
 
 RELEASE = "3db21a9"
 ROUNDS = 7
@@ -23,10 +22,10 @@ CASES = {
 }
 
 
-def run(checkout, name, settings, ranks, folder=None):
+def run(checkout, text, settings, ranks, folder=None):
     """Returns result.json. Python takes the package from `checkout`."""
     with tempfile.TemporaryDirectory() as scratch:
-        (case := Path(scratch) / "case.toml").write_text(example(name))
+        (case := Path(scratch) / "case.toml").write_text(text)
         out = Path(folder or scratch)
         mpirun = [Path(sys.executable).with_name("mpirun"), "-n", str(ranks)] * (ranks > 1)
         command = [*mpirun, sys.executable, "-m", "lognormal_ocp", "run", case, "-o", out]
@@ -67,11 +66,16 @@ def unpacked():
         yield release
 
 
+def example(release, name):
+    """As the release has it."""
+    return Path(release, "lognormal_ocp/case/examples", f"{name}.toml").read_text()
+
+
 def blocks():
     with unpacked() as release:
         rows = [
-            [title, ranks, *compare([release, DOCS.parent], *case, ranks)]
-            for title, case in CASES.items()
+            [title, ranks, *compare([release, DOCS.parent], example(release, name), more, ranks)]
+            for title, (name, more) in CASES.items()
             for ranks in (1, 2)
         ]
     header = ["case", "ranks", "reused", "means move by", "1.0.0", "now", "ratio (quartiles)"]
