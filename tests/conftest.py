@@ -1,4 +1,3 @@
-import gc
 import os
 
 # Two test workers and their ranks already fill the cores.
@@ -27,9 +26,3 @@ def standby():
 def pytest_collection_modifyitems(config, items):
     """The long tests of the whole product go first: at the end, one worker would wait for them."""
     items.sort(key=lambda item: item.path.parent != config.rootpath / "tests")
-
-
-def pytest_collection_finish():
-    """Each full collection of garbage would otherwise walk through all that has been imported."""
-    gc.collect()
-    gc.freeze()
