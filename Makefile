@@ -32,7 +32,7 @@ bench: $(READY)
 	LD_LIBRARY_PATH=.venv/lib $(BIN)/python -m benchmarks $(ONLY)
 
 peers: $(READY)
-	$(BIN)/pip install --constraint requirements.lock chaospy gstools Tasmanian
+	$(BIN)/pip install --constraint requirements.lock chaospy gstools qmcpy Tasmanian
 	cd .venv/lib && for library in libtasmanian*.so.*.*; do ln -sf $$library $${library%%.so*}.so; done
 
 dist: $(READY)
