@@ -110,7 +110,8 @@ def _extrapolated(found: Corrections) -> Tail:
     ratios = ratio(means[1:] * np.sign(means[:-1]), np.abs(means[:-1]))
     is_steady = found.is_signed & ((ratios[-2:] > 0) & (ratios[-2:] < SLOWEST)).all(axis=0)
     is_steady &= (np.abs(means[-3:]) > RESOLVED * found.errors[-3:]).all(axis=0)
-    q, doubt = _next_ratio(np.where(is_steady, ratios, 0))
+    ratios, shares = np.where(is_steady, ratios, 0), ratio(found.errors, np.abs(means))
+    q, doubt = _next_ratio(ratios, ratios * np.hypot(shares[1:], shares[:-1]) / 2)
     error = np.abs(last) * (_sum_after(q + doubt) - _sum_after(q))
     weights = np.ones_like(means)
     weights[-1] = (1 - q) ** -2  # the derivative of d_L + d_L^2 / (d_(L-1) - d_L)
@@ -118,15 +119,19 @@ def _extrapolated(found: Corrections) -> Tail:
     return Tail(last * _sum_after(q), error, q, weights, q**2, is_steady & (q + doubt < LARGEST))
 
 
-def _next_ratio(ratios: Array) -> tuple[Array, Array]:
-    """With how far it may be off. Ratios that close in on a whole order's will reach it."""
-    before, latest, drifts = ratios[-2], ratios[-1], np.abs(np.diff(ratios, axis=0))
+def _next_ratio(ratios: Array, noise: Array) -> tuple[Array, Array]:
+    """With how far it may be off. Ratios that close in on a whole order's will reach it.
+
+    Their `noise` is no drift. It counts through the weights, so that more nodes can lower it.
+    """
+    before, latest, steps = ratios[-2], ratios[-1], np.diff(ratios, axis=0)
+    drifts = np.sqrt(np.maximum(steps**2 - noise[1:] ** 2 - noise[:-1] ** 2, 0))
     # A drift may vanish by chance, where it turns.
     drift = np.maximum(drifts[-1], drifts[-2] / 4 if len(drifts) > 1 else 0)
     whole = WHOLE_ORDERS[np.abs(latest - WHOLE_ORDERS[:, None]).argmin(axis=0)]
     gap = np.abs(latest - whole)
     # The next order shrinks the gap two or four times. Other ratios only pass by.
     shrinks = ratio((before - whole) * np.sign(latest - whole), gap)
-    closes_in = ((shrinks > 1.8) & (shrinks < 6)) | (gap + drift < LEAST_DOUBT * whole)
+    closes_in = ((shrinks > 1.8) & (shrinks < 6)) | (gap + abs(steps[-1]) < LEAST_DOUBT * whole)
     doubt = np.where(closes_in, np.maximum(gap, drift / 3), SAFETY * drift + LEAST_DOUBT * latest)
     return np.where(closes_in, whole, latest), doubt

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from lognormal_ocp.integrand import Array, Difference, Integers, Layout, Nodes, Output
+from lognormal_ocp.integrand import Array, Difference, Integers, Layout, Nodes, Output, ratio
 from lognormal_ocp.quadrature.sampling import FOR_A_CLAIM
 from lognormal_ocp.study.spread import Spread
 from lognormal_ocp.study.terms import BaseGrid, Grid, Known, Remainder, Rule, Samples, Term
@@ -12,10 +12,11 @@ from lognormal_ocp.study.terms import BaseGrid, Grid, Known, Remainder, Rule, Sa
 SAMPLED, SPARSE, BOTH = "quasi-monte-carlo", "sparse", "sparse + quasi-monte-carlo"
 LOOK_AHEAD = 1 / 4
 """Rules race to this share of the error. A goal from the tolerance would spoil a resumed run."""
+SPREAD_SHARE = 0.1
 WORTH_A_TRIAL = 4
 """A rule is tried once the leader is forecast to need so many times the solves of its pilot."""
-FAIR_SHARE, HOPELESS = 1 / 8, 100
-"""The trailing rule gets this share of the solves, unless it seems to need so many times more."""
+FAIR_SHARE = 1 / 4
+"""The trailing rule keeps this share of the solves, over how many times more it seems to need."""
 CALL_OVERHEAD, SET_UP, LEAST_SET_UP = 250, 100, 6e5
 """What a solve costs besides its unknowns; a level's set-up, in solves; and its fixed part."""
 GRID_OVERHEAD = 1000
@@ -37,6 +38,7 @@ class Correction:
     ) -> None:
         self.difference, self.spread, self._coarser = difference, spread, coarser
         self.level: int = coarser.level + 1 if coarser else 0
+        self.base: Correction = coarser.base if coarser else self
         self.layout = Layout(difference.outputs)
         self.work = work(difference.unknowns) + (
             work(coarser.difference.unknowns) if coarser else 0
@@ -72,11 +74,11 @@ class Correction:
 
     def advance(self, room: int, channels: Array) -> None:
         """One batch, to lower the largest error as it is weighted by `channels`."""
-        channels = self._padded(channels)
+        of_means, channels = self._padded(channels), self._with_spreads(channels)
         goal = max(LOOK_AHEAD * (self.leader.error * channels).max(), 1e-300)
         rule = self._most_promising(goal, channels)
         if rule.is_ready:
-            rule.advance(room, channels)
+            rule.advance(room, of_means)
         else:
             self._try(rule, room)
         ready = [each for each in self._allowed() if each.is_ready]
@@ -138,7 +140,7 @@ class Correction:
             if each not in needs:
                 if self.solves + least >= WORTH_A_TRIAL * each.pilot:
                     return each
-            elif each.solves < FAIR_SHARE * self.solves and needs[each] < HOPELESS * least:
+            elif each.solves * needs[each] < FAIR_SHARE * self.solves * least:
                 return each
         return min(needs, key=needs.__getitem__)
 
@@ -152,8 +154,14 @@ class Correction:
         return rule.is_ready
 
     def _padded(self, channels: Array) -> Array:
-        """The second features have no say."""
+        """The features that are left out have no say."""
         return np.pad(channels, (0, self.spread.traits.layout.channel_count - len(channels)))
+
+    def _with_spreads(self, channels: Array) -> Array:
+        """In the race, the error of a standard deviation counts a little too."""
+        base, layout = self.base, self.layout
+        stds = np.sqrt(layout.per_channel(base.moments[1, : layout.summary_width]))
+        return self._padded(np.append(channels, SPREAD_SHARE * ratio(channels, 2 * stds)))
 
     def _solve(self, nodes: Nodes) -> tuple[Array, Integers]:
         began = time.perf_counter()
