@@ -227,6 +227,8 @@ class Ladder(Protocol):
     degree: int
     inaccuracy: float
     """That of the field's law, as in `Expansion`."""
+    misplaced: list[float]
+    """For each level so far, the share by which it misses the borders that cut its cells."""
 
     def difference(self, level: int, /) -> Difference:
         """The levels are asked for in turn."""

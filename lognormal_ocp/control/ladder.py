@@ -17,6 +17,7 @@ from lognormal_ocp.mesh.domain import MOST_CELLS
 from lognormal_ocp.parallel.world import together
 from lognormal_ocp.pde.difference import Features, MeshDifference
 from lognormal_ocp.pde.forms import Load
+from lognormal_ocp.pde.misplaced import jumping_parts, misplaced_share
 from lognormal_ocp.pde.model import Given, Model
 from lognormal_ocp.pde.observables import Observable, observables
 from lognormal_ocp.pde.quantities import Quantities
@@ -76,12 +77,14 @@ class MeshLadder:
         self._expansion, self._sharpened = base.model.expansion, 0
         self.inaccuracy = self._expansion.inaccuracy
         self._differences: list[MeshDifference] = []
+        self._jumping = jumping_parts(base.model)
+        self.misplaced: list[float] = []
         self._memory = allowance(comm)
         self.doubts: list[str] = []
         """The warnings about the quantities on the finest mesh."""
 
     def difference(self, level: int, /) -> MeshDifference:
-        del self._differences[level:]
+        del self._differences[level:], self.misplaced[level:]
         with together(self._comm), warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # level 0 has given them
             problem = self._problem(level)
@@ -91,6 +94,7 @@ class MeshLadder:
         with together(self._comm):
             coarser = self._differences[-1] if level else None
             self._differences.append(MeshDifference(self._features(problem.model, level), coarser))
+            self.misplaced.append(misplaced_share(problem.model, self._jumping))
         return self._differences[-1]
 
     def obstacle(self) -> str | None:

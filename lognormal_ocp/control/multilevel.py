@@ -8,7 +8,7 @@ from lognormal_ocp.control.problem import Problem
 from lognormal_ocp.errors import warn
 from lognormal_ocp.pde.model import Given
 from lognormal_ocp.study.driver import Study
-from lognormal_ocp.study.hierarchy import ONE_MESH
+from lognormal_ocp.study.hierarchy import NO_TOLERANCE, ONE_MESH
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.shortfall import warn_of_shortfall
 
@@ -41,6 +41,8 @@ def over_levels(
         scope = [f"The errors leave out the mesh, as {ONE_MESH}."]
     else:
         scope = [] if by_level else [GIVEN_GEOMETRY]
+    if hierarchy.obstacle == NO_TOLERANCE and result.stopped == "max_levels":
+        scope.append(f"The mesh bounds the errors, and {NO_TOLERANCE}.")
     if base.model.is_random and not base.model.expansion.has_seed:
         scope.append(GIVEN_TERMS)
     return replace(result, scope=tuple(scope))

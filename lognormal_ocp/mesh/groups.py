@@ -1,6 +1,6 @@
 """Finds the parts of a mesh that a user names, and makes UFL measures of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -41,6 +41,8 @@ class Groups:
         self.members: dict[Label, Integers] = {}
         self.why_none = ""
         """If the mesh's file has lost its groups, the cause."""
+        self.tested: dict[tuple[Callable[[Array], ArrayLike], int], Region] = {}
+        """What functions have selected, by the function and the dimension."""
         self._tables: dict[str, list[tuple[int, Integers]]] = {}
 
     @property
@@ -70,6 +72,8 @@ class Groups:
                 if inside and not self.count(entities):
                     entities = dolfinx.mesh.locate_entities(self._mesh, dim, where)
                 if self.count(entities):
+                    if isinstance(where, Hashable):
+                        self.tested[where, dim] = Region(dim, entities)
                     return Region(dim, entities)
             raise InputError(f"{key}: the function selects no part of the mesh")
         label = self._label(key, where, dims)

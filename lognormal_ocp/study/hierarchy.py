@@ -27,6 +27,8 @@ FIELD_SHARE, FOR_A_SHARPER_FIELD = 0.5, 128
 """A field with more of the tolerance is made more exact, once level 0 has so many solves."""
 CHEAP_CELLS = 30_000
 """Coarse meshes may not have begun to converge, so a quantity is not given up on fewer."""
+FOR_AN_ORDER = 3
+"""So many meshes show how the corrections fall."""
 WORK_WITHOUT_A_TOLERANCE = 4
 """Then a level may cost so many times what the whole budget would on level 0."""
 ONE_MESH, MOST_LEVELS = "max_levels = 1 keeps to the given mesh", "max_levels allows no finer mesh"
@@ -136,7 +138,9 @@ class Hierarchy:
         if len(self._levels) == method.max_levels:
             return ONE_MESH if method.max_levels == 1 else MOST_LEVELS
         affordable = WORK_WITHOUT_A_TOLERANCE * method.max_solves * self._levels[0].work
-        if not method.tolerance and self._next_work() > affordable and len(self._levels) > 1:
+        is_cheap = self._levels[-1].difference.cells < CHEAP_CELLS / 2
+        has_enough = len(self._levels) >= FOR_AN_ORDER - (not is_cheap)
+        if not method.tolerance and self._next_work() > affordable and has_enough:
             return NO_TOLERANCE
         return self._ladder.obstacle()
 
@@ -210,5 +214,7 @@ class Hierarchy:
             if term := level.unconfirmed():
                 term.advance(room)
                 return None
+        if self._method.tolerance and self.verdict(self._method.tolerance):
+            return "tolerance"  # a spent budget settles for fewer
         is_of_mesh = self.obstacle or self.diverging().any()
         return "max_levels" if is_of_mesh else "rule_exhausted"

@@ -6,10 +6,7 @@ from lognormal_ocp.errors import warn
 from lognormal_ocp.integrand import Flags, Layout, ratio
 from lognormal_ocp.quadrature.method import Stopped
 from lognormal_ocp.study.doubts import REMEDIES, listed, warn_of_constants
-from lognormal_ocp.study.hierarchy import ONE_MESH, Hierarchy
-
-FOR_AN_ORDER = 3
-"""So many meshes show how the corrections fall."""
+from lognormal_ocp.study.hierarchy import FOR_AN_ORDER, ONE_MESH, Hierarchy
 
 
 def warn_of_shortfall(run: Hierarchy, stopped: Stopped, tolerance: float | None) -> None:

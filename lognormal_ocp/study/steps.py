@@ -40,6 +40,7 @@ def with_steps(
     moves = np.where(is_event & varies, ratio(smooth.sizes, spread), np.inf)
     moves[0] = np.inf
     unseen = np.minimum(unseen, np.abs(first.means) + moves) * (varies | ~is_event)
+    unseen[1:] *= first.sizes[1:].any(axis=0) | (first.errors[0] > 0)  # or level 0 has to find it
     sizes = np.where(moves < np.inf, moves, first.sizes)
     found = replace(
         first, means=first.means.copy(), errors=np.maximum(first.errors, unseen), sizes=sizes
@@ -48,6 +49,23 @@ def with_steps(
         if output.event and not output.shape and varies[layout.channels[output.name].start]:
             _round_off(levels, output, found)
     return found
+
+
+def may_tip(levels: Sequence[Correction], smooth: Corrections, doubt: Array) -> Array:
+    """For each event, the share of y for which the mesh's `doubt` of the smooth value decides it.
+
+    The corrections tell that, unless the doubt is large against the spread, as in known ground.
+    """
+    base, shares = levels[0], np.zeros_like(doubt)
+    for output in base.layout.outputs:
+        if output.event and not output.shape:
+            channel = base.layout.channels[output.name].start
+            first, *changes = smooth.means[:, channel]
+            values = base.values(output, MOST_SAMPLES)[0] if base.samples else np.array([first])
+            values = values + sum(changes)
+            if not base.samples or doubt[channel] > tails.bandwidth(values, output.event):
+                shares[channel] = np.mean(np.abs(values - output.event.level) < doubt[channel])
+    return shares
 
 
 def _round_off(levels: Sequence[Correction], output: Output, found: Corrections) -> None:

@@ -3,15 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from lognormal_ocp.integrand import Array, Flags, Ladder, ratio
-from lognormal_ocp.quadrature.extrapolation import Corrections, Tail, tail
+from lognormal_ocp.integrand import Array, Flags, Ladder, Value, ratio
+from lognormal_ocp.quadrature.extrapolation import SAFETY, Corrections, Tail, tail
 from lognormal_ocp.quadrature.method import PATIENCE, yardstick
 from lognormal_ocp.study.correction import Correction
-from lognormal_ocp.study.steps import with_steps
+from lognormal_ocp.study.steps import may_tip, with_steps
 
+NEARER = 0.7
 ROUNDING = 1e-8
 """Corrections below this share of a quantity may be the solver's noise, which need not fall."""
 
@@ -19,12 +21,15 @@ ROUNDING = 1e-8
 class Series:
     """A limit, from the value on level 0 and the corrections. Arrays have a row for each level."""
 
-    def __init__(self, found: Corrections, degree: int, scale: Array, alone: bool) -> None:
-        """With level 0 `alone`, by the user's wish, the mesh counts as exact."""
+    def __init__(
+        self, found: Corrections, degree: int, scale: Array, hidden: Array, alone: bool
+    ) -> None:
+        """A `hidden` error of the mesh shows in no correction. Level 0 `alone` counts as exact."""
         self.found, nothing = found, np.zeros_like(scale)
         if len(found.means) > 1:
             finer = Corrections(found.means[1:], found.errors[1:], found.sizes[1:], found.is_signed)
-            self.tail = tail(finer, 0.5 ** (degree + 1), ROUNDING * scale)
+            seen = tail(finer, 0.5 ** (degree + 1), ROUNDING * scale)
+            self.tail = replace(seen, error=seen.error + hidden)
         else:  # one mesh says nothing of its error, which may be as large as the value
             error, weights = nothing if alone else scale, np.empty((0, len(scale)))
             self.tail = Tail(nothing, error, nothing, weights, nothing, nothing > 0)
@@ -50,15 +55,21 @@ class Telescope:
         self.spreads = np.sqrt(self.layout.per_channel(self._columns(0)[:, 1]))
         """The standard deviation of each level's difference."""
         self.first, self.second = self._feature(0), self._feature(1)
-        self.series = self.limit(with_steps(levels, self.first, self.second), self.first.sizes[0])
+        self._stuck = _stuck_share(ladder.misplaced[: len(levels)])
+        smooth = self.limit(self.second, self.second.sizes[0])
+        doubt = np.abs(smooth.tail.value) + smooth.tail.error
+        tipping = may_tip(levels, self.second, doubt) if len(levels) > 1 else 0.0
+        self.series = self.limit(
+            with_steps(levels, self.first, self.second), self.first.sizes[0], tipping
+        )
         shift = self.layout.norms(self._columns(0)[0, 0] - at_origin[: self.layout.summary_width])
         effect = shift + ratio(self.spreads[0] ** 2, 2 * self.first.sizes[0])
         self.field: Array = ladder.inaccuracy * effect
         self.mesh, self.quadrature = self.series.tail.error, self.series.quadrature
         self.error: Array = self.quadrature + self.mesh + self.field
 
-    def limit(self, found: Corrections, scale: Array) -> Series:
-        return Series(found, self._degree, scale, self._alone)
+    def limit(self, found: Corrections, scale: Array, hidden: Value = 0.0) -> Series:
+        return Series(found, self._degree, scale, hidden + self._stuck * scale, self._alone)
 
     @cached_property
     def scale(self) -> Array:
@@ -99,6 +110,12 @@ class Telescope:
         sizes = np.sqrt(layout.per_channel(moments[:, 0] ** 2 + moments[:, 1]))
         errors = self._errors[:, feature * count : (feature + 1) * count]
         return Corrections(means, errors, sizes, self._is_signed)
+
+
+def _stuck_share(misplaced: Sequence[float]) -> float:
+    """A border that has come nearer on each of the last levels shows in their corrections."""
+    has_stuck = any(new > NEARER * old for old, new in pairwise(misplaced[-3:]))
+    return SAFETY * misplaced[-1] * has_stuck
 
 
 def _numbers(level: Correction) -> Array:

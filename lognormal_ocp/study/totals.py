@@ -48,6 +48,8 @@ def level_reports(now: Telescope, solves: Sequence[int]) -> list[LevelReport]:
 
 def statistics(now: Telescope) -> dict[str, Statistics]:
     layout, found, of_variance = now.layout, {}, now.variance_errors()
+    # No probability is off by more than 1.
+    share = np.where(now.is_event & now.first.is_signed, 1 / np.maximum(now.error, 1), 1)
     parts = {"quadrature": now.quadrature, "mesh": now.mesh, "field": now.field}
     for number, output in enumerate(now.levels[-1].difference.outputs):
         beyond, doubt = (_part(layout, each, output) for each in of_variance)
@@ -56,9 +58,10 @@ def statistics(now: Telescope) -> dict[str, Statistics]:
             each = _with_quantiles(now, number, each)
         found[output.name] = replace(
             each,
+            error=_part(layout, share * now.error, output),
             of_control=output.of_control,
             event=str(output.event) if output.event else None,
-            error_parts={key: _part(layout, part, output) for key, part in parts.items()},
+            error_parts={key: _part(layout, share * part, output) for key, part in parts.items()},
         )
     return found
 

@@ -109,7 +109,7 @@ def test_fields_lie_on_the_finest_mesh(tmp_path):
     assert len(x) == result.levels[-1]["cells"] + 1
     between, order = np.linspace(0, 1, 10_001), np.argsort(x)
     gaps = np.interp(between, x[order], function.x.array[order]) - ramp_mean(between)
-    assert result.error / 10 < np.sqrt(np.mean(gaps**2)) < result.error
+    assert result["u"].error_parts["mesh"] / 5 < np.sqrt(np.mean(gaps**2)) < result.error
 
     problem.write(tmp_path / "u.vtu", result)
     written = meshio.read(tmp_path / "u.vtu")
@@ -134,13 +134,13 @@ def test_a_map_of_probabilities():
 
 def test_an_adapted_control_ends_with_its_region():
     domain = lo.Domain.unit("interval", 4)
-    problem = lo.Problem(domain, RAMP, beta=1e-2, target=1.0, on=lambda x: x[0] < 0.51)
+    problem = lo.Problem(domain, RAMP, beta=1e-2, target=1.0, on=lambda x: x[0] < 0.5 + 1e-9)
     result = lo.expectation(problem, {"z": lo.Quantity("control")}, lo.Multilevel(tolerance=1e-3))
     assert result.stopped == "tolerance"
     assert len(result.levels) < 8
     function = problem.function(result.mean)
     x = function.function_space.tabulate_dof_coordinates()[:, 0]
-    assert not function.x.array[x > 0.51].any()
+    assert not function.x.array[x > 0.5 + 1e-9].any()
 
 
 def test_a_function_of_the_level_serves_data_on_ones_own_meshes():
@@ -193,6 +193,42 @@ def test_known_ground_takes_one_solve_on_each_level():
     )
     assert covered(result["end"], 1 - np.exp(-1), 1e-9)
     assert result.solves == len(result.levels)
+
+
+@pytest.mark.parametrize(
+    ("problem", "truth"),
+    [
+        (lambda: rod(lo.ModeField([], lambda x: -3.0 * (x[0] > 0.52))), 0.52 + 0.48 * np.exp(3)),
+        (lambda: rod(lo.ModeField([lambda x: 2.0 * (x[0] > 0.51)])), 0.51 + 0.49 * np.exp(2)),
+        (lambda: rod(lo.ModeField([]), source={lambda x: x[0] < 0.51: 50.0}), 1 + 25 * 0.51**2),
+    ],
+)
+def test_a_border_that_three_meshes_misplace_alike_is_not_taken_as_exact(problem, truth):
+    assert covered(
+        lo.expectation(problem(), END, lo.Multilevel(tolerance=1e-2))["end"], truth, 0.011
+    )
+
+
+def test_an_event_that_the_mesh_decides_takes_finer_ones():
+    """The head at the centre is 0.0736714, and below 0.0735 on the first three meshes."""
+    problem = lo.Problem(lo.Domain.unit("square", 4), lo.ModeField([]), source=1.0)
+    high = {"high": lo.Quantity("state", at=[0.5, 0.5], above=0.0735)}
+    assert lo.expectation(problem, high, lo.Multilevel(tolerance=0.05)).mean == 1
+
+
+def test_an_event_that_never_happens_is_sought_on_level_0_alone():
+    never = {"never": lo.Quantity("state", at=[1.0], above=1e6)}
+    with warnings.catch_warnings(record=True, action="always") as said:
+        result = lo.expectation(rod(), never, lo.Multilevel(tolerance=0.01, max_solves=5000))
+    assert "the same at all" in str(said[0].message)
+    assert [each["solves"] for each in result.levels[1:]] == [32, 32]
+
+
+@pytest.mark.parametrize("budget", [97, 129])
+def test_a_budget_that_ends_while_a_claim_is_checked(budget):
+    assert (
+        lo.expectation(rod(), END, lo.Multilevel(tolerance=1e-2, max_solves=budget)).error < 0.012
+    )
 
 
 def test_the_head_in_a_point_well_is_not_claimed():
