@@ -8,24 +8,13 @@ from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from benchmarks.common import DOCS
+from benchmarks.common import DOCS, all_blocks, two_at_once
 
-NAMES = [
-    "speed",
-    "rough",
-    "accuracy",
-    "coverage",
-    "honesty",
-    "memory",
-    "large",
-    "fields",
-    "scaling",
-    "restarts",
-    "shared",
-    "wells",
-    "release",
-    "modes",
-]
+TIMED = ["total", "speed", "walltime", "rough", "large", "fields", "scaling", "wells", "release"]
+TIMED += ["modes"]
+UNTIMED = ["accuracy", "limits", "restarts", "honesty", "shared", "coverage", "memory"]
+"""These time nothing, so two run at once, the longest first."""
+NAMES = TIMED + UNTIMED
 PAGE = DOCS / "benchmarks.md"
 
 
@@ -51,6 +40,10 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):
         sys.exit(f"no benchmark {', '.join(unknown)}; there are {', '.join(NAMES)}")
     write("hardware", hardware())
-    for name in sys.argv[1:] or NAMES:
+    chosen = sys.argv[1:] or NAMES
+    for name in (name for name in TIMED if name in chosen):
         for block, text in import_module(f"benchmarks.{name}").blocks():
+            write(block, text)
+    for blocks in two_at_once(all_blocks, [name for name in UNTIMED if name in chosen]):
+        for block, text in blocks:
             write(block, text)

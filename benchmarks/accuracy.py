@@ -1,6 +1,5 @@
 """The error per solve, against the paper's algorithms and other packages."""
 
-import time
 from importlib.util import find_spec
 
 import numpy as np
@@ -20,7 +19,6 @@ from benchmarks.common import (
     sine_problem,
     table,
 )
-from benchmarks.textbook import Loop
 from lognormal_ocp.store.records import node_keys
 
 SEEDS = 4
@@ -110,7 +108,6 @@ def blocks():
     )
     yield "accuracy", table(["method", *cases], rows)
     plot(errors)
-    yield "wall time", wall_times(*cases["decay 2"][:3])
 
 
 def plot(errors):
@@ -130,31 +127,3 @@ def plot(errors):
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.supylabel("error of the mean")
     figure.savefig(DOCS / "figures/accuracy.png", dpi=100)
-
-
-def wall_times(problem, quantities, exact):
-    """Seconds until the error stays below a bound; for sampling, computed from its rate."""
-    loop, began = Loop("interval", 1024), time.perf_counter()
-    for _ in range(2000):
-        loop.solve({0: 1.0, 5: -1.0})
-    textbook, bounds, rows = (time.perf_counter() - began) / 2000, [1e-4, 1e-6, 1e-8], []
-
-    def settling(history, bound):
-        wrong = [i for i, row in enumerate(history) if abs(row["z"] - exact) > bound]
-        return history[wrong[-1] + 1] if wrong[-1] + 1 < len(history) else None
-
-    for indicator, budget in ("predicted", 10_000), ("a-posteriori", 80_000):
-        method = lo.SparseQuadrature(max_solves=budget, indicator=indicator)
-        result = lo.expectation(problem, quantities, method)
-        reached = [settling(result.history, bound) for bound in bounds]
-        rows.append(
-            [
-                f"ours, {indicator}",
-                *(f"{r['seconds']:.2g} s" if r else "not reached" for r in reached),
-            ]
-        )
-    on_loop = (f"{r['solves'] * textbook:.2g} s" if r else "not reached" for r in reached)
-    rows.append(["a-posteriori on the textbook loop, solves only (computed)", *on_loop])
-    sampling = (f"{result.variance / bound**2 * textbook:.1e} s" for bound in bounds)
-    rows.append(["Monte Carlo on the textbook loop (computed)", *sampling])
-    return table(["method", *(f"error {bound:.0e}" for bound in bounds)], rows)

@@ -8,7 +8,8 @@ import sys
 import tempfile
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from importlib import import_module
 from pathlib import Path
 
 from mpi4py import MPI
@@ -100,6 +101,19 @@ def alone(function, *arguments):
     """Calls a function in a process of its own, so that its peak memory is its own too."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def two_at_once(function, arguments):
+    """Yields the function's values as they come, each from a fresh process."""
+    with ProcessPoolExecutor(
+        2, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        for each in as_completed([pool.submit(function, each) for each in arguments]):
+            yield each.result()
+
+
+def all_blocks(name):
+    return list(import_module(f"benchmarks.{name}").blocks())
 
 
 def start(folder, settings, ranks=1):

@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.common import DOCS, table
 
 RELEASE = "3db21a9"
-ROUNDS = 7
+ROUNDS = 5
 SPARSE_MEAN = ["control={kind='shared', lower=0, upper=0.55}", "method={max_solves=300}"]
 CASES = {
     "the paper's": ("paper", []),

@@ -12,9 +12,13 @@ import meshio
 import numpy as np
 
 from benchmarks.common import SQUARE, start, table
+from benchmarks.continuous import FLOW_CELL
 
 KILLS = 20
-SETTINGS = [*SQUARE, "mesh.cells=48", "method.max_solves=12000", "quantities.u.of=state"]
+RUNS = {
+    "sparse": [*SQUARE, "mesh.cells=48", "method.max_solves=12000", "quantities.u.of=state"],
+    "multilevel": FLOW_CELL.settings(1.2e-3, "quantities.u={of='state'}"),
+}
 
 
 def stored(folder):
@@ -31,31 +35,30 @@ def kill(process):
     process.wait()
 
 
-def blocks():
+def compared(settings):
     chance = random.Random(0)
     with tempfile.TemporaryDirectory() as clean, tempfile.TemporaryDirectory() as killed:
-        start(clean, SETTINGS).wait()
+        start(clean, settings).wait()
         for _ in range(KILLS):
             ranks, per_solve = chance.choice([(1, 1), (2, 1), (3, 1), (2, 2)])
-            process = start(killed, [*SETTINGS, f"parallel.ranks_per_solve={per_solve}"], ranks)
+            process = start(killed, [*settings, f"parallel.ranks_per_solve={per_solve}"], ranks)
             before, during_setup = stored(killed), chance.random() < 0.25
             while not during_setup and stored(killed) == before and process.poll() is None:
                 time.sleep(0.01)
             time.sleep(chance.uniform(0, 2 if during_setup else 0.7))
-            kill(process)
-        start(killed, SETTINGS, ranks=2).wait()
+            if process.poll() is None:
+                kill(process)
+        start(killed, settings, ranks=2).wait()
         a, b = (json.loads((Path(f) / "result.json").read_text()) for f in (clean, killed))
         u, v = (meshio.read(Path(f) / "fields.vtu").point_data["u_mean"] for f in (clean, killed))
-        surplus = stored(killed) / stored(clean) * a["solves"] - b["solves"]
-    means = [result["quantities"]["z_mid"]["mean"] for result in (a, b)]
-    header = [
-        "kills",
-        "nodes",
-        "reused in the last run",
-        "stored but not used",
-        "mean differs by",
-        "field differs by",
-    ]
+        surplus = stored(killed) / stored(clean) - 1
+    means = [next(iter(result["quantities"].values()))["mean"] for result in (a, b)]
     differences = abs(means[1] / means[0] - 1), np.abs(v - u).max() / np.abs(u).max()
-    row = [KILLS, b["solves"], b["reused"], f"{surplus:.0f}", *(f"{d:.0e}" for d in differences)]
-    yield "restarts", table(header, [row])
+    counts = a["solves"], b["solves"], b["reused"]
+    return [*counts, f"{surplus:.1%}", *(f"{each:.0e}" for each in differences)]
+
+
+def blocks():
+    header = ["method", "nodes", "after the kills", "reused in the last run", "stored but not used"]
+    rows = [[name, *compared(settings)] for name, settings in RUNS.items()]
+    yield "restarts", table([*header, "mean differs by", "field differs by"], rows)

@@ -1,0 +1,141 @@
+"""The multilevel method: its time against its total error, beside one mesh and beside QMCPy."""
+
+from importlib.util import find_spec
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import lognormal_ocp as lo
+from benchmarks.common import DOCS, command, geometric_mean, table, timed
+from benchmarks.continuous import CASES, FLOW_CELL
+from benchmarks.single import SingleMesh, on_log_scales
+from benchmarks.textbook import Loop
+
+ROUNDS = 3
+TOLERANCES = {
+    "square": [1e-3, 1e-4, 1e-5, 1e-6, 1e-7],
+    "flow_cell": [1.2e-2, 6e-3, 3e-3, 1.5e-3, 1e-3],
+}
+TARGETS = {"square": "100; aim 25", "flow_cell": "400; aim 100", "paper": "none"}
+LONG_RUN = 6e-4
+"""A tolerance for which the flow cell takes one rank over a minute."""
+OURS, SINGLE = "multilevel, degree {}", "best single mesh, degree {}"
+
+
+def run(case, tolerance=None, *more):
+    """The result, and its seconds from the case to the statistics."""
+
+    def whole():
+        job = case.job(tolerance, *more)
+        return lo.expectation(job.problem, job.quantities, job.method)
+
+    return timed(whole)
+
+
+def textbook_seconds(loop):
+    return timed(lambda: [loop.solve({0: y}) for y in np.linspace(-1, 1, 5)])[1] / 5
+
+
+def in_textbook_solves():
+    loop, rows = Loop("square", 128), []
+    for name, case in CASES.items():
+        result, _ = run(case)  # which fills the caches
+        rounds = [
+            (textbook_seconds(loop), run(case)[1], timed(command, case.settings())[1])
+            for _ in range(ROUNDS)
+        ]
+        unit, inside, outside = np.median(rounds, axis=0)
+        shares = [abs(result[n].mean - limit) / result[n].error for n, limit in case.limits.items()]
+        solves = ", ".join(str(each["solves"]) for each in result.levels)
+        figures = f"{max(shares):.2f}", solves, f"{inside:.1f} s", f"**{inside / unit:.0f}**"
+        rows.append([name, f"{case.tolerance:g}", result.stopped, *figures])
+        rows[-1] += [f"**{outside / unit:.0f}**", TARGETS[name]]
+    header = ["case", "tolerance", "stopped at", "true error / `error`", "solves by level", "time"]
+    return table([*header, "in textbook solves", "as a command", "target"], rows)
+
+
+def our_curve(name, degree):
+    """Points of a tolerance, its seconds, and whether these are computed."""
+    settings, points = f"mesh.degree={degree}", []
+    run(CASES[name], 1e-1, settings)
+    for tolerance in TOLERANCES[name]:
+        seeds = range(ROUNDS if tolerance >= CASES[name].tolerance else 1)
+        runs = [run(CASES[name], tolerance, settings, f"method.seed={seed}") for seed in seeds]
+        assert all(result.stopped == "tolerance" for result, _ in runs)
+        points.append((tolerance, geometric_mean([seconds for _, seconds in runs]), False))
+    return points
+
+
+def curves(name):
+    found, notes = {}, {}
+    for degree in (1, 2):
+        found[OURS.format(degree)], single = (
+            our_curve(name, degree),
+            SingleMesh(CASES[name], degree),
+        )
+        found[SINGLE.format(degree)] = [(e, single.best(e)[0], True) for e in TOLERANCES[name]]
+        _, cells, nodes = single.best(CASES[name].tolerance)
+        notes[SINGLE.format(degree)] = f" ({cells:.0f} cells a side, {nodes:,.0f} nodes)"
+    if find_spec("qmcpy"):
+        from benchmarks import multilevel_peer
+
+        for method in ("mlmc", "mlqmc"):
+            found[f"QMCPy, {method.upper()}"] = multilevel_peer.curve(name, method)
+    return found, notes
+
+
+def comparison(name, found, notes):
+    """At the case's own tolerance. The growth is fitted to the three smallest errors."""
+    tolerance, ours = CASES[name].tolerance, None
+    for who, points in found.items():
+        errors, seconds, is_computed = np.transpose(sorted(points, reverse=True))
+        time = on_log_scales(1 / tolerance, 1 / errors, seconds)
+        ours = ours or time
+        is_measured = errors[is_computed == 0].min(initial=np.inf) <= tolerance
+        power = -np.polyfit(np.log(errors[-3:]), np.log(seconds[-3:]), 1)[0]
+        shown = f"{float(f'{time:.2g}'):,g} s" + " (computed)" * (not is_measured)
+        yield [
+            name,
+            who + notes.get(who, ""),
+            shown,
+            f"{float(f'{time / ours:.2g}'):,g}",
+            f"{power:.2f}",
+        ]
+
+
+def plot(by_case):
+    figure = Figure((12, 4.8), layout="constrained")
+    for axes, (name, found) in zip(figure.subplots(1, 2), by_case.items(), strict=True):
+        for number, (who, points) in enumerate(found.items()):
+            errors, seconds, is_computed = np.transpose(sorted(points))
+            style = {"color": f"C{number}", "linewidth": 2.5 if number == 0 else 1.2}
+            axes.loglog(errors, seconds, "--" if "degree 2" in who else "-", label=who, **style)
+            faces = np.where(is_computed, "white", style["color"])
+            axes.scatter(errors, seconds, 22, faces, edgecolors=style["color"], zorder=3)
+        axes.set(title=name.replace("_", " "), xlabel="total relative error")
+        axes.invert_xaxis()
+        axes.grid(alpha=0.3)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.supylabel("seconds; hollow points are computed")
+    figure.savefig(DOCS / "figures/total.png", dpi=100)
+
+
+def ranks():
+    settings = FLOW_CELL.settings(LONG_RUN, "method.max_solves=1e7")
+    (one, slow), (two, fast) = (timed(command, settings, count) for count in (1, 2))
+    means = [each["quantities"]["flow"]["mean"] for each in (one, two)]
+    row = [f"{one['solves']:,}", f"{slow:.0f} s", f"{fast:.0f} s", f"**{slow / fast:.2f}** (1.6)"]
+    header = ["nodes", "one rank", "two ranks", "speed-up (target)", "the means differ by"]
+    return table(header, [[*row, f"{abs(means[1] / means[0] - 1):.0e}"]])
+
+
+def blocks():
+    yield "total cases", in_textbook_solves()
+    measured = {name: curves(name) for name in TOLERANCES}
+    plot({name: found for name, (found, _) in measured.items()})
+    rows = [row for name, each in measured.items() for row in comparison(name, *each)]
+    yield (
+        "total rivals",
+        table(["case", "method", "time", "times ours", "grows with the power"], rows),
+    )
+    yield "total ranks", ranks()
