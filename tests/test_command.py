@@ -60,5 +60,5 @@ def test_the_site_example_keeps_its_pit_dry_without_a_warning(tmp_path):
 def test_check_example_and_version(tmp_path):
     case = write_case(tmp_path, python("-m", "lognormal_ocp", "example", "square")[0])
     shown, _ = python("-m", "lognormal_ocp", "check", case)
-    assert all(word in shown for word in ("4608 cells", "'left'", "variance captured", "GB"))
+    assert all(word in shown for word in ("288 cells", "'left'", "whole", "GB"))
     assert lo.__version__ in python("-m", "lognormal_ocp", "--version")[0]
