@@ -1,9 +1,9 @@
-"""Optimal control of elliptic PDEs with lognormal coefficients, by sparse quadrature."""
+"""Optimal control of elliptic PDEs with lognormal coefficients, with a total error."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 # Names load on first use, so that an import starts neither MPI nor DOLFINx.
 _HOMES = {
