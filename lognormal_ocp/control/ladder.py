@@ -90,6 +90,8 @@ class MeshLadder:
             problem = self._problem(level)
             if self._blurs:
                 problem.model.blur()
+            if self._control is not None:  # given rates need no response of each well
+                problem.model.shape = replace(problem.model.shape, sides=1)
         group_of(problem, self._comm, Allowance(self._room(), self._memory.peak))
         with together(self._comm):
             coarser = self._differences[-1] if level else None

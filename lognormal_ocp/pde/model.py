@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -67,8 +67,7 @@ class Model:
         cell_entries = problem.domain.cells * space.cell_dofs.shape[1] ** 2
         sides = 1 + sum(each.rate is None for each in problem.given_wells.values())
         self.shape = Shape(space, space.dimension, self.width, cell_entries, sides)
-        self._plan_for = partial(plan, self.shape, problem.solver)
-        self.plan = self._plan_for(allowance(space.comm))
+        self.plan = plan(self.shape, problem.solver, allowance(space.comm))
         self._target_is_solved = problem.target_from_control is not None
         self.held = held_values(space, problem.dirichlet)
         self._state_forms(problem)
@@ -93,7 +92,7 @@ class Model:
 
     def replan(self, memory: Allowance) -> None:
         """What another plan has solved goes too, as the ranks of a study must round alike."""
-        before, self.plan = self.plan, self._plan_for(memory)
+        before, self.plan = self.plan, plan(self.shape, self.solver_name, memory)
         if self.plan != before:
             self._solvers.clear()
             self._last_given = None
