@@ -21,6 +21,8 @@ from lognormal_ocp.pde.jumps import cut_cells, jumps
 from lognormal_ocp.pde.model import Model
 
 MOST_MODES, MOST_POINTS, POINTS_IN_ALL = 16, 1024, 2**21
+SLIVER = 3e-3
+"""So little of a cell passes a test like `isclose` by its tolerance alone."""
 
 
 def jumping_parts(model: Model) -> list[int]:
@@ -83,7 +85,8 @@ def _of_group(model: Model, test: Callable[[Array], ArrayLike], region: Region) 
     count = _points_for(space.comm.allreduce(np.count_nonzero(is_cut)))
     mixtures = np.random.default_rng(0).dirichlet(np.ones(nodes.shape[1]), count)
     inner = np.asarray(test((mixtures @ corners[is_cut]).reshape(-1, 3).T), dtype=bool)
-    lacking = inner.reshape(-1, count).mean(axis=1) @ sizes[is_cut]
+    shares = inner.reshape(-1, count).mean(axis=1)
+    lacking = (shares * (shares > SLIVER)) @ sizes[is_cut]
     lacking, whole = space.sum(np.array([lacking, sizes[is_member].sum()]))
     return float(lacking / whole) if whole else 0.0
 
