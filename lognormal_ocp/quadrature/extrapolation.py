@@ -19,7 +19,7 @@ SAFETY = 2.0
 WHOLE_ORDERS = 0.5 ** np.arange(2.0, 5)
 """The ratios of the orders 2 to 4. Near the order 1 lie those of too many singularities."""
 LEAST_DOUBT = 0.02
-"""An observed ratio is never known better than to this share."""
+"""An observed ratio is known to this share at best, until it has twice moved by less."""
 RESOLVED = 3
 """A correction has a ratio once it is so many times its error."""
 
@@ -133,5 +133,6 @@ def _next_ratio(ratios: Array, noise: Array) -> tuple[Array, Array]:
     # The next order shrinks the gap two or four times. Other ratios only pass by.
     shrinks = ratio((before - whole) * np.sign(latest - whole), gap)
     closes_in = ((shrinks > 1.8) & (shrinks < 6)) | (gap + abs(steps[-1]) < LEAST_DOUBT * whole)
-    doubt = np.where(closes_in, np.maximum(gap, drift / 3), SAFETY * drift + LEAST_DOUBT * latest)
+    least = np.minimum(LEAST_DOUBT * latest, np.abs(steps[-2:]).max(0) if len(steps) > 1 else 1)
+    doubt = np.where(closes_in, np.maximum(gap, drift / 3), SAFETY * drift + least)
     return np.where(closes_in, whole, latest), doubt

@@ -51,7 +51,7 @@ class Multilevel(Settings):
         keep_count(self, "seed", least=0)
 
     def start(self, traits: Traits, /) -> Run:
-        """Refuses, as one integrand has no levels; see `Method`."""
+        """Refuses, as an integrand with these `traits` has no levels; see `Method`."""
         raise InputError(
             "method: Multilevel refines the mesh of a Problem, and a function has none; use "
             "SparseQuadrature or QuasiMonteCarlo"

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Flags, Integrand, Ladder, Output, ratio
-from lognormal_ocp.quadrature.extrapolation import SLOWEST
+from lognormal_ocp.quadrature.extrapolation import LEAST_DOUBT, SLOWEST
 from lognormal_ocp.quadrature.method import Stopped
 from lognormal_ocp.quadrature.multilevel import Multilevel
 from lognormal_ocp.study import totals
@@ -29,6 +29,8 @@ CHEAP_CELLS = 30_000
 """Coarse meshes may not have begun to converge, so a quantity is not given up on fewer."""
 FOR_AN_ORDER = 3
 """So many meshes show how the corrections fall."""
+CLOSER_LOOK = 1 / 8
+"""The share of a new level's work that each noisy correction gets first."""
 WORK_WITHOUT_A_TOLERANCE = 4
 """Then a level may cost so many times what the whole budget would on level 0."""
 ONE_MESH, MOST_LEVELS = "max_levels = 1 keeps to the given mesh", "max_levels allows no finer mesh"
@@ -180,10 +182,12 @@ class Hierarchy:
         gains = [self._gain(each, channels) for each in self._levels]
         has_room = room >= self._levels[-1].leader.pilot
         if has_room and (self._needs_a_level() or self._gain_of_a_level(channels) > max(*gains, 0)):
-            return self._open(room)
-        if max(gains) <= 0:
+            if (level := self._worth_a_closer_look()) is None:
+                return self._open(room)
+        elif max(gains) <= 0:
             return "max_solves" if room < 2 * self._levels[0].leader.pilot else "rule_exhausted"
-        level = self._levels[int(np.argmax(gains))]
+        else:
+            level = self._levels[int(np.argmax(gains))]
         weights = ratio(now.series.by_level[level.level], now.series.found.errors[level.level])
         level.advance(room, channels * weights)
         return None
@@ -193,6 +197,18 @@ class Hierarchy:
         now = self.telescope
         is_too_coarse = (now.mesh + now.field > self._allowed()) & (now.mesh > 2 * now.quadrature)
         return bool((self._unseen() | (is_too_coarse & self._can_refine())).any())
+
+    def _worth_a_closer_look(self) -> Correction | None:
+        """Noise can spoil the last corrections' ratios, and is cheaper to lower than a level."""
+        found, channels = self.telescope.series.found, self._unfinished()
+        is_noisy = (
+            (found.errors / 2 > LEAST_DOUBT * np.abs(found.means)) & found.is_signed & channels
+        )
+        for each in self._levels[-3:] if len(self._levels) > FOR_AN_ORDER else []:
+            is_cheap = each.solves * each.work < CLOSER_LOOK * self._next_work()
+            if is_cheap and each.can_advance and is_noisy[each.level].any():
+                return each
+        return None
 
     def _gain(self, level: Correction, channels: Array) -> float:
         """By what share a unit of work on a `level` would lower the errors, summed over them."""

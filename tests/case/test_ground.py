@@ -26,16 +26,16 @@ HOLES = "x,y,k\n0.2,0.3,2\n0.8,0.6,0.5\n"
 @pytest.mark.parametrize(
     ("settings", "kind"),
     [
-        ([], "quasi-monte-carlo"),
-        (["method.seed=3"], "quasi-monte-carlo"),
-        (["field={kind='Sine', decay=2, amplitude=1}"], "quasi-monte-carlo"),
-        (["field={kind='wavelet', decay=2, amplitude=1}"], "quasi-monte-carlo"),
+        ([], "multilevel"),
+        (["method.seed=3"], "multilevel"),
+        (["field={kind='Sine', decay=2, amplitude=1}"], "multilevel"),
+        (["field={kind='wavelet', decay=2, amplitude=1}"], "multilevel"),
         (["method.kind=monte-carlo"], "monte-carlo"),
         (["field.captured=0.9"], "sparse"),
         (["field={kind='wavelet', decay=2, amplitude=1, levels=2}"], "sparse"),
     ],
 )
-def test_a_whole_field_is_sampled_by_default(settings, kind):
+def test_a_whole_field_is_multilevel_by_default(settings, kind):
     assert parse_case(CASE, settings).method.kind == kind
 
 

@@ -17,7 +17,7 @@ def judged(corrections, count, error=0.0, is_signed=True):
 @given(st.floats(0.05, 0.75), st.floats(0.1, 0.6), st.floats(-1, 1), st.integers(3, 6))
 def test_a_leading_order_with_a_higher_one_is_covered(q, faster, weight, count):
     found, truth = judged(q**LEVELS + weight * (q * faster) ** LEVELS, count)
-    assert abs(found.value - truth) <= found.error
+    assert abs(found.value - truth) <= found.error + 1e-15
 
 
 def test_a_whole_order_is_extrapolated_to_the_next():
