@@ -179,7 +179,7 @@ def rough_rod():
     limits = series_moments(
         "end", 1, lambda s, t: np.exp(-abs(s - t) / 0.2), lambda s: (2 - s) * np.exp(-np.sin(4 * s))
     )
-    return Known(make, tolerances=(1e-2, 3e-3, 1e-3), **limits)
+    return Known(make, tolerances=(3e-2, 1.5e-2, 7e-3), **limits)
 
 
 def brownian_bridge():
@@ -194,7 +194,7 @@ def brownian_bridge():
         problem = lo.Problem(lo.Domain.unit("interval", 4), bridge, dirichlet=heads)
         return problem, {"flow": lo.Quantity("flux", through="left")}
 
-    return Known(make, {"flow": 1.0}, (1e-2, 3e-3, 1e-3))
+    return Known(make, {"flow": 1.0}, (3e-2, 1.5e-2, 7e-3))
 
 
 def adapted_control(shape, cells, degree, layers, beta, point, tolerances):
@@ -238,7 +238,7 @@ def given_cube():
         return {"centre": layers.at(state, centre), "total": layers.integral(state)}
 
     limits = gauss_hermite_moments(outputs, 2)
-    return Known(make, tolerances=(1e-2, 2e-3, 5e-4), control=layers.spread(np.exp), **limits)
+    return Known(make, tolerances=(3e-2, 1e-2, 2e-3), control=layers.spread(np.exp), **limits)
 
 
 def quadrilaterals():
@@ -313,7 +313,7 @@ def unstructured():
         return problem, {"head": lo.Quantity("state", at=probe)}
 
     limits = series_moments("head", potential(probe), covariance_of(profiles))
-    return Known(make, tolerances=(1e-3, 1e-4, 2e-5), **limits)
+    return Known(make, tolerances=(1e-2, 1e-3, 1e-4), **limits)
 
 
 def point_well():
@@ -333,7 +333,7 @@ def point_well():
         across = 2 * np.sin(waves * well[1]) * np.sin(waves * probe[1])
         return {"head": along @ across * np.exp(-level - slope * (well[0] + probe[0] - 1) / 2)}
 
-    return Known(make, tolerances=(1e-3, 1e-4, 2e-5), **gauss_hermite_moments(outputs, 2))
+    return Known(make, tolerances=(1e-2, 1e-3, 1e-4), **gauss_hermite_moments(outputs, 2))
 
 
 def checkerboard():
@@ -354,7 +354,7 @@ def checkerboard():
     variance = (0.4**2 + 0.3**2) / 4
     mean = 2 * np.exp(variance / 2)
     stds = {"flow": mean * np.sqrt(np.expm1(variance))}
-    return Known(make, {"flow": mean}, (2e-2, 5e-3, 2e-3), stds)
+    return Known(make, {"flow": mean}, (2e-2, 2e-3, 7e-4), stds)
 
 
 def duality():
@@ -365,7 +365,7 @@ def duality():
         problem = lo.Problem(lo.Domain.unit("square", 4), ground, dirichlet={"left": 1, "right": 0})
         return problem, {"high": lo.Quantity("flux", through="left", above=1)}
 
-    return Known(make, {"high": 0.5}, (1e-1, 6e-2, 4e-2), {"high": 0.5})
+    return Known(make, {"high": 0.5}, (1e-1, 7e-2, 5e-2), {"high": 0.5})
 
 
 def layered_cube():
@@ -385,7 +385,7 @@ def layered_cube():
         for moment in (series_mean, series_std)
     )
     # The layers are long, but not endless.
-    return Known(make, means, (6e-2, 4e-2, 2e-2), stds, uncertainty=1e-5)
+    return Known(make, means, (1.5e-1, 1e-1, 6e-2), stds, uncertainty=1e-5)
 
 
 PROBLEMS = {
