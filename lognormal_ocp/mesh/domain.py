@@ -54,6 +54,13 @@ class Domain:
     ) -> None:
         if not isinstance(mesh, dolfinx.mesh.Mesh) or mesh.geometry.x.dtype != np.float64:
             raise InputError(f"mesh: needs a Domain or a DOLFINx mesh of float64, not {mesh!r}")
+        try:
+            mesh.topology.original_cell_index  # noqa: B018  (results are ordered by it)
+        except RuntimeError:
+            raise InputError(
+                "mesh: has no order of its input cells, as a submesh has none; make it from its "
+                "points and cells with dolfinx.mesh.create_mesh"
+            ) from None
         self.mesh = mesh
         self.regions = Groups(mesh)
         for each in tags:

@@ -193,3 +193,10 @@ def test_a_piece_that_is_held_nowhere_is_refused(tmp_path):
     meshio.write(tmp_path / "m.vtu", meshio.Mesh(points, [("triangle", [[0, 1, 2], [3, 4, 5]])]))
     with pytest.raises(lo.InputError, match="every connected piece"):
         problem_on(lo.Domain.read(tmp_path / "m.vtu"), dirichlet=[lambda x: x[0] < 2])
+
+
+def test_a_submesh_is_refused_with_the_remedy():
+    whole = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
+    part = dolfinx.mesh.create_submesh(whole, 2, np.arange(4, dtype=np.int32))[0]
+    with pytest.raises(lo.InputError, match="create_mesh"):
+        lo.Domain(part)
