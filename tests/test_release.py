@@ -45,6 +45,13 @@ SIGNATURES = {
     "Problem.function": "self, values",
     "Problem.write": "self, file, result",
     "Quantity": "of, at=None, integral=False",
+    "Multilevel": "*, tolerance=None, max_solves=0, max_levels=None, seed=0",
+    "Limit": "at, *, lower=None, upper=None",
+    "Problem.refined": "self, times=1",
+    "Problem.sample": "self, count, seed=0",
+    "Problem.plot": "self, result",
+    "Result.save": "self, path",
+    "Result.load": "path",
     "Chaos.truncate": "self, terms",
     "Chaos.sample": "self, count=100000, seed=0",
     "Chaos.quantile": "self, level, count=100000, seed=0",
@@ -54,21 +61,28 @@ MEMBERS = {
     "Chaos": "coefficients degrees density mean norms quantile sample sobol_first sobol_total "
     "truncate variance",
     "Domain": "box cells dimension ds dx groups measure read unit",
-    "Optimisation": "control converged gradient_norm history objective pde_solves",
+    "Optimisation": "control converged gradient_norm history objective pde_solves error rates "
+    "rate_errors reliability limits",
+    "Well": "at on rate lower upper price",
     "Problem": "captured dim function solve target write",
     "Result": "chaos error history mean optimisation quantities reused seconds solves std stopped "
-    "variance",
+    "variance std_error nodes weights index_sets levels scope plot",
     "Solution": "adjoint control cost kappa state",
-    "Statistics": "chaos error mean std variance",
+    "Statistics": "chaos error mean std variance std_error error_parts event quantiles "
+    "quantile_errors sobol_error",
 }
 KEYS = {
-    "Case": "format mesh field problem control method quantities parallel",
-    "MeshTable": "shape cells file degree refine",
-    "FieldTable": "kind mean decay amplitude terms modes std length smoothness captured levels",
-    "ProblemTable": "beta source target target_from_control dirichlet observe solver",
-    "ControlTable": "kind on lower upper risk weight level",
-    "MethodTable": "kind max_solves tolerance indicator rule max_indices goal rho seed",
-    "QuantityTable": "of at integral",
+    "Case": "format mesh field problem control method quantities parallel wells limits",
+    "MeshTable": "shape cells file degree refine facets",
+    "FieldTable": "kind mean decay amplitude terms modes std length smoothness captured levels "
+    "angle data noise",
+    "ProblemTable": "beta source target target_from_control dirichlet observe solver "
+    "inflow leakage",
+    "ControlTable": "kind on lower upper risk weight level reliability",
+    "MethodTable": "kind max_solves tolerance indicator rule max_indices goal rho seed max_levels",
+    "QuantityTable": "of at integral through well above below quantiles",
+    "WellTable": "at on rate lower upper price",
+    "LimitTable": "at lower upper",
     "ParallelTable": "ranks_per_solve",
 }
 DEFAULTS = {
@@ -171,7 +185,7 @@ def assert_same(now, then, same_rule):
         assert abs(now["mean"] - then["mean"]) <= then["error"]
 
 
-@pytest.mark.parametrize("name", ["matern", "sampling", "shared", "shared_cvar"])
+@pytest.mark.parametrize("name", ["matern", "sampling", "shared", "shared_cvar", "multilevel"])
 def test_a_stored_run_is_reused_and_goes_on(tmp_path, name):
     shutil.copytree(STORED / name, tmp_path, dirs_exist_ok=True)
     case, out = tmp_path / "case.toml", tmp_path / "out"
