@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import lognormal_ocp as lo
 from benchmarks.common import DOCS, command, geometric_mean, table, timed
-from benchmarks.continuous import CASES, FLOW_CELL
+from benchmarks.continuous import CASES
 from benchmarks.single import SingleMesh, on_log_scales
 from benchmarks.textbook import Loop
 
@@ -17,8 +17,6 @@ TOLERANCES = {
     "flow_cell": [1.2e-2, 6e-3, 3e-3, 1.5e-3, 1e-3],
 }
 TARGETS = {"square": "100; aim 25", "flow_cell": "400; aim 100", "paper": "none"}
-LONG_RUN = 6e-4
-"""A tolerance for which the flow cell takes one rank over a minute."""
 OURS, SINGLE = "multilevel, degree {}", "best single mesh, degree {}"
 
 
@@ -120,15 +118,6 @@ def plot(by_case):
     figure.savefig(DOCS / "figures/total.png", dpi=100)
 
 
-def ranks():
-    settings = FLOW_CELL.settings(LONG_RUN, "method.max_solves=1e7")
-    (one, slow), (two, fast) = (timed(command, settings, count) for count in (1, 2))
-    means = [each["quantities"]["flow"]["mean"] for each in (one, two)]
-    row = [f"{one['solves']:,}", f"{slow:.0f} s", f"{fast:.0f} s", f"**{slow / fast:.2f}** (1.6)"]
-    header = ["nodes", "one rank", "two ranks", "speed-up (target)", "the means differ by"]
-    return table(header, [[*row, f"{abs(means[1] / means[0] - 1):.0e}"]])
-
-
 def blocks():
     yield "total cases", in_textbook_solves()
     measured = {name: curves(name) for name in TOLERANCES}
@@ -138,4 +127,3 @@ def blocks():
         "total rivals",
         table(["case", "method", "time", "times ours", "grows with the power"], rows),
     )
-    yield "total ranks", ranks()
