@@ -13,6 +13,7 @@ SAMPLED, SPARSE, BOTH = "quasi-monte-carlo", "sparse", "sparse + quasi-monte-car
 LOOK_AHEAD = 1 / 4
 """Rules race to this share of the error. A goal from the tolerance would spoil a resumed run."""
 SPREAD_SHARE = 0.1
+"""In the race, the weight of a standard deviation's error against the mean's."""
 WORTH_A_TRIAL = 4
 """A rule is tried once the leader is forecast to need so many times the solves of its pilot."""
 FAIR_SHARE = 1 / 4

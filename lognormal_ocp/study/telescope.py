@@ -14,6 +14,7 @@ from lognormal_ocp.study.correction import Correction
 from lognormal_ocp.study.steps import may_tip, with_steps
 
 NEARER = 0.7
+"""A mesh that misplaces at most this share of what the last one did has come nearer."""
 ROUNDING = 1e-8
 """Corrections below this share of a quantity may be the solver's noise, which need not fall."""
 
