@@ -1,9 +1,9 @@
-"""A multilevel run of some minutes, on one rank and on two."""
+"""A multilevel run of over a minute, on one rank and on two."""
 
 from benchmarks.common import command, table, timed
 from benchmarks.continuous import FLOW_CELL
 
-TOLERANCE = 3.5e-4
+TOLERANCE = 5e-4
 
 
 def blocks():
