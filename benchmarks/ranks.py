@@ -3,7 +3,7 @@
 from benchmarks.common import command, table, timed
 from benchmarks.continuous import FLOW_CELL
 
-TOLERANCE = 5e-4
+TOLERANCE = 4.5e-4
 
 
 def blocks():
