@@ -16,8 +16,9 @@ import pytest
 from helpers import ROOT, means, python, run
 
 import lognormal_ocp as lo
+from lognormal_ocp import cli
 from lognormal_ocp.case import schema
-from lognormal_ocp.case.reading import parse_case
+from lognormal_ocp.case.reading import example, parse_case
 
 STUDY = "store=None, progress=None, comm=WORLD"
 SAMPLING = "*, max_solves=10000, tolerance=None, seed=0"
@@ -57,17 +58,55 @@ SIGNATURES = {
     "Chaos.quantile": "self, level, count=100000, seed=0",
     "Chaos.density": "self, values, count=100000, seed=0",
 }
+SIGNATURES_OF_1_1 = {
+    "integrate": f"f, dim, method, *, vectorized=False, {STUDY}",
+    "optimise": "problem, quantities, method, *, limits=None, reliability=None",
+    "Domain.read": "file, *, facets=None",
+    "Domain.refined": "self, times=1",
+    "SineField": "*, decay, amplitude, terms=None",
+    "WaveletField": "*, decay, amplitude, levels=None",
+    "MaternField": "*, std, length, smoothness, angle=0.0, data=None, noise=0.0",
+    "Problem": "mesh, field, *, beta=None, inflow=None, leakage=None, wells=None",
+    "Problem.replace": "self, **changes",
+    "Quantity": "of, at=None, integral=False, *, through=None, well=None, above=None, "
+    "below=None, quantiles=None",
+    "Well": "at=None, *, on=None, rate=None, lower=None, upper=None, price=1.0",
+    "Limit": "at=None, *, lower=None, upper=None",
+    "Expansion": "mean, mode, sizes, captured=None, finest=None, remainder=None, "
+    "inaccuracy=0.0, sharper=None",
+    "Traits": "dim, layout, sizes=None, noise=2e-16, block=1, has_seed=False",
+    "Result.plot": "self",
+    "IndexSets.with_neighbours": "self",
+    "Run": "traits",
+    "Run.accept": "self, nodes, values",
+    "Run.chaos": "self, output, reduce",
+    "Run.confirm": "self, constant",
+    "Run.moments": "self, values",
+    "Run.propose": "self, room",
+    "Run.target": "self, error",
+}
+"""What that release added to the calls above, and its new calls."""
 MEMBERS = {
     "Chaos": "coefficients degrees density mean norms quantile sample sobol_first sobol_total "
     "truncate variance",
-    "Domain": "box cells dimension ds dx groups measure read unit",
+    "Domain": "box cells dimension ds dx groups measure read unit refined",
+    "Expansion": "mean mode sizes captured finest remainder inaccuracy sharper terms",
+    "Field": "expand",
+    "IndexSets": "chosen contributions dim solved solves with_neighbours",
+    "Limit": "at lower upper",
+    "Method": "max_solves start tolerance",
+    "Rule": "points top_level",
+    "Run": "accept chaos chaos_error confirm error exhausted growth index_sets mean moments nodes "
+    "propose solves std_error stopped summary_moments target weights",
+    "Traits": "block dim has_seed is_random layout noise sizes",
     "Optimisation": "control converged gradient_norm history objective pde_solves error rates "
     "rate_errors reliability limits",
     "Well": "at on rate lower upper price",
-    "Problem": "captured dim function solve target write",
+    "Problem": "captured dim function solve target write domain field plot refined replace "
+    "sample wells",
     "Result": "chaos error history mean optimisation quantities reused seconds solves std stopped "
     "variance std_error nodes weights index_sets levels scope plot",
-    "Solution": "adjoint control cost kappa state",
+    "Solution": "adjoint control cost kappa state rates",
     "Statistics": "chaos error mean std variance std_error error_parts event quantiles "
     "quantile_errors sobol_error",
 }
@@ -83,6 +122,7 @@ KEYS = {
     "QuantityTable": "of at integral through well above below quantiles",
     "WellTable": "at on rate lower upper price",
     "LimitTable": "at lower upper",
+    "LeakageTable": "conductance head",
     "ParallelTable": "ranks_per_solve",
 }
 DEFAULTS = {
@@ -139,15 +179,33 @@ def test_additions_pass_and_changes_do_not(function, broken):
 
 
 def test_the_public_names():
-    pinned = {name.split(".")[0] for name in [*SIGNATURES, *MEMBERS]}
+    pinned = {name.split(".")[0] for name in [*SIGNATURES, *SIGNATURES_OF_1_1, *MEMBERS]}
     assert set(lo.__all__) >= pinned | {"InputError", "NumericalError"}
     assert issubclass(lo.InputError, ValueError)
     assert issubclass(lo.NumericalError, RuntimeError)
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_signatures(name):
-    assert broken_calls(SIGNATURES[name], attrgetter(name)(lo)) == []
+@pytest.mark.parametrize(("name", "released"), [*SIGNATURES.items(), *SIGNATURES_OF_1_1.items()])
+def test_signatures(name, released):
+    assert broken_calls(released, attrgetter(name)(lo)) == []
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "run case.toml -o out --set a=1 --set b=2 --fresh --quiet",
+        "run case.toml --output out",
+        "check case.toml --set a=1",
+        "example",
+    ],
+)
+def test_commands_and_flags(words):
+    assert cli.parser().parse_args(words.split()).command == words.split()[0]
+
+
+@pytest.mark.parametrize("name", ["paper", "square", "cube", "shared", "site"])
+def test_examples(name):
+    assert parse_case(example(name)).quantities
 
 
 @pytest.mark.parametrize("name", MEMBERS)
@@ -201,6 +259,39 @@ def test_a_stored_run_is_reused_and_goes_on(tmp_path, name):
     else:
         longer = run(case, out, "method.max_solves=200")
         assert longer["solves"] > longer["reused"] >= stored["solves"]
+
+
+@pytest.mark.parametrize(
+    "name", ["measured", "wells", "multilevel_probe", "multilevel_wells", "multilevel_between"]
+)
+def test_a_run_of_release_1_1_is_reused_whole(tmp_path, name):
+    shutil.copytree(STORED / name, tmp_path, dirs_exist_ok=True)
+    out = tmp_path / "out"
+    stored, shelves = json.loads((out / "result.json").read_text()), set(out.glob("store/*-*"))
+    again = run(tmp_path / "case.toml", out)
+    assert again["reused"] == again["solves"] == stored["solves"]
+    assert set(out.glob("store/*-*")) == shelves
+    assert holds(again, stored)
+    assert again["warnings"] == stored["warnings"]
+    for quantity, entry in stored["quantities"].items():
+        assert_same(again["quantities"][quantity], entry, same_rule=True)
+    if "optimisation" in stored:
+        now, then = again["optimisation"], stored["optimisation"]
+        assert now["pde_solves"] == 0
+        assert now["rates"] == pytest.approx(then["rates"], rel=1e-9)
+        assert now["reliability"] == pytest.approx(then["reliability"], rel=1e-9)
+
+
+def test_a_result_that_release_1_1_saved_opens_whole():
+    saved = lo.Result.load(STORED / "archives/multilevel_wells.npz")
+    stored = json.loads((STORED / "multilevel_wells/out/result.json").read_text())
+    head, plan = stored["quantities"]["head"], stored["optimisation"]
+    assert (saved.mean, saved.error) == pytest.approx((head["mean"], head["error"]))
+    assert saved["head"].error_parts == pytest.approx(head["error_parts"])
+    assert [each["cells"] for each in saved.levels] == [each["cells"] for each in stored["levels"]]
+    assert saved.optimisation.rates == pytest.approx(plan["rates"])
+    assert saved.optimisation.reliability.mean == pytest.approx(plan["reliability"]["mean"])
+    assert "all levels" in repr(saved)
 
 
 @pytest.mark.parametrize(("change", "is_reused"), [(3e-8, True), (1e-6, False)])
