@@ -1,7 +1,7 @@
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: install demo test lint figures bench peers dist
+.PHONY: install demo test test-slow lint figures bench peers dist
 
 install: $(READY)
 
@@ -18,7 +18,11 @@ demo: $(READY)
 # The tests start Python some hundred times, and not every machine lets it keep its bytecode.
 test: $(READY)
 	$(BIN)/python -m compileall -q lognormal_ocp
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -m "not slow"
+
+test-slow: $(READY)
+	$(BIN)/python -m compileall -q lognormal_ocp
+	$(BIN)/pytest -q -n 2 -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -22,6 +22,7 @@ def snippets(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if snippets(p, "(?:python|toml|sh)")], ids=lambda page: page.name
 )
