@@ -1,4 +1,4 @@
-"""Set-up that takes seconds tells how far it is, to whoever watches. Nobody does by default."""
+"""Work that takes seconds tells how far it is, to whoever watches. Nobody does by default."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -25,14 +25,15 @@ def watched(watcher: Watcher | None) -> Iterator[None]:
 
 @contextmanager
 def task(what: str, is_long: bool = False) -> Iterator[Callable[[float], None]]:
-    """Gives a function that takes the share done. Tasks within this one go unmentioned.
+    """Gives a function that takes the share done. Tasks within this one are named after it.
 
     `what` reads like "finding 400 modes". Work that cannot report as it goes says `is_long`
     where its size promises seconds, and is then mentioned at once.
     """
     news = _News(what, 0 if is_long else PATIENCE)
     news.reached(0)
-    with watched(None):
+    outer = _watcher.get()
+    with watched(outer and (lambda inner, share: outer(f"{what}: {inner}", share))):
         yield news.reached
     news.end()
 

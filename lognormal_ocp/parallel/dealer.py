@@ -12,6 +12,7 @@ from lognormal_ocp.errors import Interrupted, NumericalError
 from lognormal_ocp.integrand import Array, Integers, Nodes
 from lognormal_ocp.parallel import signals
 from lognormal_ocp.parallel.world import together
+from lognormal_ocp.waiting import task
 
 LARGEST_CHUNK = 64
 
@@ -50,16 +51,25 @@ class Dealer:
         # Far nodes take longest. They go first, and side by side, as a block waits for its slowest.
         reach = np.zeros(nodes.shape[0]) if sizes is None else nodes.power(2) @ sizes**2
         order = np.argsort(-reach, stable=True)
-        chunks = [order[span] for span in cut(len(order), block, self.groups)]
+        chunks = cut(len(order), block, self.groups)
         turn = self.number
-        with together(self.comm):
-            while turn < len(chunks) and not self.group.allreduce(len(signals.received)):
-                try:
-                    done.append((turn, work(chunks[turn])))
-                except Exception:
-                    self._draw(len(chunks))  # leaves nothing for the others to start on
-                    raise
-                turn = self.group.bcast(self._draw(1, turn) if self.leads else None)
+        with task(f"solving {len(order)} nodes") as reached:
+            with together(self.comm):
+                while turn < len(chunks) and not self.group.allreduce(len(signals.received)):
+                    # The groups have drawn all chunks before this one.
+                    reached(chunks[turn].start / len(order))
+                    try:
+                        done.append((turn, work(order[chunks[turn]])))
+                    except Exception:
+                        self._draw(len(chunks))  # leaves nothing for the others to start on
+                        raise
+                    turn = self.group.bcast(self._draw(1, turn) if self.leads else None)
+            results = self._gathered(nodes, done)
+        rows: Array = np.concatenate([results[turn] for turn in range(len(chunks))])
+        return rows.take(np.argsort(order), axis=0)
+
+    def _gathered(self, nodes: Nodes, done: list[tuple[int, Array]]) -> dict[int, Array]:
+        """All groups' chunks by number, unless a rank has heard a signal."""
         mark = zlib.crc32(nodes.indices.astype(np.int64).tobytes()), abs(nodes.data).sum()
         reports = self.comm.allgather((done if self.leads else [], signals.received[:1], mark))
         # Every finished chunk was followed by one draw.
@@ -68,9 +78,7 @@ class Dealer:
         if heard := [number for report in reports for number in report[1]]:
             signals.received[:] = heard[:1]
             raise Interrupted
-        results = dict(entry for report in reports for entry in report[0])
-        rows: Array = np.concatenate([results[turn] for turn in range(len(chunks))])
-        return rows.take(np.argsort(order), axis=0)
+        return dict(entry for report in reports for entry in report[0])
 
     def _draw(self, count: int, turn: int = 0) -> int:
         if self._counter is None:

@@ -1,86 +1,89 @@
-"""Progress: a bar on a terminal and in a notebook, and plain lines in a log."""
+"""What a display of the progress says, and how often."""
 
-import html
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
-from rich.table import Column
 
 from lognormal_ocp.integrand import Output
 from lognormal_ocp.names import printable
+from lognormal_ocp.report.media import Frame, Show, is_live, medium
 from lognormal_ocp.report.terminal import console
 from lognormal_ocp.study.result import Row
+from lognormal_ocp.study.standing import Standing
 from lognormal_ocp.study.words import with_error
-from lognormal_ocp.waiting import Watcher, watched
-
-type Show = Callable[[int, int, str], object]
-"""Takes how much of how much is done, and a line of text."""
+from lognormal_ocp.waiting import watched
 
 LOG_SECONDS = 30
 """A log gets a line when the solves have doubled, or after this long."""
+FIRST_LOG_SECONDS = 5
+"""Between a task's first two lines in a log. The gap then doubles, up to `LOG_SECONDS`."""
 TICK_SECONDS = 0.1
-SETUP_LOG_SECONDS = 5
+"""A live display changes no faster than it can be read."""
 
 
 class Display:
-    def __init__(self, show: Show, budget: int, is_log: bool) -> None:
-        self._show, self._budget, self._is_log = show, budget, is_log
-        self._shown, self._printed = time.monotonic(), 0
-        self._withheld: tuple[int, int, str] | None = None
-        self._count = 0, budget
+    def __init__(self, show: Show, first: Frame, is_log: bool) -> None:
+        self._show, self._frame, self._is_log = show, first, is_log
+        self._shown_at, self._logged_solves = time.monotonic(), 0
+        self._last_row: tuple[int, str] | None = None
+        """The solves and the estimate with which the display ends."""
 
-    def row(self, row: Row, output: Output | None, aside: str) -> None:
+    def row(
+        self, row: Row, output: Output | None, aside: str, standing: Standing | None = None
+    ) -> None:
         """Shows a row of a history by one of its outputs. An optimisation's rows have none."""
-        if output is None:
-            nodes, self._printed = int(row["nodes"]), 0
-            return self._now(nodes, nodes, _step(row))
-        solves = int(row["solves"])
-        self._withheld = solves, self._budget, _estimate(row, output) + f"; {aside}" * bool(aside)
-        if not self._is_log or solves >= 2 * self._printed or self._is_due():
-            self._printed = solves
-            self._now(*self._withheld)
+        if output is None or standing is None:
+            nodes, self._logged_solves = int(row["nodes"]), 0
+            return self._draw(_counted(nodes, nodes, _step(row)))
+        solves, line = int(row["solves"]), _estimate(row, output) + f"; {aside}" * bool(aside)
+        self._last_row, self._frame = (solves, line), _of_run(solves, standing, line)
+        if not self._is_log or solves >= 2 * self._logged_solves or self._is_due():
+            self._logged_solves = solves
+            self._draw(self._frame)
 
     def tick(self, done: int, total: int, line: str) -> None:
         """Work between two rows."""
         if self._is_due():
-            self._now(done, total, line)
+            self._draw(_counted(done, total, line))
 
-    def aside(self, line: str) -> None:
-        """Work that solves nothing."""
-        self._show(*self._count, line)
+    def news(self, line: str) -> None:
+        """Of a long task. The bar stays where it is."""
+        self._show(replace(self._frame, line=line), at_once=True)
 
-    def close(self) -> None:
-        if self._withheld:
-            self._now(*self._withheld)
+    def close(self, interrupted: bool) -> None:
+        if self._last_row is None:
+            return
+        solves, line = self._last_row
+        share, word = (self._frame.share, "interrupted") if interrupted else (1.0, "finished")
+        self._draw(Frame(share, f"{_solves(solves)}, {word}", line))
 
     def _is_due(self) -> bool:
-        return time.monotonic() > self._shown + (LOG_SECONDS if self._is_log else TICK_SECONDS)
+        return time.monotonic() > self._shown_at + (LOG_SECONDS if self._is_log else TICK_SECONDS)
 
-    def _now(self, done: int, total: int, line: str) -> None:
-        self._shown, self._withheld = time.monotonic(), None
-        self._count = done, total
-        self._show(done, total, line)
+    def _draw(self, frame: Frame) -> None:
+        self._shown_at, self._frame = time.monotonic(), frame
+        self._show(frame)
 
 
 @contextmanager
-def display(budget: int) -> Iterator[Display]:
-    out = console()
-    medium = _notebook if out.is_jupyter else _bar if out.is_terminal else _log
-    with medium(budget) as show:
-        shown = Display(show, budget, is_log=medium is _log)
-        with watched(_watcher(shown.aside, is_log=medium is _log)):
+def display(standing: Standing) -> Iterator[Display]:
+    """For a run that starts from this `standing`."""
+    out, first = console(), _of_run(0, standing, "setting up")
+    with medium(out, first) as show:
+        shown = Display(show, first, is_log=not is_live(out))
+        with watched(_Throttle(shown.news, is_log=not is_live(out))):
             yield shown
-        shown.close()
 
 
 @contextmanager
 def setup_display() -> Iterator[None]:
     """For the time before there is a bar. A terminal gets one line, which is wiped at the end."""
     out = console()
-    in_place, width = out.is_terminal and not out.is_dumb_terminal, 0
+    in_place, width = is_live(out), 0
 
     def write(line: str) -> None:
         nonlocal width
@@ -99,7 +102,7 @@ def setup_display() -> Iterator[None]:
         if share == 1:
             wipe()
 
-    tell = _watcher(write, is_log=not in_place)
+    tell = _Throttle(write, is_log=not in_place)
     try:
         with watched(watcher):
             yield
@@ -107,25 +110,47 @@ def setup_display() -> Iterator[None]:
         wipe()
 
 
-def _watcher(write: Callable[[str], object], is_log: bool) -> Watcher:
-    """Writes a task's first and last news, and some in between."""
-    due = 0.0
+class _Throttle:
+    """A watcher that writes each task's first news at once, some in between, and its end."""
 
-    def watcher(what: str, share: float) -> None:
-        nonlocal due
+    def __init__(self, write: Callable[[str], object], is_log: bool) -> None:
+        self._write = write
+        self._first_gap = FIRST_LOG_SECONDS if is_log else TICK_SECONDS
+        self._longest_gap = LOG_SECONDS if is_log else TICK_SECONDS
+        self._next: dict[str, tuple[float, float]] = {}
+        """By task: when its next line is due, and the gap after that one."""
+        self._unfinished: set[str] = set()
+
+    def __call__(self, what: str, share: float) -> None:
+        due, gap = self._next.get(what, (-math.inf, self._first_gap))
         if share == 1:
-            due = 0.0
-            write(f"{what}, done")
-        elif time.monotonic() >= due:
-            due = time.monotonic() + (SETUP_LOG_SECONDS if is_log else TICK_SECONDS)
-            write(f"{what}, {share:.0%}" if share else what)
+            if what in self._unfinished:
+                self._unfinished.remove(what)
+                self._write(f"{what}, done")
+        elif share == 0 or time.monotonic() >= due:
+            self._next[what] = time.monotonic() + gap, min(2 * gap, self._longest_gap)
+            self._unfinished.add(what)
+            self._write(f"{what}, {share:.0%}" if share else what)
 
-    return watcher
+
+def _of_run(solves: int, standing: Standing, line: str) -> Frame:
+    if standing.tolerance is None:
+        return _counted(solves, standing.budget, line)
+    share = standing.share_of_digits
+    return Frame(share, f"{_solves(solves)}, {share:.0%} of the way to the tolerance", line)
+
+
+def _counted(done: int, total: int, line: str) -> Frame:
+    return Frame(done / max(total, 1), f"{done} of {_solves(total)}", line)
+
+
+def _solves(count: int) -> str:
+    return f"{count} solve{'s' * (count != 1)}"
 
 
 def _step(row: Row) -> str:
     """The objective's error is not known yet; its gradient tells how the search is doing."""
-    gradient = row["gradient_norm"]  # a linear programme has none
+    gradient = row["gradient_norm"]  # A linear programme has none.
     return f"round {row['round']}, " + (f"gradient {gradient:.1e}" if gradient else "optimal")
 
 
@@ -136,38 +161,3 @@ def _estimate(row: Row, output: Output) -> str:
             f"{printable(name)} has an error of {'norm' if output.sketch else 'up to'} {error:.1e}"
         )
     return f"{printable(name)} = {with_error(float(row[name]), error)}"
-
-
-@contextmanager
-def _bar(budget: int) -> Iterator[Show]:
-    # On a narrow terminal the text wraps between words, so that no number is cut.
-    text = TextColumn("{task.description}", markup=False, table_column=Column(overflow="fold"))
-    count = MofNCompleteColumn(table_column=Column(no_wrap=True))
-    with Progress(BarColumn(20), count, TimeElapsedColumn(), text, console=console()) as bar:
-        task = bar.add_task("setting up", total=budget)
-
-        def show(done: int, total: int, line: str) -> None:
-            bar.update(task, completed=done, total=total, description=line)
-            bar.tasks[0].finished_time = None  # a full bar would stop its clock
-
-        yield show
-
-
-@contextmanager
-def _notebook(budget: int) -> Iterator[Show]:
-    """Plain HTML, as Rich's live display would need ipywidgets."""
-    from IPython.display import DisplayHandle
-
-    def bundle(done: int, total: int, line: str) -> dict[str, str]:
-        text = f"{done} of {total} solves: {line}"
-        bar = f'<progress value="{done}" max="{total}"></progress> {html.escape(text)}'
-        return {"text/plain": text, "text/html": bar}
-
-    handle = DisplayHandle()
-    handle.display(bundle(0, budget, "setting up"), raw=True)
-    yield lambda *state: handle.update(bundle(*state), raw=True)
-
-
-@contextmanager
-def _log(budget: int) -> Iterator[Show]:
-    yield lambda done, total, line: print(f"{done:>7} of {total} solves: {line}", flush=True)

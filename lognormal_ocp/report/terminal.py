@@ -1,6 +1,7 @@
 """What the command prints: the closing table of a run, and the facts of a case."""
 
 import math
+import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -13,7 +14,9 @@ from lognormal_ocp.study.words import aligned
 
 
 def console() -> Console:
-    plain = Console(markup=False, highlight=False, emoji=False)
+    # Open MPI gives each rank a terminal of its own, even where the job's output goes to a file.
+    is_terminal = False if "OMPI_COMM_WORLD_SIZE" in os.environ else None
+    plain = Console(markup=False, highlight=False, emoji=False, force_terminal=is_terminal)
     plain.width = plain.width if plain.is_terminal else 200
     return plain
 

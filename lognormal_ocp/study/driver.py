@@ -1,5 +1,6 @@
 """The one loop. It owns the budget, the tolerance, interruption, the history and the result."""
 
+import math
 import os
 import tempfile
 import time
@@ -12,8 +13,11 @@ from typing import Protocol
 
 from mpi4py.MPI import Intracomm as Comm
 
+import numpy as np
+
 from lognormal_ocp.errors import InputError, Interrupted, as_count
-from lognormal_ocp.integrand import Array, Integrand, Ladder, Output
+from lognormal_ocp.integrand import Array, Integrand, Ladder, Output, ratio
+from lognormal_ocp.parallel import signals
 from lognormal_ocp.parallel.dealer import Dealer
 from lognormal_ocp.parallel.world import one_thread, together
 from lognormal_ocp.quadrature.certain import Certain
@@ -27,15 +31,21 @@ from lognormal_ocp.study.hierarchy import Hierarchy
 from lognormal_ocp.study.level import Level
 from lognormal_ocp.study.result import Result, Row
 from lognormal_ocp.study.spread import Spread
+from lognormal_ocp.study.standing import Standing
 from lognormal_ocp.study.statistics import Statistics
 
 type Folder = str | os.PathLike[str] | Store
 type Progress = Callable[[Row], object]
 """Is given each new row of the history."""
-type Notify = Callable[[Row, Output | None, str], object]
-"""Is also given the output for a display to show, and an aside. An optimisation has neither."""
 type Tick = Callable[[int, int, str], object]
 """Tells a display of work between rows: how much of how much is done, and of what."""
+
+
+class Notify(Protocol):
+    def __call__(
+        self, row: Row, output: Output | None, aside: str, standing: Standing | None = None, /
+    ) -> object:
+        """Takes each new row, and what a display shows with it. An optimisation has only rows."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +71,7 @@ class Study:
     def drive(self, spread: Spread | Derived) -> tuple[Result, Level]:
         start = self.method.start if spread.traits.is_random else Certain
         level = Level(spread, start(spread.traits), self.added_errors)
-        return Driver(self, level).drive(), level
+        return Driver(self, level, level.relative_errors).drive(), level
 
     def climb(self, new_ladder: Callable[[], Ladder]) -> tuple[Result, Hierarchy]:
         """A multilevel run."""
@@ -69,7 +79,11 @@ class Study:
         def job(spread_of: Callable[[Integrand], Spread]) -> tuple[Result, Hierarchy]:
             assert isinstance(self.method, Multilevel)
             hierarchy = Hierarchy(new_ladder(), self.method, spread_of)
-            return Driver(self, hierarchy).drive(), hierarchy
+
+            def relative_errors() -> Array:
+                return ratio(hierarchy.telescope.error, hierarchy.telescope.scale)
+
+            return Driver(self, hierarchy, relative_errors).drive(), hierarchy
 
         return self._with_spreads(job)
 
@@ -104,7 +118,8 @@ def open_study(
         if store is not None and not isinstance(store, Store):
             store = Store(Path(store), comm)
             stack.enter_context(locked(store.folder, comm))
-        notify, tick = stack.enter_context(_notifier(progress, budget, speaks=comm.rank == 0))
+        start = Standing(budget, method.tolerance)
+        notify, tick = stack.enter_context(_notifier(progress, start, speaks=comm.rank == 0))
         # Without `together`, one failed rank would wait for ever to close the dealer.
         with closing(Dealer(comm, group)) as dealer, together(comm):
             yield Study(method, budget, method.tolerance, dealer, store, notify, tick)
@@ -152,8 +167,13 @@ class Course(Protocol):
 
 
 class Driver:
-    def __init__(self, study: Study, course: Course) -> None:
-        self._course, self._notify = course, study.notify
+    def __init__(
+        self, study: Study, course: Course, relative_errors: Callable[[], Array] | None = None
+    ) -> None:
+        """`relative_errors` gives what the tolerance bounds, for a display of the progress."""
+        self._course, self._notify, self._relative_errors = course, study.notify, relative_errors
+        # The rounds of an optimisation have budgets of their own, but all serve its tolerance.
+        self._goal = study.tolerance or study.method.tolerance
         self._budget, self._tolerance = study.budget, study.tolerance
         self._history: list[Row] = []
         self._recorded = 0
@@ -192,7 +212,13 @@ class Driver:
         row: Row = {"solves": self._recorded, **course.estimate()}
         self._history.append(row | {"seconds": time.perf_counter() - self._began})
         shown = min(course.outputs, key=lambda each: len(each.shape))
-        self._notify(self._history[-1], shown, course.aside)
+        self._notify(self._history[-1], shown, course.aside, self._standing())
+
+    def _standing(self) -> Standing:
+        worst = (
+            np.max(self._relative_errors()) if self._goal and self._relative_errors else math.inf
+        )
+        return Standing(self._budget, self._goal, float(worst))
 
     def _result(self, stopped: Stopped) -> Result:
         course, ended = self._course, time.perf_counter()
@@ -205,7 +231,7 @@ class Driver:
 
 @contextmanager
 def _notifier(
-    progress: Progress | bool | None, budget: int, speaks: bool
+    progress: Progress | bool | None, start: Standing, speaks: bool
 ) -> Iterator[tuple[Notify, Tick]]:
     if callable(progress):
         yield (lambda row, *_: progress(row)), lambda *_: None
@@ -214,8 +240,9 @@ def _notifier(
     elif progress and speaks:
         from lognormal_ocp.report.progress import display
 
-        with display(budget) as shown:
+        with display(start) as shown:
             yield shown.row, shown.tick
+            shown.close(interrupted=bool(signals.received))
     else:
         yield (lambda *_: None), lambda *_: None
 

@@ -40,8 +40,8 @@ def test_a_terminal_gets_a_bar(tmp_path):
     subprocess.run(command, stdout=writer, env=os.environ | {"TERM": "xterm"}, check=True)
     os.set_blocking(reader, False)
     shown = b"".join(iter(lambda: _read(reader), b""))
-    assert b"/200" in shown
-    assert b"of 200 solves" not in shown
+    assert b"\x1b[" in shown
+    assert b" solves, finished: z = " in shown
 
 
 def _read(descriptor):
