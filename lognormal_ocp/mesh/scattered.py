@@ -11,11 +11,8 @@ from ufl.core.expr import Expr
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh.arrays import Mesh, midpoint, positions
 from lognormal_ocp.mesh.jit import compiled
-from lognormal_ocp.mesh.probe import locate
+from lognormal_ocp.mesh.probe import Locator
 from lognormal_ocp.mesh.sites import Data, Sites, check_scalar
-
-NEIGHBOURS = 64
-"""The cells with the nearest middles, in which a point is sought first."""
 
 
 def values_at(mesh: Mesh, key: str, data: Data, points: Array) -> Array:
@@ -57,9 +54,9 @@ def _nearest_cells(mesh: Mesh, points: Array) -> tuple[Integers, Array, Array]:
 
     own = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
     middles = KDTree(positions(mesh, midpoint(mesh), own).T)
-    gaps, near = middles.query(points.T, list(range(1, min(NEIGHBOURS, len(own)) + 1)))
-    cells, gaps, references = near[:, 0].copy(), gaps[:, 0], midpoint(mesh).repeat(len(near), 0)
+    gaps, cells = middles.query(points.T)
+    locator, references = Locator(mesh), midpoint(mesh).repeat(len(cells), 0)
     for i, point in enumerate(points.T):
-        if found := locate(mesh, point, near[i]) or locate(mesh, point, own):
-            (cells[i], references[i]), gaps[i] = found, -1
+        if len((hits := locator.hits(point[None], own)).cells):
+            cells[i], references[i], gaps[i] = hits.cells[0], hits.reference[0], -1
     return cells, references, gaps

@@ -21,6 +21,7 @@ from lognormal_ocp.pde.exchange import exchanges
 from lognormal_ocp.pde.forms import Forms, Load, diffusion
 from lognormal_ocp.pde.optimality import Matrices, OptimalitySystem
 from lognormal_ocp.pde.order import WRONG_ORDER
+from lognormal_ocp.pde.points import Points
 from lognormal_ocp.pde.space import Space
 from lognormal_ocp.pde.textbook import Textbook
 from lognormal_ocp.pde.wellfield import WellField
@@ -71,7 +72,8 @@ class Model:
         self._target_is_solved = problem.target_from_control is not None
         self.held = held_values(space, problem.dirichlet)
         self._state_forms(problem)
-        self.wells = WellField(space, problem.given_wells, self.held)
+        self.points = Points(space)
+        self.wells = WellField(self.points, problem.given_wells, self.held)
         self._kappa = FieldValues(expansion, self.forms.k_sites)
         warn_if_coarse(expansion, problem.domain, space.total)
 

@@ -154,23 +154,25 @@ def _kappa_jumps(model: Model) -> bool:
 
 def _linear(model: Model, of: str, weights: Array) -> Reader:
     used = np.flatnonzero(weights)
-    return lambda solved: model.space.sum((model.field(solved, of)[:, used] * weights[used]).sum(1))
+    factors = weights[used]  # a probe must not keep an array of the mesh's size
+    return lambda solved: model.space.sum((model.field(solved, of)[:, used] * factors).sum(1))
 
 
 def point_value(model: Model, key: str, of: str, at: Sequence[float]) -> Reader:
-    space, point = model.space, model.space.point(key, at)
-    weights = space.probe(key, point)
+    space, point = model.space, model.points.place(key, at)
+    weights = model.points.weights(point)
     if of == "state":
         model.wells.warn_if_at_well(key.removesuffix(".at"), weights)
     if of == "kappa":
-        nodal = space.sites.of_ufl
+        nodal, used = space.sites.of_ufl, np.flatnonzero(weights)
+        factors = weights[used]
         sites = sites_at(space.mesh, point[:, None])
-        sites = replace(sites, of_ufl=lambda data: space.sum(nodal(data)[None] @ weights))
+        sites = replace(sites, of_ufl=lambda data: space.sum(nodal(data)[None, used] @ factors))
         kappa = FieldValues(model.expansion, sites)
         return lambda solved: kappa(solved.nodes)
     if of == "control" and (region := model.acts_on) is not None:
         if region.dim == space.dimension:
-            weights = space.probe(key, point, region.entities)
+            weights = model.points.weights(point, region.entities)
         elif space.comm.allreduce(np.abs(weights[~model.controlled]).sum()) > 1e-6:
             weights[:] = 0
     return _linear(model, of, weights)

@@ -5,7 +5,6 @@ order that no partition changes. With one rank per solve the two differ only in 
 """
 
 from collections import deque
-from collections.abc import Sequence
 from functools import cached_property
 
 from mpi4py import MPI
@@ -23,7 +22,7 @@ from lognormal_ocp.mesh.arrays import entities_of
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.groups import Region
 from lognormal_ocp.mesh.jit import compile_form
-from lognormal_ocp.mesh.probe import locate
+from lognormal_ocp.mesh.probe import Locator
 from lognormal_ocp.mesh.sites import Sites
 from lognormal_ocp.pde.order import WRONG_ORDER, is_local
 from lognormal_ocp.solvers.partition import Partition
@@ -51,6 +50,10 @@ class Space(Partition):
         entry[self.cell_dofs.ravel()] = np.arange(self.cell_dofs.size)
         of_ufl = in_cells.of_ufl
         return Sites(in_cells.x[:, entry], lambda data: of_ufl(data)[entry], self._largest_around)
+
+    @cached_property
+    def locator(self) -> Locator:
+        return Locator(self.mesh)
 
     def _largest_around(self, numbers: Integers) -> Integers:
         """For each local entry, of the cells on all ranks that have it."""
@@ -133,28 +136,3 @@ class Space(Partition):
         closures = np.array([layout.entity_closure_dofs(region.dim, each) for each in entities])
         dofs = self.cell_dofs[cells[:, None], closures[within]]
         return self.accumulate(np.bincount(dofs.ravel(), minlength=self.size).astype(float))
-
-    def point(self, key: str, at: Sequence[float]) -> Array:
-        """A user's coordinates, filled up to three."""
-        needed = self.mesh.geometry.dim
-        if len(at) < needed or any(at[needed:]) or len(at) > 3:
-            raise InputError(f"{key}: this mesh needs {needed} coordinates, not {list(at)}")
-        return np.append(at, [0.0] * 3)[:3]
-
-    def probe(self, key: str, point: Array, cells: Integers | None = None) -> Array:
-        """The dual vector of the value at a point; zero if the point is in none of `cells`."""
-        everywhere = np.arange(len(self.cell_dofs))
-        found = locate(self.mesh, point, everywhere if cells is None else cells)
-        speaker = self.comm.allreduce(self.comm.rank if found else self.comm.size, MPI.MIN)
-        if speaker == self.comm.size and cells is None:
-            gdim = self.mesh.geometry.dim
-            box = " x ".join(f"[{low:.10g}, {high:.10g}]" for low, high in self.domain.box.T[:gdim])
-            raise InputError(
-                f"{key}: the point {point[:gdim].tolist()} is outside the mesh, "
-                f"whose bounding box is {box}"
-            )
-        weights = np.zeros(self.size)
-        if found and speaker == self.comm.rank:
-            shapes = self.V.element.basix_element.tabulate(0, found[1][None])[0, 0, :, 0]
-            weights[self.cell_dofs[found[0]]] = np.where(np.abs(shapes) < 1e-14, 0, shapes)
-        return weights

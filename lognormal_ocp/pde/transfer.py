@@ -2,13 +2,13 @@
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 from dolfinx import geometry
 from scipy import sparse
 
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh.arrays import Mesh, geometry_element, midpoint, positions
+from lognormal_ocp.mesh.probe import beyond
 from lognormal_ocp.pde.space import Space
 
 POINTS_AT_A_TIME = 2**15
@@ -58,10 +58,10 @@ def _holders(mesh: Mesh, points: Array) -> tuple[Integers, Array]:
         boxes, numbers = geometry.compute_collisions_points(tree, some), np.arange(len(some))
         owners = np.append(numbers.repeat(np.diff(boxes.offsets)), numbers)
         candidates = np.append(boxes.array, nearest.query(some)[1])
-        beyond = _beyond(mesh, _pulled_back(mesh, candidates, some[owners]))
-        order = np.lexsort([beyond, owners])
+        excess = beyond(mesh, _pulled_back(mesh, candidates, some[owners]))
+        order = np.lexsort([excess, owners])
         first = order[np.searchsorted(owners[order], numbers)]
-        cells[span], outside[span] = candidates[first], beyond[first]
+        cells[span], outside[span] = candidates[first], excess[first]
     return cells, outside
 
 
@@ -76,9 +76,3 @@ def _pulled_back(mesh: Mesh, cells: Integers, points: Array) -> Array:
         normal, gap = slopes @ slopes.swapaxes(1, 2), slopes @ mapped[:, 0, :, None]
         reference = np.clip(reference - np.linalg.solve(normal, gap)[..., 0], -1, 2)
     return reference
-
-
-def _beyond(mesh: Mesh, reference: Array) -> Array:
-    is_simplex = len(basix.geometry(mesh.basix_cell())) == mesh.topology.dim + 1
-    reach = reference.sum(axis=1) if is_simplex else reference.max(axis=1)
-    return np.asarray(np.maximum(-reference.min(axis=1), reach - 1))

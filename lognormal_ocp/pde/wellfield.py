@@ -8,7 +8,7 @@ from scipy import sparse
 from lognormal_ocp.errors import InputError, warn
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.pde.boundary import Held, check_free
-from lognormal_ocp.pde.space import Space
+from lognormal_ocp.pde.points import Points
 from lognormal_ocp.pde.wells import Well
 
 MOST_CONTROLLED = 200
@@ -19,8 +19,9 @@ NEAR = 0.5
 class WellField:
     """`names`, `loads`, `bounds` and `prices` are those of the controlled wells."""
 
-    def __init__(self, space: Space, wells: Mapping[str, Well], held: Held) -> None:
-        self._space, self.given = space, wells
+    def __init__(self, points: Points, wells: Mapping[str, Well], held: Held) -> None:
+        self._points, self.given = points, wells
+        self._space = space = points.space
         self.names = [name for name, each in wells.items() if each.rate is None]
         if len(self.names) > MOST_CONTROLLED:
             raise InputError(
@@ -62,8 +63,8 @@ class WellField:
     def _load(self, name: str, held: Held) -> Array:
         space, well, key = self._space, self.given[name], f"wells.{name}"
         if well.at is not None:
-            self.places[name], dim = space.point(f"{key}.at", well.at), 0
-            load = space.probe(f"{key}.at", self.places[name])
+            self.places[name], dim = self._points.place(f"{key}.at", well.at), 0
+            load = self._points.weights(self.places[name])
         else:
             assert well.on is not None
             groups = space.domain.regions

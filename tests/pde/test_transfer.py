@@ -5,6 +5,7 @@ import pytest
 from dolfinx import mesh
 
 import lognormal_ocp as lo
+from lognormal_ocp.pde.points import Points
 from lognormal_ocp.pde.space import Space
 from lognormal_ocp.pde.transfer import interpolation
 
@@ -28,7 +29,7 @@ def test_any_coarse_function_is_kept(kind, degree):
     values = np.random.default_rng(0).standard_normal(coarse.total)
     lifted, points = interpolation(coarse, fine) @ values, fine.whole(fine.sites.x).T
     for entry in range(0, fine.total, fine.total // 7):
-        expected = coarse.probe("at", points[entry]) @ values[coarse.numbering]
+        expected = Points(coarse).weights(points[entry]) @ values[coarse.numbering]
         assert lifted[entry] == pytest.approx(expected, abs=1e-7)
 
 
