@@ -20,8 +20,9 @@ from lognormal_ocp.case.reading import example
         ("shared_control_bounded.toml", 1e-6, 2),
     ],
 )
+@pytest.mark.slow
 def test_reference_cases(standby, tmp_path, name, accuracy, ranks):
-    start = run if ranks == 1 else partial(standby.run, ranks=ranks, pictures=False)
+    start = run if ranks == 1 else partial(standby.run, ranks=ranks)
     result = start(SHARED / "cases" / name, tmp_path)
     for quantity, expected in json.loads((SHARED / "reference.json").read_text())[name].items():
         found = result["quantities"][quantity]
@@ -50,6 +51,7 @@ def test_a_missed_tolerance_is_said_even_when_quiet(tmp_path):
     assert err.startswith("warning: the tolerance 1e-13 was not reached")
 
 
+@pytest.mark.slow
 def test_the_site_example_keeps_its_pit_dry_without_a_warning(tmp_path):
     result = run(write_case(tmp_path, example("site")), tmp_path / "out")
     assert result["warnings"] == []
@@ -57,6 +59,7 @@ def test_the_site_example_keeps_its_pit_dry_without_a_warning(tmp_path):
     assert {"control.png", "field_wet.png"} <= set(result["files"])
 
 
+@pytest.mark.slow
 def test_check_example_and_version(tmp_path):
     case = write_case(tmp_path, python("-m", "lognormal_ocp", "example", "square")[0])
     shown, _ = python("-m", "lognormal_ocp", "check", case)

@@ -35,12 +35,14 @@ def test_samples(demo):
         assert control["of the mean"] < control["of a sample"] / 2
 
 
+@pytest.mark.slow
 def test_convergence(demo):
     for decay, rates in demo("convergence").items():
         assert rates["a-posteriori, Lambda, indices"] >= int(decay) - 0.5
         assert rates["predicted, Lambda, solves"] > rates["a-posteriori, with neighbours, solves"]
 
 
+@pytest.mark.slow
 def test_levels(demo):
     found = demo("levels", ranks=2)
     assert found["a-posteriori, decay 2"]["l_1"] > found["a-posteriori, decay 1"]["l_1"]

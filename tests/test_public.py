@@ -47,6 +47,7 @@ def test_docstrings_name_the_arguments_and_their_examples_run(name):
     assert f"`{name}" in (ROOT / "docs/python.md").read_text()
 
 
+@pytest.mark.slow
 def test_a_users_mypy_catches_slips_and_passes_the_rest(tmp_path):
     program = f"""
 import numpy as np

@@ -83,6 +83,7 @@ def test_the_boreholes_match_the_reference(capsys):
     assert "matern, whole, conditioned on 5 measurements\n" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_ranks_of_a_solve_agree_with_one_alone(standby):
     program = """
 from mpi4py import MPI

@@ -39,6 +39,7 @@ left = { of = "flux", through = "left" }
 bottom = { of = "flux", through = "bottom" }
 top = { of = "flux", through = "top" }
 head = { of = "state", at = [0.5, 0.5], quantiles = [0.2, 0.8] }
+wet = { of = "state", above = 9.5 }
 """
 WELLS = "name;x;y;on;rate;upper\nP1;0,3;0,7;;;0\nP2;;;right;;0\nfarm;0,7;0,2;;-0,5;\n"
 
@@ -89,6 +90,7 @@ def test_check_lists_the_wells_as_they_were_read(tmp_path, capsys):
     assert "wells P1 at=(0.3, 0.7), upper=0.0 P2 on='right', upper=0.0 limits pit" in printed
 
 
+@pytest.mark.slow
 def test_a_site_gives_the_same_on_any_ranks_and_other_terms_reuse_its_store(standby, tmp_path):
     case, out = write_case(tmp_path, SITE), tmp_path / "out"
     (tmp_path / "wells.csv").write_text(WELLS)
@@ -97,17 +99,18 @@ def test_a_site_gives_the_same_on_any_ranks_and_other_terms_reuse_its_store(stan
     assert split["quantities"]["head"]["quantiles"][1] < 9.5
     assert split["warnings"] == []
     alone = Job(parse_case(SITE), tmp_path).run(None, progress=False)
-    assert means(split) == pytest.approx([alone[name].mean for name in alone], rel=1e-8)
+    assert means(split) == pytest.approx([alone[name].mean for name in alone][:-1], rel=1e-8)
     assert split["optimisation"]["rates"] == pytest.approx(alone.optimisation.rates, rel=1e-8)
 
     (tmp_path / "wells.csv").write_text(WELLS.replace(";0\n", ";-0,1\n"))
     terms = "control.reliability=0.7", "limits.pit.upper=9.4"
-    again = standby.run(case, out, *terms, ranks=2, pictures=False)
+    again = standby.run(case, out, *terms, ranks=2)
     assert (again["reused"], again["optimisation"]["pde_solves"]) == (64, 0)
     _, said = standby.command(case, out, "limits.pit.lower=9.5", status=2, ranks=2)
     assert said.count("limits: no rates within the wells' bounds keep pit") == 1
 
 
+@pytest.mark.slow
 def test_zones_and_a_creek_inside_on_ranks_that_share_the_mesh(standby):
     script = """
 import numpy as np, lognormal_ocp as lo

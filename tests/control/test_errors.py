@@ -59,6 +59,7 @@ def test_errors_include_the_controls_own(methods, slack):
         (lo.SparseQuadrature, (1e-2, 1e-4)),
     ],
 )
+@pytest.mark.slow
 def test_the_rule_grows_only_as_far_as_the_tolerance_needs(kind, tolerances):
     nodes = []
     for tolerance in tolerances:

@@ -209,6 +209,7 @@ def test_a_border_that_three_meshes_misplace_alike_is_not_taken_as_exact(problem
     )
 
 
+@pytest.mark.slow
 def test_an_event_that_the_mesh_decides_takes_finer_ones():
     """The head at the centre is 0.0736714, and below 0.0735 on the first three meshes."""
     problem = lo.Problem(lo.Domain.unit("square", 4), lo.ModeField([]), source=1.0)

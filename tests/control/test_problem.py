@@ -151,6 +151,7 @@ def test_what_is_bound_to_the_coarse_mesh_is_refused():
         lo.expectation(problem.refined(), {"loss": lambda s: s.state * top}, lo.MonteCarlo())
 
 
+@pytest.mark.slow
 def test_a_mesh_that_ranks_share_is_refined_and_read_whole(standby):
     script = f"""
 from mpi4py import MPI

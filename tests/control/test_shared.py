@@ -144,11 +144,12 @@ def test_risk_aversion_raises_the_mean_and_thins_the_tail(risk):
     assert costs[1][1] < costs[0][1]
 
 
+@pytest.mark.slow
 def test_steps_stay_level_under_refinement():
     counts = []
     for cells in (16, 48):
         problem = square(cells, beta=1e-4)
-        found = lo.optimise(problem, COST, lo.MonteCarlo(max_solves=4), upper=8.0).optimisation
+        found = lo.optimise(problem, COST, lo.MonteCarlo(max_solves=8), upper=8.0).optimisation
         counts.append((len(found.history), sum(row["cg_steps"] for row in found.history)))
         assert found.converged
         assert found.control.max() == 8

@@ -1,5 +1,7 @@
 """Jumps, audits and a shared control's errors give on two ranks what they give on one."""
 
+import pytest
+
 SCRIPT = """
 import sys, warnings
 from pathlib import Path
@@ -21,7 +23,7 @@ def solve(name, ranks, comm):
         "cost": lo.Quantity("cost"),
     }
     method, store = lo.MonteCarlo(max_solves=16), folder / name if comm is world else None
-    for _ in range(2 if store else 1):
+    for _ in range(2):
         again = lo.optimise(problem, quantities, method, store=store, comm=comm)
     assert again.reused == 16 * (comm is world)
     problem.write(folder / f"{name}.vtu", again)
@@ -44,5 +46,6 @@ for text in "0.5", "1.5":
 """
 
 
+@pytest.mark.slow
 def test_on_two_ranks(standby, tmp_path):
     standby.python(SCRIPT, tmp_path, ranks=2)

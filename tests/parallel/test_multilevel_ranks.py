@@ -28,6 +28,7 @@ def stopped_by(number, case, folder, shelves):
         process.communicate(timeout=60)
 
 
+@pytest.mark.slow
 def test_a_stopped_run_ends_on_other_ranks_with_the_same_answer(standby, tmp_path):
     case, out = write_case(tmp_path, CASE), tmp_path / "out"
     clean = run(case, tmp_path / "clean")

@@ -26,11 +26,12 @@ def test_chunks_cover_a_batch_once(count, block, groups):
 @pytest.mark.parametrize(
     ("text", "budget", "size"), [(None, 1000, 28), (SMALL_CASE, 170, 36)], ids=["1D", "2D"]
 )
+@pytest.mark.slow
 def test_one_two_and_three_ranks_use_the_same_nodes(standby, tmp_path, text, budget, size):
     case, results, records = write_case(tmp_path, text), [], []
     for ranks in (1, 2, 3):
         out = tmp_path / str(ranks)
-        start = run if ranks == 1 else partial(standby.run, ranks=ranks, pictures=False)
+        start = run if ranks == 1 else partial(standby.run, ranks=ranks)
         results.append(start(case, out, f"method.max_solves={budget}"))
         content = b"".join(file.read_bytes() for file in out.rglob("*.nodes"))
         records.append(sorted(content[i : i + 16] for i in range(0, len(content), size)))
@@ -60,13 +61,14 @@ def test_one_two_and_three_ranks_use_the_same_nodes(standby, tmp_path, text, bud
     ],
     ids=["matern", "aquifer", "shared"],
 )
+@pytest.mark.slow
 def test_groups_of_ranks_agree_with_one_rank(standby, tmp_path, settings):
     case = write_case(tmp_path, SMALL_CASE + 'u = { of = "state" }\nk = { of = "kappa" }')
     settings = ["method.max_solves=40", *settings]
     alone = run(case, tmp_path / "1", *settings)
     ranks = 4 if "matern" in settings[1] else 2
     settings.append("parallel.ranks_per_solve=2")
-    grouped = standby.run(case, tmp_path / "4", *settings, ranks=ranks, pictures=False)
+    grouped = standby.run(case, tmp_path / "4", *settings, ranks=ranks)
     assert means(grouped) == pytest.approx(means(alone), rel=1e-8)
     one, four = (meshio.read(tmp_path / name / "fields.vtu") for name in "14")
     assert four.points == pytest.approx(one.points)
@@ -105,12 +107,11 @@ except lo.NumericalError as error:
     assert standby.python(PREAMBLE + script, ranks=2)[0].startswith("2 1 ZeroDivisionError")
 
 
+@pytest.mark.slow
 def test_a_rank_that_fails_inside_a_collective_ends_the_job():
     script = """
-from lognormal_ocp.parallel import world
-assert 1 <= world.PATIENCE <= 30
-world.PATIENCE = 0.2
-with world.together(comm):
+from lognormal_ocp.parallel.world import together
+with together(comm):
     if comm.rank == 1: raise lo.InputError("only here")
     comm.Barrier()
 """
@@ -133,23 +134,13 @@ def test_a_foreign_launcher_is_refused(tmp_path):
     assert "another MPI" in err
 
 
+@pytest.mark.slow
 def test_a_cold_and_then_a_stale_form_cache(tmp_path):
     case, env = write_case(tmp_path), {"XDG_CACHE_HOME": str(tmp_path / "cache")}
     env["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # ranks sleep while one of them compiles
-    script = """
-import sys
-from lognormal_ocp import cli, commands
-from lognormal_ocp.mesh import jit
-assert 1 <= jit.PATIENCE <= 30
-jit.PATIENCE, commands._pictures = 1, lambda *_: {}
-sys.exit(cli.main(sys.argv[1:]))
-"""
 
     def found(ranks):
-        out = tmp_path / str(ranks)
-        arguments = run_arguments(case, out, "method.max_solves=9")[2:]
-        python("-c", script, *arguments, ranks=ranks, env=env)
-        return means(json.loads((out / "result.json").read_text()))
+        return means(run(case, tmp_path / str(ranks), "method.max_solves=9", ranks=ranks, env=env))
 
     cold = found(ranks=3)
     for marker in list((tmp_path / "cache").rglob("*.c.cached"))[:2]:

@@ -36,12 +36,14 @@ def control_error(domain, degree):
         ("square", 8, 2, 2e-4),
     ],
 )
+@pytest.mark.slow
 def test_order_on_simplices(shape, cells, degree, bound):
     coarse, fine = (control_error(lo.Domain.unit(shape, cells, refine=r), degree) for r in (0, 1))
     assert np.log2(coarse / fine) > degree + 0.85
     assert fine < bound
 
 
+@pytest.mark.slow
 def test_order_on_quadrilaterals_and_hexahedra():
     for create, kind, dim in (
         (mesh.create_unit_square, mesh.CellType.quadrilateral, 2),

@@ -60,6 +60,7 @@ def test_so_does_one_in_ufl(square):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("slope", [0, 20])
+@pytest.mark.slow
 def test_a_step_is_found_wherever_it_lies(slope):
     coarse = lo.Domain.unit("square", 8)
     x, place = ufl.SpatialCoordinate(coarse.mesh), fem.Constant(coarse.mesh, 0.0)

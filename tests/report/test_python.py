@@ -77,6 +77,7 @@ def test_the_terminal_that_open_mpi_gives_a_rank_gets_plain_lines():
     assert len(shown.splitlines()) < 20
 
 
+@pytest.mark.slow
 def test_a_notebook_gets_a_bar_a_table_and_pictures(tmp_path, monkeypatch):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     sources = SETUP, "result", "result.plot()", "problem.plot(result)"

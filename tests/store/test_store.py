@@ -103,6 +103,7 @@ def test_a_problem_from_python_is_recognised_by_its_values(tmp_path):
     assert np.array_equal(again.variance, first.variance)
 
 
+@pytest.mark.slow
 def test_a_full_disk_ends_the_run_and_loses_nothing(tmp_path):
     case, out = write_case(tmp_path, SMALL_CASE + 'u = { of = "state" }'), tmp_path / "out"
     with no_pictures():
@@ -124,6 +125,7 @@ sys.exit(cli.main(sys.argv[1:]))
     assert means(resumed) == pytest.approx(means(clean), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_killed_runs_resume_to_the_same_answer(standby, tmp_path):
     case, out, budget = write_case(tmp_path), tmp_path / "out", "method.max_solves=6000"
     pauses = random.Random(0)
@@ -132,7 +134,7 @@ def test_killed_runs_resume_to_the_same_answer(standby, tmp_path):
             wait_for_growth(process, out)
             time.sleep(pauses.uniform(0, 0.2))
             process.kill()
-    resumed = standby.run(case, out, budget, ranks=2, pictures=False)
+    resumed = standby.run(case, out, budget, ranks=2)
     with no_pictures():
         clean = run(case, tmp_path / "clean", budget)
     assert resumed["reused"] > 0
@@ -142,6 +144,7 @@ def test_killed_runs_resume_to_the_same_answer(standby, tmp_path):
 
 
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGINT, 1), (signal.SIGTERM, 2)])
+@pytest.mark.slow
 def test_a_signal_writes_the_result_so_far(tmp_path, number, ranks):
     case, out = write_case(tmp_path), tmp_path / "out"
     settings = "method.max_solves=1e6", "quantities.u.of=state"
