@@ -10,7 +10,7 @@ import dolfinx
 import meshio
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, python
 
 import lognormal_ocp as lo
 from lognormal_ocp.case.building import Job
@@ -83,6 +83,63 @@ def test_xdmf_pieces_are_joined_and_floats_are_no_groups(tmp_path):
     domain = read(tmp_path, "m.xdmf", xdmf(*pieces, collection="Spatial"))
     assert (domain.cells, len(domain.mesh.geometry.x), domain.groups) == (4, 6, [])
     assert read(tmp_path, "m.xdmf", xdmf(grid(), grid(), collection="Temporal")).cells == 2
+
+
+def write_as_opengeosys(folder, kind, cells, selection="0 0:1 1:1 {0}:13 {0}"):
+    """Each array has a first axis of time steps, and later steps point to the first."""
+    arrays = {"geometry": [SQUARE.tolist()], "topology": [cells], "MaterialIDs": [[7, 3], [0, 0]]}
+    writer = f"""import h5py
+with h5py.File({str(folder / "a.h5")!r}, "w") as file:
+    for name, values in {arrays}.items():
+        file.create_dataset(f"meshes/m/{{name}}", data=values, chunks=True)"""
+    python("-c", writer)  # h5py cannot be loaded beside PETSc.
+
+    def stored(name, number, shape, hyperslab):
+        address = f"a.h5:/meshes/m/{name}|{hyperslab}"
+        return (
+            f'<DataItem DataType="{number}" Dimensions="{shape}" Format="HDF">{address}</DataItem>'
+        )
+
+    first = f"""<Grid GridType="Uniform"><Time Value="0"/>
+<Geometry Type="XYZ">{stored("geometry", "Float", "4 3", "0 0 0:1 1 1:1 4 3:13 4 3")}</Geometry>
+<Topology Dimensions="{len(cells)}" Type="{kind}">
+{stored("topology", "Int", len(cells), selection.format(len(cells)))}</Topology>
+<Attribute Center="Cell" ItemType="" Name="MaterialIDs" Type="None">
+{stored("MaterialIDs", "Int", 2, "0 0:1 1:1 2:13 2")}</Attribute></Grid>"""
+    later = """<Grid xmlns:xi="http://www.w3.org/2001/XInclude" GridType="Uniform"><Time Value="1"/>
+<xi:include xpointer="element(/1/1/2/1/2)"/><xi:include xpointer="element(/1/1/2/1/3)"/></Grid>"""
+    (folder / "a.xdmf").write_text(xdmf(first, later, collection="Temporal"))
+    return folder / "a.xdmf"
+
+
+@pytest.mark.parametrize(
+    ("kind", "cells"), [("Mixed", [4, 0, 1, 2, 4, 0, 2, 3]), ("Triangle", [0, 1, 2, 0, 2, 3])]
+)
+def test_xdmf_as_opengeosys_writes_it(tmp_path, kind, cells):
+    domain = lo.Domain.read(write_as_opengeosys(tmp_path, kind, cells))
+    assert (domain.measure, sizes(domain)) == (pytest.approx(1), {3: 1, 7: 1})
+
+
+@pytest.mark.parametrize(
+    ("selection", "cause"),
+    [
+        ("1 0:1 1:1 6:2 6", "does not fit its array"),
+        ("0:1:6:6", "the 2 axes"),
+        ("0 0:1 x:1 6:1 6", "is not start:stride:count:shape"),
+        ("0 0:1 1:1 3:1 6", "declares 6 numbers"),
+    ],
+)
+def test_a_wrong_hyperslab_is_refused(tmp_path, selection, cause):
+    path = write_as_opengeosys(tmp_path, "Triangle", [0, 1, 2, 0, 2, 3], selection)
+    with pytest.raises(lo.InputError, match=cause):
+        lo.Domain.read(path)
+
+
+def test_a_data_item_of_the_type_hyperslab(tmp_path):
+    spaced = item([[0, 0], [2, 1], [4, 3]]) + item(np.kron(3 * SQUARE, [[1], [0]]))
+    part = f'<DataItem ItemType="HyperSlab" Dimensions="4 3">{spaced}</DataItem>'
+    domain = read(tmp_path, "m.xdmf", xdmf(grid().replace(item(SQUARE), part)))
+    assert domain.measure == pytest.approx(9)
 
 
 def test_xdmf_keeps_the_numbering_of_dolfinx(tmp_path):

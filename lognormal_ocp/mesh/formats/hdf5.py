@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lognormal_ocp.mesh.formats.contents import DamageError
+from lognormal_ocp.mesh.formats.hyperslab import Hyperslab
 from lognormal_ocp.mesh.formats.text import check_count
 
 
@@ -27,15 +28,27 @@ def member(group: h5py.Group, name: str) -> h5py.Group | h5py.Dataset:
 def array_in(group: h5py.Group, name: str, size: int) -> NDArray[np.number]:
     dataset = member(group, name)
     check_count(f"numbers in {dataset.name}", dataset.size, size)
-    # HDF5 gives zeros for what was never written, or can no longer be found.
-    if size and not dataset.is_virtual and _has_gaps(dataset):
-        raise DamageError(f"{dataset.name} was not written to its end")
+    _check_written(dataset)
     return np.asarray(dataset[()])
 
 
 def stored_array(path: Path, name: str, size: int) -> NDArray[np.number]:
     with opened(path) as file:
         return array_in(file, name, size)
+
+
+def stored_part(path: Path, name: str, hyperslab: Hyperslab) -> NDArray[np.number]:
+    """Reads no more than that part, as the whole may hold many time steps."""
+    with opened(path) as file:
+        dataset = member(file, name)
+        _check_written(dataset)
+        return np.asarray(dataset[hyperslab.within(dataset.shape)])
+
+
+def _check_written(dataset: h5py.Dataset) -> None:
+    # HDF5 gives zeros for what was never written, or can no longer be found.
+    if dataset.size and not dataset.is_virtual and _has_gaps(dataset):
+        raise DamageError(f"{dataset.name} was not written to its end")
 
 
 def _has_gaps(dataset: h5py.Dataset) -> bool:

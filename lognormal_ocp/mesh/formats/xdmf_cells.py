@@ -43,7 +43,10 @@ def type_of(topology: Element) -> str:
 def blocks_of(topology: Element, numbers: Integers) -> list[Block]:
     name, base = type_of(topology), int(topology.get("BaseOffset", 0))
     found = _mixed(numbers.ravel()) if name == "mixed" else [_uniform(KIND_OF[name], numbers)]
-    if declared := topology.get("NumberOfElements", topology.get("Dimensions")):
+    declared = topology.get("NumberOfElements", topology.get("Dimensions"))
+    # In Dimensions, OpenGeoSys gives the length of the list and not the number of its cells.
+    is_length = "NumberOfElements" not in topology.attrib and declared == str(numbers.size)
+    if declared and not is_length:
         check_count("cells", sum(len(cells) for _, cells in found), int(declared.split()[0]))
     return [Block(kind, cells - base) for kind, cells in found]
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.mesh.formats.contents import DamageError
+from lognormal_ocp.mesh.formats.hyperslab import Hyperslab
 from lognormal_ocp.mesh.formats.markup import attribute, parsed
 from lognormal_ocp.mesh.formats.paths import named_file
 from lognormal_ocp.mesh.formats.text import check_count, content_of, numbers_in, whole
@@ -44,14 +45,23 @@ class XdmfFile:
 
     def values(self, item: Element) -> Numbers:
         """In the declared shape. Without a declared type, what is stored decides."""
-        if (kind := item.get("ItemType", item.get("Type", "Uniform"))).lower() != "uniform":
+        kind = item.get("ItemType", item.get("Type", "Uniform"))
+        if kind.lower() not in ("uniform", "hyperslab"):
             raise InputError(f"data items of the type {kind} are not supported; store plain arrays")
         shape = [int(word) for word in attribute(item, "Dimensions").split()]
-        values = self._stored(item, math.prod(shape))
+        is_part = kind.lower() == "hyperslab"
+        values = self._selected(item) if is_part else self._stored(item, math.prod(shape))
         check_count("numbers in a data item", values.size, math.prod(shape))
         if letter := number_letter(item):
             values = values.astype(float) if letter == "f" else whole(values)
         return values.reshape(shape)
+
+    def _selected(self, item: Element) -> Numbers:
+        """Of its two inner items, the first holds the starts, strides and counts in the second."""
+        if len(inner := self.children(item, "DataItem")) != 2:
+            raise DamageError(f"a hyperslab has {len(inner)} data items, and not two")
+        selection, source = map(self.values, inner)
+        return source[Hyperslab(*whole(selection).reshape(3, -1).tolist()).within(source.shape)]
 
     def _stored(self, item: Element, size: int) -> Numbers:
         match _format(item):
@@ -60,9 +70,11 @@ class XdmfFile:
                 return numbers if re.search(r"[^-+\d\s]", text) else _whole_if_exact(numbers)
             case "hdf":
                 # Only a child process gets here.
-                from lognormal_ocp.mesh.formats.hdf5 import stored_array
+                from lognormal_ocp.mesh.formats.hdf5 import stored_array, stored_part
 
-                name = (item.text or "").rpartition(":")[2].strip()
+                _, name, hyperslab = _hdf_address(item)
+                if hyperslab:
+                    return stored_part(self._file_of(item), name, Hyperslab.parse(hyperslab))
                 return stored_array(self._file_of(item), name, size)
             case "binary":
                 return _from_binary(self._file_of(item), item, size)
@@ -70,8 +82,8 @@ class XdmfFile:
                 raise InputError(f"data items of the format {other!r} are not supported")
 
     def _file_of(self, item: Element) -> Path:
-        text = item.text or ""
-        return named_file(self._path, text.rpartition(":")[0] if _format(item) == "hdf" else text)
+        name = _hdf_address(item)[0] if _format(item) == "hdf" else item.text or ""
+        return named_file(self._path, name)
 
     def _referred(self, element: Element) -> Element:
         for _ in range(LONGEST_CHAIN):
@@ -103,10 +115,19 @@ class XdmfFile:
 
 def number_letter(item: Element) -> str | None:
     """NumPy's letter for the item's type of number, if it declares one."""
-    name = item.get("NumberType", item.get("DataType"))
+    name = item.get("NumberType", item.get("DataType")) or None
     if name is not None and name.lower() not in LETTERS:
         raise DamageError(f"a data item has the unknown type {name!r}")
     return name and LETTERS[name.lower()]
+
+
+def _hdf_address(item: Element) -> tuple[str, str, str]:
+    """The parts of "file:dataset|hyperslab". The last may be absent, or hold colons of its own."""
+    text = (item.text or "").strip()
+    with_hyperslab = re.fullmatch(r"(.*:.*)\|([^|/]*:[^|/]*)", text, re.S)
+    address, hyperslab = with_hyperslab.groups() if with_hyperslab else (text, "")
+    file, _, dataset = address.rpartition(":")
+    return file, dataset.strip(), hyperslab
 
 
 def _format(item: Element) -> str:
