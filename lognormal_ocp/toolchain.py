@@ -7,6 +7,7 @@ import math
 import os
 import platform
 import re
+import resource
 import shlex
 import shutil
 import subprocess
@@ -33,14 +34,17 @@ def ensure_home() -> None:
 
 
 @cache
-def cache_folder(parent: Path | None = None) -> Path:
-    """A folder of our own, so that we may delete what is stale in it."""
+def cache_folders(parent: Path | None = None) -> tuple[Path, ...]:
+    """Where compiled code is looked for. New code goes to the last, which can be written to.
+
+    They are folders of our own, so that we may delete what is stale in them.
+    """
     parent = parent or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fenics"
     folder = parent / "lognormal_ocp"
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
-    # Many containers have a read-only home.
-    return folder if os.access(folder, os.W_OK) else _scratch_folder()
+    # Many containers have a read-only home, and some bring a warm cache in it.
+    return (folder,) if os.access(folder, os.W_OK) else (folder, _scratch_folder())
 
 
 @cache
@@ -66,19 +70,33 @@ def c_library(source: Path, *options: str) -> ctypes.CDLL:
     key = hashlib.sha256(f"{flags} {platform.machine()} {features}".encode())
     files = sorted(source.glob("*.[ch]")) if source.is_dir() else [source]
     key.update(b"".join(file.read_bytes() for file in files))
-    library = cache_folder() / f"{source.stem}-{key.hexdigest()[:16]}.so"
-    if not library.exists():
-        draft = library.with_suffix(f".{uuid.uuid4().hex}")
-        sources = [str(file) for file in files if file.suffix == ".c"]
-        command = [*compiler(), *flags, *sources, "-o", str(draft)]
-        for tuning in (["-march=native"] if features else [], []):
-            done = subprocess.run(command + tuning, capture_output=True, start_new_session=True)
-            if done.returncode == 0:
-                break
-        else:
-            raise compile_failure(library.parent, done.stderr.decode(errors="replace"))
-        draft.replace(library)
+    for folder in cache_folders():
+        library = folder / f"{source.stem}-{key.hexdigest()[:16]}.so"
+        with suppress(OSError):  # It is missing or damaged.
+            return ctypes.CDLL(str(library))
+    check_runs_code(library.parent)
+    sources = [str(file) for file in files if file.suffix == ".c"]
+    _compile([*flags, *sources], library, is_tuned=bool(features))
     return ctypes.CDLL(str(library))
+
+
+def _compile(arguments: list[str], library: Path, is_tuned: bool) -> None:
+    draft = library.with_suffix(f".{uuid.uuid4().hex}")
+    command = [*compiler(), *arguments, "-o", str(draft)]
+    for tuning in (["-march=native"] if is_tuned else [], []):
+        done = subprocess.run(command + tuning, capture_output=True, start_new_session=True)
+        if done.returncode == 0:
+            draft.replace(library)
+            return
+    raise compile_failure(library.parent, done.stderr.decode(errors="replace"))
+
+
+def check_runs_code(folder: Path) -> None:
+    if os.statvfs(folder).f_flag & getattr(os, "ST_NOEXEC", 0):
+        raise InputError(
+            f"compiled code cannot be loaded from {folder}, whose file system is mounted noexec; "
+            "point XDG_CACHE_HOME to a folder that you can write to and run programs from"
+        )
 
 
 def _processor_features() -> str:
@@ -117,6 +135,12 @@ def memory_limit() -> float:
     for group in _control_groups("memory"):
         limits += _numbers(group, "memory.max", "memory.high", "memory.limit_in_bytes")
     return min(limits)
+
+
+def process_limit() -> float:
+    """The bytes for this process by `ulimit`, with which some batch systems bound each rank."""
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min((each for each in limits if each != resource.RLIM_INFINITY), default=math.inf)
 
 
 def peak_memory() -> float:

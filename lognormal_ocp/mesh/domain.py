@@ -22,7 +22,7 @@ from lognormal_ocp.mesh.groups import Groups, Where
 from lognormal_ocp.mesh.jit import compile_form
 from lognormal_ocp.mesh.label import Label
 from lognormal_ocp.mesh.refine import in_path_order, refined
-from lognormal_ocp.toolchain import memory_limit
+from lognormal_ocp.toolchain import memory_limit, process_limit
 
 MOST_CELLS = 50_000_000
 LEAST_BYTES_PER_CELL = 1000
@@ -246,11 +246,16 @@ def _refined(arrays: MeshArrays, refine: int, ranks: int) -> MeshArrays:
 def _check_size(key: str, cells: int, ranks: int) -> None:
     if cells > MOST_CELLS:
         raise InputError(f"{key}: {cells:,} cells are past the limit of {MOST_CELLS:,}")
-    memory = memory_limit()
-    if LEAST_BYTES_PER_CELL * cells / ranks > memory:
+    needed = LEAST_BYTES_PER_CELL * cells / ranks
+    if needed > (memory := memory_limit()):
         raise InputError(
             f"{key}: {cells:,} cells need more than this job's {memory / 1e9:.0f} GB; use "
             "fewer, or spread them over machines with ranks_per_solve"
+        )
+    if needed > (memory := process_limit()):
+        raise InputError(
+            f"{key}: {cells:,} cells need at least {needed / 1e9:.1f} GB on each rank, and ulimit "
+            f"allows {memory / 1e9:.1f} GB; use fewer, or raise that limit or ranks_per_solve"
         )
     if cells < 4 * ranks and ranks > 1:
         raise InputError(f"ranks_per_solve: {ranks} ranks are too many for {cells} cells")

@@ -18,7 +18,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, jit
 
-from lognormal_ocp.toolchain import cache_folder, check_scalars, compile_failure
+from lognormal_ocp.toolchain import cache_folders, check_runs_code, check_scalars, compile_failure
 
 PATIENCE = 3
 """Seconds to wait for a module that another process has begun."""
@@ -32,9 +32,29 @@ def compiled[T](comm: MPI.Intracomm, build: Callable[..., T]) -> T:
     Of all who need a module, the first compiles it. Whoever tires of waiting makes a private copy.
     """
     check_scalars(dolfinx.default_scalar_type)
-    cache = cache_folder(Path(jit.get_options()["cache_dir"]))
-    with suppress(Exception), _stderr_held_back([]):
-        return build(jit_options={"cache_dir": cache, "timeout": PATIENCE})
+    folders = cache_folders(Path(jit.get_options()["cache_dir"]))
+    cache = folders[-1]
+
+    def build_in(folder: Path) -> T:
+        with _stderr_held_back([]):
+            return build(jit_options={"cache_dir": folder, "timeout": PATIENCE})
+
+    # Each attempt is collective, so the ranks have to agree on which to make.
+    if comm.bcast(len(folders) > 1):
+        with suppress(Exception):
+            return build_in(folders[0])
+    try:
+        return build_in(cache)
+    except Exception as error:
+        complaint = str(error)
+    check_runs_code(cache)
+    if comm.bcast(comm.rank == 0 and _remove_damaged(cache, complaint)):
+        with suppress(Exception):
+            return build_in(cache)
+    return _built_privately(comm, cache, build)
+
+
+def _built_privately[T](comm: MPI.Intracomm, cache: Path, build: Callable[..., T]) -> T:
     said: list[str] = []
     try:
         with _private_folder(cache) as private, _stderr_held_back(said):
@@ -68,9 +88,24 @@ def _remove_unfinished(cache: Path, before: float) -> None:
             if finished and any(cache.glob(f"{source.stem}*.so")):
                 continue
             if source.stat().st_mtime < before:
-                # The source goes last: while it is there, nobody begins the module again.
-                for part in [*set(cache.glob(f"{source.stem}.*")) - {source}, source]:
-                    part.unlink()
+                _remove_module(source)
+
+
+def _remove_damaged(cache: Path, complaint: str) -> bool:
+    """Removes the finished module whose library the loader complains of, if there is one."""
+    for library in cache.glob("*.so"):
+        source = cache / f"{library.name.partition('.')[0]}.c"
+        if library.name in complaint and source.with_suffix(".c.cached").exists():
+            with suppress(OSError):  # Another process may be removing it too.
+                _remove_module(source)
+            return True
+    return False
+
+
+def _remove_module(source: Path) -> None:
+    # The source goes last: while it is there, nobody begins the module again.
+    for part in [*set(source.parent.glob(f"{source.stem}.*")) - {source}, source]:
+        part.unlink()
 
 
 @contextmanager

@@ -4,14 +4,17 @@ import fcntl
 import os
 import pwd
 import subprocess
+import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 import pytest
+from helpers import python
 from petsc4py import PETSc
 
 import lognormal_ocp as lo
@@ -21,7 +24,7 @@ from lognormal_ocp.mesh import jit
 
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(jit, "cache_folder", lambda _: tmp_path)
+    monkeypatch.setattr(jit, "cache_folders", lambda _: (tmp_path,))
     monkeypatch.delattr(fcntl, "flock")
     return tmp_path
 
@@ -85,3 +88,41 @@ def test_a_home_is_made_only_where_there_is_none(tmp_path, monkeypatch):
     monkeypatch.setattr(pwd, "getpwuid", {}.__getitem__)
     toolchain.ensure_home()
     assert Path.home().is_dir()
+
+
+SOLVE = """
+import os, sys, lognormal_ocp as lo
+if "read-only" in sys.argv:  # Permissions would not stop root.
+    os.access = lambda path, mode, access=os.access: mode != os.W_OK and access(path, mode)
+problem = lo.Problem(lo.Domain.unit("interval", 4), lo.ModeField([0.5]), source=8.0)
+print(problem.solve([0.0]).state.x.array.max())
+"""
+
+
+@pytest.mark.slow
+def test_a_warm_cache_is_used_read_only_and_rebuilt_where_it_is_emptied(tmp_path):
+    def highest_head(*arguments, **variables):
+        env = {"XDG_CACHE_HOME": str(tmp_path)} | variables
+        return float(python("-c", SOLVE, *arguments, env=env)[0])
+
+    assert highest_head() == pytest.approx(1)
+    assert highest_head("read-only", CC="no-such-compiler") == pytest.approx(1)
+    libraries = sorted(tmp_path.rglob("*.so"))
+    assert {each.name[:7] for each in libraries} == {"kernels", "libffcx"}
+    for each in libraries:
+        each.write_bytes(b"")
+    assert highest_head() == pytest.approx(1)
+    assert all(each.stat().st_size for each in libraries)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="others do not tell of noexec")
+def test_a_cache_that_runs_no_code_gets_a_remedy(cache, monkeypatch):
+    def build(jit_options):
+        raise ImportError("failed to map segment from shared object")
+
+    monkeypatch.setattr(os, "statvfs", lambda _: SimpleNamespace(f_flag=os.ST_NOEXEC))
+    monkeypatch.setattr(toolchain, "cache_folders", lambda: (cache,))
+    (source := cache / "one.c").write_text("int one(void) { return 1; }")
+    for load in (lambda: jit.compiled(MPI.COMM_SELF, build), lambda: toolchain.c_library(source)):
+        with pytest.raises(lo.InputError, match="mounted noexec; point XDG_CACHE_HOME"):
+            load()

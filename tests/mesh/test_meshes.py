@@ -1,3 +1,7 @@
+import re
+import resource
+from functools import partial
+
 from mpi4py import MPI
 
 import dolfinx
@@ -5,7 +9,7 @@ import meshio
 import numpy as np
 import pytest
 import ufl
-from helpers import ROOT, SHARED, needs_shared
+from helpers import ROOT, SHARED, needs_shared, python
 
 import lognormal_ocp as lo
 
@@ -200,3 +204,14 @@ def test_a_submesh_is_refused_with_the_remedy():
     part = dolfinx.mesh.create_submesh(whole, 2, np.arange(4, dtype=np.int32))[0]
     with pytest.raises(lo.InputError, match="create_mesh"):
         lo.Domain(part)
+
+
+@pytest.mark.parametrize(
+    "mesh", ['shape = "square", cells = 2000', f'file = "{ROOT}/meshes/lshape.msh", refine = 6']
+)
+def test_a_mesh_beyond_ulimit_is_refused_before_it_is_made(tmp_path, mesh):
+    case = f'mesh = {{ {mesh} }}\nfield = {{ kind = "expressions", modes = [1] }}\n'
+    (path := tmp_path / "case.toml").write_text(case + "problem = { beta = 1, target = 1 }")
+    limit = partial(resource.setrlimit, resource.RLIMIT_AS, (4 * 10**9,) * 2)
+    said = python("-m", "lognormal_ocp", "check", path, status=2, preexec_fn=limit)[1]
+    assert re.search(r"cells need at least [\d.]+ GB on each rank, and ulimit allows 4.0 GB", said)

@@ -3,6 +3,7 @@ import os
 import pty
 import subprocess
 import sys
+from pathlib import Path
 
 import meshio
 import numpy as np
@@ -58,3 +59,11 @@ def test_written_tetrahedra_have_positive_volume_and_their_edges_in_vtks_order(t
     assert np.linalg.det(nodes[:, 1:4] - nodes[:, :1]) == pytest.approx(1 / 8)
     edges = [(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)]
     assert nodes[:, 4:] == pytest.approx(nodes[:, edges].mean(axis=2))
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="it stands for a full disk")
+def test_a_full_disk_is_told_with_the_file_and_leaves_no_draft(tmp_path):
+    (tmp_path / ".fields.vtu.part").symlink_to("/dev/full")
+    with pytest.raises(OSError, match=r"No space left on device: .*/fields\.vtu'"):
+        WholeMesh(Space(lo.Domain.unit("square", 2), 1)).write(tmp_path / "fields.vtu", {})
+    assert not list(tmp_path.iterdir())
