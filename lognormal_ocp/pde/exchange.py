@@ -10,7 +10,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from lognormal_ocp.errors import InputError, check_keys, warn
-from lognormal_ocp.integrand import Array
+from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh.arrays import entity_table
 from lognormal_ocp.mesh.groups import Region, key_of
 from lognormal_ocp.mesh.sites import ByGroup, Data, Sites
@@ -29,6 +29,7 @@ class Exchange:
     region: Region
     given: Expr
     conductance: Expr | None = None
+    head: Expr | None = None
 
     def term(self, space: Space) -> ufl.Form:
         """Its part of a(u, v) - (f, v)."""
@@ -38,6 +39,13 @@ class Exchange:
 
     def leakage(self, space: Space) -> Array:
         return self.through(space, self.region)[1]
+
+    def heads(self, space: Space) -> Array:
+        """Of a leakage: a row for each cell, with the values at those of its nodes that leak."""
+        if isinstance(self.head, fem.Function):
+            return np.asarray(self.head.x.array[self.head.function_space.dofmap.list])
+        assert isinstance(self.head, fem.Constant)
+        return np.broadcast_to(self.head.value, space.cell_dofs.shape)
 
     def through(self, space: Space, part: Region) -> tuple[float, Array]:
         """The inflow through a `part` of the region is a number, less a dual vector times u."""
@@ -59,14 +67,24 @@ def exchanges(space: Space, inflow: ByGroup[Data], leakage: ByGroup[Leakage]) ->
         check_keys(key := key_of("leakage", where), table, ["conductance", "head"], all_needed=True)
         conductance = _coefficient(space, f"{key}.conductance", table["conductance"], region, 0)
         head = _coefficient(space, f"{key}.head", table["head"], region)
-        yield Exchange(key, region, conductance * head, conductance)
+        yield Exchange(key, region, conductance * head, conductance, head)
+
+
+def common(region: Region, other: Region) -> Region:
+    both = np.intersect1d(region.entities, other.entities if other.dim == region.dim else [])
+    return Region(region.dim, both.astype(np.int32))
+
+
+def cells_at(space: Space, region: Region) -> Integers:
+    """Those that have one of the region's entities."""
+    return np.flatnonzero(np.isin(entity_table(space.mesh, region.dim), region.entities).any(1))
 
 
 def _coefficient(
     space: Space, key: str, data: Data, region: Region, least: float = -np.inf
 ) -> Expr:
     """The data as they are now, at each cell's own nodes, so that a jump between cells stays."""
-    cells = np.flatnonzero(np.isin(entity_table(space.mesh, region.dim), region.entities).any(1))
+    cells = cells_at(space, region)
     needed = space.touches(region)[space.cell_dofs[cells]].ravel()
     sites = Sites.in_cells(space.mesh, space.V.element.interpolation_points, cells)
     values = np.where(needed, sites.values(key, data, needed), 0)

@@ -1,7 +1,8 @@
 """The water balance: what flows in through a group, and what the given data bring.
 
 Where the state is held, the inflow is what its equations leave over. So all flows, sources and
-wells add up to zero but for the solver's error, on any mesh.
+wells add up to zero but for the solver's error, on any mesh. A leakage that all but holds the state
+is treated likewise; see `stiffleakage.py`.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,10 @@ import numpy as np
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, ratio
 from lognormal_ocp.mesh.groups import Region, Where
+from lognormal_ocp.pde.exchange import common
 from lognormal_ocp.pde.model import Model, Solved
+from lognormal_ocp.pde.optimality import Matrices
+from lognormal_ocp.pde.stiffleakage import StiffLeakage, matrices_without_leakage, stiff_nodes
 
 
 def flux(model: Model, key: str, through: Where) -> "Flux":
@@ -29,28 +33,34 @@ class Flux:
     def __init__(self, model: Model, region: Region) -> None:
         self._space = space = model.space
         parts = [
-            each.through(space, common)
+            (each, part)
             for each in model.exchanges
-            if space.domain.regions.count((common := _common(region, each.region)).entities)
+            if space.domain.regions.count((part := common(region, each.region)).entities)
         ]
-        self._given = sum(given for given, _ in parts)
-        leakage = sum((weights for _, weights in parts), np.zeros(space.size))
-        self._leaks = np.flatnonzero(leakage)
-        self._leakage = leakage[self._leaks]
-        shares = _held_shares(model, region)
-        self._residual = _residual(model, shares) if space.flagged([shares.any()]) else None
-        self.is_open = bool(parts or self._residual)
+        shares, matrices = _held_shares(model, region), model.matrices
+        self.is_open = bool(parts or space.flagged([shares.any()]))
+        self._terms: list[Callable[[Solved], Array]] = []
+        """Each gives this rank's part of the flux, beyond what is given."""
+        if self.is_open and space.flagged([(stiff := stiff_nodes(model)).any()]):
+            leakage = StiffLeakage(model, region, shares, stiff)
+            self._terms.append(leakage.integrals())
+            shares, matrices = leakage.weights, matrices_without_leakage(model)
+            parts = [(each, part) for each, part in parts if each.conductance is None]
+        flows = [each.through(space, part) for each, part in parts]
+        self._given = sum(given for given, _ in flows)
+        self._terms.append(_outflow(sum((weights for _, weights in flows), np.zeros(space.size))))
+        if space.flagged([shares.any()]):
+            self._terms.append(_residual(model, matrices, shares))
 
     def __call__(self, solved: Solved) -> Array:
-        mine = -(solved.state[:, self._leaks] * self._leakage).sum(axis=1)
-        if self._residual:
-            mine += self._residual(solved)
+        mine = np.sum([term(solved) for term in self._terms], axis=0)
         return self._space.sum(mine) + solved.load.form_share * self._given
 
 
-def _common(region: Region, other: Region) -> Region:
-    both = np.intersect1d(region.entities, other.entities if other.dim == region.dim else [])
-    return Region(region.dim, both.astype(np.int32))
+def _outflow(conductances: Array) -> Callable[[Solved], Array]:
+    """The term -c u of the leakage, from the dual vector of c."""
+    leaks = np.flatnonzero(conductances)
+    return lambda solved: -(solved.state[:, leaks] * conductances[leaks]).sum(axis=1)
 
 
 def _held_shares(model: Model, region: Region) -> Array:
@@ -60,14 +70,14 @@ def _held_shares(model: Model, region: Region) -> Array:
     for dim in sorted({each.dim for each in model.held.regions}):
         lists = [each.entities for each in model.held.regions if each.dim == dim]
         held = Region(dim, np.unique(np.concatenate(lists)))
-        ours += space.incidence(_common(held, region))
+        ours += space.incidence(common(held, region))
         everyones += space.incidence(held)
     return ratio(ours, everyones)
 
 
-def _residual(model: Model, shares: Array) -> Callable[[Solved], Array]:
+def _residual(model: Model, m: Matrices, shares: Array) -> Callable[[Solved], Array]:
     """This rank's part of shares . (K u - right side)."""
-    m, pattern = model.matrices, model.matrices.stiffness.pattern
+    pattern = m.stiffness.pattern
     entries = np.flatnonzero(shares[pattern.rows])
     weights, columns = shares[pattern.rows[entries]], pattern.columns[entries]
     K = m.stiffness.some_values(entries)

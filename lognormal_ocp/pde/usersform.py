@@ -14,7 +14,7 @@ from lognormal_ocp.pde.space import Function
 class UsersForm:
     def __init__(self, form: ufl.Form, ours: Sequence[object]) -> None:
         """`ours` are the parts of the form that the package fills."""
-        self._form, skipped = form, set(map(id, ours))
+        self.form, skipped = form, set(map(id, ours))
         self._constants = [each for each in form.constants() if id(each) not in skipped]
         self._functions = [each for each in form.coefficients() if id(each) not in skipped]
         self.has_data = bool(self._constants or self._functions)
@@ -27,9 +27,7 @@ class UsersForm:
 
     def digest(self) -> str:
         """The same on any number of ranks, and in whichever order groups got their measures."""
-        unnumbered = [
-            each.reconstruct(subdomain_id="everywhere") for each in self._form.integrals()
-        ]
+        unnumbered = [each.reconstruct(subdomain_id="everywhere") for each in self.form.integrals()]
         words = sorted(ufl.Form([each]).signature() for each in unnumbered)
         words += [str(np.ravel(each.value).tolist()) for each in self._constants]
         words += [_moments(each) for each in self._functions]
