@@ -8,6 +8,12 @@ NUMBER = re.compile(r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][-+\u2212]?\d+)?", re
 AMBIGUOUS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
 """The mark may be a decimal one, or set off thousands."""
 GROUPED = re.compile(r"[-+\u2212]?\d{1,3}([.,' \u2019\u202f]\d{3})+([.,]\d*)?", re.ASCII)
+MISSING = re.compile(r"#?n[/.]?a\.?|<na>|nan|null|none|[-\u2013\u2014]*", re.IGNORECASE)
+"""How spreadsheets, R and NumPy write that there is no value."""
+
+
+def is_missing(cell: str) -> bool:
+    return bool(MISSING.fullmatch(cell))
 
 
 def marks_in(cells: Iterable[str]) -> set[str]:

@@ -17,8 +17,10 @@ BASICS = {
     "reprs",
     "spreadsheets",
     "tables",
+    "titles",
     "toolchain",
     "waiting",
+    "workbooks",
 }
 FINITE_ELEMENTS = {"dolfinx", "ufl", "basix", "petsc4py", "meshio", "mpi4py"}
 STUDY = {"quadrature", "parallel", "store", "study"}

@@ -12,6 +12,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 import lognormal_ocp as lo
 from lognormal_ocp.case import schema
 from lognormal_ocp.case.schema import Case
@@ -20,14 +22,17 @@ from lognormal_ocp.control.ladder import parts_of
 from lognormal_ocp.control.risk import Risk
 from lognormal_ocp.control.shared import checked_search
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.fields.measurements import measurements_table
+from lognormal_ocp.fields.measurements import Measurements, located, measurements_table
 from lognormal_ocp.fields.memory import field_bytes
+from lognormal_ocp.mesh.scattered import values_at
+from lognormal_ocp.mesh.zones import on_zones
 from lognormal_ocp.parallel.world import on_root
-from lognormal_ocp.pde.entries import FORMS, Entries, entries_of, entry
+from lognormal_ocp.pde.boundary import held_ranges
+from lognormal_ocp.pde.entries import FORMS, Entries, completed, entries_of, entry
 from lognormal_ocp.pde.flux import budget
 from lognormal_ocp.pde.observables import observables
 from lognormal_ocp.pde.wells import Limit, Well
-from lognormal_ocp.spreadsheets import read_table
+from lognormal_ocp.spreadsheets import as_table
 from lognormal_ocp.store.shelves import Store
 from lognormal_ocp.study.level import first_node
 from lognormal_ocp.study.result import Result
@@ -114,7 +119,7 @@ class Job:
         if self.problem.controls_wells:  # their responses serve any beta
             tables.get("problem", {}).pop("beta", None)
         if self._data:
-            tables["field"]["data"] = self._data.digest()
+            tables["field"]["data"] = located(self._data, self.problem.domain).digest()
         return json.dumps([tables, self.case.control.on], sort_keys=True)
 
     def check(self) -> None:
@@ -145,11 +150,12 @@ class Job:
         }
 
     def entries(self) -> dict[str, list[tuple[str, str]]]:
-        """The controlled wells and the limits, each with its keys as they were read."""
+        """What `check` shows of the input as it was read, as named lines under titles."""
         wells = {name: self.problem.wells[name] for name in self.problem.model.wells.names}
         limits = entries_of(Limit, self._limits, self.problem.domain)
         tables: dict[str, Mapping[str, object]] = {"wells": wells, "limits": limits}
-        return {
+        read = {"tables": self._tables_read(), "kappa": self._kappa_read(), "held": self._held()}
+        return read | {
             key: [(name, repr(each).partition("(")[2][:-1]) for name, each in table.items()]
             for key, table in tables.items()
         }
@@ -174,6 +180,32 @@ class Job:
             self.problem.model.load_for(None)  # refuses wells that have nothing to aim at
         if kind != "none" and not (controlled or self.problem.beta or self._limits):
             raise InputError(schema.NEEDS_BETA)
+
+    def _tables_read(self) -> list[tuple[str, str]]:
+        domain, entries = self.problem.domain, (self._wells, self._limits)
+        tables = [located(self._data, domain)] if self._data else []
+        tables += [completed(each, domain) for each in entries if isinstance(each, Table)]
+        return [(each.form.key, each.description()) for each in tables]
+
+    def _kappa_read(self) -> list[tuple[str, str]]:
+        """The measurements, beside what the field expects at their points."""
+        if not self._data:
+            return []
+        field, domain = self._field, self.problem.domain
+        data = Measurements.on(domain, self._data, field.noise)
+        mean = on_zones(domain, "mean", field.mean, covering=True)
+        prior, reach = values_at(domain.mesh, "mean", mean, data.points), 2 * field.std
+        measured = _in_words(data.kappa.mean(), data.kappa.min(), data.kappa.max())
+        expected = _in_words(prior.mean(), prior.min() - reach, prior.max() + reach)
+        return [
+            ("measured", f"{measured}, noise {_span(data.noise.min(), data.noise.max(), 3)}"),
+            ("prior", f"{expected} within 2 std"),
+        ]
+
+    def _held(self) -> list[tuple[str, str]]:
+        ranges = held_ranges(self.problem.model.space, self.problem.dirichlet)
+        held = [(name, f"at {_span(*ends, 7)}") for name, ends in ranges.items()]
+        return held or [("nothing", "")]
 
     def _field_facts(self) -> dict[str, object]:
         model = self.problem.model
@@ -201,17 +233,34 @@ class Job:
             raise
 
 
+def _span(low: float, high: float, digits: int) -> str:
+    return " to ".join(dict.fromkeys(f"{end:.{digits}g}" for end in (low, high)))
+
+
+def _in_words(mean: float, low: float, high: float) -> str:
+    """Of kappa, and of k, in which users know their ground."""
+    with np.errstate(over="ignore"):
+        k, k_low, k_high = np.exp([mean, low, high])
+    ends = f"{_span(low, high, 3)} (k = {_span(k_low, k_high, 4)})"
+    return f"mean {mean:.3g} (k = {k:.4g}), range {ends}"
+
+
 def _entries[T: (Well, Limit)](
-    kind: type[T], given: Mapping[str, schema.Table] | str | None, folder: Path
+    kind: type[T], given: Mapping[str, schema.Table] | schema.File | None, folder: Path
 ) -> Entries[T] | None:
-    if isinstance(given, str):
-        path = folder / Path(given).expanduser()
-        return on_root(MPI.COMM_WORLD, lambda: read_table(FORMS[kind], path))
+    if isinstance(given, str | schema.FileTable):
+        return on_root(MPI.COMM_WORLD, lambda: as_table(FORMS[kind], _file(given, folder)))
     return {name: entry(kind, name, each.given()) for name, each in (given or {}).items()}
 
 
-def _measurements(name: str | None, folder: Path) -> Table | None:
+def _measurements(given: schema.File | None, folder: Path) -> Table | None:
     """One rank reads, as with the case file."""
-    if name is None:
+    if given is None:
         return None
-    return on_root(MPI.COMM_WORLD, lambda: measurements_table(folder / Path(name).expanduser()))
+    return on_root(MPI.COMM_WORLD, lambda: measurements_table(_file(given, folder)))
+
+
+def _file(given: schema.File, folder: Path) -> dict[str, object]:
+    """The keys for the Python API, with a path that starts from the case's folder."""
+    table = schema.FileTable(file=given) if isinstance(given, str) else given
+    return table.given() | {"file": folder / Path(table.file).expanduser()}

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from lognormal_ocp.case.schema import Case
-from lognormal_ocp.decoding import decoded
+from lognormal_ocp.decoding import decoded, unicode_encoding, warn_if_garbled
 from lognormal_ocp.errors import InputError, suggestion
 
 MOST_BYTES = 16_000_000
@@ -25,7 +25,11 @@ def read_text(path: Path) -> str:
         raise InputError(f"cannot be read: {error.strerror}") from None
     if len(content) > MOST_BYTES:
         raise InputError(f"is larger than the limit of {MOST_BYTES:,} bytes; is it a case file?")
-    return decoded(content)
+    text = decoded(content)
+    if not unicode_encoding(content):
+        lines = enumerate((line.partition("#")[0] for line in text.split("\n")), 1)
+        warn_if_garbled(((f"line {n}", line) for n, line in lines), "save it as UTF-8")
+    return text
 
 
 def parse_case(text: str, settings: Sequence[str] = ()) -> Case:

@@ -26,7 +26,8 @@ from lognormal_ocp.errors import InputError, check_choice, check_number, suggest
 
 FORMAT = 1
 NEEDS_BETA = (
-    'problem.beta: is missing; only control.kind = "none", and shared wells under limits, need none'
+    "problem.beta: is missing, and a control needs it unless it is shared wells under limits; "
+    'for the flow alone, add a table [control] with kind = "none"'
 )
 
 
@@ -137,6 +138,28 @@ class KindedTable(Table):
         return self
 
 
+class FileTable(Table):
+    """May stand in place of the name of a file of measurements, wells or limits."""
+
+    file: str
+    columns: dict[str, str] | None = None
+    sheet: Annotated[str, BeforeValidator(_name)] | None = None
+    encoding: str | None = None
+
+
+def _file(value: object) -> str | FileTable:
+    if not isinstance(value, str | dict):
+        raise InputError(f"must be the name of a file, or a table with the key file, not {value!r}")
+    return value if isinstance(value, str) else FileTable.model_validate(value)
+
+
+def _file_as_typed(value: object) -> object:
+    return value.given() if isinstance(value, FileTable) else value
+
+
+File = Annotated[str | FileTable, PlainValidator(_file), PlainSerializer(_file_as_typed)]
+
+
 class MeshTable(Table):
     shape: Choice | None = None
     cells: Count | None = None
@@ -167,7 +190,7 @@ class FieldTable(KindedTable):
     captured: Number | None = None
     levels: Count | None = None
     angle: Number | None = None
-    data: str | None = None
+    data: File | None = None
     noise: Number | None = None
 
     KINDS = {
@@ -244,9 +267,10 @@ class MethodTable(KindedTable):
     rho: Numbers | None = None
     seed: Count | None = None
     max_levels: Count | None = None
+    max_memory: Number | None = None
 
     KINDS = {
-        "multilevel": "max_levels? seed?",
+        "multilevel": "max_levels? max_memory? seed?",
         "sparse": "indicator? rule? max_indices? goal? rho?",
         "monte-carlo": "seed?",
         "quasi-monte-carlo": "seed?",
@@ -284,13 +308,14 @@ class LimitTable(Table):
 
 
 def _or_file(value: object, entries: ValidatorFunctionWrapHandler) -> object:
-    """In place of named entries may stand the name of a file that lists them."""
-    return value if isinstance(value, str) else entries(value)
+    """In place of named entries may stand a file that lists them. An entry is never text."""
+    is_file = isinstance(value.get("file") if isinstance(value, dict) else value, str)
+    return _file(value) if is_file else entries(value)
 
 
 _OR_FILE = WrapValidator(_or_file)
 _AS_GIVEN = WrapSerializer(
-    lambda value, entries: value if isinstance(value, str) else entries(value)
+    lambda value, entries: entries(value) if isinstance(value, dict) else _file_as_typed(value)
 )
 
 

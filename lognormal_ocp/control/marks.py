@@ -57,7 +57,7 @@ def _limits(problem: "Problem", found: Optimisation) -> Iterator[Mark]:
 
 def _boreholes(problem: "Problem") -> Iterator[Mark]:
     if isinstance(problem.field, MaternField) and isinstance(problem.field.data, Table):
-        measured = Measurements.on(problem.domain, problem.field.data, is_exact=False)
+        measured = Measurements.on(problem.domain, problem.field.data, problem.field.noise)
         yield from (Mark("borehole", at) for at in measured.points.T)
 
 

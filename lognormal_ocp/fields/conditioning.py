@@ -14,6 +14,7 @@ from lognormal_ocp.fields.correlations import KEPT_BYTES
 from lognormal_ocp.fields.expansion import Draw, Expansion, Remainder, Seeds, sharper_then
 from lognormal_ocp.fields.kriging import Kriging
 from lognormal_ocp.fields.modes import Modes, Sums
+from lognormal_ocp.fields.plausibility import warn_if_unlikely
 from lognormal_ocp.integrand import Array, Nodes
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.scattered import values_at
@@ -23,9 +24,9 @@ from lognormal_ocp.mesh.zones import on_zones
 
 def kriging_mean(given: ZonedData, kriging: Kriging, domain: Domain) -> Shifted:
     mean = on_zones(domain, "mean", given, covering=True)
-    residuals = kriging.data.kappa - values_at(domain.mesh, "mean", mean, kriging.data.points)
-    kriging.warn_if_unlikely(residuals)
-    weights = kriging.weights(residuals)
+    at_data = values_at(domain.mesh, "mean", mean, kriging.data.points)
+    warn_if_unlikely(kriging, at_data)
+    weights = kriging.weights(kriging.data.kappa - at_data)
 
     def shift(x: Array) -> Array:
         values = np.empty(x.shape[1])
@@ -87,9 +88,9 @@ class KrigedRemainder:
 
         def draw(seeds: Seeds) -> Array:
             values, measured = at_x(seeds), at_data(seeds)
-            if kriging.noise:
+            if (noise := kriging.data.noise).any():
                 for row, seed in zip(measured, seeds, strict=True):
-                    row += kriging.noise * np.random.default_rng(seed).standard_normal(len(row))
+                    row += noise * np.random.default_rng(seed).standard_normal(len(row))
             values -= correlations.sums(kriging.weights(measured))
             return values
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from lognormal_ocp.fields.lattice import STEPS, Lattice, kronecker
-from lognormal_ocp.integrand import Array
+from lognormal_ocp.integrand import Array, Integers
 
 type Correlation = Callable[[Array], Array]
 
@@ -58,17 +58,21 @@ def _error_in_blocks(lattices: Sequence[Lattice], correlation: Correlation, wind
 
 
 def error_after_kriging(
-    lattices: Sequence[Lattice], correlation: Correlation, extent: Array, data: Array, noise: float
+    lattices: Sequence[Lattice],
+    correlation: Correlation,
+    extent: Array,
+    data: Array,
+    noise: float | Array,
 ) -> float:
     """The relative error in the variance at a point, given `data` whose errors have std `noise`."""
-    data, probes = _around_middle(data, extent)
-    x, known = np.hstack([data, probes]), data.shape[1]
+    nearest, probes = _around_middle(data, extent)
+    x, known = np.hstack([data[:, nearest], probes]), len(nearest)
     exact = correlation(np.linalg.norm(x[:, :, None] - x[:, None], axis=0))
     built = sum(
         each.std**2 * math.prod(each.overlaps(*axis) for axis in enumerate(x)) for each in lattices
     )
     errors = built - exact
-    exact[:known, :known] += noise**2 * np.eye(known)
+    exact[:known, :known] += np.diag(np.broadcast_to(noise, data.shape[1])[nearest] ** 2)
     weights = np.linalg.solve(exact[:known, :known], exact[:known, known:])
     residuals = np.vstack([-weights, np.eye(PROBES)])
     missed, left = (np.sum(residuals * (each @ residuals), axis=0) for each in (errors, exact))
@@ -99,11 +103,11 @@ def _contrasts(variances: Array) -> Array:
     return np.append(variances, variances[1:] - variances[0])
 
 
-def _around_middle(data: Array, extent: Array) -> tuple[Array, Array]:
+def _around_middle(data: Array, extent: Array) -> tuple[Integers, Array]:
     """The measurements nearest to the middle of the box, and points of the box among them."""
     middle = extent[:, None] / 2
     apart = np.linalg.norm(data - middle, axis=0)
     order = np.argsort(apart, stable=True)
     reach = apart[order[NEAREST]] if len(order) > NEAREST else math.inf
     spread = 2 * (np.outer(STEPS[: len(extent)], np.arange(1, PROBES + 1)) % 1) - 1
-    return data[:, order[:NEAREST]], middle + np.minimum(middle, reach) * spread
+    return order[:NEAREST], middle + np.minimum(middle, reach) * spread

@@ -5,7 +5,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 from scipy import linalg
 
-from lognormal_ocp.errors import InputError, warn
+from lognormal_ocp.errors import InputError
 from lognormal_ocp.fields.correlations import Correlations, distances
 from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.measurements import Measurements
@@ -13,20 +13,18 @@ from lognormal_ocp.integrand import Array
 
 LEAST_EIGENVALUE = 1e-10
 """Of the measurements' correlation matrix, whose entries are known to about 1e-14."""
-MOST_SURPRISE = 5
-"""Standard deviations. One of 2000 sound measurements is further off in one table of 900."""
-LEAST_CORRELATION = 0.01
 
 
 class Kriging:
-    """With the matrix K = C + (noise / std)^2 I = L L^T, where C holds the data's correlations."""
+    """With the matrix K = C + diag(noise / std)^2 = L L^T, where C has the data's correlations."""
 
-    def __init__(self, covariance: Covariance, data: Measurements, noise: float) -> None:
-        self.covariance, self.data, self.noise = covariance, data, noise
+    def __init__(self, covariance: Covariance, data: Measurements) -> None:
+        self.covariance, self.data = covariance, data
         self._known = WeakValueDictionary[int, Correlations]()
         apart = distances(covariance, data.points, data.points)
         matrix = covariance.correlation(apart)
-        matrix[np.diag_indices_from(matrix)] += (noise / covariance.std) ** 2 if noise else 0
+        if data.noise.any():
+            matrix[np.diag_indices_from(matrix)] += (data.noise / covariance.std) ** 2
         try:
             linalg.cholesky(matrix - LEAST_EIGENVALUE * np.eye(len(matrix)))
         except linalg.LinAlgError:
@@ -50,28 +48,6 @@ class Kriging:
         if (known := self._known.get(id(x))) is None:
             known = self._known[id(x)] = Correlations(self.covariance, self.data.points, x)
         return known
-
-    def warn_if_far(self, box: Array) -> None:
-        points, covariance = self.data.points, self.covariance
-        gaps = points - points.clip(box[0][:, None], box[1][:, None])
-        nearest = np.linalg.norm(covariance.isotropic(gaps), axis=0).min(keepdims=True)
-        if covariance.correlation(nearest)[0] < LEAST_CORRELATION:
-            warn(
-                f"all measurements are far from the mesh, {np.linalg.norm(gaps, axis=0).min():.3g} "
-                "or more, and change next to nothing; check their unit and the order of their axes"
-            )
-
-    def warn_if_unlikely(self, residuals: Array) -> None:
-        """Kriging swings wildly between values that the field could hardly have."""
-        surprises = np.abs(self.whitened(residuals))
-        if surprises.max() > MOST_SURPRISE * self.covariance.std > 0:
-            row = int(surprises.argmax())
-            warn(
-                f"the measurement in {self.data.places[row]} is "
-                f"{surprises[row] / self.covariance.std:.3g} standard deviations from what the "
-                "field and the earlier rows predict; check it and the field's mean, or give "
-                "more noise"
-            )
 
     def _too_close(self, apart: Array) -> str:
         apart = apart + np.diag(np.full(len(apart), np.inf))

@@ -22,6 +22,7 @@ from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.fields.kriging import Kriging
 from lognormal_ocp.fields.measurements import AXES, Measurements, measurements_table
+from lognormal_ocp.fields.plausibility import warn_if_far
 from lognormal_ocp.fields.truncated_matern import MOST_TERMS, truncated_matern
 from lognormal_ocp.fields.whole_matern import whole_matern
 from lognormal_ocp.integrand import Array
@@ -29,6 +30,9 @@ from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import ZonedData
 from lognormal_ocp.reprs import Settings
 from lognormal_ocp.tables import Table
+
+MOST_NOISE = 1e8
+"""Times `std`. The weight of a measurement with more is below rounding."""
 
 
 class Columns(Protocol):
@@ -56,10 +60,12 @@ class MaternField(Settings):
             cell group: one of these, which covers the mesh.
         angle: By how many degrees the axes of the lengths are turned anticlockwise about z.
         data: Measurements, on which the field is conditioned by simple kriging about `mean`. The
-            path of a CSV file, or a dict or data frame, with the columns x, y and z as the mesh
-            has them, and either kappa or k = exp(kappa). Or `(points, kappa)`, of the shapes
-            (m, dimension) and (m,). They are read at once.
-        noise: The standard deviation of the measurements' errors, in kappa.
+            path of a CSV or .xlsx file, or a dict or data frame, with the columns x, y and z as
+            the mesh has them, and either kappa or k = exp(kappa). Or `(points, kappa)`, of the
+            shapes (m, dimension) and (m,). Or, to choose columns by their titles, a dict such as
+            `{"file": "a.csv", "columns": {"k": "T (m2/d)"}}`. They are read at once.
+        noise: The standard deviation of the measurements' errors, in kappa. A column noise gives
+            each row its own.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -107,7 +113,7 @@ class MaternField(Settings):
             return truncated_matern(covariance, mean, domain, kriging, self.terms, self.captured)
         if kriging is None:
             return whole_matern(covariance, mean, domain, np.empty((3, 0)))
-        field = whole_matern(covariance, mean, domain, kriging.data.points, kriging.noise)
+        field = whole_matern(covariance, mean, domain, kriging.data.points, kriging.data.noise)
         return conditioned(field, kriging)
 
     def _check_lengths(self) -> None:
@@ -142,10 +148,10 @@ class MaternField(Settings):
     def _kriging(self, covariance: Covariance, domain: Domain) -> Kriging | None:
         if not isinstance(self.data, Table):
             return None
-        data = Measurements.on(domain, self.data, is_exact=not self.noise)
-        if self.noise > 1e8 * self.std:
+        data = Measurements.on(domain, self.data, self.noise)
+        if not (is_telling := data.noise <= MOST_NOISE * self.std).any():
             warn("the measurements change nothing, as std is nothing against their noise")
             return None
-        kriging = Kriging(covariance, data, self.noise)
-        kriging.warn_if_far(domain.box)
+        kriging = Kriging(covariance, data.only(is_telling))
+        warn_if_far(kriging, domain)
         return kriging

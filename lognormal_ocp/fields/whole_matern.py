@@ -27,7 +27,7 @@ def whole_matern(
     mean: ZonedData,
     domain: Domain,
     also_at: Array,
-    noise: float = 0.0,
+    noise: float | Array = 0.0,
     tier: int = 0,
 ) -> Expansion:
     """It has the right law in the mesh and at the points `also_at`, of the shape (3, m).

@@ -1,6 +1,6 @@
 """Where the state is held, and whether that determines it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from lognormal_ocp.errors import InputError, warn
 from lognormal_ocp.integrand import Array, Flags
-from lognormal_ocp.mesh.groups import Region
+from lognormal_ocp.mesh.groups import Region, Where
 from lognormal_ocp.pde.description import Dirichlet
 from lognormal_ocp.pde.space import Space
 
@@ -28,13 +28,35 @@ def held_values(space: Space, dirichlet: Dirichlet | None) -> Held:
     if dirichlet is None:
         return Held(space.touches(groups.boundary), values, [groups.boundary], by_default=True)
     flags, regions = np.zeros(space.size, dtype=bool), []
-    table = dirichlet if isinstance(dirichlet, Mapping) else dict.fromkeys(dirichlet, 0.0)
-    for where, data in table.items():
-        regions.append(groups.find("dirichlet", where, range(space.dimension)[::-1], inside=True))
-        on_group = space.touches(regions[-1])
-        values[on_group] = space.sites.values(f"dirichlet.{where}", data, on_group)[on_group]
+    for _, region, on_group, given in _held_groups(space, dirichlet):
+        regions.append(region)
+        values[on_group] = given
         flags |= on_group
     return Held(flags, values, regions, by_default=False)
+
+
+def held_ranges(space: Space, dirichlet: Dirichlet | None) -> dict[str, tuple[float, float]]:
+    """The least and the largest value that each group is held at, for `check` to show."""
+    if dirichlet is None:
+        return {"the whole boundary, as dirichlet is not given": (0.0, 0.0)}
+    ranges = {}
+    for where, _, _, values in _held_groups(space, dirichlet):
+        ends = space.comm.allgather((values.min(initial=np.inf), values.max(initial=-np.inf)))
+        ranges[str(where)] = min(low for low, _ in ends), max(high for _, high in ends)
+    return ranges
+
+
+def _held_groups(
+    space: Space, dirichlet: Dirichlet
+) -> Iterator[tuple[Where, Region, Flags, Array]]:
+    """Each with its region, its degrees of freedom and the values there."""
+    groups, dims = space.domain.regions, range(space.dimension)[::-1]
+    table = dirichlet if isinstance(dirichlet, Mapping) else dict.fromkeys(dirichlet, 0.0)
+    for where, data in table.items():
+        region = groups.find("dirichlet", where, dims, inside=True)
+        on_group = space.touches(region)
+        values = space.sites.values(f"dirichlet.{where}", data, on_group)
+        yield where, region, on_group, values[on_group]
 
 
 def check_free(space: Space, key: str, acts: Flags, held: Held) -> None:
@@ -58,6 +80,11 @@ def check_anchored(space: Space, held: Held, leaks: Flags) -> None:
         raise InputError(
             "dirichlet: the state must be held somewhere on every connected piece of the mesh, "
             "or have leakage there"
+        )
+    if held.by_default and space.flagged([leaks.any()]):
+        warn(
+            "there is leakage but no dirichlet, so the whole boundary is held at 0; write "
+            "dirichlet = [] to let no water cross it, or name the groups that are held"
         )
     if count > 1:
         warn(f"nothing flows between the mesh's {count} pieces, which share no points")

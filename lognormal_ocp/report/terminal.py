@@ -58,12 +58,14 @@ def description(finding: str, field_kind: str, facts: Mapping[str, Any], peak: f
         print(f"{name:<8}{line}")
     budget = [(key, f"{rate: .7g}") for key, rate in facts["budget"].items()]
     total = [("in all", f"{math.fsum(facts['budget'].values()): .7g}")] * bool(budget)
-    for title, rows in (
-        ("wells", facts.get("wells", [])),
-        ("limits", facts.get("limits", [])),
+    titles = "tables", "kappa", "held", "wells", "limits"
+    for title, rows in [
+        *((each, facts.get(each, [])) for each in titles),
         ("budget", budget + total),
-    ):
-        for number, line in enumerate(aligned([(printable(key), text) for key, text in rows])):
+    ]:
+        for number, line in enumerate(
+            aligned([(printable(key), printable(text)) for key, text in rows])
+        ):
             print(f"{title * (number == 0):<8}{line}")
 
 

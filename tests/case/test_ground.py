@@ -8,8 +8,9 @@ import pytest
 from helpers import SHARED, needs_shared
 from scipy import sparse
 
+import lognormal_ocp as lo
 from lognormal_ocp.case.building import Job
-from lognormal_ocp.case.reading import parse_case
+from lognormal_ocp.case.reading import parse_case, read_text
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.fields.values import FieldValues
 from lognormal_ocp.mesh.sites import Sites
@@ -112,3 +113,66 @@ def test_checks_memory_counts_the_modes_and_the_set_up(tmp_path, capsys):
     few, many = map(float, re.findall(r"about (\S+) GB", capsys.readouterr().out))
     assert few == pytest.approx(facts["solver"]["bytes"] / 1e9 + 0.3, abs=0.06)
     assert many == 3
+
+
+def test_check_shows_the_columns_the_measurements_and_what_is_held(tmp_path, capsys):
+    (tmp_path / "a.csv").write_text("Hole,Easting,y,Kf\nA,0.2,0.3,2\n#B,0,0,1\nC,0.8,0.6,8\n")
+    (tmp_path / "w.csv").write_text("x,y,Q\n0.5,0.5,-3\n")
+    settings = [
+        "field.data={file='a.csv', columns={k='Kf'}}",
+        "wells={file='w.csv', columns={rate='Q'}}",
+        "field.mean=1",
+        "problem.dirichlet={left=5, right='2 + y'}",
+    ]
+    job = Job(parse_case(CASE, settings), tmp_path)
+    terminal.description("", "matern", job.facts() | job.entries(), 0)
+    assert (
+        "tables data a.csv, line 1: x from 'Easting', y, k from 'Kf'; ignored: 'Hole'; 1 comment "
+        "wells w.csv, line 1: x, y, rate from 'Q' "
+        "kappa measured mean 1.39 (k = 4), range 0.693 to 2.08 (k = 2 to 8), noise 0 "
+        "prior mean 1 (k = 2.718), range -1 to 3 (k = 0.3679 to 20.09) within 2 std "
+        "held left at 5 right at 2 to 3 budget wells.1 -3"
+    ) in " ".join(capsys.readouterr().out.split())
+    written = json.loads(json.dumps(job.case.model_dump(exclude_none=True)))
+    assert written["wells"] == {"file": "w.csv", "columns": {"rate": "Q"}}
+
+
+def test_the_origin_has_coordinates_that_were_read_from_a_synonym(tmp_path):
+    def origin(text):
+        (tmp_path / "a.csv").write_text(text)
+        return Job(parse_case(CASE), tmp_path).origin()
+
+    eastings = HOLES.replace("x", "Easting")
+    assert origin(HOLES) == origin(eastings) != origin(eastings.replace("0.2", "0.1"))
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("field.data={file='a.csv', colums={k='T'}}", "field.data.colums: unknown key; did you"),
+        ("field.data={columns={k='T'}}", "field.data.file: is missing"),
+        ("field.data=3", "field.data: must be the name of a file"),
+        ("wells={file='a.csv', columns={rate=3}}", "wells.columns.rate: must be a valid string"),
+        ("control={}", 'problem.beta: is missing.*kind = "none"'),
+        ("method={kind='sparse', max_memory=2}", 'method.max_memory: needs kind = "multilevel"'),
+    ],
+)
+def test_bad_keys_are_refused_by_name(setting, message):
+    with pytest.raises(InputError, match=f"^{message}"):
+        parse_case(CASE, [setting])
+
+
+def test_a_case_in_another_code_page_is_not_garbled_in_silence(tmp_path):
+    (tmp_path / "a.toml").write_text('# Скважины\n[wells."Скв"]', encoding="cp1251")
+    with pytest.warns(UserWarning, match="line 2: .* looks garbled"):
+        read_text(tmp_path / "a.toml")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_river_without_dirichlet_is_warned_of():
+    river = {lambda x: x[0] < 0.51: {"conductance": 1.0, "head": 30.0}}
+    arguments = lo.Domain.unit("square", 4), lo.ModeField([])
+    with pytest.warns(UserWarning, match=r"whole boundary is held at 0; write dirichlet = \[\]"):
+        lo.Problem(*arguments, leakage=river)
+    state = lo.Problem(*arguments, leakage=river, dirichlet=[]).solve([0]).state
+    assert state.x.array == pytest.approx(30)

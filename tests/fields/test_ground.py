@@ -1,5 +1,7 @@
 """Layered and measured Matern fields, against the formulas of simple kriging."""
 
+import warnings
+
 import dolfinx
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ from lognormal_ocp.mesh.sites import Sites
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 HOLES = np.array([[0.3, 0.4], [0.7, 0.45], [0.5, 0.9], [1.2, 0.5]])  # the last is outside
 KAPPA = np.array([1.5, 0.2, 1.0, 2.0])
+OWN_NOISE = np.array([0, 0.8, 0.05, 0.3])
 PROBES = np.array([[0.3, 0.4], [0.35, 0.42], [0.6, 0.6], [0.1, 0.8], [1.0, 0.5]])
 LAYERED = {"std": 0.8, "length": [0.9, 0.4], "angle": 30}
 
@@ -32,6 +35,12 @@ def kriged(x, smoothness, noise, mean, holes=HOLES, kappa=KAPPA):
 
     weights = np.linalg.solve(c(holes, holes) + noise**2 * np.eye(len(holes)), c(holes, x)).T
     return mean(x.T) + weights @ (kappa - mean(holes.T)), c(x, x) - weights @ c(holes, x)
+
+
+def measured(holes, noise):
+    if np.ndim(noise):
+        return {"data": {"x": holes[:, 0], "y": holes[:, 1], "kappa": KAPPA, "noise": noise}}
+    return {"data": (holes, KAPPA), "noise": noise}
 
 
 def at(field, points):
@@ -68,20 +77,19 @@ def test_lengths_go_with_the_axes_of_a_solid():
     assert found[0] == pytest.approx((1 + t + t**2 / 3) * np.exp(-t), abs=2e-3)
 
 
-@pytest.mark.parametrize(("noise", "corner"), [(0, (0, 0)), (0.2, (612_000, 3_581_000))])
+@pytest.mark.parametrize(
+    ("noise", "corner"), [(0, (0, 0)), (0.2, (612_000, 3_581_000)), (OWN_NOISE, (0, 0))]
+)
 def test_a_truncated_field_is_that_of_simple_kriging(noise, corner):
     domain = lo.Domain.unit("square", 8)
     domain.mesh.geometry.x[:, :2] += corner
-    given = {
-        "data": (HOLES + corner, KAPPA),
-        "noise": noise,
-        "mean": lambda x: trend(x - corner[0]),
-    }
-    field = lo.MaternField(**LAYERED, smoothness=3, captured=0.9999, **given).expand(domain)
+    given = measured(HOLES + corner, noise) | {"mean": lambda x: trend(x - corner[0])}
+    with warnings.catch_warnings(action="ignore"):  # So smooth a field makes the values unlikely.
+        field = lo.MaternField(**LAYERED, smoothness=3, captured=0.9999, **given).expand(domain)
     found, expected = moments(field, PROBES + corner), kriged(PROBES, 3, noise, trend)
     assert found[0] == pytest.approx(expected[0], abs=1e-8)
     assert found[1] == pytest.approx(expected[1], abs=2e-4)
-    assert noise or found[1][0, 0] < 1e-20
+    assert np.ravel(noise)[0] or found[1][0, 0] < 1e-20
 
 
 def test_with_more_data_than_terms_the_modes_are_the_best_of_what_is_left(square):
@@ -104,9 +112,9 @@ def test_the_little_that_is_left_of_a_smooth_field_is_right_up_to_the_boundary(s
     assert moments(field, edge)[1].diagonal() == pytest.approx(left, abs=0.01 * left.mean())
 
 
-@pytest.mark.parametrize(("smoothness", "noise"), [(0.5, 0), (1.2, 0.3)])
+@pytest.mark.parametrize(("smoothness", "noise"), [(0.5, 0), (1.2, 0.3), (0.5, OWN_NOISE)])
 def test_a_whole_field_is_that_of_simple_kriging(square, smoothness, noise):
-    given = {"data": (HOLES, KAPPA), "noise": noise, "mean": trend}
+    given = measured(HOLES, noise) | {"mean": trend}
     field = lo.MaternField(**LAYERED, smoothness=smoothness, **given).expand(square)
     kappa, count = at(field, PROBES), 8000
     y = np.random.default_rng(0).standard_normal((count, len(field.sizes)))
@@ -186,10 +194,3 @@ def test_kappa_at_an_exact_measurement_is_known_to_be_constant():
     assert result["hole"].mean == pytest.approx(2)
     # Antithetic pairs give this mean exactly, but for rounding.
     assert 1e-16 < result["by"].error < 1e-10
-
-
-def test_a_masked_measurement_is_not_used():
-    with pytest.raises(lo.InputError, match="row 1: kappa is empty"):
-        lo.MaternField(
-            std=1, length=1, smoothness=1, data=([0, 1], np.ma.masked_less([2, -9999], -100))
-        )
