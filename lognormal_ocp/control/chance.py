@@ -15,6 +15,7 @@ from scipy import optimize, special
 from lognormal_ocp.control.excess import Excess
 from lognormal_ocp.control.goals import Goal, Optimum
 from lognormal_ocp.integrand import Array, Integers
+from lognormal_ocp.parallel import signals
 
 SOFTNESS, BANDWIDTH = 0.01, 0.4
 """In spreads: of the maximum over the limits, and of the quantile with one sample."""
@@ -118,6 +119,7 @@ class _SmoothQuantile:
         return self._last[1]
 
     def _at(self, x: Array) -> tuple[float, Array]:
+        signals.heed()
         excess = self._excess(x)
         largest = excess.max(axis=1)
         terms = np.exp(np.maximum((excess - largest[:, None]) / SOFTNESS, -50))
@@ -164,6 +166,7 @@ def _keeping(goal: Goal, excess: Excess, kept: Integers, rates: Array) -> Optimu
     allowed[kept] = True
     due, count = allowed, min(len(rates) + 1, len(kept))
     while due.any():
+        signals.heed()
         worst = np.argpartition(np.where(due, -excess(rates), np.inf), count - 1, axis=0)[:count]
         rows[worst, np.arange(rows.shape[1])] |= np.take_along_axis(due, worst, axis=0)
         if not (found := goal.least(excess.slopes[rows], -excess.offsets[rows], rates)):

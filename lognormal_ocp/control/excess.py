@@ -5,12 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from lognormal_ocp.errors import keep
 from lognormal_ocp.integrand import Array, Flags
 
 ROUNDING = 1e-9
 """An excess of this share of its terms is none."""
 STEADY = 1e-3
 """A side with less than this share of the usual spread is as good as certain."""
+FAR = 1e6
+"""A level this many times further off than all that the rates must change stands for no limit."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,10 @@ class Excess:
     slopes: Array
     levels: Array
     """The size of each side's limit, by which rounding is judged."""
+
+    def __post_init__(self) -> None:
+        # Every product flattens the slopes, which would copy them in any other layout.
+        keep(self, slopes=np.ascontiguousarray(self.slopes))
 
     def __len__(self) -> int:
         return len(self.offsets)
@@ -35,7 +42,8 @@ class Excess:
         return Excess(self.offsets[:, sides], self.slopes[:, sides], self.levels[sides])
 
     def rounding(self, rates: Array) -> Array:
-        terms = self.levels + np.abs(self.offsets) + np.abs(self.slopes) @ np.abs(rates)
+        changes = np.abs(self.slopes).reshape(-1, len(rates)) @ np.abs(rates)
+        terms = self.levels + np.abs(self.offsets) + changes.reshape(self.offsets.shape)
         return np.asarray(ROUNDING * terms)
 
     def broken(self, rates: Array) -> Flags:
@@ -47,12 +55,16 @@ class Excess:
         Also tells which sides vary under these rates. The others say nothing of a sample's safety.
         """
         around = special.ndtr(special.ndtri(min(share, 1 - 1 / len(self))) + np.array([-0.5, 0.5]))
-        spreads = np.ptp(np.quantile(self(rates), around, axis=0), axis=0)
-        sizes = np.abs(self.offsets).max(axis=0) + np.abs(self.slopes).max(axis=0) @ np.abs(rates)
+        spreads = np.ptp(np.quantile(excess := self(rates), around, axis=0), axis=0)
+        changes = np.abs(self.slopes).max(axis=0) @ np.abs(rates)
+        sizes = np.abs(self.offsets).max(axis=0) + changes
         varies = spreads > ROUNDING * (sizes + self.levels)
         # Where nothing varies, the size of the terms serves.
         unit = spreads * varies if varies.any() else sizes
-        least = STEADY * np.median(unit[unit > 0]) if unit.any() else 1
+        # A level such as 1e30 must not set the scale, or the others would count as kept.
+        reach = max(excess.max(), changes.max(), (spreads * varies).max())
+        usual = unit[(unit > 0) & (unit <= (FAR * reach or np.inf))]
+        least = STEADY * np.median(usual) if usual.size else 1
         varies &= spreads > least
         unit = np.maximum(np.maximum(unit, least), 1e-6 * sizes)
         return Excess(self.offsets / unit, self.slopes / unit[:, None], self.levels / unit), varies

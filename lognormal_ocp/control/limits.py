@@ -1,14 +1,14 @@
 """Limits on the state at points: their checks, their excess, and what is reported of them."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from lognormal_ocp.control.chance import best_reliable
 from lognormal_ocp.control.excess import Excess
-from lognormal_ocp.control.goals import Goal, Optimum, Price
+from lognormal_ocp.control.goals import Goal, Optimum
+from lognormal_ocp.control.reach import diagnosis, is_large, nearest, working_set
 from lognormal_ocp.errors import InputError, check_number, warn
 from lognormal_ocp.integrand import AT_A_LEVEL, Array, Event, Flags, Output
 from lognormal_ocp.pde.model import Model, Solved
@@ -25,7 +25,8 @@ from lognormal_ocp.study.distribution import LEAST_TAIL, too_few
 
 DECISIVE = 0.02
 """A limit binds if it alone is broken in this share of the samples that fail."""
-BISECTIONS, MOST_NAMES = 9, 20
+MOST_NAMES = 20
+"""A refusal lists no more limits, so that it stays readable."""
 
 
 class Limits:
@@ -60,34 +61,30 @@ class Limits:
 
     def best(self, goal: Goal, excess: Excess, start: Array | None = None) -> Optimum | None:
         """From a `start` that is too far off, the search may miss rates that the safest lead to."""
-        if found := best_reliable(goal, excess, self.reliability, start):
+        bounds, wanted = goal.bounds, self.reliability
+        if start is None and is_large(excess):
+            critical, safest = working_set(bounds, excess, wanted)
+            if safest.shortfall and not best_reliable(goal, excess.of(critical), wanted):
+                return None
+        if found := best_reliable(goal, excess, wanted, start):
             return found
-        shortfall, nearest = self.nearest(goal.bounds, excess, self.reliability)
-        return None if shortfall else best_reliable(goal, excess, self.reliability, nearest.rates)
-
-    def nearest(self, bounds: Bounds, excess: Excess, reliability: float) -> tuple[float, Optimum]:
-        """By how much all limits must give way to be kept, and the rates that keep them then."""
-        # The shift joins the rates, in a unit like theirs, and is all that has a price.
-        unit = np.abs(excess.slopes).mean(axis=0).max() or 1
-        eased = replace(excess, slopes=np.insert(excess.slopes, 0, -unit, axis=2))
-        lower, upper = np.append(0, bounds[0]), np.append(np.inf, bounds[1])
-        found = best_reliable(Price((lower, upper), np.eye(len(lower))[0]), eased, reliability)
-        assert found
-        return float(found.rates[0] * unit), replace(found, rates=found.rates[1:])
+        safest = nearest(bounds, excess, wanted)
+        return None if safest.shortfall else best_reliable(goal, excess, wanted, safest.rates)
 
     def refusal(self, bounds: Bounds, excess: Excess) -> InputError:
-        names = [
-            name for name, f in zip(self.given, self._at_fault(bounds, excess), strict=True) if f
-        ]
-        listed = ", ".join(names[:MOST_NAMES]) + f" and {len(names) - MOST_NAMES} more" * (
-            len(names) > MOST_NAMES
-        )
+        found = diagnosis(bounds, excess, self.reliability)
+        names = list(compress(self.given, self.by_limit(found.at_fault)))
+        listed = ", ".join(names[:MOST_NAMES])
+        if len(names) > MOST_NAMES:
+            listed += f" and {len(names) - MOST_NAMES} more"
+        elif not found.is_complete:
+            listed += " and perhaps others"
         asked = f" with a reliability of {100 * self.reliability:g}%" * (len(excess) > 1)
-        shortfall = self.nearest(bounds, excess, self.reliability)[0]
+        bound = "at most " * (is_large(excess) and found.reliability > 0)
         return InputError(
             f"limits: no rates within the wells' bounds keep {listed}{asked}; the best reliability "
-            f"within reach is {self._within_reach(bounds, excess):.1%}. Widen the bounds, add a "
-            f"well, or ease the limits by {shortfall:.3g}"
+            f"within reach is {bound}{found.reliability:.1%}. Widen the bounds, add a well, or "
+            f"ease the limits by {found.shortfall:.3g}"
         )
 
     def binding(self, excess: Excess, rates: Array) -> Flags:
@@ -100,24 +97,6 @@ class Limits:
             return np.asarray(just_met)
         alone = broken[failures == 1].sum(axis=0)
         return np.asarray(just_met | (alone > DECISIVE * np.count_nonzero(failures)))
-
-    def _at_fault(self, bounds: Bounds, excess: Excess) -> Flags:
-        """Sets aside the limits that stand in the way, until the others can be kept."""
-        aside = np.zeros(len(self._owners), dtype=bool)
-        while not aside.all():
-            shortfall, found = self.nearest(bounds, excess.of(~aside), self.reliability)
-            if not (shortfall and found.pressing.any()):
-                break
-            aside[~aside] = found.pressing.any(axis=0)
-        return self.by_limit(aside | ~aside.any())
-
-    def _within_reach(self, bounds: Bounds, excess: Excess) -> float:
-        low, high = 0.0, self.reliability
-        for _ in range(BISECTIONS * (len(excess) > 1)):
-            middle = (low + high) / 2
-            is_short = self.nearest(bounds, excess, middle)[0] > 0
-            low, high = (low, middle) if is_short else (middle, high)
-        return math.floor(1000 * low) / 1000
 
 
 def margin(model: Model, given: Mapping[str, Limit]) -> Observable:

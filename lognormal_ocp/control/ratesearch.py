@@ -8,6 +8,7 @@ from lognormal_ocp.control.checkpoint import State
 from lognormal_ocp.control.goals import Goal, Optimum, Price, Target
 from lognormal_ocp.control.limits import Limits
 from lognormal_ocp.control.rates import Rates
+from lognormal_ocp.control.reach import nearest
 from lognormal_ocp.control.risk import Risk
 from lognormal_ocp.control.rivals import FixedRule, SmallerRules
 from lognormal_ocp.control.search import Search
@@ -18,7 +19,7 @@ from lognormal_ocp.pde.observables import Observable
 from lognormal_ocp.pde.responses import Responses
 from lognormal_ocp.quadrature.sampling import Sampling
 from lognormal_ocp.study.driver import Study
-from lognormal_ocp.study.optimisation import LimitReport, Optimisation
+from lognormal_ocp.study.optimisation import NO_PUMPING, LimitReport, Optimisation
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.statistics import Statistics
 
@@ -87,7 +88,7 @@ class RateSearch(Search[Rates]):
             return np.append(found.value, found.rates)
         if best := limits.best(goal, excess := limits.excess(responses), self._state.z):
             return np.append(best.value, best.rates)
-        rates = limits.nearest(goal.bounds, excess, limits.reliability)[1].rates
+        rates = nearest(goal.bounds, excess, limits.reliability).rates
         return np.append(goal.smooth(rates, np.zeros_like(rates))[0], rates)
 
     def _error_from(self, smaller: SmallerRules, gains: Array) -> Array:
@@ -125,6 +126,8 @@ class RateSearch(Search[Rates]):
                 f"the limits hold in only {share:.1%} of fresh samples, and not in "
                 f"{100 * limits.reliability:g}%; raise max_solves"
             )
+        if not self._state.z.any():
+            warn(f"{NO_PUMPING}. If you expected some, check each limit's side and level")
         reports: dict[str, LimitReport] = {
             name: {
                 "at": list(each.at or ()),

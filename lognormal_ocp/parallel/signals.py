@@ -4,6 +4,8 @@ import os
 import signal
 from types import FrameType
 
+from lognormal_ocp.errors import Interrupted
+
 received: list[int] = []
 
 
@@ -19,3 +21,9 @@ def listen(patient: bool) -> None:
     signal.signal(signal.SIGTERM, note)
     # PETSc takes a closed pipe for a crash; Python's own way is to raise an OSError.
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+
+
+def heed() -> None:
+    """For long work that one rank does alone, within `together`, which tells the others."""
+    if received:
+        raise Interrupted

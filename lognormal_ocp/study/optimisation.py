@@ -11,6 +11,7 @@ from lognormal_ocp.study.statistics import Statistics
 
 MOST_NAMED = 12
 """Of the limits that do not bind."""
+NO_PUMPING = "no limit needs pumping, so every controlled well has the rate 0"
 
 
 class LimitReport(TypedDict):
@@ -74,6 +75,7 @@ def verdict(found: Optimisation) -> str:
         f"objective {words.with_error(found.objective, found.error)}, "
         + f"gradient {found.gradient_norm:.1e}, " * (found.rates is None)
         + f"{found.pde_solves} PDE solves"
+        + f"; {NO_PUMPING}" * (bool(found.limits) and not found.control.any())
     )
 
 

@@ -1,15 +1,19 @@
 """The least pumping under limits, against closed forms and brute force."""
 
 import re
+import signal
 
 import numpy as np
 import pytest
 from scipy import optimize, sparse, stats
 
 import lognormal_ocp as lo
+from lognormal_ocp.control import reach
 from lognormal_ocp.control.chance import best_reliable
 from lognormal_ocp.control.excess import Excess
 from lognormal_ocp.control.goals import Price
+from lognormal_ocp.errors import Interrupted
+from lognormal_ocp.parallel import signals
 
 PUMPED = {"pumped": lo.Quantity("control", integral=True)}
 SAMPLES = lo.QuasiMonteCarlo(max_solves=2048)
@@ -214,6 +218,78 @@ def test_another_reliability_price_bound_or_level_takes_no_solve(tmp_path):
 def test_limits_out_of_reach_are_refused_by_name(problem, limits, message):
     with pytest.raises(lo.InputError, match=f"^limits: no rates .*{message}"):
         lo.optimise(problem, PUMPED, SAMPLES, limits=limits, reliability=0.9)
+
+
+@pytest.mark.parametrize("huge", [1e12, 1e30])
+@pytest.mark.parametrize("where", ["other side", "other limit", "bounds"])
+@pytest.mark.parametrize("modes", [[], [0.5]])
+def test_a_huge_level_or_bound_stands_for_none(modes, where, huge):
+    limits = {"pit": lo.Limit(0.5, upper=-1, lower=-huge if where == "other side" else None)}
+    limits |= {"far": lo.Limit(0.75, lower=-huge, upper=huge)} if where == "other limit" else {}
+    bounds = {"lower": -huge, "upper": huge} if where == "bounds" else {}
+    wells = {"P": lo.Well(0.25, **bounds)}
+    problem = lo.Problem(lo.Domain.unit("interval", 8), lo.ModeField(modes), wells=wells)
+    result = lo.optimise(problem, PUMPED, SAMPLES, limits=limits, reliability=0.9)
+    assert result.mean == pytest.approx(-8 * np.exp(sum(modes) * stats.norm.ppf(0.9)), rel=5e-3)
+
+
+def test_huge_bounds_do_not_disturb_adapted_rates():
+    def mean_rate(**huge):
+        wells = {"A": lo.Well(0.25, upper=1, **huge), "B": lo.Well(0.75, **huge)}
+        problem = strip([0.5], beta=1e-3, target=11.0).replace(wells=wells)
+        return lo.expectation(problem, PUMPED, lo.QuasiMonteCarlo(max_solves=64)).mean
+
+    assert mean_rate(lower=-1e30) == pytest.approx(mean_rate(), rel=1e-10)
+
+
+def test_limits_that_need_no_pumping_say_so():
+    with pytest.warns(UserWarning, match="no limit needs pumping"):
+        result = lo.optimise(strip(), PUMPED, SAMPLES, limits={"far": DRY["far"]})
+    assert result.optimisation.rates == {"A": 0, "B": 0}
+    assert "no limit needs pumping" in repr(result)
+    assert "needs pumping" not in repr(lo.optimise(strip(), PUMPED, SAMPLES, limits=DRY))
+
+
+def many_limits(**levels):
+    return {f"L{n}": lo.Limit(x, **levels) for n, x in enumerate(np.linspace(0.3, 0.7, 1000))}
+
+
+@pytest.mark.parametrize(
+    ("limits", "message"),
+    [
+        (many_limits(upper=-1e4), r"keep L0, .* and 980 more .* is 0\.0%"),
+        # The drawdown is a multiple of exp(-y / 2), so the true best is 31.5%.
+        (many_limits(lower=7, upper=8), r"and perhaps others .* is at most [3-6]\d\.\d%"),
+    ],
+    ids=["each alone", "together"],
+)
+def test_a_thousand_limits_are_refused_after_a_few_small_searches(monkeypatch, limits, message):
+    searched = []
+
+    def counting(goal, excess, *arguments):
+        searched.append(excess.offsets.size)
+        return best_reliable(goal, excess, *arguments)
+
+    for module in ("reach", "limits"):
+        monkeypatch.setattr(f"lognormal_ocp.control.{module}.best_reliable", counting)
+    with pytest.raises(lo.InputError, match=message):
+        lo.optimise(
+            strip([0.5]), PUMPED, lo.QuasiMonteCarlo(max_solves=256), limits=limits, reliability=0.9
+        )
+    assert sum(searched) < 256 * 1000
+
+
+def test_a_working_set_leaves_limits_within_reach_as_they_are():
+    limits = dict(list(many_limits(upper=7).items())[:: 1000 // (2 * reach.FEW_SIDES)])
+    found = lo.optimise(strip([0.5]), PUMPED, SAMPLES, limits=limits, reliability=0.9)
+    assert found.mean == pytest.approx(-24 * np.exp(0.5 * stats.norm.ppf(0.9)), rel=5e-3)
+
+
+def test_a_signal_ends_the_search(monkeypatch):
+    monkeypatch.setattr(signals, "received", [signal.SIGTERM])
+    excess = Excess(np.linspace(1, 2, 100)[:, None], np.ones((100, 1, 1)), np.ones(1))
+    with pytest.raises(Interrupted):
+        best_reliable(Price((np.full(1, -np.inf), np.zeros(1)), np.ones(1)), excess, 0.9)
 
 
 def test_rates_of_ones_own_are_tested_as_wells_without_a_choice():
