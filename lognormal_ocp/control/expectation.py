@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from mpi4py import MPI
 
+from lognormal_ocp.control.finishing import finished
 from lognormal_ocp.control.ladder import ByLevel, base_of, check_single, parts_of
 from lognormal_ocp.control.multilevel import ON_ONE_MESH, over_levels
 from lognormal_ocp.control.problem import Problem, group_of
@@ -61,7 +62,8 @@ def expectation(
     if isinstance(method, Multilevel):
         base, by_level = base_of(problem, comm)
         with open_study(method, store, progress, comm, group_of(base, comm)) as study:
-            return over_levels(study, base, by_level, parts_of(quantities), control)
+            result = over_levels(study, base, by_level, parts_of(quantities), control)
+            return finished(result, base, problem, quantities, comm)
     problem, quantities = check_single("problem", problem), check_single("quantities", quantities)
     with open_study(method, store, progress, comm, group_of(problem, comm)) as study:
         with together(comm):
@@ -74,5 +76,6 @@ def expectation(
             )
         else:
             result, level = study.run(integrand)
+        result = finished(result, problem, problem, quantities, comm)
     warn_of_doubts(level, result.stopped, method.tolerance)
     return replace(result, scope=(ON_ONE_MESH,))

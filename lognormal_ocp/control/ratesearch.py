@@ -94,7 +94,7 @@ class RateSearch(Search[Rates]):
     def _error_from(self, smaller: SmallerRules, gains: Array) -> Array:
         """Rivals that all lie on a bound do not scatter, however far from them we are."""
         least_gap = np.maximum(gains.min(axis=0), -gains.max(axis=0))
-        return np.maximum(smaller.error(gains), least_gap)
+        return np.maximum(smaller.error(gains), least_gap) + 0.0  # That turns -0.0 into 0.0.
 
     def _goal(self, rule: FixedRule, responses: Responses, risk: Risk) -> Goal:
         model, bounds = self._controls.model, self._controls.bounds

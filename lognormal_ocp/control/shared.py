@@ -9,6 +9,7 @@ import numpy as np
 
 from lognormal_ocp.control.controls import Controls
 from lognormal_ocp.control.distributed import DistributedSearch
+from lognormal_ocp.control.finishing import finished
 from lognormal_ocp.control.judging import Judge, searching_method
 from lognormal_ocp.control.ladder import ByLevel, base_of, check_single, parts_of
 from lognormal_ocp.control.limits import Limits
@@ -95,7 +96,8 @@ def optimise(
             first = quantities(0) if callable(quantities) else quantities
             parts = observables(model, first, load, isinstance(method, SparseQuadrature))
         if single is method:
-            return replace(search(study, parts), scope=(ON_ONE_MESH,))
+            result = replace(search(study, parts), scope=(ON_ONE_MESH,))
+            return finished(result, base, problem, quantities, comm)
 
         on_one_mesh = replace(study, method=single, budget=single.max_solves, tolerance=None)
         first_result = search(on_one_mesh, observables(model, {"cost": Quantity("cost")}, load))
@@ -104,6 +106,7 @@ def optimise(
             return Result({}, 0, 0, "interrupted", [], {}, first_result.optimisation)
         judge = Judge(study, base, by_level)
         result = judge.statistics(parts_of(quantities), first_result.optimisation)
+        result = finished(result, base, problem, quantities, comm)
         if reliability and model.is_random and result.stopped != "interrupted":
             return judge.tested(result, entries_of(Limit, limits, base.domain), reliability)
         return result

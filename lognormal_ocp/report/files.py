@@ -64,6 +64,8 @@ def _entry(statistics: Statistics, sobol: bool) -> dict[str, object]:
             "file": "fields.vtu",
             "error": statistics.error,
             "std_error": statistics.std_error,
+            "rms_error": statistics.rms_error,
+            "rms_std_error": statistics.rms_std_error,
             **ranges,
         }
     entry: dict[str, object] = {

@@ -12,9 +12,9 @@ from lognormal_ocp.integrand import Output
 from lognormal_ocp.names import printable
 from lognormal_ocp.report.media import Frame, Show, is_live, medium
 from lognormal_ocp.report.terminal import console
+from lognormal_ocp.study import words
 from lognormal_ocp.study.result import Row
 from lognormal_ocp.study.standing import Standing
-from lognormal_ocp.study.words import with_error
 from lognormal_ocp.waiting import watched
 
 LOG_SECONDS = 30
@@ -59,7 +59,7 @@ class Display:
             return
         solves, line = self._last_row
         share, word = (self._frame.share, "interrupted") if interrupted else (1.0, "finished")
-        self._draw(Frame(share, f"{_solves(solves)}, {word}", line))
+        self._draw(Frame(share, f"{words.solves(solves)}, {word}", line))
 
     def _is_due(self) -> bool:
         return time.monotonic() > self._shown_at + (LOG_SECONDS if self._is_log else TICK_SECONDS)
@@ -137,15 +137,11 @@ def _of_run(solves: int, standing: Standing, line: str) -> Frame:
     if standing.tolerance is None:
         return _counted(solves, standing.budget, line)
     share = standing.share_of_digits
-    return Frame(share, f"{_solves(solves)}, {share:.0%} of the way to the tolerance", line)
+    return Frame(share, f"{words.solves(solves)}, {share:.0%} of the way to the tolerance", line)
 
 
 def _counted(done: int, total: int, line: str) -> Frame:
-    return Frame(done / max(total, 1), f"{done} of {_solves(total)}", line)
-
-
-def _solves(count: int) -> str:
-    return f"{count} solve{'s' * (count != 1)}"
+    return Frame(done / max(total, 1), f"{done} of {words.solves(total)}", line)
 
 
 def _step(row: Row) -> str:
@@ -157,7 +153,6 @@ def _step(row: Row) -> str:
 def _estimate(row: Row, output: Output) -> str:
     name, error = output.name, float(np.max(row[f"{output.name}_error"]))
     if output.shape:
-        return (
-            f"{printable(name)} has an error of {'norm' if output.sketch else 'up to'} {error:.1e}"
-        )
-    return f"{printable(name)} = {with_error(float(row[name]), error)}"
+        kind = "norm" if output.sketch else "up to"
+        return f"{printable(name)} has an error of {kind} {words.error_text(error)}"
+    return f"{printable(name)} = {words.with_error(float(row[name]), error)}"

@@ -8,9 +8,9 @@ from typing import Any
 from rich.console import Console
 
 from lognormal_ocp.names import printable
-from lognormal_ocp.study.result import HEADER, Result, remarks
+from lognormal_ocp.study.result import HEADER, Result, ending, remarks
 from lognormal_ocp.study.statistics import in_words, labelled
-from lognormal_ocp.study.words import aligned
+from lognormal_ocp.study.words import aligned, solves
 
 
 def console() -> Console:
@@ -35,7 +35,7 @@ def summary(result: Result, folder: str, seconds: float) -> None:
         lines = [line for block in blocks for line in [*block, ""]]
     lines += remarks(result, list(result))
     lines.append(
-        f"Stopped at {result.stopped} after {result.solves} solves ({result.reused} reused) and "
+        f"{ending(result).capitalize()} after {solves(result.solves)} ({result.reused} reused) and "
         f"{seconds:.1f} s."
     )
     out.print("", *lines, sep="\n")

@@ -88,7 +88,7 @@ def on_control(found: Optimisation) -> list[str]:
             (
                 printable(name),
                 words.rounded(rate, min(errors[name], abs(rate) / 1e3), 7),
-                f"{errors[name]:.1e}",
+                words.error_text(errors[name]),
             )
             for name, rate in found.rates.items()
         ]

@@ -19,7 +19,14 @@ from lognormal_ocp.quadrature.indices import IndexSets
 from lognormal_ocp.quadrature.method import Points, Stopped
 from lognormal_ocp.study import words
 from lognormal_ocp.study.optimisation import Optimisation, on_control
-from lognormal_ocp.study.statistics import Statistics, in_words, is_field, labelled, on_quantiles
+from lognormal_ocp.study.statistics import (
+    Statistics,
+    in_words,
+    is_field,
+    labelled,
+    on_norms,
+    on_quantiles,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -207,7 +214,7 @@ class Result:
             (labelled(str(name), self[name]), *in_words(self[name]))
             for name in islice(self, MOST_ROWS)
         ]
-        notes = [f"{self.solves} solves ({self.reused} reused), stopped at {self.stopped}"]
+        notes = [f"{words.solves(self.solves)} ({self.reused} reused), {ending(self)}"]
         if len(rows) < len(self.quantities):
             notes.append(f"and {len(self.quantities) - len(rows)} more quantities")
         return [HEADER, *rows], notes + remarks(self, list(islice(self, MOST_ROWS)))
@@ -218,12 +225,28 @@ class Result:
         return next(iter(self.quantities.values()))
 
 
+def ending(result: Result) -> str:
+    """Without randomness a rule is exhausted by one solve, which is a success."""
+    is_certain = result.solves == 1 and not any(np.any(result[name].error) for name in result)
+    if is_certain and result.stopped == "rule_exhausted":
+        return "finished without randomness"
+    return f"stopped at {result.stopped}"
+
+
 def remarks(result: Result, names: Sequence[str]) -> list[str]:
     """The lines that follow a table of these quantities."""
-    lines = [line for name in names for line in on_quantiles(printable(str(name)), result[name])]
+    lines = [
+        line
+        for about in (on_quantiles, on_norms)
+        for name in names
+        for line in about(printable(str(name)), result[name])
+    ]
     if result.levels and names:
         errors = [
-            (printable(str(name)), *(f"{np.max(part):.1e}" for part in parts.values()))
+            (
+                printable(str(name)) + ", in norm" * is_field(result[name]),
+                *(words.error_text(np.max(part)) for part in parts.values()),
+            )
             for name in names
             if (parts := result[name].error_parts)
         ]

@@ -20,7 +20,7 @@ class Statistics:
         mean: The expectation.
         error: An estimate of the error in `mean`: the total under `Multilevel`, and otherwise the
             quadrature's alone. For sampling it is the half-width of a 95% confidence interval.
-            For a field it is one number, a norm.
+            For a field it is one number, a norm; see also `rms_error`.
         variance: The variance, of each entry.
         std_error: As `error`, for `std`.
         of_control: Whether this is the control itself, which vanishes where it does not act.
@@ -46,11 +46,29 @@ class Statistics:
     quantiles: dict[float, float] | None = None
     quantile_errors: dict[float, float] | None = None
     error_parts: dict[str, Value] | None = None
+    _measure: float | None = None
+    """Of the domain, for a field whose errors are L2 norms."""
 
     @property
     def std(self) -> Value:
         """The standard deviation."""
         return self.variance**0.5
+
+    @property
+    def rms_error(self) -> float | None:
+        """A field's `error` as a root mean square over the domain, in the field's own unit.
+
+        It is None for all else, and for the pair, whose norm is one of gradients.
+        """
+        return self._as_rms(self.error)
+
+    @property
+    def rms_std_error(self) -> float | None:
+        """As `rms_error`, for `std_error`."""
+        return self._as_rms(self.std_error)
+
+    def _as_rms(self, norm: Value) -> float | None:
+        return None if self._measure is None else float(norm) / math.sqrt(self._measure)
 
     @property
     def chaos(self) -> Chaos:
@@ -77,8 +95,18 @@ class Statistics:
 
 def in_words(each: Statistics) -> tuple[str, ...]:
     """The mean and the standard deviation, each with its error."""
-    mean = words.columns(each.mean, each.error, is_spread=False)
-    return *mean, *words.columns(each.std, each.std_error, is_spread=True)
+    mean = words.columns(each.mean, each.error, each.rms_error, is_spread=False)
+    return *mean, *words.columns(each.std, each.std_error, each.rms_std_error, is_spread=True)
+
+
+def on_norms(name: str, each: Statistics) -> list[str]:
+    """A line for a field whose `error` is another number than the table shows."""
+    if each.rms_error is None or each.rms_std_error is None:
+        return []
+    norms = [words.error_text(float(norm)) for norm in (each.error, each.std_error)]
+    if norms == [words.error_text(rms) for rms in (each.rms_error, each.rms_std_error)]:
+        return []
+    return ["As L2 norms, {} has the error {} and the std_error {}.".format(name, *norms)]
 
 
 def on_quantiles(name: str, each: Statistics) -> list[str]:
@@ -92,6 +120,10 @@ def on_quantiles(name: str, each: Statistics) -> list[str]:
 
 def labelled(name: str, each: Statistics) -> str:
     return f"{name}: P({each.event})" if each.event else name
+
+
+def has_chaos(each: Statistics) -> bool:
+    return vars(each)["_chaos"] is not None
 
 
 def is_field(each: Statistics) -> bool:
