@@ -25,7 +25,7 @@ def blurred(field: Expansion, domain: Domain, degree: int) -> Expansion:
 
 def _blurred(rest: Remainder, domain: Domain, degree: int) -> Remainder:
     if isinstance(rest, KrigedRemainder):
-        return replace(rest, shown=_blurred(rest.remainder, domain, degree))
+        return replace(rest, remainder=_blurred(rest.remainder, domain, degree))
     assert isinstance(rest, LatticeRemainder)
     spacing = _typical_edge(domain, rest) / degree
     scales = np.array([bell_scale(each.taps) / each.density for each in rest.lattices])

@@ -6,11 +6,11 @@ Z is the field without its mean, D are the data's points, and e is standard norm
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
-from lognormal_ocp.fields.correlations import KEPT_BYTES
+from lognormal_ocp.fields.correlations import kept_bytes
 from lognormal_ocp.fields.expansion import Draw, Expansion, Remainder, Seeds, sharper_then
 from lognormal_ocp.fields.kriging import Kriging
 from lognormal_ocp.fields.modes import Modes, Sums
@@ -46,7 +46,9 @@ def conditioned(field: Expansion, kriging: Kriging, at_data: Array | None = None
     assert isinstance(modes, Modes)
     if at_data is None:
         at_data = modes.all_at(kriging.data.points)
-    rest = field.remainder and KrigedRemainder(field.remainder, kriging)
+    rest = field.remainder and KrigedRemainder(
+        field.remainder, kriging, _weights_of(field.remainder, kriging)
+    )
     sharper = sharper_then(field, partial(conditioned, kriging=kriging))
     return replace(
         field, mode=KrigedModes(modes, kriging, at_data), remainder=rest, sharper=sharper
@@ -69,8 +71,10 @@ class KrigedModes(Modes):
         return sums
 
     def bytes(self, points: int, /) -> float:
+        """This counts the Cholesky factor and the correlations, for the remainder too."""
         rows = len(self._kriging.data.kappa)
-        return self._modes.bytes(points) + min(8 * rows * points, KEPT_BYTES) + 8 * rows**2
+        kriging = 8 * rows**2 + kept_bytes(rows, points)
+        return self._modes.bytes(points) + self._weights.nbytes + kriging
 
 
 @dataclass(frozen=True)
@@ -79,23 +83,33 @@ class KrigedRemainder:
 
     remainder: Remainder
     kriging: Kriging
-    shown: Remainder | None = None
-    """Takes the remainder's place everywhere but at the data."""
+    weights: Draw
+    """K^-1 (Z(D) + noise e), for each seed."""
 
     def at(self, x: Array, /) -> Draw:
-        kriging, correlations = self.kriging, self.kriging.correlations(x)
-        at_x, at_data = (self.shown or self.remainder).at(x), self.remainder.at(kriging.data.points)
+        at_x, correlations = self.remainder.at(x), self.kriging.correlations(x)
 
         def draw(seeds: Seeds) -> Array:
-            values, measured = at_x(seeds), at_data(seeds)
-            if (noise := kriging.data.noise).any():
-                for row, seed in zip(measured, seeds, strict=True):
-                    row += noise * np.random.default_rng(seed).standard_normal(len(row))
-            values -= correlations.sums(kriging.weights(measured))
+            values = at_x(seeds)
+            values -= correlations.sums(self.weights(seeds))
             return values
 
         return draw
 
     def bytes(self, points: int, /) -> float:
         """The modes count the correlations."""
-        return 2 * self.remainder.bytes(points)
+        return self.remainder.bytes(points + len(self.kriging.data.kappa))
+
+
+def _weights_of(remainder: Remainder, kriging: Kriging) -> Draw:
+    """Two meshes and each probe ask for the same seeds in turn, so the last answer is kept."""
+    at_data, noise = remainder.at(kriging.data.points), kriging.data.noise
+
+    @lru_cache(1)
+    def weights(block: bytes) -> Array:
+        measured = at_data(seeds := np.frombuffer(block, np.uint64))
+        for row, seed in zip(measured, seeds, strict=True) if noise.any() else ():
+            row += noise * np.random.default_rng(seed).standard_normal(len(row))
+        return kriging.weights(measured)
+
+    return lambda seeds: weights(seeds.astype(np.uint64).tobytes()).copy()

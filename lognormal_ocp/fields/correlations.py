@@ -1,81 +1,96 @@
-"""The correlations of a few points with very many, quickly and in bounded memory."""
+"""The correlations of the measurements' points with very many others, in little memory.
 
-from collections.abc import Callable, Iterator
+With 2000 measurements they take 16 kB for each point of a mesh. So they are kept only for coarse
+meshes, which get most of the samples. For finer ones `correlations.c` computes them anew.
+"""
+
+import ctypes
+from collections.abc import Iterator
 from functools import cache, cached_property
-from itertools import zip_longest
+from pathlib import Path
 
 import numpy as np
 
 from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.integrand import Array
+from lognormal_ocp.toolchain import c_library
 from lognormal_ocp.waiting import counted
 
-KEPT_BYTES = 400_000_000
-"""Correlations past this much are computed anew for each batch."""
-CHUNK = 100_000
+SOURCE = Path(__file__).with_name("correlations.c")
+KEPT_BYTES = 140_000_000
+"""Enough for 2000 measurements on 8192 cells, and a small part of a rank's share of the memory."""
+CHUNK = 50_000
 """About so many at a time stay in the processor's cache."""
-KNOTS, LOWEST, HIGHEST = 1024, -46, 9
-"""For each unit of the logarithm of the distance, and its range."""
+FEWEST_COLUMNS = 64
+"""A narrower chunk would not fill the processor's vectors for long."""
+KNOTS = 1024
+"""Of the spline, for each unit of the logarithm of the distance. Its error is then about 1e-14."""
+LOWEST, HIGHEST = -46, 9
+"""The range of that logarithm, beyond which the correlation is constant."""
 
 
 class Correlations:
     """Of the `points` (rows) with those of `x` (columns), both of the shape (3, ...)."""
 
     def __init__(self, covariance: Covariance, points: Array, x: Array) -> None:
-        self._covariance, self._points, self.x = covariance, points, x
-        step = max(CHUNK // points.shape[1], 64)
-        self._chunks = [slice(start, start + step) for start in range(0, x.shape[1], step)]
-        self._room = KEPT_BYTES // (8 * step * points.shape[1])
+        # A near origin keeps the digits of UTM coordinates.
+        self._covariance, self._origin, self._x = covariance, points[:, :1], x
+        self._points = self._isotropic(points)
+        self._step = max(CHUNK // points.shape[1] // FEWEST_COLUMNS, 1) * FEWEST_COLUMNS
+        self._was_used = False
 
     def sums(self, weights: Array) -> Array:
         """For each row of weights, one for each point, the weighted sum of their correlations."""
-        values = np.empty((len(weights), self.x.shape[1]))
-        for some, kept in zip_longest(self._chunks, self._kept):
-            values[:, some] = weights @ (self._of(some) if kept is None else kept)
+        values, weights = np.empty((len(weights), self._x.shape[1])), np.ascontiguousarray(weights)
+        # Many are used only once, as for the mean, and keeping those would waste the memory.
+        is_kept = self._was_used and kept_bytes(weights.shape[1], self._x.shape[1])
+        chunks = self._kept if is_kept else map(self._from, self._starts)
+        for start, chunk in zip(self._starts, chunks, strict=True):
+            values[:, start : start + self._step] = weights @ chunk
+        self._was_used = True
         return values
 
-    def chunks(self, count: int | None = None) -> Iterator[tuple[slice, Array]]:
-        """For a single pass, which keeps nothing."""
-        for some in counted("kriging the measurements", self._chunks[:count]):
-            yield some, self._of(some)
+    def chunks(self) -> Iterator[tuple[slice, Array]]:
+        """Some columns at a time. This is for the set-up, and so shows its progress."""
+        for start in counted("kriging the measurements", self._starts):
+            yield slice(start, start + self._step), self._from(start)
 
     @cached_property
     def _kept(self) -> list[Array]:
-        return [correlations for _, correlations in self.chunks(self._room)]
+        return [self._from(start) for start in self._starts]
 
-    def _of(self, some: slice) -> Array:
-        apart = distances(self._covariance, self._points, self.x[:, some])
-        return _interpolated(self._covariance.smoothness)(apart)
+    @property
+    def _starts(self) -> range:
+        return range(0, self._x.shape[1], self._step)
+
+    def _isotropic(self, x: Array) -> Array:
+        return np.ascontiguousarray(self._covariance.isotropic(x - self._origin))
+
+    def _from(self, start: int) -> Array:
+        points, x = self._points, self._isotropic(self._x[:, start : start + self._step])
+        out, smoothness = np.empty((points.shape[1], x.shape[1])), self._covariance.smoothness
+        spline = 0 if smoothness == 0.5 else _spline(smoothness).ctypes.data
+        words = len(out), points.ctypes.data, x.shape[1], x.ctypes.data, spline, out.ctypes.data
+        _library().correlations(*map(ctypes.c_void_p, words))
+        return out
 
 
-def distances(covariance: Covariance, points: Array, x: Array) -> Array:
-    """In lengths. They are taken from a near origin, which keeps the digits of UTM coordinates."""
-    from scipy.spatial.distance import cdist  # slow to load
+def kept_bytes(rows: int, columns: int) -> int:
+    """What `Correlations` of this shape hold, once they have been used twice."""
+    return size if (size := 8 * rows * columns) <= KEPT_BYTES else 0
 
-    origin = points[:, :1]
-    return np.asarray(cdist(*(covariance.isotropic(each - origin).T for each in (points, x))))
+
+def _library() -> ctypes.CDLL:
+    """Square roots and comparisons are vectorised only if they need not report errors."""
+    constants = f"-DKNOTS={KNOTS}", f"-DLOWEST={LOWEST}", f"-DHIGHEST={HIGHEST}"
+    return c_library(SOURCE, "-O3", "-fno-math-errno", "-fno-trapping-math", *constants)
 
 
 @cache
-def _interpolated(smoothness: float) -> Callable[[Array], Array]:
-    """As accurate as the Bessel functions, and ten times as fast or more."""
-    if smoothness == 0.5:
-        return lambda distance: np.exp(-distance)
-    from scipy.interpolate import CubicSpline  # slow to load
+def _spline(smoothness: float) -> Array:
+    """A row of coefficients for each cell. Bessel functions are no better, and far slower."""
+    from scipy.interpolate import CubicSpline  # It is slow to load.
 
     knots = np.arange((HIGHEST - LOWEST) * KNOTS + 1)
     exact = Covariance(1, smoothness, (1, 1, 1)).correlation(np.exp(LOWEST + knots / KNOTS))
-    coefficients = CubicSpline(knots, exact).c
-
-    def correlation(distance: Array) -> Array:
-        place = KNOTS * (np.log(distance.clip(np.exp(LOWEST))) - LOWEST)
-        cell = place.clip(max=len(knots) - 2, out=place).astype(int)
-        place -= cell
-        values: Array = np.zeros_like(place)
-        for row in coefficients:  # Horner's rule
-            values *= place
-            values += row.take(cell)
-        values[distance == 0] = 1
-        return values
-
-    return correlation
+    return np.ascontiguousarray(CubicSpline(knots, exact).c.T)

@@ -1,5 +1,6 @@
 """Layered and measured Matern fields, against the formulas of simple kriging."""
 
+import tracemalloc
 import warnings
 
 import dolfinx
@@ -9,7 +10,9 @@ import ufl
 from scipy import sparse, special
 
 import lognormal_ocp as lo
-from lognormal_ocp.fields import correlations
+from lognormal_ocp.fields.correlations import Correlations
+from lognormal_ocp.fields.covariance import Covariance
+from lognormal_ocp.fields.memory import field_bytes
 from lognormal_ocp.fields.values import FieldValues
 from lognormal_ocp.mesh.sites import Sites
 
@@ -125,13 +128,14 @@ def test_a_whole_field_is_that_of_simple_kriging(square, smoothness, noise):
     assert (np.abs(np.cov(samples.T) - expected) < slack).all()
 
 
-def test_values_do_not_depend_on_how_many_correlations_are_kept(monkeypatch, square):
-    field = lo.MaternField(**LAYERED, smoothness=0.5, data=(HOLES, KAPPA)).expand(square)
-    x, nodes = np.random.default_rng(0).random((300, 2)), np.ones((2, len(field.sizes)))
-    all_kept = at(field, x)(sparse.csr_array(nodes))
-    monkeypatch.setattr(correlations, "CHUNK", 1)
-    monkeypatch.setattr(correlations, "KEPT_BYTES", 8 * len(HOLES) * 130)
-    assert at(field, x)(sparse.csr_array(nodes)) == pytest.approx(all_kept, abs=1e-13)
+@pytest.mark.parametrize("smoothness", [0.05, 0.5, 1, 2.5, 20])
+def test_the_compiled_correlations_are_those_of_the_bessel_functions(smoothness):
+    lags = np.append(0, np.geomspace(1e-12, 1e6, 40_000))
+    x, points = np.outer([0.6, 0, 0.8], lags), np.outer([0, 1, 0], [0, 0.5])
+    found = Correlations(Covariance(1, smoothness, (2, 2, 2)), points, x).sums(np.eye(2))
+    exact = Covariance(1, smoothness, (1, 1, 1)).correlation(np.hypot(lags, [[0], [0.5]]) / 2)
+    assert found[0, 0] == 1
+    assert found == pytest.approx(exact, rel=0, abs=1e-13 * max(smoothness, 1))
 
 
 def test_a_mean_in_ufl_goes_on_outside_the_mesh(square):
@@ -194,3 +198,36 @@ def test_kappa_at_an_exact_measurement_is_known_to_be_constant():
     assert result["hole"].mean == pytest.approx(2)
     # Antithetic pairs give this mean exactly, but for rounding.
     assert 1e-16 < result["by"].error < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("rows", "points", "cut"),
+    [(1, 200_000, {}), (600, 8000, {}), (600, 60_000, {}), (100, 60_000, {"terms": 30})],
+)
+def test_the_estimate_of_memory_is_a_close_upper_bound(square, rows, points, cut):
+    random = np.random.default_rng(0)
+    data = random.random((rows, 2)), np.zeros(rows)
+    ground = lo.MaternField(**LAYERED, smoothness=0.5, data=data, **cut)
+    x, y = (
+        random.random((points, 2)),
+        random.standard_normal((16, len(ground.expand(square).sizes))),
+    )
+    tracemalloc.start()
+    try:
+        field = ground.expand(square)
+        tracemalloc.reset_peak()
+        kappa = at(field, x)
+        for _ in range(3):
+            kappa(sparse.csr_array(y if cut else np.vstack([y, -y])))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak <= field_bytes(field, [points]) < (2.5 if cut else 1.6) * peak
+    assert peak < 1000 * points + 50e6  # All correlations would take 4800 bytes a point.
+
+
+def test_values_do_not_depend_on_whether_the_correlations_are_kept(square):
+    field = lo.MaternField(**LAYERED, smoothness=0.5, data=(HOLES, KAPPA)).expand(square)
+    kappa = at(field, np.random.default_rng(0).random((30_000, 2)))
+    nodes = sparse.csr_array(np.ones((2, len(field.sizes))))
+    assert (kappa(nodes) == kappa(nodes)).all()
