@@ -150,7 +150,8 @@ class TableFile:
             except csv.Error:
                 continue  # If this is the right delimiter, `_text_rows` reports the fault.
         score, delimiter, start = max(found, key=lambda each: each[0])
-        if score[1] < 2:  # Spaces come last, as any sentence above the header has them.
+        # Spaces count only where no cell is a name, as any sentence above the header has them.
+        if score[1] == 0 or score == (0, 1, 0):
             scores = [self._score(_titles(line)) for line in lines[:MOST_TITLE_ROWS]]
             if max(scores)[1] > 1:
                 return " ", scores.index(max(scores))

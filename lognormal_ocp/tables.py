@@ -207,7 +207,7 @@ def _position_of(table: Table, title: str) -> int:
 
 
 def _with_units_in_titles(table: Table) -> Table:
-    """The first row is one of units if it has a unit, and neither a number nor a name."""
+    """The first row is one of units if it has a unit and no number or name, or only dashes."""
     place, row = next(iter(table.cells.items()), ("", [""] * len(table.titles)))
     meanings = dict(enumerate(map(table.form.meaning, table.titles)))
     meanings |= {i: name for name, i in table.positions.items()}
@@ -215,7 +215,7 @@ def _with_units_in_titles(table: Table) -> Table:
     texts = [i for i in said if meanings[i] in table.form.texts]
     numeric = [row[i] for i in said if meanings[i] and i not in texts]
     has_values = any(map(NUMBER.fullmatch, numeric)) or not all(is_unit(row[i]) for i in texts)
-    if has_values or not any(map(is_unit, numeric)):
+    if said and (has_values or not any(map(is_unit, numeric))):
         return table
     titles = list(table.titles)
     for i in set(said) - set(texts):

@@ -34,6 +34,7 @@ FORM = Form(
     alternatives=VALUES,
 )
 LIKE_NOISE = r"noise|sigma|uncertainty|\b(?:std|sd|stdev|err|error)\b"
+TOTAL = re.compile(r"(?:(?:grand |sub)?totals?|sum|mean|average|median):?", re.IGNORECASE)
 
 
 def measurements_table(data: object) -> Table:
@@ -48,6 +49,7 @@ def measurements_table(data: object) -> Table:
     _kappa(table)
     _noise(table, 0.0)
     _warn_of_ignored(table, name)
+    _warn_of_totals(table)
     return table
 
 
@@ -152,6 +154,15 @@ def _warn_of_ignored(table: Table, name: str) -> None:
             warn(
                 f"{ignored}; if it is the standard deviation of the errors in kappa, "
                 + table.how_to_choose("noise", i)
+            )
+
+
+def _warn_of_totals(table: Table) -> None:
+    """A row of averages lies among the boreholes, where nothing else gives it away."""
+    for place in table.places:
+        if TOTAL.fullmatch(label := table.cells[place][0]):
+            warn(
+                f"data: {place}: the row {label!r} counts as a measurement; remove it if it is none"
             )
 
 

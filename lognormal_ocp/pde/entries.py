@@ -65,7 +65,7 @@ def entries_of[T: (Well, Limit)](
     if isinstance(given, Mapping) and not _is_table(form, given):
         return {str(name): entry(kind, str(name), each) for name, each in given.items()}
     table, found = completed(as_table(form, given), domain), dict[str, T]()
-    titles = [each for each in TITLES_OF_NAMES if each in table.columns]
+    titles = [each for each in TITLES_OF_NAMES if any(table.columns.get(each, []))]
     titles.sort(key=lambda each: each not in table.chosen)
     names = table.texts(titles[0]) if titles else [str(n + 1) for n in range(len(table.places))]
     for row, (name, arguments) in enumerate(zip(names, _rows(table, domain), strict=True)):
@@ -98,6 +98,8 @@ def completed(table: Table, domain: Domain) -> Table:
             table = table.with_column(AXES[axis])
     if not table.columns:
         table.lacks("x")
+    if not table.places:
+        table.refuse("there are no rows of values")
     for name in NUMBERS:
         # A rate that is noted beside the bounds of controlled wells is no fixed rate.
         wider = table.with_column(name)

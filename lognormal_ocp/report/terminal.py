@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -55,7 +56,7 @@ def description(finding: str, field_kind: str, facts: Mapping[str, Any], peak: f
         "memory": f"about {max(solver['bytes'] + field['bytes'], peak) / 1e9:.1f} GB for each rank",
     }
     for name, line in lines.items():
-        print(f"{name:<8}{line}")
+        _print_line(name, line)
     budget = [(key, f"{rate: .7g}") for key, rate in facts["budget"].items()]
     total = [("in all", f"{math.fsum(facts['budget'].values()): .7g}")] * bool(budget)
     titles = "tables", "kappa", "held", "wells", "limits"
@@ -66,7 +67,13 @@ def description(finding: str, field_kind: str, facts: Mapping[str, Any], peak: f
         for number, line in enumerate(
             aligned([(printable(key), printable(text)) for key, text in rows])
         ):
-            print(f"{title * (number == 0):<8}{line}")
+            _print_line(title * (number == 0), line)
+
+
+def _print_line(title: str, line: str) -> None:
+    """Names and titles may have letters that the terminal's encoding lacks."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    print(f"{title:<8}{line}".encode(encoding, "backslashreplace").decode(encoding))
 
 
 def _about_field(field: Mapping[str, Any]) -> Iterator[str]:

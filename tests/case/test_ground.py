@@ -1,5 +1,7 @@
 """Whole, layered and measured fields in a case file."""
 
+import contextlib
+import io
 import json
 import re
 
@@ -135,6 +137,15 @@ def test_check_shows_the_columns_the_measurements_and_what_is_held(tmp_path, cap
     ) in " ".join(capsys.readouterr().out.split())
     written = json.loads(json.dumps(job.case.model_dump(exclude_none=True)))
     assert written["wells"] == {"file": "w.csv", "columns": {"rate": "Q"}}
+
+
+def test_check_spells_what_the_terminal_cannot_show(tmp_path):
+    (tmp_path / "a.csv").write_text("x,y,k,Höhe\n0,0,1,7", encoding="utf-8")
+    job = Job(parse_case(CASE), tmp_path)
+    with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO(), "ascii")) as out:
+        terminal.description("", "matern", job.facts() | job.entries(), 0)
+    out.seek(0)
+    assert r"ignored: 'H\xf6he'" in out.read()
 
 
 def test_the_origin_has_coordinates_that_were_read_from_a_synonym(tmp_path):

@@ -44,6 +44,7 @@ def assert_right(found):
         "Easting (m),Northing [m],K (m/d)\n0.25,1.234,310\n612300,-2,1.5e-5",
         "x_m;y_m;Transmissivity m\xb2/d\n0,25;1,234;310\n612300;-2;1,5e-5",
         "Hole,UTM_E,UTM_N,T\n,m,[m],m2/day\nA,0.25,1.234,310\nB,612300,-2,1.5e-5",
+        "x,y,k\n-,-,(-)\n0.25,1.234,310\n612300,-2,1.5e-5",
         "x and y in metres\nEast,North,hk\n0.25,1.234,310\n612300,-2,1.5e-5",
         'x,y,k\n0.25,1.234,310\n# a "doubtful, old, unused, row\n#1,1,1\n612300,-2,1.5e-5',
         "  x (m)   y (m)   K (m/d)\n  0.25   1.234   310\n\n612300 -2\t1.5e-5\n",
@@ -234,6 +235,11 @@ def test_rows_may_have_their_own_noise(tmp_path):
     assert read(text, tmp_path, noise=0.1).noise.tolist() == [0.5, 0.1, 0]
     with pytest.warns(UserWarning, match="'k_std' is ignored; if it is the standard deviation"):
         read("x,y,k,k_std\n1,2,3,0.5", tmp_path)
+
+
+def test_a_row_of_averages_is_named(tmp_path):
+    with pytest.warns(UserWarning, match="line 4: the row 'Average' counts as a measurement"):
+        read("name,x,y,k\nA,0,0,1\nB,1,1,3\nAverage,0.5,0.5,2", tmp_path)
 
 
 def workbook(path, **sheets):

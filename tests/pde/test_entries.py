@@ -41,9 +41,10 @@ def test_every_spelling_gives_the_same_wells(tmp_path):
     ("text", "message"),
     [
         ("a,b\n0.5,0.5", "line 1: there is no column x"),
+        ("x,y,note\n,,planned", "line 1: there are no rows"),
         ("name,x\nP,0.5", "line 1: there is no column y"),
         ("name,x,y\nP,0.5,0.5\nP,0.2,0.2", "line 3: the name P is taken"),
-        ("name,x,y\n,0.5,0.5", "line 2: the name is empty"),
+        ("name,x,y\n,0.5,0.5\nP,0,0", "line 2: the name is empty"),
         ("name,x,y,on\nP,0.5,,", "line 2: y is missing"),
         ("name,x,y,on\nP,0.5,0.5,top", "line 2: P.at: give either at"),
         ("name,x,y,rate\nP,0.5,0.5,much", "line 2: rate "),
@@ -60,6 +61,7 @@ def test_a_bad_table_is_refused_with_its_line(tmp_path, text, message):
 def test_names_may_have_another_title_or_none(tmp_path):
     assert list(from_file(tmp_path, "Well,x,y\nP,0.5,0.5")) == ["P"]
     assert list(from_file(tmp_path, "x,y\n0.5,0.5\n0.2,0.2")) == ["1", "2"]
+    assert list(from_file(tmp_path, "name,x,y\n,0.5,0.5")) == ["1"]
 
 
 @pytest.mark.parametrize(
@@ -112,6 +114,10 @@ def test_other_columns_pass_where_nothing_is_missing(tmp_path, text):
 def test_titles_may_have_units_and_empty_cells_may_say_so(tmp_path, header):
     rows = "P 1,0.25,0.5,NA,-1.5,-,n/a,\n#P3,0.1,0.1,,-9,,,\nP2,NA,NA,top,NA,-2,0,3"
     assert from_file(tmp_path, f"{header}\n{rows}") == WELLS
+
+
+def test_a_sentence_above_the_header_is_no_header_between_spaces(tmp_path):
+    assert from_file(tmp_path, "These lack x and y\non\ntop") == {"1": lo.Well(on="top")}
 
 
 def test_a_rate_that_is_noted_beside_bounds_fixes_no_well(tmp_path):
