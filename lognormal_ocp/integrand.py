@@ -200,6 +200,32 @@ class Integrand(Protocol):
     def fingerprint(self) -> Fingerprint: ...
 
 
+@dataclass(frozen=True)
+class Split:
+    """A level's changes at a few nodes, of which the second half mirrors the first."""
+
+    whole: Array
+    regular: Array
+    """The same, where both meshes read their points as the coarser level does."""
+    erratic_share: float
+    """How much of the regular changes may follow no order all the same."""
+
+
+@dataclass(frozen=True)
+class Unresolved:
+    """A feature of a problem for which the finest meshes so far are too coarse."""
+
+    cause: str
+    """A sentence for the user, which also says what mesh would do."""
+    outputs: tuple[str, ...]
+    """The names of those that it affects."""
+    share: Callable[[int], float]
+    """The error that no correction shows, over their size, after so many further levels.
+
+    It is infinite where no bound is known.
+    """
+
+
 class Difference(Integrand, Protocol):
     """The integrand of one level: what its mesh changes, against the mesh before it.
 
@@ -215,6 +241,8 @@ class Difference(Integrand, Protocol):
     """Is added to the summary, so that a change is judged on the scale of its quantity."""
     cells: int
     unknowns: int
+    split: Split | None
+    """For a level whose points, or those of the level before, lie between the nodes."""
 
     def lift(self, output: Output, coarse: Array, /) -> Array:
         """Carries an output's values on the mesh before to this one."""
@@ -227,14 +255,17 @@ class Ladder(Protocol):
     degree: int
     inaccuracy: float
     """That of the field's law, as in `Expansion`."""
-    misplaced: list[float]
-    """For each level so far, the share by which it misses the borders that cut its cells."""
+    unresolved: list[list[Unresolved]]
+    """For each level so far."""
 
     def difference(self, level: int, /) -> Difference:
         """The levels are asked for in turn."""
 
-    def obstacle(self) -> str | None:
-        """Why there can be no next level, if so."""
+    def obstacle(self, halvings: int = 1, /) -> str | None:
+        """Why the finest mesh cannot be halved so often, if so."""
+
+    def keep_levels(self, count: int, /) -> None:
+        """Frees those past the first so many."""
 
     def sharpen(self) -> bool:
         """Starts again from level 0 with a more exact field, if there is one."""

@@ -261,9 +261,7 @@ def test_a_stored_run_is_reused_and_goes_on(tmp_path, name):
         assert longer["solves"] > longer["reused"] >= stored["solves"]
 
 
-@pytest.mark.parametrize(
-    "name", ["measured", "wells", "multilevel_probe", "multilevel_wells", "multilevel_between"]
-)
+@pytest.mark.parametrize("name", ["measured", "wells", "multilevel_probe", "multilevel_wells"])
 def test_a_run_of_release_1_1_is_reused_whole(tmp_path, name):
     shutil.copytree(STORED / name, tmp_path, dirs_exist_ok=True)
     out = tmp_path / "out"
@@ -280,6 +278,21 @@ def test_a_run_of_release_1_1_is_reused_whole(tmp_path, name):
         assert now["pde_solves"] == 0
         assert now["rates"] == pytest.approx(then["rates"], rel=1e-9)
         assert now["reliability"] == pytest.approx(then["reliability"], rel=1e-9)
+
+
+def test_a_run_with_a_probe_between_vertices_keeps_level_0_and_says_why_it_solves_anew(tmp_path):
+    shutil.copytree(STORED / "multilevel_between", tmp_path, dirs_exist_ok=True)
+    case, out = tmp_path / "case.toml", tmp_path / "out"
+    stored, files = json.loads((out / "result.json").read_text()), set(out.glob("store/*/*"))
+    again = run(case, out)
+    assert again["reused"] == stored["levels"][0]["solves"]
+    assert [("between vertices" in each, "new solves" in each) for each in again["warnings"]] == [
+        (True, True)
+    ]
+    assert set(out.glob("store/*/*")) > files
+    assert_same(again["quantities"]["head"], stored["quantities"]["head"], same_rule=False)
+    once_more = run(case, out)
+    assert (once_more["reused"], once_more["warnings"]) == (again["solves"], [])
 
 
 def test_a_result_that_release_1_1_saved_opens_whole():

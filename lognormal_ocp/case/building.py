@@ -18,7 +18,7 @@ import lognormal_ocp as lo
 from lognormal_ocp.case import schema
 from lognormal_ocp.case.schema import Case
 from lognormal_ocp.control.judging import searching_method
-from lognormal_ocp.control.ladder import parts_of
+from lognormal_ocp.control.ladder import check_for_levels
 from lognormal_ocp.control.risk import Risk
 from lognormal_ocp.control.shared import checked_search
 from lognormal_ocp.errors import InputError
@@ -132,7 +132,7 @@ class Job:
                 single = searching_method(self.method, problem, self._risk, control.reliability)
                 checked_search(problem, single, self._risk, *options)
             if self._refines:
-                parts_of(self.quantities)(0, problem.model, None)
+                check_for_levels(problem, self.quantities)
             else:
                 observables(problem.model, self.quantities)
                 first_node(self.method, problem.dim, problem.model.expansion.has_seed)

@@ -1,7 +1,6 @@
 """A shared control under `Multilevel`: it is found on the given mesh, and judged on all levels."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
@@ -10,7 +9,7 @@ from lognormal_ocp.control.limits import margin
 from lognormal_ocp.control.multilevel import over_levels
 from lognormal_ocp.control.problem import Problem
 from lognormal_ocp.control.risk import Risk
-from lognormal_ocp.errors import AccuracyWarning, Interrupted, warn
+from lognormal_ocp.errors import Interrupted, warn
 from lognormal_ocp.pde.wells import Limit
 from lognormal_ocp.quadrature.method import Method
 from lognormal_ocp.quadrature.multilevel import Multilevel
@@ -28,6 +27,8 @@ ON_THE_GIVEN_MESH = (
     "The control is the best on the given mesh, and its objective and their errors are that "
     "mesh's. The table is for exactly this control."
 )
+ON_ALL_LEVELS = "The reliability is that of all levels, with their total error."
+ON_LEVEL_0 = "The reliability is that of fresh samples on the given mesh; no finer one was tried."
 
 
 def searching_method(
@@ -69,23 +70,27 @@ class Judge:
             study, method=replace(study.method, tolerance=tolerance), tolerance=tolerance
         )
         try:
-            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-                test = over_levels(
-                    study,
-                    self._base,
-                    self._by_level,
-                    lambda level, model, load: [margin(model, limits)],
-                    found.control,
-                )
+            test = over_levels(
+                study,
+                self._base,
+                self._by_level,
+                lambda level, model, load: [margin(model, limits)],
+                found.control,
+                whose_tolerance=" of the reliability's test",
+            )
         except Interrupted:
             return replace(result, stopped="interrupted")
         if test.stopped == "interrupted":
             return replace(result, stopped="interrupted")
+        is_refined = len(test.levels or ()) > 1
         if test.mean + test.error + found.reliability.error / 2 < wanted:
+            short = f"the limits hold in only {test.mean:.1%} of the samples"
+            short += f", and not in {100 * wanted:g}%"
             warn(
-                f"on finer meshes the limits hold in only {test.mean:.1%} of the samples, and not "
-                f"in {100 * wanted:g}%; refine the given mesh, on which the rates are found"
+                f"on finer meshes {short}; refine the given mesh, on which the rates are found"
+                if is_refined
+                else f"in a new test on the given mesh {short}; the rates rest on too few samples"
             )
-        scope = (*result.scope, "The reliability is that of all levels, with their total error.")
+        scope = (*result.scope, ON_ALL_LEVELS if is_refined else ON_LEVEL_0)
         found = replace(found, reliability=test["reliability"])
         return replace(result, optimisation=found, scope=scope)

@@ -8,23 +8,25 @@ from mpi4py import MPI
 
 import numpy as np
 
+from lognormal_ocp.control.memory import LevelMemory, least_bytes
 from lognormal_ocp.control.problem import Problem, group_of, with_expansion
-from lognormal_ocp.errors import AccuracyWarning, InputError
+from lognormal_ocp.control.resolution import Resolution, near_wells
+from lognormal_ocp.errors import AccuracyWarning, InputError, warn
 from lognormal_ocp.fields.expansion import Expansion
+from lognormal_ocp.fields.frame import MOST_HALVINGS
 from lognormal_ocp.fields.matern import MaternField
-from lognormal_ocp.fields.memory import field_bytes
+from lognormal_ocp.integrand import Unresolved
 from lognormal_ocp.mesh.domain import MOST_CELLS
 from lognormal_ocp.parallel.world import together
 from lognormal_ocp.pde.difference import Features, MeshDifference
 from lognormal_ocp.pde.forms import Load
-from lognormal_ocp.pde.misplaced import jumping_parts, misplaced_share
 from lognormal_ocp.pde.model import Given, Model
 from lognormal_ocp.pde.observables import Observable, observables
 from lognormal_ocp.pde.quantities import Quantities
+from lognormal_ocp.pde.recovery import CoarserPoints, Landmarks, MacroElements, RecoveredPoints
 from lognormal_ocp.pde.transfer import interpolation
+from lognormal_ocp.pde.wellfield import AT_A_WELL
 from lognormal_ocp.quadrature.multilevel import Multilevel
-from lognormal_ocp.solvers.allowance import Allowance, allowance
-from lognormal_ocp.solvers.choice import LIBRARY_BYTES
 from lognormal_ocp.study.driver import Study
 
 type ByLevel[T] = T | Callable[[int], T]
@@ -57,6 +59,16 @@ def parts_of(quantities: ByLevel[Quantities]) -> Parts:
     return parts
 
 
+def check_for_levels(problem: Problem, quantities: Quantities) -> None:
+    """Checks the quantities without a solve, and warns of what no finer mesh would mend."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", f".*{AT_A_WELL}")
+        parts_of(quantities)(0, problem.model, None)
+    for each in near_wells(problem.model, None, tuple(quantities)):
+        if each.share(MOST_HALVINGS):
+            warn(each.cause)
+
+
 class MeshLadder:
     """`base` is the problem on level 0. Unless a function gives the others, it is refined."""
 
@@ -69,22 +81,25 @@ class MeshLadder:
         study: Study,
     ) -> None:
         comm, method = study.dealer.comm, study.method
-        is_alone = isinstance(method, Multilevel) and method.max_levels == 1
-        self._blurs = _gains_from_blur(base) and not is_alone
+        assert isinstance(method, Multilevel)
+        self._blurs = _gains_from_blur(base) and method.max_levels != 1
         self._base, self._by_level, self._comm = base, by_level, comm
-        self._parts, self._control = parts, control
+        self._parts, self._control, self._store = parts, control, study.store
         self.dimension, self.degree = base.domain.dimension, base.degree
         self._expansion, self._sharpened = base.model.expansion, 0
         self.inaccuracy = self._expansion.inaccuracy
         self._differences: list[MeshDifference] = []
-        self._jumping = jumping_parts(base.model)
-        self.misplaced: list[float] = []
-        self._memory = allowance(comm)
+        self._elements: list[MacroElements] = []
+        self._memory = LevelMemory(comm, method.max_memory)
+        with together(comm):
+            self._resolution = Resolution(base)
+        self.unresolved: list[list[Unresolved]] = []
         self.doubts: list[str] = []
         """The warnings about the quantities on the finest mesh."""
 
     def difference(self, level: int, /) -> MeshDifference:
-        del self._differences[level:], self.misplaced[level:]
+        self.keep_levels(level)
+        room = self._memory.room(self._models())
         with together(self._comm), warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # level 0 has given them
             problem = self._problem(level)
@@ -92,23 +107,27 @@ class MeshLadder:
                 problem.model.blur()
             if self._control is not None:  # given rates need no response of each well
                 problem.model.shape = replace(problem.model.shape, sides=1)
-        group_of(problem, self._comm, Allowance(self._room(), self._memory.peak))
+        group_of(problem, self._comm, self._memory.for_solver(room, problem.model))
         with together(self._comm):
-            coarser = self._differences[-1] if level else None
-            self._differences.append(MeshDifference(self._features(problem.model, level), coarser))
-            self.misplaced.append(misplaced_share(problem.model, self._jumping))
-        return self._differences[-1]
+            found = self._finer(problem.model) if level else self._first(problem.model)
+            unresolved = self._resolution.examine(level, found.fine)
+        self._say_if_store_is_outdated(problem.model, found)
+        self._differences.append(found)
+        self.unresolved.append(unresolved)
+        return found
 
-    def obstacle(self) -> str | None:
-        finest, factor = self._differences[-1], 2**self.dimension
-        cells, model = factor * finest.cells, finest.fine.model
-        if cells > MOST_CELLS:
+    def keep_levels(self, count: int, /) -> None:
+        del self._differences[count:], self._elements[count:], self.unresolved[count:]
+
+    def obstacle(self, halvings: int = 1, /) -> str | None:
+        finest, factors = self._differences[-1], 2.0 ** (self.dimension * np.arange(halvings + 1))
+        if (cells := int(factors[-1]) * finest.cells) > MOST_CELLS:
             return f"the next mesh would have {cells:,} cells, past the limit of {MOST_CELLS:,}"
-        needs = factor * (model.shape.bytes(1, False) - LIBRARY_BYTES + _field_bytes(model))
-        if needs + LIBRARY_BYTES > (room := self._room()):
+        needs = factors[1:].sum() * least_bytes(finest.fine.model)
+        if needs > (room := self._memory.room(self._models())).bytes:
             return (
-                f"the next mesh, of {cells:,} cells, would need {needs / 1e9:.1f} GB of memory on "
-                f"each rank, where {max(room - LIBRARY_BYTES, 0) / 1e9:.1f} GB are left"
+                f"the next mesh, of {cells:,} cells, would need {needs / 1e9:.2g} GB of memory on "
+                f"each rank, where {max(room.bytes, 0) / 1e9:.2g} GB are left{room.reason}"
             )
         return None
 
@@ -123,11 +142,43 @@ class MeshLadder:
         self._sharpened += 1
         return True
 
-    def _room(self) -> float:
-        """The same on all ranks, which have to choose alike."""
-        models = [each.fine.model for each in self._differences]
-        held = sum(each.plan.bytes - LIBRARY_BYTES + _field_bytes(each) for each in models)
-        return float(self._memory.usual - held)
+    def _models(self) -> list[Model]:
+        return [each.fine.model for each in self._differences]
+
+    def _first(self, model: Model) -> MeshDifference:
+        """It has no coarser mesh, so its points are read off their own cells."""
+        features, self.doubts = self._features(model, 0)
+        self._landmarks = Landmarks.of(model, features.parts)
+        self._elements = [MacroElements([model.space], self._landmarks)]
+        return MeshDifference(features, None)
+
+    def _finer(self, model: Model) -> MeshDifference:
+        level, spaces = len(self._differences), [each.space for each in self._models()]
+        self._elements.append(MacroElements([*spaces, model.space], self._landmarks))
+        before, points = (
+            self._elements[level - 1],
+            RecoveredPoints(model.space, self._elements[level]),
+        )
+        features, self.doubts = self._features(model.with_points(points), level)
+        found = MeshDifference(features, self._differences[-1])
+        if any(map(before.lies_between_nodes, points.asked)):
+            as_before = model.with_points(CoarserPoints(model.space, before))
+            found.split_with(self._features(as_before, level)[0], points.erratic_share)
+        return found
+
+    def _say_if_store_is_outdated(self, plain: Model, found: MeshDifference) -> None:
+        """Release 1.1 read every point off its own cell, as the `plain` model does."""
+        store, changes = self._store, [m.points.has_recovered for m in self._models()]
+        if not store or store.fresh or any(changes) or not found.fine.model.points.has_recovered:
+            return
+        with together(self._comm):
+            former = MeshDifference(self._features(plain, len(changes))[0], self._differences[-1])
+        if store.holds(former) and not store.holds(found):
+            warn(
+                f"the stored solves from level {len(changes)} on took points between vertices "
+                "from single cells, which could make the error too small; those levels need new "
+                "solves, and the old ones stay in the store"
+            )
 
     def _problem(self, level: int) -> Problem:
         base = self._base
@@ -159,7 +210,8 @@ class MeshLadder:
                 "level should halve the cells' size"
             )
 
-    def _features(self, model: Model, level: int) -> Features:
+    def _features(self, model: Model, level: int) -> tuple[Features, list[str]]:
+        """With the warnings about the quantities."""
         control = self._control
         if isinstance(control, np.ndarray) and model.has_control:
             self._base.model.load_for(control)  # refuses another shape or order
@@ -167,8 +219,8 @@ class MeshLadder:
         with warnings.catch_warnings(record=True, action="always") as doubts:
             load = model.load_for(control)
             parts = self._parts(level, model, load)
-        self.doubts = [str(each.message) for each in doubts if each.category is AccuracyWarning]
-        return Features(model, parts, load)
+        said = [str(each.message) for each in doubts if each.category is AccuracyWarning]
+        return Features(model, parts, load), [each for each in said if AT_A_WELL not in each]
 
 
 def _gains_from_blur(problem: Problem) -> bool:
@@ -176,8 +228,3 @@ def _gains_from_blur(problem: Problem) -> bool:
     field = problem.field
     is_rough = isinstance(field, MaternField) and field.smoothness <= 1
     return is_rough and problem.model.expansion.has_seed and problem.domain.dimension > 1
-
-
-def _field_bytes(model: Model) -> float:
-    sites = model.space.domain.cells * len(model.forms.points) // model.space.comm.size
-    return field_bytes(model.expansion, [sites])

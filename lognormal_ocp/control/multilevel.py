@@ -26,6 +26,7 @@ def over_levels(
     by_level: Callable[[int], Problem] | None,
     parts: Parts,
     control: Given | None,
+    whose_tolerance: str = "",
 ) -> Result:
     ladders: list[MeshLadder] = []
 
@@ -36,7 +37,7 @@ def over_levels(
     result, hierarchy = study.climb(new_ladder)
     for doubt in ladders[0].doubts:
         warn(doubt)
-    warn_of_shortfall(hierarchy, result.stopped, study.tolerance)
+    warn_of_shortfall(hierarchy, result.stopped, study.tolerance, whose_tolerance)
     if hierarchy.obstacle == ONE_MESH:
         scope = [f"The errors leave out the mesh, as {ONE_MESH}."]
     else:

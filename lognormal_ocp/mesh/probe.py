@@ -47,6 +47,13 @@ class Locator:
         margin = (self._high - self._low).max(axis=0) / 4  # curved cells bulge past their nodes
         self._low -= margin
         self._high += margin
+        self._known: dict[bytes, Hits] = {}
+
+    def at(self, point: Array) -> Hits:
+        """For one point, in all cells. A probe is sought several times, so the answer is kept."""
+        if (key := point.tobytes()) not in self._known:
+            self._known[key] = self.hits(point[None])
+        return self._known[key]
 
     def hits(self, points: Array, among: Integers | None = None) -> Hits:
         """For rows of `points` that lie close together, in all cells or `among` some.

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.fields.lattice_sum import LANES
-from lognormal_ocp.integrand import Array, Fingerprint, Layout, Nodes, Output, generic_node
+from lognormal_ocp.integrand import Array, Fingerprint, Layout, Nodes, Output, Split, generic_node
 from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.integrand import QuantityIntegrand, traits_of
 from lognormal_ocp.pde.model import Model
@@ -21,6 +21,12 @@ TYPICAL = 1.35
 """Gives the entries of the generic node the mean square 1."""
 SQUARES_OFFSET = 4
 """In squared scales. It keeps the squares from steering a sparse rule more than the means do."""
+LARGE_MESH = 500_000
+"""With so many cells, one block of nodes takes many seconds."""
+SPLIT_PAIRS = 8
+"""Mirrored pairs of nodes that tell the interpolation part. They fill the solver's lanes once."""
+RECOVERED = "with points on macro-elements"
+"""Tells the stored solves from those whose points were read off their own cells."""
 
 
 class Features:
@@ -42,7 +48,8 @@ class Features:
 
     @cached_property
     def fingerprint(self) -> Fingerprint:
-        return QuantityIntegrand(self.model, self.parts, self.load).fingerprint()
+        purpose = RECOVERED if self.model.points.has_recovered else ""
+        return QuantityIntegrand(self.model, self.parts, self.load, purpose).fingerprint()
 
     def _values(self, nodes: Nodes) -> list[Array]:
         solved = self.model.solve(nodes, self.load)
@@ -61,11 +68,13 @@ class MeshDifference:
         self._sources = [*fine.outputs, *fine.outputs, *(fine.outputs[n] for n in self._ranked)]
         own = [Output(str(n), o.shape, o.sketch, o.gram) for n, o in enumerate(self._sources)]
         self.traits = traits_of(model, Layout(own), fine.load.adapted)
-        if self.traits.has_seed and self.traits.block == LANES:  # a pair's remainder is drawn once
+        # A pair's remainder is then drawn once. On a large mesh, progress and memory matter more.
+        if self.traits.has_seed and self.traits.block == LANES and self.cells < LARGE_MESH:
             self.traits = replace(self.traits, block=2 * LANES)
         self.scales: Array = coarser.scales if coarser else self._typical_sizes()
         """For each column of the first features, the size of its quantity on level 0."""
         self.offset = self._offset()
+        self.split: Split | None = None
         if coarser:
             self.traits = replace(self.traits, noise=max(self.traits.noise, coarser.traits.noise))
 
@@ -80,6 +89,18 @@ class MeshDifference:
         numbers = np.concatenate([*(each.numbers for each in marks), self.scales])
         scales = np.concatenate([*(each.scales for each in marks), self.scales])
         return replace(ours, text=text, numbers=numbers, scales=scales)
+
+    def split_with(self, regular: Features, erratic_share: float) -> None:
+        """Sets `split`, from the features of this mesh with the coarser level's points."""
+        assert self._coarse
+        model, width = self.fine.model, self.traits.layout.summary_width
+        nodes = _mirrored_nodes(model.dim) if model.is_random else model.origin
+        coarse, shape = self._coarse(nodes), (2 * SPLIT_PAIRS, width)
+        whole, without = (
+            np.broadcast_to(self._changes(each(nodes), coarse)[:, :width].copy(), shape)
+            for each in (self.fine, regular)
+        )
+        self.split = Split(whole, without, erratic_share)
 
     def lift(self, output: Output, coarse: Array, /) -> Array:
         if not output.sketch:
@@ -100,16 +121,20 @@ class MeshDifference:
         return self.fine.model.space.whole(self.fine.model.controlled)
 
     def _rows(self, nodes: Nodes) -> Array:
-        features = self.fine(nodes)
+        rows = self._changes(self.fine(nodes), self._coarse(nodes) if self._coarse else None)
+        rows[:, : len(self.offset)] += self.offset
+        return rows
+
+    def _changes(self, features: list[Array], coarse: list[Array] | None) -> Array:
         ranked = [
             features[n + len(self.outputs) * bool(self.outputs[n].event)] for n in self._ranked
         ]
-        if self._coarse:
-            pairs = zip(self._sources, features, self._coarse(nodes), strict=False)
-            features = [fine - self.lift(output, coarse) for output, fine, coarse in pairs]
+        if coarse:
+            pairs = zip(self._sources, features, coarse, strict=False)
+            features = [new - self.lift(output, old) for output, new, old in pairs]
         found = list(zip(self._sources, features + ranked, strict=True))
-        summary = np.hstack([self._summary(*each) for each in found]) + self.offset
-        return np.hstack([summary, *(values for output, values in found if output.sketch)])
+        summaries = [self._summary(*each) for each in found]
+        return np.hstack([*summaries, *(values for output, values in found if output.sketch)])
 
     def _summary(self, output: Output, values: Array) -> Array:
         if not output.sketch:
@@ -132,6 +157,13 @@ class MeshDifference:
         first = np.where(is_event, 0, self.scales) * bool(self._coarse)
         second = np.where(is_event, self.scales, SQUARES_OFFSET * self.scales**2)
         return np.concatenate([first, second, np.zeros(len(self._ranked))])
+
+
+def _mirrored_nodes(dim: int) -> Nodes:
+    """Normal samples and their negatives, scaled so that each parameter has the variance 1."""
+    nodes = np.random.default_rng(0).standard_normal((SPLIT_PAIRS, dim))
+    nodes /= np.sqrt(np.mean(nodes**2, axis=0))
+    return sparse.csr_array(np.vstack([nodes, -nodes]))
 
 
 def _check_shapes(coarse: Sequence[Output], fine: Sequence[Output]) -> None:

@@ -25,23 +25,30 @@ SLIVER = 3e-3
 """So little of a cell passes a test like `isclose` by its tolerance alone."""
 
 
-def jumping_parts(model: Model) -> list[int]:
+def jumping_parts(model: Model) -> set[int]:
     """The numbers of the modes that jump, with -1 for the mean."""
     field = model.expansion
     own = 0 if isinstance(field.mode, Modes) or field.remainder else min(field.terms, MOST_MODES)
     parts = {number: _part(model, number) for number in range(-1, own)}
-    return [
+    return {
         number
         for number, data in parts.items()
         if not isinstance(data, Zones) and jumps(model.space, "field", data)
-    ]
+    }
 
 
-def misplaced_share(model: Model, jumping: list[int]) -> float:
-    """Of the conductivity or the resistivity, plus that of each group's size."""
+def misplaced_shares(model: Model, jumping: list[int]) -> dict[str, Array]:
+    """By a name for each kind of border: those of the conductivity, or of the groups' sizes.
+
+    Each has the net share, and then the gross one, in which the cells' errors do not cancel.
+    """
     tests = model.space.domain.regions.tested
     of_groups = sum(_of_group(model, test, region) for (test, _), region in tests.items())
-    return of_groups + sum(_of_jump(model, _part(model, number)) for number in jumping)
+    of_jumps = sum((_of_jump(model, _part(model, number)) for number in jumping), np.zeros(2))
+    return {
+        "a jump of kappa, as at a wall or the border of a zone,": of_jumps,
+        "the edge of a group that a function selects": np.full(2, of_groups),
+    }
 
 
 def _part(model: Model, number: int) -> Data:
@@ -49,24 +56,28 @@ def _part(model: Model, number: int) -> Data:
     return data.base if isinstance(data, Shifted) else data
 
 
-def _of_jump(model: Model, data: Data) -> float:
+def _of_jump(model: Model, data: Data) -> Array:
     space, mesh, points = model.space, model.space.mesh, model.forms.points
     cells = np.arange(mesh.topology.index_map(space.dimension).size_local)
     with warnings.catch_warnings(action="ignore"):
         cut = cut_cells(space, "field", data, space.sites.values("field", data), cells)
     if cut is None or not space.flagged([len(cut)]):
-        return 0.0
+        return np.zeros(2)
     rule = basix.make_quadrature(mesh.basix_cell(), 2 * space.degree)[1]
     volumes = jacobians(mesh, midpoint(mesh), cells)[:, 0]
 
     def integrals(where: Array, weights: Array, some: Integers) -> Array:
+        """Of k and of 1 / k, with a column for each cell."""
         values = Sites.in_cells(mesh, where, some).values("field", data).reshape(-1, len(where))
-        return space.sum(np.exp([values, -values]) @ (weights / weights.sum()) @ volumes[some])
+        return np.asarray(np.exp([values, -values]) @ (weights / weights.sum()) * volumes[some])
 
     weights = rule if len(points) > 1 else np.ones(1)
     fine = even_points(mesh, _points_for(space.comm.allreduce(len(cut))))
     gaps = integrals(fine, np.ones(len(fine)), cut) - integrals(points, weights, cut)
-    return float(np.max(np.abs(gaps) / integrals(points, weights, cells)))
+    net, gross, whole = (
+        space.sum(each.sum(axis=1)) for each in (gaps, abs(gaps), integrals(points, weights, cells))
+    )
+    return np.asarray(np.max(np.abs([net, gross]) / whole, axis=1))
 
 
 def _of_group(model: Model, test: Callable[[Array], ArrayLike], region: Region) -> float:
@@ -83,12 +94,19 @@ def _of_group(model: Model, test: Callable[[Array], ArrayLike], region: Region) 
     is_member = np.isin(entities, region.entities)
     is_cut = passes.any(axis=1) & ~is_member
     count = _points_for(space.comm.allreduce(np.count_nonzero(is_cut)))
-    mixtures = np.random.default_rng(0).dirichlet(np.ones(nodes.shape[1]), count)
+    mixtures = _even_mixtures(nodes.shape[1], count)
     inner = np.asarray(test((mixtures @ corners[is_cut]).reshape(-1, 3).T), dtype=bool)
     shares = inner.reshape(-1, count).mean(axis=1)
     lacking = (shares * (shares > SLIVER)) @ sizes[is_cut]
     lacking, whole = space.sum(np.array([lacking, sizes[is_member].sum()]))
     return float(lacking / whole) if whole else 0.0
+
+
+def _even_mixtures(corners: int, count: int) -> Array:
+    """Rows of weights that sum to 1. They are the gaps between the coordinates of a lattice."""
+    steps = np.append(1 / count, np.pi ** (np.arange(1, corners - 1) / corners))
+    cuts = np.sort(np.outer(np.arange(count) + 0.5, steps[: corners - 1]) % 1, axis=1)
+    return np.diff(cuts, axis=1, prepend=0, append=1)
 
 
 def _points_for(cells: int) -> int:

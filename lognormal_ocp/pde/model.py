@@ -1,13 +1,15 @@
 """A problem discretised on one mesh: from a batch of nodes to states, adjoints and controls."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
-from lognormal_ocp.errors import InputError, NumericalError
+from lognormal_ocp.errors import InputError, NumericalError, warn
 from lognormal_ocp.fields.blur import blurred
 from lognormal_ocp.fields.expansion import Expansion, warn_if_coarse
 from lognormal_ocp.fields.values import FieldValues
@@ -19,6 +21,7 @@ from lognormal_ocp.pde.data import Discretised, discretised
 from lognormal_ocp.pde.description import NEEDS_CONTROL, Description
 from lognormal_ocp.pde.exchange import exchanges
 from lognormal_ocp.pde.forms import Forms, Load, diffusion
+from lognormal_ocp.pde.held_points import doubt_of_held_points
 from lognormal_ocp.pde.optimality import Matrices, OptimalitySystem
 from lognormal_ocp.pde.order import WRONG_ORDER
 from lognormal_ocp.pde.points import Points
@@ -72,6 +75,8 @@ class Model:
         self._target_is_solved = problem.target_from_control is not None
         self.held = held_values(space, problem.dirichlet)
         self._state_forms(problem)
+        if doubt := doubt_of_held_points(self.forms, self.held):
+            warn(doubt)
         self.points = Points(space)
         self.wells = WellField(self.points, problem.given_wells, self.held)
         self._kappa = FieldValues(expansion, self.forms.k_sites)
@@ -85,6 +90,23 @@ class Model:
         """Keeps from the solver what the mesh cannot resolve of a whole Matern field."""
         field = blurred(self.expansion, self.space.domain, self.space.degree)
         self._kappa = FieldValues(field, self.forms.k_sites)
+
+    def with_points(self, points: Points) -> Self:
+        """One with other weights for its probes and point wells, which shares the solvers."""
+        matrices, other = self.matrices, copy.copy(self)
+        other.matrices, other.points = matrices, points
+        if any(each.at is not None for each in self.wells.given.values()):
+            other.load_wells(WellField(points, self.wells.given, self.held))
+        return other
+
+    def load_wells(self, wells: WellField) -> None:
+        """Replaces the wells, and all that rests on their loads."""
+        self.wells, self._last_given = wells, None
+        self._data: Load = replace(self._data, wells=wells.fixed)
+        if self._target_is_solved:
+            vars(self).pop("load", None)
+        else:
+            self.load = replace(self.load, wells=wells.fixed)
 
     def catch_up(self) -> None:
         """Forgets all that was assembled from Constants or Functions that have changed since."""

@@ -13,6 +13,7 @@ from lognormal_ocp.callbacks import describe_code
 from lognormal_ocp.errors import InputError, check_choice
 from lognormal_ocp.fields.values import FieldValues
 from lognormal_ocp.integrand import Array, Event, Output, generic_node
+from lognormal_ocp.mesh.groups import Region
 from lognormal_ocp.mesh.scattered import sites_at
 from lognormal_ocp.pde.custom import Functional, NumpyFunction
 from lognormal_ocp.pde.flux import flux
@@ -52,8 +53,9 @@ def observables(
     """
     if not isinstance(quantities, Mapping) or not quantities:
         raise InputError('quantities: needs a dict of at least one, as in {"J": Quantity("cost")}')
+    columns = {"solves", "seconds", *(f"{name}_error" for name in quantities)}
     for name in quantities:
-        if name in ("solves", "seconds") or any(name == f"{n}_error" for n in quantities):
+        if name in columns:
             raise InputError(f"quantities.{name}: the history has such a column; rename it")
     return [
         _with_distribution(model, name, each, load, smooth)
@@ -159,23 +161,40 @@ def _linear(model: Model, of: str, weights: Array) -> Reader:
 
 
 def point_value(model: Model, key: str, of: str, at: Sequence[float]) -> Reader:
-    space, point = model.space, model.points.place(key, at)
-    weights = model.points.weights(point)
-    if of == "state":
-        model.wells.warn_if_at_well(key.removesuffix(".at"), weights)
+    points = model.points
+    point = points.place(key, at)
     if of == "kappa":
-        nodal, used = space.sites.of_ufl, np.flatnonzero(weights)
-        factors = weights[used]
-        sites = sites_at(space.mesh, point[:, None])
-        sites = replace(sites, of_ufl=lambda data: space.sum(nodal(data)[None, used] @ factors))
-        kappa = FieldValues(model.expansion, sites)
-        return lambda solved: kappa(solved.nodes)
-    if of == "control" and (region := model.acts_on) is not None:
-        if region.dim == space.dimension:
-            weights = model.points.weights(point, region.entities)
-        elif space.comm.allreduce(np.abs(weights[~model.controlled]).sum()) > 1e-6:
-            weights[:] = 0
-    return _linear(model, of, weights)
+        return _kappa_at(model, point)
+    if of == "control" and model.acts_on is not None:
+        return _linear(model, of, _control_weights(model, model.acts_on, point))
+    if of == "state":
+        points.probes[key.removesuffix(".at")] = point
+        model.wells.warn_if_at_well(key.removesuffix(".at"), points.in_own_cell(point))
+    return _linear(model, of, points.weights(point))
+
+
+def _kappa_at(model: Model, point: Array) -> Reader:
+    """It is exact, but for modes in UFL. Those are interpolated between the nodes."""
+    space, weights = model.space, model.points.in_own_cell(point)
+    nodal, used = space.sites.of_ufl, np.flatnonzero(weights)
+    factors, sites = weights[used], sites_at(space.mesh, point[:, None])
+    sites = replace(sites, of_ufl=lambda data: space.sum(nodal(data)[None, used] @ factors))
+    kappa = FieldValues(model.expansion, sites)
+    return lambda solved: kappa(solved.nodes)
+
+
+def _control_weights(model: Model, region: Region, point: Array) -> Array:
+    """The control ends with its region, so no node outside may have a weight."""
+    space = model.space
+    if region.dim == space.dimension:
+        return model.points.weights(point, region.entities)
+
+    def reach_outside(weights: Array) -> bool:
+        return bool(space.comm.allreduce(np.abs(weights[~model.controlled]).sum()) > 1e-6)
+
+    if reach_outside(plain := model.points.in_own_cell(point)):
+        return np.zeros_like(plain)
+    return plain if reach_outside(weights := model.points.weights(point)) else weights
 
 
 def _pair(model: Model, name: str) -> tuple[Output, Reader]:

@@ -26,6 +26,10 @@ class Points:
     def __init__(self, space: Space) -> None:
         self.space = space
         self.extent = float(np.linalg.norm(np.ptp(space.domain.box, axis=0)))
+        self.probes: dict[str, Array] = {}
+        """The points at which the state is read, by the key that names each in messages."""
+        self.has_recovered = False
+        """Whether any point has got other weights than those of its own cell."""
 
     def place(self, key: str, at: Sequence[float]) -> Array:
         """The three coordinates of the mesh's point that a user means by `at`.
@@ -51,16 +55,28 @@ class Points:
 
     def weights(self, point: Array, cells: Integers | None = None) -> Array:
         """The dual vector of the value at a point; zero if the point is in none of `cells`."""
-        space, hits = self.space, self.space.locator.hits(point[None], cells)
+        return self.in_own_cell(point, cells)
+
+    def in_own_cell(self, point: Array, cells: Integers | None = None) -> Array:
+        """That of the finite element function's value."""
+        space, locator = self.space, self.space.locator
+        hits = locator.at(point) if cells is None else locator.hits(point[None], cells)
         weights = np.zeros(space.size)
         if speaks(space.comm, len(hits.cells) > 0):
             shapes = space.V.element.basix_element.tabulate(0, hits.reference[:1])[0, 0, :, 0]
             weights[space.cell_dofs[hits.cells[0]]] = np.where(abs(shapes) < NEGLIGIBLE, 0, shapes)
         return weights
 
+    def cell_size(self, point: Array) -> float:
+        """The diameter of the largest cell that holds a point."""
+        geometry, hits = self.space.mesh.geometry, self.space.locator.at(point)
+        nodes = geometry.x[geometry.dofmaps[0][hits.cells]]
+        size = np.linalg.norm(nodes[:, None] - nodes[:, :, None], axis=-1).max(initial=0)
+        return float(self.space.comm.allreduce(size, MPI.MAX))
+
     def _above_and_below(self, point: Array) -> Array:
         """Rows of the mesh's points that have these leading coordinates."""
-        mesh, hits = self.space.mesh, self.space.locator.hits(point[None])
+        mesh, hits = self.space.mesh, self.space.locator.at(point)
         found = np.empty((0, 3))
         if len(hits.cells):
             shapes = geometry_element(mesh).tabulate(0, hits.reference)[0, :, :, 0]

@@ -12,6 +12,8 @@ from lognormal_ocp.pde.points import Points
 from lognormal_ocp.pde.wells import Well
 
 MOST_CONTROLLED = 200
+AT_A_WELL = "lies at the well"
+"""Part of a warning that holds for one mesh, and not for a run that refines it."""
 NEAR = 0.5
 """A probe is at a well if it takes this share of its value from the nodes that the well loads."""
 
@@ -30,8 +32,8 @@ class WellField:
             )
         self.places: dict[str, Array] = {}
         """Of each well: its point, or the centroid of its group."""
-        self._thin: list[str] = []
-        """Those in which the state has no limit as the mesh is refined."""
+        self.singular: dict[str, Array] = {}
+        """Of each well in which the state has no limit as the mesh is refined: rows of points."""
         rows = [sparse.csr_array((0, space.size))]
         rows += [sparse.csr_array(self._load(name, held)[None]) for name in wells]
         self._all = sparse.vstack(rows, format="csr")
@@ -49,14 +51,14 @@ class WellField:
         return dict(zip(self.names, (rates + 0.0).tolist(), strict=True))  # without -0.0
 
     def warn_if_at_well(self, key: str, probe: Array) -> None:
-        if not self._thin:
+        if not self.singular:
             return
         space, weights = self._space, np.abs(self._space.accumulate(probe.copy()))
         shares = space.sum((self._all != 0) @ weights)
         for name, share in zip(self.given, shares, strict=True):
-            if share >= NEAR and name in self._thin:
+            if share >= NEAR and name in self.singular:
                 warn(
-                    f"{key}: lies at the well {name}, where the head depends on the mesh and has "
+                    f"{key}: {AT_A_WELL} {name}, where the head depends on the mesh and has "
                     "no limit; move it a few cells away, or spread the well over a group of cells"
                 )
 
@@ -74,5 +76,6 @@ class WellField:
             self.places[name] = space.sum(space.sites.x @ load)
         check_free(space, key, np.abs(load) > 1e-12, held)
         if dim < space.dimension - 1:
-            self._thin.append(name)
+            nodes = np.concatenate(space.comm.allgather(space.sites.x.T[load != 0]))
+            self.singular[name] = nodes if well.at is None else self.places[name][None]
         return load

@@ -17,6 +17,7 @@ from lognormal_ocp.integrand import Array, Nodes
 from lognormal_ocp.pde.description import Description
 from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.model import Given, Model, Solved
+from lognormal_ocp.pde.wellfield import WellField
 from lognormal_ocp.solvers.quadratic import least_quadratic
 from lognormal_ocp.solvers.system import Solver
 
@@ -42,6 +43,10 @@ class WellModel(Model):
             groups,
             np.array(self.wells.bounds).tolist(),
         ]
+
+    def load_wells(self, wells: WellField) -> None:
+        super().load_wells(wells)
+        vars(self).pop("_unit_loads", None)
 
     def require_control(self, subject: str, of: str = "control") -> None:
         if of != "cost":

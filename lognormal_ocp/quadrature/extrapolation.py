@@ -5,7 +5,7 @@ ratio q lets that be added, and its drift tells the error. Otherwise it only ser
 Arrays have a row for each correction, and a column for each channel.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -19,9 +19,31 @@ SAFETY = 2.0
 WHOLE_ORDERS = 0.5 ** np.arange(2.0, 5)
 """The ratios of the orders 2 to 4. Near the order 1 lie those of too many singularities."""
 LEAST_DOUBT = 0.02
-"""An observed ratio is known to this share at best, until it has twice moved by less."""
+"""An observed ratio is known to this share at best, until it has twice moved by far less."""
+DRIFTS_AHEAD = 4
+"""A ratio that hardly moves may be at a turning point, and go on to move so many times as far."""
+FASTER_BY = 0.8
+"""An observed ratio may be this share of the one that the elements' order gives, and no less."""
 RESOLVED = 3
 """A correction has a ratio once it is so many times its error."""
+
+
+@dataclass(frozen=True)
+class InterpolationPart:
+    """What of each correction comes from reading points between the nodes, and has no order."""
+
+    means: Array
+    errors: Array
+    regular_shares: Array
+    """The root mean square of the correction without this part, over that with it."""
+
+    def as_errors(self, factor: Array) -> "InterpolationPart":
+        """For a statistic that a shift of the value moves by about this `factor` times as much."""
+        errors = (np.abs(self.means) + self.errors) * factor
+        return InterpolationPart(np.zeros_like(errors), errors, self.regular_shares)
+
+    def __getitem__(self, index: slice | tuple[slice, list[int]]) -> "InterpolationPart":
+        return InterpolationPart(self.means[index], self.errors[index], self.regular_shares[index])
 
 
 @dataclass(frozen=True)
@@ -33,6 +55,16 @@ class Corrections:
     """Root mean squares, which few nodes tell well and no cancellation hides."""
     is_signed: Flags
     """For each channel, whether it is a number. A norm cannot be extrapolated."""
+    interpolation: InterpolationPart
+
+    def past_level_0(self) -> "Corrections":
+        means, errors, sizes = self.means[1:], self.errors[1:], self.sizes[1:]
+        return Corrections(means, errors, sizes, self.is_signed, self.interpolation[1:])
+
+    def regular(self) -> "Corrections":
+        """With the interpolation part taken out of the means and the sizes."""
+        part = self.interpolation
+        return replace(self, means=self.means - part.means, sizes=self.sizes * part.regular_shares)
 
 
 @dataclass(frozen=True)
@@ -49,18 +81,23 @@ class Tail:
     converges: Flags
 
 
-def tail(found: Corrections, fastest: float, rounding: Array) -> Tail:
-    """A bound takes no ratio below the `fastest`. Corrections within the `rounding` have ended."""
-    best = _bounded(found, fastest, rounding)
-    if len(found.means) < 3:
-        return best
-    other = _extrapolated(found)
-    is_better = other.converges & best.converges & (_total(other, found) < _total(best, found))
-    chosen = {
-        each.name: np.where(is_better, getattr(other, each.name), getattr(best, each.name))
-        for each in fields(Tail)
-    }
-    return Tail(**chosen)
+def tail(found: Corrections, degree: int, rounding: Array, is_premature: Flags) -> Tail:
+    """For elements of this `degree`. Corrections within the `rounding` have ended.
+
+    Where a verdict `is_premature`, the corrections are taken to fall as slowly as any can.
+    """
+    regular = found.regular()
+    best = _bounded(regular, 0.5 ** (degree + 1), rounding, is_premature)
+    if len(found.means) >= 3:
+        other = _extrapolated(regular, degree)
+        is_better = other.converges & best.converges & (_total(other, found) < _total(best, found))
+        chosen = {
+            each.name: np.where(is_better, getattr(other, each.name), getattr(best, each.name))
+            for each in fields(Tail)
+        }
+        best = Tail(**chosen)
+    # The finest level interpolates far better than the one before, whose error this part shows.
+    return replace(best, error=best.error + np.abs(found.interpolation.means[-1]))
 
 
 def _total(candidate: Tail, found: Corrections) -> Array:
@@ -73,10 +110,11 @@ def _sum_after(q: Array) -> Array:
     return np.asarray(q / (1 - q))
 
 
-def _bounded(found: Corrections, fastest: float, rounding: Array) -> Tail:
+def _bounded(found: Corrections, fastest: float, rounding: Array, is_premature: Flags) -> Tail:
     count, has_ended = len(found.means), (found.sizes[-2:] <= rounding).all(axis=0)
     q = _observed_ratio(found) if count > 1 else np.full(len(rounding), UNOBSERVED)
     q = np.where(has_ended, UNOBSERVED, np.maximum(q, fastest))
+    q = np.where(is_premature, np.maximum(q, LARGEST), q)
     # The last one may be small by chance, as where the sign changes. Those before it tell.
     sure = np.maximum(np.abs(found.means) - found.errors, 0)[-3:]
     carried = sure * np.minimum(q, LARGEST) ** np.arange(len(sure))[::-1, None]
@@ -85,7 +123,8 @@ def _bounded(found: Corrections, fastest: float, rounding: Array) -> Tail:
     weights = np.ones_like(found.means)
     weights[-1] += reach
     converges = (q < SLOWEST) & (count > 1)
-    return Tail(np.zeros_like(q), reach * size, q, weights, np.minimum(q, LARGEST), converges)
+    error = reach * size + weights[-1] * found.interpolation.errors[-1]
+    return Tail(np.zeros_like(q), error, q, weights, np.minimum(q, LARGEST), converges)
 
 
 def _observed_ratio(found: Corrections) -> Array:
@@ -105,24 +144,31 @@ def _quotient(top: Array, bottom: Array) -> Array:
     return np.where(bottom > 0, ratio(top, bottom), 1e3 * (top > 0))
 
 
-def _extrapolated(found: Corrections) -> Tail:
+def _extrapolated(found: Corrections, degree: int) -> Tail:
     means, last = found.means, found.means[-1]
     ratios = ratio(means[1:] * np.sign(means[:-1]), np.abs(means[:-1]))
     is_steady = found.is_signed & ((ratios[-2:] > 0) & (ratios[-2:] < SLOWEST)).all(axis=0)
-    is_steady &= (np.abs(means[-3:]) > RESOLVED * found.errors[-3:]).all(axis=0)
+    erratic = found.interpolation.errors
+    is_steady &= (np.abs(means) > RESOLVED * (found.errors + erratic))[-3:].all(axis=0)
     ratios, shares = np.where(is_steady, ratios, 0), ratio(found.errors, np.abs(means))
-    q, doubt = _next_ratio(ratios, ratios * np.hypot(shares[1:], shares[:-1]) / 2)
+    q, doubt, has_order = _next_ratio(
+        ratios, ratios * np.hypot(shares[1:], shares[:-1]) / 2, degree
+    )
+    is_steady &= has_order
     error = np.abs(last) * (_sum_after(q + doubt) - _sum_after(q))
     weights = np.ones_like(means)
     weights[-1] = (1 - q) ** -2  # the derivative of d_L + d_L^2 / (d_(L-1) - d_L)
     weights[-2] = np.maximum(_sum_after(q) ** 2 - 1, 1)
+    error += weights[-1] * erratic[-1] + _sum_after(q) ** 2 * erratic[-2]
     return Tail(last * _sum_after(q), error, q, weights, q**2, is_steady & (q + doubt < LARGEST))
 
 
-def _next_ratio(ratios: Array, noise: Array) -> tuple[Array, Array]:
-    """With how far it may be off. Ratios that close in on a whole order's will reach it.
+def _next_ratio(ratios: Array, noise: Array, degree: int) -> tuple[Array, Array, Flags]:
+    """With how far it may be off, and whether it can be trusted at all.
 
-    Their `noise` is no drift. It counts through the weights, so that more nodes can lower it.
+    Two ratios suffice if they close in on an order that theory expects. Any other order needs
+    three, as two often agree by chance. Their `noise` is no drift. It counts through the weights,
+    so that more nodes can lower it.
     """
     before, latest, steps = ratios[-2], ratios[-1], np.diff(ratios, axis=0)
     drifts = np.sqrt(np.maximum(steps**2 - noise[1:] ** 2 - noise[:-1] ** 2, 0))
@@ -132,7 +178,11 @@ def _next_ratio(ratios: Array, noise: Array) -> tuple[Array, Array]:
     gap = np.abs(latest - whole)
     # The next order shrinks the gap two or four times. Other ratios only pass by.
     shrinks = ratio((before - whole) * np.sign(latest - whole), gap)
-    closes_in = ((shrinks > 1.8) & (shrinks < 6)) | (gap + abs(steps[-1]) < LEAST_DOUBT * whole)
-    least = np.minimum(LEAST_DOUBT * latest, np.abs(steps[-2:]).max(0) if len(steps) > 1 else 1)
+    is_expected = (whole <= 0.5 ** (degree + 1)) & (whole >= 0.25**degree)
+    closes_in = is_expected & (shrinks > 1.8) & (shrinks < 6)
+    closes_in |= gap + abs(steps[-1]) < LEAST_DOUBT * whole
+    least = np.minimum(LEAST_DOUBT * latest, DRIFTS_AHEAD * np.abs(steps[-2:]).max(axis=0))
     doubt = np.where(closes_in, np.maximum(gap, drift / 3), SAFETY * drift + least)
-    return np.where(closes_in, whole, latest), doubt
+    # A faster fall than the elements' order allows is that of two terms which cancel for a while.
+    is_observed = (len(ratios) > 2) & (latest > FASTER_BY * 0.25**degree)
+    return np.where(closes_in, whole, latest), doubt, closes_in | is_observed

@@ -1,12 +1,12 @@
 """The settings of the multilevel method. `study/hierarchy.py` runs it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from lognormal_ocp.errors import InputError, check_number, keep, keep_count
 from lognormal_ocp.integrand import Traits
 from lognormal_ocp.quadrature.method import Run
 from lognormal_ocp.quadrature.paired import FIRST_BATCH
-from lognormal_ocp.reprs import Settings
+from lognormal_ocp.reprs import ADDED, Settings
 
 BUDGET, BUDGET_FOR_A_TOLERANCE = 10_000, 1_000_000
 
@@ -25,6 +25,8 @@ class Multilevel(Settings):
             with a `tolerance`, and for 10,000 without.
         max_levels: The most meshes. With 1 the run keeps to the given one, whose error it ignores.
         seed: Fixes the random points.
+        max_memory: The GB that each rank may use for its levels. By default it is the machine's
+            memory over its cores, so a run with fewer ranks than cores can raise it.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -39,6 +41,7 @@ class Multilevel(Settings):
     max_solves: int = 0
     max_levels: int | None = None
     seed: int = 0
+    max_memory: float | None = field(default=None, metadata=ADDED)
 
     def __post_init__(self) -> None:
         if self.tolerance is not None:
@@ -49,6 +52,8 @@ class Multilevel(Settings):
         if self.max_levels is not None:
             keep_count(self, "max_levels")
         keep_count(self, "seed", least=0)
+        if self.max_memory is not None:
+            check_number("max_memory", self.max_memory, above=0)
 
     def start(self, traits: Traits, /) -> Run:
         """Refuses, as an integrand with these `traits` has no levels; see `Method`."""

@@ -56,9 +56,7 @@ class Store:
 
     def shelves(self, integrand: Integrand) -> Iterator[Shelf]:
         """Those that may hold the integrand's nodes, the likeliest first, and then a new one."""
-        with together(self.comm):
-            fingerprint = integrand.fingerprint()
-        stem = hashlib.sha256((self.origin + fingerprint.text).encode()).hexdigest()[:16]
+        stem, fingerprint = self._recognise(integrand)
         for shelf in on_root(self.comm, partial(self._candidates, stem, fingerprint)):
             if self.fresh and shelf.folder not in self._cleared:
                 on_root(self.comm, partial(shutil.rmtree, shelf.folder))
@@ -67,6 +65,17 @@ class Store:
         shelf = on_root(self.comm, partial(self._new, stem, fingerprint))
         self._cleared.add(shelf.folder)
         yield shelf
+
+    def holds(self, integrand: Integrand) -> bool:
+        """Whether any shelf may have its nodes. This makes no new one."""
+        return bool(on_root(self.comm, partial(self._candidates, *self._recognise(integrand))))
+
+    def _recognise(self, integrand: Integrand) -> tuple[str, Fingerprint]:
+        """With the start of its shelves' names."""
+        with together(self.comm):
+            fingerprint = integrand.fingerprint()
+        stem = hashlib.sha256((self.origin + fingerprint.text).encode()).hexdigest()[:16]
+        return stem, fingerprint
 
     def _candidates(self, stem: str, ours: Fingerprint) -> list[Shelf]:
         found = []

@@ -4,13 +4,14 @@ Each step takes whatever lowers the errors most for its work: more nodes on one 
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from lognormal_ocp.errors import InputError
-from lognormal_ocp.integrand import Array, Flags, Integrand, Ladder, Output, ratio
+from lognormal_ocp.errors import InputError, warn
+from lognormal_ocp.integrand import Array, Flags, Integrand, Ladder, Output, Unresolved, ratio
 from lognormal_ocp.quadrature.extrapolation import LEAST_DOUBT, SLOWEST
 from lognormal_ocp.quadrature.method import Stopped
 from lognormal_ocp.quadrature.multilevel import Multilevel
@@ -20,6 +21,7 @@ from lognormal_ocp.study.result import Result, Row
 from lognormal_ocp.study.spread import Spread
 from lognormal_ocp.study.statistics import Statistics
 from lognormal_ocp.study.telescope import Telescope
+from lognormal_ocp.waiting import task
 
 NEAR_ENOUGH, BEYOND_HELP = 1.25, 0.9
 """A run ends within the first of what it cannot lower, if that is the second of the tolerance."""
@@ -27,6 +29,8 @@ FIELD_SHARE, FOR_A_SHARPER_FIELD = 0.5, 128
 """A field with more of the tolerance is made more exact, once level 0 has so many solves."""
 CHEAP_CELLS = 30_000
 """Coarse meshes may not have begun to converge, so a quantity is not given up on fewer."""
+DEAR_CELLS = 100_000
+"""A level with so many takes seconds to set up, so it is announced."""
 FOR_AN_ORDER = 3
 """So many meshes show how the corrections fall."""
 CLOSER_LOOK = 1 / 8
@@ -35,6 +39,7 @@ WORK_WITHOUT_A_TOLERANCE = 4
 """Then a level may cost so many times what the whole budget would on level 0."""
 ONE_MESH, MOST_LEVELS = "max_levels = 1 keeps to the given mesh", "max_levels allows no finer mesh"
 NO_TOLERANCE = "a finer mesh needs a tolerance, or a larger max_solves"
+OUT_OF_MEMORY = "the memory ran out"
 
 
 class Hierarchy:
@@ -50,6 +55,10 @@ class Hierarchy:
         self._at_origin = np.empty(0)
         self.obstacle: str | None = None
         """Why there can be no finer level."""
+        self._levels_left = 0
+        """How many more there is room for. They are counted only if something is unresolved."""
+        self.explained: set[str] = set()
+        """The unresolved features of which the user has been warned."""
 
     telescope: Telescope
 
@@ -72,6 +81,17 @@ class Hierarchy:
     def step(self, room: int) -> Stopped | None:
         if not self._opened:
             return self._open(room)
+        try:
+            return self._go_on(room)
+        except MemoryError:
+            # The estimate was too low, or another program took the memory. A batch counts only
+            # once it is complete, so the levels so far are intact.
+            self.obstacle = OUT_OF_MEMORY
+        self._opened = [each for each in self._opened if each.solves]
+        self._ladder.keep_levels(len(self._levels))
+        return "max_levels"
+
+    def _go_on(self, room: int) -> Stopped | None:
         if self._needs_a_sharper_field(room) and self._ladder.sharpen():
             return self._open(room, anew=True)
         stopped = self._lower_errors(room) if self._unfinished().any() else self._confirm(room)
@@ -110,10 +130,42 @@ class Hierarchy:
         sizes = now.series.found.sizes[1:][-3:]
         has_failed = (sizes[1:] > 0.95 * SLOWEST * sizes[:-1]).all(axis=0) & (len(sizes) == 3)
         is_fine = self._levels[-1].difference.cells >= CHEAP_CELLS or self.obstacle is not None
-        return np.asarray(has_failed & ~now.series.tail.converges & is_fine)
+        return np.asarray(has_failed & ~now.series.tail.converges & is_fine & ~now.is_premature)
+
+    def hindrances(self, halvings: int = 0) -> list[tuple[Unresolved, Flags]]:
+        """The unresolved features that bar a claim even so many levels on, with their channels."""
+        now, found = self.telescope, []
+        for each in now.unresolved:
+            is_large = now.unseen_error(each.share(halvings)) > self._wanted()
+            if (channels := now.affected_by(each) & is_large).any():
+                found.append((each, channels))
+        return found
+
+    def out_of_reach(self) -> Flags:
+        """The channels for which even the finest mesh that fits would be of little use."""
+        flags = np.zeros(self.telescope.layout.channel_count, dtype=bool)
+        for each, channels in self.hindrances(self._levels_left):
+            if each.share(self._levels_left) >= each.share(0) / 2:
+                flags |= channels
+        return flags & (len(self._levels) >= FOR_AN_ORDER)
+
+    def _wanted(self) -> Array:
+        return (self._method.tolerance or 0) * self.telescope.scale
 
     def _open(self, room: int, anew: bool = False) -> Stopped | None:
         below = [] if anew else self._levels
+        cells = below[-1].difference.cells * 2**self._ladder.dimension if below else 0
+        with (
+            task(f"level {len(below)}, of {cells:,} cells", is_long=True)
+            if cells >= DEAR_CELLS
+            else nullcontext()
+        ):
+            stopped = self._add_level(below, room)
+        if len(self._levels) >= FOR_AN_ORDER:
+            self._warn_of_dear_levels()
+        return stopped
+
+    def _add_level(self, below: list[Correction], room: int) -> Stopped | None:
         difference = self._ladder.difference(len(below))
         spread = self._spread_of(difference)
         level = Correction(difference, spread, self._method.seed, below[-1] if below else None)
@@ -129,7 +181,19 @@ class Hierarchy:
         self._levels, self._at_origin = [*below, level], at_origin
         self.obstacle = self._find_obstacle()
         self._take_stock()
+        self._levels_left = 0
+        while self.telescope.unresolved and not self._ladder.obstacle(self._levels_left + 1):
+            self._levels_left += 1
         return None
+
+    def _warn_of_dear_levels(self) -> None:
+        """Before the user waits for them, if a better mesh or problem would make them needless."""
+        finest = self._levels[-1].difference.cells
+        cheap_ones = max(int(np.log2(DEAR_CELLS / finest) / self._ladder.dimension), 0)
+        for each, _ in self.hindrances(cheap_ones) if self._method.tolerance else []:
+            if each.cause not in self.explained:
+                self.explained.add(each.cause)
+                warn(each.cause)
 
     def _take_stock(self) -> None:
         alone = self._method.max_levels == 1
@@ -157,12 +221,12 @@ class Hierarchy:
         return is_known and bool((ratio(now.field, now.scale) > FIELD_SHARE * tolerance).any())
 
     def _can_refine(self) -> Flags:
-        return ~self.diverging() & (self.obstacle is None)
+        return ~self.diverging() & ~self.out_of_reach() & (self.obstacle is None)
 
     def _allowed(self) -> Array:
         """For each channel, the error at which the work on it ends."""
         now = self.telescope
-        wanted = (self._method.tolerance or 0) * now.scale
+        wanted = self._wanted()
         fixed = now.field + np.where(self._can_refine(), 0, now.mesh)
         return np.where(
             fixed < BEYOND_HELP * wanted, wanted, np.maximum(wanted, NEAR_ENOUGH * fixed)
@@ -232,5 +296,5 @@ class Hierarchy:
                 return None
         if self._method.tolerance and self.verdict(self._method.tolerance):
             return "tolerance"  # a spent budget settles for fewer
-        is_of_mesh = self.obstacle or self.diverging().any()
+        is_of_mesh = self.obstacle or self.diverging().any() or self.out_of_reach().any()
         return "max_levels" if is_of_mesh else "rule_exhausted"

@@ -6,24 +6,33 @@ from lognormal_ocp.errors import warn
 from lognormal_ocp.integrand import Flags, Layout, ratio
 from lognormal_ocp.quadrature.method import Stopped
 from lognormal_ocp.study.doubts import REMEDIES, listed, warn_of_constants
-from lognormal_ocp.study.hierarchy import FOR_AN_ORDER, ONE_MESH, Hierarchy
+from lognormal_ocp.study.hierarchy import FOR_AN_ORDER, ONE_MESH, OUT_OF_MEMORY, Hierarchy
 
 
-def warn_of_shortfall(run: Hierarchy, stopped: Stopped, tolerance: float | None) -> None:
+def warn_of_shortfall(run: Hierarchy, stopped: Stopped, tolerance: float | None, of: str) -> None:
+    """`of` says whose tolerance it is, if it is not the user's."""
     now, diverging = run.telescope, run.diverging()
     warn_of_constants(now.layout, now.is_constant, now.levels[0].solves)
     if diverging.any():
         warn(
             f"{listed(now.layout, diverging)}: does not converge as the mesh is refined, so its "
-            "true error may be any size. The head in a point well has no limit, nor has the flux "
-            "where a held value jumps; rounding may also have taken over"
+            "true error may be any size. The flux has no limit where a held value jumps, nor has "
+            "the largest head where there is a point well; rounding may also have taken over"
         )
     if run.obstacle != ONE_MESH:
-        _warn_if_unseen(now.layout, ~now.series.tail.converges & ~diverging, len(now.levels))
+        unseen = ~now.series.tail.converges & ~diverging & ~run.out_of_reach()
+        _warn_if_unseen(now.layout, unseen, len(now.levels))
+        for each, channels in run.hindrances() if stopped != "tolerance" else []:
+            # Without a tolerance, a feature is worth a word if it makes half of an error.
+            is_large = now.unseen_error(each.share(0)) > now.error / 2
+            if (tolerance or (channels & is_large).any()) and each.cause not in run.explained:
+                warn(each.cause)
+    if tolerance is None and run.obstacle == OUT_OF_MEMORY:
+        warn(f"the run stopped at max_levels after {run.solves} solves, as {OUT_OF_MEMORY}")
     if tolerance is not None and stopped != "tolerance":
         warn(
-            f"the tolerance {tolerance:g} was not reached: the run stopped at {stopped} after "
-            f"{run.solves} solves, {_cause(run, stopped, tolerance)}"
+            f"the tolerance {tolerance:.3g}{of} was not reached: the run stopped at {stopped} "
+            f"after {run.solves} solves, {_cause(run, stopped, tolerance)}"
         )
 
 
@@ -46,8 +55,12 @@ def _cause(run: Hierarchy, stopped: Stopped, tolerance: float) -> str:
         return f"{reached}; {REMEDIES[stopped]}"
     if run.obstacle == ONE_MESH:
         return f"{reached} without the mesh's error, as {ONE_MESH}"
+    if run.obstacle == OUT_OF_MEMORY:
+        return f"{reached}, as {OUT_OF_MEMORY}"
     if run.diverging()[worst]:
         return f"as {now.layout.name_of(worst)} does not converge"
+    if run.out_of_reach()[worst] and not run.obstacle:
+        return f"{reached}, as no mesh that there is room for would do"
     if now.field[worst] > max(now.mesh[worst], now.quadrature[worst]):
         return f"{reached}, as the whole field cannot be drawn more exactly; give it terms"
     return f"{reached}, as {run.obstacle}" if run.obstacle else f"{reached}; loosen the tolerance"

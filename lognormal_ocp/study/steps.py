@@ -4,13 +4,13 @@ Between two fine meshes such a quantity changes at few nodes, and perhaps at non
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 
-from lognormal_ocp.integrand import Array, Layout, Output, ratio
+from lognormal_ocp.integrand import Array, Flags, Layout, Output, ratio
 from lognormal_ocp.quadrature import tails
-from lognormal_ocp.quadrature.extrapolation import Corrections
+from lognormal_ocp.quadrature.extrapolation import Corrections, InterpolationPart
 from lognormal_ocp.study.correction import SAMPLED, Correction
 
 UNSEEN = 3
@@ -42,9 +42,8 @@ def with_steps(
     unseen = np.minimum(unseen, np.abs(first.means) + moves) * (varies | ~is_event)
     unseen[1:] *= first.sizes[1:].any(axis=0) | (first.errors[0] > 0)  # or level 0 has to find it
     sizes = np.where(moves < np.inf, moves, first.sizes)
-    found = replace(
-        first, means=first.means.copy(), errors=np.maximum(first.errors, unseen), sizes=sizes
-    )
+    errors, part = np.maximum(first.errors, unseen), _interpolation(base, first, smooth, is_event)
+    found = replace(first, means=first.means.copy(), errors=errors, sizes=sizes, interpolation=part)
     for output in layout.outputs:
         if output.event and not output.shape and varies[layout.channels[output.name].start]:
             _round_off(levels, output, found)
@@ -66,6 +65,21 @@ def may_tip(levels: Sequence[Correction], smooth: Corrections, doubt: Array) -> 
             if not base.samples or doubt[channel] > tails.bandwidth(values, output.event):
                 shares[channel] = np.mean(np.abs(values - output.event.level) < doubt[channel])
     return shares
+
+
+def _interpolation(
+    base: Correction, first: Corrections, smooth: Corrections, is_event: Flags
+) -> InterpolationPart:
+    """A shift of a smooth value moves its event's probability by the density at the level."""
+    densities = np.zeros(len(is_event))
+    for output in base.layout.outputs:
+        if output.event and not output.shape:
+            values = base.values(output, MOST_SAMPLES)[0]
+            if width := tails.bandwidth(values, output.event):
+                near = np.mean(np.abs(values - output.event.level) < width)
+                densities[base.layout.channels[output.name]] = near / (2 * width)
+    own, derived = astuple(first.interpolation), astuple(smooth.interpolation.as_errors(densities))
+    return InterpolationPart(*np.where(is_event, derived, own))
 
 
 def _round_off(levels: Sequence[Correction], output: Output, found: Corrections) -> None:

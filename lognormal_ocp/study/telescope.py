@@ -3,18 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
-from lognormal_ocp.integrand import Array, Flags, Ladder, Value, ratio
-from lognormal_ocp.quadrature.extrapolation import SAFETY, Corrections, Tail, tail
+from lognormal_ocp.integrand import Array, Flags, Ladder, Unresolved, Value, ratio
+from lognormal_ocp.quadrature.extrapolation import Corrections, Tail, tail
 from lognormal_ocp.quadrature.method import PATIENCE, yardstick
 from lognormal_ocp.study.correction import Correction
+from lognormal_ocp.study.interpolation import interpolation_part
 from lognormal_ocp.study.steps import may_tip, with_steps
 
-NEARER = 0.7
-"""A mesh that misplaces at most this share of what the last one did has come nearer."""
 ROUNDING = 1e-8
 """Corrections below this share of a quantity may be the solver's noise, which need not fall."""
 
@@ -25,12 +23,15 @@ class Series:
     def __init__(
         self, found: Corrections, degree: int, scale: Array, hidden: Array, alone: bool
     ) -> None:
-        """A `hidden` error of the mesh shows in no correction. Level 0 `alone` counts as exact."""
+        """A `hidden` error of the mesh shows in no correction. Level 0 `alone` counts as exact.
+
+        Where the hidden error is infinite, no bound on it is known, and nothing converges yet.
+        """
         self.found, nothing = found, np.zeros_like(scale)
         if len(found.means) > 1:
-            finer = Corrections(found.means[1:], found.errors[1:], found.sizes[1:], found.is_signed)
-            seen = tail(finer, 0.5 ** (degree + 1), ROUNDING * scale)
-            self.tail = replace(seen, error=seen.error + hidden)
+            is_unknown = np.isinf(hidden)
+            seen = tail(found.past_level_0(), degree, ROUNDING * scale, is_unknown)
+            self.tail = replace(seen, error=seen.error + np.where(is_unknown, 0, hidden))
         else:  # one mesh says nothing of its error, which may be as large as the value
             error, weights = nothing if alone else scale, np.empty((0, len(scale)))
             self.tail = Tail(nothing, error, nothing, weights, nothing, nothing > 0)
@@ -56,7 +57,8 @@ class Telescope:
         self.spreads = np.sqrt(self.layout.per_channel(self._columns(0)[:, 1]))
         """The standard deviation of each level's difference."""
         self.first, self.second = self._feature(0), self._feature(1)
-        self._stuck = _stuck_share(ladder.misplaced[: len(levels)])
+        self.unresolved = ladder.unresolved[len(levels) - 1]
+        self._unresolved_before = ladder.unresolved[max(len(levels) - 2, 0)]
         smooth = self.limit(self.second, self.second.sizes[0])
         doubt = np.abs(smooth.tail.value) + smooth.tail.error
         tipping = may_tip(levels, self.second, doubt) if len(levels) > 1 else 0.0
@@ -66,11 +68,30 @@ class Telescope:
         shift = self.layout.norms(self._columns(0)[0, 0] - at_origin[: self.layout.summary_width])
         effect = shift + ratio(self.spreads[0] ** 2, 2 * self.first.sizes[0])
         self.field: Array = ladder.inaccuracy * effect
-        self.mesh, self.quadrature = self.series.tail.error, self.series.quadrature
+        # Where the nodal values are exact, the corrections are smaller than the sum's rounding.
+        is_moved = self.first.sizes[1:].any(axis=0) & ~self.is_event
+        noise = levels[-1].spread.traits.noise * np.abs(self.series.mean) * is_moved
+        self.mesh, self.quadrature = self.series.tail.error + noise, self.series.quadrature
         self.error: Array = self.quadrature + self.mesh + self.field
 
-    def limit(self, found: Corrections, scale: Array, hidden: Value = 0.0) -> Series:
-        return Series(found, self._degree, scale, hidden + self._stuck * scale, self._alone)
+    def limit(
+        self,
+        found: Corrections,
+        scale: Array,
+        hidden: Value = 0.0,
+        channels: list[int] | None = None,
+    ) -> Series:
+        """The columns of `found` belong to all channels in turn, or else to these `channels`."""
+        size = np.maximum(scale, np.abs(found.means.sum(axis=0)) * found.is_signed)
+        unseen = _times(self._shares(self.unresolved)[channels or slice(None)], size)
+        return Series(found, self._degree, scale, hidden + unseen, self._alone)
+
+    def unseen_error(self, shares: Value) -> Array:
+        """That of the means, for these shares of their sizes."""
+        return _times(shares, np.maximum(self.first.sizes[0], np.abs(self.series.mean)))
+
+    def affected_by(self, feature: Unresolved) -> Flags:
+        return self.layout.flags([each.name in feature.outputs for each in self.layout.outputs])
 
     @cached_property
     def scale(self) -> Array:
@@ -89,6 +110,12 @@ class Telescope:
     def is_out_of_patience(self) -> Flags:
         return np.asarray(self.is_constant & (self.levels[0].solves >= PATIENCE))
 
+    @property
+    def is_premature(self) -> Flags:
+        """Those whose corrections need not fall yet, as a feature was unresolved until lately."""
+        shares = self._shares([*self._unresolved_before, *self.unresolved])
+        return np.asarray(self.unseen_error(shares) > np.abs(self.series.found.means[-1]))
+
     def variance_errors(self) -> tuple[Array, Array]:
         """What finer meshes would add to each number's variance, and the total error of all."""
         first, second = self.first, self.second
@@ -100,6 +127,13 @@ class Telescope:
         of_field = 2 * self._inaccuracy * np.abs(series.mean)
         return series.tail.value, series.quadrature + series.tail.error + of_field
 
+    def _shares(self, features: Sequence[Unresolved]) -> Array:
+        """Of each channel's size, the error that these hide from the corrections."""
+        shares = np.zeros(self.layout.channel_count)
+        for each in features:
+            shares[self.affected_by(each)] += each.share(0)
+        return shares
+
     def _columns(self, feature: int) -> Array:
         width = self.layout.summary_width
         return self._moments[..., feature * width : (feature + 1) * width]
@@ -110,13 +144,14 @@ class Telescope:
         means = np.where(self._is_signed, signed, layout.norms(moments[:, 0]))
         sizes = np.sqrt(layout.per_channel(moments[:, 0] ** 2 + moments[:, 1]))
         errors = self._errors[:, feature * count : (feature + 1) * count]
-        return Corrections(means, errors, sizes, self._is_signed)
+        part = interpolation_part(self.levels, feature)
+        return Corrections(means, errors, sizes, self._is_signed, part)
 
 
-def _stuck_share(misplaced: Sequence[float]) -> float:
-    """A border that has come nearer on each of the last levels shows in their corrections."""
-    has_stuck = any(new > NEARER * old for old, new in pairwise(misplaced[-3:]))
-    return SAFETY * misplaced[-1] * has_stuck
+def _times(shares: Value, sizes: Array) -> Array:
+    """An infinite share stays so where the size is zero."""
+    is_finite = np.isfinite(shares)
+    return np.where(is_finite, np.where(is_finite, shares, 0) * sizes, np.inf)
 
 
 def _numbers(level: Correction) -> Array:

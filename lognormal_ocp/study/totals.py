@@ -121,8 +121,10 @@ def _with_quantiles(now: Telescope, number: int, found: Statistics) -> Statistic
         rows += [tails.quantile_shifts(new, old, wanted) for new, old in finer]
         channel = [now.layout.channels[output.name].start] * len(wanted)
         sizes, (shifts, doubts) = now.first.sizes[:, channel], np.swapaxes(rows, 0, 1)
-        series = now.limit(Corrections(shifts, doubts, sizes, wanted > 0), sizes[0])
-        reach = np.maximum(ratio(np.abs(series.mean - found.mean), np.asarray(found.std)), 1)
+        reach = np.maximum(ratio(np.abs(shifts.sum(axis=0) - found.mean), np.asarray(found.std)), 1)
+        part = now.first.interpolation[:, channel].as_errors(reach)
+        corrections = Corrections(shifts, doubts, sizes, wanted > 0, part)
+        series = now.limit(corrections, sizes[0], channels=channel)
         values = series.mean
         errors = series.quadrature + series.tail.error + reach * now.field[channel]
     by_level = (dict(zip(output.quantiles, e.tolist(), strict=True)) for e in (values, errors))

@@ -39,7 +39,6 @@ left = { of = "flux", through = "left" }
 bottom = { of = "flux", through = "bottom" }
 top = { of = "flux", through = "top" }
 head = { of = "state", at = [0.5, 0.5], quantiles = [0.2, 0.8] }
-wet = { of = "state", above = 9.5 }
 """
 WELLS = "name;x;y;on;rate;upper\nP1;0,3;0,7;;;0\nP2;;;right;;0\nfarm;0,7;0,2;;-0,5;\n"
 
@@ -99,7 +98,7 @@ def test_a_site_gives_the_same_on_any_ranks_and_other_terms_reuse_its_store(stan
     assert split["quantities"]["head"]["quantiles"][1] < 9.5
     assert split["warnings"] == []
     alone = Job(parse_case(SITE), tmp_path).run(None, progress=False)
-    assert means(split) == pytest.approx([alone[name].mean for name in alone][:-1], rel=1e-8)
+    assert means(split) == pytest.approx([alone[name].mean for name in alone], rel=1e-8)
     assert split["optimisation"]["rates"] == pytest.approx(alone.optimisation.rates, rel=1e-8)
 
     (tmp_path / "wells.csv").write_text(WELLS.replace(";0\n", ";-0,1\n"))
@@ -108,6 +107,19 @@ def test_a_site_gives_the_same_on_any_ranks_and_other_terms_reuse_its_store(stan
     assert (again["reused"], again["optimisation"]["pde_solves"]) == (64, 0)
     _, said = standby.command(case, out, "limits.pit.lower=9.5", status=2, ranks=2)
     assert said.count("limits: no rates within the wells' bounds keep pit") == 1
+
+
+@pytest.mark.slow
+def test_a_site_with_a_map_gives_the_same_however_ranks_share_it(standby, tmp_path):
+    case = write_case(tmp_path, SITE + 'wet = { of = "state", above = 9.5 }')
+    (tmp_path / "wells.csv").write_text(WELLS)
+    by_nodes = standby.run(case, tmp_path / "nodes", ranks=2)
+    by_cells = standby.run(case, tmp_path / "cells", "parallel.ranks_per_solve=2", ranks=2)
+    assert means(by_cells) == pytest.approx(means(by_nodes), rel=1e-8)
+    assert by_cells["quantities"]["wet"]["error"] == pytest.approx(
+        by_nodes["quantities"]["wet"]["error"]
+    )
+    assert (by_cells["warnings"], "wet.png" in by_cells["files"]) == ([], True)
 
 
 @pytest.mark.slow

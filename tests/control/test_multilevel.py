@@ -16,7 +16,6 @@ from scipy import integrate, optimize, special
 
 import lognormal_ocp as lo
 from lognormal_ocp.control import ladder
-from lognormal_ocp.solvers.allowance import Allowance
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -242,7 +241,7 @@ def test_the_head_in_a_point_well_is_not_claimed():
     with pytest.warns(UserWarning) as said:
         result = lo.expectation(problem, asked, lo.Multilevel(tolerance=1e-3))
     assert result.stopped == "max_levels"
-    assert any(str(each.message).startswith("in: does not converge") for each in said)
+    assert any(str(each.message).startswith("quantities.in: lies at the well A") for each in said)
     assert result["in"].error > 10 * np.log(2) / (2 * np.pi)  # what each level adds
     assert result["off"].error < 1e-3 * result["off"].mean
 
@@ -255,7 +254,7 @@ def test_the_head_in_a_point_well_is_not_claimed():
         ({"max_solves": 32}, {}, "max_solves", "1 of the 3 meshes"),
         ({"max_solves": 100}, {}, "max_solves", "raise max_solves"),
         ({}, {"MOST_CELLS": 20}, "max_levels", "32 cells, past the limit of 20"),
-        ({}, {"allowance": lambda comm: Allowance(2e8 + 2e4, 1e9)}, "max_levels", "GB of memory"),
+        ({"max_memory": 0.20002}, {}, "max_levels", "max_memory raises each rank's share of 0.2"),
     ],
 )
 def test_a_run_that_is_cut_short_says_why_and_covers(monkeypatch, options, limit, stopped, cause):

@@ -2,16 +2,20 @@ import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 
-from lognormal_ocp.quadrature.extrapolation import Corrections, tail
+from lognormal_ocp.quadrature.extrapolation import Corrections, InterpolationPart, tail
 
 LEVELS = np.arange(1, 200)
 
 
-def judged(corrections, count, error=0.0, is_signed=True):
-    """The tail after `count` corrections, and what it truly is."""
-    means = np.array(corrections[:count], dtype=float)[:, None]
-    found = Corrections(means, error * np.abs(means), np.abs(means), np.array([is_signed]))
-    return tail(found, fastest=0.25, rounding=np.array([1e-15])), np.sum(corrections[count:])
+def judged(corrections, count, error=0.0, is_signed=True, erratic=0.0, is_premature=False):
+    """The tail after `count` corrections, and what it truly is. The `erratic` part is known."""
+    part = np.c_[np.broadcast_to(erratic, len(corrections))]
+    means, nothing = (np.c_[corrections] + part)[:count], np.zeros((count, 1))
+    known = InterpolationPart(part[:count], nothing, nothing + 1)
+    sizes = np.abs(means - part[:count])
+    found = Corrections(means, error * np.abs(means), sizes, np.array([is_signed]), known)
+    judgement = tail(found, 1, np.array([1e-15]), np.array([is_premature]))
+    return judgement, np.sum(corrections[count:]) + part[count:].sum()
 
 
 @given(st.floats(0.05, 0.75), st.floats(0.1, 0.6), st.floats(-1, 1), st.integers(3, 6))
@@ -37,6 +41,26 @@ def test_ratios_that_only_pass_by_a_whole_order_are_not_taken_for_it(whole):
     ratios = whole * (1.08 - 0.16 * 0.7 ** np.arange(99))
     found, truth = judged(np.cumprod(ratios), 3)
     assert abs(found.value - truth) < found.error
+
+
+@pytest.mark.parametrize("seen", [0.19, 0.32, 0.68])
+def test_two_ratios_that_agree_on_no_whole_order_may_do_so_by_chance(seen):
+    found, truth = judged(np.cumprod([1, seen, seen, *[1.15 * seen] * 99]), 3)
+    assert found.value == 0
+    assert truth < found.error
+
+
+def test_an_erratic_part_spoils_no_extrapolation_and_counts_as_an_error():
+    erratic = (-1.0) ** (LEVELS // 2) * 32.0 ** (1 - LEVELS)
+    found, truth = judged(0.25**LEVELS, 4, erratic=erratic)
+    assert found.ratio == 0.25
+    assert abs(found.value - truth) < abs(erratic[3]) <= found.error < 0.03 * truth
+
+
+def test_nothing_converges_before_its_time_however_well_it_falls():
+    found, truth = judged(0.25**LEVELS, 4, is_premature=True)
+    assert not found.converges
+    assert found.error > 10 * truth
 
 
 def test_a_correction_that_is_small_by_chance_does_not_end_the_series():

@@ -1,0 +1,66 @@
+"""The memory that is left for the further levels of a multilevel run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+from lognormal_ocp.fields.memory import field_bytes
+from lognormal_ocp.mesh.domain import LEAST_BYTES_PER_CELL
+from lognormal_ocp.pde.model import Model
+from lognormal_ocp.solvers.allowance import Allowance, allowance, headroom, held_bytes
+from lognormal_ocp.solvers.choice import LIBRARY_BYTES
+
+RESERVE = 1e8
+"""Bytes that are kept below a hard limit, for the result's files and pictures."""
+LEAST_BYTES_PER_UNKNOWN = 300
+"""Refining a mesh and setting up its solver take so much for a moment, beyond what they keep."""
+BY_SHARE = "; method.max_memory raises each rank's share of {:.2g} GB"
+BY_LIMIT = " below the limit of the machine, the job or ulimit"
+
+
+@dataclass(frozen=True)
+class Room:
+    bytes: float
+    reason: str
+    """Continues a sentence about how much is left."""
+
+
+class LevelMemory:
+    """All ranks of `comm` call each method, and get the same: they have to choose alike."""
+
+    def __init__(self, comm: MPI.Intracomm, max_memory: float | None) -> None:
+        self._comm, self._at_start = comm, held_bytes()["VmRSS"]
+        self._allowance = allowance(comm, None if max_memory is None else 1e9 * max_memory)
+
+    def room(self, models: Sequence[Model]) -> Room:
+        """With the levels of these `models` in place. Their estimate is checked by measuring."""
+        estimate = sum(each.plan.bytes - LIBRARY_BYTES + _field_bytes(each) for each in models)
+        grown = max(self._comm.allgather(held_bytes()["VmRSS"] - self._at_start))
+        share = self._allowance.usual
+        of_share = share - LIBRARY_BYTES - max(estimate, grown)
+        if (of_limit := headroom(self._comm) - RESERVE) < of_share:
+            return Room(of_limit, BY_LIMIT)
+        can_be_raised = share < allowance(self._comm, float("inf")).usual
+        return Room(of_share, BY_SHARE.format(share / 1e9) if can_be_raised else BY_LIMIT)
+
+    def for_solver(self, room: Room, model: Model) -> Allowance:
+        """What the solver of a new level may plan with."""
+        left = room.bytes - _field_bytes(model) - LEAST_BYTES_PER_UNKNOWN * _unknowns(model)
+        return Allowance(LIBRARY_BYTES + left, min(self._allowance.peak, max(room.bytes, 0)))
+
+
+def least_bytes(model: Model) -> float:
+    """What a level needs with the most frugal solver. It grows in proportion to the cells."""
+    solver = model.shape.bytes(1, False) - LIBRARY_BYTES
+    needs = solver + _field_bytes(model) + LEAST_BYTES_PER_UNKNOWN * _unknowns(model)
+    return max(needs, LEAST_BYTES_PER_CELL * model.space.domain.cells / model.space.comm.size)
+
+
+def _unknowns(model: Model) -> float:
+    return model.width * model.space.total / model.space.comm.size
+
+
+def _field_bytes(model: Model) -> float:
+    sites = model.space.domain.cells * len(model.forms.points) // model.space.comm.size
+    return field_bytes(model.expansion, [sites])
