@@ -110,7 +110,7 @@ class MeshLadder:
         group_of(problem, self._comm, self._memory.for_solver(room, problem.model))
         with together(self._comm):
             found = self._finer(problem.model) if level else self._first(problem.model)
-            unresolved = self._resolution.examine(level, found.fine)
+            unresolved = self._resolution.examine(level, problem, found.fine)
         self._say_if_store_is_outdated(problem.model, found)
         self._differences.append(found)
         self.unresolved.append(unresolved)

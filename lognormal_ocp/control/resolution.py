@@ -7,6 +7,7 @@ problem, as they may all miss it alike. So each kind of feature is examined dire
 import math
 from collections.abc import Iterator
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,9 +16,11 @@ from lognormal_ocp.fields.matern import MaternField
 from lognormal_ocp.fields.variogram import Variogram
 from lognormal_ocp.integrand import Array, Unresolved
 from lognormal_ocp.mesh.domain import Domain
+from lognormal_ocp.pde.defects import Defect, varying_data
 from lognormal_ocp.pde.difference import Features
 from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.held_points import doubt_of_held_points
+from lognormal_ocp.pde.jumps import jumps
 from lognormal_ocp.pde.misplaced import jumping_parts, misplaced_shares
 from lognormal_ocp.pde.model import Model
 from lognormal_ocp.pde.recovery import CLEARANCE
@@ -29,6 +32,8 @@ SEARCHED_CELLS = 2500
 """A thin wall can hide in large cells, so finer meshes up to this size are searched too."""
 SENSITIVITY = 2.5
 """A quantity may grow with the square of a misplaced size, and the bound needs a margin."""
+RESOLVED_FALL = 0.5
+"""An interpolant's error falls by 1/4 where data are resolved, and by 0.35 at a kink."""
 IN_A_WELL = 1e-9
 """A probe lies in a well if it is within this share of the mesh's extent."""
 
@@ -42,13 +47,21 @@ class Resolution:
         self._variogram = Variogram.of(base.model.expansion, base.domain, smoothness)
         self._jumping: set[int] = set()
         self._misplaced: list[dict[str, Array]] = []
+        # Data that jump are integrated, and so lose nothing of their load.
+        space, data = base.model.space, varying_data(base)
+        self._interpolated = [key for key in data if not jumps(space, key, data[key])]
+        self._defects: list[dict[str, Defect]] = []
 
-    def examine(self, level: int, features: Features) -> list[Unresolved]:
+    def examine(self, level: int, problem: Problem, features: Features) -> list[Unresolved]:
         """What the meshes up to that of these `features` leave unresolved. Levels come in turn."""
         model, parts = features.model, features.parts
         if not level or model.space.domain.cells <= SEARCHED_CELLS:
             self._jumping |= jumping_parts(model)
         self._misplaced[level:] = [misplaced_shares(model, sorted(self._jumping))]
+        data = varying_data(problem)
+        self._defects[level:] = [
+            {k: Defect.of(model.space, k, data.get(k, 0.0)) for k in self._interpolated}
+        ]
         solved = tuple(p.output.name for p in parts if p.rests_on not in ("kappa", "rates"))
         found = [
             *self._correlation_length(model.space.domain, solved),
@@ -56,7 +69,7 @@ class Resolution:
         ]
         if doubt := doubt_of_held_points(model.forms, model.held):
             found.append(Unresolved(doubt, solved, partial(_until, math.inf)))
-        return [*found, *self._borders(solved)]
+        return [*found, *self._borders(solved), *self._peaks(solved)]
 
     def _borders(self, names: Names) -> Iterator[Unresolved]:
         """While a border's misplacement halves with the cells, the corrections show its effect."""
@@ -72,6 +85,17 @@ class Resolution:
                     "falls slowly. The given mesh should follow it",
                     names,
                     partial(_halved, SENSITIVITY * departures.max()),
+                )
+
+    def _peaks(self, names: Names) -> Iterator[Unresolved]:
+        for key, defect in self._defects[-1].items():
+            norms = [each[key].norm for each in self._defects[-3:]]
+            if any(new > RESOLVED_FALL * old for old, new in pairwise(norms)):
+                yield Unresolved(
+                    f"{key}: has a peak or a wave that is too narrow for the meshes; give smaller "
+                    "cells there",
+                    names,
+                    partial(_halved, SENSITIVITY * defect.share),
                 )
 
     def _correlation_length(self, domain: Domain, names: Names) -> Iterator[Unresolved]:

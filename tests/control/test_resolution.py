@@ -82,6 +82,24 @@ def test_a_wave_that_vanishes_in_the_middles_of_three_meshes(is_random):
     assert abs(result.mean - np.mean(np.exp(kappa**2 / 2 if is_random else kappa))) < result.error
 
 
+@pytest.mark.parametrize("background", [0, 5])
+def test_a_narrow_source_between_the_nodes_of_three_meshes(background):
+    """Far from it, it acts like a point source of 1 at 0.405."""
+
+    def source(x):
+        peak = np.exp(-(((x[0] - 0.405) / 0.002) ** 2)) / (0.002 * np.sqrt(np.pi))
+        return peak + background * np.pi**2 * np.sin(np.pi * x[0])
+
+    def rod():
+        return lo.Problem(lo.Domain.unit("interval", 4), lo.ModeField([]), source=source)
+
+    asked = {"u": lo.Quantity("state", at=[0.5])}
+    result, _ = solved(rod, asked, tolerance=5e-3)
+    assert result.stopped == "tolerance"
+    assert abs(result.mean - background - 0.405 / 2) < result.error
+    assert "source: has a peak" in solved(rod, asked, tolerance=5e-3, max_levels=3)[1]
+
+
 def centre(x):
     return np.hypot(x[0] - 0.5, x[1] - 0.5) < 1e-9
 
