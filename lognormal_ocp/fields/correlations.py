@@ -6,8 +6,9 @@ meshes, which get most of the samples. For finer ones `correlations.c` computes 
 
 import ctypes
 from collections.abc import Iterator
-from functools import cache, cached_property
+from functools import cache
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from lognormal_ocp.waiting import counted
 SOURCE = Path(__file__).with_name("correlations.c")
 KEPT_BYTES = 140_000_000
 """Enough for 2000 measurements on 8192 cells, and a small part of a rank's share of the memory."""
+ALL_KEPT_BYTES = 200_000_000
+"""For all meshes together: one that has the most, and the coarser levels below it."""
 CHUNK = 50_000
 """About so many at a time stay in the processor's cache."""
 FEWEST_COLUMNS = 64
@@ -27,6 +30,9 @@ KNOTS = 1024
 """Of the spline, for each unit of the logarithm of the distance. Its error is then about 1e-14."""
 LOWEST, HIGHEST = -46, 9
 """The range of that logarithm, beyond which the correlation is constant."""
+
+_kept = WeakKeyDictionary["Correlations", list[Array]]()
+"""The chunks that are kept. The least recently used come first."""
 
 
 class Correlations:
@@ -37,14 +43,14 @@ class Correlations:
         self._covariance, self._origin, self._x = covariance, points[:, :1], x
         self._points = self._isotropic(points)
         self._step = max(CHUNK // points.shape[1] // FEWEST_COLUMNS, 1) * FEWEST_COLUMNS
-        self._was_used = False
+        self._was_used, self.kept_bytes = False, kept_bytes(points.shape[1], x.shape[1])
 
     def sums(self, weights: Array) -> Array:
         """For each row of weights, one for each point, the weighted sum of their correlations."""
         values, weights = np.empty((len(weights), self._x.shape[1])), np.ascontiguousarray(weights)
         # Many are used only once, as for the mean, and keeping those would waste the memory.
-        is_kept = self._was_used and kept_bytes(weights.shape[1], self._x.shape[1])
-        chunks = self._kept if is_kept else map(self._from, self._starts)
+        is_kept = self._was_used and self.kept_bytes
+        chunks = self._kept_chunks() if is_kept else map(self._from, self._starts)
         for start, chunk in zip(self._starts, chunks, strict=True):
             values[:, start : start + self._step] = weights @ chunk
         self._was_used = True
@@ -55,9 +61,14 @@ class Correlations:
         for start in counted("kriging the measurements", self._starts):
             yield slice(start, start + self._step), self._from(start)
 
-    @cached_property
-    def _kept(self) -> list[Array]:
-        return [self._from(start) for start in self._starts]
+    def _kept_chunks(self) -> list[Array]:
+        """A run may hold on to levels that it has replaced, whose chunks then make room."""
+        if (chunks := _kept.pop(self, None)) is None:
+            while sum(each.kept_bytes for each in _kept) + self.kept_bytes > ALL_KEPT_BYTES:
+                del _kept[next(iter(_kept))]
+            chunks = [self._from(start) for start in self._starts]
+        _kept[self] = chunks
+        return chunks
 
     @property
     def _starts(self) -> range:

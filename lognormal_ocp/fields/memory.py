@@ -25,5 +25,7 @@ def field_bytes(field: Expansion, sites: Sequence[int]) -> float:
         own = field.mode.bytes(0)  # The modes themselves are held once.
         held += own + sum(field.mode.bytes(points) - own for points in sites)
         # During the first block, a table is filled by groups of modes, which are copied for that.
-        passing += 2 * min(max(tables), GROUP_BYTES) + min(own, GROUP_BYTES)
+        passing += 2 * min(max(tables), GROUP_BYTES)
+        if field.remainder is None:  # Splines also sum their coefficients for each of a group.
+            passing += min(own, GROUP_BYTES)
     return held + passing

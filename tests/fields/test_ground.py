@@ -231,3 +231,17 @@ def test_values_do_not_depend_on_whether_the_correlations_are_kept(square):
     kappa = at(field, np.random.default_rng(0).random((30_000, 2)))
     nodes = sparse.csr_array(np.ones((2, len(field.sizes))))
     assert (kappa(nodes) == kappa(nodes)).all()
+
+
+def test_the_correlations_of_many_meshes_share_one_budget():
+    random, weights = np.random.default_rng(0), np.ones((1, 2000))
+    points, x = random.random((3, 2000)), random.random((3, 5000))
+    meshes = [Correlations(Covariance(1, 0.5, (1, 1, 1)), points, x) for _ in range(4)]
+    tracemalloc.start()
+    try:
+        sums = [each.sums(weights) for each in meshes * 3]
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert 160e6 < peak < 200e6  # Each has 80 MB.
+    assert np.ptp(sums, axis=0).max() == 0
