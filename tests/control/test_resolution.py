@@ -22,9 +22,9 @@ def solved(make, asked, **options):
     return result, "\n".join(str(each.message) for each in said)
 
 
-def flow_cell(cells, std, length):
+def flow_cell(cells, std, length, smoothness=1.5):
     """By duality its mean flow is 1, but for a term of the order (std length)^2."""
-    field = lo.MaternField(std=std, length=length, smoothness=1.5)
+    field = lo.MaternField(std=std, length=length, smoothness=smoothness)
     return lambda: lo.Problem(lo.Domain.unit("square", cells), field, dirichlet=ENDS)
 
 
@@ -39,6 +39,14 @@ def test_meshes_that_share_one_bias_make_no_claim(cells, std, length, tolerance)
     assert f"correlation length of {length}" in said
     assert "That takes cells about 0.00" in said
     assert "does not converge" not in said
+
+
+@pytest.mark.parametrize(("cells", "length"), [(16, 0.02), (4, 0.08)])
+def test_the_bias_of_a_rough_field_is_level_at_its_peak_and_that_is_no_convergence(cells, length):
+    make = flow_cell(cells, 0.5, length, smoothness=0.5)
+    result, said = solved(make, FLOW, tolerance=1e-2, max_levels=3, seed=51)
+    assert result.stopped == "max_levels"
+    assert f"correlation length of {length}" in said
 
 
 @pytest.mark.slow

@@ -19,8 +19,9 @@ def test_a_ramp_varies_within_a_cell_by_a_twelfth_of_its_squared_rise():
 
 @pytest.mark.parametrize("shape", ["interval", "square", "cube"])
 @pytest.mark.parametrize("smoothness", [0.2, 0.5, 2.5])
-def test_cells_below_the_length_resolve_a_field_however_rough(shape, smoothness):
-    assert not variogram(lo.MaternField(std=1, length=0.5, smoothness=smoothness), shape).stalls
+def test_cells_far_below_the_length_resolve_a_field_however_rough(shape, smoothness):
+    found = variogram(lo.MaternField(std=1, length=0.5, smoothness=smoothness), shape, 32)
+    assert not found.stalls
 
 
 @pytest.mark.parametrize("length", [0.004, [0.5, 0.004]])
