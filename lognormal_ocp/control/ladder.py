@@ -120,10 +120,11 @@ class MeshLadder:
         del self._differences[count:], self._elements[count:], self.unresolved[count:]
 
     def obstacle(self, halvings: int = 1, /) -> str | None:
-        finest, factors = self._differences[-1], 2.0 ** (self.dimension * np.arange(halvings + 1))
-        if (cells := int(factors[-1]) * finest.cells) > MOST_CELLS:
+        finest = self._differences[-1]
+        factors = [2 ** (self.dimension * each) for each in range(1, halvings + 1)]
+        if (cells := factors[-1] * finest.cells) > MOST_CELLS:
             return f"the next mesh would have {cells:,} cells, past the limit of {MOST_CELLS:,}"
-        needs = factors[1:].sum() * least_bytes(finest.fine.model)
+        needs = sum(least_bytes(finest.fine.model, each) for each in factors)
         if needs > (room := self._memory.room(self._models())).bytes:
             return (
                 f"the next mesh, of {cells:,} cells, would need {needs / 1e9:.2g} GB of memory on "
@@ -155,10 +156,8 @@ class MeshLadder:
     def _finer(self, model: Model) -> MeshDifference:
         level, spaces = len(self._differences), [each.space for each in self._models()]
         self._elements.append(MacroElements([*spaces, model.space], self._landmarks))
-        before, points = (
-            self._elements[level - 1],
-            RecoveredPoints(model.space, self._elements[level]),
-        )
+        before, now = self._elements[-2:]
+        points = RecoveredPoints(model.space, now)
         features, self.doubts = self._features(model.with_points(points), level)
         found = MeshDifference(features, self._differences[-1])
         if any(map(before.lies_between_nodes, points.asked)):

@@ -13,8 +13,8 @@ from lognormal_ocp.solvers.choice import LIBRARY_BYTES
 
 RESERVE = 1e8
 """Bytes that are kept below a hard limit, for the result's files and pictures."""
-LEAST_BYTES_PER_UNKNOWN = 300
-"""Refining a mesh and setting up its solver take so much for a moment, beyond what they keep."""
+SET_UP_BYTES = 300
+"""For each unknown, refining and setting up take so much for a moment, beyond what they keep."""
 BY_SHARE = "; method.max_memory raises each rank's share of {:.2g} GB"
 BY_LIMIT = " below the limit of the machine, the job or ulimit"
 
@@ -46,21 +46,21 @@ class LevelMemory:
 
     def for_solver(self, room: Room, model: Model) -> Allowance:
         """What the solver of a new level may plan with."""
-        left = room.bytes - _field_bytes(model) - LEAST_BYTES_PER_UNKNOWN * _unknowns(model)
+        left = room.bytes - _field_bytes(model) - SET_UP_BYTES * _unknowns(model)
         return Allowance(LIBRARY_BYTES + left, min(self._allowance.peak, max(room.bytes, 0)))
 
 
-def least_bytes(model: Model) -> float:
-    """What a level needs with the most frugal solver. It grows in proportion to the cells."""
-    solver = model.shape.bytes(1, False) - LIBRARY_BYTES
-    needs = solver + _field_bytes(model) + LEAST_BYTES_PER_UNKNOWN * _unknowns(model)
-    return max(needs, LEAST_BYTES_PER_CELL * model.space.domain.cells / model.space.comm.size)
+def least_bytes(model: Model, factor: int) -> float:
+    """What a level with `factor` times the cells needs with the most frugal solver."""
+    solver = model.shape.bytes(1, False) - LIBRARY_BYTES + SET_UP_BYTES * _unknowns(model)
+    cells = factor * model.space.domain.cells / model.space.comm.size
+    return max(factor * solver + _field_bytes(model, factor), LEAST_BYTES_PER_CELL * cells)
 
 
 def _unknowns(model: Model) -> float:
     return model.width * model.space.total / model.space.comm.size
 
 
-def _field_bytes(model: Model) -> float:
+def _field_bytes(model: Model, factor: int = 1) -> float:
     sites = model.space.domain.cells * len(model.forms.points) // model.space.comm.size
-    return field_bytes(model.expansion, [sites])
+    return field_bytes(model.expansion, [factor * sites])

@@ -163,8 +163,13 @@ def _rows(table: Table, domain: Domain) -> Iterator[dict[str, object]]:
 
 
 def _points(table: Table, domain: Domain) -> Iterator[list[float] | None]:
-    """Along an axis on which the mesh has no extent, the points lie where the mesh does."""
-    axes, may_lack = UnitBox(domain).axes, "on" in table.columns
+    """Along an axis on which the mesh has no extent, the points lie where the mesh does.
+
+    On a terrain's surface, x and y are enough.
+    """
+    axes, may_lack, given = UnitBox(domain).axes, "on" in table.columns, domain.mesh.geometry.dim
+    if domain.dimension == 2 and len(axes) == 3 and "z" not in table.columns:
+        axes, given = axes[:2], 2
     points = np.tile(domain.box[0], (len(table.places), 1))
     for axis in axes:
         is_absent = may_lack and AXES[axis] not in table.columns
@@ -173,4 +178,4 @@ def _points(table: Table, domain: Domain) -> Iterator[list[float] | None]:
         empty = [AXES[axis] for axis in axes if np.isnan(point[axis])]
         if 0 < len(empty) < len(axes):
             table.refuse(f"{empty[0]} is missing", row)
-        yield None if empty else point[: domain.mesh.geometry.dim].tolist()
+        yield None if empty else point[:given].tolist()

@@ -19,6 +19,11 @@ def doubt_of_held_points(forms: Forms, held: Held) -> str | None:
     thin = [each for each in held.regions if each.dim < space.dimension - 1]
     if not thin:
         return None
+    is_alone = held.flags.copy()
+    for facets in (each for each in held.regions if each.dim == space.dimension - 1):
+        is_alone &= ~space.touches(facets)
+    if not space.flagged([is_alone.any()]):  # they are the corners or edges of held sides
+        return None
     is_anchored = forms.own_form or space.flagged([forms.leakage.any()])
     if not is_anchored and np.count_nonzero(space.whole(held.flags)) == 1:
         return None

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from lognormal_ocp.errors import InputError, warn
-from lognormal_ocp.integrand import Array, Flags, Integrand, Ladder, Output, Unresolved, ratio
+from lognormal_ocp.errors import InputError
+from lognormal_ocp.integrand import Array, Flags, Integrand, Ladder, Output, ratio
 from lognormal_ocp.quadrature.extrapolation import LEAST_DOUBT, SLOWEST
 from lognormal_ocp.quadrature.method import Stopped
 from lognormal_ocp.quadrature.multilevel import Multilevel
@@ -21,6 +21,7 @@ from lognormal_ocp.study.result import Result, Row
 from lognormal_ocp.study.spread import Spread
 from lognormal_ocp.study.statistics import Statistics
 from lognormal_ocp.study.telescope import Telescope
+from lognormal_ocp.study.unresolved import UnresolvedFeatures
 from lognormal_ocp.waiting import task
 
 NEAR_ENOUGH, BEYOND_HELP = 1.25, 0.9
@@ -57,8 +58,7 @@ class Hierarchy:
         """Why there can be no finer level."""
         self._levels_left = 0
         """How many more there is room for. They are counted only if something is unresolved."""
-        self.explained: set[str] = set()
-        """The unresolved features of which the user has been warned."""
+        self.features = UnresolvedFeatures(method.tolerance)
 
     telescope: Telescope
 
@@ -87,6 +87,7 @@ class Hierarchy:
             # The estimate was too low, or another program took the memory. A batch counts only
             # once it is complete, so the levels so far are intact.
             self.obstacle = OUT_OF_MEMORY
+        self._levels = list(self.telescope.levels)
         self._opened = [each for each in self._opened if each.solves]
         self._ladder.keep_levels(len(self._levels))
         return "max_levels"
@@ -132,37 +133,21 @@ class Hierarchy:
         is_fine = self._levels[-1].difference.cells >= CHEAP_CELLS or self.obstacle is not None
         return np.asarray(has_failed & ~now.series.tail.converges & is_fine & ~now.is_premature)
 
-    def hindrances(self, halvings: int = 0) -> list[tuple[Unresolved, Flags]]:
-        """The unresolved features that bar a claim even so many levels on, with their channels."""
-        now, found = self.telescope, []
-        for each in now.unresolved:
-            is_large = now.unseen_error(each.share(halvings)) > self._wanted()
-            if (channels := now.affected_by(each) & is_large).any():
-                found.append((each, channels))
-        return found
-
     def out_of_reach(self) -> Flags:
-        """The channels for which even the finest mesh that fits would be of little use."""
-        flags = np.zeros(self.telescope.layout.channel_count, dtype=bool)
-        for each, channels in self.hindrances(self._levels_left):
-            if each.share(self._levels_left) >= each.share(0) / 2:
-                flags |= channels
+        """The channels that no mesh within the limits would resolve. They still get an estimate."""
+        flags = self.features.out_of_reach(self.telescope, self._levels_left)
         return flags & (len(self._levels) >= FOR_AN_ORDER)
 
-    def _wanted(self) -> Array:
-        return (self._method.tolerance or 0) * self.telescope.scale
-
     def _open(self, room: int, anew: bool = False) -> Stopped | None:
-        below = [] if anew else self._levels
-        cells = below[-1].difference.cells * 2**self._ladder.dimension if below else 0
-        with (
-            task(f"level {len(below)}, of {cells:,} cells", is_long=True)
-            if cells >= DEAR_CELLS
-            else nullcontext()
-        ):
+        below, dimension = [] if anew else self._levels, self._ladder.dimension
+        cells = below[-1].difference.cells * 2**dimension if below else 0
+        announcement = task(f"level {len(below)}, of {cells:,} cells", is_long=True)
+        with announcement if cells >= DEAR_CELLS else nullcontext():
             stopped = self._add_level(below, room)
         if len(self._levels) >= FOR_AN_ORDER:
-            self._warn_of_dear_levels()
+            # The user should not wait for dear levels that a better mesh would make needless.
+            cheap_levels = max(int(np.log2(DEAR_CELLS / max(cells, 1)) / dimension), 0)
+            self.features.warn_ahead(self.telescope, cheap_levels)
         return stopped
 
     def _add_level(self, below: list[Correction], room: int) -> Stopped | None:
@@ -185,15 +170,6 @@ class Hierarchy:
         while self.telescope.unresolved and not self._ladder.obstacle(self._levels_left + 1):
             self._levels_left += 1
         return None
-
-    def _warn_of_dear_levels(self) -> None:
-        """Before the user waits for them, if a better mesh or problem would make them needless."""
-        finest = self._levels[-1].difference.cells
-        cheap_ones = max(int(np.log2(DEAR_CELLS / finest) / self._ladder.dimension), 0)
-        for each, _ in self.hindrances(cheap_ones) if self._method.tolerance else []:
-            if each.cause not in self.explained:
-                self.explained.add(each.cause)
-                warn(each.cause)
 
     def _take_stock(self) -> None:
         alone = self._method.max_levels == 1
@@ -226,7 +202,7 @@ class Hierarchy:
     def _allowed(self) -> Array:
         """For each channel, the error at which the work on it ends."""
         now = self.telescope
-        wanted = self._wanted()
+        wanted = (self._method.tolerance or 0) * now.scale
         fixed = now.field + np.where(self._can_refine(), 0, now.mesh)
         return np.where(
             fixed < BEYOND_HELP * wanted, wanted, np.maximum(wanted, NEAR_ENOUGH * fixed)

@@ -22,11 +22,8 @@ def warn_of_shortfall(run: Hierarchy, stopped: Stopped, tolerance: float | None,
     if run.obstacle != ONE_MESH:
         unseen = ~now.series.tail.converges & ~diverging & ~run.out_of_reach()
         _warn_if_unseen(now.layout, unseen, len(now.levels))
-        for each, channels in run.hindrances() if stopped != "tolerance" else []:
-            # Without a tolerance, a feature is worth a word if it makes half of an error.
-            is_large = now.unseen_error(each.share(0)) > now.error / 2
-            if (tolerance or (channels & is_large).any()) and each.cause not in run.explained:
-                warn(each.cause)
+    if stopped != "tolerance":
+        run.features.warn_at_the_end(now, keeps_to_one_mesh=run.obstacle == ONE_MESH)
     if tolerance is None and run.obstacle == OUT_OF_MEMORY:
         warn(f"the run stopped at max_levels after {run.solves} solves, as {OUT_OF_MEMORY}")
     if tolerance is not None and stopped != "tolerance":

@@ -130,6 +130,13 @@ def test_nor_can_a_line_in_a_solid():
         lo.Problem(lo.Domain.unit("cube", 2), lo.ModeField([]), dirichlet={"left": 0, centre: 1})
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_corner_of_a_held_side_may_be_held_once_more():
+    held = ENDS | {lambda x: np.hypot(x[0], x[1]) < 1e-9: 1}
+    problem = lo.Problem(lo.Domain.unit("square", 2), lo.ModeField([]), dirichlet=held)
+    assert lo.expectation(problem, FLOW, lo.Multilevel(tolerance=1e-6)).mean == pytest.approx(1)
+
+
 def test_one_held_point_may_be_the_datum_of_a_closed_basin():
     def make():
         options = {"dirichlet": {centre: 3}, "inflow": {"left": 1, "right": -1}}
@@ -209,6 +216,15 @@ def test_python_and_the_command_warn_alike_of_a_well(tmp_path, probe, rate, caus
     case = write_case(tmp_path, WELL_CASE.replace("PROBE", str(probe)).replace("RATE", str(rate)))
     if cause:  # `check` does not know yet that a well is idle
         assert run(case, tmp_path / "out")["warnings"] == said.splitlines()
+
+
+def test_a_run_on_one_mesh_still_hears_of_a_probe_in_a_well():
+    def make():
+        wells = {"W": lo.Well([0.5, 0.5], rate=1)}
+        return lo.Problem(lo.Domain.unit("square", 4), lo.ModeField([]), wells=wells)
+
+    asked = {"head": lo.Quantity("state", at=[0.5, 0.5])}
+    assert "lies at the well W" in solved(make, asked, max_levels=1)[1]
 
 
 def test_a_flux_that_has_no_limit_is_still_found_out(monkeypatch):
