@@ -207,8 +207,10 @@ class Split:
     whole: Array
     regular: Array
     """The same, where both meshes read their points as the coarser level does."""
-    erratic_share: float
-    """How much of the regular changes may follow no order all the same."""
+    degree: int
+    """Of the elements."""
+    is_recovered: bool
+    """Whether all points between the nodes were read off the polynomials of coarser cells."""
 
 
 @dataclass(frozen=True)
@@ -224,6 +226,16 @@ class Unresolved:
 
     It is infinite where no bound is known.
     """
+
+    @classmethod
+    def until(cls, needed: float, cause: str, outputs: tuple[str, ...]) -> "Unresolved":
+        """One that bars every claim until the cells are halved as often as `needed`."""
+        return cls(cause, outputs, lambda halvings: math.inf if halvings < needed else 0.0)
+
+    @classmethod
+    def halving(cls, cause: str, outputs: tuple[str, ...], share: float) -> "Unresolved":
+        """One whose present `share` is expected to halve with the cells."""
+        return cls(cause, outputs, lambda halvings: share / 2**halvings)
 
 
 class Difference(Integrand, Protocol):

@@ -9,8 +9,9 @@ from mpi4py import MPI
 import numpy as np
 
 from lognormal_ocp.control.memory import LevelMemory, least_bytes
+from lognormal_ocp.control.near_wells import near_wells
 from lognormal_ocp.control.problem import Problem, group_of, with_expansion
-from lognormal_ocp.control.resolution import Resolution, near_wells
+from lognormal_ocp.control.resolution import Resolution
 from lognormal_ocp.errors import AccuracyWarning, InputError, warn
 from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.fields.frame import MOST_HALVINGS
@@ -162,7 +163,7 @@ class MeshLadder:
         found = MeshDifference(features, self._differences[-1])
         if any(map(before.lies_between_nodes, points.asked)):
             as_before = model.with_points(CoarserPoints(model.space, before))
-            found.split_with(self._features(as_before, level)[0], points.erratic_share)
+            found.split_with(self._features(as_before, level)[0], points.are_all_recovered)
         return found
 
     def _say_if_store_is_outdated(self, plain: Model, found: MeshDifference) -> None:

@@ -90,7 +90,7 @@ class MeshDifference:
         scales = np.concatenate([*(each.scales for each in marks), self.scales])
         return replace(ours, text=text, numbers=numbers, scales=scales)
 
-    def split_with(self, regular: Features, erratic_share: float) -> None:
+    def split_with(self, regular: Features, is_recovered: bool) -> None:
         """Sets `split`, from the features of this mesh with the coarser level's points."""
         assert self._coarse
         model, width = self.fine.model, self.traits.layout.summary_width
@@ -100,7 +100,7 @@ class MeshDifference:
             np.broadcast_to(self._changes(each(nodes), coarse)[:, :width].copy(), shape)
             for each in (self.fine, regular)
         )
-        self.split = Split(whole, without, erratic_share)
+        self.split = Split(whole, without, model.space.degree, is_recovered)
 
     def lift(self, output: Output, coarse: Array, /) -> Array:
         if not output.sketch:

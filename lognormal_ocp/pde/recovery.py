@@ -35,13 +35,6 @@ CLEARANCE = 1.4
 
 The state is singular at a well, and a polynomial that comes nearer does worse than a single cell.
 """
-ERRATIC_BY_DEGREE = {1: 0.0, 2: 0.25}
-"""The share of a correction that follows no order even at the coarser level's points.
-
-Vertices and the midpoints of edges have different errors, which a point mixes anew on each level.
-"""
-ERRATIC_IN_ONE_CELL = 0.5
-"""The same for a point that no macro-element serves. Both shares rule out an extrapolation."""
 INSET = 1e-5
 """Nodes are sought so far within their macro-element, so that they stay on its side of a slit."""
 
@@ -120,8 +113,8 @@ class RecoveredPoints(Points):
         self._elements = elements
         self.asked: list[Array] = []
         """The points whose weights were asked for."""
-        self.erratic_share = ERRATIC_BY_DEGREE[space.degree]
-        """That of the worst point so far."""
+        self.are_all_recovered = True
+        """Whether all of them that lie between the nodes have got a macro-element's weights."""
 
     def weights(self, point: Array, cells: Integers | None = None) -> Array:
         self.asked.append(point)
@@ -133,7 +126,7 @@ class RecoveredPoints(Points):
         if recovered is not None and is_nested and stencil and stencil.halvings:
             self.has_recovered = True
             return recovered
-        self.erratic_share = ERRATIC_IN_ONE_CELL
+        self.are_all_recovered = False
         return plain
 
 

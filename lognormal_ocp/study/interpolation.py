@@ -21,6 +21,13 @@ STANDARD_ERRORS = 2
 """They make an interval of about 90% from eight pairs of samples."""
 NOTICEABLE = 1e-6
 """A quantity depends on the points if their reading makes this share of its correction."""
+ERRATIC_AT_DEGREE_2 = 0.25
+"""The share of the first term that follows no order either. It rules out an extrapolation.
+
+Vertices and the midpoints of edges have different errors, which a point mixes anew on each level.
+"""
+ERRATIC_IN_ONE_CELL = 0.5
+"""The same for a point that is read off its own cell. Its correction is not split at all."""
 STEEPEST = 2
 """A steeper regression would magnify the error of the correction, which it takes as known."""
 
@@ -44,7 +51,10 @@ def _of_level(level: Correction, feature: int) -> Array:
     correction = layout.per_channel(level.moments[0, columns])
     mean, error = _regression_estimate(whole - regular, whole, correction)
     has_points = np.abs(whole - regular).max(axis=0) > NOTICEABLE * np.abs(whole).max(axis=0)
-    error += split.erratic_share * np.abs(correction - mean) * has_points
+    if not split.is_recovered:
+        error += abs(mean) + ERRATIC_IN_ONE_CELL * np.abs(correction) * has_points
+        return np.array([0 * mean, error, np.ones_like(mean)])
+    error += ERRATIC_AT_DEGREE_2 * np.abs(correction - mean) * has_points * (split.degree == 2)
     sizes = [np.linalg.norm(each, axis=0) for each in (regular, whole)]
     return np.array([mean, error, np.where(sizes[1] > 0, ratio(*sizes), 1)])
 

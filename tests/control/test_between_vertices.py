@@ -142,6 +142,16 @@ def test_a_well_between_vertices(probe, tolerance):
     assert abs(result.mean - green([0.54, 0.753], probe)) < result.error
 
 
+@pytest.mark.parametrize(
+    ("cells", "well", "probe", "tolerance"),
+    [(3, 0.2508, 0.2508, 2e-3), (5, 0.35041, 0.35041, 3e-3), (5, 0.79516, 0.7988, 2e-3)],
+)
+def test_a_probe_on_a_line_in_the_cell_of_a_well(cells, well, probe, tolerance):
+    domain, wells = lo.Domain.unit("interval", cells), {"W": lo.Well([well], rate=1)}
+    result = claimed(lo.Problem(domain, lo.ModeField([]), wells=wells), [probe], tolerance)
+    assert abs(result.mean - well * (1 - probe)) < result.error
+
+
 def test_the_water_of_a_well_between_vertices_all_leaves_and_adapted_rates_converge():
     """On a line, the well's response is the tent that its Green's function is."""
     wells = {"W": lo.Well([0.3])}
