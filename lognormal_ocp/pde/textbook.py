@@ -7,6 +7,7 @@ import numpy as np
 from basix.ufl import mixed_element
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
+from petsc4py import PETSc
 
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.jit import compiled
@@ -15,6 +16,15 @@ from lognormal_ocp.pde.forms import Forms, Load
 from lognormal_ocp.pde.space import Function
 from lognormal_ocp.solvers.failures import advice_on_memory, check_memory
 from lognormal_ocp.solvers.system import Unsolved
+
+
+class _ParkedProblem(LinearProblem):
+    def __del__(self) -> None:
+        """DOLFINx would destroy its factor here, which all of its ranks have to do together.
+
+        But they collect garbage at different times. petsc4py parks the objects instead, until
+        `garbage_cleanup`.
+        """
 
 
 class Textbook:
@@ -55,7 +65,9 @@ class Textbook:
         if package == "mumps":
             options["mat_mumps_icntl_14"] = 100  # room for delayed pivots
             options["mat_mumps_icntl_10"] = -2  # refinement, as v can be 1e-13 of u
-        problem = partial(LinearProblem, left, right, bcs=[held], petsc_options=options)
+        PETSc.garbage_cleanup(space.comm)
+        kind = LinearProblem if space.comm.size == 1 else _ParkedProblem
+        problem = partial(kind, left, right, bcs=[held], petsc_options=options)
         self._lu = compiled(space.comm, partial(problem, petsc_options_prefix="lognormal_ocp_"))
 
     @advice_on_memory()

@@ -119,7 +119,7 @@ def test_a_site_with_a_map_gives_the_same_however_ranks_share_it(standby, tmp_pa
     assert by_cells["quantities"]["wet"]["error"] == pytest.approx(
         by_nodes["quantities"]["wet"]["error"]
     )
-    assert (by_cells["warnings"], "wet.png" in by_cells["files"]) == ([], True)
+    assert (by_cells["warnings"], "field_wet.png" in by_cells["files"]) == ([], True)
 
 
 @pytest.mark.slow

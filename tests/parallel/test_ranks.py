@@ -146,3 +146,23 @@ def test_a_cold_and_then_a_stale_form_cache(tmp_path):
     for marker in list((tmp_path / "cache").rglob("*.c.cached"))[:2]:
         marker.unlink()
     assert found(ranks=2) == cold
+
+
+def test_one_rank_may_collect_a_shared_direct_solver_before_the_others(standby):
+    script = """
+import gc
+gc.disable()
+domain = lo.Domain.unit("square", 8, ranks_per_solve=2)
+for _ in range(2):
+    problem = lo.Problem(domain, lo.ModeField([0.5]), source=1.0, solver="direct")
+    highest = comm.allreduce(problem.solve([0.0]).state.x.array.max(), MPI.MAX)
+    assert abs(highest - 0.0737) < 2e-3
+    cycle = [problem]
+    cycle.append(cycle)
+    del problem, cycle
+    if comm.rank == 0:
+        gc.collect()
+    comm.Barrier()
+gc.enable()
+"""
+    standby.python(PREAMBLE + script, ranks=2)
