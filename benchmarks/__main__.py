@@ -12,7 +12,7 @@ from benchmarks.common import DOCS, all_blocks, two_at_once
 
 TIMED = ["total", "speed", "walltime", "rough", "large", "fields", "scaling", "wells", "release"]
 TIMED += ["modes", "ranks"]
-UNTIMED = ["accuracy", "limits", "restarts", "honesty", "shared", "coverage", "memory"]
+UNTIMED = ["anywhere", "accuracy", "limits", "restarts", "honesty", "shared", "coverage", "memory"]
 """These time nothing, so two run at once, the longest first."""
 NAMES = TIMED + UNTIMED
 PAGE = DOCS / "benchmarks.md"
