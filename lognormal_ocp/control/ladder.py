@@ -100,7 +100,7 @@ class MeshLadder:
 
     def difference(self, level: int, /) -> MeshDifference:
         self.keep_levels(level)
-        room = self._memory.room(self._models())
+        room = self._memory.room(self._differences)
         with together(self._comm), warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # level 0 has given them
             problem = self._problem(level)
@@ -123,12 +123,13 @@ class MeshLadder:
     def obstacle(self, halvings: int = 1, /) -> str | None:
         finest = self._differences[-1]
         factors = [2 ** (self.dimension * each) for each in range(1, halvings + 1)]
+        mesh = "the next mesh" if halvings == 1 else "a finer one"
         if (cells := factors[-1] * finest.cells) > MOST_CELLS:
-            return f"the next mesh would have {cells:,} cells, past the limit of {MOST_CELLS:,}"
+            return f"{mesh} would have {cells:,} cells, past the limit of {MOST_CELLS:,}"
         needs = sum(least_bytes(finest.fine.model, each) for each in factors)
-        if needs > (room := self._memory.room(self._models())).bytes:
+        if needs > (room := self._memory.room(self._differences)).bytes:
             return (
-                f"the next mesh, of {cells:,} cells, would need {needs / 1e9:.2g} GB of memory on "
+                f"{mesh}, of {cells:,} cells, would need {needs / 1e9:.2g} GB of memory on "
                 f"each rank, where {max(room.bytes, 0) / 1e9:.2g} GB are left{room.reason}"
             )
         return None

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from lognormal_ocp.fields.memory import field_bytes
 from lognormal_ocp.mesh.domain import LEAST_BYTES_PER_CELL
+from lognormal_ocp.pde.difference import MeshDifference
 from lognormal_ocp.pde.model import Model
 from lognormal_ocp.solvers.allowance import Allowance, allowance, headroom, held_bytes
 from lognormal_ocp.solvers.choice import LIBRARY_BYTES
@@ -15,6 +16,8 @@ RESERVE = 1e8
 """Bytes that are kept below a hard limit, for the result's files and pictures."""
 SET_UP_BYTES = 300
 """For each unknown, refining and setting up take so much for a moment, beyond what they keep."""
+BYTES_PER_COLUMN = 16_000
+"""A level keeps each column of its summaries at some 500 nodes, and its rules work on copies."""
 BY_SHARE = "; method.max_memory raises each rank's share of {:.2g} GB"
 BY_LIMIT = " below the limit of the machine, the job or ulimit"
 
@@ -33,13 +36,16 @@ class LevelMemory:
         self._comm, self._at_start = comm, held_bytes()["VmRSS"]
         self._allowance = allowance(comm, None if max_memory is None else 1e9 * max_memory)
 
-    def room(self, models: Sequence[Model]) -> Room:
-        """With the levels of these `models` in place. Their estimate is checked by measuring."""
+    def room(self, levels: Sequence[MeshDifference]) -> Room:
+        """For the mesh of one more level. The estimate of these is checked by measuring."""
+        models = [each.fine.model for each in levels]
         estimate = sum(each.plan.bytes - LIBRARY_BYTES + _field_bytes(each) for each in models)
+        columns = levels[0].traits.layout.summary_width if levels else 0
+        values = BYTES_PER_COLUMN * columns * (len(levels) + 1)
         grown = max(self._comm.allgather(held_bytes()["VmRSS"] - self._at_start))
         share = self._allowance.usual
-        of_share = share - LIBRARY_BYTES - max(estimate, grown)
-        if (of_limit := headroom(self._comm) - RESERVE) < of_share:
+        of_share = share - LIBRARY_BYTES - max(estimate, grown) - values
+        if (of_limit := headroom(self._comm) - RESERVE - values) < of_share:
             return Room(of_limit, BY_LIMIT)
         can_be_raised = share < allowance(self._comm, float("inf")).usual
         return Room(of_share, BY_SHARE.format(share / 1e9) if can_be_raised else BY_LIMIT)

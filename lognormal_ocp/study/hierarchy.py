@@ -58,6 +58,8 @@ class Hierarchy:
         """Why there can be no finer level."""
         self._levels_left = 0
         """How many more there is room for. They are counted only if something is unresolved."""
+        self.last_obstacle: str | None = None
+        """Why there can be no level beyond those."""
         self.features = UnresolvedFeatures(method.tolerance)
 
     telescope: Telescope
@@ -167,7 +169,10 @@ class Hierarchy:
         self.obstacle = self._find_obstacle()
         self._take_stock()
         self._levels_left = 0
-        while self.telescope.unresolved and not self._ladder.obstacle(self._levels_left + 1):
+        while self.telescope.unresolved:
+            self.last_obstacle = self._ladder.obstacle(self._levels_left + 1)
+            if self.last_obstacle:
+                break
             self._levels_left += 1
         return None
 

@@ -8,6 +8,9 @@ from lognormal_ocp.quadrature.method import Stopped
 from lognormal_ocp.study.doubts import REMEDIES, listed, warn_of_constants
 from lognormal_ocp.study.hierarchy import FOR_AN_ORDER, ONE_MESH, OUT_OF_MEMORY, Hierarchy
 
+MANY_HALVINGS = 30
+"""What is still unresolved after so many is not a matter of memory."""
+
 
 def warn_of_shortfall(run: Hierarchy, stopped: Stopped, tolerance: float | None, of: str) -> None:
     """`of` says whose tolerance it is, if it is not the user's."""
@@ -57,7 +60,9 @@ def _cause(run: Hierarchy, stopped: Stopped, tolerance: float) -> str:
     if run.diverging()[worst]:
         return f"as {now.layout.name_of(worst)} does not converge"
     if run.out_of_reach()[worst] and not run.obstacle:
-        return f"{reached}, as no mesh that there is room for would do"
+        is_a_matter_of_size = all(np.isfinite(each.share(MANY_HALVINGS)) for each in now.unresolved)
+        limit = f": {run.last_obstacle}" * is_a_matter_of_size
+        return f"{reached}, as no mesh that there is room for would do{limit}"
     if now.field[worst] > max(now.mesh[worst], now.quadrature[worst]):
         return f"{reached}, as the whole field cannot be drawn more exactly; give it terms"
     return f"{reached}, as {run.obstacle}" if run.obstacle else f"{reached}; loosen the tolerance"

@@ -69,7 +69,8 @@ class Telescope:
         effect = shift + ratio(self.spreads[0] ** 2, 2 * self.first.sizes[0])
         self.field: Array = ladder.inaccuracy * effect
         # Where the nodal values are exact, the corrections are smaller than the sum's rounding.
-        is_interpolated = any(each.difference.split for each in levels)
+        is_uncertain = self.layout.flags([not each.is_certain for each in self.layout.outputs])
+        is_interpolated = is_uncertain & any(each.difference.split for each in levels)
         is_moved = (self.first.sizes[1:].any(axis=0) | is_interpolated) & ~self.is_event
         noise = levels[-1].spread.traits.noise * np.abs(self.series.mean) * is_moved
         self.mesh, self.quadrature = self.series.tail.error + noise, self.series.quadrature

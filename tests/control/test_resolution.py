@@ -61,6 +61,10 @@ def test_a_length_that_no_mesh_resolves_ends_the_run_at_once():
     result, said = solved(flow_cell(4, 1, 1e-6), FLOW, tolerance=3e-2)
     assert (result.stopped, len(result.levels)) == ("max_levels", 3)
     assert "correlation length of 1e-06" in said
+    assert (
+        "max_memory raises"
+        in solved(flow_cell(4, 1, 1e-3), FLOW, tolerance=3e-2, max_memory=0.3)[1]
+    )
     assert abs(result.mean - 1) < result.error
 
 
