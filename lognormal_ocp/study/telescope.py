@@ -13,6 +13,8 @@ from lognormal_ocp.study.correction import Correction
 from lognormal_ocp.study.interpolation import interpolation_part
 from lognormal_ocp.study.steps import may_tip, with_steps
 
+LEAST_ERROR = 3e-15
+"""A sum of interpolated values is only good to about a dozen units of the last place."""
 ROUNDING = 1e-8
 """Corrections below this share of a quantity may be the solver's noise, which need not fall."""
 
@@ -72,7 +74,7 @@ class Telescope:
         is_uncertain = self.layout.flags([not each.is_certain for each in self.layout.outputs])
         is_interpolated = is_uncertain & any(each.difference.split for each in levels)
         is_moved = (self.first.sizes[1:].any(axis=0) | is_interpolated) & ~self.is_event
-        noise = levels[-1].spread.traits.noise * np.abs(self.series.mean) * is_moved
+        noise = LEAST_ERROR * np.abs(self.series.mean) * is_moved
         self.mesh, self.quadrature = self.series.tail.error + noise, self.series.quadrature
         self.error: Array = self.quadrature + self.mesh + self.field
 

@@ -81,7 +81,7 @@ def test_no_polynomial_crosses_the_border_of_a_zone():
     """The state is piecewise linear, with a kink at 0.5."""
     field = lo.ModeField([], lambda x: np.log(10) * (x[0] > 0.5))
     problem = lo.Problem(lo.Domain.unit("square", 2), field, dirichlet={"left": 0, "right": 1.1})
-    result = claimed(problem, [0.501, 0.3], 1e-8)
+    result = claimed(problem, [0.501, 0.3], 1e-12)
     assert result.mean == pytest.approx(1.0002, rel=1e-12)
     assert len(result.levels) == 3
 
