@@ -24,6 +24,10 @@ DRIFTS_AHEAD = 4
 """A ratio that hardly moves may be at a turning point, and go on to move so many times as far."""
 FASTER_BY = 0.8
 """An observed ratio may be this share of the one that the elements' order gives, and no less."""
+FIRST_READINGS = 0.15
+"""The first levels read a point at a low degree, which moves their ratio by up to this share."""
+NOTICEABLE = 1e-6
+"""A quantity depends on the points if their reading makes this share of its correction."""
 RESOLVED = 3
 """A correction has a ratio once it is so many times its error."""
 
@@ -151,9 +155,9 @@ def _extrapolated(found: Corrections, degree: int) -> Tail:
     erratic = found.interpolation.errors
     is_steady &= (np.abs(means) > RESOLVED * (found.errors + erratic))[-3:].all(axis=0)
     ratios, shares = np.where(is_steady, ratios, 0), ratio(found.errors, np.abs(means))
-    q, doubt, has_order = _next_ratio(
-        ratios, ratios * np.hypot(shares[1:], shares[:-1]) / 2, degree
-    )
+    noise = ratios * np.hypot(shares[1:], shares[:-1]) / 2
+    is_interpolated = np.abs(found.interpolation.means[-3]) > NOTICEABLE * np.abs(means[-3])
+    q, doubt, has_order = _next_ratio(ratios, noise, degree, is_interpolated)
     is_steady &= has_order
     error = np.abs(last) * (_sum_after(q + doubt) - _sum_after(q))
     weights = np.ones_like(means)
@@ -163,7 +167,9 @@ def _extrapolated(found: Corrections, degree: int) -> Tail:
     return Tail(last * _sum_after(q), error, q, weights, q**2, is_steady & (q + doubt < LARGEST))
 
 
-def _next_ratio(ratios: Array, noise: Array, degree: int) -> tuple[Array, Array, Flags]:
+def _next_ratio(
+    ratios: Array, noise: Array, degree: int, is_interpolated: Flags
+) -> tuple[Array, Array, Flags]:
     """With how far it may be off, and whether it can be trusted at all.
 
     Two ratios suffice if they close in on an order that theory expects. Any other order needs
@@ -181,6 +187,8 @@ def _next_ratio(ratios: Array, noise: Array, degree: int) -> tuple[Array, Array,
     is_expected = (whole <= 0.5 ** (degree + 1)) & (whole >= 0.25**degree)
     closes_in = is_expected & (shrinks > 1.8) & (shrinks < 6)
     closes_in |= gap + abs(steps[-1]) < LEAST_DOUBT * whole
+    is_near = (gap < LEAST_DOUBT * whole) & (abs(before - whole) < FIRST_READINGS * whole)
+    closes_in |= is_expected & is_near & is_interpolated
     least = np.minimum(LEAST_DOUBT * latest, DRIFTS_AHEAD * np.abs(steps[-2:]).max(axis=0))
     doubt = np.where(closes_in, np.maximum(gap, drift / 3), SAFETY * drift + least)
     # A faster fall than the elements' order allows is that of two terms which cancel for a while.

@@ -14,13 +14,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from lognormal_ocp.integrand import Array, ratio
-from lognormal_ocp.quadrature.extrapolation import InterpolationPart
+from lognormal_ocp.quadrature.extrapolation import NOTICEABLE, InterpolationPart
 from lognormal_ocp.study.correction import Correction
 
 STANDARD_ERRORS = 2
 """They make an interval of about 90% from eight pairs of samples."""
-NOTICEABLE = 1e-6
-"""A quantity depends on the points if their reading makes this share of its correction."""
 ERRATIC_AT_DEGREE_2 = 0.25
 """The share of the first term that follows no order either. It rules out an extrapolation.
 

@@ -62,6 +62,12 @@ def test_a_point_between_vertices_takes_at_most_one_level_more_than_a_vertex():
     assert len(between.levels) <= len(on_vertex.levels) + 1
 
 
+def test_a_point_between_vertices_is_extrapolated_from_four_meshes():
+    result = claimed(sine_problem(8), [0.51, 0.887], 2e-4)
+    assert abs(result.mean - np.exp(1 / 8) * sines([0.51, 0.887])) < result.error
+    assert len(result.levels) == 4
+
+
 def test_quadrilaterals_in_utm_coordinates():
     origin = np.array([512e3, 5403e3])
     cells = mesh.create_rectangle(
