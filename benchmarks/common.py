@@ -20,7 +20,7 @@ from scipy import sparse
 import lognormal_ocp as lo
 from lognormal_ocp.case.reading import example
 from lognormal_ocp.pde.integrand import QuantityIntegrand
-from lognormal_ocp.pde.observables import observables
+from lognormal_ocp.pde.quantities.observables import observables
 from lognormal_ocp.study.driver import open_study
 
 warnings.filterwarnings("ignore", "the (mesh cannot|field's terms)")

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse, special
 from scipy.stats import qmc
 
-from lognormal_ocp.quadrature.grid import SparseGrid
 from lognormal_ocp.quadrature.indices import ROOT, IndexSet
 from lognormal_ocp.quadrature.rules import FAMILIES
+from lognormal_ocp.quadrature.sparse.grid import SparseGrid
 
 
 def tasmanian(level_costs, budgets):

@@ -17,7 +17,7 @@ from benchmarks.common import (
     table,
     timed,
 )
-from lognormal_ocp.parallel.dealer import cut
+from lognormal_ocp.parallel.scheduler import cut
 from lognormal_ocp.solvers.batches import FEW
 
 RANKS = [16, 64, 256, 1024]

@@ -8,10 +8,10 @@ from scipy import sparse
 
 import lognormal_ocp as lo
 from benchmarks.common import table, timed
-from lognormal_ocp.control.chance import best_reliable
-from lognormal_ocp.control.goals import Price
-from lognormal_ocp.control.limits import Limits
-from lognormal_ocp.pde.responses import ResponseIntegrand, Responses
+from lognormal_ocp.wells.chance import best_reliable
+from lognormal_ocp.wells.goals import Price
+from lognormal_ocp.wells.limits import Limits
+from lognormal_ocp.wells.responses import ResponseIntegrand, Responses
 
 COST = {"cost": lo.Quantity("cost")}
 POOL, SEEDS, ROUNDS = 100_000, 20, 3

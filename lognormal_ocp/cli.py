@@ -12,7 +12,7 @@ from typing import TextIO
 
 from lognormal_ocp import __version__
 from lognormal_ocp.errors import InputError, Interrupted, NumericalError, exit_status
-from lognormal_ocp.toolchain import ensure_home
+from lognormal_ocp.runtime.toolchain import ensure_home
 
 
 def parser() -> argparse.ArgumentParser:
@@ -63,7 +63,7 @@ def _execute(arguments: argparse.Namespace) -> int:
     from lognormal_ocp.parallel import signals
 
     signals.listen(patient=False)
-    from lognormal_ocp import commands
+    from lognormal_ocp.case import commands
 
     try:
         ensure_home()

@@ -25,7 +25,7 @@ COMMAND = "import sys; from lognormal_ocp import cli; sys.exit(cli.main(sys.argv
 
 def no_pictures():
     """For a run whose like another run draws: pictures take longer than a small case's solves."""
-    return mock.patch("lognormal_ocp.commands._pictures", lambda *_: {})
+    return mock.patch("lognormal_ocp.case.commands._pictures", lambda *_: {})
 
 
 class Standby:

@@ -15,28 +15,28 @@ from mpi4py import MPI
 import numpy as np
 
 import lognormal_ocp as lo
+from lognormal_ocp.api.optimise import checked_search
+from lognormal_ocp.api.validation import searching_method
 from lognormal_ocp.case import schema
 from lognormal_ocp.case.schema import Case
-from lognormal_ocp.control.judging import searching_method
-from lognormal_ocp.control.ladder import check_for_levels
-from lognormal_ocp.control.risk import Risk
-from lognormal_ocp.control.shared import checked_search
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.fields.measurements import Measurements, located, measurements_table
+from lognormal_ocp.fields.kriging.measurements import Measurements, located, measurements_table
 from lognormal_ocp.fields.memory import field_bytes
+from lognormal_ocp.io.tables.spreadsheets import as_table
+from lognormal_ocp.io.tables.table import Table
 from lognormal_ocp.mesh.scattered import values_at
 from lognormal_ocp.mesh.zones import on_zones
+from lognormal_ocp.multilevel.meshes.hierarchy import check_for_levels
+from lognormal_ocp.optimisation.risk import Risk
 from lognormal_ocp.parallel.world import on_root
-from lognormal_ocp.pde.boundary import held_ranges
-from lognormal_ocp.pde.entries import FORMS, Entries, completed, entries_of, entry
-from lognormal_ocp.pde.flux import budget
-from lognormal_ocp.pde.observables import observables
-from lognormal_ocp.pde.wells import Limit, Well
-from lognormal_ocp.spreadsheets import as_table
-from lognormal_ocp.store.shelves import Store
-from lognormal_ocp.study.level import first_node
+from lognormal_ocp.pde.data.dirichlet import held_ranges
+from lognormal_ocp.pde.data.wells import Limit, Well
+from lognormal_ocp.pde.linear.flux import budget
+from lognormal_ocp.pde.quantities.observables import observables
+from lognormal_ocp.store.entries import Store
 from lognormal_ocp.study.result import Result
-from lognormal_ocp.tables import Table
+from lognormal_ocp.study.single_level import first_node
+from lognormal_ocp.wells.tables import FORMS, Entries, completed, entries_of, entry
 
 FIELDS = {
     "sine": "SineField",

@@ -11,8 +11,8 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from lognormal_ocp.case.schema import Case
-from lognormal_ocp.decoding import decoded, unicode_encoding, warn_if_garbled
 from lognormal_ocp.errors import InputError, suggestion
+from lognormal_ocp.io.decoding import decoded, unicode_encoding, warn_if_garbled
 
 MOST_BYTES = 16_000_000
 

@@ -17,19 +17,19 @@ from lognormal_ocp.errors import (
     warn,
 )
 from lognormal_ocp.fields.box import UnitBox
-from lognormal_ocp.fields.conditioning import conditioned, kriging_mean
 from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.expansion import Expansion
-from lognormal_ocp.fields.kriging import Kriging
-from lognormal_ocp.fields.measurements import AXES, Measurements, measurements_table
-from lognormal_ocp.fields.plausibility import warn_if_far
-from lognormal_ocp.fields.truncated_matern import MOST_TERMS, truncated_matern
-from lognormal_ocp.fields.whole_matern import whole_matern
+from lognormal_ocp.fields.karhunen_loeve.truncated_matern import MOST_TERMS, truncated_matern
+from lognormal_ocp.fields.kriging.conditioning import conditioned, kriging_mean
+from lognormal_ocp.fields.kriging.measurements import AXES, Measurements, measurements_table
+from lognormal_ocp.fields.kriging.plausibility import warn_if_far
+from lognormal_ocp.fields.kriging.simple_kriging import Kriging
+from lognormal_ocp.fields.lattices.untruncated_matern import whole_matern
 from lognormal_ocp.integrand import Array
+from lognormal_ocp.io.tables.table import Table
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import ZonedData
 from lognormal_ocp.reprs import Settings
-from lognormal_ocp.tables import Table
 
 MOST_NOISE = 1e8
 """Times `std`. The weight of a measurement with more is below rounding."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.integrand import Array, Integers, Nodes
-from lognormal_ocp.waiting import counted
+from lognormal_ocp.runtime.tasks import counted
 
 EVALUATING = "evaluating the field's modes"
 GROUP_BYTES = 50_000_000

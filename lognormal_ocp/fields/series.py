@@ -12,10 +12,10 @@ from lognormal_ocp.errors import InputError, as_count, check_not_negative, keep,
 from lognormal_ocp.fields.box import UnitBox
 from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.fields.frame import closest_in_refinements
-from lognormal_ocp.fields.lattice import FAINT, HAT, Lattice
-from lognormal_ocp.fields.lattice_sum import LatticeRemainder
+from lognormal_ocp.fields.lattices.lattice import FAINT, HAT, Lattice
+from lognormal_ocp.fields.lattices.lattice_sum import LatticeRemainder
+from lognormal_ocp.fields.lattices.untruncated_sine import WAVES, whole_sine
 from lognormal_ocp.fields.sines import Sines
-from lognormal_ocp.fields.whole_sine import WAVES, whole_sine
 from lognormal_ocp.integrand import MOST_DIMENSIONS
 from lognormal_ocp.mesh.arrays import midpoint
 from lognormal_ocp.mesh.domain import Domain

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lognormal_ocp.fields.expansion import Draw, Expansion
-from lognormal_ocp.fields.lattice_sum import without_repeats
+from lognormal_ocp.fields.lattices.lattice_sum import without_repeats
 from lognormal_ocp.fields.modes import Modes, Sums, fill, is_dense
 from lognormal_ocp.integrand import Array, Flags, Nodes
 from lognormal_ocp.mesh.sites import Sites

@@ -13,7 +13,7 @@ import ufl
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.mesh.label import Label
+from lognormal_ocp.io.meshes.label import Label
 
 type Mesh = dolfinx.mesh.Mesh[np.float64]
 

@@ -16,13 +16,13 @@ import ufl
 
 from lognormal_ocp.errors import InputError, as_count, check_choice, warn
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.mesh import files
+from lognormal_ocp.io.meshes.label import Label
 from lognormal_ocp.mesh.arrays import Mesh, MeshArrays, entities_at, entities_of, gathered
 from lognormal_ocp.mesh.groups import Groups, Where
-from lognormal_ocp.mesh.jit import compile_form
-from lognormal_ocp.mesh.label import Label
+from lognormal_ocp.mesh.reading import files
 from lognormal_ocp.mesh.refine import in_path_order, refined
-from lognormal_ocp.toolchain import memory_limit, process_limit
+from lognormal_ocp.runtime.jit import compile_form
+from lognormal_ocp.runtime.toolchain import memory_limit, process_limit
 
 MOST_CELLS = 50_000_000
 LEAST_BYTES_PER_CELL = 1000

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
+from lognormal_ocp.io.meshes.label import Label
 from lognormal_ocp.mesh.arrays import Mesh, entity_table
-from lognormal_ocp.mesh.label import Label
 
 type Where = str | int | Callable[[Array], ArrayLike]
 """A group's name or number, or a test on coordinates of shape (3, n)."""

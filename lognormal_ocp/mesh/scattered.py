@@ -10,9 +10,9 @@ from ufl.core.expr import Expr
 
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh.arrays import Mesh, midpoint, positions
-from lognormal_ocp.mesh.jit import compiled
 from lognormal_ocp.mesh.probe import Locator
 from lognormal_ocp.mesh.sites import Data, Sites, check_scalar
+from lognormal_ocp.runtime.jit import compiled
 
 
 def values_at(mesh: Mesh, key: str, data: Data, points: Array) -> Array:

@@ -15,7 +15,7 @@ from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Flags, Integers
 from lognormal_ocp.mesh.arrays import Mesh, positions
 from lognormal_ocp.mesh.groups import Where, key_of
-from lognormal_ocp.mesh.jit import compiled
+from lognormal_ocp.runtime.jit import compiled
 
 type Data = float | Callable[[Array], ArrayLike] | Expr
 """A number, a function of coordinates of shape (3, n), or a scalar UFL expression or Function."""

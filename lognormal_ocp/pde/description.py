@@ -12,11 +12,11 @@ from lognormal_ocp.mesh.arrays import Mesh
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.groups import Where
 from lognormal_ocp.mesh.sites import ByGroup, Data, ZonedData
-from lognormal_ocp.pde.entries import Entries, entries_of
-from lognormal_ocp.pde.exchange import Leakage
+from lognormal_ocp.pde.data.robin import Leakage
+from lognormal_ocp.pde.data.wells import Well
 from lognormal_ocp.pde.forms import Form
-from lognormal_ocp.pde.wells import Well
 from lognormal_ocp.solvers.choice import SolverName
+from lognormal_ocp.wells.tables import Entries, entries_of
 
 type Dirichlet = Sequence[Where] | ByGroup[Data]
 

@@ -23,9 +23,9 @@ from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Flags
 from lognormal_ocp.mesh.arrays import geometry_element, midpoint
 from lognormal_ocp.mesh.sites import Sites
-from lognormal_ocp.pde.exchange import Exchange
+from lognormal_ocp.pde.data.robin import Exchange
 from lognormal_ocp.pde.space import Space
-from lognormal_ocp.pde.usersform import UsersForm
+from lognormal_ocp.pde.user_form import UsersForm
 
 type Form = Callable[[Expr, Expr, Expr], ufl.Form]
 """Takes the trial function, the test function and k = exp(kappa); returns a UFL form."""

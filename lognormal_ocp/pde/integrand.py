@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import ufl
 
-from lognormal_ocp.clues import steady_clues
 from lognormal_ocp.fields.modes import Modes
 from lognormal_ocp.integrand import Array, Fingerprint, Layout, Nodes, Traits, generic_node
 from lognormal_ocp.pde.forms import Load
-from lognormal_ocp.pde.model import Model
-from lognormal_ocp.pde.observables import Observable, whole_field
+from lognormal_ocp.pde.linear.model import Model
+from lognormal_ocp.pde.quantities.observables import Observable, whole_field
 from lognormal_ocp.pde.sketch import sketch
-from lognormal_ocp.pde.usersform import UsersForm
+from lognormal_ocp.pde.user_form import UsersForm
+from lognormal_ocp.runtime.dependency_hashes import steady_clues
 
 
 class QuantityIntegrand:

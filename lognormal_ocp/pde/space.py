@@ -21,10 +21,10 @@ from lognormal_ocp.integrand import Array, Flags, Integers
 from lognormal_ocp.mesh.arrays import entities_of
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.groups import Region
-from lognormal_ocp.mesh.jit import compile_form
 from lognormal_ocp.mesh.probe import Locator
 from lognormal_ocp.mesh.sites import Sites
-from lognormal_ocp.pde.order import WRONG_ORDER, is_local
+from lognormal_ocp.pde.array_order import WRONG_ORDER, is_local
+from lognormal_ocp.runtime.jit import compile_form
 from lognormal_ocp.solvers.partition import Partition
 
 type Function = fem.Function[np.float64]

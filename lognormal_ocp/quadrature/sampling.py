@@ -16,7 +16,7 @@ from scipy import sparse, special
 from lognormal_ocp.errors import InputError, NumericalError, check_number, keep_count
 from lognormal_ocp.integrand import ROUNDING, Array, Flags, Layout, Nodes, Traits, ratio
 from lognormal_ocp.quadrature.method import Run
-from lognormal_ocp.quadrature.powers import PowerSums
+from lognormal_ocp.quadrature.power_sums import PowerSums
 from lognormal_ocp.reprs import Settings
 
 SCRAMBLES = 8

@@ -14,7 +14,7 @@ import numpy as np
 from lognormal_ocp.errors import NumericalError
 from lognormal_ocp.integrand import Array, Flags, Integers
 from lognormal_ocp.solvers.failures import advice_on_memory
-from lognormal_ocp.solvers.gmres import Gmres, Preconditioner
+from lognormal_ocp.solvers.krylov.gmres import Gmres, Preconditioner
 from lognormal_ocp.solvers.system import Assembly, RightSide, Start, System, Unsolved
 
 type Recipe = Callable[[System, Array], Preconditioner]

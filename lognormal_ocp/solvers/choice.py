@@ -10,17 +10,17 @@ import numpy as np
 from petsc4py import PETSc
 
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.solvers import trial
-from lognormal_ocp.solvers.allowance import Allowance
+from lognormal_ocp.runtime.memory import Allowance
+from lognormal_ocp.runtime.toolchain import check_scalars
+from lognormal_ocp.solvers import autotuning
 from lognormal_ocp.solvers.batches import Batches, Recipe
-from lognormal_ocp.solvers.elimination import Elimination
+from lognormal_ocp.solvers.direct.elimination import Elimination
+from lognormal_ocp.solvers.direct.mumps import MumpsFactor
 from lognormal_ocp.solvers.failures import advice_on_memory
-from lognormal_ocp.solvers.gmres import TOLERANCE
-from lognormal_ocp.solvers.multigrid import Multigrid
-from lognormal_ocp.solvers.mumps import MumpsFactor
+from lognormal_ocp.solvers.krylov.gmres import TOLERANCE
+from lognormal_ocp.solvers.multigrid.cycle import Multigrid
 from lognormal_ocp.solvers.partition import Partition
 from lognormal_ocp.solvers.system import Assembly, System
-from lognormal_ocp.toolchain import check_scalars
 
 SolverName = Literal["auto", "direct", "iterative"]
 SMALL = {(2, 1): 4500, (2, 2): 1000, (3, 1): 1800, (3, 2): 700}
@@ -73,7 +73,7 @@ class Plan:
     lanes: int = 1
     block: int = 1
     noise: float = TOLERANCE
-    contenders: tuple[trial.Name, ...] = ()
+    contenders: tuple[autotuning.Name, ...] = ()
     """What there is room for, in case multigrid does badly."""
     eager: bool = False
     """Whether they are tried where it is slow, or only where it fails."""
@@ -111,7 +111,7 @@ def _factors_pay(shape: Shape, memory: Allowance) -> bool:
     return fits and points < small * shape.sides ** GROWTH[shape.dimension]
 
 
-def _contenders(shape: Shape, lanes: int, room: float) -> tuple[trial.Name, ...]:
+def _contenders(shape: Shape, lanes: int, room: float) -> tuple[autotuning.Name, ...]:
     factor, alone = shape.factor_bytes, shape.space.comm.size == 1
     if factor > min(FACTOR_BYTES, room / 2):
         return ()
@@ -130,10 +130,10 @@ def make_solver(
         return np.ascontiguousarray(assembly(k[None])[:, 0])
 
     if chosen.name == "refactoring":
-        found = trial.refactoring(system, Elimination(system), chosen.noise)
+        found = autotuning.refactoring(system, Elimination(system), chosen.noise)
     else:
         with np.errstate(all="ignore"):
-            found = trial.best(
+            found = autotuning.best(
                 system,
                 entries(k_mean),
                 lambda: entries(k_typical()),

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.toolchain import c_library
+from lognormal_ocp.runtime.toolchain import c_library
 
 type Vectors = NDArray[np.floating]
 type Precision = type[np.floating]

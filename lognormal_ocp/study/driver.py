@@ -17,22 +17,22 @@ import numpy as np
 
 from lognormal_ocp.errors import InputError, Interrupted, as_count
 from lognormal_ocp.integrand import Array, Integrand, Ladder, Output, ratio
+from lognormal_ocp.multilevel.estimator import Hierarchy
+from lognormal_ocp.multilevel.method import Multilevel
 from lognormal_ocp.parallel import signals
-from lognormal_ocp.parallel.dealer import Dealer
+from lognormal_ocp.parallel.scheduler import Dealer
 from lognormal_ocp.parallel.world import one_thread, together
-from lognormal_ocp.quadrature.certain import Certain
+from lognormal_ocp.quadrature.deterministic import Certain
 from lognormal_ocp.quadrature.method import Method, Stopped
-from lognormal_ocp.quadrature.multilevel import Multilevel
-from lognormal_ocp.store.audit import Stale
-from lognormal_ocp.store.shelves import Store, locked
-from lognormal_ocp.study.audited import Audited
-from lognormal_ocp.study.derived import Derived
-from lognormal_ocp.study.hierarchy import Hierarchy
-from lognormal_ocp.study.level import Level
+from lognormal_ocp.store.entries import Store, locked
+from lognormal_ocp.store.revalidation import Stale
+from lognormal_ocp.study.evaluator import Spread
+from lognormal_ocp.study.progress import Standing
 from lognormal_ocp.study.result import Result, Row
-from lognormal_ocp.study.spread import Spread
-from lognormal_ocp.study.standing import Standing
+from lognormal_ocp.study.revalidating import Audited
+from lognormal_ocp.study.single_level import Level
 from lognormal_ocp.study.statistics import Statistics
+from lognormal_ocp.wells.response_cache import Derived
 
 type Folder = str | os.PathLike[str] | Store
 type Progress = Callable[[Row], object]
@@ -238,7 +238,7 @@ def _notifier(
     elif progress not in (None, False, True):
         raise InputError(f"progress: must be True, or a function of a row, not {progress!r}")
     elif progress and speaks:
-        from lognormal_ocp.report.progress import display
+        from lognormal_ocp.io.terminal.progress import display
 
         with display(start) as shown:
             yield shown.row, shown.tick

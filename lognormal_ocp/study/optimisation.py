@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import TypedDict
 
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.names import printable
-from lognormal_ocp.study import words
+from lognormal_ocp.io.names import printable
+from lognormal_ocp.study import formatting
 from lognormal_ocp.study.statistics import Statistics
 
 MOST_NAMED = 12
@@ -72,7 +72,7 @@ class Optimisation:
 def verdict(found: Optimisation) -> str:
     return (
         f"{'converged' if found.converged else 'NOT converged'}: "
-        f"objective {words.with_error(found.objective, found.error)}, "
+        f"objective {formatting.with_error(found.objective, found.error)}, "
         + f"gradient {found.gradient_norm:.1e}, " * (found.rates is None)
         + f"{found.pde_solves} PDE solves"
         + f"; {NO_PUMPING}" * (bool(found.limits) and not found.control.any())
@@ -87,12 +87,12 @@ def on_control(found: Optimisation) -> list[str]:
         rows = [
             (
                 printable(name),
-                words.rounded(rate, min(errors[name], abs(rate) / 1e3), 7),
-                words.error_text(errors[name]),
+                formatting.rounded(rate, min(errors[name], abs(rate) / 1e3), 7),
+                formatting.error_text(errors[name]),
             )
             for name, rate in found.rates.items()
         ]
-        lines += ["", *words.aligned([("well", "rate", "error"), *rows]), ""]
+        lines += ["", *formatting.aligned([("well", "rate", "error"), *rows]), ""]
     if found.reliability and found.limits:
         lines += _on_limits(
             found.limits, float(found.reliability.mean), float(found.reliability.error)

@@ -13,11 +13,11 @@ import numpy as np
 
 from lognormal_ocp.errors import InputError, suggestion
 from lognormal_ocp.integrand import Array, Value
-from lognormal_ocp.names import printable
+from lognormal_ocp.io.names import printable
 from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.quadrature.indices import IndexSets
 from lognormal_ocp.quadrature.method import Points, Stopped
-from lognormal_ocp.study import words
+from lognormal_ocp.study import formatting
 from lognormal_ocp.study.optimisation import Optimisation, on_control
 from lognormal_ocp.study.statistics import (
     Statistics,
@@ -154,7 +154,7 @@ class Result:
             ...     lo.Result.load(f"{folder}/run.npz").mean == result.mean
             True
         """
-        from lognormal_ocp.study import archive  # which knows this class
+        from lognormal_ocp.io import archive  # which knows this class
 
         archive.save(self, Path(path))
 
@@ -172,7 +172,7 @@ class Result:
             ...     lo.Result.load(f"{folder}/run.npz").nodes.shape
             (10, 2)
         """
-        from lognormal_ocp.study import archive
+        from lognormal_ocp.io import archive
 
         return archive.load(Path(path))
 
@@ -188,15 +188,15 @@ class Result:
             >>> figure.axes[0].get_xlabel()
             'solves'
         """
-        from lognormal_ocp.report import levels, plots
+        from lognormal_ocp.plot import convergence, levels
 
         if self.levels:
             return levels.figure(self)
-        return plots.convergence(self, list(self), self.optimisation)
+        return convergence.convergence(self, list(self), self.optimisation)
 
     def __repr__(self) -> str:
         rows, notes = self._table()
-        return "\n".join([f"Result: {notes[0]}", *words.aligned(rows), *notes[1:]])
+        return "\n".join([f"Result: {notes[0]}", *formatting.aligned(rows), *notes[1:]])
 
     def _repr_html_(self) -> str:
         rows, notes = self._table()
@@ -214,7 +214,7 @@ class Result:
             (labelled(str(name), self[name]), *in_words(self[name]))
             for name in islice(self, MOST_ROWS)
         ]
-        notes = [f"{words.solves(self.solves)} ({self.reused} reused), {ending(self)}"]
+        notes = [f"{formatting.solves(self.solves)} ({self.reused} reused), {ending(self)}"]
         if len(rows) < len(self.quantities):
             notes.append(f"and {len(self.quantities) - len(rows)} more quantities")
         return [HEADER, *rows], notes + remarks(self, list(islice(self, MOST_ROWS)))
@@ -245,7 +245,7 @@ def remarks(result: Result, names: Sequence[str]) -> list[str]:
         errors = [
             (
                 printable(str(name)) + ", in norm" * is_field(result[name]),
-                *(words.error_text(np.max(part)) for part in parts.values()),
+                *(formatting.error_text(np.max(part)) for part in parts.values()),
             )
             for name in names
             if (parts := result[name].error_parts)
@@ -254,8 +254,8 @@ def remarks(result: Result, names: Sequence[str]) -> list[str]:
             (str(number), str(each["cells"]), str(each["solves"]), each["method"])
             for number, each in enumerate(result.levels)
         ]
-        lines += ["", *words.aligned([("error of", "quadrature", "mesh", "field"), *errors])]
-        lines += ["", *words.aligned([("level", "cells", "solves", "method"), *levels]), ""]
+        lines += ["", *formatting.aligned([("error of", "quadrature", "mesh", "field"), *errors])]
+        lines += ["", *formatting.aligned([("level", "cells", "solves", "method"), *levels]), ""]
     if result.optimisation:
         lines += on_control(result.optimisation)
     return [*lines, *result.scope]

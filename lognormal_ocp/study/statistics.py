@@ -9,7 +9,7 @@ import numpy as np
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Value, ratio
 from lognormal_ocp.quadrature.chaos import Chaos
-from lognormal_ocp.study import words
+from lognormal_ocp.study import formatting
 
 
 @dataclass(frozen=True, repr=False)
@@ -95,16 +95,16 @@ class Statistics:
 
 def in_words(each: Statistics) -> tuple[str, ...]:
     """The mean and the standard deviation, each with its error."""
-    mean = words.columns(each.mean, each.error, each.rms_error, is_spread=False)
-    return *mean, *words.columns(each.std, each.std_error, each.rms_std_error, is_spread=True)
+    mean = formatting.columns(each.mean, each.error, each.rms_error, is_spread=False)
+    return *mean, *formatting.columns(each.std, each.std_error, each.rms_std_error, is_spread=True)
 
 
 def on_norms(name: str, each: Statistics) -> list[str]:
     """A line for a field whose `error` is another number than the table shows."""
     if each.rms_error is None or each.rms_std_error is None:
         return []
-    norms = [words.error_text(float(norm)) for norm in (each.error, each.std_error)]
-    if norms == [words.error_text(rms) for rms in (each.rms_error, each.rms_std_error)]:
+    norms = [formatting.error_text(float(norm)) for norm in (each.error, each.std_error)]
+    if norms == [formatting.error_text(rms) for rms in (each.rms_error, each.rms_std_error)]:
         return []
     return ["As L2 norms, {} has the error {} and the std_error {}.".format(name, *norms)]
 
@@ -113,7 +113,8 @@ def on_quantiles(name: str, each: Statistics) -> list[str]:
     """A line, if there are any."""
     errors = each.quantile_errors or {}
     parts = [
-        f"{100 * p:g}%: {words.with_error(x, errors[p])}" for p, x in (each.quantiles or {}).items()
+        f"{100 * p:g}%: {formatting.with_error(x, errors[p])}"
+        for p, x in (each.quantiles or {}).items()
     ]
     return [f"Quantiles of {name}: {'; '.join(parts)}."] * bool(parts)
 

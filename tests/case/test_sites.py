@@ -8,7 +8,7 @@ from helpers import SHARED, means, needs_shared, write_case
 import lognormal_ocp as lo
 from lognormal_ocp.case.building import Job
 from lognormal_ocp.case.reading import parse_case
-from lognormal_ocp.report import terminal
+from lognormal_ocp.io.terminal import summary
 
 SITES = SHARED / "cases/sites"
 SITE = """
@@ -52,7 +52,7 @@ def job_of(name):
 
 
 def printed_by_check(job, capsys):
-    terminal.description("", "", job.facts() | job.entries(), 0)
+    summary.description("", "", job.facts() | job.entries(), 0)
     return " ".join(capsys.readouterr().out.split())
 
 

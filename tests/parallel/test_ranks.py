@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT, SMALL_CASE, means, python, run, run_arguments, write_case
 from hypothesis import given, strategies as st
 
-from lognormal_ocp.parallel.dealer import cut
+from lognormal_ocp.parallel.scheduler import cut
 
 PREAMBLE = """
 import time, numpy as np, lognormal_ocp as lo

@@ -7,7 +7,8 @@ import pytest
 from petsc4py import PETSc
 
 import lognormal_ocp as lo
-from lognormal_ocp.solvers import choice, failures, gmres
+from lognormal_ocp.solvers import choice, failures
+from lognormal_ocp.solvers.krylov import gmres
 
 FIELD = lo.ModeField([0.5])
 ADVICE = 'ran out of memory; solver = "iterative"'

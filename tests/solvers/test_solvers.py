@@ -13,7 +13,7 @@ from scipy import sparse
 from ufl import dx, grad, inner
 
 import lognormal_ocp as lo
-from lognormal_ocp.solvers import gmres
+from lognormal_ocp.solvers.krylov import gmres
 
 Y = [1.7, -1.0, 1.0]
 FIELD = lo.SineField(decay=2, amplitude=0.5, terms=3)

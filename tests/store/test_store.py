@@ -12,7 +12,7 @@ from helpers import SMALL_CASE, launch, means, python, run, run_arguments, write
 from standby import no_pictures
 
 import lognormal_ocp as lo
-from lognormal_ocp.store.shelves import locked
+from lognormal_ocp.store.entries import locked
 
 
 def integrate(store, budget=200, a=0.5, **settings):

@@ -1,0 +1,166 @@
+"""What `run` and `check` do: a case passes through the rooms once, from file to report."""
+
+import logging
+import sys
+import time
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
+
+from lognormal_ocp.case.reading import parse_case, read_text
+from lognormal_ocp.case.schema import Case
+from lognormal_ocp.errors import AccuracyWarning, Interrupted
+from lognormal_ocp.io.results import folder as output, json_file
+from lognormal_ocp.io.terminal import progress, summary
+from lognormal_ocp.parallel import signals
+from lognormal_ocp.parallel.world import check_launcher, launcher_rank, on_root, together
+from lognormal_ocp.runtime.toolchain import peak_memory
+from lognormal_ocp.store.entries import Store, locked, write_atomically
+from lognormal_ocp.study.result import Result, controls_of, fields_of
+
+if TYPE_CHECKING:
+    from lognormal_ocp.case.building import Job
+    from lognormal_ocp.plot.basemap import Basemap
+
+WORLD = MPI.COMM_WORLD
+STORE = "store"
+
+
+def say(message: str) -> None:
+    if WORLD.rank == 0 and (WORLD.size > 1 or launcher_rank() == 0):
+        print(message, file=sys.stderr, flush=True)
+
+
+def check(path: Path, settings: Sequence[str]) -> None:
+    with _warnings(), _setup_shown(quiet=False), together(WORLD):
+        job = _checked_job(path, settings)
+        facts = job.facts() | job.entries()
+    if WORLD.rank == 0:
+        summary.description(f"{path} is valid", job.case.field.kind, facts, peak_memory())
+
+
+def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: bool) -> None:
+    began = time.perf_counter()
+    with _warnings() as doubts, _setup_shown(quiet), together(WORLD):
+        job = _checked_job(path, settings)
+        with locked(folder / STORE, WORLD):
+            with together(WORLD):
+                store = Store(folder / STORE, WORLD, job.origin(), fresh)
+                facts = job.facts()
+            # Not sooner: a case that is refused, or a folder that is in use, loses nothing.
+            on_root(WORLD, lambda: output.clear(folder))
+            ready = time.perf_counter()
+            signals.listen(patient=True)
+            result = job.run(store, progress=not quiet)
+            seconds = {"setup": ready - began, **result.seconds}
+            seconds["total"] = time.perf_counter() - began
+            facts |= {"ranks": WORLD.size, "warnings": doubts, "seconds": seconds}
+            facts["case"] = job.case.model_dump(exclude_none=True)
+            with together(WORLD):
+                _write(job, result, facts, folder)
+    if not quiet and WORLD.rank == 0:
+        summary.summary(result, str(folder), time.perf_counter() - began)
+    if result.stopped == "interrupted":
+        raise Interrupted
+
+
+def _setup_shown(quiet: bool) -> AbstractContextManager[None]:
+    return nullcontext() if quiet or WORLD.rank > 0 else progress.setup_display()
+
+
+def _checked_job(path: Path, settings: Sequence[str]) -> "Job":
+    check_launcher()
+    # One rank reads, as the file may be a pipe, or be edited while the others start.
+    case = parse_case(on_root(WORLD, lambda: read_text(path)), settings)
+    output.check_field_names(_field_names(case))
+    from lognormal_ocp.case.building import Job  # loads DOLFINx, for which a typo need not wait
+    from lognormal_ocp.runtime.memory import allowance
+
+    signals.listen(patient=False)  # again, as PETSc has put in handlers of its own
+    with together(WORLD):
+        job = Job(case, path.parent)
+        job.check()
+    job.problem.model.replan(allowance(WORLD))  # as the study will, so that the facts are its own
+    return job
+
+
+def _field_names(case: Case) -> list[str]:
+    return [name for name, each in case.quantities.items() if each.is_field]
+
+
+def _write(job: "Job", result: Result, facts: Mapping[str, object], folder: Path) -> None:
+    """result.json comes last: whoever waits for it finds the rest complete."""
+    from lognormal_ocp.api.marks import marked
+    from lognormal_ocp.api.result_mesh import mesh_of
+
+    mesh = None
+    if fields_of(result) or result.optimisation:
+        mesh, result = mesh_of(job.problem, job.problem.model, result)
+    fields = fields_of(result)
+    if WORLD.rank > 0:
+        return
+    pictures = output.picture_files(_field_names(job.case), output.tells_case_apart(folder / STORE))
+    basemap = marked(mesh.basemap(), job.problem, result) if mesh else None
+    contents = _tables(result) | _pictures(result, basemap, pictures)
+    names = [*contents, *(["fields.vtu"] if fields else [])]
+    sobol = job.case.method.goal == "surrogate"
+    contents[output.RESULT] = json_file.result_json(result, sobol, {**facts, "files": names})
+    with output.announced(folder, names, write_atomically):
+        if mesh and fields:
+            mesh.write(folder / "fields.vtu", fields, controls_of(result))
+        for name, content in contents.items():
+            write_atomically(folder / name, content)
+
+
+def _tables(result: Result) -> dict[str, bytes]:
+    tables = {"history.csv": output.table_csv(result.history)}
+    if result.optimisation:
+        tables["optimisation.csv"] = output.table_csv(result.optimisation.history)
+    return tables
+
+
+def _pictures(
+    result: Result, basemap: "Basemap | None", field_files: Mapping[str, str]
+) -> dict[str, bytes]:
+    # Matplotlib would tell of its font cache, and of doing without a home that it can write to.
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
+    from lognormal_ocp.plot import (
+        convergence,  # slow to load
+        figures,
+        levels,
+        maps,
+        panels,
+    )
+
+    pictures = {}
+    if convergence.has_steps(result.optimisation):
+        pictures["optimisation.png"] = convergence.convergence(result, [], result.optimisation)
+    if result.history:
+        pictures["convergence.png"] = convergence.convergence(result, list(result), None)
+    if result.levels:
+        pictures["levels.png"] = levels.figure(result)
+    if basemap:
+        atlas = maps.Atlas(basemap)
+        for field, shown in panels.of_result(result).items():
+            pictures["control.png" if field is None else field_files[field]] = atlas.figure(shown)
+    return {name: figures.png(figure) for name, figure in pictures.items()}
+
+
+@contextmanager
+def _warnings() -> Iterator[list[str]]:
+    """Prints each warning as one line, once for all ranks, and collects them."""
+    seen: list[str] = []
+
+    def show(message: Warning | str, *_: object) -> None:
+        if str(message) not in seen:
+            seen.append(str(message))
+            say(f"warning: {message}")
+
+    with warnings.catch_warnings(action="ignore"):
+        warnings.simplefilter("always", AccuracyWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield seen

@@ -1,1 +1,0 @@
-"""The control problems: a control adapted to each y, or one shared by all."""

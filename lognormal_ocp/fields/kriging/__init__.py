@@ -1,0 +1,1 @@
+"""Fields that are conditioned on measurements. Start with `simple_kriging.py`."""

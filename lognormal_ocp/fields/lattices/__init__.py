@@ -1,0 +1,1 @@
+"""Untruncated fields, as sums of random bumps on lattices. Start with `lattice.py`."""

@@ -1,0 +1,1 @@
+"""Reading and writing: mesh files, tables, results and the terminal."""

@@ -1,0 +1,1 @@
+"""Reads Gmsh's formats 2 and 4."""

@@ -1,0 +1,1 @@
+"""Reads VTK's legacy and XML formats."""

@@ -1,0 +1,1 @@
+"""Reads tables of wells, limits and measurements. Start with `spreadsheets.py`."""

@@ -1,0 +1,1 @@
+"""What the terminal shows: the progress of a run, and its summary."""

@@ -1,0 +1,1 @@
+"""Turns the contents of a mesh file into one checked mesh. Start with `files.py`."""

@@ -1,0 +1,1 @@
+"""The hierarchy of meshes, and the integrand of each level."""

@@ -1,0 +1,1 @@
+"""Checks that the meshes are fine enough for their differences to show the error."""

@@ -1,0 +1,119 @@
+"""Whether the meshes of a multilevel run are in their asymptotic range, and if not, why.
+
+Three corrections that fall prove nothing while the meshes are too coarse for some feature of the
+problem, as they may all miss it alike. So each kind of feature is examined directly.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from lognormal_ocp.api.problem import Problem
+from lognormal_ocp.fields.matern import MaternField
+from lognormal_ocp.integrand import Array, Unresolved
+from lognormal_ocp.mesh.domain import Domain
+from lognormal_ocp.multilevel.meshes.difference import Features
+from lognormal_ocp.multilevel.resolution.interfaces import jumping_parts, misplaced_shares
+from lognormal_ocp.multilevel.resolution.near_wells import Names, kinks, near_wells
+from lognormal_ocp.multilevel.resolution.peaks import Defect, varying_data
+from lognormal_ocp.multilevel.resolution.variogram import Variogram
+from lognormal_ocp.pde.data.dirichlet_points import doubt_of_held_points
+from lognormal_ocp.pde.data.jumps import jumps
+
+SEARCHED_CELLS = 2500
+"""A thin wall can hide in large cells, so finer meshes up to this size are searched too."""
+SENSITIVITY = 2.5
+"""A quantity may grow with the square of a misplaced size, and the bound needs a margin."""
+RESOLVED_FALL = 0.5
+"""An interpolant's error falls by 1/4 where data are resolved, and by 0.35 at a kink."""
+
+
+class Resolution:
+    """All ranks of a solve make this together, from the problem on level 0."""
+
+    def __init__(self, base: Problem) -> None:
+        self._base = base
+        smoothness = base.field.smoothness if isinstance(base.field, MaternField) else 1.0
+        self._variogram = Variogram.of(base.model.expansion, base.domain, smoothness)
+        self._jumping: set[int] = set()
+        self._misplaced: list[dict[str, Array]] = []
+        # Data that jump are integrated, and so lose nothing of their load.
+        space, data = base.model.space, varying_data(base)
+        self._interpolated = [key for key in data if not jumps(space, key, data[key])]
+        self._defects: list[dict[str, Defect]] = []
+
+    def examine(self, level: int, problem: Problem, features: Features) -> list[Unresolved]:
+        """What the meshes up to that of these `features` leave unresolved. Levels come in turn."""
+        model, parts = features.model, features.parts
+        if not level or model.space.domain.cells <= SEARCHED_CELLS:
+            self._jumping |= jumping_parts(model)
+        self._misplaced[level:] = [misplaced_shares(model, sorted(self._jumping))]
+        data = varying_data(problem)
+        self._defects[level:] = [
+            {k: Defect.of(model.space, k, data.get(k, 0.0)) for k in self._interpolated}
+        ]
+        solved = tuple(p.output.name for p in parts if p.rests_on not in ("kappa", "rates"))
+        found = [
+            *self._correlation_length(model.space.domain, solved),
+            *near_wells(model, features.load, solved),
+            *kinks(features, solved),
+        ]
+        if doubt := doubt_of_held_points(model.forms, model.held):
+            found.append(Unresolved.until(math.inf, doubt, solved))
+        return [*found, *self._borders(solved), *self._peaks(solved)]
+
+    def _borders(self, names: Names) -> Iterator[Unresolved]:
+        """While a border's misplacement halves with the cells, the corrections show its effect."""
+        for border, share in self._misplaced[-1].items():
+            shares = np.array([each[border] for each in self._misplaced[-3:]])
+            # Each of the last two steps has its departure from halving, scaled to the finest mesh.
+            departures = (
+                np.abs(2 * shares[1:] - shares[:-1])[::-1] / np.c_[[1, 2]][: len(shares) - 1]
+            )
+            if share.any() and len(shares) > 1:
+                yield Unresolved.halving(
+                    f"{border} lies inside cells, so each mesh puts it elsewhere and the error "
+                    "falls slowly. The given mesh should follow it",
+                    names,
+                    SENSITIVITY * departures.max(),
+                )
+
+    def _peaks(self, names: Names) -> Iterator[Unresolved]:
+        for key, defect in self._defects[-1].items():
+            norms = [each[key].norm for each in self._defects[-3:]]
+            if any(new > RESOLVED_FALL * old for old, new in pairwise(norms)):
+                yield Unresolved.halving(
+                    f"{key}: has a peak or a wave that is too narrow for the meshes; give smaller "
+                    "cells there",
+                    names,
+                    SENSITIVITY * defect.share,
+                )
+
+    def _correlation_length(self, domain: Domain, names: Names) -> Iterator[Unresolved]:
+        variogram, base, field = self._variogram, self._base.domain, self._base.field
+        level = round(math.log2(domain.cells / base.cells) / base.dimension)
+        if not variogram.unseen_bias(level):
+            return
+        what = "the shortest length over which kappa varies"
+        if isinstance(field, MaternField):
+            what = f"the field's correlation length of {np.min(field.length):g}"
+        remedy = _finer(base, variogram.resolving_level, variogram.ends_unresolved)
+        yield Unresolved(
+            f"the meshes do not resolve {what}, and may all share one bias. That takes {remedy}; "
+            "or else give the effective conductivity of the small scales",
+            names,
+            lambda halvings: variogram.unseen_bias(level + halvings),
+        )
+
+
+def _finer(domain: Domain, halvings: int, or_more: bool = False) -> str:
+    width = (domain.measure * math.factorial(domain.dimension) / domain.cells) ** (
+        1 / domain.dimension
+    )
+    cells = domain.cells * 2 ** (domain.dimension * halvings)
+    return (
+        f"cells {'less than ' if or_more else 'about '}{width / 2**halvings:.2g} wide, which are "
+        f"{'over ' * or_more}{cells:,} if all are refined alike"
+    )

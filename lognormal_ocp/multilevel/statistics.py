@@ -1,0 +1,140 @@
+"""What a multilevel run reports: its statistics, its levels and the rows of its history."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lognormal_ocp.errors import warn
+from lognormal_ocp.integrand import Array, Layout, Output, Value, ratio
+from lognormal_ocp.multilevel.correction import Correction
+from lognormal_ocp.multilevel.extrapolation import Corrections
+from lognormal_ocp.multilevel.telescoping_sum import Telescope
+from lognormal_ocp.quadrature import tails
+from lognormal_ocp.study.distribution import LEAST_TAIL, norm_of, too_few
+from lognormal_ocp.study.result import LevelReport, Row
+from lognormal_ocp.study.statistics import Statistics
+
+
+def history_row(now: Telescope) -> Row:
+    row: Row = {}
+    for output in now.layout.outputs:
+        mean = _part(now.layout, now.series.mean, output)
+        # Only the sketch of a field's mean is known yet, which gives its norm roughly.
+        row[output.name] = float(f"{mean:.2g}") if output.sketch else mean
+        row[f"{output.name}_error"] = _part(now.layout, now.error, output)
+    return row
+
+
+def level_reports(now: Telescope, solves: Sequence[int]) -> list[LevelReport]:
+    def by_name(by_channel: Array) -> dict[str, float]:
+        """An array is told by its largest entry."""
+        parts = {name: by_channel[mine] for name, mine in now.layout.channels.items()}
+        return {name: float(each[np.abs(each).argmax()]) for name, each in parts.items()}
+
+    return [
+        {
+            "cells": each.difference.cells,
+            "solves": count,
+            "method": each.leader.name,
+            "seconds": each.seconds,
+            "means": by_name(now.series.found.means[each.level]),
+            "errors": by_name(now.series.found.errors[each.level]),
+            "spreads": by_name(now.spreads[each.level]),
+        }
+        for each, count in zip(now.levels, solves, strict=True)
+    ]
+
+
+def statistics(now: Telescope) -> dict[str, Statistics]:
+    layout, found, of_variance = now.layout, {}, now.variance_errors()
+    # No probability is off by more than 1.
+    share = np.where(now.is_event & now.first.is_signed, 1 / np.maximum(now.error, 1), 1)
+    parts = {"quadrature": now.quadrature, "mesh": now.mesh, "field": now.field}
+    for number, output in enumerate(now.levels[-1].difference.outputs):
+        beyond, doubt = (_part(layout, each, output) for each in of_variance)
+        each = _moments(now, number, beyond, doubt)
+        if output.quantiles:
+            each = _with_quantiles(now, number, each)
+        found[output.name] = replace(
+            each,
+            error=_part(layout, share * now.error, output),
+            of_control=output.of_control,
+            event=str(output.event) if output.event else None,
+            error_parts={key: _part(layout, share * part, output) for key, part in parts.items()},
+        )
+    return found
+
+
+def _moments(now: Telescope, number: int, beyond: Value, doubt: Value) -> Statistics:
+    """`beyond` is what finer meshes would add to the variance, and `doubt` its error."""
+    finest = now.levels[-1].difference
+    output, layout = finest.outputs[number], now.layout
+    on_finest, error = _summed(now.levels, number), _part(layout, now.error, output)
+    gap = on_finest - finest.centres[number]
+    mean = on_finest if output.sketch else np.ravel(_part(layout, now.series.mean, output))
+    if output.event:
+        mean = np.clip(mean, 0, 1)
+        variance, doubt = mean * (1 - mean), error
+    else:
+        square = _summed(now.levels, number + len(layout.outputs))
+        variance = np.maximum(square - gap**2 + np.ravel(beyond), 0)
+        if output.sketch:  # its sketch knows only the squares
+            doubt = doubt + 2 * np.abs(gap).max() * error
+    std_error = _std_error(output, variance, doubt)
+    return Statistics(_shaped(mean, output), error, _shaped(variance, output), None, std_error)
+
+
+def _std_error(output: Output, variance: Array, doubt: Value) -> Value:
+    if output.sketch:  # the doubt is a norm, and is shared out as the variance is
+        size = norm_of(output, variance)
+        shape = variance / size if size else 1 / norm_of(output, np.ones_like(variance))
+        return norm_of(output, np.sqrt(variance + doubt * shape) - np.sqrt(variance))
+    least = np.sqrt(np.maximum(variance - np.ravel(doubt), 0))
+    most, std = np.sqrt(variance + np.ravel(doubt)), np.sqrt(variance)
+    return _shaped(np.maximum(most - std, std - least), output)
+
+
+def _summed(levels: Sequence[Correction], feature: int) -> Array:
+    """The mean of one of the differences' outputs on the finest mesh, as a flat array."""
+    total = np.empty(0)
+    for level in levels:
+        layout, difference = level.spread.traits.layout, level.difference
+        own = layout.outputs[feature]
+        columns = layout.columns[own.name]
+        change = level.field_mean(columns) if own.sketch else level.moments[0, columns]
+        output = difference.outputs[feature % len(difference.outputs)]
+        total = change + (difference.lift(output, total[None])[0] if level.level else 0)
+    return total
+
+
+def _with_quantiles(now: Telescope, number: int, found: Statistics) -> Statistics:
+    """Those of level 0, and how far each finer mesh shifts them."""
+    outputs, base = now.layout.outputs, now.levels[0]
+    output, wanted = outputs[number], np.array(outputs[number].quantiles)
+    values, errors = np.full(len(wanted), found.mean), np.full(len(wanted), found.error)
+    if base.samples:
+        first, *finer = (each.values(output) for each in now.levels)
+        if (share := np.minimum(wanted, 1 - wanted).min()) * base.solves < LEAST_TAIL:
+            warn(f"{output.name}: {too_few(share, base.solves, 'its furthest quantile')}")
+        rows = [tails.sample_quantiles(first[0], np.ones(base.solves), wanted)]
+        rows += [tails.quantile_shifts(new, old, wanted) for new, old in finer]
+        channel = [now.layout.channels[output.name].start] * len(wanted)
+        sizes, (shifts, doubts) = now.first.sizes[:, channel], np.swapaxes(rows, 0, 1)
+        reach = np.maximum(ratio(np.abs(shifts.sum(axis=0) - found.mean), np.asarray(found.std)), 1)
+        part = now.first.interpolation[:, channel].as_errors(reach)
+        corrections = Corrections(shifts, doubts, sizes, wanted > 0, part)
+        series = now.limit(corrections, sizes[0], channels=channel)
+        values = series.mean
+        errors = series.quadrature + series.tail.error + reach * now.field[channel]
+    by_level = (dict(zip(output.quantiles, e.tolist(), strict=True)) for e in (values, errors))
+    return replace(found, quantiles=next(by_level), quantile_errors=next(by_level))
+
+
+def _part(layout: Layout, by_channel: Array, output: Output) -> Value:
+    mine = by_channel[layout.channels[output.name]]
+    return float(mine[0]) if output.sketch else _shaped(mine, output)
+
+
+def _shaped(values: Array, output: Output) -> Value:
+    return values.reshape(output.shape) if output.shape else float(values[0])

@@ -1,0 +1,1 @@
+"""One control for all realisations of the field. Start with `search.py`."""

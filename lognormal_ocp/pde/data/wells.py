@@ -1,0 +1,89 @@
+"""Wells and limits, as users state them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+
+from lognormal_ocp.errors import InputError, check_not_negative, check_number, keep
+from lognormal_ocp.mesh.groups import Where
+from lognormal_ocp.pde.quantities.solution import keep_point
+from lognormal_ocp.reprs import Settings
+
+
+@dataclass(frozen=True, repr=False)
+class Well(Settings):
+    """A well of `Problem(wells=...)`. A positive rate injects, and a negative one pumps.
+
+    Args:
+        at: The coordinates of a point.
+        on: In place of `at`: a group of any dimension, over which the rate is spread evenly.
+        rate: Fixes the rate. Without it the well is a control.
+        lower: The least rate of a controlled well.
+        upper: Its largest; 0 for a well that may only pump.
+        price: What a unit of its rate costs, in either direction, where there is no target.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> wells = {"P": lo.Well(at=[0.5], rate=-4)}
+        >>> problem = lo.Problem(lo.Domain.unit("interval", 8), lo.ModeField([]), wells=wells)
+        >>> print(problem.solve([0]).state.x.array.min().round(9))
+        -1.0
+    """
+
+    at: Sequence[float] | None = None
+    _: KW_ONLY
+    on: Where | None = None
+    rate: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+    price: float = 1.0
+
+    def __post_init__(self) -> None:
+        keep_point(self)
+        if (self.at is None) == (self.on is None):
+            raise InputError("at: give either at, a point, or on, a group")
+        _keep_range(self)
+        check_not_negative("price", self.price)
+        if self.rate is not None:
+            check_number("rate", self.rate)
+            if self.lower is not None or self.upper is not None:
+                raise InputError("rate: fixes the well, which then takes neither lower nor upper")
+
+
+@dataclass(frozen=True, repr=False)
+class Limit(Settings):
+    """A limit on the state at a point, for `optimise(limits=...)`.
+
+    Args:
+        at: The coordinates of the point.
+        lower: The least state that is allowed there.
+        upper: The largest.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> lo.Limit([1250, 1450], upper=50)
+        Limit(at=(1250, 1450), upper=50)
+    """
+
+    at: Sequence[float] | None = None
+    _: KW_ONLY
+    lower: float | None = None
+    upper: float | None = None
+
+    def __post_init__(self) -> None:
+        keep_point(self)
+        _keep_range(self)
+        if self.at is None:
+            raise InputError("at: is missing")
+        if self.lower is None and self.upper is None:
+            raise InputError("upper: is missing; a limit needs lower, upper or both")
+
+
+def _keep_range(entry: Well | Limit) -> None:
+    for key, endless in (("lower", -math.inf), ("upper", math.inf)):
+        if isinstance(value := getattr(entry, key), float) and value == endless:
+            keep(entry, **{key: None})
+        elif value is not None:
+            check_number(key, value)
+    if entry.lower is not None and entry.upper is not None and entry.lower > entry.upper:
+        raise InputError(f"lower: {entry.lower:g} is above upper, {entry.upper:g}")

@@ -1,0 +1,148 @@
+"""The flux where a conductance c is so large that c (head - u) is lost to rounding.
+
+Let R(u) be the residual of the state's equations without their leakage. At each free node, R(u) is
+what leaks in there. So for any function w that vanishes where the state is held, the inflow through
+a part P of the leaking groups is
+
+    w . R(u)  +  the sum over the groups of the integral of c (head - u) (1_P - w).
+
+w is chosen so that the integrals do not depend on u at the *stiff* nodes, where c dominates the
+equation. It is 1 there for a whole group that meets no other. At held nodes, w may be the share of
+their residual that is wanted, which gives the flux through a held group in the same way.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import cast
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+from ufl.core.expr import Expr
+
+from lognormal_ocp.integrand import Array, Flags
+from lognormal_ocp.mesh.groups import Region
+from lognormal_ocp.pde.data.robin import Exchange, cells_at, common
+from lognormal_ocp.pde.forms import Forms, diffusion
+from lognormal_ocp.pde.linear.model import Model, Solved
+from lognormal_ocp.pde.linear.optimality import Matrices
+
+STIFF = 1e4
+"""A stiff node's leakage is this many times the rest of its diagonal. Below it, little cancels."""
+SAME_HEAD = 1e-13
+"""Heads that differ by this share are one head, which rounding has evaluated differently."""
+
+
+def stiff_nodes(model: Model) -> Flags:
+    """Judged in the mean field. The ranks agree on the nodes that they share."""
+    space, none = model.space, np.zeros(model.space.size, dtype=bool)
+    if not space.flagged([model.forms.leakage.any()]):
+        return none
+    stiffness, k = model.matrices.stiffness, model.matrices.k_mean[None]
+    diagonal = space.accumulate(stiffness.some_values(stiffness.pattern.diagonal)(k)[:, 0])
+    # Around a stiff node some row sum exceeds the diagonal, so most problems need no more forms.
+    if not space.flagged([(space.accumulate(model.forms.leakage.copy()) > 0.9 * diagonal).any()]):
+        return none
+    leakage = space.accumulate(_leakage_matrix(model).diagonal())
+    return np.asarray((leakage > STIFF * np.abs(diagonal - leakage)) & ~model.held.flags)
+
+
+def matrices_without_leakage(model: Model) -> Matrices:
+    """Those of R. Subtracting the leakage from the model's own would leave only its rounding."""
+    forms = model.forms
+
+    def form(u: Expr, v: Expr, k: Expr) -> ufl.Form:
+        own = forms.own_form
+        return cast(ufl.Form, ufl.replace(own.form, {forms.k: k})) if own else diffusion(u, v, k)
+
+    inflows = [each for each in model.exchanges if each.conductance is None]
+    measures = forms.d_control, forms.d_observe
+    bare = Forms(model.space, form, forms.beta, *measures, forms.held, inflows)
+    return Matrices(bare, model.matrices.k_mean)
+
+
+class StiffLeakage:
+    """The `weights` w for the flux through a region, and the integrals that go with them."""
+
+    def __init__(self, model: Model, region: Region, held_shares: Array, stiff: Flags) -> None:
+        self._model, self._region, self._stiff = model, region, stiff
+        self._leaking = [each for each in model.exchanges if each.conductance is not None]
+        self.weights = self._decoupling_weights(held_shares)
+
+    def integrals(self) -> Callable[[Solved], Array]:
+        """This rank's part of them, for each row of a batch."""
+        space, held = self._model.space, self._model.held.flags
+        terms = [(np.empty(0, dtype=int), np.empty(0), np.empty(0))]
+        for each, factors in self._factors(self.weights):
+            counts = (factors != 0) & space.touches(each.region)[space.cell_dofs]
+            terms.append((space.cell_dofs[counts], factors[counts], each.heads(space)[counts]))
+        nodes, factors, heads = map(np.concatenate, zip(*terms, strict=True))
+        is_soft = ~(self._stiff | held)[nodes]
+        given = factors[is_soft] @ heads[is_soft]
+        slopes = np.bincount(nodes[is_soft], factors[is_soft], space.size)
+        soft = np.flatnonzero(slopes)
+        # Any values of u serve at the stiff nodes, and the heads themselves cancel exactly.
+        known = np.where(held, self._model.held.values, self._dominant_heads())[nodes]
+        gaps = np.where(np.abs(heads - known) > SAME_HEAD * np.abs(heads), heads - known, 0)
+        given += factors[~is_soft] @ gaps[~is_soft]
+        return lambda solved: solved.load.form_share * given - solved.state[:, soft] @ slopes[soft]
+
+    def _decoupling_weights(self, held_shares: Array) -> Array:
+        """A guess that is mostly exact is corrected, as c would magnify the rounding of a solve."""
+        space, stiff = self._model.space, self._stiff
+        inside = np.zeros(space.size, dtype=bool)
+        for each in self._leaking:
+            inside |= space.touches(common(each.region, self._region))
+        guess, defect = held_shares + (inside & stiff), np.zeros(space.size)
+        for _, factors in self._factors(guess):
+            defect += np.bincount(space.cell_dofs.ravel(), factors.ravel(), space.size)
+        whole_defect, rows = space.whole(space.accumulate(defect)), space.whole(stiff) > 0
+        correction = np.zeros(space.total)
+        if whole_defect[rows].any():
+            matrix = space.whole_matrix(_leakage_matrix(self._model))[rows][:, rows]
+            # Conductances may differ by many orders, which would mislead the pivoting.
+            scale = sparse.diags_array(matrix.diagonal() ** -0.5)
+            scaled = sparse.csc_array(scale @ matrix @ scale)
+            correction[rows] = scale @ spsolve(scaled, scale @ whole_defect[rows])
+        return np.asarray(guess + correction[space.numbering])
+
+    def _factors(self, weights: Array) -> Iterator[tuple[Exchange, Array]]:
+        """For each group, the integrals of c (1_P - w) times each cell's own basis functions."""
+        space = self._model.space
+        broken = fem.functionspace(space.mesh, ("DG", space.degree))
+        function, test = fem.Function(space.V), ufl.TestFunction(broken)
+        for each in self._leaking:
+            inside = common(each.region, self._region)
+            outside = Region(inside.dim, np.setdiff1d(each.region.entities, inside.entities))
+            for part, indicator in ((inside, 1), (outside, 0)):
+                if space.domain.regions.count(part.entities):
+                    function.x.array[:] = indicator - weights
+                    measure = space.domain.regions.lone_measure(part)
+                    vector = space.vector(each.conductance * function * test * measure)
+                    yield each, vector[broken.dofmap.list]
+
+    def _dominant_heads(self) -> Array:
+        """At each node, the head of the group that leaks most there; the highest if it jumps."""
+        space = self._model.space
+        heads, strongest = np.zeros((2, space.size))
+        for each in self._leaking:
+            strength = space.accumulate(_matrix_of(self._model, each).diagonal())
+            own = np.full(space.total, -np.inf)
+            cells = cells_at(space, each.region)
+            np.maximum.at(own, space.numbering[space.cell_dofs[cells]], each.heads(space)[cells])
+            own = np.max(space.comm.allgather(own), axis=0)[space.numbering]
+            heads = np.where((strength > strongest) & space.touches(each.region), own, heads)
+            strongest = np.maximum(strongest, strength)
+        return np.asarray(heads)
+
+
+def _leakage_matrix(model: Model) -> sparse.csr_array:
+    parts = [_matrix_of(model, each) for each in model.exchanges if each.conductance is not None]
+    return sum(parts[1:], parts[0])
+
+
+def _matrix_of(model: Model, leakage: Exchange) -> sparse.csr_array:
+    space = model.space
+    measure = space.domain.regions.lone_measure(leakage.region)
+    return space.matrix(leakage.conductance * space.u * space.v * measure)

@@ -1,0 +1,1 @@
+"""How quantities of interest are read off a batch of solutions."""

@@ -1,0 +1,1 @@
+"""Dimension-adaptive sparse quadrature. Start with `adaptive.py`."""

@@ -1,0 +1,1 @@
+"""Estimates the error of a sparse grid, and checks that estimate."""

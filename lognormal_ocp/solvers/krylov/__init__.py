@@ -1,0 +1,1 @@
+"""GMRES for the systems of several samples at once."""

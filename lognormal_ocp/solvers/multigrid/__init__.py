@@ -1,0 +1,1 @@
+"""Smoothed aggregation multigrid for the systems of several samples at once."""

@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+from hypothesis import given, strategies as st
+
+from lognormal_ocp.multilevel.extrapolation import Corrections, InterpolationPart, tail
+
+LEVELS = np.arange(1, 200)
+
+
+def judged(corrections, count, error=0.0, is_signed=True, erratic=0.0, is_premature=False):
+    """The tail after `count` corrections, and what it truly is. The `erratic` part is known."""
+    part = np.c_[np.broadcast_to(erratic, len(corrections))]
+    means, nothing = (np.c_[corrections] + part)[:count], np.zeros((count, 1))
+    known = InterpolationPart(part[:count], nothing, nothing + 1)
+    sizes = np.abs(means - part[:count])
+    found = Corrections(means, error * np.abs(means), sizes, np.array([is_signed]), known)
+    judgement = tail(found, 1, np.array([1e-15]), np.array([is_premature]))
+    return judgement, np.sum(corrections[count:]) + part[count:].sum()
+
+
+@given(st.floats(0.05, 0.75), st.floats(0.1, 0.6), st.floats(-1, 1), st.integers(3, 6))
+def test_a_leading_order_with_a_higher_one_is_covered(q, faster, weight, count):
+    found, truth = judged(q**LEVELS + weight * (q * faster) ** LEVELS, count)
+    assert abs(found.value - truth) <= found.error + 1e-15
+
+
+def test_a_whole_order_is_extrapolated_to_the_next():
+    found, truth = judged(0.25**LEVELS + 0.0625**LEVELS, 4)
+    assert abs(found.value - truth) < found.error < 0.02 * truth
+    assert found.ratio == 0.25
+
+
+def test_the_order_of_a_re_entrant_corner_is_observed_and_not_assumed():
+    found, truth = judged(2 ** (-4 / 3 * LEVELS) + 0.25**LEVELS, 5)
+    assert found.ratio == pytest.approx(2 ** (-4 / 3), abs=0.03)
+    assert abs(found.value - truth) < found.error < 0.3 * truth
+
+
+@pytest.mark.parametrize("whole", [0.25, 0.5])
+def test_ratios_that_only_pass_by_a_whole_order_are_not_taken_for_it(whole):
+    ratios = whole * (1.08 - 0.16 * 0.7 ** np.arange(99))
+    found, truth = judged(np.cumprod(ratios), 3)
+    assert abs(found.value - truth) < found.error
+
+
+@pytest.mark.parametrize("seen", [0.19, 0.32, 0.68])
+def test_two_ratios_that_agree_on_no_whole_order_may_do_so_by_chance(seen):
+    found, truth = judged(np.cumprod([1, seen, seen, *[1.15 * seen] * 99]), 3)
+    assert found.value == 0
+    assert truth < found.error
+
+
+def test_an_erratic_part_spoils_no_extrapolation_and_counts_as_an_error():
+    erratic = (-1.0) ** (LEVELS // 2) * 32.0 ** (1 - LEVELS)
+    found, truth = judged(0.25**LEVELS, 4, erratic=erratic)
+    assert found.ratio == 0.25
+    assert abs(found.value - truth) < abs(erratic[3]) <= found.error < 0.03 * truth
+
+
+def test_nothing_converges_before_its_time_however_well_it_falls():
+    found, truth = judged(0.25**LEVELS, 4, is_premature=True)
+    assert not found.converges
+    assert found.error > 10 * truth
+
+
+def test_a_correction_that_is_small_by_chance_does_not_end_the_series():
+    found, truth = judged(np.array([1, -0.2, 1e-6, *(0.03 * 0.25**LEVELS)]), 3)
+    assert found.value == 0
+    assert found.error > truth
+
+
+@pytest.mark.parametrize("options", [{"error": 0.5}, {"is_signed": False}])
+def test_neither_noise_nor_a_norm_is_extrapolated(options):
+    found, truth = judged(0.25**LEVELS, 4, **options)
+    assert found.value == 0
+    assert truth < found.error < 3 * truth
+
+
+@pytest.mark.parametrize("corrections", [np.ones(9), 0.25 ** LEVELS[:9] + 0.02, 2.0 ** LEVELS[:9]])
+def test_corrections_that_do_not_vanish_do_not_converge(corrections):
+    assert not judged(corrections, 4)[0].converges
+
+
+def test_one_correction_shows_no_order_and_rounding_needs_none():
+    assert not judged(0.25**LEVELS, 1)[0].converges
+    assert judged([1e-17, -3e-16], 2)[0].converges
