@@ -17,7 +17,7 @@ from benchmarks.common import (
     table,
     timed,
 )
-from lognormal_ocp.parallel.scheduler import cut
+from lognormal_ocp.parallel.scheduler import chunks_of
 from lognormal_ocp.solvers.batches import FEW
 
 RANKS = [16, 64, 256, 1024]
@@ -67,7 +67,7 @@ def efficiency(batches, serial, block, times, ranks):
 
     def makespan(count, groups):
         free = [0.0] * groups
-        for span in cut(count, block, groups):
+        for span in chunks_of(count, block, groups):
             single, full = times[span.start * len(times) // count]  # the farthest nodes go first
             size = span.stop - span.start
             heapq.heapreplace(

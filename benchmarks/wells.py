@@ -9,7 +9,7 @@ from scipy import sparse
 import lognormal_ocp as lo
 from benchmarks.common import table, timed
 from lognormal_ocp.wells.chance import best_reliable
-from lognormal_ocp.wells.goals import Price
+from lognormal_ocp.wells.goals import PriceObjective
 from lognormal_ocp.wells.limits import Limits
 from lognormal_ocp.wells.responses import ResponseIntegrand, Responses
 
@@ -69,7 +69,7 @@ def honesty(wells, limits, std, reliability, seed):
     integrand = ResponseIntegrand(problem.model, checked.parts)
     nodes = sparse.csr_array(np.random.default_rng(1).standard_normal((POOL, problem.dim)))
     pool = checked.excess(Responses(integrand, nodes, integrand(nodes)))
-    goal = Price(problem.model.wells.bounds, problem.model.wells.prices)
+    goal = PriceObjective(problem.model.wells.bounds, problem.model.wells.prices)
     best = best_reliable(goal, pool, reliability).value
 
     optimise = partial(lo.optimise, problem, COST, limits=dry, reliability=reliability)

@@ -178,15 +178,15 @@ class Fingerprint:
 
     `text` must match exactly. `numbers` are values at a generic node, which catch what no text
     can, such as the body of a user's function. They must match up to rounding, on their `scales`.
-    A threshold can hide from both. So `forms` must match too, and `clues` are compared; of each,
-    the entries that both sides have.
+    A threshold can hide from both. So `forms` must match too, and `dependency_hashes` are
+    compared; of each, the entries that both sides have.
     """
 
     text: str
     numbers: Array
     scales: Array
     forms: dict[str, str] = field(default_factory=dict)
-    clues: dict[str, str] = field(default_factory=dict)
+    dependency_hashes: dict[str, str] = field(default_factory=dict)
     drift: float = 0.0
     """The share by which the `numbers` of release 1.0 may differ beyond that."""
 

@@ -247,10 +247,10 @@ def assert_same(now, then, same_rule):
 def test_a_stored_run_is_reused_and_goes_on(tmp_path, name):
     shutil.copytree(STORED / name, tmp_path, dirs_exist_ok=True)
     case, out = tmp_path / "case.toml", tmp_path / "out"
-    stored, shelves = json.loads((out / "result.json").read_text()), set(out.glob("store/*-*"))
+    stored, entries_for = json.loads((out / "result.json").read_text()), set(out.glob("store/*-*"))
     again = run(case, out)
     assert_reused(again, stored)
-    assert set(out.glob("store/*-*")) == shelves
+    assert set(out.glob("store/*-*")) == entries_for
     assert holds(again, stored)
     for quantity, entry in stored["quantities"].items():
         assert_same(again["quantities"][quantity], entry, again["reused"] == stored["solves"])
@@ -265,10 +265,10 @@ def test_a_stored_run_is_reused_and_goes_on(tmp_path, name):
 def test_a_run_of_release_1_1_is_reused_whole(tmp_path, name):
     shutil.copytree(STORED / name, tmp_path, dirs_exist_ok=True)
     out = tmp_path / "out"
-    stored, shelves = json.loads((out / "result.json").read_text()), set(out.glob("store/*-*"))
+    stored, entries_for = json.loads((out / "result.json").read_text()), set(out.glob("store/*-*"))
     again = run(tmp_path / "case.toml", out)
     assert again["reused"] == again["solves"] == stored["solves"]
-    assert set(out.glob("store/*-*")) == shelves
+    assert set(out.glob("store/*-*")) == entries_for
     assert holds(again, stored)
     assert again["warnings"] == stored["warnings"]
     for quantity, entry in stored["quantities"].items():

@@ -69,7 +69,7 @@ def _map_on(base: Problem, by_level: Callable[[int], Problem] | None, level: int
         space, mean = _space_and_mean(base, by_level, level)
     # Every level has the modes of level 0.
     variance = matern_variance(base.model.expansion, base.field.std, space.sites.x)
-    return _Map(space, space.whole(space.sites.values("mean", mean)), space.whole(variance))
+    return _Map(space, space.to_global(space.sites.values("mean", mean)), space.to_global(variance))
 
 
 def _space_and_mean(

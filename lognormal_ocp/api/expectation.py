@@ -16,7 +16,7 @@ from lognormal_ocp.pde.quantities.observables import observables
 from lognormal_ocp.pde.quantities.solution import Quantities
 from lognormal_ocp.quadrature.method import Method
 from lognormal_ocp.quadrature.sparse.adaptive import SparseQuadrature
-from lognormal_ocp.study.diagnostics import warn_of_doubts
+from lognormal_ocp.study.diagnostics import warn_at_the_end
 from lognormal_ocp.study.driver import Folder, Progress, open_study
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.wells.model import WellModel
@@ -77,5 +77,5 @@ def expectation(
         else:
             result, level = study.run(integrand)
         result = finished(result, problem, problem, quantities, comm)
-    warn_of_doubts(level, result.stopped, method.tolerance)
+    warn_at_the_end(level, result.stopped, method.tolerance)
     return replace(result, scope=(ON_ONE_MESH,))

@@ -14,8 +14,8 @@ from lognormal_ocp.integrand import Array, Fingerprint, Layout, Nodes, Output, T
 from lognormal_ocp.parallel.world import check_launcher, on_root
 from lognormal_ocp.quadrature.method import Method
 from lognormal_ocp.runtime.callbacks import call_at, describe_code
-from lognormal_ocp.runtime.dependency_hashes import steady_clues
-from lognormal_ocp.study.diagnostics import warn_of_doubts
+from lognormal_ocp.runtime.dependency_hashes import stable_dependency_hashes
+from lognormal_ocp.study.diagnostics import warn_at_the_end
 from lognormal_ocp.study.driver import Folder, Progress, open_study
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.single_level import first_node
@@ -55,12 +55,12 @@ def integrate(
     check_launcher()
     dim = as_count("dim", dim, most=integrand.MOST_DIMENSIONS)
     with open_study(method, store, progress, comm, MPI.COMM_SELF) as study:
-        result, level = study.run(Function(f, vectorized, first_node(method, dim), comm))
-    warn_of_doubts(level, result.stopped, method.tolerance)
+        result, level = study.run(FunctionIntegrand(f, vectorized, first_node(method, dim), comm))
+    warn_at_the_end(level, result.stopped, method.tolerance)
     return result
 
 
-class Function:
+class FunctionIntegrand:
     def __init__(
         self, f: Callable[[Array], ArrayLike], vectorized: bool, first: Array, comm: MPI.Intracomm
     ) -> None:
@@ -85,9 +85,13 @@ class Function:
 
     def fingerprint(self) -> Fingerprint:
         y = integrand.generic_node(self.traits.dim).toarray()[0] / 2
-        clues, value = on_root(self._comm, lambda: steady_clues([self._f], lambda: self._alone(y)))
+        dependency_hashes, value = on_root(
+            self._comm, lambda: stable_dependency_hashes([self._f], lambda: self._alone(y))
+        )
         text, numbers = f"{len(y)} {value.shape} {describe_code(self._f)}", np.nan_to_num(value)
-        return Fingerprint(text, numbers.ravel(), np.abs(numbers.ravel()), clues=clues)
+        return Fingerprint(
+            text, numbers.ravel(), np.abs(numbers.ravel()), dependency_hashes=dependency_hashes
+        )
 
     def _alone(self, y: Array) -> Array:
         argument = np.array([y] if self._vectorized else y)

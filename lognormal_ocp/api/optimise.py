@@ -15,7 +15,7 @@ from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.multilevel.meshes.hierarchy import ByLevel, base_of, check_single, parts_of
 from lognormal_ocp.multilevel.method import Multilevel
 from lognormal_ocp.multilevel.run import ON_ONE_MESH
-from lognormal_ocp.optimisation.controls import Controls
+from lognormal_ocp.optimisation.controls import DistributedControls
 from lognormal_ocp.optimisation.distributed import DistributedSearch
 from lognormal_ocp.optimisation.risk import Risk, RiskName
 from lognormal_ocp.parallel.world import together
@@ -128,7 +128,7 @@ def checked_search(
     if not isinstance(model, WellModel):
         if given:
             raise InputError("limits: need wells that have no rate of their own")
-        controls = Controls(model, lower, upper)
+        controls = DistributedControls(model, lower, upper)
         return lambda study, parts: DistributedSearch(study, controls, risk).run(parts)
 
     if lower is not None or upper is not None:

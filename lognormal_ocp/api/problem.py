@@ -17,17 +17,17 @@ from lognormal_ocp.api.result_mesh import mesh_of, space_with
 from lognormal_ocp.errors import InputError, as_count, check_choice, keep
 from lognormal_ocp.fields.expansion import Expansion, Field, expansion_of
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.io.results.field_file import WholeMesh
+from lognormal_ocp.io.results.field_file import GlobalMesh
 from lognormal_ocp.mesh.arrays import Mesh
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.parallel.world import check_launcher, one_thread, together
 from lognormal_ocp.pde.data.wells import Well
 from lognormal_ocp.pde.description import ARGUMENTS, NEEDS_CONTROL, Description
-from lognormal_ocp.pde.linear.model import Given, Model
+from lognormal_ocp.pde.linear.model import Given, LinearModel
 from lognormal_ocp.pde.quantities.solution import FIELDS, Solution
 from lognormal_ocp.pde.space import Function
-from lognormal_ocp.runtime.memory import Allowance, allowance
+from lognormal_ocp.runtime.memory import MemoryBudget, memory_budget
 from lognormal_ocp.study.result import Result, controls_of, fields_of
 from lognormal_ocp.wells.model import WellModel
 from lognormal_ocp.wells.tables import Entries
@@ -89,7 +89,7 @@ class Problem(Description):
         <Problem: 2D, 128 cells of degree 1, SineField with 5 parameters, beta 0.0001>
     """
 
-    model: Model
+    model: LinearModel
     """The discretisation, for the rooms of this package."""
 
     def __post_init__(
@@ -99,7 +99,7 @@ class Problem(Description):
         super().__post_init__(mesh, target, wells)
         # Data are read at once: a fault shows here, and a function may later give other values.
         with one_thread(), together(self.domain.mesh.comm):
-            kind = WellModel if self.controls_wells else Model
+            kind = WellModel if self.controls_wells else LinearModel
             keep(self, model=kind(self, expansion_of(self.field, self.domain)))
         keep(self, field=self.field.field if isinstance(self.field, _Expanded) else self.field)
 
@@ -225,7 +225,7 @@ class Problem(Description):
         samples = np.empty((count, model.space.total))
         for block in np.split(samples, range(SAMPLED_TOGETHER, count, SAMPLED_TOGETHER)):
             nodes = sparse.csr_array(random.standard_normal((len(block), self.dim)))
-            block[:] = model.space.whole(model.nodal_kappa(nodes))
+            block[:] = model.space.to_global(model.nodal_kappa(nodes))
         return samples
 
     def function(self, values: ArrayLike) -> Function:
@@ -246,7 +246,7 @@ class Problem(Description):
             (9,)
         """
         space = space_with(self.model.space, np.size(values) * (np.ndim(values) == 1))
-        return space.function("f", space.local(values))
+        return space.function("f", space.to_local(values))
 
     def write(self, file: str | os.PathLike[str], result: Result) -> None:
         """Writes the mean and standard deviation of each field, and a shared control, for ParaView.
@@ -297,7 +297,7 @@ class Problem(Description):
                 raise InputError(
                     f"result: samples need rows of {total} finite numbers, as of sample"
                 )
-            atlas = maps.Atlas(marked(WholeMesh(self.model.space).basemap(), self))
+            atlas = maps.Atlas(marked(GlobalMesh(self.model.space).basemap(), self))
             return atlas.figure(panels.of_samples(rows), what="samples")
         mesh, result = mesh_of(self, self.model, result)
         pictures = panels.of_result(result).values()
@@ -312,7 +312,7 @@ def with_expansion(problem: Problem, domain: Domain, expansion: Expansion) -> Pr
 
 
 def group_of(
-    problem: Problem, comm: MPI.Intracomm, memory: Allowance | None = None
+    problem: Problem, comm: MPI.Intracomm, memory: MemoryBudget | None = None
 ) -> MPI.Intracomm:
     """The ranks that share each solve of a problem, which all of `comm` have to hold alike.
 
@@ -327,5 +327,5 @@ def group_of(
         if not np.allclose(sizes := comm.allgather(size), sizes[0], rtol=1e-6, atol=0):
             raise InputError("field: the ranks have different modes; seed what is random in them")
     model.catch_up()
-    model.replan(memory or allowance(comm))
+    model.replan(memory or memory_budget(comm))
     return model.space.comm

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.io.results.field_file import WholeMesh
+from lognormal_ocp.io.results.field_file import GlobalMesh
 from lognormal_ocp.pde.description import Description
-from lognormal_ocp.pde.linear.model import Model
+from lognormal_ocp.pde.linear.model import LinearModel
 from lognormal_ocp.pde.space import Space
 from lognormal_ocp.pde.transfer import interpolation
 from lognormal_ocp.study.result import Result, fields_of
 from lognormal_ocp.study.statistics import is_field
 
 
-def mesh_of(problem: Description, model: Model, result: Result) -> tuple[WholeMesh, Result]:
+def mesh_of(problem: Description, model: LinearModel, result: Result) -> tuple[GlobalMesh, Result]:
     """With the result, whose shared control is carried to that mesh. All ranks call this."""
     if not isinstance(result, Result):
         raise InputError(f"result: needs a whole Result, not a {type(result).__name__}")
@@ -33,7 +33,7 @@ def mesh_of(problem: Description, model: Model, result: Result) -> tuple[WholeMe
     for name, values in fields_of(result).items():
         if values.shape[-1] != space.total:
             raise InputError(f"result: {name} belongs to another mesh or degree")
-    return WholeMesh(space, acts_on), result
+    return GlobalMesh(space, acts_on), result
 
 
 def space_with(space: Space, total: int) -> Space:

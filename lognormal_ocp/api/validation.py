@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from lognormal_ocp.api.problem import Problem
 from lognormal_ocp.errors import Interrupted, warn
-from lognormal_ocp.multilevel.meshes.hierarchy import Parts
+from lognormal_ocp.multilevel.meshes.hierarchy import ObservablesByLevel
 from lognormal_ocp.multilevel.method import Multilevel
 from lognormal_ocp.multilevel.run import over_levels
 from lognormal_ocp.optimisation.risk import Risk
@@ -52,7 +52,7 @@ class Judge:
     ) -> None:
         self._study, self._base, self._by_level = study, base, by_level
 
-    def statistics(self, parts: Parts, found: Optimisation) -> Result:
+    def statistics(self, parts: ObservablesByLevel, found: Optimisation) -> Result:
         try:
             result = over_levels(self._study, self._base, self._by_level, parts, found.control)
         except Interrupted:

@@ -29,7 +29,7 @@ from lognormal_ocp.mesh.zones import on_zones
 from lognormal_ocp.multilevel.meshes.hierarchy import check_for_levels
 from lognormal_ocp.optimisation.risk import Risk
 from lognormal_ocp.parallel.world import on_root
-from lognormal_ocp.pde.data.dirichlet import held_ranges
+from lognormal_ocp.pde.data.dirichlet import dirichlet_ranges
 from lognormal_ocp.pde.data.wells import Limit, Well
 from lognormal_ocp.pde.linear.flux import budget
 from lognormal_ocp.pde.quantities.observables import observables
@@ -203,7 +203,7 @@ class Job:
         ]
 
     def _held(self) -> list[tuple[str, str]]:
-        ranges = held_ranges(self.problem.model.space, self.problem.dirichlet)
+        ranges = dirichlet_ranges(self.problem.model.space, self.problem.dirichlet)
         held = [(name, f"at {_span(*ends, 7)}") for name, ends in ranges.items()]
         return held or [("nothing", "")]
 
@@ -246,7 +246,7 @@ def _in_words(mean: float, low: float, high: float) -> str:
 
 
 def _entries[T: (Well, Limit)](
-    kind: type[T], given: Mapping[str, schema.Table] | schema.File | None, folder: Path
+    kind: type[T], given: Mapping[str, schema.CaseTable] | schema.File | None, folder: Path
 ) -> Entries[T] | None:
     if isinstance(given, str | schema.FileTable):
         return on_root(MPI.COMM_WORLD, lambda: as_table(FORMS[kind], _file(given, folder)))

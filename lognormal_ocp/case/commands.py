@@ -78,13 +78,15 @@ def _checked_job(path: Path, settings: Sequence[str]) -> "Job":
     case = parse_case(on_root(WORLD, lambda: read_text(path)), settings)
     output.check_field_names(_field_names(case))
     from lognormal_ocp.case.building import Job  # loads DOLFINx, for which a typo need not wait
-    from lognormal_ocp.runtime.memory import allowance
+    from lognormal_ocp.runtime.memory import memory_budget
 
     signals.listen(patient=False)  # again, as PETSc has put in handlers of its own
     with together(WORLD):
         job = Job(case, path.parent)
         job.check()
-    job.problem.model.replan(allowance(WORLD))  # as the study will, so that the facts are its own
+    job.problem.model.replan(
+        memory_budget(WORLD)
+    )  # as the study will, so that the facts are its own
     return job
 
 

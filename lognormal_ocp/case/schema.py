@@ -101,7 +101,7 @@ Data = Annotated[Expression | float, PlainValidator(_expression), _AS_TYPED]
 Zoned = Annotated[Data | dict[str, Data], PlainValidator(_zoned), _AS_TYPED]
 
 
-class Table(BaseModel):
+class CaseTable(BaseModel):
     model_config = {"frozen": True, "extra": "forbid", "allow_inf_nan": False}
 
     @model_validator(mode="before")
@@ -117,7 +117,7 @@ class Table(BaseModel):
         return {key: value for key, value in self if value is not None and key not in without}
 
 
-class KindedTable(Table):
+class KindedTable(CaseTable):
     kind: Choice
 
     KINDS: ClassVar[dict[str, str]]
@@ -138,7 +138,7 @@ class KindedTable(Table):
         return self
 
 
-class FileTable(Table):
+class FileTable(CaseTable):
     """May stand in place of the name of a file of measurements, wells or limits."""
 
     file: str
@@ -160,7 +160,7 @@ def _file_as_typed(value: object) -> object:
 File = Annotated[str | FileTable, PlainValidator(_file), PlainSerializer(_file_as_typed)]
 
 
-class MeshTable(Table):
+class MeshTable(CaseTable):
     shape: Choice | None = None
     cells: Count | None = None
     file: str | None = None
@@ -208,12 +208,12 @@ def _is_whole(field: object) -> bool:
     return _choice(field.get("kind")) in ("matern", "sine", "wavelet")
 
 
-class LeakageTable(Table):
+class LeakageTable(CaseTable):
     conductance: Data
     head: Data
 
 
-class ProblemTable(Table):
+class ProblemTable(CaseTable):
     beta: Number | None = None
     source: Zoned = 0.0
     target: Data | None = None
@@ -277,7 +277,7 @@ class MethodTable(KindedTable):
     }
 
 
-class QuantityTable(Table):
+class QuantityTable(CaseTable):
     of: Choice
     at: Numbers | None = None
     integral: bool = False
@@ -292,7 +292,7 @@ class QuantityTable(Table):
         return self.of not in ("cost", "flux", "rate") and self.at is None and not self.integral
 
 
-class WellTable(Table):
+class WellTable(CaseTable):
     at: Numbers | None = None
     on: Group | None = None
     rate: Number | None = None
@@ -301,7 +301,7 @@ class WellTable(Table):
     price: Number | None = None
 
 
-class LimitTable(Table):
+class LimitTable(CaseTable):
     at: Numbers
     lower: Number | None = None
     upper: Number | None = None
@@ -319,11 +319,11 @@ _AS_GIVEN = WrapSerializer(
 )
 
 
-class ParallelTable(Table):
+class ParallelTable(CaseTable):
     ranks_per_solve: Count = 1
 
 
-class Case(Table):
+class Case(CaseTable):
     format: Count = FORMAT
     mesh: MeshTable
     field: FieldTable

@@ -5,9 +5,17 @@ import time
 import numpy as np
 
 from lognormal_ocp.integrand import Array, Difference, Integers, Layout, Nodes, Output, ratio
-from lognormal_ocp.multilevel.rules import BaseGrid, Grid, Known, Remainder, Rule, Samples, Term
-from lognormal_ocp.quadrature.sampling import FOR_A_CLAIM
-from lognormal_ocp.study.evaluator import Spread
+from lognormal_ocp.multilevel.rules import (
+    BaseSparseTerm,
+    DeterministicTerm,
+    LevelRule,
+    RemainderTerm,
+    SampledTerm,
+    SparseTerm,
+    Term,
+)
+from lognormal_ocp.quadrature.sampling import LEAST_SAMPLES_TO_STOP
+from lognormal_ocp.study.evaluator import ParallelEvaluator
 
 SAMPLED, SPARSE, BOTH = "quasi-monte-carlo", "sparse", "sparse + quasi-monte-carlo"
 LOOK_AHEAD = 1 / 4
@@ -35,9 +43,13 @@ def opening_work(unknowns: float, pilot: int) -> float:
 
 class Correction:
     def __init__(
-        self, difference: Difference, spread: Spread, seed: int, coarser: "Correction | None"
+        self,
+        difference: Difference,
+        evaluator: ParallelEvaluator,
+        seed: int,
+        coarser: "Correction | None",
     ) -> None:
-        self.difference, self.spread, self._coarser = difference, spread, coarser
+        self.difference, self.evaluator, self._coarser = difference, evaluator, coarser
         self.level: int = coarser.level + 1 if coarser else 0
         self.base: Correction = coarser.base if coarser else self
         self.layout = Layout(difference.outputs)
@@ -89,7 +101,7 @@ class Correction:
 
     def unconfirmed(self) -> Term | None:
         """A term that needs more nodes before a claim. Level 0 has to have met the rare events."""
-        least = 0 if self.level else FOR_A_CLAIM
+        least = 0 if self.level else LEAST_SAMPLES_TO_STOP
         return next((each for each in self.leader.terms if not each.confirm(least)), None)
 
     def values(self, output: Output, most: int | None = None) -> Array:
@@ -106,34 +118,34 @@ class Correction:
         weights = np.zeros(self.solves)
         for each in self.leader.terms:
             weights[each.numbers] = each.weights()
-        return np.asarray(self.spread.reduce(columns, lambda values: weights[None] @ values)[0])
+        return np.asarray(self.evaluator.reduce(columns, lambda values: weights[None] @ values)[0])
 
-    def _contenders(self, random: np.random.Generator) -> list[Rule]:
+    def _contenders(self, random: np.random.Generator) -> list[LevelRule]:
         """The first starts on level 0."""
-        traits, (seed, other) = self.spread.traits, random.integers(2**62, size=2).tolist()
+        traits, (seed, other) = self.evaluator.traits, random.integers(2**62, size=2).tolist()
         if not traits.is_random:
-            return [Rule(SPARSE, Known(traits, self._solve))]
-        sampled = Rule(SAMPLED, Samples(traits, self._sample, seed))
+            return [LevelRule(SPARSE, DeterministicTerm(traits, self._solve))]
+        sampled = LevelRule(SAMPLED, SampledTerm(traits, self._sample, seed))
         grid = (
-            Grid(traits, self._solve)
+            SparseTerm(traits, self._solve)
             if self.level
-            else BaseGrid(traits, self._solve, self.difference)
+            else BaseSparseTerm(traits, self._solve, self.difference)
         )
         grid.price += GRID_OVERHEAD / self.work
         if any(each.event or each.quantiles for each in self.layout.outputs):
             return [sampled]
         if not traits.has_seed:
-            return [Rule(SPARSE, grid), sampled]
-        both = Rule(BOTH, grid, Remainder(traits, self._solve, other))
+            return [LevelRule(SPARSE, grid), sampled]
+        both = LevelRule(BOTH, grid, RemainderTerm(traits, self._solve, other))
         return [sampled, both] if traits.dim > 1 else [sampled]
 
-    def _allowed(self) -> list[Rule]:
+    def _allowed(self) -> list[LevelRule]:
         """A grid that trails on the coarser level would trail here, where it has fewer nodes."""
         sampled = [each for each in self._rules if each.name == SAMPLED]
         has_trailed = self._coarser and self._coarser.leader.name == SAMPLED
         return sampled if has_trailed and sampled else self._rules
 
-    def _most_promising(self, goal: float, channels: Array) -> Rule:
+    def _most_promising(self, goal: float, channels: Array) -> LevelRule:
         rules = [each for each in self._allowed() if each.can_advance]
         needs = {each: each.solves_until(goal, channels) for each in rules if each.is_ready}
         least = min(needs.values(), default=np.inf)
@@ -145,7 +157,7 @@ class Correction:
                 return each
         return min(needs, key=needs.__getitem__)
 
-    def _try(self, rule: Rule, room: int) -> bool:
+    def _try(self, rule: LevelRule, room: int) -> bool:
         limit = self.solves + room
         for term in rule.terms:
             while not term.is_ready and not term.has_ended:
@@ -156,7 +168,7 @@ class Correction:
 
     def _padded(self, channels: Array) -> Array:
         """The features that are left out have no say."""
-        return np.pad(channels, (0, self.spread.traits.layout.channel_count - len(channels)))
+        return np.pad(channels, (0, self.evaluator.traits.layout.channel_count - len(channels)))
 
     def _with_spreads(self, channels: Array) -> Array:
         """In the race, the error of a standard deviation counts a little too."""
@@ -166,7 +178,7 @@ class Correction:
 
     def _solve(self, nodes: Nodes) -> tuple[Array, Integers]:
         began = time.perf_counter()
-        values = self.spread.summaries(nodes)
+        values = self.evaluator.summaries(nodes)
         self.seconds += time.perf_counter() - began
         self.solves += len(values)
         return values, np.arange(self.solves - len(values), self.solves)

@@ -4,7 +4,12 @@ import numpy as np
 
 from lognormal_ocp.errors import warn
 from lognormal_ocp.integrand import Flags, Layout, ratio
-from lognormal_ocp.multilevel.estimator import FOR_AN_ORDER, ONE_MESH, OUT_OF_MEMORY, Hierarchy
+from lognormal_ocp.multilevel.estimator import (
+    FOR_AN_ORDER,
+    ONE_MESH,
+    OUT_OF_MEMORY,
+    MultilevelEstimator,
+)
 from lognormal_ocp.quadrature.method import Stopped
 from lognormal_ocp.study.diagnostics import REMEDIES, listed, warn_of_constants
 
@@ -12,7 +17,9 @@ MANY_HALVINGS = 30
 """What is still unresolved after so many is not a matter of memory."""
 
 
-def warn_of_shortfall(run: Hierarchy, stopped: Stopped, tolerance: float | None, of: str) -> None:
+def warn_after_levels(
+    run: MultilevelEstimator, stopped: Stopped, tolerance: float | None, of: str
+) -> None:
     """`of` says whose tolerance it is, if it is not the user's."""
     now, diverging = run.telescope, run.diverging()
     warn_of_constants(now.layout, now.is_constant, now.levels[0].solves)
@@ -46,7 +53,7 @@ def _warn_if_unseen(layout: Layout, unseen: Flags, meshes: int) -> None:
         warn(f"{listed(layout, unseen)}: the mesh's part of the error is a guess, as {why}")
 
 
-def _cause(run: Hierarchy, stopped: Stopped, tolerance: float) -> str:
+def _cause(run: MultilevelEstimator, stopped: Stopped, tolerance: float) -> str:
     now = run.telescope
     relative = ratio(now.error, now.scale)
     worst = int(np.argmax(relative))

@@ -17,10 +17,10 @@ from lognormal_ocp.multilevel.correction import Correction, opening_work
 from lognormal_ocp.multilevel.extrapolation import LEAST_DOUBT, SLOWEST
 from lognormal_ocp.multilevel.method import Multilevel
 from lognormal_ocp.multilevel.resolution.unresolved import UnresolvedFeatures
-from lognormal_ocp.multilevel.telescoping_sum import Telescope
+from lognormal_ocp.multilevel.telescoping_sum import TelescopingSum
 from lognormal_ocp.quadrature.method import Stopped
 from lognormal_ocp.runtime.tasks import task
-from lognormal_ocp.study.evaluator import Spread
+from lognormal_ocp.study.evaluator import ParallelEvaluator
 from lognormal_ocp.study.result import Result, Row
 from lognormal_ocp.study.statistics import Statistics
 
@@ -43,13 +43,16 @@ NO_TOLERANCE = "a finer mesh needs a tolerance, or a larger max_solves"
 OUT_OF_MEMORY = "the memory ran out"
 
 
-class Hierarchy:
+class MultilevelEstimator:
     growth = 0.0
 
     def __init__(
-        self, ladder: Ladder, method: Multilevel, spread_of: Callable[[Integrand], Spread]
+        self,
+        ladder: Ladder,
+        method: Multilevel,
+        evaluator_for: Callable[[Integrand], ParallelEvaluator],
     ) -> None:
-        self._ladder, self._method, self._spread_of = ladder, method, spread_of
+        self._ladder, self._method, self._evaluator_for = ladder, method, evaluator_for
         self._levels: list[Correction] = []
         self._opened: list[Correction] = []
         """Also those whose field was not exact enough, or whose first nodes were cut short."""
@@ -62,7 +65,7 @@ class Hierarchy:
         """Why there can be no level beyond those."""
         self.features = UnresolvedFeatures(method.tolerance)
 
-    telescope: Telescope
+    telescope: TelescopingSum
 
     @property
     def solves(self) -> int:
@@ -113,13 +116,13 @@ class Hierarchy:
 
     def settle(self) -> None:
         for each in self._levels:
-            each.spread.settle()
+            each.evaluator.settle()
 
     def statistics(self) -> dict[str, Statistics]:
         return totals.statistics(self.telescope)
 
     def count_reused(self) -> int:
-        return sum(each.spread.count_reused() for each in self._opened)
+        return sum(each.evaluator.count_reused() for each in self._opened)
 
     def completed(self, result: Result) -> Result:
         solves = np.zeros(len(self._levels), dtype=int)
@@ -154,10 +157,10 @@ class Hierarchy:
 
     def _add_level(self, below: list[Correction], room: int) -> Stopped | None:
         difference = self._ladder.difference(len(below))
-        spread = self._spread_of(difference)
-        level = Correction(difference, spread, self._method.seed, below[-1] if below else None)
+        evaluator = self._evaluator_for(difference)
+        level = Correction(difference, evaluator, self._method.seed, below[-1] if below else None)
         if not below and self._ladder.inaccuracy:
-            at_origin = spread.afresh(sparse.csr_array((1, difference.traits.dim)))[0]
+            at_origin = evaluator.solve_afresh(sparse.csr_array((1, difference.traits.dim)))[0]
         else:
             at_origin = self._at_origin if below else difference.offset
         self._opened.append(level)
@@ -178,7 +181,7 @@ class Hierarchy:
 
     def _take_stock(self) -> None:
         alone = self._method.max_levels == 1
-        self.telescope = Telescope(self._levels, self._ladder, self._at_origin, alone)
+        self.telescope = TelescopingSum(self._levels, self._ladder, self._at_origin, alone)
 
     def _find_obstacle(self) -> str | None:
         method = self._method

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from lognormal_ocp.integrand import Array, Difference, Integers, Nodes, Traits
 from lognormal_ocp.multilevel.paired_sobol import FIRST_BATCH, PairedSobol
-from lognormal_ocp.quadrature.deterministic import Certain
+from lognormal_ocp.quadrature.deterministic import DeterministicRun
 from lognormal_ocp.quadrature.method import Run
 from lognormal_ocp.quadrature.sparse.adaptive import SparseQuadrature
 from lognormal_ocp.quadrature.sparse.estimation.validation import FIXED, FIXED_AFTER
@@ -91,13 +91,13 @@ class Term(ABC):
         self.error = error if len(error) == layout.channel_count else layout.norms(error)
 
 
-class Known(Term):
+class DeterministicTerm(Term):
     """Without randomness."""
 
     pilot = 1
 
     def _start(self) -> Run:
-        return Certain(self._traits)
+        return DeterministicRun(self._traits)
 
     def rate(self, channels: Array) -> float:
         return FASTEST_RATE
@@ -106,7 +106,7 @@ class Known(Term):
         return True
 
 
-class Samples(Term):
+class SampledTerm(Term):
     pilot = FIRST_BATCH
 
     def __init__(self, traits: Traits, solve: Solve, seed: int) -> None:
@@ -120,7 +120,7 @@ class Samples(Term):
         return 0.6 if self._traits.has_seed else 0.75
 
 
-class Remainder(Samples):
+class RemainderTerm(SampledTerm):
     """What a whole field's remainder adds: samples, less their values without it."""
 
     pilot = FIRST_BATCH * 3 // 2
@@ -143,7 +143,7 @@ class Remainder(Samples):
         return np.asarray(values[:, :2] - values[:, 2:]).reshape(nodes.shape[0], -1)
 
 
-class Grid(Term):
+class SparseTerm(Term):
     """Sparse quadrature. Of a whole field it takes the modes alone."""
 
     pilot = FIXED_AFTER + FIXED + 2
@@ -183,7 +183,7 @@ class Grid(Term):
         return super()._values(sparse.csr_array((nodes.data, nodes.indices, nodes.indptr), shape))
 
 
-class BaseGrid(Grid):
+class BaseSparseTerm(SparseTerm):
     """On level 0, a number's chaos tells its square better than the square's quadrature does."""
 
     def __init__(self, traits: Traits, solve: Solve, difference: Difference) -> None:
@@ -208,7 +208,7 @@ class BaseGrid(Grid):
                 self.error[layout.channels[square.name]] = 2 * np.sqrt(variance) * std_error
 
 
-class Rule:
+class LevelRule:
     """Independent terms, whose sum is the integral."""
 
     def __init__(self, name: str, *terms: Term) -> None:

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from lognormal_ocp.api.problem import Problem
 from lognormal_ocp.errors import warn
-from lognormal_ocp.multilevel.diagnostics import warn_of_shortfall
+from lognormal_ocp.multilevel.diagnostics import warn_after_levels
 from lognormal_ocp.multilevel.estimator import NO_TOLERANCE, ONE_MESH
-from lognormal_ocp.multilevel.meshes.hierarchy import MeshLadder, Parts
+from lognormal_ocp.multilevel.meshes.hierarchy import MeshHierarchy, ObservablesByLevel
 from lognormal_ocp.pde.linear.model import Given
 from lognormal_ocp.study.driver import Study
 from lognormal_ocp.study.result import Result
@@ -24,20 +24,20 @@ def over_levels(
     study: Study,
     base: Problem,
     by_level: Callable[[int], Problem] | None,
-    parts: Parts,
+    parts: ObservablesByLevel,
     control: Given | None,
     whose_tolerance: str = "",
 ) -> Result:
-    ladders: list[MeshLadder] = []
+    ladders: list[MeshHierarchy] = []
 
-    def new_ladder() -> MeshLadder:
-        ladders[:] = [MeshLadder(base, by_level, parts, control, study)]
+    def new_ladder() -> MeshHierarchy:
+        ladders[:] = [MeshHierarchy(base, by_level, parts, control, study)]
         return ladders[0]
 
     result, hierarchy = study.climb(new_ladder)
     for doubt in ladders[0].doubts:
         warn(doubt)
-    warn_of_shortfall(hierarchy, result.stopped, study.tolerance, whose_tolerance)
+    warn_after_levels(hierarchy, result.stopped, study.tolerance, whose_tolerance)
     if hierarchy.obstacle == ONE_MESH:
         scope = [f"The errors leave out the mesh, as {ONE_MESH}."]
     else:

@@ -9,14 +9,14 @@ from lognormal_ocp.errors import warn
 from lognormal_ocp.integrand import Array, Layout, Output, Value, ratio
 from lognormal_ocp.multilevel.correction import Correction
 from lognormal_ocp.multilevel.extrapolation import Corrections
-from lognormal_ocp.multilevel.telescoping_sum import Telescope
+from lognormal_ocp.multilevel.telescoping_sum import TelescopingSum
 from lognormal_ocp.quadrature import tails
 from lognormal_ocp.study.distribution import LEAST_TAIL, norm_of, too_few
 from lognormal_ocp.study.result import LevelReport, Row
 from lognormal_ocp.study.statistics import Statistics
 
 
-def history_row(now: Telescope) -> Row:
+def history_row(now: TelescopingSum) -> Row:
     row: Row = {}
     for output in now.layout.outputs:
         mean = _part(now.layout, now.series.mean, output)
@@ -26,7 +26,7 @@ def history_row(now: Telescope) -> Row:
     return row
 
 
-def level_reports(now: Telescope, solves: Sequence[int]) -> list[LevelReport]:
+def level_reports(now: TelescopingSum, solves: Sequence[int]) -> list[LevelReport]:
     def by_name(by_channel: Array) -> dict[str, float]:
         """An array is told by its largest entry."""
         parts = {name: by_channel[mine] for name, mine in now.layout.channels.items()}
@@ -46,7 +46,7 @@ def level_reports(now: Telescope, solves: Sequence[int]) -> list[LevelReport]:
     ]
 
 
-def statistics(now: Telescope) -> dict[str, Statistics]:
+def statistics(now: TelescopingSum) -> dict[str, Statistics]:
     layout, found, of_variance = now.layout, {}, now.variance_errors()
     # No probability is off by more than 1.
     share = np.where(now.is_event & now.first.is_signed, 1 / np.maximum(now.error, 1), 1)
@@ -66,7 +66,7 @@ def statistics(now: Telescope) -> dict[str, Statistics]:
     return found
 
 
-def _moments(now: Telescope, number: int, beyond: Value, doubt: Value) -> Statistics:
+def _moments(now: TelescopingSum, number: int, beyond: Value, doubt: Value) -> Statistics:
     """`beyond` is what finer meshes would add to the variance, and `doubt` its error."""
     finest = now.levels[-1].difference
     output, layout = finest.outputs[number], now.layout
@@ -99,7 +99,7 @@ def _summed(levels: Sequence[Correction], feature: int) -> Array:
     """The mean of one of the differences' outputs on the finest mesh, as a flat array."""
     total = np.empty(0)
     for level in levels:
-        layout, difference = level.spread.traits.layout, level.difference
+        layout, difference = level.evaluator.traits.layout, level.difference
         own = layout.outputs[feature]
         columns = layout.columns[own.name]
         change = level.field_mean(columns) if own.sketch else level.moments[0, columns]
@@ -108,7 +108,7 @@ def _summed(levels: Sequence[Correction], feature: int) -> Array:
     return total
 
 
-def _with_quantiles(now: Telescope, number: int, found: Statistics) -> Statistics:
+def _with_quantiles(now: TelescopingSum, number: int, found: Statistics) -> Statistics:
     """Those of level 0, and how far each finer mesh shifts them."""
     outputs, base = now.layout.outputs, now.levels[0]
     output, wanted = outputs[number], np.array(outputs[number].quantiles)

@@ -11,7 +11,7 @@ from lognormal_ocp.multilevel.correction import Correction
 from lognormal_ocp.multilevel.discontinuous import may_tip, with_steps
 from lognormal_ocp.multilevel.extrapolation import Corrections, Tail, tail
 from lognormal_ocp.multilevel.interpolation import interpolation_part
-from lognormal_ocp.quadrature.method import PATIENCE, yardstick
+from lognormal_ocp.quadrature.method import RARE_EVENT_SOLVES, tolerance_scale
 
 LEAST_ERROR = 3e-15
 """A sum of interpolated values is only good to about a dozen units of the last place."""
@@ -45,7 +45,7 @@ class Series:
         """The levels have independent nodes."""
 
 
-class Telescope:
+class TelescopingSum:
     def __init__(
         self, levels: Sequence[Correction], ladder: Ladder, at_origin: Array, alone: bool
     ) -> None:
@@ -101,18 +101,18 @@ class Telescope:
     def scale(self) -> Array:
         """What a tolerance refers to. A probability of 0 may be as large as its error."""
         size = np.where(self.is_event, self.quadrature**0.5, 0)
-        return yardstick(np.abs(self.series.mean), np.maximum(self.first.sizes[0], size))
+        return tolerance_scale(np.abs(self.series.mean), np.maximum(self.first.sizes[0], size))
 
     @cached_property
     def is_constant(self) -> Flags:
         """Those that have not varied, and are not known to be certain: perhaps rare events."""
         is_certain = self.layout.flags([each.is_certain for each in self.layout.outputs])
-        is_random = self.levels[0].spread.traits.is_random
+        is_random = self.levels[0].evaluator.traits.is_random
         return np.asarray(~self.spreads.any(axis=0) & ~is_certain & is_random)
 
     @property
     def is_out_of_patience(self) -> Flags:
-        return np.asarray(self.is_constant & (self.levels[0].solves >= PATIENCE))
+        return np.asarray(self.is_constant & (self.levels[0].solves >= RARE_EVENT_SOLVES))
 
     @property
     def is_premature(self) -> Flags:

@@ -10,14 +10,14 @@ from mpi4py import MPI
 import numpy as np
 
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.parallel.scheduler import Dealer
+from lognormal_ocp.parallel.scheduler import Scheduler
 
 
 class Adjoints:
     """A matrix with a row per node. Each row stays on the disk of the group that solved it."""
 
-    def __init__(self, count: int, size: int, dealer: Dealer) -> None:
-        self._dealer, self._count, self._size = dealer, count, size
+    def __init__(self, count: int, size: int, scheduler: Scheduler) -> None:
+        self._scheduler, self._count, self._size = scheduler, count, size
         self._nodes: list[int] = []
         with ExitStack() as stack:
             self._file = stack.enter_context(tempfile.TemporaryFile(buffering=0))
@@ -25,17 +25,17 @@ class Adjoints:
 
     def keep(self, nodes: Integers, rows: Array) -> None:
         """All rows are kept before the first product."""
-        if self._dealer.leads:
+        if self._scheduler.is_leader:
             self._append(rows.tobytes())
             self._nodes += nodes.tolist()
 
     def sum(self, factors: Array) -> Array:
-        return sum_over_groups(factors[self._nodes] @ self._rows, self._dealer)
+        return sum_over_groups(factors[self._nodes] @ self._rows, self._scheduler)
 
     def times(self, vector: Array) -> Array:
         products = np.zeros(self._count)
         products[self._nodes] = self._rows @ vector
-        return sum_over_groups(products, self._dealer)
+        return sum_over_groups(products, self._scheduler)
 
     @cached_property
     def _rows(self) -> Array:
@@ -55,7 +55,7 @@ class Adjoints:
             raise OSError(error.errno, advice, tempfile.gettempdir()) from None
 
 
-def sum_over_groups(part: Array, dealer: Dealer) -> Array:
-    total = np.array(part * dealer.leads)
-    dealer.comm.Allreduce(MPI.IN_PLACE, total)
+def sum_over_groups(part: Array, scheduler: Scheduler) -> Array:
+    total = np.array(part * scheduler.is_leader)
+    scheduler.comm.Allreduce(MPI.IN_PLACE, total)
     return total

@@ -14,7 +14,7 @@ from lognormal_ocp.store.entries import write_atomically
 
 
 @dataclass
-class State:
+class SearchState:
     z: Array
     anchor: Array
     """The control at which the current round's rule was adapted."""
@@ -23,7 +23,7 @@ class State:
     history: list[dict[str, float]] = field(default_factory=list)
     strictness: float = 1.0
     """An adapted rule's tolerance, over the user's."""
-    rivals: Array = field(default_factory=lambda: np.empty(0))
+    replicates: Array = field(default_factory=lambda: np.empty(0))
     """Once `z` is final, a row for each smaller rule: its objective, and then its control."""
 
     def save(self, path: Path) -> None:
@@ -34,21 +34,21 @@ class State:
             anchor=self.anchor,
             rest=rest,
             strictness=self.strictness,
-            rivals=self.rivals,
+            rivals=self.replicates,
         )
         write_atomically(path, buffer.getvalue())
 
     @staticmethod
-    def load(path: Path, start: Array) -> "State":
+    def load(path: Path, start: Array) -> "SearchState":
         """That of the file, or else one at the `start`."""
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
-                state = State(saved["z"], saved["anchor"], *json.loads(str(saved["rest"])))
+                state = SearchState(saved["z"], saved["anchor"], *json.loads(str(saved["rest"])))
                 if "rivals" in saved:  # release 1.0 wrote neither
-                    state.strictness, state.rivals = float(saved["strictness"]), saved["rivals"]
+                    state.strictness, state.replicates = float(saved["strictness"]), saved["rivals"]
                 return state
         except FileNotFoundError:
             pass
         except (ValueError, LookupError, EOFError, OSError, RuntimeError, zipfile.BadZipFile):
             warn(f"{path} is damaged, so the optimisation starts again; the stored nodes are kept")
-        return State(start, start)
+        return SearchState(start, start)

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from lognormal_ocp.integrand import Array, Output
-from lognormal_ocp.optimisation.checkpoint import State
-from lognormal_ocp.optimisation.controls import Controls
+from lognormal_ocp.optimisation.checkpoint import SearchState
+from lognormal_ocp.optimisation.controls import DistributedControls
 from lognormal_ocp.optimisation.newton import TOLERANCE, Newton
 from lognormal_ocp.optimisation.objective import Objective
 from lognormal_ocp.optimisation.replicates import FixedRule
@@ -24,19 +24,19 @@ from lognormal_ocp.study.driver import Study
 from lognormal_ocp.study.optimisation import Optimisation
 
 MOST_NEWTON_STEPS = 50
-RIVALS_REDUCTION, RIVALS_STEPS = 0.02, 10
+REPLICATE_REDUCTION, REPLICATE_STEPS = 0.02, 10
 """A rival need not be exact: Newton's method stops when the gradient has fallen by this."""
 
 
-class DistributedSearch(Search[Controls]):
+class DistributedSearch(Search[DistributedControls]):
     _objective: Objective
     """On the latest rule."""
 
-    def __init__(self, study: Study, controls: Controls, risk: Risk) -> None:
+    def __init__(self, study: Study, controls: DistributedControls, risk: Risk) -> None:
         self._file, start = _checkpoint_file(study, controls, risk), np.clip(0.0, *controls.bounds)
-        state = State(start, start)
+        state = SearchState(start, start)
         if self._file:
-            state = on_root(study.dealer.comm, partial(State.load, self._file, start))
+            state = on_root(study.scheduler.comm, partial(SearchState.load, self._file, start))
         super().__init__(study, controls, risk, state, risk.tail)
 
     def _minimise(self, rule: FixedRule) -> None:
@@ -61,7 +61,7 @@ class DistributedSearch(Search[Controls]):
 
     def _objective_on(self, rule: FixedRule) -> Objective:
         state, study = self._state, self._study
-        objective = Objective(self._controls, study.dealer, rule.nodes, rule.weights)
+        objective = Objective(self._controls, study.scheduler, rule.nodes, rule.weights)
         objective = replace(objective, tick=lambda n, of: study.tick(n, of, f"round {state.round}"))
         if state.round < 2:  # too few nodes for a tail or a variance, so the mean is minimised
             return objective
@@ -70,26 +70,26 @@ class DistributedSearch(Search[Controls]):
             state.spread = float(max(misfits.std(), 1e-6 * misfits.mean(), 1e-300))
         return replace(objective, risk=self._risk, spread=state.spread)
 
-    def _rival(self, rule: FixedRule) -> Array:
+    def _replicate(self, rule: FixedRule) -> Array:
         origin = FixedRule(self._controls.model.origin, np.ones(1))
         for each in (rule, origin):  # negative weights can leave a small rule without an optimum
             newton = Newton(replace(self._objective, nodes=each.nodes, weights=each.weights))
             *_, last = islice(
-                newton.iterates(self._state.z, TOLERANCE, RIVALS_REDUCTION), RIVALS_STEPS
+                newton.iterates(self._state.z, TOLERANCE, REPLICATE_REDUCTION), REPLICATE_STEPS
             )
             if last.convex:
                 break
         return np.append(last.point.value, last.point.z)
 
     def _summary(self) -> Optimisation:
-        return replace(super()._summary(), control=self._controls.whole(self._state.z))
+        return replace(super()._summary(), control=self._controls.to_global(self._state.z))
 
     def _save(self) -> None:
         if self._file:
-            on_root(self._study.dealer.comm, partial(self._state.save, self._file))
+            on_root(self._study.scheduler.comm, partial(self._state.save, self._file))
 
 
-def _checkpoint_file(study: Study, controls: Controls, risk: Risk) -> Path | None:
+def _checkpoint_file(study: Study, controls: DistributedControls, risk: Risk) -> Path | None:
     if study.store is None:
         return None
     # Rounded, as the ranks of one mesh may evaluate a bound differently in the last digit.
@@ -97,6 +97,6 @@ def _checkpoint_file(study: Study, controls: Controls, risk: Risk) -> Path | Non
     purpose = f"{in_full(study.method)} {in_full(risk)} {digest}"
     load = controls.load(np.cos(np.arange(len(controls.entries))))
     cost = Observable(Output("cost"), controls.model.cost, "optimisation")
-    with together(study.dealer.comm):
+    with together(study.scheduler.comm):
         integrand = QuantityIntegrand(controls.model, [cost], load, purpose)
-    return next(study.store.shelves(integrand)).folder / "optimisation.npz"
+    return next(study.store.entries_for(integrand)).folder / "optimisation.npz"

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from lognormal_ocp.integrand import Array, Flags
-from lognormal_ocp.optimisation.objective import Objective, Point
+from lognormal_ocp.optimisation.objective import Evaluation, Objective
 
 type Operator = Callable[[Array], Array]
 
@@ -27,7 +27,7 @@ ARMIJO, MOST_HALVINGS = 1e-4, 25
 
 @dataclass(frozen=True)
 class Iterate:
-    point: Point
+    point: Evaluation
     gradient_norm: float
     cg_steps: int
     active: int
@@ -69,7 +69,7 @@ class Newton:
                 return
             point = better or point
 
-    def _step(self, point: Point, reduction: float, rounds: int) -> tuple[Array, int, bool]:
+    def _step(self, point: Evaluation, reduction: float, rounds: int) -> tuple[Array, int, bool]:
         below, above = self._lower - point.z, self._upper - point.z
         low, high = (below >= 0) & (point.gradient >= 0), (above <= 0) & (point.gradient < 0)
         step, slope, steps = np.zeros_like(below), point.gradient, 0
@@ -117,7 +117,7 @@ class Newton:
             step, slope = step + length * direction, slope + length * image
         return step, slope, steps, True
 
-    def _search(self, point: Point, direction: Array) -> Point | None:
+    def _search(self, point: Evaluation, direction: Array) -> Evaluation | None:
         """Armijo's rule along the path that the bounds bend."""
         length = 1.0
         for _ in range(MOST_HALVINGS):

@@ -14,15 +14,15 @@ import numpy as np
 
 from lognormal_ocp.integrand import Array, Integers, Nodes
 from lognormal_ocp.optimisation.adjoints import Adjoints, sum_over_groups
-from lognormal_ocp.optimisation.controls import Controls
+from lognormal_ocp.optimisation.controls import DistributedControls
 from lognormal_ocp.optimisation.risk import Risk
-from lognormal_ocp.parallel.scheduler import Dealer
+from lognormal_ocp.parallel.scheduler import Scheduler
 from lognormal_ocp.pde.forms import Load
-from lognormal_ocp.pde.linear.model import Model
+from lognormal_ocp.pde.linear.model import LinearModel
 
 
 @dataclass(frozen=True)
-class Point:
+class Evaluation:
     z: Array
     value: float
     gradient: Array
@@ -36,8 +36,8 @@ class Point:
 
 @dataclass(frozen=True)
 class Objective:
-    controls: Controls
-    dealer: Dealer
+    controls: DistributedControls
+    scheduler: Scheduler
     nodes: Nodes
     weights: Array
     risk: Risk = field(default_factory=Risk)
@@ -46,17 +46,17 @@ class Objective:
     """Is told how many of how many nodes a sweep has solved."""
 
     @property
-    def model(self) -> Model:
+    def model(self) -> LinearModel:
         return self.controls.model
 
-    def __call__(self, z: Array) -> Point:
+    def __call__(self, z: Array) -> Evaluation:
         mass, beta = self.controls.mass, self.model.beta
         if self.risk.kind == "mean":
             misfits, adjoint = self._weighted(self.controls.load(z), self.weights)
             assessment = self.risk.assess(misfits, self.weights, self.spread)
         else:
             # The slopes are known only after all solves, so the adjoints have to be kept.
-            adjoints = Adjoints(len(self.weights), len(z), self.dealer)
+            adjoints = Adjoints(len(self.weights), len(z), self.scheduler)
             misfits = self._sweep(self.controls.load(z), adjoints.keep)
             assessment = self.risk.assess(misfits, self.weights, self.spread)
             adjoint = adjoints.sum(assessment.slopes)
@@ -73,7 +73,7 @@ class Objective:
         mean, slack = self.weights @ misfits, 1e-9 * np.abs(self.weights) @ misfits
         plausible = bool(-slack <= mean <= assessment.value + slack)
         gradient = mass @ (adjoint + beta * z)
-        return Point(z, float(value), gradient, hessian, misfits, plausible, float(noise))
+        return Evaluation(z, float(value), gradient, hessian, misfits, plausible, float(noise))
 
     @cached_property
     def _typical_adjoint(self) -> float:
@@ -98,7 +98,7 @@ class Objective:
             total[:] += factors[rows] @ adjoints
 
         misfits = self._sweep(load, add)
-        return misfits, sum_over_groups(total, self.dealer)
+        return misfits, sum_over_groups(total, self.scheduler)
 
     def _sweep(self, load: Load, take: Callable[[Integers, Array], None]) -> Array:
         block, count, done = self.model.solver(adapted=False).block, len(self.weights), 0
@@ -111,9 +111,9 @@ class Objective:
                 solved = self.model.solve(self.nodes[part], load)
                 take(part, self.controls.of(solved.adjoint))
                 misfits.append(self.model.misfit(solved))
-                done += len(part) * self.dealer.groups  # the others are about as far
+                done += len(part) * self.scheduler.groups  # the others are about as far
                 self.tick(min(done, count), count)
             return np.concatenate(misfits)
 
         self.controls.solves += 2 * count
-        return self.dealer.deal(self.nodes, self.model.expansion.sizes, block, work)
+        return self.scheduler.distribute(self.nodes, self.model.expansion.sizes, block, work)

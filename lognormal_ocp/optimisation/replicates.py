@@ -33,7 +33,7 @@ class FixedRule:
         return np.array([values[0] + mean, np.sqrt(np.abs(self.weights @ (shifted - mean) ** 2))])
 
 
-class SmallerRules(ABC):
+class ReplicateRules(ABC):
     def __init__(self, rules: Sequence[FixedRule]) -> None:
         self.rules = rules
 
@@ -42,7 +42,7 @@ class SmallerRules(ABC):
         """From a row for each of the `rules`: what the gain under the true optimum may be."""
 
 
-class Parts(SmallerRules):
+class SampleParts(ReplicateRules):
     """Of a sample. Their controls scatter independently, as the sample's own does."""
 
     def __init__(self, sample: FixedRule, together: int) -> None:
@@ -61,7 +61,7 @@ class Parts(SmallerRules):
         return np.asarray(scatter / count**0.5 + bias + outlier)
 
 
-class Coarser(SmallerRules):
+class CoarserRules(ReplicateRules):
     """The same adapted rule at a half and at a quarter of its solves."""
 
     SHARES = (2, 4)

@@ -8,11 +8,16 @@ from scipy import sparse
 
 from lognormal_ocp.errors import Interrupted
 from lognormal_ocp.integrand import Array, Layout, Traits
-from lognormal_ocp.optimisation.checkpoint import State
+from lognormal_ocp.optimisation.checkpoint import SearchState
 from lognormal_ocp.optimisation.controls import ControlSpace
-from lognormal_ocp.optimisation.replicates import Coarser, FixedRule, Parts, SmallerRules
+from lognormal_ocp.optimisation.replicates import (
+    CoarserRules,
+    FixedRule,
+    ReplicateRules,
+    SampleParts,
+)
 from lognormal_ocp.optimisation.risk import Risk
-from lognormal_ocp.quadrature.sampling import FOR_A_CLAIM, Sampling
+from lognormal_ocp.quadrature.sampling import LEAST_SAMPLES_TO_STOP, Sampling
 from lognormal_ocp.quadrature.sparse.adaptive import SparseQuadrature
 from lognormal_ocp.study.driver import Study
 from lognormal_ocp.study.single_level import first_batch
@@ -22,7 +27,7 @@ FIRST_TAIL = 32
 MOST_DOUBLINGS = 4
 
 
-class Rules(ABC):
+class Rounds(ABC):
     """Round 0 has y = 0 alone, round 1 an eighth of the nodes, and the later ones have all."""
 
     adapts: bool
@@ -32,82 +37,84 @@ class Rules(ABC):
         self._study, self._controls, self._risk = study, controls, risk
 
     @abstractmethod
-    def of_round(self, state: State) -> FixedRule:
+    def of_round(self, state: SearchState) -> FixedRule:
         """For round 1 or a later one."""
 
     @abstractmethod
-    def smaller(self, rule: FixedRule, state: State) -> SmallerRules: ...
+    def smaller(self, rule: FixedRule, state: SearchState) -> ReplicateRules: ...
 
     @abstractmethod
     def for_statistics(self) -> Study: ...
 
     @abstractmethod
-    def grow(self, state: State, excess: float, own_excess: float) -> bool:
+    def grow(self, state: SearchState, excess: float, own_excess: float) -> bool:
         """Asks for a better rule, if that can help. An excess is an error over the tolerance.
 
         The `own_excess` is that of the statistics' quadrature, without the control's uncertainty.
         """
 
 
-def rules_for(study: Study, controls: ControlSpace, risk: Risk, state: State, tail: float) -> Rules:
+def rounds_for(
+    study: Study, controls: ControlSpace, risk: Risk, state: SearchState, tail: float
+) -> Rounds:
     """`tail` is the share of the nodes that decides the optimum."""
     if not controls.model.is_random:
-        return Known(study, controls, risk)
+        return DeterministicRounds(study, controls, risk)
     if isinstance(study.method, Sampling):
-        return Sampled(study, controls, risk, state, tail)
-    return Adapted(study, controls, risk)
+        return SampledRounds(study, controls, risk, state, tail)
+    return AdaptedRounds(study, controls, risk)
 
 
 def _an_eighth(count: int) -> int:
     return max(count // 8, min(count, 32))
 
 
-class Known(Rules):
+class DeterministicRounds(Rounds):
     """Without randomness, y = 0 is all there is."""
 
     adapts = False
 
-    def of_round(self, state: State) -> FixedRule:
+    def of_round(self, state: SearchState) -> FixedRule:
         return FixedRule(self._controls.model.origin, np.ones(1))
 
-    def smaller(self, rule: FixedRule, state: State) -> SmallerRules:
-        return Coarser([rule] * len(Coarser.SHARES))
+    def smaller(self, rule: FixedRule, state: SearchState) -> ReplicateRules:
+        return CoarserRules([rule] * len(CoarserRules.SHARES))
 
     def for_statistics(self) -> Study:
         return self._study
 
-    def grow(self, state: State, excess: float, own_excess: float) -> bool:
+    def grow(self, state: SearchState, excess: float, own_excess: float) -> bool:
         return False
 
 
-class Sampled(Rules):
+class SampledRounds(Rounds):
     """The first nodes of a sampler. The statistics are taken on the same."""
 
     adapts = False
 
     def __init__(
-        self, study: Study, controls: ControlSpace, risk: Risk, state: State, tail: float
+        self, study: Study, controls: ControlSpace, risk: Risk, state: SearchState, tail: float
     ) -> None:
         super().__init__(study, controls, risk)
         assert isinstance(study.method, Sampling)
         self._method, self._count = study.method, study.budget
         if study.tolerance is not None:
-            least = max(FOR_A_CLAIM, FIRST_TAIL / tail)
+            least = max(LEAST_SAMPLES_TO_STOP, FIRST_TAIL / tail)
             reached = int(state.history[-1]["nodes"]) if state.round >= 2 else 0
             self._count = reached or min(2 ** int(np.ceil(np.log2(least))), study.budget)
 
-    def of_round(self, state: State) -> FixedRule:
+    def of_round(self, state: SearchState) -> FixedRule:
         sampler = self._method.start(Traits(self._controls.model.dim, Layout([])))
         points = sampler.draw(_an_eighth(self._count) if state.round == 1 else self._count)
         return FixedRule(sparse.csr_array(points), np.full(len(points), 1 / len(points)))
 
-    def smaller(self, rule: FixedRule, state: State) -> SmallerRules:
-        return Parts(rule, together=self._method.sampler.mirrors)
+    def smaller(self, rule: FixedRule, state: SearchState) -> ReplicateRules:
+        return SampleParts(rule, together=self._method.sampler.mirrors)
 
     def for_statistics(self) -> Study:
         return replace(self._study, budget=self._count, tolerance=None)
 
-    def grow(self, state: State, excess: float, own_excess: float) -> bool:
+    def grow(self, state: SearchState, excess: float, own_excess: float) -> bool:
         sampler, before = self._method.sampler, self._count
         # Rounded down, as one more round costs less than a rule of twice the size.
         doublings = np.clip(np.log2(max(excess, 1)) / sampler.best_rate, 1, MOST_DOUBLINGS)
@@ -116,7 +123,7 @@ class Sampled(Rules):
         return self._count // turn > before // turn
 
 
-class Adapted(Rules):
+class AdaptedRounds(Rounds):
     """A run of the method on the misfit and its gradient, at the control of the round before."""
 
     adapts = True
@@ -130,7 +137,7 @@ class Adapted(Rules):
         )
         self._solves, self._could_grow = 0, False
 
-    def of_round(self, state: State) -> FixedRule:
+    def of_round(self, state: SearchState) -> FixedRule:
         # A method from outside may have no batch that fits an eighth of its budget.
         early = state.round == 1 and self._is_ours
         budget, tolerance = self._study.budget, self._study.tolerance
@@ -141,13 +148,13 @@ class Adapted(Rules):
         self._could_grow = stopped == "tolerance"
         return rule
 
-    def smaller(self, rule: FixedRule, state: State) -> SmallerRules:
+    def smaller(self, rule: FixedRule, state: SearchState) -> ReplicateRules:
         if len(rule.weights) > 1 and not np.ptp(rule.weights):
-            return Parts(rule, together=1)
+            return SampleParts(rule, together=1)
         origin = FixedRule(self._controls.model.origin, np.ones(1))
         least = first_batch(self._method, self._controls.model.dim).shape[0]
-        budgets = [self._solves // share for share in Coarser.SHARES]
-        return Coarser(
+        budgets = [self._solves // share for share in CoarserRules.SHARES]
+        return CoarserRules(
             [self._adapt(state.anchor, n, None)[0] if n >= least else origin for n in budgets]
         )
 
@@ -155,7 +162,7 @@ class Adapted(Rules):
         """Half of the tolerance is left for the control."""
         return replace(self._study, tolerance=self._study.tolerance and self._study.tolerance / 2)
 
-    def grow(self, state: State, excess: float, own_excess: float) -> bool:
+    def grow(self, state: SearchState, excess: float, own_excess: float) -> bool:
         if self._could_grow and own_excess < 1 < excess:
             state.strictness /= 2 * excess
             return True

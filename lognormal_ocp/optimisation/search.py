@@ -8,18 +8,18 @@ import numpy as np
 
 from lognormal_ocp.errors import Interrupted, warn
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.optimisation.checkpoint import State
+from lognormal_ocp.optimisation.checkpoint import SearchState
 from lognormal_ocp.optimisation.controls import ControlSpace
-from lognormal_ocp.optimisation.replicates import FixedRule, SmallerRules
+from lognormal_ocp.optimisation.replicates import FixedRule, ReplicateRules
 from lognormal_ocp.optimisation.risk import Risk
-from lognormal_ocp.optimisation.rounds import rules_for
+from lognormal_ocp.optimisation.rounds import rounds_for
 from lognormal_ocp.pde.quantities.observables import Observable
-from lognormal_ocp.study.diagnostics import warn_of_doubts
+from lognormal_ocp.study.diagnostics import warn_at_the_end
 from lognormal_ocp.study.distribution import LEAST_TAIL, too_few
 from lognormal_ocp.study.driver import Study
 from lognormal_ocp.study.optimisation import Optimisation
 from lognormal_ocp.study.result import Result
-from lognormal_ocp.study.single_level import Level
+from lognormal_ocp.study.single_level import SingleLevelEstimator
 
 MOST_FULL_ROUNDS = 3
 SETTLED = 1e-3
@@ -29,9 +29,11 @@ SETTLED = 1e-3
 class Search[C: ControlSpace](ABC):
     """What all kinds of control share. A subclass minimises on a fixed rule."""
 
-    def __init__(self, study: Study, controls: C, risk: Risk, state: State, tail: float) -> None:
+    def __init__(
+        self, study: Study, controls: C, risk: Risk, state: SearchState, tail: float
+    ) -> None:
         self._study, self._controls, self._risk, self._state = study, controls, risk, state
-        self._rules = rules_for(study, controls, risk, state, tail)
+        self._rules = rounds_for(study, controls, risk, state, tail)
         self._convex, self._converged, self._change = True, False, 0.0
         self._errors = np.full(1 + len(state.z), np.nan)
         """Of the objective, and of each entry of the control."""
@@ -50,7 +52,7 @@ class Search[C: ControlSpace](ABC):
         """Moves the state's control to the optimum, and records each step."""
 
     @abstractmethod
-    def _rival(self, rule: FixedRule) -> Array:
+    def _replicate(self, rule: FixedRule) -> Array:
         """The least objective on a smaller rule, followed by its control."""
 
     def _save(self) -> None:
@@ -64,7 +66,7 @@ class Search[C: ControlSpace](ABC):
 
     def _record(self, rule: FixedRule, z: Array, **figures: float) -> None:
         state = self._state
-        state.z, state.rivals, self._errors[:] = z, np.empty(0), np.nan
+        state.z, state.replicates, self._errors[:] = z, np.empty(0), np.nan
         row = {"round": state.round, "nodes": len(rule.weights), **figures}
         state.history.append(row | {"pde_solves": self._controls.solves})
         self._save()
@@ -112,22 +114,22 @@ class Search[C: ControlSpace](ABC):
         """What the control's uncertainty does to each column's mean and standard deviation."""
         state, study, gains = self._state, self._study, list[Array]()
         smaller = self._rules.smaller(rule, state)
-        if not len(state.rivals):
-            state.rivals = np.array([self._rival(each) for each in smaller.rules])
+        if not len(state.replicates):
+            state.replicates = np.array([self._replicate(each) for each in smaller.rules])
             self._save()
         self._errors = self._error_from(
-            smaller, state.rivals - np.append(state.history[-1]["objective"], state.z)
+            smaller, state.replicates - np.append(state.history[-1]["objective"], state.z)
         )
-        for each, rival in zip(smaller.rules, state.rivals[:, 1:], strict=True):
+        for each, replicate in zip(smaller.rules, state.replicates[:, 1:], strict=True):
             study.tick(len(gains), len(smaller.rules), "the control's error")
             moments = partial(self._controls.moments, study, parts, rule=each)
-            gains.append(moments(rival) - moments(state.z))
+            gains.append(moments(replicate) - moments(state.z))
         return self._error_from(smaller, np.array(gains))
 
-    def _error_from(self, smaller: SmallerRules, gains: Array) -> Array:
+    def _error_from(self, smaller: ReplicateRules, gains: Array) -> Array:
         return smaller.error(gains)
 
-    def _warn(self, rule: FixedRule, result: Result, level: Level) -> None:
+    def _warn(self, rule: FixedRule, result: Result, level: SingleLevelEstimator) -> None:
         if not self._convex:
             warn(
                 "the objective is not convex on this rule, through negative weights or too large "
@@ -141,7 +143,7 @@ class Search[C: ControlSpace](ABC):
         share, count = self._risk.tail, len(rule.weights)
         if share < 1 and share * count < LEAST_TAIL - 1e-9 and self._controls.model.is_random:
             warn(too_few(share, count, f"cvar at {1 - share:g}"))
-        warn_of_doubts(level, result.stopped, self._study.tolerance)
+        warn_at_the_end(level, result.stopped, self._study.tolerance)
 
     def _size(self, z: Array) -> float:
         return float(np.sqrt(z @ (self._controls.mass @ z)))

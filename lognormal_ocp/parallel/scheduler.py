@@ -17,7 +17,7 @@ from lognormal_ocp.runtime.tasks import task
 LARGEST_CHUNK = 64
 
 
-class Dealer:
+class Scheduler:
     """All ranks run the same method on the same values; only the solves are shared out.
 
     A `group` works on one solve at a time, and its rank 0, the leader, holds the results. Groups
@@ -26,8 +26,8 @@ class Dealer:
 
     def __init__(self, comm: MPI.Intracomm, group: MPI.Intracomm) -> None:
         self.comm, self.group = comm, group
-        self.leads = group.rank == 0
-        leaders = comm.allgather(self.leads)
+        self.is_leader = group.rank == 0
+        leaders = comm.allgather(self.is_leader)
         self.groups = sum(leaders)
         self.number: int = group.bcast(sum(leaders[: comm.rank]))
         self._drawn = 0
@@ -43,7 +43,7 @@ class Dealer:
             self._counter.Unlock_all()
             self._counter.Free()
 
-    def deal(
+    def distribute(
         self, nodes: Nodes, sizes: Array | None, block: int, work: Callable[[Integers], Array]
     ) -> Array:
         """Has `work` done once for every row of `nodes`; all ranks get all its rows, in order."""
@@ -51,7 +51,7 @@ class Dealer:
         # Far nodes take longest. They go first, and side by side, as a block waits for its slowest.
         reach = np.zeros(nodes.shape[0]) if sizes is None else nodes.power(2) @ sizes**2
         order = np.argsort(-reach, stable=True)
-        chunks = cut(len(order), block, self.groups)
+        chunks = chunks_of(len(order), block, self.groups)
         turn = self.number
         with task(f"solving {len(order)} nodes") as reached:
             with together(self.comm):
@@ -63,7 +63,7 @@ class Dealer:
                     except Exception:
                         self._draw(len(chunks))  # leaves nothing for the others to start on
                         raise
-                    turn = self.group.bcast(self._draw(1, turn) if self.leads else None)
+                    turn = self.group.bcast(self._draw(1, turn) if self.is_leader else None)
             results = self._gathered(nodes, done)
         rows: Array = np.concatenate([results[turn] for turn in range(len(chunks))])
         return rows.take(np.argsort(order), axis=0)
@@ -71,7 +71,7 @@ class Dealer:
     def _gathered(self, nodes: Nodes, done: list[tuple[int, Array]]) -> dict[int, Array]:
         """All groups' chunks by number, unless a rank has heard a signal."""
         mark = zlib.crc32(nodes.indices.astype(np.int64).tobytes()), abs(nodes.data).sum()
-        reports = self.comm.allgather((done if self.leads else [], signals.received[:1], mark))
+        reports = self.comm.allgather((done if self.is_leader else [], signals.received[:1], mark))
         # Every finished chunk was followed by one draw.
         self._drawn += sum(len(report[0]) for report in reports)
         _check_agreement([report[2] for report in reports])
@@ -100,7 +100,7 @@ def _check_agreement(marks: list[tuple[int, float]]) -> None:
         )
 
 
-def cut(count: int, block: int, groups: int) -> list[slice]:
+def chunks_of(count: int, block: int, groups: int) -> list[slice]:
     """Cuts a batch into whole blocks, in chunks that shrink so that the groups end together."""
     block = min(block, math.ceil(count / groups))
     chunks, start = [], 0

@@ -23,9 +23,9 @@ from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Flags
 from lognormal_ocp.mesh.arrays import geometry_element, midpoint
 from lognormal_ocp.mesh.sites import Sites
-from lognormal_ocp.pde.data.robin import Exchange
+from lognormal_ocp.pde.data.robin import RobinTerm
 from lognormal_ocp.pde.space import Space
-from lognormal_ocp.pde.user_form import UsersForm
+from lognormal_ocp.pde.user_form import UserForm
 
 type Form = Callable[[Expr, Expr, Expr], ufl.Form]
 """Takes the trial function, the test function and k = exp(kappa); returns a UFL form."""
@@ -65,7 +65,7 @@ class Forms:
         d_control: Measure,
         d_observe: Measure,
         held: Flags,
-        exchanges: Sequence[Exchange],
+        robin_terms: Sequence[RobinTerm],
     ) -> None:
         self.space, self.beta, self.held = space, beta, held
         # Masses get a rule of their own, or they would take that of k where a form has both.
@@ -80,10 +80,10 @@ class Forms:
         if not isinstance(weak, ufl.Form) or set(weak.arguments()) != {space.u, space.v}:
             raise InputError("form: must return a UFL form in the trial and the test function")
         space.check_own("form", weak)
-        self.own_form = None if form is diffusion else UsersForm(weak, ours=[self.k])
-        self.leakage: Array = sum((e.leakage(space) for e in exchanges), np.zeros(space.size))
+        self.own_form = None if form is diffusion else UserForm(weak, ours=[self.k])
+        self.leakage: Array = sum((e.leakage(space) for e in robin_terms), np.zeros(space.size))
         """The dual vector of the conductances. For the built-in form it is K times 1."""
-        weak = sum((each.term(space) for each in exchanges), weak)
+        weak = sum((each.term(space) for each in robin_terms), weak)
         _check_tags(weak, "DOLFINx needs one set of tags for it, the inflow and the leakage")
         self._bilinear, linear = ufl.system(weak)
         self._linear = linear if isinstance(linear, ufl.Form) and not linear.empty() else None

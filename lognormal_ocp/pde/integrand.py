@@ -9,16 +9,16 @@ import ufl
 from lognormal_ocp.fields.modes import Modes
 from lognormal_ocp.integrand import Array, Fingerprint, Layout, Nodes, Traits, generic_node
 from lognormal_ocp.pde.forms import Load
-from lognormal_ocp.pde.linear.model import Model
-from lognormal_ocp.pde.quantities.observables import Observable, whole_field
+from lognormal_ocp.pde.linear.model import LinearModel
+from lognormal_ocp.pde.quantities.observables import Observable, field_observable
 from lognormal_ocp.pde.sketch import sketch
-from lognormal_ocp.pde.user_form import UsersForm
-from lognormal_ocp.runtime.dependency_hashes import steady_clues
+from lognormal_ocp.pde.user_form import UserForm
+from lognormal_ocp.runtime.dependency_hashes import stable_dependency_hashes
 
 
 class QuantityIntegrand:
     def __init__(
-        self, model: Model, parts: Sequence[Observable], load: Load, purpose: str = ""
+        self, model: LinearModel, parts: Sequence[Observable], load: Load, purpose: str = ""
     ) -> None:
         """Integrands that differ in `purpose` alone get different shelves in a store."""
         self._model, self._parts, self._load, self._purpose = model, parts, load, purpose
@@ -35,11 +35,13 @@ class QuantityIntegrand:
     def fingerprint(self) -> Fingerprint:
         """By one solve at a generic node. Stored runs are found by it, so it must not change."""
         model = self._model
-        state = Observable(*whole_field(model, "", lambda solved: solved.state), "")
+        state = Observable(*field_observable(model, "", lambda solved: solved.state), "")
         with_state = QuantityIntegrand(model, [*self._parts, state], self._load)
         layout = with_state.traits.layout
         functions = [each.definition for each in self._parts if callable(each.definition)]
-        clues, rows = steady_clues(functions, lambda: with_state(generic_node(model.dim) / 2))
+        dependency_hashes, rows = stable_dependency_hashes(
+            functions, lambda: with_state(generic_node(model.dim) / 2)
+        )
         words = [*map(str, model.identity(self._load)), self._purpose]
         words += [each.description for each in self._parts]
         words += [
@@ -48,7 +50,10 @@ class QuantityIntegrand:
             if each.event and not each.via_chaos
         ]
         definitions = [each.definition for each in self._parts]
-        return replace(fingerprint(model, words, layout, rows[0], definitions), clues=clues)
+        return replace(
+            fingerprint(model, words, layout, rows[0], definitions),
+            dependency_hashes=dependency_hashes,
+        )
 
     def _rows(self, nodes: Nodes) -> Array:
         solved = self._model.solve(nodes, self._load)
@@ -63,7 +68,11 @@ class QuantityIntegrand:
 
 
 def fingerprint(
-    model: Model, words: list[str], layout: Layout, row: Array, definitions: Sequence[object] = ()
+    model: LinearModel,
+    words: list[str],
+    layout: Layout,
+    row: Array,
+    definitions: Sequence[object] = (),
 ) -> Fingerprint:
     """From the `row` at a generic node, and the `definitions` of the user's own quantities."""
     summary = row[: layout.summary_width]
@@ -72,7 +81,7 @@ def fingerprint(
     marks = {
         f"{place}, UFL {ufl.__version__}": form.digest()  # signatures may change with UFL
         for place, form in enumerate([model.forms.own_form, *definitions])
-        if isinstance(form, UsersForm)
+        if isinstance(form, UserForm)
     }
     modes = model.expansion.mode
     drift = modes.drift if isinstance(modes, Modes) else 0.0
@@ -80,7 +89,7 @@ def fingerprint(
     return Fingerprint(" ".join(words), summary, scales, marks, drift=drift)
 
 
-def traits_of(model: Model, layout: Layout, adapted: bool) -> Traits:
+def traits_of(model: LinearModel, layout: Layout, adapted: bool) -> Traits:
     solver, sizes = model.solver(adapted), model.expansion.sizes
     known = sizes if sizes.any() or not model.is_random else None
     return Traits(model.dim, layout, known, solver.noise, solver.block, model.expansion.has_seed)

@@ -72,12 +72,12 @@ class Space(Partition):
         self.comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
         return np.asarray(np.argsort(np.argsort(first))[self.names])
 
-    def whole(self, local: Array | Flags) -> Array:
+    def to_global(self, local: Array | Flags) -> Array:
         whole = np.zeros((*local.shape[:-1], self.total))
         whole[..., self.numbering[: self.owned]] = local[..., : self.owned]
         return self.sum(whole)
 
-    def local(self, values: ArrayLike, key: str = "values") -> Array:
+    def to_local(self, values: ArrayLike, key: str = "values") -> Array:
         whole, shape = np.asarray(values, dtype=float), (self.total,)
         if whole.shape != shape:
             raise InputError(f"{key}: a field here has the shape {shape}, not {whole.shape}")
@@ -106,7 +106,7 @@ class Space(Partition):
         local.eliminate_zeros()
         return local
 
-    def whole_matrix(self, local: sparse.sparray) -> sparse.csr_array:
+    def global_matrix(self, local: sparse.sparray) -> sparse.csr_array:
         part = local.tocoo()
         entries = part.data, (self.numbering[part.row], self.numbering[part.col])
         return self.comm.allreduce(sparse.csr_array(entries, shape=(self.total, self.total)))

@@ -20,7 +20,7 @@ def interpolation(coarse: Space, fine: Space) -> sparse.csr_array:
     A point takes the coarse cell that holds the middle of one of its own cells. So it stays on its
     side of a slit, and may lie a little outside where the finer mesh follows a curve better.
     """
-    points, middles = fine.whole(fine.sites.x).T, _middles(fine)
+    points, middles = fine.to_global(fine.sites.x).T, _middles(fine)
     cells, outside = _holders(coarse.mesh, middles)
     best = outside.copy()
     coarse.comm.Allreduce(MPI.IN_PLACE, best, MPI.MIN)
@@ -42,7 +42,7 @@ def _middles(space: Space) -> Array:
     """For each entry of a whole array, that of a cell that has it."""
     middles = np.empty((space.size, 3))
     middles[space.cell_dofs] = positions(space.mesh, midpoint(space.mesh)).T[:, None]
-    return space.whole(middles.T).T
+    return space.to_global(middles.T).T
 
 
 def _holders(mesh: Mesh, points: Array) -> tuple[Integers, Array]:

@@ -11,7 +11,7 @@ from lognormal_ocp.integrand import Array
 from lognormal_ocp.pde.space import Function
 
 
-class UsersForm:
+class UserForm:
     def __init__(self, form: ufl.Form, ours: Sequence[object]) -> None:
         """`ours` are the parts of the form that the package fills."""
         self.form, skipped = form, set(map(id, ours))

@@ -8,7 +8,7 @@ from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.quadrature.method import Reduce, Run
 
 
-class Certain(Run):
+class DeterministicRun(Run):
     stopped = "rule_exhausted"
 
     def propose(self, room: int) -> Array | None:

@@ -20,7 +20,7 @@ Stopped = Literal[
 type Reduce = Callable[[Callable[[Array], Array]], Array]
 """Applies a function, which treats each column alone, to one field's values at all nodes."""
 
-PATIENCE = 2**17
+RARE_EVENT_SOLVES = 2**17
 """For so many nodes, a quantity that has not varied yet is taken for a rare event."""
 
 
@@ -55,7 +55,7 @@ class Method(Protocol):
         """A new run on an integrand with these `traits`. It must be the same on every rank."""
 
 
-class Points(Protocol):
+class NodeSource(Protocol):
     """Nodes, or the means to make them again."""
 
     def tocsr(self) -> Nodes: ...
@@ -115,9 +115,9 @@ class Run(ABC):
         self.values = np.vstack([self.values, values])
         self._batches.append(nodes)
 
-    def nodes(self) -> Points:
+    def nodes(self) -> NodeSource:
         """One for each row of `values`."""
-        return cast(Points, sparse.vstack(self._batches, format="csr"))
+        return cast(NodeSource, sparse.vstack(self._batches, format="csr"))
 
     @abstractmethod
     def weights(self) -> Array:
@@ -150,11 +150,13 @@ class Run(ABC):
     def target(self, error: Array) -> tuple[Array, Array]:
         """For each channel, the `error` that a tolerance bounds, and what it is relative to."""
         layout, (mean, variance) = self.traits.layout, self.summary_moments()
-        return error, yardstick(layout.norms(mean), np.sqrt(layout.per_channel(mean**2 + variance)))
+        return error, tolerance_scale(
+            layout.norms(mean), np.sqrt(layout.per_channel(mean**2 + variance))
+        )
 
     def confirm(self, constant: Flags) -> bool:
         """Whether a `target` that is met can be claimed, with these channels `constant` so far."""
-        return self.solves >= PATIENCE or not constant.any()
+        return self.solves >= RARE_EVENT_SOLVES or not constant.any()
 
     def exhausted(self) -> bool:
         """Whether the nodes that are left could hardly lower the error."""
@@ -173,6 +175,6 @@ class Run(ABC):
         return None
 
 
-def yardstick(mean: Array, root_mean_square: Array) -> Array:
+def tolerance_scale(mean: Array, root_mean_square: Array) -> Array:
     """What a relative tolerance refers to: the size of the mean, unless that is next to zero."""
     return np.maximum(mean, root_mean_square / 10)

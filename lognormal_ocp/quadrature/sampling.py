@@ -21,7 +21,7 @@ from lognormal_ocp.reprs import Settings
 
 SCRAMBLES = 8
 LEAST_BATCH, MOST_BATCH_ENTRIES = 64, 2**22
-FOR_A_CLAIM, FOR_AN_ODD_CLAIM = 256, 1024
+LEAST_SAMPLES_TO_STOP, FOR_AN_ODD_CLAIM = 256, 1024
 """No interval knows of an event that no sample has met. 256 meet most of those of 1%."""
 UNSEEN, UNSEEN_IF_DOMINANT = 2, 16
 """A heavy tail hides variance, so its error allows for so many more of the largest deviation; and
@@ -97,7 +97,7 @@ class Sampler(Run):
         return super().confirm(constant) and (is_spent or self.solves >= self._for_a_claim())
 
     def _for_a_claim(self) -> int:
-        return FOR_A_CLAIM
+        return LEAST_SAMPLES_TO_STOP
 
     def summary_moments(self) -> Array:
         variance = self._sums.central()[1].mean(axis=0) * self._sums.largest**2
@@ -171,7 +171,7 @@ class ScrambledSobol(Sampler):
         return (
             FOR_AN_ODD_CLAIM
             if np.any(cancels & (largest > noise * norms(self._sums.first)))
-            else FOR_A_CLAIM
+            else LEAST_SAMPLES_TO_STOP
         )
 
     def standard_errors(self) -> Array:

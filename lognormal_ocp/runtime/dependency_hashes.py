@@ -21,42 +21,46 @@ from pathlib import Path, PurePath
 
 import numpy as np
 
-type Clues = dict[str, str]
+type Hashes = dict[str, str]
 """A digest of each thing, by the path on which it was reached."""
-type Parts = Iterator[tuple[str, object]]
+type Dependencies = Iterator[tuple[str, object]]
 
-MOST_CLUES, MOST_THINGS = 2000, 500_000
+MOST_HASHES, MOST_THINGS = 2000, 500_000
 """Things past the first of these share one clue."""
 _INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), str(Path(__file__).parents[1]))
 _NO_BEHAVIOUR = ("__doc__", "__module__", "__firstlineno__", "__dataclass_fields__")
 _PLAIN = Number | str | bytes | PurePath | Enum | np.generic | range | None
 
 
-def steady_clues[T](functions: Sequence[object], call: Callable[[], T]) -> tuple[Clues, T]:
+def stable_dependency_hashes[T](
+    functions: Sequence[object], call: Callable[[], T]
+) -> tuple[Hashes, T]:
     """Those that a `call` of the functions leaves alone, unlike a counter; and what it returns."""
-    before, value = _clues(functions), call()
-    after = _clues(functions)
+    before, value = _hashes(functions), call()
+    after = _hashes(functions)
     changed = tuple(f"{path}/" for path in before if after.get(path) != before[path])
     return {p: each for p, each in before.items() if not f"{p}/".startswith(changed)}, value
 
 
-def _clues(functions: Sequence[object]) -> Clues:
-    clues, seen, names = dict[str, str](), dict[int, object](), set[str]()
+def _hashes(functions: Sequence[object]) -> Hashes:
+    dependency_hashes, seen, names = dict[str, str](), dict[int, object](), set[str]()
     waiting = deque[tuple[str, object]]((str(i), each) for i, each in enumerate(functions))
     rest = hashlib.blake2b(digest_size=8)
     for _ in range(MOST_THINGS):
         if not waiting:
             break
         path, thing = waiting.popleft()
-        if len(clues) < MOST_CLUES:
-            clues[path] = hashlib.blake2b(_content(thing), digest_size=8).hexdigest()
+        if len(dependency_hashes) < MOST_HASHES:
+            dependency_hashes[path] = hashlib.blake2b(_content(thing), digest_size=8).hexdigest()
         else:
             rest.update(_content(thing))
         if not _is_plain(thing) and id(thing) not in seen:
             seen[id(thing)] = thing  # kept, so that no other object takes its id
             with suppress(Exception):  # whatever a foreign object does when it is looked at
                 waiting.extend((f"{path}/{key}", part) for key, part in _parts(thing, names))
-    return clues | ({"0/a large structure": rest.hexdigest()} if len(clues) == MOST_CLUES else {})
+    return dependency_hashes | (
+        {"0/a large structure": rest.hexdigest()} if len(dependency_hashes) == MOST_HASHES else {}
+    )
 
 
 def _is_plain(thing: object) -> bool:
@@ -82,7 +86,7 @@ def _content(thing: object) -> bytes:
     return str(getattr(thing if is_named else type(thing), "__name__", "")).encode()
 
 
-def _parts(thing: object, names: set[str]) -> Parts:
+def _parts(thing: object, names: set[str]) -> Dependencies:
     """`names` collects all that the user's code names; only those are followed into modules."""
     match thing:
         case list() | tuple() | deque():
@@ -112,13 +116,13 @@ def _parts(thing: object, names: set[str]) -> Parts:
             yield from _parts_of_object(thing)
 
 
-def _entries(table: Mapping[object, object]) -> Parts:
+def _entries(table: Mapping[object, object]) -> Dependencies:
     keys = [repr(key) if _is_plain(key) else str(place) for place, key in enumerate(table)]
     yield "its keys", frozenset(keys)
     yield from zip(keys, table.values(), strict=True)
 
 
-def _parts_of_function(function: types.FunctionType, names: set[str]) -> Parts:
+def _parts_of_function(function: types.FunctionType, names: set[str]) -> Dependencies:
     code = function.__code__
     if not code.co_filename.startswith(_INSTALLED):
         steps = [step for each in _codes_in(code) for step in dis.get_instructions(each)]
@@ -132,7 +136,7 @@ def _parts_of_function(function: types.FunctionType, names: set[str]) -> Parts:
         yield name, cell.cell_contents
 
 
-def _parts_of_object(thing: object) -> Parts:
+def _parts_of_object(thing: object) -> Dependencies:
     kind = type(thing)
     if kind.__module__.startswith("lognormal_ocp."):
         # Ours hold caches and solvers beside what was given.

@@ -16,25 +16,25 @@ LEAST_SHARE = 1e9
 
 
 @dataclass(frozen=True)
-class Allowance:
+class MemoryBudget:
     usual: float
     """Bytes that all ranks can hold at once."""
     peak: float
     """Bytes that one rank can take for a moment."""
 
 
-def allowance(comm: MPI.Intracomm, share: float | None = None) -> Allowance:
+def memory_budget(comm: MPI.Intracomm, share: float | None = None) -> MemoryBudget:
     """All ranks of `comm` call this, and get the same. A user's `share` replaces that of a core."""
     ranks, memory, own = _ranks_here(comm), memory_limit(), process_limit()
     # Every core may come to hold a rank, and the plan should not change when it does.
     usual = min(share or max(memory / usable_cores(), LEAST_SHARE), memory / ranks, own)
     offers = comm.allgather((usual, min(memory / 3, own)))
-    return Allowance(*map(min, zip(*offers, strict=True)))
+    return MemoryBudget(*map(min, zip(*offers, strict=True)))
 
 
 def headroom(comm: MPI.Intracomm) -> float:
     """The bytes that every rank can still take, beyond what it holds, before a hard limit."""
-    held = held_bytes()
+    held = process_bytes()
     left = [memory_limit() / _ranks_here(comm) - held["VmRSS"]]
     # ulimit counts addresses, of which the libraries take several times what they keep in memory.
     for kind, counted in (resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData"):
@@ -43,7 +43,7 @@ def headroom(comm: MPI.Intracomm) -> float:
     return float(min(comm.allgather(min(left))))
 
 
-def held_bytes() -> defaultdict[str, float]:
+def process_bytes() -> defaultdict[str, float]:
     """By this process, under the names that Linux gives them; 0 where the system does not tell."""
     status = toolchain.OWN_PROCESS / "status"
     found = re.findall(r"^(Vm\w+):\s*(\d+) kB", status.read_text() if status.exists() else "", re.M)

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 type Watcher = Callable[[str, float], object]
 """Takes what is being done, and the share of it that is done. That is 1 only at the end."""
 
-PATIENCE = 1.0
+QUIET_SECONDS = 1.0
 """Seconds for which a task goes unmentioned."""
 
 _watcher = ContextVar[Watcher | None]("watcher", default=None)
@@ -30,7 +30,7 @@ def task(what: str, is_long: bool = False) -> Iterator[Callable[[float], None]]:
     `what` reads like "finding 400 modes". Work that cannot report as it goes says `is_long`
     where its size promises seconds, and is then mentioned at once.
     """
-    news = _News(what, 0 if is_long else PATIENCE)
+    news = _News(what, 0 if is_long else QUIET_SECONDS)
     news.reached(0)
     outer = _watcher.get()
     with watched(outer and (lambda inner, share: outer(f"{what}: {inner}", share))):
@@ -40,7 +40,7 @@ def task(what: str, is_long: bool = False) -> Iterator[Callable[[float], None]]:
 
 def counted[T](what: str, steps: Sequence[T]) -> Iterator[T]:
     """For a loop whose steps take about equally long."""
-    news = _News(what, PATIENCE)
+    news = _News(what, QUIET_SECONDS)
     for done, step in enumerate(steps):
         news.reached(done / len(steps))
         yield step

@@ -16,7 +16,7 @@ import numpy as np
 from lognormal_ocp.errors import NumericalError
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.solvers.batches import Engine
-from lognormal_ocp.solvers.direct.batched_lu import Refactoring
+from lognormal_ocp.solvers.direct.batched_lu import BatchedLU
 from lognormal_ocp.solvers.direct.elimination import Elimination
 from lognormal_ocp.solvers.direct.mumps import MumpsFactor
 from lognormal_ocp.solvers.direct.reused import ReusedFactor
@@ -75,7 +75,7 @@ def best(
 
 def refactoring(system: System, elimination: Elimination, noise: float = TOLERANCE) -> Candidate:
     work = PRODUCT_WORK * elimination.products + BLOCK_WORK * len(elimination.pattern)
-    engine = cache(partial(Refactoring, system, elimination, noise))
+    engine = cache(partial(BatchedLU, system, elimination, noise))
     return Candidate("refactoring", engine, 0.0, work * system.width**2 / 4)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.runtime.memory import Allowance
+from lognormal_ocp.runtime.memory import MemoryBudget
 from lognormal_ocp.runtime.toolchain import check_scalars
 from lognormal_ocp.solvers import autotuning
 from lognormal_ocp.solvers.batches import Batches, Recipe
@@ -39,7 +39,7 @@ BLOCK_POINTS, LARGEST_BLOCK = 100_000, 64
 
 
 @dataclass(frozen=True)
-class Shape:
+class SystemSize:
     """Of a problem, as far as a plan needs it."""
 
     space: Partition
@@ -81,7 +81,7 @@ class Plan:
     """Whether there is room for a factor, at a node where all else fails."""
 
 
-def plan(shape: Shape, solver: SolverName, memory: Allowance) -> Plan:
+def plan(shape: SystemSize, solver: SolverName, memory: MemoryBudget) -> Plan:
     check_scalars(PETSc.ScalarType)
     points, alone = shape.space.total, shape.space.comm.size == 1
     if solver == "direct":
@@ -103,7 +103,7 @@ def plan(shape: Shape, solver: SolverName, memory: Allowance) -> Plan:
     )
 
 
-def _factors_pay(shape: Shape, memory: Allowance) -> bool:
+def _factors_pay(shape: SystemSize, memory: MemoryBudget) -> bool:
     points, small = shape.space.total, SMALL.get((shape.dimension, shape.width), math.inf)
     if points < small:
         return True
@@ -111,7 +111,7 @@ def _factors_pay(shape: Shape, memory: Allowance) -> bool:
     return fits and points < small * shape.sides ** GROWTH[shape.dimension]
 
 
-def _contenders(shape: Shape, lanes: int, room: float) -> tuple[autotuning.Name, ...]:
+def _contenders(shape: SystemSize, lanes: int, room: float) -> tuple[autotuning.Name, ...]:
     factor, alone = shape.factor_bytes, shape.space.comm.size == 1
     if factor > min(FACTOR_BYTES, room / 2):
         return ()

@@ -32,15 +32,13 @@ def least_quadratic(
     rows, limits = np.vstack([A, -np.eye(size), np.eye(size)]), np.concatenate([b, -lower, upper])
     to_x = axes / np.sqrt(curvatures)
     touched = _touched(rows @ to_x, rows @ (to_x @ (to_x.T @ -g)) - limits)
-    pressing, low, high = np.split(touched, [len(b), len(b) + size])
+    active, low, high = np.split(touched, [len(b), len(b) + size])
     low |= lower == upper
-    x = _on_constraints(
-        H, g, A[pressing], b[pressing], np.select([low, high], [lower, upper], np.nan)
-    )
+    x = _on_constraints(H, g, A[active], b[active], np.select([low, high], [lower, upper], np.nan))
     x = np.clip(x, lower, upper)
     if np.any(A @ x - b > 1e-9 * (np.abs(A) @ np.abs(x) + np.abs(b))):
         return None
-    return np.select([low, high], bounds, np.clip(x * unit, *bounds)), pressing
+    return np.select([low, high], bounds, np.clip(x * unit, *bounds)), active
 
 
 def _touched(rows: Array, excess: Array) -> Flags:

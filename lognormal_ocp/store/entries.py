@@ -26,12 +26,12 @@ FORMAT = 1
 
 
 @dataclass(frozen=True)
-class Shelf:
+class StoreEntry:
     """A folder of records that may be this problem's."""
 
     folder: Path
     fingerprint: Fingerprint
-    is_familiar: bool = True
+    has_hashes: bool = True
     """Whether its label has forms and clues. Those of release 1.0 have neither."""
     changes: tuple[str, ...] = ()
     """The paths of the clues that differ from the label's."""
@@ -39,7 +39,7 @@ class Shelf:
     def label(self) -> None:
         mark = self.fingerprint
         label = {"format": FORMAT, "numbers": mark.numbers.tolist()}
-        label |= {"forms": mark.forms, "clues": mark.clues}
+        label |= {"forms": mark.forms, "clues": mark.dependency_hashes}
         write_atomically(self.folder / "problem.json", json.dumps(label).encode())
 
 
@@ -54,17 +54,17 @@ class Store:
     fresh: bool = False
     _cleared: set[Path] = field(default_factory=set)
 
-    def shelves(self, integrand: Integrand) -> Iterator[Shelf]:
+    def entries_for(self, integrand: Integrand) -> Iterator[StoreEntry]:
         """Those that may hold the integrand's nodes, the likeliest first, and then a new one."""
         stem, fingerprint = self._recognise(integrand)
-        for shelf in on_root(self.comm, partial(self._candidates, stem, fingerprint)):
-            if self.fresh and shelf.folder not in self._cleared:
-                on_root(self.comm, partial(shutil.rmtree, shelf.folder))
+        for entry in on_root(self.comm, partial(self._candidates, stem, fingerprint)):
+            if self.fresh and entry.folder not in self._cleared:
+                on_root(self.comm, partial(shutil.rmtree, entry.folder))
             else:
-                yield shelf
-        shelf = on_root(self.comm, partial(self._new, stem, fingerprint))
-        self._cleared.add(shelf.folder)
-        yield shelf
+                yield entry
+        entry = on_root(self.comm, partial(self._new, stem, fingerprint))
+        self._cleared.add(entry.folder)
+        yield entry
 
     def holds(self, integrand: Integrand) -> bool:
         """Whether any shelf may have its nodes. This makes no new one."""
@@ -77,7 +77,7 @@ class Store:
         stem = hashlib.sha256((self.origin + fingerprint.text).encode()).hexdigest()[:16]
         return stem, fingerprint
 
-    def _candidates(self, stem: str, ours: Fingerprint) -> list[Shelf]:
+    def _candidates(self, stem: str, ours: Fingerprint) -> list[StoreEntry]:
         found = []
         for folder in sorted(self.folder.glob(f"{stem}-*")):
             try:
@@ -89,15 +89,15 @@ class Store:
                 raise InputError(f"{folder} has store format {version}; upgrade lognormal_ocp")
             drift = 0 if "clues" in label else ours.drift
             if _agree(numbers, ours, drift) and not _changes(label.get("forms", {}), ours.forms):
-                changes = _changes(label.get("clues", {}), ours.clues)
-                found.append(Shelf(folder, ours, "clues" in label, changes))
-        return sorted(found, key=lambda shelf: (bool(shelf.changes), not shelf.is_familiar))
+                changes = _changes(label.get("clues", {}), ours.dependency_hashes)
+                found.append(StoreEntry(folder, ours, "clues" in label, changes))
+        return sorted(found, key=lambda entry: (bool(entry.changes), not entry.has_hashes))
 
-    def _new(self, stem: str, fingerprint: Fingerprint) -> Shelf:
+    def _new(self, stem: str, fingerprint: Fingerprint) -> StoreEntry:
         folder = next(f for n in count() if not (f := self.folder / f"{stem}-{n}").exists())
         folder.mkdir()
-        (shelf := Shelf(folder, fingerprint)).label()
-        return shelf
+        (entry := StoreEntry(folder, fingerprint)).label()
+        return entry
 
 
 def _agree(numbers: list[float], ours: Fingerprint, drift: float) -> bool:

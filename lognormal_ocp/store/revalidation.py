@@ -7,7 +7,7 @@ from scipy import sparse
 
 from lognormal_ocp.errors import warn
 from lognormal_ocp.integrand import Array, Integers, Layout, Nodes
-from lognormal_ocp.store.entries import Shelf
+from lognormal_ocp.store.entries import StoreEntry
 from lognormal_ocp.store.records import Records, node_keys
 
 FEW, MANY, SAMPLE = 8, 32, 200
@@ -18,11 +18,11 @@ AGREEMENT = 1e-7
 """Relative to a channel's largest size. Other solvers and ranks stay well within it."""
 
 
-class Stale(Exception):
+class StaleEntry(Exception):
     """A stored value is not what the integrand gives now."""
 
 
-class Audit:
+class Revalidation:
     """Picks the nodes at which each output is largest and smallest, as limits show there first.
 
     Where many nodes share an extreme, as under a threshold, it picks `ties` of them. It adds
@@ -54,7 +54,7 @@ class Audit:
             if rows := [row for row, key in enumerate(keys) if key not in self.passed]:
                 gaps = norms(solve(nodes[rows]) - self._values[rows])
                 if np.any(gaps > AGREEMENT * norms(self._values).max(axis=0)):
-                    raise Stale
+                    raise StaleEntry
                 self.passed.update(keys)
 
     def _pick(self, values: Array) -> Integers:
@@ -66,23 +66,23 @@ class Audit:
         return np.unique(np.concatenate(picked))
 
 
-def audit_of(shelf: Shelf, records: Records, layout: Layout) -> Audit:
+def revalidation_for(entry: StoreEntry, records: Records, layout: Layout) -> Revalidation:
     """The less that a shelf's label vouches for, the more nodes are solved again."""
-    if shelf.changes and _has_steps(records):
-        raise Stale
-    if shelf.is_familiar and not shelf.changes:
-        return Audit(layout, ties=FEW, others=0)
-    return Audit(layout, ties=MANY, others=FEW)
+    if entry.changes and _has_steps(records):
+        raise StaleEntry
+    if entry.has_hashes and not entry.changes:
+        return Revalidation(layout, ties=FEW, others=0)
+    return Revalidation(layout, ties=MANY, others=FEW)
 
 
-def warn_if_unsure(shelf: Shelf, records: Records, solved: int) -> None:
+def warn_if_unsure(entry: StoreEntry, records: Records, solved: int) -> None:
     """About a shelf that has passed its audit."""
-    has_own_code = shelf.fingerprint.clues or shelf.fingerprint.forms
-    if shelf.changes:
-        name = shelf.changes[0].partition("/")[2] or "a function"
-        doubt = f"{name} has changed since {shelf.folder} was stored"
-    elif has_own_code and not shelf.is_familiar and _has_steps(records):
-        doubt = f"{shelf.folder} is from release 1.0, which did not note thresholds"
+    has_own_code = entry.fingerprint.dependency_hashes or entry.fingerprint.forms
+    if entry.changes:
+        name = entry.changes[0].partition("/")[2] or "a function"
+        doubt = f"{name} has changed since {entry.folder} was stored"
+    elif has_own_code and not entry.has_hashes and _has_steps(records):
+        doubt = f"{entry.folder} is from release 1.0, which did not note thresholds"
     else:
         return
     warn(

@@ -5,7 +5,7 @@ import numpy as np
 from lognormal_ocp.errors import warn
 from lognormal_ocp.integrand import Flags, Layout
 from lognormal_ocp.quadrature.method import Stopped
-from lognormal_ocp.study.single_level import Level
+from lognormal_ocp.study.single_level import SingleLevelEstimator
 
 MOST_NAMES = 5
 REMEDIES: dict[Stopped, str] = {
@@ -16,7 +16,7 @@ REMEDIES: dict[Stopped, str] = {
 }
 
 
-def warn_of_doubts(level: Level, stopped: Stopped, tolerance: float | None) -> None:
+def warn_at_the_end(level: SingleLevelEstimator, stopped: Stopped, tolerance: float | None) -> None:
     if level.run.traits.is_random:
         warn_of_constants(level.run.traits.layout, level.suspect, level.solves)
     if level.lacks_seeds:
@@ -45,7 +45,7 @@ def listed(layout: Layout, channels: Flags) -> str:
     return ", ".join(map(layout.name_of, numbers[:MOST_NAMES])) + more
 
 
-def _shortfall(level: Level, tolerance: float) -> str:
+def _shortfall(level: SingleLevelEstimator, tolerance: float) -> str:
     """About the channel that is furthest from the tolerance."""
     relative = level.relative_errors()
     worst = int(relative.argmax() if relative.max() > tolerance else level.suspect.argmax())

@@ -9,13 +9,13 @@ from lognormal_ocp.errors import InputError, warn
 from lognormal_ocp.integrand import Array, Output
 from lognormal_ocp.quadrature import tails
 from lognormal_ocp.quadrature.chaos import Chaos
-from lognormal_ocp.quadrature.method import Run, yardstick
+from lognormal_ocp.quadrature.method import Run, tolerance_scale
 
 LEAST_TAIL = 10
 """With fewer samples in a tail, what is said of it is that of the sample and little else."""
 
 
-class Odds:
+class ChaosProbability:
     """The probability of an event that is looked for in an output's chaos."""
 
     def __init__(self, output: Output, chaos: Callable[[], Chaos | None]) -> None:
@@ -44,7 +44,7 @@ class Odds:
     def scale(self) -> Array:
         """What a tolerance refers to. A probability of 0 may be as large as its error."""
         root = self._norm(np.sqrt(self.found.mean)) or self.found.error**0.5
-        return yardstick(np.array(self.size), np.array(root))
+        return tolerance_scale(np.array(self.size), np.array(root))
 
     def std_error(self, error: float) -> float:
         """That of the spread sqrt(p (1 - p)), if p has this `error`."""

@@ -17,22 +17,22 @@ import numpy as np
 
 from lognormal_ocp.errors import InputError, Interrupted, as_count
 from lognormal_ocp.integrand import Array, Integrand, Ladder, Output, ratio
-from lognormal_ocp.multilevel.estimator import Hierarchy
+from lognormal_ocp.multilevel.estimator import MultilevelEstimator
 from lognormal_ocp.multilevel.method import Multilevel
 from lognormal_ocp.parallel import signals
-from lognormal_ocp.parallel.scheduler import Dealer
+from lognormal_ocp.parallel.scheduler import Scheduler
 from lognormal_ocp.parallel.world import one_thread, together
-from lognormal_ocp.quadrature.deterministic import Certain
+from lognormal_ocp.quadrature.deterministic import DeterministicRun
 from lognormal_ocp.quadrature.method import Method, Stopped
 from lognormal_ocp.store.entries import Store, locked
-from lognormal_ocp.store.revalidation import Stale
-from lognormal_ocp.study.evaluator import Spread
-from lognormal_ocp.study.progress import Standing
+from lognormal_ocp.store.revalidation import StaleEntry
+from lognormal_ocp.study.evaluator import ParallelEvaluator
+from lognormal_ocp.study.progress import ProgressState
 from lognormal_ocp.study.result import Result, Row
-from lognormal_ocp.study.revalidating import Audited
-from lognormal_ocp.study.single_level import Level
+from lognormal_ocp.study.revalidating import RevalidatingEvaluator
+from lognormal_ocp.study.single_level import SingleLevelEstimator
 from lognormal_ocp.study.statistics import Statistics
-from lognormal_ocp.wells.response_cache import Derived
+from lognormal_ocp.wells.response_cache import DerivedEvaluator
 
 type Folder = str | os.PathLike[str] | Store
 type Progress = Callable[[Row], object]
@@ -43,7 +43,7 @@ type Tick = Callable[[int, int, str], object]
 
 class Notify(Protocol):
     def __call__(
-        self, row: Row, output: Output | None, aside: str, standing: Standing | None = None, /
+        self, row: Row, output: Output | None, aside: str, standing: ProgressState | None = None, /
     ) -> object:
         """Takes each new row, and what a display shows with it. An optimisation has only rows."""
 
@@ -55,56 +55,64 @@ class Study:
     method: Method
     budget: int
     tolerance: float | None
-    dealer: Dealer
+    scheduler: Scheduler
     store: Store | None
     notify: Notify
     tick: Tick
     added_errors: Array | None = None
-    """As for `Level`. They are reported, but more nodes cannot lower them."""
+    """As for `SingleLevelEstimator`. They are reported, but more nodes cannot lower them."""
 
-    def run(self, integrand: Integrand) -> tuple[Result, Level]:
-        return self.with_spread(integrand, self.drive)
+    def run(self, integrand: Integrand) -> tuple[Result, SingleLevelEstimator]:
+        return self.with_evaluator(integrand, self.drive)
 
-    def with_spread[T](self, integrand: Integrand, job: Callable[[Spread], T]) -> T:
-        return self._with_spreads(lambda spread_of: job(spread_of(integrand)))
+    def with_evaluator[T](self, integrand: Integrand, job: Callable[[ParallelEvaluator], T]) -> T:
+        return self._with_evaluators(lambda evaluator_for: job(evaluator_for(integrand)))
 
-    def drive(self, spread: Spread | Derived) -> tuple[Result, Level]:
-        start = self.method.start if spread.traits.is_random else Certain
-        level = Level(spread, start(spread.traits), self.added_errors)
+    def drive(
+        self, evaluator: ParallelEvaluator | DerivedEvaluator
+    ) -> tuple[Result, SingleLevelEstimator]:
+        start = self.method.start if evaluator.traits.is_random else DeterministicRun
+        level = SingleLevelEstimator(evaluator, start(evaluator.traits), self.added_errors)
         return Driver(self, level, level.relative_errors).drive(), level
 
-    def climb(self, new_ladder: Callable[[], Ladder]) -> tuple[Result, Hierarchy]:
+    def climb(self, new_ladder: Callable[[], Ladder]) -> tuple[Result, MultilevelEstimator]:
         """A multilevel run."""
 
-        def job(spread_of: Callable[[Integrand], Spread]) -> tuple[Result, Hierarchy]:
+        def job(
+            evaluator_for: Callable[[Integrand], ParallelEvaluator],
+        ) -> tuple[Result, MultilevelEstimator]:
             assert isinstance(self.method, Multilevel)
-            hierarchy = Hierarchy(new_ladder(), self.method, spread_of)
+            hierarchy = MultilevelEstimator(new_ladder(), self.method, evaluator_for)
 
             def relative_errors() -> Array:
                 return ratio(hierarchy.telescope.error, hierarchy.telescope.scale)
 
             return Driver(self, hierarchy, relative_errors).drive(), hierarchy
 
-        return self._with_spreads(job)
+        return self._with_evaluators(job)
 
-    def _with_spreads[T](self, job: Callable[[Callable[[Integrand], Spread]], T]) -> T:
+    def _with_evaluators[T](
+        self, job: Callable[[Callable[[Integrand], ParallelEvaluator]], T]
+    ) -> T:
         """Starts the `job` anew if a shelf that it draws on turns out to be another problem's."""
         refuted: set[Path] = set()
         while True:
-            with ExitStack() as stack, suppress(Stale):
-                return job(partial(self._spread, refuted=refuted, stack=stack))
+            with ExitStack() as stack, suppress(StaleEntry):
+                return job(partial(self._evaluator, refuted=refuted, stack=stack))
 
-    def _spread(self, integrand: Integrand, refuted: set[Path], stack: ExitStack) -> Spread:
-        for shelf in self.store.shelves(integrand) if self.store else ():
+    def _evaluator(
+        self, integrand: Integrand, refuted: set[Path], stack: ExitStack
+    ) -> ParallelEvaluator:
+        for entry in self.store.entries_for(integrand) if self.store else ():
             if self.store and self.store.origin:
-                return Spread(integrand, self.dealer, shelf.folder, lasts=True)
-            if shelf.folder not in refuted:  # the last shelf is a new one
-                with suppress(Stale):
-                    return Audited(integrand, self.dealer, shelf, refuted)
+                return ParallelEvaluator(integrand, self.scheduler, entry.folder, lasts=True)
+            if entry.folder not in refuted:  # the last shelf is a new one
+                with suppress(StaleEntry):
+                    return RevalidatingEvaluator(integrand, self.scheduler, entry, refuted)
         if not integrand.traits.layout.field_width:
-            return Spread(integrand, self.dealer)
+            return ParallelEvaluator(integrand, self.scheduler)
         folder = stack.enter_context(tempfile.TemporaryDirectory())
-        return Spread(integrand, self.dealer, Path(folder))
+        return ParallelEvaluator(integrand, self.scheduler, Path(folder))
 
 
 @contextmanager
@@ -118,15 +126,15 @@ def open_study(
         if store is not None and not isinstance(store, Store):
             store = Store(Path(store), comm)
             stack.enter_context(locked(store.folder, comm))
-        start = Standing(budget, method.tolerance)
+        start = ProgressState(budget, method.tolerance)
         notify, tick = stack.enter_context(_notifier(progress, start, speaks=comm.rank == 0))
         # Without `together`, one failed rank would wait for ever to close the dealer.
-        with closing(Dealer(comm, group)) as dealer, together(comm):
-            yield Study(method, budget, method.tolerance, dealer, store, notify, tick)
+        with closing(Scheduler(comm, group)) as scheduler, together(comm):
+            yield Study(method, budget, method.tolerance, scheduler, store, notify, tick)
 
 
-class Course(Protocol):
-    """What the driver advances: a `Level` on one mesh, or a `Hierarchy` of meshes."""
+class Estimator(Protocol):
+    """What the driver advances: a single-level or a multilevel estimator."""
 
     @property
     def solves(self) -> int: ...
@@ -156,7 +164,7 @@ class Course(Protocol):
         """On the last `estimate`."""
 
     def settle(self) -> None:
-        """As of a `Spread`."""
+        """As of a `ParallelEvaluator`."""
 
     def statistics(self) -> dict[str, Statistics]: ...
 
@@ -168,10 +176,14 @@ class Course(Protocol):
 
 class Driver:
     def __init__(
-        self, study: Study, course: Course, relative_errors: Callable[[], Array] | None = None
+        self, study: Study, estimator: Estimator, relative_errors: Callable[[], Array] | None = None
     ) -> None:
         """`relative_errors` gives what the tolerance bounds, for a display of the progress."""
-        self._course, self._notify, self._relative_errors = course, study.notify, relative_errors
+        self._estimator, self._notify, self._relative_errors = (
+            estimator,
+            study.notify,
+            relative_errors,
+        )
         # The rounds of an optimisation have budgets of their own, but all serve its tolerance.
         self._goal = study.tolerance or study.method.tolerance
         self._budget, self._tolerance = study.budget, study.tolerance
@@ -187,51 +199,54 @@ class Driver:
             stopped = self._advance()
             if self._row_is_due(last=stopped is not None):
                 self._record()
-                verdict = self._course.verdict(self._tolerance) if self._tolerance else None
+                verdict = self._estimator.verdict(self._tolerance) if self._tolerance else None
                 stopped = verdict or stopped
         if stopped != "interrupted":
-            self._course.settle()
+            self._estimator.settle()
         return self._result(stopped)
 
     def _advance(self) -> Stopped | None:
-        course, before = self._course, self._course.solves
+        estimator, before = self._estimator, self._estimator.solves
         try:
-            return course.step(self._budget - before)
+            return estimator.step(self._budget - before)
         except Interrupted:
             if not before:
                 raise
             return "interrupted"
 
     def _row_is_due(self, last: bool) -> bool:
-        solves, enough = self._course.solves, (1 + self._course.growth) * self._recorded
+        solves, enough = self._estimator.solves, (1 + self._estimator.growth) * self._recorded
         # A single node has no spread, and so no error worth a row.
         return solves > self._recorded and (last or solves >= max(2, enough))
 
     def _record(self) -> None:
-        course, self._recorded = self._course, self._course.solves
-        row: Row = {"solves": self._recorded, **course.estimate()}
+        estimator, self._recorded = self._estimator, self._estimator.solves
+        row: Row = {"solves": self._recorded, **estimator.estimate()}
         self._history.append(row | {"seconds": time.perf_counter() - self._began})
-        shown = min(course.outputs, key=lambda each: len(each.shape))
-        self._notify(self._history[-1], shown, course.aside, self._standing())
+        shown = min(estimator.outputs, key=lambda each: len(each.shape))
+        self._notify(self._history[-1], shown, estimator.aside, self._standing())
 
-    def _standing(self) -> Standing:
+    def _standing(self) -> ProgressState:
         worst = (
             np.max(self._relative_errors()) if self._goal and self._relative_errors else math.inf
         )
-        return Standing(self._budget, self._goal, float(worst))
+        return ProgressState(self._budget, self._goal, float(worst))
 
     def _result(self, stopped: Stopped) -> Result:
-        course, ended = self._course, time.perf_counter()
-        quantities, reused = course.statistics(), course.count_reused()
-        seconds = {"solves": course.seconds, "bookkeeping": ended - self._began - course.seconds}
+        estimator, ended = self._estimator, time.perf_counter()
+        quantities, reused = estimator.statistics(), estimator.count_reused()
+        seconds = {
+            "solves": estimator.seconds,
+            "bookkeeping": ended - self._began - estimator.seconds,
+        }
         seconds["reduction"] = time.perf_counter() - ended
-        result = Result(quantities, course.solves, reused, stopped, self._history, seconds)
-        return course.completed(result)
+        result = Result(quantities, estimator.solves, reused, stopped, self._history, seconds)
+        return estimator.completed(result)
 
 
 @contextmanager
 def _notifier(
-    progress: Progress | bool | None, start: Standing, speaks: bool
+    progress: Progress | bool | None, start: ProgressState, speaks: bool
 ) -> Iterator[tuple[Notify, Tick]]:
     if callable(progress):
         yield (lambda row, *_: progress(row)), lambda *_: None

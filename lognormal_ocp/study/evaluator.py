@@ -7,7 +7,7 @@ import numpy as np
 
 from lognormal_ocp.errors import NumericalError
 from lognormal_ocp.integrand import Array, Integers, Integrand, Nodes, describe_node
-from lognormal_ocp.parallel.scheduler import Dealer
+from lognormal_ocp.parallel.scheduler import Scheduler
 from lognormal_ocp.parallel.world import together
 from lognormal_ocp.store.records import Place, Records
 
@@ -17,14 +17,20 @@ LARGEST_VALUE = 1e150
 """Past this the square, and so the variance, overflows."""
 
 
-class Spread:
+class ParallelEvaluator:
     """Records go to a `folder`, which `lasts` if it is a store's. Only fields need one."""
 
     def __init__(
-        self, integrand: Integrand, dealer: Dealer, folder: Path | None = None, lasts: bool = False
+        self,
+        integrand: Integrand,
+        scheduler: Scheduler,
+        folder: Path | None = None,
+        lasts: bool = False,
     ) -> None:
-        self._integrand, self._dealer, self.traits = integrand, dealer, integrand.traits
-        self._records = folder and Records(folder, self.traits, dealer.comm, dealer.leads, lasts)
+        self._integrand, self._scheduler, self.traits = integrand, scheduler, integrand.traits
+        self._records = folder and Records(
+            folder, self.traits, scheduler.comm, scheduler.is_leader, lasts
+        )
         self._asked = 0
         self._mine: list[int] = []
         """The nodes that this group has answered for, numbered in the order of asking."""
@@ -35,14 +41,14 @@ class Spread:
             self._mine += (self._asked + rows).tolist()
             return self._records.summaries(nodes[rows], self._solve)
 
-        summaries = self._deal(nodes, work) if self._records else self.afresh(nodes)
+        summaries = self._distribute(nodes, work) if self._records else self.solve_afresh(nodes)
         self._asked += nodes.shape[0]
         return summaries
 
-    def afresh(self, nodes: Nodes) -> Array:
+    def solve_afresh(self, nodes: Nodes) -> Array:
         """Summaries that neither come from the records nor go to them."""
         width = self.traits.layout.summary_width
-        return self._deal(nodes, lambda rows: self._solve(nodes[rows])[:, :width].copy())
+        return self._distribute(nodes, lambda rows: self._solve(nodes[rows])[:, :width].copy())
 
     def settle(self) -> None:
         """Is called after the last batch of a run that was not interrupted."""
@@ -53,7 +59,7 @@ class Spread:
 
     def count_reused(self) -> int:
         reused = self._records.count_reused(self._held(self._records)[1]) if self._records else 0
-        return int(self._dealer.comm.allreduce(reused))
+        return int(self._scheduler.comm.allreduce(reused))
 
     def reduce(self, columns: slice, function: Callable[[Array], Array]) -> Array:
         """`function` of the matrix of all nodes' field values, which it must treat by column.
@@ -62,7 +68,7 @@ class Spread:
         once, memory stays level, and the sums do not depend on who solved what.
         """
         assert self._records
-        comm, (numbers, places) = self._dealer.comm, self._held(self._records)
+        comm, (numbers, places) = self._scheduler.comm, self._held(self._records)
         order = np.argsort(np.concatenate(comm.allgather(np.array(numbers, dtype=int))))
         width = comm.size * max(16, SLAB_ENTRIES // self._asked)
         results = []
@@ -74,8 +80,8 @@ class Spread:
             results += [part for part in parts if part is not None]
         return np.concatenate(results, axis=1)
 
-    def _deal(self, nodes: Nodes, work: Callable[[Integers], Array]) -> Array:
-        return self._dealer.deal(nodes, self.traits.sizes, self.traits.block, work)
+    def _distribute(self, nodes: Nodes, work: Callable[[Integers], Array]) -> Array:
+        return self._scheduler.distribute(nodes, self.traits.sizes, self.traits.block, work)
 
     def _solve(self, nodes: Nodes) -> Array:
         """Refuses values that would silently spoil every sum that they enter."""
@@ -87,5 +93,7 @@ class Spread:
 
     def _held(self, records: Records) -> tuple[list[int], list[Place]]:
         """What this rank holds of the finished batches."""
-        count = sum(number < self._asked for number in self._mine) if self._dealer.leads else 0
+        count = (
+            sum(number < self._asked for number in self._mine) if self._scheduler.is_leader else 0
+        )
         return self._mine[:count], records.places[:count]

@@ -8,7 +8,7 @@ NEARLY_DONE = 0.99
 
 
 @dataclass(frozen=True)
-class Standing:
+class ProgressState:
     budget: int
     tolerance: float | None
     relative_error: float = math.inf

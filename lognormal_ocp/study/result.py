@@ -16,7 +16,7 @@ from lognormal_ocp.integrand import Array, Value
 from lognormal_ocp.io.names import printable
 from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.quadrature.indices import IndexSets
-from lognormal_ocp.quadrature.method import Points, Stopped
+from lognormal_ocp.quadrature.method import NodeSource, Stopped
 from lognormal_ocp.study import formatting
 from lognormal_ocp.study.optimisation import Optimisation, on_control
 from lognormal_ocp.study.statistics import (
@@ -90,7 +90,7 @@ class Result:
     optimisation: Optimisation | None = None
     weights: Array = field(default_factory=lambda: np.empty(0), compare=False)
     index_sets: IndexSets | None = field(default=None, compare=False)
-    _nodes: Points | None = field(default=None, compare=False)
+    _nodes: NodeSource | None = field(default=None, compare=False)
     levels: list[LevelReport] | None = field(default=None, compare=False)
     scope: tuple[str, ...] = ()
 

@@ -21,11 +21,11 @@ from lognormal_ocp.integrand import (
 )
 from lognormal_ocp.quadrature.chaos import Chaos, flattened
 from lognormal_ocp.quadrature.method import Method, Run, Stopped
-from lognormal_ocp.study.distribution import Odds, quantiles
-from lognormal_ocp.study.evaluator import Spread
+from lognormal_ocp.study.distribution import ChaosProbability, quantiles
+from lognormal_ocp.study.evaluator import ParallelEvaluator
 from lognormal_ocp.study.result import Result, Row
 from lognormal_ocp.study.statistics import Statistics
-from lognormal_ocp.wells.response_cache import Derived
+from lognormal_ocp.wells.response_cache import DerivedEvaluator
 
 ENOUGH_SEEDS = 1000
 
@@ -55,12 +55,14 @@ def first_node(method: Method, dim: int, has_seed: bool = False) -> Array:
     return np.asarray(first_batch(method, dim, has_seed)[[0]].toarray()[0])
 
 
-class Level:
+class SingleLevelEstimator:
     aside = ""
 
-    def __init__(self, spread: Spread | Derived, run: Run, added: Array | None) -> None:
+    def __init__(
+        self, evaluator: ParallelEvaluator | DerivedEvaluator, run: Run, added: Array | None
+    ) -> None:
         """Errors from another source can be `added`: a row for the columns' means, one for stds."""
-        self.spread, self.run, self._layout = spread, run, spread.traits.layout
+        self.evaluator, self.run, self._layout = evaluator, run, evaluator.traits.layout
         self._own_error = np.zeros(self._layout.channel_count)
         self._added = (
             np.zeros((2, len(self._own_error))) if added is None else self._layout.norms(added)
@@ -75,7 +77,9 @@ class Level:
         """Spent on solves, waiting included."""
         self._seeds: set[float] = set()
         outputs = self._layout.outputs
-        self._odds = {o.name: Odds(o, partial(self._chaos, o)) for o in outputs if o.via_chaos}
+        self._odds = {
+            o.name: ChaosProbability(o, partial(self._chaos, o)) for o in outputs if o.via_chaos
+        }
         self._kept: dict[str, list[Array]] = {o.name: [] for o in outputs if o.quantiles}
         """Sampling forgets its values, which quantiles need."""
 
@@ -137,10 +141,10 @@ class Level:
         return "rule_exhausted" if self.run.exhausted() else None
 
     def settle(self) -> None:
-        self.spread.settle()
+        self.evaluator.settle()
 
     def count_reused(self) -> int:
-        return self.spread.count_reused()
+        return self.evaluator.count_reused()
 
     def completed(self, result: Result) -> Result:
         weights, index_sets = np.asarray(self.run.weights()), self.run.index_sets()
@@ -151,7 +155,7 @@ class Level:
         if (nodes := next_batch(self.run, room)) is None:
             return self.run.stopped
         began = time.perf_counter()
-        values = self.spread.summaries(nodes)
+        values = self.evaluator.summaries(nodes)
         self.seconds += time.perf_counter() - began
         self._lowest = np.minimum(self._lowest, values.min(axis=0))
         self._highest = np.maximum(self._highest, values.max(axis=0))
@@ -203,7 +207,7 @@ class Level:
         if chaos := self._chaos(output):
             mean, variance = chaos.mean, chaos.variance
         elif output.sketch:
-            mean, variance = self.spread.reduce(columns, self.run.moments)
+            mean, variance = self.evaluator.reduce(columns, self.run.moments)
         else:
             mean, variance = of_summary[:, columns]
         mean, variance = _shaped(mean, output.shape), _shaped(variance, output.shape)
@@ -248,7 +252,7 @@ class Level:
 
     def _chaos(self, output: Output) -> Chaos | None:
         return self.run.chaos(
-            output, partial(self.spread.reduce, self._layout.columns[output.name])
+            output, partial(self.evaluator.reduce, self._layout.columns[output.name])
         )
 
     def _chaos_errors(self) -> Array:

@@ -15,7 +15,7 @@ from scipy import optimize, special
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.parallel import signals
 from lognormal_ocp.wells.excess import Excess
-from lognormal_ocp.wells.goals import Goal, Optimum
+from lognormal_ocp.wells.goals import Optimum, RateObjective
 
 SOFTNESS, BANDWIDTH = 0.01, 0.4
 """In spreads: of the maximum over the limits, and of the quantile with one sample."""
@@ -27,14 +27,14 @@ AGREEMENT = 0.02
 
 
 def best_reliable(
-    goal: Goal, excess: Excess, reliability: float, start: Array | None = None
+    goal: RateObjective, excess: Excess, reliability: float, start: Array | None = None
 ) -> Optimum | None:
-    """None if no rates were found. What is `pressing` has the shape (samples, sides)."""
+    """None if no rates were found. What is `active` has the shape (samples, sides)."""
     may_fail, idle = _may_fail(reliability, len(excess)), np.clip(0.0, *goal.bounds)
     free = goal.least(np.empty((0, len(idle))), np.empty(0), idle if start is None else start)
     assert free
     if excess.broken(free.rates).any(axis=1).sum() < max(may_fail, 1):
-        return replace(free, pressing=np.zeros(excess.offsets.shape, dtype=bool))
+        return replace(free, active=np.zeros(excess.offsets.shape, dtype=bool))
     if may_fail <= 1:
         return _by_exchanges(goal, excess, reliability, free.rates)
     if start is None:
@@ -49,7 +49,9 @@ def _may_fail(reliability: float, samples: int) -> int:
     return math.floor((1 - reliability) * (samples + 1) + 1e-9)
 
 
-def _attempts(goal: Goal, excess: Excess, reliability: float, start: Array) -> Iterator[Optimum]:
+def _attempts(
+    goal: RateObjective, excess: Excess, reliability: float, start: Array
+) -> Iterator[Optimum]:
     """Exchanges lead from safe rates to the edge; but between opposite limits, seldom back in."""
     for margin in MARGINS:
         share = float(special.ndtr(special.ndtri(reliability) + margin))
@@ -63,7 +65,7 @@ def _attempts(goal: Goal, excess: Excess, reliability: float, start: Array) -> I
         yield found
 
 
-def _smooth_optimum(goal: Goal, unscaled: Excess, share: float, start: Array) -> Array:
+def _smooth_optimum(goal: RateObjective, unscaled: Excess, share: float, start: Array) -> Array:
     excess, varies = unscaled.scaled(start, share)
     # A well's typical rate moves some limit by its spread.
     strengths = np.abs(excess.slopes).mean(axis=0).max(axis=0)
@@ -137,7 +139,9 @@ class _SmoothQuantile:
         return (near + shift) * self._width, np.tensordot(shares, self._excess.slopes, 2)
 
 
-def _by_exchanges(goal: Goal, excess: Excess, reliability: float, rates: Array) -> Optimum | None:
+def _by_exchanges(
+    goal: RateObjective, excess: Excess, reliability: float, rates: Array
+) -> Optimum | None:
     """Keeps the safest samples exactly, and chooses them again, until that gains nothing.
 
     A sample that presses on the optimum would fail had it been left out. So it counts as failing,
@@ -150,7 +154,7 @@ def _by_exchanges(goal: Goal, excess: Excess, reliability: float, rates: Array) 
         order = np.argsort(scaled(rates).max(axis=1, where=varies, initial=-np.inf), stable=True)
         if not (found := _keeping(goal, scaled, order[: len(order) - discarded], rates)):
             return None
-        rates, failing = found.rates, excess.broken(found.rates) | (found.pressing & varies)
+        rates, failing = found.rates, excess.broken(found.rates) | (found.active & varies)
         if (extra := min(int(failing.any(axis=1).sum()) - may_fail, discarded)) > 0:
             discarded, last = discarded - extra, math.inf
         elif found.value >= last - 1e-9 * abs(last) or not discarded:
@@ -160,7 +164,7 @@ def _by_exchanges(goal: Goal, excess: Excess, reliability: float, rates: Array) 
     return found
 
 
-def _keeping(goal: Goal, excess: Excess, kept: Integers, rates: Array) -> Optimum | None:
+def _keeping(goal: RateObjective, excess: Excess, kept: Integers, rates: Array) -> Optimum | None:
     """Few of the rows matter, so they are added as they are found broken."""
     rows, allowed = np.zeros((2, *excess.offsets.shape), dtype=bool)
     allowed[kept] = True
@@ -173,5 +177,5 @@ def _keeping(goal: Goal, excess: Excess, kept: Integers, rates: Array) -> Optimu
             return None
         rates, due = found.rates, allowed & ~rows & excess.broken(found.rates)
     assert found
-    rows[rows] = found.pressing
-    return replace(found, pressing=rows)
+    rows[rows] = found.active
+    return replace(found, active=rows)

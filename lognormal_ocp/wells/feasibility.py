@@ -13,7 +13,7 @@ from lognormal_ocp.integrand import Array, Flags
 from lognormal_ocp.solvers.quadratic import Bounds
 from lognormal_ocp.wells.chance import best_reliable
 from lognormal_ocp.wells.excess import Excess
-from lognormal_ocp.wells.goals import Price
+from lognormal_ocp.wells.goals import PriceObjective
 
 FEW_SIDES = 32
 """So many are searched all together in about the time that a working set would take."""
@@ -34,7 +34,7 @@ class Nearest:
     shortfall: float
     """By how much all limits must give way for that."""
     rates: Array
-    pressing: Flags
+    active: Flags
     """The sides without which the shortfall would be less."""
 
 
@@ -43,9 +43,9 @@ def nearest(bounds: Bounds, excess: Excess, reliability: float) -> Nearest:
     unit = np.abs(excess.slopes).mean(axis=0).max() or 1
     eased = replace(excess, slopes=np.insert(excess.slopes, 0, -unit, axis=2))
     lower, upper = np.append(0, bounds[0]), np.append(np.inf, bounds[1])
-    found = best_reliable(Price((lower, upper), np.eye(len(lower))[0]), eased, reliability)
+    found = best_reliable(PriceObjective((lower, upper), np.eye(len(lower))[0]), eased, reliability)
     assert found
-    return Nearest(float(found.rates[0] * unit), found.rates[1:], found.pressing.any(axis=0))
+    return Nearest(float(found.rates[0] * unit), found.rates[1:], found.active.any(axis=0))
 
 
 def is_large(excess: Excess) -> bool:
@@ -57,7 +57,7 @@ def working_set(bounds: Bounds, excess: Excess, reliability: float) -> tuple[Fla
     """The critical sides, and what is nearest for them. It ends once they cannot be kept."""
     means = (each.mean(axis=0, keepdims=True) for each in (excess.offsets, excess.slopes))
     found = nearest(bounds, Excess(next(means), next(means), excess.levels), 1.0)
-    chosen = found.pressing.copy()
+    chosen = found.active.copy()
     chosen[np.argsort(-np.quantile(excess(found.rates), reliability, axis=0))[:SIDES_PER_ROUND]] = 1
     for left in reversed(range(MOST_ENLARGEMENTS + 1)):
         found = nearest(bounds, excess.of(chosen), reliability)
@@ -92,7 +92,7 @@ def diagnosis(bounds: Bounds, excess: Excess, reliability: float) -> Diagnosis:
     if is_large(excess):
         chosen, found = working_set(bounds, excess, reliability)
         at_fault, is_complete = alone.copy(), False
-        at_fault[chosen] |= found.pressing if found.shortfall else True
+        at_fault[chosen] |= found.active if found.shortfall else True
         # These rates keep all sides, and not only the working set, once they are eased so much.
         worst = excess(found.rates).max(axis=1)
         shortfall = max(found.shortfall, float(np.quantile(worst, reliability, method="higher")))
@@ -119,9 +119,9 @@ def _at_fault(
     """Sets aside the sides that stand in the way; also tells whether the rest can then be kept."""
     aside = np.zeros(len(excess.levels), dtype=bool)
     for _ in range(MOST_ROUNDS_OF_BLAME):
-        if not (found.shortfall and found.pressing.any()):
+        if not (found.shortfall and found.active.any()):
             return aside, True
-        aside[~aside] = found.pressing
+        aside[~aside] = found.active
         if aside.all():
             return aside, True
         found = nearest(bounds, excess.of(~aside), reliability)

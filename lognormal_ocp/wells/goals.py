@@ -22,14 +22,14 @@ ROUNDED = 1e-3
 class Optimum:
     rates: Array
     value: float
-    pressing: Flags
+    active: Flags
     """The constraints without which it would be better."""
     gradient_norm: float = 0.0
     convex: bool = True
     converged: bool = True
 
 
-class Goal(Protocol):
+class RateObjective(Protocol):
     @property
     def bounds(self) -> Bounds: ...
 
@@ -41,7 +41,7 @@ class Goal(Protocol):
 
 
 @dataclass(frozen=True)
-class Price:
+class PriceObjective:
     """The sum of price times |rate|: a linear programme in what is injected and what is pumped."""
 
     bounds: Bounds
@@ -89,7 +89,7 @@ def _snapped(rates: Array, bounds: Bounds) -> Array:
 
 
 @dataclass(frozen=True)
-class Target:
+class TargetObjective:
     """risk(misfits) + beta/2 |q|^2, by Newton's method with a quadratic programme for each step."""
 
     bounds: Bounds
@@ -111,7 +111,7 @@ class Target:
             (value, gradient), H = self.smooth(rates), self._hessian(rates)
             if not (found := least_quadratic(H, gradient - H @ rates, self.bounds, A, b)):
                 return None
-            (end, pressing), step = found, found[0] - rates
+            (end, active), step = found, found[0] - rates
             is_done = number > 0 and abs(float(step @ H @ step)) <= self._rounding(rates)
             # The start may not be allowed, so the first step is taken whole.
             is_whole = is_done or number == 0
@@ -121,7 +121,7 @@ class Target:
         curvatures = np.linalg.eigvalsh(H)
         convex = bool(curvatures[0] > -1e-9 * curvatures[-1])
         residual = float(np.linalg.norm(H @ step))
-        return Optimum(rates, self.smooth(rates)[0], pressing, residual, convex, is_done and convex)
+        return Optimum(rates, self.smooth(rates)[0], active, residual, convex, is_done and convex)
 
     def _hessian(self, rates: Array) -> Array:
         misfits, gradients = self.responses.misfits(rates)

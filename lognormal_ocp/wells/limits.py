@@ -8,7 +8,7 @@ import numpy as np
 from lognormal_ocp.errors import InputError, check_number, warn
 from lognormal_ocp.integrand import AT_A_LEVEL, Array, Event, Flags, Output
 from lognormal_ocp.pde.data.wells import Limit
-from lognormal_ocp.pde.linear.model import Model, Solved
+from lognormal_ocp.pde.linear.model import LinearModel, Solved
 from lognormal_ocp.pde.quantities.observables import Observable, point_value
 from lognormal_ocp.pde.quantities.solution import Quantity
 from lognormal_ocp.quadrature.method import Method
@@ -19,7 +19,7 @@ from lognormal_ocp.study.distribution import LEAST_TAIL, too_few
 from lognormal_ocp.wells.chance import best_reliable
 from lognormal_ocp.wells.excess import Excess
 from lognormal_ocp.wells.feasibility import diagnosis, is_large, nearest, working_set
-from lognormal_ocp.wells.goals import Goal, Optimum
+from lognormal_ocp.wells.goals import Optimum, RateObjective
 from lognormal_ocp.wells.model import WellModel
 from lognormal_ocp.wells.responses import Responses
 
@@ -59,7 +59,9 @@ class Limits:
         starts = np.flatnonzero(np.diff(self._owners, prepend=-1))
         return np.asarray(np.logical_or.reduceat(by_side, starts, axis=-1))
 
-    def best(self, goal: Goal, excess: Excess, start: Array | None = None) -> Optimum | None:
+    def best(
+        self, goal: RateObjective, excess: Excess, start: Array | None = None
+    ) -> Optimum | None:
         """From a `start` that is too far off, the search may miss rates that the safest lead to."""
         bounds, wanted = goal.bounds, self.reliability
         if start is None and is_large(excess):
@@ -99,7 +101,7 @@ class Limits:
         return np.asarray(just_met | (alone > DECISIVE * np.count_nonzero(failures)))
 
 
-def margin(model: Model, given: Mapping[str, Limit]) -> Observable:
+def margin(model: LinearModel, given: Mapping[str, Limit]) -> Observable:
     """The event that all limits hold. Its smooth value is the least room that they leave."""
     probes = [(_probe(model, name, each).read, each) for name, each in given.items()]
 
@@ -116,7 +118,7 @@ def margin(model: Model, given: Mapping[str, Limit]) -> Observable:
     return Observable(output, least_room, f"margin of {list(map(in_full, given.values()))}")
 
 
-def _probe(model: Model, name: str, limit: Limit) -> Observable:
+def _probe(model: LinearModel, name: str, limit: Limit) -> Observable:
     assert limit.at is not None
     read = point_value(model, f"limits.{name}.at", "state", limit.at)
     description = in_full(Quantity("state", at=[float(x) for x in limit.at]))

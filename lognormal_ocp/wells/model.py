@@ -14,15 +14,15 @@ import numpy as np
 from lognormal_ocp.errors import InputError, check_keys, check_number, warn
 from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.integrand import Array, Nodes
-from lognormal_ocp.pde.data.well_loads import WellField
+from lognormal_ocp.pde.data.well_loads import WellLoads
 from lognormal_ocp.pde.description import Description
 from lognormal_ocp.pde.forms import Load
-from lognormal_ocp.pde.linear.model import Given, Model, Solved
+from lognormal_ocp.pde.linear.model import Given, LinearModel, Solved
 from lognormal_ocp.solvers.quadratic import least_quadratic
 from lognormal_ocp.solvers.system import Solver
 
 
-class WellModel(Model):
+class WellModel(LinearModel):
     def __init__(self, problem: Description, expansion: Expansion) -> None:
         super().__init__(problem, expansion)
         if self.has_target and np.any(self.wells.prices != 1):
@@ -44,7 +44,7 @@ class WellModel(Model):
             np.array(self.wells.bounds).tolist(),
         ]
 
-    def load_wells(self, wells: WellField) -> None:
+    def load_wells(self, wells: WellLoads) -> None:
         super().load_wells(wells)
         vars(self).pop("_unit_loads", None)
 

@@ -13,11 +13,11 @@ from lognormal_ocp.parallel.world import together
 from lognormal_ocp.pde.integrand import QuantityIntegrand
 from lognormal_ocp.pde.quantities.observables import Observable
 from lognormal_ocp.study.driver import Study
-from lognormal_ocp.study.evaluator import Spread
+from lognormal_ocp.study.evaluator import ParallelEvaluator
 from lognormal_ocp.study.result import Result
-from lognormal_ocp.study.single_level import Level
+from lognormal_ocp.study.single_level import SingleLevelEstimator
 from lognormal_ocp.wells.model import WellModel
-from lognormal_ocp.wells.response_cache import Derived, Memory
+from lognormal_ocp.wells.response_cache import DerivedEvaluator, ResponseCache
 from lognormal_ocp.wells.responses import ResponseIntegrand, Responses
 
 BLOCKS_PER_TICK, FEW = 4, 128
@@ -27,9 +27,11 @@ def with_rates[T](
     study: Study, model: WellModel, parts: list[Observable], job: Callable[["Rates"], T]
 ) -> T:
     """Gives the `job` the responses of these `parts`, from the study's store if it has them."""
-    with together(study.dealer.comm):
+    with together(study.scheduler.comm):
         integrand = ResponseIntegrand(model, parts)
-    return study.with_spread(integrand, lambda spread: job(Rates(integrand, Memory(spread))))
+    return study.with_evaluator(
+        integrand, lambda evaluator: job(Rates(integrand, ResponseCache(evaluator)))
+    )
 
 
 def follow_from_responses(parts: list[Observable]) -> bool:
@@ -38,8 +40,8 @@ def follow_from_responses(parts: list[Observable]) -> bool:
 
 
 class Rates:
-    def __init__(self, integrand: ResponseIntegrand, memory: Memory) -> None:
-        self.model, self._integrand, self._memory = integrand.model, integrand, memory
+    def __init__(self, integrand: ResponseIntegrand, cache: ResponseCache) -> None:
+        self.model, self._integrand, self._cache = integrand.model, integrand, cache
         self.bounds = self.model.wells.bounds
         self.mass = sparse.eye_array(len(self.model.wells.names), format="csr")
         self._other_solves = 0
@@ -48,30 +50,30 @@ class Rates:
 
     @property
     def solves(self) -> int:
-        return (1 + len(self.model.wells.names)) * self._memory.solved + self._other_solves
+        return (1 + len(self.model.wells.names)) * self._cache.solved + self._other_solves
 
     def responses(self, study: Study, nodes: Nodes) -> Responses:
         count, rows, began = nodes.shape[0], [], time.perf_counter()
-        step = BLOCKS_PER_TICK * self._integrand.traits.block * study.dealer.groups
+        step = BLOCKS_PER_TICK * self._integrand.traits.block * study.scheduler.groups
         for start in range(0, count, step):
             study.tick(start, count, "the response to each well")
-            rows.append(self._memory.rows(nodes[start : start + step]))
+            rows.append(self._cache.rows(nodes[start : start + step]))
         self.seconds += time.perf_counter() - began
         return Responses(self._integrand, nodes, np.concatenate(rows))
 
     def derive(
         self, study: Study, outputs: list[Output], values: Callable[[Responses], Array]
-    ) -> tuple[Result, Level]:
+    ) -> tuple[Result, SingleLevelEstimator]:
         """Runs the study's method on what `values` makes of the responses."""
 
         def of_rows(nodes: Nodes, rows: Array) -> Array:
             return values(Responses(self._integrand, nodes, rows))
 
-        return study.drive(Derived(self._memory, outputs, of_rows))
+        return study.drive(DerivedEvaluator(self._cache, outputs, of_rows))
 
     def integrate(
         self, study: Study, parts: list[Observable], z: Array | None
-    ) -> tuple[Result, Level]:
+    ) -> tuple[Result, SingleLevelEstimator]:
         """Without rates `z`, under the adapted ones."""
         if follow_from_responses(parts):
             outputs = [each.output for each in parts]
@@ -80,7 +82,7 @@ class Rates:
         self._other_solves += result.solves - result.reused
         return result, level
 
-    def steer(self, study: Study, z: Array) -> tuple[Result, Level]:
+    def steer(self, study: Study, z: Array) -> tuple[Result, SingleLevelEstimator]:
         outputs = [Output("misfit"), Output("gradient", z.shape)]
         return self.derive(study, outputs, lambda responses: np.column_stack(responses.misfits(z)))
 
@@ -93,11 +95,14 @@ class Rates:
             values = self.responses(study, rule.nodes).values(quick, z)
             moments[:, is_quick] = rule.moments(values)
         if others := [each for each in parts if not each.rests_on]:
-            few, spread = rule.first(FEW), Spread(self._solving(study, others, z), study.dealer)
-            moments[:, ~is_quick] = few.moments(spread.afresh(few.nodes))
+            few, evaluator = (
+                rule.first(FEW),
+                ParallelEvaluator(self._solving(study, others, z), study.scheduler),
+            )
+            moments[:, ~is_quick] = few.moments(evaluator.solve_afresh(few.nodes))
             self._other_solves += len(few.weights)
         return moments
 
     def _solving(self, study: Study, parts: list[Observable], z: Array | None) -> QuantityIntegrand:
-        with together(study.dealer.comm):
+        with together(study.scheduler.comm):
             return QuantityIntegrand(self.model, parts, self.model.load_for(z))

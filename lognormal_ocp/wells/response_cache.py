@@ -7,14 +7,14 @@ import numpy as np
 
 from lognormal_ocp.integrand import Array, Layout, Nodes, Output
 from lognormal_ocp.store.records import node_keys
-from lognormal_ocp.study.evaluator import Spread
+from lognormal_ocp.study.evaluator import ParallelEvaluator
 
 
-class Memory:
+class ResponseCache:
     """Keeps a spread's summaries on every rank, so that a node is solved once for many runs."""
 
-    def __init__(self, spread: Spread) -> None:
-        self.spread = spread
+    def __init__(self, evaluator: ParallelEvaluator) -> None:
+        self.evaluator = evaluator
         self._rows: dict[bytes, Array] = {}
         self._reused: set[bytes] = set()
 
@@ -27,30 +27,33 @@ class Memory:
         keys = node_keys(nodes)
         if new := [row for row, key in enumerate(keys) if key not in self._rows]:
             new_keys = [keys[row] for row in new]
-            self._rows.update(zip(new_keys, self.spread.summaries(nodes[new]), strict=True))
-            self._reused.update(filter(self.spread.is_stored, new_keys))
+            self._rows.update(zip(new_keys, self.evaluator.summaries(nodes[new]), strict=True))
+            self._reused.update(filter(self.evaluator.is_stored, new_keys))
         return np.array([self._rows[key] for key in keys])
 
     def count_reused(self, nodes: Nodes) -> int:
         return sum(key in self._reused for key in node_keys(nodes))
 
 
-class Derived:
+class DerivedEvaluator:
     """Takes a spread's place in a `Level`. `derive` turns nodes and their rows into `outputs`."""
 
     def __init__(
-        self, memory: Memory, outputs: Sequence[Output], derive: Callable[[Nodes, Array], Array]
+        self,
+        cache: ResponseCache,
+        outputs: Sequence[Output],
+        derive: Callable[[Nodes, Array], Array],
     ) -> None:
-        self._memory, self._derive, self._reused = memory, derive, 0
-        self.traits = replace(memory.spread.traits, layout=Layout(outputs))
+        self._cache, self._derive, self._reused = cache, derive, 0
+        self.traits = replace(cache.evaluator.traits, layout=Layout(outputs))
 
     def summaries(self, nodes: Nodes) -> Array:
-        rows = self._memory.rows(nodes)
-        self._reused += self._memory.count_reused(nodes)
+        rows = self._cache.rows(nodes)
+        self._reused += self._cache.count_reused(nodes)
         return self._derive(nodes, rows)
 
     def settle(self) -> None:
-        self._memory.spread.settle()
+        self._cache.evaluator.settle()
 
     def count_reused(self) -> int:
         return self._reused

@@ -6,8 +6,8 @@ import numpy as np
 
 from lognormal_ocp.errors import Interrupted, warn
 from lognormal_ocp.integrand import Array, Event, Output
-from lognormal_ocp.optimisation.checkpoint import State
-from lognormal_ocp.optimisation.replicates import FixedRule, SmallerRules
+from lognormal_ocp.optimisation.checkpoint import SearchState
+from lognormal_ocp.optimisation.replicates import FixedRule, ReplicateRules
 from lognormal_ocp.optimisation.risk import Risk
 from lognormal_ocp.optimisation.search import Search
 from lognormal_ocp.parallel.world import on_root
@@ -18,7 +18,7 @@ from lognormal_ocp.study.optimisation import NO_PUMPING, LimitReport, Optimisati
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.statistics import Statistics
 from lognormal_ocp.wells.feasibility import nearest
-from lognormal_ocp.wells.goals import Goal, Optimum, Price, Target
+from lognormal_ocp.wells.goals import Optimum, PriceObjective, RateObjective, TargetObjective
 from lognormal_ocp.wells.limits import Limits
 from lognormal_ocp.wells.rates import Rates
 from lognormal_ocp.wells.responses import Responses
@@ -37,7 +37,7 @@ class RateSearch(Search[Rates]):
     def __init__(self, study: Study, rates: Rates, risk: Risk, limits: Limits | None) -> None:
         self._limits, start = limits, np.clip(0.0, *rates.bounds)
         tail = min(risk.tail, (limits and 1 - limits.reliability) or 1)
-        super().__init__(study, rates, risk, State(start, start), tail)
+        super().__init__(study, rates, risk, SearchState(start, start), tail)
         self._state.round = 0 if self._rules.adapts else 2  # only adapting needs the early rounds
         self._binding = np.empty(0, dtype=bool)
 
@@ -55,7 +55,7 @@ class RateSearch(Search[Rates]):
         responses, limits = self._controls.responses(self._study, rule.nodes), self._limits
         # One rank decides, as a tie between samples must not fall both ways.
         found, self._state.spread = on_root(
-            self._study.dealer.comm, lambda: (self._optimum(rule, responses), self._state.spread)
+            self._study.scheduler.comm, lambda: (self._optimum(rule, responses), self._state.spread)
         )
         if limits:
             self._binding = limits.binding(limits.excess(responses), found.rates)
@@ -77,9 +77,9 @@ class RateSearch(Search[Rates]):
             return found
         raise limits.refusal(goal.bounds, excess)
 
-    def _rival(self, rule: FixedRule) -> Array:
+    def _replicate(self, rule: FixedRule) -> Array:
         responses = self._controls.responses(self._study, rule.nodes)
-        return on_root(self._study.dealer.comm, lambda: self._best_on(rule, responses))
+        return on_root(self._study.scheduler.comm, lambda: self._best_on(rule, responses))
 
     def _best_on(self, rule: FixedRule, responses: Responses) -> Array:
         goal, limits = self._goal(rule, responses, self._risk), self._limits
@@ -91,18 +91,20 @@ class RateSearch(Search[Rates]):
         rates = nearest(goal.bounds, excess, limits.reliability).rates
         return np.append(goal.smooth(rates, np.zeros_like(rates))[0], rates)
 
-    def _error_from(self, smaller: SmallerRules, gains: Array) -> Array:
+    def _error_from(self, smaller: ReplicateRules, gains: Array) -> Array:
         """Rivals that all lie on a bound do not scatter, however far from them we are."""
         least_gap = np.maximum(gains.min(axis=0), -gains.max(axis=0))
         return np.maximum(smaller.error(gains), least_gap) + 0.0  # That turns -0.0 into 0.0.
 
-    def _goal(self, rule: FixedRule, responses: Responses, risk: Risk) -> Goal:
+    def _goal(self, rule: FixedRule, responses: Responses, risk: Risk) -> RateObjective:
         model, bounds = self._controls.model, self._controls.bounds
         if model.has_target:
-            return Target(bounds, responses, rule.weights, model.beta, risk, self._state.spread)
-        return Price(bounds, model.wells.prices)
+            return TargetObjective(
+                bounds, responses, rule.weights, model.beta, risk, self._state.spread
+            )
+        return PriceObjective(bounds, model.wells.prices)
 
-    def _free(self, goal: Goal) -> Optimum:
+    def _free(self, goal: RateObjective) -> Optimum:
         """Of limits."""
         found = goal.least(np.empty((0, len(self._state.z))), np.empty(0), self._state.z)
         assert found

@@ -15,7 +15,7 @@ from lognormal_ocp.integrand import Flags
 from lognormal_ocp.io.tables.decimals import NUMBER, is_missing
 from lognormal_ocp.io.tables.spreadsheets import as_table
 from lognormal_ocp.io.tables.table import Table
-from lognormal_ocp.io.tables.titles import AXIS_SYNONYMS, Form
+from lognormal_ocp.io.tables.titles import AXIS_SYNONYMS, TableSchema
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.pde.data.wells import Limit, Well
 
@@ -31,7 +31,7 @@ type Entries[T] = (
 AXES, MOST_ROWS = "xyz", 2000
 TITLES_OF_NAMES = "name", "well", "id"
 FORMS = {
-    kind: Form(
+    kind: TableSchema(
         key,
         (*TITLES_OF_NAMES, *AXES, *columns.split()),
         MOST_ROWS,
@@ -108,7 +108,7 @@ def completed(table: Table, domain: Domain) -> Table:
     return table
 
 
-def _is_table(form: Form, given: Mapping[str, object]) -> bool:
+def _is_table(form: TableSchema, given: Mapping[str, object]) -> bool:
     if all(isinstance(each, Mapping | Well | Limit) for each in given.values()):
         return False
     return "file" in given or any(form.meaning(str(key)) in ("name", "x", "on") for key in given)

@@ -30,7 +30,7 @@ def kriged(x, noise=0.0):
 
 def nodes_of(problem):
     space = problem.model.space
-    return space.whole(space.sites.x[0])
+    return space.to_global(space.sites.x[0])
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.2])

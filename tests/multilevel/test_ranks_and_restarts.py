@@ -18,10 +18,10 @@ quantities = { flow = { of = "flux", through = "left" }, u = { of = "state" } }
 """
 
 
-def stopped_by(number, case, folder, shelves):
+def stopped_by(number, case, folder, entries_for):
     """Once so many levels have stored nodes."""
     with launch(*run_arguments(case, folder)) as process:
-        while len({each.parent for each in folder.rglob("*.nodes")}) < shelves:
+        while len({each.parent for each in folder.rglob("*.nodes")}) < entries_for:
             assert process.poll() is None
             time.sleep(0.005)
         process.send_signal(number)
@@ -35,12 +35,12 @@ def test_a_stopped_run_ends_on_other_ranks_with_the_same_answer(standby, tmp_pat
     assert (clean["case"]["method"]["kind"], clean["stopped"]) == ("multilevel", "tolerance")
     assert "levels.png" in clean["files"]
 
-    stopped_by(signal.SIGTERM, case, out, shelves=2)
+    stopped_by(signal.SIGTERM, case, out, entries_for=2)
     so_far = json.loads((out / "result.json").read_text())
     flow = so_far["quantities"]["flow"]
     assert so_far["stopped"] == "interrupted"
     assert abs(flow["mean"] - means(clean)[0]) < flow["error"]
-    stopped_by(signal.SIGKILL, case, out, shelves=4)
+    stopped_by(signal.SIGKILL, case, out, entries_for=4)
 
     for ranks, per_solve, folder in (2, 1, out), (2, 2, tmp_path / "split"):
         setting = f"parallel.ranks_per_solve={per_solve}"

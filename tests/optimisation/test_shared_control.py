@@ -12,10 +12,10 @@ from scipy import optimize, sparse
 
 import lognormal_ocp as lo
 from lognormal_ocp.errors import Interrupted
-from lognormal_ocp.optimisation.controls import Controls
+from lognormal_ocp.optimisation.controls import DistributedControls
 from lognormal_ocp.optimisation.objective import Objective
 from lognormal_ocp.optimisation.risk import Risk
-from lognormal_ocp.parallel.scheduler import Dealer
+from lognormal_ocp.parallel.scheduler import Scheduler
 
 FIELD = lo.SineField(decay=1.5, amplitude=0.6, terms=3)
 COST = {"cost": lo.Quantity("cost")}
@@ -49,10 +49,10 @@ def interval():
 )
 def test_taylor_remainders(region, risk):
     model, random = square(**REGIONS[region]).model, np.random.default_rng(0)
-    controls, nodes = Controls(model, None, None), sparse.csr_array(samples(12, 3))
+    controls, nodes = DistributedControls(model, None, None), sparse.csr_array(samples(12, 3))
     z, direction = random.standard_normal((2, len(controls.entries)))
-    with closing(Dealer(MPI.COMM_SELF, MPI.COMM_SELF)) as dealer:
-        objective = Objective(controls, dealer, nodes, np.full(12, 1 / 12), risk)
+    with closing(Scheduler(MPI.COMM_SELF, MPI.COMM_SELF)) as scheduler:
+        objective = Objective(controls, scheduler, nodes, np.full(12, 1 / 12), risk)
         objective = replace(objective, spread=10 * objective(z).misfits.std())
         point, steps = objective(z), np.array([0.02, 0.01])
         slope, bend = point.gradient @ direction, direction @ point.hessian(direction)

@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT, SMALL_CASE, means, python, run, run_arguments, write_case
 from hypothesis import given, strategies as st
 
-from lognormal_ocp.parallel.scheduler import cut
+from lognormal_ocp.parallel.scheduler import chunks_of
 
 PREAMBLE = """
 import time, numpy as np, lognormal_ocp as lo
@@ -19,7 +19,7 @@ comm = MPI.COMM_WORLD
 
 @given(st.integers(1, 3000), st.integers(1, 40), st.integers(1, 70))
 def test_chunks_cover_a_batch_once(count, block, groups):
-    covered = [i for span in cut(count, block, groups) for i in range(count)[span]]
+    covered = [i for span in chunks_of(count, block, groups) for i in range(count)[span]]
     assert covered == list(range(count))
 
 

@@ -27,7 +27,7 @@ def test_any_coarse_function_is_kept(kind, degree):
     domain = stretched(kind)
     coarse, fine = Space(domain, degree), Space(domain.refined(), degree)
     values = np.random.default_rng(0).standard_normal(coarse.total)
-    lifted, points = interpolation(coarse, fine) @ values, fine.whole(fine.sites.x).T
+    lifted, points = interpolation(coarse, fine) @ values, fine.to_global(fine.sites.x).T
     for entry in range(0, fine.total, fine.total // 7):
         expected = Points(coarse).weights(points[entry]) @ values[coarse.numbering]
         assert lifted[entry] == pytest.approx(expected, abs=1e-7)
@@ -36,5 +36,5 @@ def test_any_coarse_function_is_kept(kind, degree):
 def test_meshes_need_not_be_nested_nor_cover_the_same():
     wider = mesh.create_rectangle(MPI.COMM_SELF, [[-0.05, 0], [1.05, 1]], [11, 7])
     coarse, fine = Space(lo.Domain.unit("square", 4), 2), Space(lo.Domain(wider), 2)
-    before, after = (each.whole(each.sites.x[0] * each.sites.x[1]) for each in (coarse, fine))
+    before, after = (each.to_global(each.sites.x[0] * each.sites.x[1]) for each in (coarse, fine))
     assert interpolation(coarse, fine) @ before == pytest.approx(after, abs=1e-12)

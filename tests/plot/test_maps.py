@@ -12,7 +12,7 @@ from helpers import ROOT
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import lognormal_ocp as lo
-from lognormal_ocp.io.results.field_file import WholeMesh
+from lognormal_ocp.io.results.field_file import GlobalMesh
 from lognormal_ocp.pde.space import Space
 from lognormal_ocp.plot.basemap import Group, Mark
 from lognormal_ocp.plot.maps import Atlas
@@ -25,7 +25,7 @@ UTM = np.array([612_000, 3_581_000, 0])
 
 def basemap_of(domain, degree=1, on=None):
     dims = [domain.dimension, domain.dimension - 1]
-    return WholeMesh(Space(domain, degree), on and domain.regions.find("on", on, dims)).basemap()
+    return GlobalMesh(Space(domain, degree), on and domain.regions.find("on", on, dims)).basemap()
 
 
 def unit(cell_type):

@@ -64,12 +64,12 @@ def test_a_container_sees_its_own_group_as_the_top(job, top):
 @pytest.mark.parametrize(("limit", "usual"), [(256, 4), (8, 1), (0.5, 0.5)])
 def test_a_rank_gets_the_share_of_a_core_and_never_more_than_the_limit(job, limit, usual):
     job("0::/\n", {"v2/memory.max": int(limit * GB)})
-    assert memory.allowance(MPI.COMM_SELF).usual == usual * GB
+    assert memory.memory_budget(MPI.COMM_SELF).usual == usual * GB
 
 
 def test_ulimit_counts(job, monkeypatch):
     monkeypatch.setattr(resource, "getrlimit", lambda _: (2 * GB, resource.RLIM_INFINITY))
-    assert memory.allowance(MPI.COMM_SELF) == memory.Allowance(2 * GB, 2 * GB)
+    assert memory.memory_budget(MPI.COMM_SELF) == memory.MemoryBudget(2 * GB, 2 * GB)
 
 
 def test_a_tight_job_gets_fewer_lanes_and_no_factor(job):

@@ -13,7 +13,7 @@ from lognormal_ocp.parallel import signals
 from lognormal_ocp.wells import feasibility
 from lognormal_ocp.wells.chance import best_reliable
 from lognormal_ocp.wells.excess import Excess
-from lognormal_ocp.wells.goals import Price
+from lognormal_ocp.wells.goals import PriceObjective
 
 PUMPED = {"pumped": lo.Quantity("control", integral=True)}
 SAMPLES = lo.QuasiMonteCarlo(max_solves=2048)
@@ -77,7 +77,7 @@ def test_the_risk_goes_where_it_saves_most():
     spreads, prices = np.array([0.05, 1.0]), np.array([3.0, 1.0])
     y = stats.norm.ppf(stats.qmc.Sobol(2, rng=0).random(8192))
     slopes = np.broadcast_to(np.eye(2), (len(y), 2, 2))
-    goal = Price((np.full(2, -np.inf), np.zeros(2)), prices)
+    goal = PriceObjective((np.full(2, -np.inf), np.zeros(2)), prices)
     found = best_reliable(goal, Excess(1 + spreads * y, slopes, np.zeros(2)), 0.8)
 
     def cost(first):
@@ -98,7 +98,7 @@ def test_known_ground_agrees_with_a_plain_linear_programme_in_any_units():
         exact = optimize.linprog(-prices, A, b, bounds=np.c_[lower, np.zeros(4)])
         rate, head = 10 ** random.uniform(-7, 7, 2)
         excess = Excess(-b[None] * head, A[None] * head / rate, np.abs(b) * head)
-        found = best_reliable(Price((lower * rate, np.zeros(4)), prices), excess, 1.0)
+        found = best_reliable(PriceObjective((lower * rate, np.zeros(4)), prices), excess, 1.0)
         outcomes.add(exact.success)
         assert bool(found) == exact.success
         if found:
@@ -109,7 +109,7 @@ def test_known_ground_agrees_with_a_plain_linear_programme_in_any_units():
 
 def test_many_wells_do_not_flatter_few_samples():
     random, count, reached = np.random.default_rng(0), 8, []
-    goal = Price((np.full(count, -np.inf), np.zeros(count)), np.ones(count))
+    goal = PriceObjective((np.full(count, -np.inf), np.zeros(count)), np.ones(count))
     for _ in range(20):
         slopes = np.broadcast_to(np.eye(count), (200, count, count))
         excess = Excess(5 + random.standard_normal((200, count)), slopes, np.zeros(count))
@@ -125,7 +125,7 @@ def test_limits_hold_beside_a_target(tmp_path):
     assert found.objective > 10 * free.objective
     y = np.random.default_rng(5).standard_normal((20_000, 2))
     heads = problem.model.solve(sparse.csr_array(y), problem.model.load_for(found.rates)).state
-    heads = problem.model.space.whole(heads)
+    heads = problem.model.space.to_global(heads)
     assert np.mean((heads[:, 3] <= 7) & (heads[:, 5] <= 8)) == pytest.approx(0.9, abs=0.01)
     idle = lo.optimise(problem, PUMPED, SAMPLES, limits={"far": DRY["far"]}, reliability=0.9)
     assert idle.optimisation.rates == pytest.approx(free.rates)
@@ -159,7 +159,7 @@ def test_between_opposite_limits_all_that_is_within_reach_is_found():
     method = lo.QuasiMonteCarlo(max_solves=1024)
     nodes = sparse.csr_array(lo.integrate(sum, 4, method).nodes)
     idle, unit = (
-        problem.model.space.whole(each.state)[:, [5, 7, 11]]
+        problem.model.space.to_global(each.state)[:, [5, 7, 11]]
         for each in problem.model.responses(nodes)
     )
     rates, (low, high) = np.linspace(0, -20, 2001), np.transpose([*ranges.values()])
@@ -289,7 +289,7 @@ def test_a_signal_ends_the_search(monkeypatch):
     monkeypatch.setattr(signals, "received", [signal.SIGTERM])
     excess = Excess(np.linspace(1, 2, 100)[:, None], np.ones((100, 1, 1)), np.ones(1))
     with pytest.raises(Interrupted):
-        best_reliable(Price((np.full(1, -np.inf), np.zeros(1)), np.ones(1)), excess, 0.9)
+        best_reliable(PriceObjective((np.full(1, -np.inf), np.zeros(1)), np.ones(1)), excess, 0.9)
 
 
 def test_rates_of_ones_own_are_tested_as_wells_without_a_choice():

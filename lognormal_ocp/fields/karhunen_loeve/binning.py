@@ -16,7 +16,7 @@ SPARE = 12
 """Modes computed past the last, so that no set of equal eigenvalues is cut in two."""
 
 
-class Grid:
+class BinnedMesh:
     """A regular grid over the bounding box, with the mesh's measure shared among its points."""
 
     def __init__(self, domain: Domain, covariance: Covariance, terms: int, data: int = 0) -> None:

@@ -4,14 +4,14 @@ import numpy as np
 from scipy import fft
 
 from lognormal_ocp.fields.covariance import Covariance
-from lognormal_ocp.fields.karhunen_loeve.binning import Grid
+from lognormal_ocp.fields.karhunen_loeve.binning import BinnedMesh
 from lognormal_ocp.integrand import Array
 
 
 class Convolution:
     """From sources on a grid to their field there, and on a `margin` of points around it."""
 
-    def __init__(self, covariance: Covariance, grid: Grid, margin: int = 0) -> None:
+    def __init__(self, covariance: Covariance, grid: BinnedMesh, margin: int = 0) -> None:
         counts = grid.weights.shape
         self.shape = tuple(n + 2 * margin for n in counts)
         self._padded = [fft.next_fast_len(2 * (n + margin) - 1, real=True) for n in counts]
@@ -34,7 +34,7 @@ class Convolution:
         return np.asarray(fft.irfft(waves, last)[..., : self.shape[-1]])
 
 
-def _kernel(covariance: Covariance, grid: Grid, shape: list[int]) -> Array:
+def _kernel(covariance: Covariance, grid: BinnedMesh, shape: list[int]) -> Array:
     """The correlation at the lags of a periodic grid."""
     steps = [np.r_[: (n + 1) // 2, -(n // 2) : 0] for n in shape]
     if not covariance.angle:  # it is even along each axis, and Bessel functions are slow

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from lognormal_ocp.fields.covariance import Covariance
-from lognormal_ocp.fields.karhunen_loeve.binning import Grid
+from lognormal_ocp.fields.karhunen_loeve.binning import BinnedMesh
 from lognormal_ocp.fields.karhunen_loeve.convolution import Convolution
 from lognormal_ocp.fields.karhunen_loeve.splines import MARGIN
 from lognormal_ocp.fields.kriging.simple_kriging import Kriging
@@ -21,7 +21,7 @@ NEGLIGIBLE_IF_MEASURED = 1e-10
 class Correlation:
     """The integral operator, made symmetric by the `roots` of the weights of the grid's points."""
 
-    def __init__(self, covariance: Covariance, grid: Grid) -> None:
+    def __init__(self, covariance: Covariance, grid: BinnedMesh) -> None:
         self._covariance, self._grid, self._inside = covariance, grid, grid.weights > 0
         self._convolve = Convolution(covariance, grid)
         self.roots = np.sqrt(grid.weights[self._inside])
@@ -69,7 +69,7 @@ class ConditionalCorrelation(Correlation):
     Its `splines` and `at_data` are still the images before the measurements.
     """
 
-    def __init__(self, kriging: Kriging, grid: Grid) -> None:
+    def __init__(self, kriging: Kriging, grid: BinnedMesh) -> None:
         super().__init__(kriging.covariance, grid)
         self._kriging, self._least = kriging, NEGLIGIBLE_IF_MEASURED * self.trace
         self._explained = np.empty((len(kriging.data.kappa), len(self.roots)))

@@ -9,7 +9,7 @@ from lognormal_ocp.errors import InputError
 from lognormal_ocp.fields.box import UnitBox
 from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.expansion import Expansion
-from lognormal_ocp.fields.karhunen_loeve.binning import SPARE, Grid
+from lognormal_ocp.fields.karhunen_loeve.binning import SPARE, BinnedMesh
 from lognormal_ocp.fields.karhunen_loeve.decomposition import Decomposition, decompose
 from lognormal_ocp.fields.karhunen_loeve.lanczos import basis_shape
 from lognormal_ocp.fields.karhunen_loeve.operators import ConditionalCorrelation, Correlation
@@ -61,10 +61,10 @@ def truncated_matern(
 
 def _decomposed(
     covariance: Covariance, domain: Domain, kriging: Kriging | None, terms: int, share: float | None
-) -> tuple[Grid, Decomposition]:
+) -> tuple[BinnedMesh, Decomposition]:
     """One rank of a solve finds the modes for all."""
     rows, comm = len(kriging.data.kappa) if kriging else 0, domain.mesh.comm
-    grid, found = Grid(domain, covariance, terms, rows), None
+    grid, found = BinnedMesh(domain, covariance, terms, rows), None
     _check_memory(grid, terms, rows)
     if comm.rank == 0:
         operator = (
@@ -74,7 +74,7 @@ def _decomposed(
     return grid, found if found and comm.size == 1 else comm.bcast(found)  # which would copy
 
 
-def _check_memory(grid: Grid, terms: int, rows: int) -> None:
+def _check_memory(grid: BinnedMesh, terms: int, rows: int) -> None:
     size, spline = np.count_nonzero(grid.weights), np.prod(np.add(grid.weights.shape, 2 * MARGIN))
     basis = basis_shape(terms + SPARE, int(size))[1] * size
     needed = 8 * (rows * size + max(basis, terms * (size + spline)))

@@ -11,7 +11,7 @@ from lognormal_ocp.integrand import Array, Flags
 from lognormal_ocp.io.tables.decimals import NUMBER
 from lognormal_ocp.io.tables.spreadsheets import as_table
 from lognormal_ocp.io.tables.table import Table, listed
-from lognormal_ocp.io.tables.titles import AXIS_SYNONYMS, LOGARITHM, Form, stem
+from lognormal_ocp.io.tables.titles import AXIS_SYNONYMS, LOGARITHM, TableSchema, stem
 from lognormal_ocp.mesh.domain import Domain
 
 AXES = "xyz"
@@ -21,7 +21,7 @@ COEFFICIENT = (
     r"(?:kappa|k|kh|hk|kx|ks|ksat|t|transmissivity|permeability|(?:hydraulic)?conductivity)"
 )
 """What the coefficient is called in the titles of columns."""
-FORM = Form(
+FORM = TableSchema(
     "data",
     (*AXES, "kappa", "k", "noise"),
     most_rows=2000,

@@ -17,7 +17,7 @@ from lognormal_ocp.fields.lattices.lattice_sum import LatticeRemainder
 from lognormal_ocp.mesh.domain import Domain
 
 
-def blurred(field: Expansion, domain: Domain, degree: int) -> Expansion:
+def low_pass_filtered(field: Expansion, domain: Domain, degree: int) -> Expansion:
     """For a whole Matern field. Its modes and its measurements stay as they are."""
     assert field.remainder
     return replace(field, remainder=_blurred(field.remainder, domain, degree))

@@ -28,7 +28,7 @@ MOST_MASKS = 50
 """So many cell groups get an array of their own."""
 
 
-class WholeMesh:
+class GlobalMesh:
     """The points and cells to which whole arrays belong. All ranks of the mesh make it together."""
 
     def __init__(self, space: Space, acts_on: Region | None = None) -> None:
@@ -36,7 +36,7 @@ class WholeMesh:
         owned = topology.index_map(topology.dim).size_local
         self._names = np.concatenate(space.comm.allgather(topology.original_cell_index[:owned]))
         cells = np.concatenate(space.comm.allgather(space.numbering[space.cell_dofs[:owned]]))
-        self.points = space.whole(space.sites.x).T
+        self.points = space.to_global(space.sites.x).T
         self._cells, self._names = cells[np.argsort(self._names)], np.sort(self._names)
         self._cell_type = topology.cell_name()
         is_unit_box = np.isin(space.domain.box, [0, 1]).all()

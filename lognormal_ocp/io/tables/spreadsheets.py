@@ -17,7 +17,7 @@ from lognormal_ocp.errors import InputError, check_choice, check_keys
 from lognormal_ocp.io.decoding import decoded, unicode_encoding
 from lognormal_ocp.io.tables.decimals import NUMBER
 from lognormal_ocp.io.tables.table import Row, Table, listed
-from lognormal_ocp.io.tables.titles import Form, column_name
+from lognormal_ocp.io.tables.titles import TableSchema, column_name
 from lognormal_ocp.io.tables.workbooks import sheets_of
 
 type Score = tuple[int, int, int]
@@ -37,7 +37,7 @@ WORD = re.compile(r'"[^"]*"|\S+(?:\s+(?:\([^)]*\)|\[[^]]*\]))?')
 """A title between spaces, which keeps a unit in brackets that follows it."""
 
 
-def as_table(form: Form, given: object) -> Table:
+def as_table(form: TableSchema, given: object) -> Table:
     """From a path, the keys of a `TableFile`, a mapping, a data frame or a structured array."""
     if isinstance(given, Table):
         return given
@@ -65,7 +65,7 @@ def _names_a_file(given: Mapping[str, object]) -> bool:
 class TableFile:
     """All but the `form` are keys that users may give in place of a path."""
 
-    form: Form
+    form: TableSchema
     file: str | os.PathLike[str]
     columns: Mapping[str, str] = field(default_factory=dict)
     """The titles of some columns."""
@@ -249,7 +249,7 @@ def _check_width(place: str, row: Sequence[str], width: int, delimiter: str | No
         raise InputError(f"{place}: has {len(row)} cells, and the header {width}; {advice}")
 
 
-def _index_columns(form: Form, frame: object, columns: Iterable[str]) -> dict[str, object]:
+def _index_columns(form: TableSchema, frame: object, columns: Iterable[str]) -> dict[str, object]:
     """A data frame's index holds columns too. One of distinct texts holds the rows' names."""
     index, taken = getattr(frame, "index", None), set(map(column_name, columns))
     if index is None or not hasattr(index, "get_level_values"):
@@ -265,7 +265,7 @@ def _index_columns(form: Form, frame: object, columns: Iterable[str]) -> dict[st
     return found
 
 
-def _of_columns(form: Form, columns: Mapping[str, object]) -> Table:
+def _of_columns(form: TableSchema, columns: Mapping[str, object]) -> Table:
     cells = {
         title: np.atleast_1d(np.ma.asarray(values, dtype=object).filled(math.nan))
         for title, values in columns.items()

@@ -15,7 +15,7 @@ from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.io.decoding import warn_if_garbled
 from lognormal_ocp.io.tables.decimals import NUMBER, is_missing, marks_in, number
-from lognormal_ocp.io.tables.titles import Form, column_name, is_unit, stem
+from lognormal_ocp.io.tables.titles import TableSchema, column_name, is_unit, stem
 
 type Row = tuple[str, Sequence[str]]
 """A place, as in "a.csv, line 2", and the cells there."""
@@ -26,7 +26,7 @@ MOST_LISTED = 20
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
-    form: Form
+    form: TableSchema
     header: str
     """The place where the columns are named."""
     titles: Sequence[str]
@@ -43,7 +43,7 @@ class Table:
     encoding_is_guessed: bool = False
 
     @classmethod
-    def of_rows(cls, form: Form, rows: Iterable[Row], chosen: Mapping[str, str]) -> "Table":
+    def of_rows(cls, form: TableSchema, rows: Iterable[Row], chosen: Mapping[str, str]) -> "Table":
         """The header comes first. `chosen` has the titles that the user gives for some columns."""
         (header, titles), *others = rows
         blanks = [""] * len(titles)

@@ -22,7 +22,7 @@ AXIS_SYNONYMS = {
 
 
 @dataclass(frozen=True)
-class Form:
+class TableSchema:
     """What a table is read for."""
 
     key: str

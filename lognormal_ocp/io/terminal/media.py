@@ -13,7 +13,7 @@ from rich.table import Column
 
 
 @dataclass(frozen=True)
-class Frame:
+class ProgressView:
     """One state of a display."""
 
     share: float
@@ -27,7 +27,7 @@ class Frame:
 
 
 class Show(Protocol):
-    def __call__(self, frame: Frame, /, at_once: bool = False) -> None:
+    def __call__(self, frame: ProgressView, /, at_once: bool = False) -> None:
         """`at_once` draws before returning, as a long compiled call would hold up other threads."""
 
 
@@ -36,20 +36,20 @@ def is_live(out: Console) -> bool:
     return out.is_jupyter or (out.is_terminal and not out.is_dumb_terminal)
 
 
-def medium(out: Console, first: Frame) -> AbstractContextManager[Show]:
+def medium(out: Console, first: ProgressView) -> AbstractContextManager[Show]:
     if not is_live(out):
         return _log()
     return _notebook(first) if out.is_jupyter else _bar(out, first)
 
 
 @contextmanager
-def _bar(out: Console, first: Frame) -> Iterator[Show]:
+def _bar(out: Console, first: ProgressView) -> Iterator[Show]:
     # On a narrow terminal the text wraps between words, so that no number is cut.
     text = TextColumn("{task.description}", markup=False, table_column=Column(overflow="fold"))
     with Progress(BarColumn(20), TimeElapsedColumn(), text, console=out) as bar:
         task = bar.add_task(str(first), total=1)
 
-        def show(frame: Frame, /, at_once: bool = False) -> None:
+        def show(frame: ProgressView, /, at_once: bool = False) -> None:
             bar.update(task, completed=frame.share, description=str(frame))
             bar.tasks[0].finished_time = None  # A full bar would stop its clock.
             if at_once:
@@ -59,15 +59,15 @@ def _bar(out: Console, first: Frame) -> Iterator[Show]:
 
 
 @contextmanager
-def _notebook(first: Frame) -> Iterator[Show]:
+def _notebook(first: ProgressView) -> Iterator[Show]:
     """Plain HTML, as Rich's live display would need ipywidgets."""
     from IPython.display import DisplayHandle
 
-    def bundle(frame: Frame) -> dict[str, str]:
+    def bundle(frame: ProgressView) -> dict[str, str]:
         bar = f'<progress value="{frame.share:.3g}"></progress> {html.escape(str(frame))}'
         return {"text/plain": str(frame), "text/html": bar}
 
-    def show(frame: Frame, /, at_once: bool = False) -> None:
+    def show(frame: ProgressView, /, at_once: bool = False) -> None:
         handle.update(bundle(frame), raw=True)
         if at_once:
             sys.stdout.flush()  # In a kernel this waits for the thread that sends all output.
@@ -79,7 +79,7 @@ def _notebook(first: Frame) -> Iterator[Show]:
 
 @contextmanager
 def _log() -> Iterator[Show]:
-    def show(frame: Frame, /, at_once: bool = False) -> None:
+    def show(frame: ProgressView, /, at_once: bool = False) -> None:
         solves, _, rest = str(frame).partition(" ")
         print(f"{solves:>7} {rest}", flush=True)
 

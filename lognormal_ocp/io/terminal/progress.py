@@ -10,11 +10,11 @@ import numpy as np
 
 from lognormal_ocp.integrand import Output
 from lognormal_ocp.io.names import printable
-from lognormal_ocp.io.terminal.media import Frame, Show, is_live, medium
+from lognormal_ocp.io.terminal.media import ProgressView, Show, is_live, medium
 from lognormal_ocp.io.terminal.summary import console
 from lognormal_ocp.runtime.tasks import watched
 from lognormal_ocp.study import formatting
-from lognormal_ocp.study.progress import Standing
+from lognormal_ocp.study.progress import ProgressState
 from lognormal_ocp.study.result import Row
 
 LOG_SECONDS = 30
@@ -26,14 +26,14 @@ TICK_SECONDS = 0.1
 
 
 class Display:
-    def __init__(self, show: Show, first: Frame, is_log: bool) -> None:
+    def __init__(self, show: Show, first: ProgressView, is_log: bool) -> None:
         self._show, self._frame, self._is_log = show, first, is_log
         self._shown_at, self._logged_solves = time.monotonic(), 0
         self._last_row: tuple[int, str] | None = None
         """The solves and the estimate with which the display ends."""
 
     def row(
-        self, row: Row, output: Output | None, aside: str, standing: Standing | None = None
+        self, row: Row, output: Output | None, aside: str, standing: ProgressState | None = None
     ) -> None:
         """Shows a row of a history by one of its outputs. An optimisation's rows have none."""
         if output is None or standing is None:
@@ -59,18 +59,18 @@ class Display:
             return
         solves, line = self._last_row
         share, word = (self._frame.share, "interrupted") if interrupted else (1.0, "finished")
-        self._draw(Frame(share, f"{formatting.solves(solves)}, {word}", line))
+        self._draw(ProgressView(share, f"{formatting.solves(solves)}, {word}", line))
 
     def _is_due(self) -> bool:
         return time.monotonic() > self._shown_at + (LOG_SECONDS if self._is_log else TICK_SECONDS)
 
-    def _draw(self, frame: Frame) -> None:
+    def _draw(self, frame: ProgressView) -> None:
         self._shown_at, self._frame = time.monotonic(), frame
         self._show(frame)
 
 
 @contextmanager
-def display(standing: Standing) -> Iterator[Display]:
+def display(standing: ProgressState) -> Iterator[Display]:
     """For a run that starts from this `standing`."""
     out, first = console(), _of_run(0, standing, "setting up")
     with medium(out, first) as show:
@@ -133,17 +133,17 @@ class _Throttle:
             self._write(f"{what}, {share:.0%}" if share else what)
 
 
-def _of_run(solves: int, standing: Standing, line: str) -> Frame:
+def _of_run(solves: int, standing: ProgressState, line: str) -> ProgressView:
     if standing.tolerance is None:
         return _counted(solves, standing.budget, line)
     share = standing.share_of_digits
-    return Frame(
+    return ProgressView(
         share, f"{formatting.solves(solves)}, {share:.0%} of the way to the tolerance", line
     )
 
 
-def _counted(done: int, total: int, line: str) -> Frame:
-    return Frame(done / max(total, 1), f"{done} of {formatting.solves(total)}", line)
+def _counted(done: int, total: int, line: str) -> ProgressView:
+    return ProgressView(done / max(total, 1), f"{done} of {formatting.solves(total)}", line)
 
 
 def _step(row: Row) -> str:

@@ -12,7 +12,7 @@ from lognormal_ocp.fields.lattices.lattice_sum import LANES
 from lognormal_ocp.integrand import Array, Fingerprint, Layout, Nodes, Output, Split, generic_node
 from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.integrand import QuantityIntegrand, traits_of
-from lognormal_ocp.pde.linear.model import Model
+from lognormal_ocp.pde.linear.model import LinearModel
 from lognormal_ocp.pde.quantities.observables import Observable
 from lognormal_ocp.pde.sketch import sketch
 from lognormal_ocp.pde.transfer import interpolation
@@ -32,7 +32,7 @@ RECOVERED = "with points on macro-elements"
 class Features:
     """The quantities on one mesh, each with its two features; see `Difference`."""
 
-    def __init__(self, model: Model, parts: Sequence[Observable], load: Load) -> None:
+    def __init__(self, model: LinearModel, parts: Sequence[Observable], load: Load) -> None:
         self.model, self.parts, self.load = model, parts, load
         self.outputs = [each.output for each in parts]
         node = TYPICAL * generic_node(model.dim)
@@ -118,7 +118,7 @@ class MeshDifference:
 
     @cached_property
     def _controlled(self) -> Array:
-        return self.fine.model.space.whole(self.fine.model.controlled)
+        return self.fine.model.space.to_global(self.fine.model.controlled)
 
     def _rows(self, nodes: Nodes) -> Array:
         rows = self._changes(self.fine(nodes), self._coarse(nodes) if self._coarse else None)

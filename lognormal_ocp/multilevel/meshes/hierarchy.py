@@ -29,14 +29,14 @@ from lognormal_ocp.multilevel.resolution.near_wells import near_wells
 from lognormal_ocp.parallel.world import together
 from lognormal_ocp.pde.data.well_loads import AT_A_WELL
 from lognormal_ocp.pde.forms import Load
-from lognormal_ocp.pde.linear.model import Given, Model
+from lognormal_ocp.pde.linear.model import Given, LinearModel
 from lognormal_ocp.pde.quantities.observables import Observable, observables
 from lognormal_ocp.pde.quantities.solution import Quantities
 from lognormal_ocp.pde.transfer import interpolation
 from lognormal_ocp.study.driver import Study
 
 type ByLevel[T] = T | Callable[[int], T]
-type Parts = Callable[[int, Model, Load | None], list[Observable]]
+type ObservablesByLevel = Callable[[int, LinearModel, Load | None], list[Observable]]
 """What is read off the solves on a level."""
 
 
@@ -55,8 +55,8 @@ def check_single[T](key: str, given: ByLevel[T]) -> T:
     return given
 
 
-def parts_of(quantities: ByLevel[Quantities]) -> Parts:
-    def parts(level: int, model: Model, load: Load | None) -> list[Observable]:
+def parts_of(quantities: ByLevel[Quantities]) -> ObservablesByLevel:
+    def parts(level: int, model: LinearModel, load: Load | None) -> list[Observable]:
         found = observables(model, quantities(level) if callable(quantities) else quantities, load)
         if any(each.output.name == "levels" for each in found):
             raise InputError("quantities.levels: the history has such a column; rename it")
@@ -75,18 +75,18 @@ def check_for_levels(problem: Problem, quantities: Quantities) -> None:
             warn(each.cause)
 
 
-class MeshLadder:
+class MeshHierarchy:
     """`base` is the problem on level 0. Unless a function gives the others, it is refined."""
 
     def __init__(
         self,
         base: Problem,
         by_level: Callable[[int], Problem] | None,
-        parts: Parts,
+        parts: ObservablesByLevel,
         control: Given | None,
         study: Study,
     ) -> None:
-        comm, method = study.dealer.comm, study.method
+        comm, method = study.scheduler.comm, study.method
         assert isinstance(method, Multilevel)
         self._blurs = _gains_from_blur(base) and method.max_levels != 1
         self._base, self._by_level, self._comm = base, by_level, comm
@@ -150,17 +150,17 @@ class MeshLadder:
         self._sharpened += 1
         return True
 
-    def _models(self) -> list[Model]:
+    def _models(self) -> list[LinearModel]:
         return [each.fine.model for each in self._differences]
 
-    def _first(self, model: Model) -> MeshDifference:
+    def _first(self, model: LinearModel) -> MeshDifference:
         """It has no coarser mesh, so its points are read off their own cells."""
         features, self.doubts = self._features(model, 0)
         self._landmarks = Landmarks.of(model, features.parts)
         self._elements = [MacroElements([model.space], self._landmarks)]
         return MeshDifference(features, None)
 
-    def _finer(self, model: Model) -> MeshDifference:
+    def _finer(self, model: LinearModel) -> MeshDifference:
         level, spaces = len(self._differences), [each.space for each in self._models()]
         self._elements.append(MacroElements([*spaces, model.space], self._landmarks))
         before, now = self._elements[-2:]
@@ -172,7 +172,7 @@ class MeshLadder:
             found.split_with(self._features(as_before, level)[0], points.are_all_recovered)
         return found
 
-    def _say_if_store_is_outdated(self, plain: Model, found: MeshDifference) -> None:
+    def _say_if_store_is_outdated(self, plain: LinearModel, found: MeshDifference) -> None:
         """Release 1.1 read every point off its own cell, as the `plain` model does."""
         store, changes = self._store, [m.points.has_recovered for m in self._models()]
         if not store or store.fresh or any(changes) or not found.fine.model.points.has_recovered:
@@ -216,7 +216,7 @@ class MeshLadder:
                 "level should halve the cells' size"
             )
 
-    def _features(self, model: Model, level: int) -> tuple[Features, list[str]]:
+    def _features(self, model: LinearModel, level: int) -> tuple[Features, list[str]]:
         """With the warnings about the quantities."""
         control = self._control
         if isinstance(control, np.ndarray) and model.has_control:

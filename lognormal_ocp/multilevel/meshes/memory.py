@@ -8,8 +8,8 @@ from mpi4py import MPI
 from lognormal_ocp.fields.memory import field_bytes
 from lognormal_ocp.mesh.domain import LEAST_BYTES_PER_CELL
 from lognormal_ocp.multilevel.meshes.difference import MeshDifference
-from lognormal_ocp.pde.linear.model import Model
-from lognormal_ocp.runtime.memory import Allowance, allowance, headroom, held_bytes
+from lognormal_ocp.pde.linear.model import LinearModel
+from lognormal_ocp.runtime.memory import MemoryBudget, headroom, memory_budget, process_bytes
 from lognormal_ocp.solvers.choice import LIBRARY_BYTES
 
 RESERVE = 1e8
@@ -33,8 +33,8 @@ class LevelMemory:
     """All ranks of `comm` call each method, and get the same: they have to choose alike."""
 
     def __init__(self, comm: MPI.Intracomm, max_memory: float | None) -> None:
-        self._comm, self._at_start = comm, held_bytes()["VmRSS"]
-        self._allowance = allowance(comm, None if max_memory is None else 1e9 * max_memory)
+        self._comm, self._at_start = comm, process_bytes()["VmRSS"]
+        self._allowance = memory_budget(comm, None if max_memory is None else 1e9 * max_memory)
 
     def room(self, levels: Sequence[MeshDifference]) -> Room:
         """For the mesh of one more level. The estimate of these is checked by measuring."""
@@ -42,31 +42,31 @@ class LevelMemory:
         estimate = sum(each.plan.bytes - LIBRARY_BYTES + _field_bytes(each) for each in models)
         columns = levels[0].traits.layout.summary_width if levels else 0
         values = BYTES_PER_COLUMN * columns * (len(levels) + 1)
-        grown = max(self._comm.allgather(held_bytes()["VmRSS"] - self._at_start))
+        grown = max(self._comm.allgather(process_bytes()["VmRSS"] - self._at_start))
         share = self._allowance.usual
         of_share = share - LIBRARY_BYTES - max(estimate, grown) - values
         if (of_limit := headroom(self._comm) - RESERVE - values) < of_share:
             return Room(of_limit, BY_LIMIT)
-        can_be_raised = share < allowance(self._comm, float("inf")).usual
+        can_be_raised = share < memory_budget(self._comm, float("inf")).usual
         return Room(of_share, BY_SHARE.format(share / 1e9) if can_be_raised else BY_LIMIT)
 
-    def for_solver(self, room: Room, model: Model) -> Allowance:
+    def for_solver(self, room: Room, model: LinearModel) -> MemoryBudget:
         """What the solver of a new level may plan with."""
         left = room.bytes - _field_bytes(model) - SET_UP_BYTES * _unknowns(model)
-        return Allowance(LIBRARY_BYTES + left, min(self._allowance.peak, max(room.bytes, 0)))
+        return MemoryBudget(LIBRARY_BYTES + left, min(self._allowance.peak, max(room.bytes, 0)))
 
 
-def least_bytes(model: Model, factor: int) -> float:
+def least_bytes(model: LinearModel, factor: int) -> float:
     """What a level with `factor` times the cells needs with the most frugal solver."""
     solver = model.shape.bytes(1, False) - LIBRARY_BYTES + SET_UP_BYTES * _unknowns(model)
     cells = factor * model.space.domain.cells / model.space.comm.size
     return max(factor * solver + _field_bytes(model, factor), LEAST_BYTES_PER_CELL * cells)
 
 
-def _unknowns(model: Model) -> float:
+def _unknowns(model: LinearModel) -> float:
     return model.width * model.space.total / model.space.comm.size
 
 
-def _field_bytes(model: Model, factor: int = 1) -> float:
+def _field_bytes(model: LinearModel, factor: int = 1) -> float:
     sites = model.space.domain.cells * len(model.forms.points) // model.space.comm.size
     return field_bytes(model.expansion, [factor * sites])

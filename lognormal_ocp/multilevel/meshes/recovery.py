@@ -21,7 +21,7 @@ import numpy as np
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh.arrays import lagrange, midpoint, positions
 from lognormal_ocp.mesh.probe import COORDINATE_ROUNDING, SLACK
-from lognormal_ocp.pde.linear.model import Model
+from lognormal_ocp.pde.linear.model import LinearModel
 from lognormal_ocp.pde.points import Points
 from lognormal_ocp.pde.quantities.observables import Observable
 from lognormal_ocp.pde.space import Space
@@ -40,7 +40,7 @@ INSET = 1e-5
 
 
 @dataclass(frozen=True)
-class Stencil:
+class MacroStencil:
     """The nodes that a macro-element's polynomial needs at one point. Each has a row."""
 
     nodes: Array
@@ -62,7 +62,7 @@ class Landmarks:
     """Whether a quantity is a field, which is read everywhere."""
 
     @classmethod
-    def of(cls, model: Model, parts: Sequence[Observable]) -> "Landmarks":
+    def of(cls, model: LinearModel, parts: Sequence[Observable]) -> "Landmarks":
         points = [model.wells.places[name] for name, each in model.wells.given.items() if each.at]
         wells = np.vstack([np.empty((0, 3)), *points, *model.wells.singular.values()])
         probes = list(model.points.probes.values())
@@ -85,9 +85,9 @@ class MacroElements:
     def __init__(self, spaces: Sequence[Space], landmarks: Landmarks) -> None:
         halvings = int(np.log2(DEGREE // spaces[-1].degree))
         self._spaces, self._landmarks = spaces[-1 - halvings :], landmarks
-        self._known: dict[bytes, Stencil | None] = {}
+        self._known: dict[bytes, MacroStencil | None] = {}
 
-    def stencil(self, point: Array) -> Stencil | None:
+    def stencil(self, point: Array) -> MacroStencil | None:
         """That of the largest cell that is clear of singularities, or else of the smallest.
 
         It is the same on all ranks. Meshes of a user's own may leave a point out.
@@ -147,7 +147,7 @@ def _element(cell_type: str, degree: int) -> basix.finite_element.FiniteElement:
     return lagrange(cell_type, degree).basix_element
 
 
-def _stencil(coarse: Space, halvings: int, point: Array) -> Stencil | None:
+def _stencil(coarse: Space, halvings: int, point: Array) -> MacroStencil | None:
     mesh, hits, found = coarse.mesh, coarse.locator.at(point), None
     if len(hits.cells):
         element = _element(mesh.topology.cell_name(), coarse.degree << halvings)
@@ -156,12 +156,12 @@ def _stencil(coarse: Space, halvings: int, point: Array) -> Stencil | None:
         inset = element.points + INSET * (midpoint(mesh) - element.points)
         nodes, inset = (positions(mesh, e[used], hits.cells[:1]).T for e in (element.points, inset))
         diameter = float(np.linalg.norm(nodes - nodes[:, None], axis=2).max())
-        found = Stencil(nodes, inset, shapes[used] / shapes[used].sum(), diameter, halvings)
+        found = MacroStencil(nodes, inset, shapes[used] / shapes[used].sum(), diameter, halvings)
     return next((each for each in mesh.comm.allgather(found) if each), None)
 
 
 def _weights(
-    space: Space, stencil: Stencil | None, cells: Integers | None
+    space: Space, stencil: MacroStencil | None, cells: Integers | None
 ) -> tuple[Array | None, bool]:
     """The dual vector of a stencil, if it lies in `cells`; and whether its nodes are ours."""
     if stencil is None:

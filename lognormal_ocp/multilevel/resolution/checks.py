@@ -15,11 +15,11 @@ from lognormal_ocp.fields.matern import MaternField
 from lognormal_ocp.integrand import Array, Unresolved
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.multilevel.meshes.difference import Features
-from lognormal_ocp.multilevel.resolution.interfaces import jumping_parts, misplaced_shares
+from lognormal_ocp.multilevel.resolution.interfaces import interface_errors, jumping_parts
 from lognormal_ocp.multilevel.resolution.near_wells import Names, kinks, near_wells
 from lognormal_ocp.multilevel.resolution.peaks import Defect, varying_data
 from lognormal_ocp.multilevel.resolution.variogram import Variogram
-from lognormal_ocp.pde.data.dirichlet_points import doubt_of_held_points
+from lognormal_ocp.pde.data.dirichlet_points import dirichlet_point_warning
 from lognormal_ocp.pde.data.jumps import jumps
 
 SEARCHED_CELLS = 2500
@@ -49,7 +49,7 @@ class Resolution:
         model, parts = features.model, features.parts
         if not level or model.space.domain.cells <= SEARCHED_CELLS:
             self._jumping |= jumping_parts(model)
-        self._misplaced[level:] = [misplaced_shares(model, sorted(self._jumping))]
+        self._misplaced[level:] = [interface_errors(model, sorted(self._jumping))]
         data = varying_data(problem)
         self._defects[level:] = [
             {k: Defect.of(model.space, k, data.get(k, 0.0)) for k in self._interpolated}
@@ -60,7 +60,7 @@ class Resolution:
             *near_wells(model, features.load, solved),
             *kinks(features, solved),
         ]
-        if doubt := doubt_of_held_points(model.forms, model.held):
+        if doubt := dirichlet_point_warning(model.forms, model.held):
             found.append(Unresolved.until(math.inf, doubt, solved))
         return [*found, *self._borders(solved), *self._peaks(solved)]
 

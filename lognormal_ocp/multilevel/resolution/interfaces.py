@@ -18,14 +18,14 @@ from lognormal_ocp.mesh.arrays import even_points, jacobians, midpoint
 from lognormal_ocp.mesh.groups import Region
 from lognormal_ocp.mesh.sites import Data, Shifted, Sites, Zones
 from lognormal_ocp.pde.data.jumps import cut_cells, jumps
-from lognormal_ocp.pde.linear.model import Model
+from lognormal_ocp.pde.linear.model import LinearModel
 
 MOST_MODES, MOST_POINTS, POINTS_IN_ALL = 16, 1024, 2**21
 SLIVER = 3e-3
 """So little of a cell passes a test like `isclose` by its tolerance alone."""
 
 
-def jumping_parts(model: Model) -> set[int]:
+def jumping_parts(model: LinearModel) -> set[int]:
     """The numbers of the modes that jump, with -1 for the mean."""
     field = model.expansion
     own = 0 if isinstance(field.mode, Modes) or field.remainder else min(field.terms, MOST_MODES)
@@ -37,7 +37,7 @@ def jumping_parts(model: Model) -> set[int]:
     }
 
 
-def misplaced_shares(model: Model, jumping: list[int]) -> dict[str, Array]:
+def interface_errors(model: LinearModel, jumping: list[int]) -> dict[str, Array]:
     """By a name for each kind of border: those of the conductivity, or of the groups' sizes.
 
     Each has the net share, and then the gross one, in which the cells' errors do not cancel.
@@ -51,12 +51,12 @@ def misplaced_shares(model: Model, jumping: list[int]) -> dict[str, Array]:
     }
 
 
-def _part(model: Model, number: int) -> Data:
+def _part(model: LinearModel, number: int) -> Data:
     data = model.expansion.bound_mean if number < 0 else model.expansion.mode(number)
     return data.base if isinstance(data, Shifted) else data
 
 
-def _of_jump(model: Model, data: Data) -> Array:
+def _of_jump(model: LinearModel, data: Data) -> Array:
     space, mesh, points = model.space, model.space.mesh, model.forms.points
     cells = np.arange(mesh.topology.index_map(space.dimension).size_local)
     with warnings.catch_warnings(action="ignore"):
@@ -80,7 +80,7 @@ def _of_jump(model: Model, data: Data) -> Array:
     return np.asarray(np.max(np.abs([net, gross]) / whole, axis=1))
 
 
-def _of_group(model: Model, test: Callable[[Array], ArrayLike], region: Region) -> float:
+def _of_group(model: LinearModel, test: Callable[[Array], ArrayLike], region: Region) -> float:
     """It lacks what passes the `test` in the cells, or outer facets, where some corners fail."""
     space, mesh = model.space, model.space.mesh
     if not 0 < region.dim >= space.dimension - 1:

@@ -10,7 +10,7 @@ from lognormal_ocp.multilevel.meshes.difference import Features
 from lognormal_ocp.multilevel.meshes.recovery import CLEARANCE
 from lognormal_ocp.pde.data.well_loads import AT_A_WELL
 from lognormal_ocp.pde.forms import Load
-from lognormal_ocp.pde.linear.model import Model
+from lognormal_ocp.pde.linear.model import LinearModel
 
 type Names = tuple[str, ...]
 
@@ -18,7 +18,7 @@ IN_A_WELL = 1e-9
 """A probe lies in a well if it is within this share of the mesh's extent."""
 
 
-def near_wells(model: Model, load: Load | None, names: Names) -> list[Unresolved]:
+def near_wells(model: LinearModel, load: Load | None, names: Names) -> list[Unresolved]:
     """The probes for which the cells are too large to tell them from a well that is not idle."""
     rates = {name: each.rate for name, each in model.wells.given.items()}
     rates |= model.wells.by_name(load.rates) if load and not load.adapted else {}
@@ -35,7 +35,7 @@ def near_wells(model: Model, load: Load | None, names: Names) -> list[Unresolved
 
 
 def _nearest_well(
-    model: Model, wells: dict[str, Array], key: str, probe: Array
+    model: LinearModel, wells: dict[str, Array], key: str, probe: Array
 ) -> tuple[float, str]:
     """How often the cells at a probe have to be halved for its sake, and the words for that."""
     distance, well = min(
@@ -79,7 +79,7 @@ def kinks(features: Features, names: Names) -> Iterator[Unresolved]:
             )
 
 
-def _share_a_cell(model: Model, point: Array, other: Array) -> bool:
+def _share_a_cell(model: LinearModel, point: Array, other: Array) -> bool:
     """Whether both lie inside one. A vertex lies in two cells, and neither cuts anything off."""
     cells, others = (model.space.locator.at(each).cells for each in (point, other))
     return bool(model.space.flagged([len(cells) == 1 and np.array_equal(cells, others)]))

@@ -15,7 +15,7 @@ from lognormal_ocp.pde.space import Space
 
 
 @dataclass(frozen=True)
-class Held:
+class DirichletCondition:
     flags: Flags
     values: Array
     """Zero where the state is free."""
@@ -23,30 +23,32 @@ class Held:
     by_default: bool
 
 
-def held_values(space: Space, dirichlet: Dirichlet | None) -> Held:
+def dirichlet_condition(space: Space, dirichlet: Dirichlet | None) -> DirichletCondition:
     groups, values = space.domain.regions, np.zeros(space.size)
     if dirichlet is None:
-        return Held(space.touches(groups.boundary), values, [groups.boundary], by_default=True)
+        return DirichletCondition(
+            space.touches(groups.boundary), values, [groups.boundary], by_default=True
+        )
     flags, regions = np.zeros(space.size, dtype=bool), []
-    for _, region, on_group, given in _held_groups(space, dirichlet):
+    for _, region, on_group, given in _dirichlet_groups(space, dirichlet):
         regions.append(region)
         values[on_group] = given
         flags |= on_group
-    return Held(flags, values, regions, by_default=False)
+    return DirichletCondition(flags, values, regions, by_default=False)
 
 
-def held_ranges(space: Space, dirichlet: Dirichlet | None) -> dict[str, tuple[float, float]]:
+def dirichlet_ranges(space: Space, dirichlet: Dirichlet | None) -> dict[str, tuple[float, float]]:
     """The least and the largest value that each group is held at, for `check` to show."""
     if dirichlet is None:
         return {"the whole boundary, as dirichlet is not given": (0.0, 0.0)}
     ranges = {}
-    for where, _, _, values in _held_groups(space, dirichlet):
+    for where, _, _, values in _dirichlet_groups(space, dirichlet):
         ends = space.comm.allgather((values.min(initial=np.inf), values.max(initial=-np.inf)))
         ranges[str(where)] = min(low for low, _ in ends), max(high for _, high in ends)
     return ranges
 
 
-def _held_groups(
+def _dirichlet_groups(
     space: Space, dirichlet: Dirichlet
 ) -> Iterator[tuple[Where, Region, Flags, Array]]:
     """Each with its region, its degrees of freedom and the values there."""
@@ -59,23 +61,23 @@ def _held_groups(
         yield where, region, on_group, values[on_group]
 
 
-def check_free(space: Space, key: str, acts: Flags, held: Held) -> None:
+def check_free(space: Space, key: str, acts: Flags, held: DirichletCondition) -> None:
     """What acts only where the state is held would do nothing."""
     if not space.flagged([np.any(acts & ~held.flags)]):
         default = ", as the whole boundary is without dirichlet; give that, or dirichlet = []"
         raise InputError(f"{key}: the state is held all over it{default * held.by_default}")
 
 
-def check_anchored(space: Space, held: Held, leaks: Flags) -> None:
+def check_anchored(space: Space, held: DirichletCondition, leaks: Flags) -> None:
     """Diffusion alone fixes the state only up to a constant on each piece of the mesh."""
-    anchored, dofs = space.whole(held.flags | leaks), space.cell_dofs
+    anchored, dofs = space.to_global(held.flags | leaks), space.cell_dofs
     if not anchored.any() and held.by_default:
         raise InputError(
             "dirichlet: the mesh is a closed surface, with no boundary to hold the state at. "
             "If it is the skin of a solid, put the volume in a physical group and save it again"
         )
     links = sparse.coo_array((np.ones(dofs.size), (dofs[:, 0].repeat(dofs.shape[1]), dofs.ravel())))
-    count, piece = connected_components(space.whole_matrix(links), directed=False)
+    count, piece = connected_components(space.global_matrix(links), directed=False)
     if not np.bincount(piece, anchored).all():
         raise InputError(
             "dirichlet: the state must be held somewhere on every connected piece of the mesh, "

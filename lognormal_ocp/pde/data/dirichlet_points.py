@@ -6,11 +6,11 @@ cells' size, so its effect fades under refinement; in 2D only like 1 / log(1 / h
 
 import numpy as np
 
-from lognormal_ocp.pde.data.dirichlet import Held
+from lognormal_ocp.pde.data.dirichlet import DirichletCondition
 from lognormal_ocp.pde.forms import Forms
 
 
-def doubt_of_held_points(forms: Forms, held: Held) -> str | None:
+def dirichlet_point_warning(forms: Forms, held: DirichletCondition) -> str | None:
     """One point that alone anchors the state is only a datum, and is left alone.
 
     If it has to carry a flow too, a multilevel run's corrections show that by not falling.
@@ -25,7 +25,7 @@ def doubt_of_held_points(forms: Forms, held: Held) -> str | None:
     if not space.flagged([is_alone.any()]):  # they are the corners or edges of held sides
         return None
     is_anchored = forms.own_form or space.flagged([forms.leakage.any()])
-    if not is_anchored and np.count_nonzero(space.whole(held.flags)) == 1:
+    if not is_anchored and np.count_nonzero(space.to_global(held.flags)) == 1:
         return None
     return (
         f"dirichlet: {'a line in 3D' if thin[0].dim else 'a point'} cannot hold a head. Its effect "

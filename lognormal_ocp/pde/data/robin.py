@@ -22,7 +22,7 @@ type Leakage = Mapping[str, Data]
 
 
 @dataclass(frozen=True)
-class Exchange:
+class RobinTerm:
     """An inflow of given - conductance u, per unit of the region's measure."""
 
     key: str
@@ -56,18 +56,20 @@ class Exchange:
         return total, space.vector(self.conductance * space.v * measure)
 
 
-def exchanges(space: Space, inflow: ByGroup[Data], leakage: ByGroup[Leakage]) -> Iterator[Exchange]:
+def robin_terms(
+    space: Space, inflow: ByGroup[Data], leakage: ByGroup[Leakage]
+) -> Iterator[RobinTerm]:
     find, dim = space.domain.regions.find, space.dimension
     for where, data in inflow.items():
         key, region = key_of("inflow", where), find("inflow", where, [dim - 1], inside=True)
-        yield Exchange(key, region, _coefficient(space, key, data, region))
+        yield RobinTerm(key, region, _coefficient(space, key, data, region))
     for where, table in leakage.items():
         # UFL has no integral over points of a solid for the functions that `Stiffness` uses.
         region = find("leakage", where, range(dim + 1)[::-1][:3], inside=True)
         check_keys(key := key_of("leakage", where), table, ["conductance", "head"], all_needed=True)
         conductance = _coefficient(space, f"{key}.conductance", table["conductance"], region, 0)
         head = _coefficient(space, f"{key}.head", table["head"], region)
-        yield Exchange(key, region, conductance * head, conductance, head)
+        yield RobinTerm(key, region, conductance * head, conductance, head)
 
 
 def common(region: Region, other: Region) -> Region:

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from lognormal_ocp.errors import InputError, warn
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.pde.data.dirichlet import Held, check_free
+from lognormal_ocp.pde.data.dirichlet import DirichletCondition, check_free
 from lognormal_ocp.pde.data.wells import Well
 from lognormal_ocp.pde.points import Points
 
@@ -18,10 +18,10 @@ NEAR = 0.5
 """A probe is at a well if it takes this share of its value from the nodes that the well loads."""
 
 
-class WellField:
+class WellLoads:
     """`names`, `loads`, `bounds` and `prices` are those of the controlled wells."""
 
-    def __init__(self, points: Points, wells: Mapping[str, Well], held: Held) -> None:
+    def __init__(self, points: Points, wells: Mapping[str, Well], held: DirichletCondition) -> None:
         self._points, self.given = points, wells
         self._space = space = points.space
         self.names = [name for name, each in wells.items() if each.rate is None]
@@ -62,7 +62,7 @@ class WellField:
                     "no limit; move it a few cells away, or spread the well over a group of cells"
                 )
 
-    def _load(self, name: str, held: Held) -> Array:
+    def _load(self, name: str, held: DirichletCondition) -> Array:
         space, well, key = self._space, self.given[name], f"wells.{name}"
         if well.at is not None:
             self.places[name], dim = self._points.place(f"{key}.at", well.at), 0

@@ -27,7 +27,7 @@ class _ParkedProblem(LinearProblem):
         """
 
 
-class Textbook:
+class DirectSolver:
     block = 1
 
     @advice_on_memory()

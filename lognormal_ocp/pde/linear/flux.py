@@ -13,7 +13,7 @@ from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, ratio
 from lognormal_ocp.mesh.groups import Region, Where
 from lognormal_ocp.pde.data.robin import common
-from lognormal_ocp.pde.linear.model import Model, Solved
+from lognormal_ocp.pde.linear.model import LinearModel, Solved
 from lognormal_ocp.pde.linear.optimality import Matrices
 from lognormal_ocp.pde.linear.stiff_leakage import (
     StiffLeakage,
@@ -22,7 +22,7 @@ from lognormal_ocp.pde.linear.stiff_leakage import (
 )
 
 
-def flux(model: Model, key: str, through: Where) -> "Flux":
+def flux(model: LinearModel, key: str, through: Where) -> "Flux":
     """A function may select cells where it was given for facets, so each dimension is tried."""
     groups, dims = model.space.domain.regions, range(model.space.dimension, -1, -1)
     for dim in dims[dims.index(groups.find(key, through, dims, inside=True).dim) :]:
@@ -34,14 +34,14 @@ def flux(model: Model, key: str, through: Where) -> "Flux":
 
 
 class Flux:
-    def __init__(self, model: Model, region: Region) -> None:
+    def __init__(self, model: LinearModel, region: Region) -> None:
         self._space = space = model.space
         parts = [
             (each, part)
-            for each in model.exchanges
+            for each in model.robin_terms
             if space.domain.regions.count((part := common(region, each.region)).entities)
         ]
-        shares, matrices = _held_shares(model, region), model.matrices
+        shares, matrices = _dirichlet_shares(model, region), model.matrices
         self.is_open = bool(parts or space.flagged([shares.any()]))
         self._terms: list[Callable[[Solved], Array]] = []
         """Each gives this rank's part of the flux, beyond what is given."""
@@ -67,7 +67,7 @@ def _outflow(conductances: Array) -> Callable[[Solved], Array]:
     return lambda solved: -(solved.state[:, leaks] * conductances[leaks]).sum(axis=1)
 
 
-def _held_shares(model: Model, region: Region) -> Array:
+def _dirichlet_shares(model: LinearModel, region: Region) -> Array:
     """Of each held node's residual. Where groups meet, they share it by their numbers of facets."""
     space = model.space
     ours, everyones = np.zeros((2, space.size))
@@ -79,7 +79,7 @@ def _held_shares(model: Model, region: Region) -> Array:
     return ratio(ours, everyones)
 
 
-def _residual(model: Model, m: Matrices, shares: Array) -> Callable[[Solved], Array]:
+def _residual(model: LinearModel, m: Matrices, shares: Array) -> Callable[[Solved], Array]:
     """This rank's part of shares . (K u - right side)."""
     pattern = m.stiffness.pattern
     entries = np.flatnonzero(shares[pattern.rows])
@@ -101,14 +101,14 @@ def _residual(model: Model, m: Matrices, shares: Array) -> Callable[[Solved], Ar
     return residual
 
 
-def budget(model: Model) -> dict[str, float]:
+def budget(model: LinearModel) -> dict[str, float]:
     """What each source, inflow and fixed well brings in, by its key."""
     space, source = model.space, model.source
     items = dict(source.totals)
     if not items and space.flagged([source.values.any()]):
         volumes = space.vector(space.v * model.forms.dx)
         items["source"] = space.comm.allreduce(float(volumes @ source.values))
-    for each in model.exchanges:
+    for each in model.robin_terms:
         if each.conductance is None:
             items[each.key] = each.through(space, each.region)[0]
     wells = model.wells.given.items()

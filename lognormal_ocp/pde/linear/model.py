@@ -11,26 +11,26 @@ from scipy import sparse
 
 from lognormal_ocp.errors import InputError, NumericalError, warn
 from lognormal_ocp.fields.expansion import Expansion, warn_if_coarse
-from lognormal_ocp.fields.lattices.low_pass import blurred
+from lognormal_ocp.fields.lattices.low_pass import low_pass_filtered
 from lognormal_ocp.fields.values import FieldValues
 from lognormal_ocp.integrand import Array, Nodes, describe_node, generic_node
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.mesh.zones import on_zones
 from lognormal_ocp.pde.array_order import WRONG_ORDER
-from lognormal_ocp.pde.data.dirichlet import check_anchored, check_free, held_values
-from lognormal_ocp.pde.data.dirichlet_points import doubt_of_held_points
+from lognormal_ocp.pde.data.dirichlet import check_anchored, check_free, dirichlet_condition
+from lognormal_ocp.pde.data.dirichlet_points import dirichlet_point_warning
 from lognormal_ocp.pde.data.projection import Discretised, discretised
-from lognormal_ocp.pde.data.robin import exchanges
-from lognormal_ocp.pde.data.well_loads import WellField
+from lognormal_ocp.pde.data.robin import robin_terms
+from lognormal_ocp.pde.data.well_loads import WellLoads
 from lognormal_ocp.pde.description import NEEDS_CONTROL, Description
 from lognormal_ocp.pde.forms import Forms, Load, diffusion
-from lognormal_ocp.pde.linear.direct import Textbook
+from lognormal_ocp.pde.linear.direct import DirectSolver
 from lognormal_ocp.pde.linear.optimality import Matrices, OptimalitySystem
 from lognormal_ocp.pde.points import Points
 from lognormal_ocp.pde.space import Space
-from lognormal_ocp.runtime.memory import Allowance, allowance
+from lognormal_ocp.runtime.memory import MemoryBudget, memory_budget
 from lognormal_ocp.runtime.tasks import task
-from lognormal_ocp.solvers.choice import Shape, plan
+from lognormal_ocp.solvers.choice import SystemSize, plan
 from lognormal_ocp.solvers.system import Solver, Unsolved
 
 type Given = Data | Array | Mapping[str, float]
@@ -55,7 +55,7 @@ class Solved:
     rates: Array
 
 
-class Model:
+class LinearModel:
     """Reads and checks the data when it is made. Matrices and solvers come on demand."""
 
     def __init__(self, problem: Description, expansion: Expansion) -> None:
@@ -70,15 +70,15 @@ class Model:
         self.origin: Nodes = sparse.csr_array((1, self.dim))
         cell_entries = problem.domain.cells * space.cell_dofs.shape[1] ** 2
         sides = 1 + sum(each.rate is None for each in problem.given_wells.values())
-        self.shape = Shape(space, space.dimension, self.width, cell_entries, sides)
-        self.plan = plan(self.shape, problem.solver, allowance(space.comm))
+        self.shape = SystemSize(space, space.dimension, self.width, cell_entries, sides)
+        self.plan = plan(self.shape, problem.solver, memory_budget(space.comm))
         self._target_is_solved = problem.target_from_control is not None
-        self.held = held_values(space, problem.dirichlet)
+        self.held = dirichlet_condition(space, problem.dirichlet)
         self._state_forms(problem)
-        if doubt := doubt_of_held_points(self.forms, self.held):
+        if doubt := dirichlet_point_warning(self.forms, self.held):
             warn(doubt)
         self.points = Points(space)
-        self.wells = WellField(self.points, problem.given_wells, self.held)
+        self.wells = WellLoads(self.points, problem.given_wells, self.held)
         self._kappa = FieldValues(expansion, self.forms.k_sites)
         warn_if_coarse(expansion, problem.domain, space.total)
 
@@ -88,7 +88,7 @@ class Model:
 
     def blur(self) -> None:
         """Keeps from the solver what the mesh cannot resolve of a whole Matern field."""
-        field = blurred(self.expansion, self.space.domain, self.space.degree)
+        field = low_pass_filtered(self.expansion, self.space.domain, self.space.degree)
         self._kappa = FieldValues(field, self.forms.k_sites)
 
     def with_points(self, points: Points) -> Self:
@@ -96,10 +96,10 @@ class Model:
         matrices, other = self.matrices, copy.copy(self)
         other.matrices, other.points = matrices, points
         if any(each.at is not None for each in self.wells.given.values()):
-            other.load_wells(WellField(points, self.wells.given, self.held))
+            other.load_wells(WellLoads(points, self.wells.given, self.held))
         return other
 
-    def load_wells(self, wells: WellField) -> None:
+    def load_wells(self, wells: WellLoads) -> None:
         """Replaces the wells, and all that rests on their loads."""
         self.wells, self._last_given = wells, None
         self._data: Load = replace(self._data, wells=wells.fixed)
@@ -114,7 +114,7 @@ class Model:
             self._solvers.clear()
             vars(self).pop("matrices", None)
 
-    def replan(self, memory: Allowance) -> None:
+    def replan(self, memory: MemoryBudget) -> None:
         """What another plan has solved goes too, as the ranks of a study must round alike."""
         before, self.plan = self.plan, plan(self.shape, self.solver_name, memory)
         if self.plan != before:
@@ -155,7 +155,7 @@ class Model:
         if isinstance(control, Mapping):
             raise InputError("control: rates by name need wells that have no rate of their own")
         if isinstance(control, np.ndarray):
-            values, idle = self.space.local(control, "control"), ~self.controlled
+            values, idle = self.space.to_local(control, "control"), ~self.controlled
             if self.space.comm.size == 1 and values[idle].any() and not control[idle].any():
                 raise InputError(f"control: {WRONG_ORDER}")
             given = Discretised(values)
@@ -180,7 +180,7 @@ class Model:
     def solver(self, adapted: bool) -> Solver[Load]:
         if adapted not in self._solvers:
             if self.plan.name == "direct":
-                self._solvers[adapted] = Textbook(self.forms, adapted, self.matrices.k_mean)
+                self._solvers[adapted] = DirectSolver(self.forms, adapted, self.matrices.k_mean)
             else:
                 self._solvers[adapted] = self._fast_solver(adapted)
         return self._solvers[adapted]
@@ -300,10 +300,10 @@ class Model:
             key = "dirichlet" if on is None else "on"
             raise InputError(f"{key}: the state is held at every node where the control acts")
         measures = regions.measure("on", self.acts_on), regions.measure("observe", self._watched)
-        self.exchanges = list(exchanges(space, problem.inflow or {}, problem.leakage or {}))
-        for each in self.exchanges:
+        self.robin_terms = list(robin_terms(space, problem.inflow or {}, problem.leakage or {}))
+        for each in self.robin_terms:
             check_free(space, each.key, space.touches(each.region), self.held)
         form, beta = problem.form or diffusion, self.beta * self.has_control
-        self.forms = Forms(space, form, beta, *measures, held, self.exchanges)
+        self.forms = Forms(space, form, beta, *measures, held, self.robin_terms)
         if problem.form is None:
             check_anchored(space, self.held, space.accumulate(self.forms.leakage.copy()) > 0)

@@ -23,9 +23,9 @@ from ufl.core.expr import Expr
 
 from lognormal_ocp.integrand import Array, Flags
 from lognormal_ocp.mesh.groups import Region
-from lognormal_ocp.pde.data.robin import Exchange, cells_at, common
+from lognormal_ocp.pde.data.robin import RobinTerm, cells_at, common
 from lognormal_ocp.pde.forms import Forms, diffusion
-from lognormal_ocp.pde.linear.model import Model, Solved
+from lognormal_ocp.pde.linear.model import LinearModel, Solved
 from lognormal_ocp.pde.linear.optimality import Matrices
 
 STIFF = 1e4
@@ -34,7 +34,7 @@ SAME_HEAD = 1e-13
 """Heads that differ by this share are one head, which rounding has evaluated differently."""
 
 
-def stiff_nodes(model: Model) -> Flags:
+def stiff_nodes(model: LinearModel) -> Flags:
     """Judged in the mean field. The ranks agree on the nodes that they share."""
     space, none = model.space, np.zeros(model.space.size, dtype=bool)
     if not space.flagged([model.forms.leakage.any()]):
@@ -48,7 +48,7 @@ def stiff_nodes(model: Model) -> Flags:
     return np.asarray((leakage > STIFF * np.abs(diagonal - leakage)) & ~model.held.flags)
 
 
-def matrices_without_leakage(model: Model) -> Matrices:
+def matrices_without_leakage(model: LinearModel) -> Matrices:
     """Those of R. Subtracting the leakage from the model's own would leave only its rounding."""
     forms = model.forms
 
@@ -56,7 +56,7 @@ def matrices_without_leakage(model: Model) -> Matrices:
         own = forms.own_form
         return cast(ufl.Form, ufl.replace(own.form, {forms.k: k})) if own else diffusion(u, v, k)
 
-    inflows = [each for each in model.exchanges if each.conductance is None]
+    inflows = [each for each in model.robin_terms if each.conductance is None]
     measures = forms.d_control, forms.d_observe
     bare = Forms(model.space, form, forms.beta, *measures, forms.held, inflows)
     return Matrices(bare, model.matrices.k_mean)
@@ -65,10 +65,12 @@ def matrices_without_leakage(model: Model) -> Matrices:
 class StiffLeakage:
     """The `weights` w for the flux through a region, and the integrals that go with them."""
 
-    def __init__(self, model: Model, region: Region, held_shares: Array, stiff: Flags) -> None:
+    def __init__(
+        self, model: LinearModel, region: Region, dirichlet_shares: Array, stiff: Flags
+    ) -> None:
         self._model, self._region, self._stiff = model, region, stiff
-        self._leaking = [each for each in model.exchanges if each.conductance is not None]
-        self.weights = self._decoupling_weights(held_shares)
+        self._leaking = [each for each in model.robin_terms if each.conductance is not None]
+        self.weights = self._decoupling_weights(dirichlet_shares)
 
     def integrals(self) -> Callable[[Solved], Array]:
         """This rank's part of them, for each row of a batch."""
@@ -88,26 +90,26 @@ class StiffLeakage:
         given += factors[~is_soft] @ gaps[~is_soft]
         return lambda solved: solved.load.form_share * given - solved.state[:, soft] @ slopes[soft]
 
-    def _decoupling_weights(self, held_shares: Array) -> Array:
+    def _decoupling_weights(self, dirichlet_shares: Array) -> Array:
         """A guess that is mostly exact is corrected, as c would magnify the rounding of a solve."""
         space, stiff = self._model.space, self._stiff
         inside = np.zeros(space.size, dtype=bool)
         for each in self._leaking:
             inside |= space.touches(common(each.region, self._region))
-        guess, defect = held_shares + (inside & stiff), np.zeros(space.size)
+        guess, defect = dirichlet_shares + (inside & stiff), np.zeros(space.size)
         for _, factors in self._factors(guess):
             defect += np.bincount(space.cell_dofs.ravel(), factors.ravel(), space.size)
-        whole_defect, rows = space.whole(space.accumulate(defect)), space.whole(stiff) > 0
+        whole_defect, rows = space.to_global(space.accumulate(defect)), space.to_global(stiff) > 0
         correction = np.zeros(space.total)
         if whole_defect[rows].any():
-            matrix = space.whole_matrix(_leakage_matrix(self._model))[rows][:, rows]
+            matrix = space.global_matrix(_leakage_matrix(self._model))[rows][:, rows]
             # Conductances may differ by many orders, which would mislead the pivoting.
             scale = sparse.diags_array(matrix.diagonal() ** -0.5)
             scaled = sparse.csc_array(scale @ matrix @ scale)
             correction[rows] = scale @ spsolve(scaled, scale @ whole_defect[rows])
         return np.asarray(guess + correction[space.numbering])
 
-    def _factors(self, weights: Array) -> Iterator[tuple[Exchange, Array]]:
+    def _factors(self, weights: Array) -> Iterator[tuple[RobinTerm, Array]]:
         """For each group, the integrals of c (1_P - w) times each cell's own basis functions."""
         space = self._model.space
         broken = fem.functionspace(space.mesh, ("DG", space.degree))
@@ -137,12 +139,12 @@ class StiffLeakage:
         return np.asarray(heads)
 
 
-def _leakage_matrix(model: Model) -> sparse.csr_array:
-    parts = [_matrix_of(model, each) for each in model.exchanges if each.conductance is not None]
+def _leakage_matrix(model: LinearModel) -> sparse.csr_array:
+    parts = [_matrix_of(model, each) for each in model.robin_terms if each.conductance is not None]
     return sum(parts[1:], parts[0])
 
 
-def _matrix_of(model: Model, leakage: Exchange) -> sparse.csr_array:
+def _matrix_of(model: LinearModel, leakage: RobinTerm) -> sparse.csr_array:
     space = model.space
     measure = space.domain.regions.lone_measure(leakage.region)
     return space.matrix(leakage.conductance * space.u * space.v * measure)

@@ -14,13 +14,13 @@ from ufl.algorithms import expand_derivatives
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.pde.linear.model import Model
+from lognormal_ocp.pde.linear.model import LinearModel
 from lognormal_ocp.pde.quantities.solution import Solution
 from lognormal_ocp.pde.space import Function
 
 
 class AsSolved:
-    def __init__(self, model: Model, nodal: Solution) -> None:
+    def __init__(self, model: LinearModel, nodal: Solution) -> None:
         self._model, self._nodal = model, nodal
         self._kappas: list[tuple[Function, Array]] = []
         """Each with the matrix that takes a cell's values at the solver's points to its own."""

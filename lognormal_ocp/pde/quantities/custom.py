@@ -18,11 +18,11 @@ from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.arrays import gathered
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.pde.forms import Load
-from lognormal_ocp.pde.linear.model import Model, Solved
+from lognormal_ocp.pde.linear.model import LinearModel, Solved
 from lognormal_ocp.pde.quantities.as_solved import AsSolved
 from lognormal_ocp.pde.quantities.solution import FIELDS, Definition, Solution
 from lognormal_ocp.pde.space import Space
-from lognormal_ocp.pde.user_form import UsersForm
+from lognormal_ocp.pde.user_form import UserForm
 from lognormal_ocp.runtime.callbacks import Shape, call_at
 from lognormal_ocp.runtime.jit import compile_form
 
@@ -56,12 +56,12 @@ def _form_of(define: Definition, blank: Solution, values: Array) -> ufl.Form | N
 class Functional:
     """A form that is made and compiled once, on a solution whose values are then changed."""
 
-    def __init__(self, model: Model, key: str, blank: Solution, form: ufl.Form) -> None:
+    def __init__(self, model: LinearModel, key: str, blank: Solution, form: ufl.Form) -> None:
         self._model, self._blank = model, blank
         self._seen = AsSolved(model, blank)
         self._compiled = compile_form(self._seen.form(key, form))
         self._cost = cast(fem.Constant[np.float64], blank.cost)
-        self.form = UsersForm(form, ours=[*(getattr(blank, name) for name in FIELDS), self._cost])
+        self.form = UserForm(form, ours=[*(getattr(blank, name) for name in FIELDS), self._cost])
         self._uses_cost = self._cost in form.constants()
         self.used = [name for name in FIELDS if getattr(blank, name) in form.coefficients()]
         for of in sorted({"adjoint", "control"} & set(self.used)) + ["cost"] * self._uses_cost:
@@ -69,7 +69,7 @@ class Functional:
         self.is_of_control = self.used == ["control"] and not self._uses_cost
 
     @classmethod
-    def of(cls, model: Model, key: str, define: Definition) -> Self | None:
+    def of(cls, model: LinearModel, key: str, define: Definition) -> Self | None:
         """None if the function gives no form. Its own faults show when it is given real values."""
         functions = {name: Guarded(model.space.V, name=name) for name in FIELDS}
         cost = cast(float, fem.Constant(model.space.mesh, 0.0))
@@ -105,7 +105,7 @@ class Functional:
 class NumpyFunction:
     """Is called at each node. Where ranks share a mesh, each sees the whole, on a copy of it."""
 
-    def __init__(self, model: Model, key: str, define: Definition, load: Load) -> None:
+    def __init__(self, model: LinearModel, key: str, define: Definition, load: Load) -> None:
         self._model, self._key, self._define = model, key, define
         self._space = space = model.space
         if space.comm.size > 1:
@@ -117,14 +117,14 @@ class NumpyFunction:
 
     def __call__(self, solved: Solved) -> Array:
         values = self._values(solved, self.shape)
-        return self._space.whole(values) if self.is_field else values
+        return self._space.to_global(values) if self.is_field else values
 
     def _values(self, solved: Solved, shape: Shape | None) -> Array:
         fields = {name: self._model.field(solved, name) for name in FIELDS}
         if self._space is not self._model.space:
             order = self._space.numbering
             fields = {
-                name: self._model.space.whole(rows)[:, order] for name, rows in fields.items()
+                name: self._model.space.to_global(rows)[:, order] for name, rows in fields.items()
             }
         values = []
         for row, cost in enumerate(self._model.cost(solved).tolist()):

@@ -17,11 +17,11 @@ from lognormal_ocp.mesh.scattered import sites_at
 from lognormal_ocp.pde.data.jumps import jumps
 from lognormal_ocp.pde.forms import Load
 from lognormal_ocp.pde.linear.flux import flux
-from lognormal_ocp.pde.linear.model import Model, Solved
+from lognormal_ocp.pde.linear.model import LinearModel, Solved
 from lognormal_ocp.pde.quantities.custom import Functional, NumpyFunction
 from lognormal_ocp.pde.quantities.solution import Definition, Quantities, Quantity
 from lognormal_ocp.pde.sketch import SKETCH
-from lognormal_ocp.pde.user_form import UsersForm
+from lognormal_ocp.pde.user_form import UserForm
 from lognormal_ocp.reprs import in_full
 from lognormal_ocp.runtime.callbacks import describe_code
 
@@ -38,14 +38,14 @@ class Observable:
     read: Reader
     description: str
     """Stores recognise the quantity by this, so it must not change."""
-    definition: Definition | UsersForm | None = None
+    definition: Definition | UserForm | None = None
     """If it is the user's own."""
     rests_on: Basis | None = None
     """For a number that is affine in one of the first three, or is the cost."""
 
 
 def observables(
-    model: Model, quantities: Quantities, load: Load | None = None, smooth: bool = False
+    model: LinearModel, quantities: Quantities, load: Load | None = None, smooth: bool = False
 ) -> list[Observable]:
     """A NumPy function takes one solve with this `load`, which tells its shape.
 
@@ -65,17 +65,17 @@ def observables(
     ]
 
 
-def whole_field(model: Model, name: str, local: Reader) -> tuple[Output, Reader]:
-    return _field_output(model, name), lambda solved: model.space.whole(local(solved))
+def field_observable(model: LinearModel, name: str, local: Reader) -> tuple[Output, Reader]:
+    return _field_output(model, name), lambda solved: model.space.to_global(local(solved))
 
 
-def _field_output(model: Model, name: str) -> Output:
+def _field_output(model: LinearModel, name: str) -> Output:
     space, mass = model.space, model.matrices.mass
-    return Output(name, (space.total,), SKETCH, cache(lambda: space.whole_matrix(mass)))
+    return Output(name, (space.total,), SKETCH, cache(lambda: space.global_matrix(mass)))
 
 
 def _with_distribution(
-    model: Model, name: str, quantity: Quantity, load: Load | None, smooth: bool
+    model: LinearModel, name: str, quantity: Quantity, load: Load | None, smooth: bool
 ) -> Observable:
     plain = _built_in(model, name, replace(quantity, above=None, below=None, quantiles=None), load)
     output = replace(plain.output, quantiles=tuple(quantity.quantiles or ()))
@@ -89,7 +89,7 @@ def _with_distribution(
     return replace(plain, output=output)
 
 
-def _built_in(model: Model, name: str, quantity: Quantity, load: Load | None) -> Observable:
+def _built_in(model: LinearModel, name: str, quantity: Quantity, load: Load | None) -> Observable:
     if quantity.of == "rate":
         output, read = _rate(model, name, str(quantity.well), load)
         return Observable(output, read, in_full(quantity), rests_on="rates")
@@ -111,7 +111,7 @@ def _gives_control(load: Load | None) -> bool:
     return load is not None and not load.adapted
 
 
-def _reader(model: Model, name: str, quantity: Quantity) -> tuple[Output, Reader]:
+def _reader(model: LinearModel, name: str, quantity: Quantity) -> tuple[Output, Reader]:
     of = quantity.of
     if of == "cost":
         return Output(name), model.cost
@@ -129,10 +129,10 @@ def _reader(model: Model, name: str, quantity: Quantity) -> tuple[Output, Reader
     if quantity.integral:
         mass = model.matrices.control if of == "control" else model.matrices.mass
         return Output(name), _linear(model, of, mass.sum(axis=0))
-    return whole_field(model, name, lambda solved: model.field(solved, of))
+    return field_observable(model, name, lambda solved: model.field(solved, of))
 
 
-def _rate(model: Model, name: str, well: str, load: Load | None) -> tuple[Output, Reader]:
+def _rate(model: LinearModel, name: str, well: str, load: Load | None) -> tuple[Output, Reader]:
     check_choice(f"quantities.{name}.well", well, model.wells.given)
     if (rate := model.wells.given[well].rate) is not None:
         return Output(name, is_certain=True), lambda solved: np.full(len(solved.rates), rate, float)
@@ -140,27 +140,27 @@ def _rate(model: Model, name: str, well: str, load: Load | None) -> tuple[Output
     return Output(name, is_certain=_gives_control(load)), lambda solved: solved.rates[:, column]
 
 
-def _is_pinned(model: Model, kappa: Reader) -> bool:
+def _is_pinned(model: LinearModel, kappa: Reader) -> bool:
     """As at an exact measurement. kappa is linear in y, so one node with all modes tells."""
     nodes = sparse.vstack([model.origin, generic_node(model.dim)], "csr")
     mean, other = kappa(model.unsolved(nodes)).ravel()
     return bool(abs(other - mean) <= 1e-9 * model.expansion.sizes.max())
 
 
-def _kappa_jumps(model: Model) -> bool:
+def _kappa_jumps(model: LinearModel) -> bool:
     """In its mean or its first modes. A smooth one keeps the nodal integral of stored runs."""
     field = model.expansion
     parts = [field.bound_mean, *map(field.mode, range(min(field.terms, 16)))]
     return any(jumps(model.space, "field", each) for each in parts)
 
 
-def _linear(model: Model, of: str, weights: Array) -> Reader:
+def _linear(model: LinearModel, of: str, weights: Array) -> Reader:
     used = np.flatnonzero(weights)
     factors = weights[used]  # a probe must not keep an array of the mesh's size
     return lambda solved: model.space.sum((model.field(solved, of)[:, used] * factors).sum(1))
 
 
-def point_value(model: Model, key: str, of: str, at: Sequence[float]) -> Reader:
+def point_value(model: LinearModel, key: str, of: str, at: Sequence[float]) -> Reader:
     points = model.points
     point = points.place(key, at)
     if of == "kappa":
@@ -173,7 +173,7 @@ def point_value(model: Model, key: str, of: str, at: Sequence[float]) -> Reader:
     return _linear(model, of, points.weights(point))
 
 
-def _kappa_at(model: Model, point: Array) -> Reader:
+def _kappa_at(model: LinearModel, point: Array) -> Reader:
     """It is exact, but for modes in UFL. Those are interpolated between the nodes."""
     space, weights = model.space, model.points.in_own_cell(point)
     nodal, used = space.sites.of_ufl, np.flatnonzero(weights)
@@ -183,7 +183,7 @@ def _kappa_at(model: Model, point: Array) -> Reader:
     return lambda solved: kappa(solved.nodes)
 
 
-def _control_weights(model: Model, region: Region, point: Array) -> Array:
+def _control_weights(model: LinearModel, region: Region, point: Array) -> Array:
     """The control ends with its region, so no node outside may have a weight."""
     space = model.space
     if region.dim == space.dimension:
@@ -197,16 +197,16 @@ def _control_weights(model: Model, region: Region, point: Array) -> Array:
     return plain if reach_outside(weights := model.points.weights(point)) else weights
 
 
-def _pair(model: Model, name: str) -> tuple[Output, Reader]:
+def _pair(model: LinearModel, name: str) -> tuple[Output, Reader]:
     space = model.space
     form = ufl.inner(ufl.grad(space.u), ufl.grad(space.v)) * ufl.dx
-    laplace = space.whole_matrix(space.matrix(form))
+    laplace = space.global_matrix(space.matrix(form))
     gram = sparse.block_diag([model.beta * laplace, laplace], format="csr")
     output = Output(name, (2, space.total), SKETCH, lambda: gram)
-    return output, lambda solved: space.whole(np.stack([solved.state, solved.adjoint], axis=1))
+    return output, lambda solved: space.to_global(np.stack([solved.state, solved.adjoint], axis=1))
 
 
-def _custom(model: Model, name: str, define: Definition, load: Load | None) -> Observable:
+def _custom(model: LinearModel, name: str, define: Definition, load: Load | None) -> Observable:
     key = f"quantities.{name}"
     if not callable(define):
         raise InputError(f"{key}: must be a Quantity or a function of a Solution, not {define!r}")

@@ -13,12 +13,12 @@ from lognormal_ocp.errors import InputError, check_choice, check_number, keep, k
 from lognormal_ocp.integrand import Array, Flags, Nodes, Output, Traits
 from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.quadrature.indices import ROOT, Index, IndexSets
-from lognormal_ocp.quadrature.method import Reduce, Run, yardstick
+from lognormal_ocp.quadrature.method import Reduce, Run, tolerance_scale
 from lognormal_ocp.quadrature.rules import Rule, family_of
 from lognormal_ocp.quadrature.sparse import indicators
 from lognormal_ocp.quadrature.sparse.estimation.checked import Checked, Trail
 from lognormal_ocp.quadrature.sparse.estimation.profits import Goal, Profits
-from lognormal_ocp.quadrature.sparse.estimation.remainder import Remainder
+from lognormal_ocp.quadrature.sparse.estimation.remainder import ErrorForecast
 from lognormal_ocp.quadrature.sparse.estimation.validation import FEWEST, FOR_A_CLAIM, for_a_claim
 from lognormal_ocp.quadrature.sparse.margin import Margin
 from lognormal_ocp.quadrature.sparse.surpluses import Surpluses
@@ -141,7 +141,7 @@ class Adaptation(Run):
     def target(self, error: Array) -> tuple[Array, Array]:
         scale = self._surpluses.size
         if self._method.goal == "moments":
-            scale = yardstick(self.traits.layout.norms(self.mean()), scale)
+            scale = tolerance_scale(self.traits.layout.norms(self.mean()), scale)
         if self._is_alone:
             return error, scale
         errors = self._errors()
@@ -203,7 +203,7 @@ class Adaptation(Run):
     def _errors(self) -> Checked:
         if self._known is None:
             profits = Profits(self._surpluses, self._margin, self._method.goal)
-            self._known = Checked(Remainder(profits), self._trail)
+            self._known = Checked(ErrorForecast(profits), self._trail)
         return self._known
 
     def _choose_indicator(self) -> indicators.Indicator:

@@ -26,7 +26,7 @@ class Growing:
             self.array = np.pad(self.array, [(0, rows - len(self.array)), (0, 0)])
 
 
-class Table:
+class GrowingTable:
     """Rows that never change. Of a wide table, memory holds only what a caller is reading."""
 
     def __init__(self, width: int) -> None:

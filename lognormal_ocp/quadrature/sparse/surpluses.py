@@ -8,9 +8,9 @@ import numpy as np
 from lognormal_ocp.integrand import Array, Traits
 from lognormal_ocp.quadrature.indices import Index
 from lognormal_ocp.quadrature.rules import Family
-from lognormal_ocp.quadrature.sparse.estimation.validation import Witnesses
+from lognormal_ocp.quadrature.sparse.estimation.validation import ValidationNodes
 from lognormal_ocp.quadrature.sparse.grid import Differences, SparseGrid
-from lognormal_ocp.quadrature.sparse.growing import Growing, Table
+from lognormal_ocp.quadrature.sparse.growing import Growing, GrowingTable
 
 NOISE_MARGIN = 4
 """To follow a surplus within so many times the values' noise would be to chase rounding."""
@@ -37,16 +37,16 @@ class Surpluses:
     def __init__(self, traits: Traits, family: Family) -> None:
         self.traits, self.layout = traits, traits.layout
         self.grid = SparseGrid(family, traits.dim)
-        self.witnesses = Witnesses(traits, self.grid)
+        self.witnesses = ValidationNodes(traits, self.grid)
         sizes = np.ones(traits.dim) if traits.sizes is None else traits.sizes
         self.leading = np.argsort(-sizes, stable=True)
         """The dimensions, by falling size."""
         width, channels = self.layout.summary_width, self.layout.channel_count
         self._slabs = [slice(start, start + SLAB) for start in range(0, channels, SLAB)]
-        self._values, self._coefficients = Table(width), Growing(width)
-        self.shifts, self.energies = Table(width), Table(channels)
+        self._values, self._coefficients = GrowingTable(width), Growing(width)
+        self.shifts, self.energies = GrowingTable(width), GrowingTable(channels)
         """Per index: the change of the mean; the squared L2 norm of the change of the chaos."""
-        self._variance_shifts = Table(channels)
+        self._variance_shifts = GrowingTable(channels)
         self.moments = np.zeros((2, width))
         """The mean and the variance of each column."""
         self.std = self.size = np.zeros(channels)

@@ -19,7 +19,7 @@ MARGIN = 20
 """One right side tells only roughly how good a factor is for another."""
 
 
-class Refactoring:
+class BatchedLU:
     """Factors each lane's system, and refines its solution down to rounding."""
 
     def __init__(self, system: System, elimination: Elimination, noise: float, count: int) -> None:

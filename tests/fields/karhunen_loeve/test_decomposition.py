@@ -98,7 +98,7 @@ def test_sums_of_splines_are_scipys_however_many_are_kept(monkeypatch, dim, room
 
 
 def test_finding_and_evaluating_the_modes_show_progress(monkeypatch):
-    monkeypatch.setattr(tasks, "PATIENCE", 0)
+    monkeypatch.setattr(tasks, "QUIET_SECONDS", 0)
     news, field = {}, lo.MaternField(std=1, length=1, smoothness=0.5, terms=6)
     with tasks.watched(lambda what, share: news.setdefault(what, []).append(share)):
         lo.Problem(lo.Domain.unit("interval", 16), field, beta=1.0, target=1.0).solve(np.ones(6))

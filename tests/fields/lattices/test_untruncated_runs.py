@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lognormal_ocp as lo
-from lognormal_ocp.pde.linear.model import Model
+from lognormal_ocp.pde.linear.model import LinearModel
 
 MATERN = lo.MaternField(std=1, length=0.3, smoothness=0.5)
 SINE, WAVELET = lo.SineField(decay=0.7, amplitude=1), lo.WaveletField(decay=0.5, amplitude=1)
@@ -72,7 +72,7 @@ def test_a_node_keeps_the_meaning_that_it_has_in_stores(field, value):
 
 @pytest.mark.parametrize("run", [lo.expectation, lo.optimise])
 def test_sparse_quadrature_is_refused_before_any_solve(run, monkeypatch):
-    monkeypatch.delattr(Model, "solve")
+    monkeypatch.delattr(LinearModel, "solve")
     with pytest.raises(lo.InputError, match=r"^method: .*whole field.*terms.*quasi-Monte Carlo"):
         run(problem_of(MATERN), COST, lo.SparseQuadrature())
 

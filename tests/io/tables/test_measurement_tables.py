@@ -10,7 +10,7 @@ import pytest
 import lognormal_ocp as lo
 from lognormal_ocp.fields.kriging.measurements import Measurements, located, measurements_table
 from lognormal_ocp.io.tables.spreadsheets import as_table
-from lognormal_ocp.io.tables.titles import Form
+from lognormal_ocp.io.tables.titles import TableSchema
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SQUARE = lo.Domain.unit("square", 2)
@@ -153,7 +153,7 @@ def test_noisy_values_may_share_a_place(tmp_path):
 
 def test_a_table_with_names_and_gaps(tmp_path):
     (tmp_path / "wells.csv").write_text("Name;Rate\n W 1 ;-2,5\nW2;\n")
-    table = as_table(Form("wells", ["name", "rate"], 10), tmp_path / "wells.csv")
+    table = as_table(TableSchema("wells", ["name", "rate"], 10), tmp_path / "wells.csv")
     assert table.texts("name") == ["W 1", "W2"]
     assert table.numbers("rate", may_be_empty=True) == pytest.approx([-2.5, np.nan], nan_ok=True)
 

@@ -14,9 +14,9 @@ import lognormal_ocp as lo
 from lognormal_ocp.errors import Interrupted
 from lognormal_ocp.io.terminal import progress
 from lognormal_ocp.parallel import signals
-from lognormal_ocp.parallel.scheduler import Dealer
+from lognormal_ocp.parallel.scheduler import Scheduler
 from lognormal_ocp.runtime import tasks
-from lognormal_ocp.study.progress import Standing
+from lognormal_ocp.study.progress import ProgressState
 
 
 def dig(is_long=True):
@@ -56,17 +56,17 @@ def test_news_during_a_run_is_drawn_before_the_work_goes_on(monkeypatch, is_term
     screen = io.StringIO()
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr("sys.stdout", screen)
-    monkeypatch.setattr(tasks, "PATIENCE", 0)
+    monkeypatch.setattr(tasks, "QUIET_SECONDS", 0)
     out = Console(file=screen, force_terminal=is_terminal, width=150)
     monkeypatch.setattr(progress, "console", lambda: out)
-    with progress.display(Standing(100, 1e-3)), tasks.task("level 4", is_long=True):
+    with progress.display(ProgressState(100, 1e-3)), tasks.task("level 4", is_long=True):
         assert "0% of the way to the tolerance: level 4" in screen.getvalue()
         for _ in tasks.counted("refining", range(2)):
             assert "level 4: refining" in screen.getvalue()
 
 
 def test_a_long_batch_tells_how_far_it_is_and_ends_between_chunks(monkeypatch):
-    monkeypatch.setattr(tasks, "PATIENCE", 0)
+    monkeypatch.setattr(tasks, "QUIET_SECONDS", 0)
     monkeypatch.setattr(signals, "received", [])
     shares, solved = [], []
 
@@ -76,9 +76,9 @@ def test_a_long_batch_tells_how_far_it_is_and_ends_between_chunks(monkeypatch):
             signals.received.append(signal.SIGTERM)
         return np.zeros((len(rows), 1))
 
-    dealer = Dealer(MPI.COMM_SELF, MPI.COMM_SELF)
+    scheduler = Scheduler(MPI.COMM_SELF, MPI.COMM_SELF)
     with tasks.watched(lambda _, share: shares.append(share)), pytest.raises(Interrupted):
-        dealer.deal(sparse.csr_array((32, 1)), None, 8, work)
+        scheduler.distribute(sparse.csr_array((32, 1)), None, 8, work)
     assert sorted(set(shares)) == [0, 0.25, 0.5]
     assert len(solved) == 24
 

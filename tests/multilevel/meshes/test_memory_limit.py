@@ -8,7 +8,7 @@ import pytest
 from helpers import python, run_arguments, write_case
 
 import lognormal_ocp as lo
-from lognormal_ocp.pde.linear.model import Model
+from lognormal_ocp.pde.linear.model import LinearModel
 from lognormal_ocp.runtime import memory
 
 CUBE = """
@@ -45,14 +45,14 @@ def test_the_command_writes_its_result_under_ulimit(tmp_path, gigabytes):
     "failing", [lambda rows: True, lambda rows: rows > 2], ids=["set-up", "batch"]
 )
 def test_memory_that_runs_out_unforeseen_loses_no_level(monkeypatch, failing):
-    solve = Model.solve
+    solve = LinearModel.solve
 
     def frail(model, nodes, load):
         if model.space.domain.cells > 16 and failing(nodes.shape[0]):
             raise MemoryError("std::bad_alloc")
         return solve(model, nodes, load)
 
-    monkeypatch.setattr(Model, "solve", frail)
+    monkeypatch.setattr(LinearModel, "solve", frail)
     asked = {"volume": lo.Quantity("state", integral=True), "u": lo.Quantity("state")}
     with pytest.warns(UserWarning, match="as the memory ran out"):
         result = lo.expectation(rod(), asked, lo.Multilevel(tolerance=1e-7))

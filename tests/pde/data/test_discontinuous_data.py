@@ -194,7 +194,7 @@ def test_an_array_in_a_functions_order_is_refused(cells):
     heater = wells.replace(on="top", dirichlet=["bottom"])
     with pytest.raises(lo.InputError, match="pass the function itself"):
         heater.solve([1.0], control=heater.solve([1.0]).control.x.array.copy())
-    whole = wells.model.space.whole(adapted.control.x.array)
+    whole = wells.model.space.to_global(adapted.control.x.array)
     assert wells.solve([1.0], control=whole).cost == pytest.approx(adapted.cost)
     rough = np.random.default_rng(0).standard_normal(len(whole))
     assert sorted(wells.function(rough).x.array) == sorted(rough)

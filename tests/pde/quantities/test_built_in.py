@@ -69,9 +69,9 @@ def test_the_chaos_of_the_pair_is_in_the_w_norm(problem):
 
 def test_sketches_keep_norms():
     space = lo.Problem(lo.Domain.unit("square", 40), FIELD, beta=1.0, target=1.0).model.space
-    x, y, _ = space.whole(space.sites.x)
+    x, y, _ = space.to_global(space.sites.x)
     for form in (space.u * space.v, ufl.inner(ufl.grad(space.u), ufl.grad(space.v))):
-        gram = space.whole_matrix(space.matrix(form * ufl.dx))
+        gram = space.global_matrix(space.matrix(form * ufl.dx))
         waves = [np.sin(j * x + k * y + 1) for j in range(1, 6) for k in range(5)]
         ratios = [np.linalg.norm(sketch(gram) @ u) / np.sqrt(u @ gram @ u) for u in waves]
         assert 0.55 < min(ratios) < max(ratios) < 1.45

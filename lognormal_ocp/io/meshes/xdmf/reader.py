@@ -19,7 +19,7 @@ from lognormal_ocp.io.meshes.xdmf.items import Numbers, XdmfFile, number_letter
 
 
 @dataclass(frozen=True)
-class Grid:
+class XdmfGrid:
     element: Element
     contents: Contents
     is_piece: bool
@@ -36,15 +36,15 @@ def read(path: Path) -> Contents:
     return replace(joined(_pieces(grids)), doubts=doubts)
 
 
-def _grids_in(file: XdmfFile, parent: Element, is_piece: bool) -> Iterator[Grid]:
-    for element in file.children(parent, "Grid"):
+def _grids_in(file: XdmfFile, parent: Element, is_piece: bool) -> Iterator[XdmfGrid]:
+    for element in file.children(parent, "XdmfGrid"):
         yield from _grids_of(file, element, is_piece)
 
 
-def _grids_of(file: XdmfFile, element: Element, is_piece: bool) -> Iterator[Grid]:
+def _grids_of(file: XdmfFile, element: Element, is_piece: bool) -> Iterator[XdmfGrid]:
     kind = element.get("GridType", element.get("Type", "Uniform")).lower()
     if kind == "uniform":
-        yield Grid(element, _contents(file, element), is_piece)
+        yield XdmfGrid(element, _contents(file, element), is_piece)
     elif kind not in ("collection", "tree"):
         raise InputError(f"grids of the type {kind} are not supported")
     elif element.get("CollectionType", "").lower() == "temporal":
@@ -53,9 +53,11 @@ def _grids_of(file: XdmfFile, element: Element, is_piece: bool) -> Iterator[Grid
         yield from _grids_in(file, element, is_piece=True)
 
 
-def _first_step(file: XdmfFile, series: Element, is_piece: bool) -> list[Grid]:
+def _first_step(file: XdmfFile, series: Element, is_piece: bool) -> list[XdmfGrid]:
     """A step that only includes a mesh from elsewhere holds results, and no cells of its own."""
-    own = [each for each in file.children(series, "Grid") if each.find(".//Topology") is not None]
+    own = [
+        each for each in file.children(series, "XdmfGrid") if each.find(".//Topology") is not None
+    ]
     steps = (list(_grids_of(file, each, is_piece)) for each in own)
     first = next(steps, [])
     if any(_cell_lists(step) != _cell_lists(first) for step in steps):
@@ -63,7 +65,7 @@ def _first_step(file: XdmfFile, series: Element, is_piece: bool) -> list[Grid]:
     return first
 
 
-def _cell_lists(grids: list[Grid]) -> list[bytes]:
+def _cell_lists(grids: list[XdmfGrid]) -> list[bytes]:
     return [block.cells.tobytes() for grid in grids for block in grid.contents.blocks]
 
 
@@ -96,7 +98,7 @@ def _values(file: XdmfFile, parent: Element) -> Numbers:
     return file.values(_only(file, parent, "DataItem"))
 
 
-def _cell_data(file: XdmfFile, grid: Grid) -> dict[str, Integers]:
+def _cell_data(file: XdmfFile, grid: XdmfGrid) -> dict[str, Integers]:
     """The attributes that give each cell a whole number."""
     data, count = {}, sum(len(block.cells) for block in grid.contents.blocks)
     for each in file.children(grid.element, "Attribute"):
@@ -109,7 +111,7 @@ def _cell_data(file: XdmfFile, grid: Grid) -> dict[str, Integers]:
     return data
 
 
-def _add_groups(file: XdmfFile, grids: list[Grid]) -> list[str]:
+def _add_groups(file: XdmfFile, grids: list[XdmfGrid]) -> list[str]:
     """Attributes of one name make groups together; else a number's last use counts."""
     owners: dict[Label, str] = {}
     doubts = []
@@ -133,13 +135,13 @@ def _span(points: Array) -> int:
     return int(np.count_nonzero(np.ptp(points, axis=0))) if len(points) else 3
 
 
-def _drop_group(grids: list[Grid], label: Label) -> None:
+def _drop_group(grids: list[XdmfGrid], label: Label) -> None:
     for grid in grids:
         for block in grid.contents.blocks:
             block.groups.pop(label, None)
 
 
-def _pieces(grids: list[Grid]) -> list[Contents]:
+def _pieces(grids: list[XdmfGrid]) -> list[Contents]:
     """Grids on the same points are one piece."""
     pieces: list[Contents] = []
     dim, meshes = max(grid.contents.dim for grid in grids), []

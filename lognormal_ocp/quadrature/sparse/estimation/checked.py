@@ -11,7 +11,7 @@ import numpy as np
 
 from lognormal_ocp.integrand import ROUNDING, Array, ratio
 from lognormal_ocp.quadrature.sparse.estimation.profits import STD_WEIGHT
-from lognormal_ocp.quadrature.sparse.estimation.remainder import Remainder
+from lognormal_ocp.quadrature.sparse.estimation.remainder import ErrorForecast
 from lognormal_ocp.quadrature.sparse.surpluses import Surpluses
 
 DOUBT, DOUBT_OF_ONE = 3.0, 10.0
@@ -47,7 +47,7 @@ class Trail:
 
 
 class Checked:
-    def __init__(self, remainder: Remainder, trail: Trail) -> None:
+    def __init__(self, remainder: ErrorForecast, trail: Trail) -> None:
         self.forecast, self._surpluses = remainder, remainder.profits.surpluses
         self._mean_drift, self._std_drift = trail.drifts()
         surpluses, weights = self._surpluses, self._surpluses.witnesses.weights

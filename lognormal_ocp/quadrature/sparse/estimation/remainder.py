@@ -18,7 +18,7 @@ MOST_GUESSES = 2**20
 """Bounds the memory for the channels' own guesses."""
 
 
-class Remainder:
+class ErrorForecast:
     def __init__(self, profits: Profits) -> None:
         self.profits, self._surpluses, self._table = profits, profits.surpluses, profits.table
         # The later half of the indices, and at least three, are most like the next ones.

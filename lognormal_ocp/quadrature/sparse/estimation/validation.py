@@ -41,7 +41,7 @@ def random_block(dim: int, number: int) -> tuple[Array, Array]:
     return nodes, 1 / np.prod(1 - share + share * even, axis=1)
 
 
-class Witnesses:
+class ValidationNodes:
     """Those that are solved, in the order of their arrival. The fixed ones have the weight 0."""
 
     def __init__(self, traits: Traits, grid: SparseGrid) -> None:
