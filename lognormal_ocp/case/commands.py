@@ -14,12 +14,13 @@ from mpi4py import MPI
 from lognormal_ocp.case.reading import parse_case, read_text
 from lognormal_ocp.case.schema import Case
 from lognormal_ocp.errors import AccuracyWarning, Interrupted
+from lognormal_ocp.io.atomic import write_atomically
 from lognormal_ocp.io.results import folder as output, json_file
 from lognormal_ocp.io.terminal import progress, summary
 from lognormal_ocp.parallel import signals
 from lognormal_ocp.parallel.world import check_launcher, launcher_rank, on_root, together
 from lognormal_ocp.runtime.toolchain import peak_memory
-from lognormal_ocp.store.entries import Store, locked, write_atomically
+from lognormal_ocp.store.entries import Store, locked
 from lognormal_ocp.study.result import Result, controls_of, fields_of
 
 if TYPE_CHECKING:
@@ -140,11 +141,11 @@ def _pictures(
 
     pictures = {}
     if convergence.has_steps(result.optimisation):
-        pictures["optimisation.png"] = convergence.convergence(result, [], result.optimisation)
+        pictures["optimisation.png"] = convergence.figure({}, [], result.optimisation)
     if result.history:
-        pictures["convergence.png"] = convergence.convergence(result, list(result), None)
+        pictures["convergence.png"] = convergence.figure(result.quantities, result.history, None)
     if result.levels:
-        pictures["levels.png"] = levels.figure(result)
+        pictures["levels.png"] = levels.figure(result.levels, list(result))
     if basemap:
         atlas = maps.Atlas(basemap)
         for field, shown in panels.of_result(result).items():

@@ -17,12 +17,14 @@ from lognormal_ocp.errors import (
     warn,
 )
 from lognormal_ocp.fields.box import UnitBox
+from lognormal_ocp.fields.capabilities import FieldCapabilities
 from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.fields.karhunen_loeve.truncated_matern import MOST_TERMS, truncated_matern
 from lognormal_ocp.fields.kriging.conditioning import conditioned, kriging_mean
 from lognormal_ocp.fields.kriging.measurements import AXES, Measurements, measurements_table
 from lognormal_ocp.fields.kriging.plausibility import warn_if_far
+from lognormal_ocp.fields.kriging.pointwise import matern_variance
 from lognormal_ocp.fields.kriging.simple_kriging import Kriging
 from lognormal_ocp.fields.lattices.untruncated_matern import whole_matern
 from lognormal_ocp.integrand import Array
@@ -115,6 +117,20 @@ class MaternField(Settings):
             return whole_matern(covariance, mean, domain, np.empty((3, 0)))
         field = whole_matern(covariance, mean, domain, kriging.data.points, kriging.data.noise)
         return conditioned(field, kriging)
+
+    @property
+    def field_capabilities(self) -> FieldCapabilities:
+        """For the multilevel method and the maps, which make use of the covariance."""
+        return FieldCapabilities(
+            smoothness=self.smoothness,
+            correlation_length=float(np.min(self.length)),
+            modes_depend_on_mesh=True,
+            variance=lambda expansion, x: matern_variance(expansion, self.std, x),
+            measured_points=None if self.data is None else self._measured_points,
+        )
+
+    def _measured_points(self, domain: Domain) -> Array:
+        return Measurements.on(domain, cast(Table, self.data), self.noise).points
 
     def _check_lengths(self) -> None:
         is_list = isinstance(self.length, list | tuple) or bool(getattr(self.length, "ndim", 0))

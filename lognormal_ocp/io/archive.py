@@ -5,7 +5,8 @@ import io
 import json
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,20 +15,12 @@ from scipy import sparse
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.quadrature.chaos import Chaos
-from lognormal_ocp.quadrature.indices import IndexSets
-from lognormal_ocp.quadrature.sampling import Samples
-from lognormal_ocp.store.entries import write_atomically
-from lognormal_ocp.study.optimisation import Optimisation
-from lognormal_ocp.study.result import Result
-from lognormal_ocp.study.statistics import Statistics
+from lognormal_ocp.io.atomic import write_atomically
 
 FORMAT = 1
-CLASSES = {c.__name__: c for c in (Result, Statistics, Optimisation, Chaos, IndexSets, Samples)}
-"""Only these are ever made from a file. A field that they gain needs a default, for older files."""
 
 
-def save(result: Result, path: Path) -> None:
+def save(result: object, path: Path) -> None:
     arrays: dict[str, Any] = {}
     text = json.dumps({"format": FORMAT, "result": _encoded(result, arrays)})
     buffer = io.BytesIO()
@@ -35,16 +28,18 @@ def save(result: Result, path: Path) -> None:
     write_atomically(path, buffer.getvalue())
 
 
-def load(path: Path) -> Result:
+def load[T](path: Path, kind: type[T], classes: Iterable[type]) -> T:
+    """The saved object of this `kind`. Of all dataclasses, it may only hold these `classes`."""
+    known = {each.__name__: each for each in classes}
     with path.open("rb") as file:
         try:
             arrays = np.load(file, allow_pickle=False)
             contents = json.loads(arrays["contents"].item())
             version = contents["format"]
-            result = _decoded(contents["result"], arrays) if version == FORMAT else None
+            result = _decoded(contents["result"], arrays, known) if version == FORMAT else None
         except (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
             raise InputError(f"path: {path} is damaged, or not from Result.save") from None
-    if not isinstance(result, Result):
+    if not isinstance(result, kind):
         raise InputError(f"path: {path} has format {version}; upgrade lognormal_ocp")
     return result
 
@@ -67,20 +62,21 @@ def _encoded(value: Any, arrays: dict[str, Array]) -> object:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _decoded(tree: object, arrays: Mapping[str, Array]) -> Any:
+def _decoded(tree: object, arrays: Mapping[str, Array], classes: Mapping[str, type]) -> Any:
+    decode = partial(_decoded, arrays=arrays, classes=classes)
     if isinstance(tree, list):
-        return [_decoded(item, arrays) for item in tree]
+        return [decode(item) for item in tree]
     if not isinstance(tree, dict):
         return tree
     ((kind, content),) = tree.items()
     if kind == "array":
         return arrays[content]
     if kind == "csr":
-        return sparse.csr_array(*_decoded(content, arrays))
+        return sparse.csr_array(*decode(content))
     if kind in ("tuple", "dict"):
-        return (tuple if kind == "tuple" else dict)(_decoded(content, arrays))
-    names = _keys(CLASSES[kind])
-    return CLASSES[kind](**{names[key]: _decoded(part, arrays) for key, part in content.items()})
+        return (tuple if kind == "tuple" else dict)(decode(content))
+    names = _keys(classes[kind])
+    return classes[kind](**{names[key]: decode(part) for key, part in content.items()})
 
 
 def _keys(kind: type) -> dict[str, str]:

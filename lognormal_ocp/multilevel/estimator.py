@@ -21,8 +21,8 @@ from lognormal_ocp.multilevel.telescoping_sum import TelescopingSum
 from lognormal_ocp.quadrature.method import Stopped
 from lognormal_ocp.runtime.tasks import task
 from lognormal_ocp.study.evaluator import ParallelEvaluator
-from lognormal_ocp.study.result import Result, Row
-from lognormal_ocp.study.statistics import Statistics
+from lognormal_ocp.study.result import Result
+from lognormal_ocp.study.statistics import Row, Statistics
 
 NEAR_ENOUGH, BEYOND_HELP = 1.25, 0.9
 """A run ends within the first of what it cannot lower, if that is the second of the tolerance."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from lognormal_ocp.errors import InputError, check_number, keep, keep_count
 from lognormal_ocp.integrand import Traits
 from lognormal_ocp.multilevel.paired_sobol import FIRST_BATCH
+from lognormal_ocp.quadrature.capabilities import Capabilities
 from lognormal_ocp.quadrature.method import Run
 from lognormal_ocp.reprs import ADDED, Settings
 
@@ -42,6 +43,8 @@ class Multilevel(Settings):
     max_levels: int | None = None
     seed: int = 0
     max_memory: float | None = field(default=None, metadata=ADDED)
+
+    method_capabilities = Capabilities(refines_mesh=True)
 
     def __post_init__(self) -> None:
         if self.tolerance is not None:

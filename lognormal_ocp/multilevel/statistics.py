@@ -12,8 +12,7 @@ from lognormal_ocp.multilevel.extrapolation import Corrections
 from lognormal_ocp.multilevel.telescoping_sum import TelescopingSum
 from lognormal_ocp.quadrature import tails
 from lognormal_ocp.study.distribution import LEAST_TAIL, norm_of, too_few
-from lognormal_ocp.study.result import LevelReport, Row
-from lognormal_ocp.study.statistics import Statistics
+from lognormal_ocp.study.statistics import LevelReport, Row, Statistics
 
 
 def history_row(now: TelescopingSum) -> Row:

@@ -10,7 +10,7 @@ import numpy as np
 
 from lognormal_ocp.errors import warn
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.store.entries import write_atomically
+from lognormal_ocp.io.atomic import write_atomically
 
 
 @dataclass

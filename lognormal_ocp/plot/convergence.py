@@ -1,6 +1,6 @@
 """Pictures of the convergence."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,27 +9,30 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from lognormal_ocp.plot.figures import MOST_PANELS, grid, set_title
 from lognormal_ocp.study.optimisation import Optimisation
-from lognormal_ocp.study.result import Result
-from lognormal_ocp.study.statistics import Statistics, is_field
+from lognormal_ocp.study.statistics import Row, Statistics, is_field
 
 
-def convergence(result: Result, names: Sequence[str], found: Optimisation | None) -> Figure:
+def figure(
+    quantities: Mapping[str, Statistics], history: Sequence[Row], found: Optimisation | None
+) -> Figure:
     """A panel for each of these quantities, and one for the steps of an optimisation."""
-    worst = set(sorted(names, key=lambda name: -_relative_error(result[name]))[:MOST_PANELS])
-    shown = [name for name in names if name in worst]
-    figure, panels = grid(len(shown) + has_steps(found), columns=3, size=(4.8, 3.6))
-    if len(shown) < len(names):
-        figure.suptitle(
-            f"The {len(shown)} of {len(names)} quantities with the largest relative errors"
+    worst = set(
+        sorted(quantities, key=lambda name: -_relative_error(quantities[name]))[:MOST_PANELS]
+    )
+    shown = [name for name in quantities if name in worst]
+    picture, panels = grid(len(shown) + has_steps(found), columns=3, size=(4.8, 3.6))
+    if len(shown) < len(quantities):
+        picture.suptitle(
+            f"The {len(shown)} of {len(quantities)} quantities with the largest relative errors"
         )
     for axes, name in zip(panels, shown, strict=False):
-        _draw_errors(axes, result, name)
+        _draw_errors(axes, history, name, quantities[name])
     if found and has_steps(found):
         _draw_steps(panels[-1], found)
     for axes in panels:
         axes.grid(alpha=0.3)
         axes.legend()
-    return figure
+    return picture
 
 
 def has_steps(found: Optimisation | None) -> bool:
@@ -43,14 +46,14 @@ def _relative_error(each: Statistics) -> float:
     return float(np.max(each.error) / size) if size else 0.0
 
 
-def _draw_errors(axes: Axes, result: Result, name: str) -> None:
+def _draw_errors(axes: Axes, history: Sequence[Row], name: str, final: Statistics) -> None:
     """An array is shown by its worst entry."""
     solves, means, errors = (
-        np.array([row[key] for row in result.history]).reshape(len(result.history), -1)
+        np.array([row[key] for row in history]).reshape(len(history), -1)
         for key in ("solves", name, f"{name}_error")
     )
     curves = {"error estimate": errors.max(axis=1)}
-    if not is_field(result[name]):
+    if not is_field(final):
         curves["distance to the last mean"] = np.abs(means - means[-1]).max(axis=1)
     for label, curve in curves.items():
         axes.plot(solves, np.where(curve > 0, curve, np.nan), ".-", label=label)

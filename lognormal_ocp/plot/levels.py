@@ -7,18 +7,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lognormal_ocp.plot.figures import MOST_PANELS, grid, set_title
-from lognormal_ocp.study.result import LevelReport, Result
+from lognormal_ocp.study.statistics import LevelReport
 
 CURVES = [("size of the mean", "o-"), ("spread", "s--"), ("error of the mean", ".:")]
 
 
-def figure(result: Result) -> Figure:
-    assert result.levels
-    names = list(result)[: MOST_PANELS - 1]
+def figure(levels: Sequence[LevelReport], names: Sequence[str]) -> Figure:
+    names = names[: MOST_PANELS - 1]
     picture, panels = grid(len(names) + 1, columns=3, size=(4.8, 3.6))
     for axes, name in zip(panels, names, strict=False):
-        _draw_changes(axes, result.levels, name)
-    _draw_costs(panels[-1], result.levels)
+        _draw_changes(axes, levels, name)
+    _draw_costs(panels[-1], levels)
     return picture
 
 

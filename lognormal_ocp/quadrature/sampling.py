@@ -7,7 +7,7 @@ interval: each sample is one for Monte Carlo, and each scrambled point set is on
 import sys
 import warnings
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -15,6 +15,7 @@ from scipy import sparse, special
 
 from lognormal_ocp.errors import InputError, NumericalError, check_number, keep_count
 from lognormal_ocp.integrand import ROUNDING, Array, Flags, Layout, Nodes, Traits, ratio
+from lognormal_ocp.quadrature.capabilities import Capabilities, SampleDesign
 from lognormal_ocp.quadrature.method import Run
 from lognormal_ocp.quadrature.power_sums import PowerSums
 from lognormal_ocp.reprs import Settings
@@ -218,6 +219,18 @@ class Sampling(Settings):
         run = self.sampler(traits, self.seed)
         run.budget = self.max_solves
         return run
+
+    @property
+    def method_capabilities(self) -> Capabilities:
+        """For the optimisers, which draw its samples themselves."""
+        design = SampleDesign(
+            draw=lambda dim, count: self.start(Traits(dim, Layout([]))).draw(count),
+            reseeded=lambda offset: replace(self, seed=self.seed + offset),
+            antithetic_size=self.sampler.mirrors,
+            cycle=self.sampler.groups * self.sampler.mirrors,
+            best_rate=self.sampler.best_rate,
+        )
+        return Capabilities(samples=design)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -4,11 +4,10 @@ import errno
 import fcntl
 import hashlib
 import json
-import os
 import shutil
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import count
@@ -20,6 +19,7 @@ import numpy as np
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Fingerprint, Integrand
+from lognormal_ocp.io.atomic import write_atomically
 from lognormal_ocp.parallel.world import on_root, together
 
 FORMAT = 1
@@ -136,18 +136,3 @@ def _lock(descriptor: int, folder: Path) -> None:
                 return None
             raise
     raise InputError(f"another run is using {folder}; wait for it, or choose another folder")
-
-
-def write_atomically(path: Path, content: bytes) -> None:
-    # Every rank of a script may save the same result to the same place.
-    draft = path.with_name(f".{path.name}.{MPI.COMM_WORLD.rank}.part")
-    try:
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        with suppress(OSError):
-            draft.unlink()
-        raise OSError(error.errno, error.strerror, str(path)) from None

@@ -28,10 +28,10 @@ from lognormal_ocp.store.entries import Store, locked
 from lognormal_ocp.store.revalidation import StaleEntry
 from lognormal_ocp.study.evaluator import ParallelEvaluator
 from lognormal_ocp.study.progress import ProgressState
-from lognormal_ocp.study.result import Result, Row
+from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.revalidating import RevalidatingEvaluator
 from lognormal_ocp.study.single_level import SingleLevelEstimator
-from lognormal_ocp.study.statistics import Statistics
+from lognormal_ocp.study.statistics import Row, Statistics
 from lognormal_ocp.wells.response_cache import DerivedEvaluator
 
 type Folder = str | os.PathLike[str] | Store

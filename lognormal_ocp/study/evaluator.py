@@ -28,8 +28,10 @@ class ParallelEvaluator:
         lasts: bool = False,
     ) -> None:
         self._integrand, self._scheduler, self.traits = integrand, scheduler, integrand.traits
-        self._records = folder and Records(
-            folder, self.traits, scheduler.comm, scheduler.is_leader, lasts
+        self._records = (
+            None
+            if folder is None
+            else Records(folder, self.traits, scheduler.comm, scheduler.is_leader, lasts)
         )
         self._asked = 0
         self._mine: list[int] = []

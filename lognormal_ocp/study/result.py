@@ -7,19 +7,23 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, TypedDict
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lognormal_ocp.errors import InputError, suggestion
 from lognormal_ocp.integrand import Array, Value
+from lognormal_ocp.io import archive
 from lognormal_ocp.io.names import printable
 from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.quadrature.indices import IndexSets
 from lognormal_ocp.quadrature.method import NodeSource, Stopped
+from lognormal_ocp.quadrature.sampling import Samples
 from lognormal_ocp.study import formatting
 from lognormal_ocp.study.optimisation import Optimisation, on_control
 from lognormal_ocp.study.statistics import (
+    LevelReport,
+    Row,
     Statistics,
     in_words,
     is_field,
@@ -31,24 +35,9 @@ from lognormal_ocp.study.statistics import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-type Row = dict[str, Value]
-"""One line of a history, by the names of its columns."""
-
-
 HEADER = ("quantity", "mean", "error", "std", "std_error")
 MOST_ROWS = 12
 """A result shows no more quantities than this in its repr."""
-
-
-class LevelReport(TypedDict):
-    cells: int
-    solves: int
-    method: str
-    seconds: float
-    means: dict[str, float]
-    """By quantity: of the difference from the level before, as are the next two."""
-    errors: dict[str, float]
-    spreads: dict[str, float]
 
 
 @dataclass(frozen=True, repr=False)
@@ -154,8 +143,6 @@ class Result:
             ...     lo.Result.load(f"{folder}/run.npz").mean == result.mean
             True
         """
-        from lognormal_ocp.io import archive  # which knows this class
-
         archive.save(self, Path(path))
 
     @staticmethod
@@ -172,9 +159,7 @@ class Result:
             ...     lo.Result.load(f"{folder}/run.npz").nodes.shape
             (10, 2)
         """
-        from lognormal_ocp.io import archive
-
-        return archive.load(Path(path))
+        return archive.load(Path(path), Result, SAVED_CLASSES)
 
     def plot(self) -> "Figure":
         """Each quantity's error against the solves, and the steps of an optimisation.
@@ -191,8 +176,8 @@ class Result:
         from lognormal_ocp.plot import convergence, levels
 
         if self.levels:
-            return levels.figure(self)
-        return convergence.convergence(self, list(self), self.optimisation)
+            return levels.figure(self.levels, list(self))
+        return convergence.figure(self.quantities, self.history, self.optimisation)
 
     def __repr__(self) -> str:
         rows, notes = self._table()
@@ -223,6 +208,14 @@ class Result:
         if len(self.quantities) != 1:
             raise InputError(f"choose one of the quantities {list(self)}, as in result[name].mean")
         return next(iter(self.quantities.values()))
+
+
+SAVED_CLASSES = Result, Statistics, Optimisation, Chaos, IndexSets, Samples
+"""Only these are ever made from a saved result.
+
+The file holds their names and those of their fields, so neither may change. A field that they gain
+needs a default, for older files.
+"""
 
 
 def ending(result: Result) -> str:

@@ -23,8 +23,8 @@ from lognormal_ocp.quadrature.chaos import Chaos, flattened
 from lognormal_ocp.quadrature.method import Method, Run, Stopped
 from lognormal_ocp.study.distribution import ChaosProbability, quantiles
 from lognormal_ocp.study.evaluator import ParallelEvaluator
-from lognormal_ocp.study.result import Result, Row
-from lognormal_ocp.study.statistics import Statistics
+from lognormal_ocp.study.result import Result
+from lognormal_ocp.study.statistics import Row, Statistics
 from lognormal_ocp.wells.response_cache import DerivedEvaluator
 
 ENOUGH_SEEDS = 1000

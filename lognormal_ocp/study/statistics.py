@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import cast
+from typing import TypedDict, cast
 
 import numpy as np
 
@@ -10,6 +10,20 @@ from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Value, ratio
 from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.study import formatting
+
+type Row = dict[str, Value]
+"""One line of a history, by the names of its columns."""
+
+
+class LevelReport(TypedDict):
+    cells: int
+    solves: int
+    method: str
+    seconds: float
+    means: dict[str, float]
+    """By quantity: of the difference from the level before, as are the next two."""
+    errors: dict[str, float]
+    spreads: dict[str, float]
 
 
 @dataclass(frozen=True, repr=False)

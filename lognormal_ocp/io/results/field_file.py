@@ -1,7 +1,6 @@
 """Whole fields as a VTU file for ParaView, and the whole mesh as a base for maps."""
 
 from collections.abc import Collection, Mapping
-from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from xml.sax.saxutils import escape
@@ -12,6 +11,7 @@ import meshio
 import numpy as np
 
 from lognormal_ocp.integrand import Array, Flags, Integers
+from lognormal_ocp.io.atomic import replacing
 from lognormal_ocp.io.meshes.label import Label
 from lognormal_ocp.io.names import distinct, printable
 from lognormal_ocp.io.results.linear_pieces import linear_pieces
@@ -84,7 +84,8 @@ class GlobalMesh:
             point_data=_for_xml(point_data),
             cell_data=_for_xml({name: np.split(each, ends) for name, each in cell_data.items()}),
         )
-        _write_atomically(path, mesh)
+        with replacing(path) as draft:
+            mesh.write(draft, file_format="vtu")
 
     def _members(self, region: Region) -> Integers:
         """Rows of a cell, and the number of the entity within it."""
@@ -148,18 +149,6 @@ class GlobalMesh:
             inverted = np.linalg.det(points[cells[:, 1:4]] - points[cells[:, :1]]) < 0
             cells[inverted] = cells[inverted][:, MIRRORED[: cells.shape[1]]]
         return kind, cells
-
-
-def _write_atomically(path: Path, mesh: meshio.Mesh) -> None:
-    draft = path.with_name(f".{path.name}.part")
-    try:
-        mesh.write(draft, file_format="vtu")
-        draft.replace(path)
-    except OSError as error:
-        with suppress(OSError):
-            draft.unlink()
-        # The system names no file when a disk is full.
-        raise OSError(error.errno, error.strerror, str(path)) from None
 
 
 def _for_xml[T](arrays: Mapping[str, T]) -> dict[str, T]:

@@ -15,7 +15,7 @@ from lognormal_ocp.io.terminal.summary import console
 from lognormal_ocp.runtime.tasks import watched
 from lognormal_ocp.study import formatting
 from lognormal_ocp.study.progress import ProgressState
-from lognormal_ocp.study.result import Row
+from lognormal_ocp.study.statistics import Row
 
 LOG_SECONDS = 30
 """A log gets a line when the solves have doubled, or after this long."""

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Literal, get_args
 
@@ -11,6 +11,7 @@ from scipy import sparse
 
 from lognormal_ocp.errors import InputError, check_choice, check_number, keep, keep_count
 from lognormal_ocp.integrand import Array, Flags, Nodes, Output, Traits
+from lognormal_ocp.quadrature.capabilities import Capabilities
 from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.quadrature.indices import ROOT, Index, IndexSets
 from lognormal_ocp.quadrature.method import Reduce, Run, tolerance_scale
@@ -80,6 +81,11 @@ class SparseQuadrature(Settings):
                 "(levels for wavelets), or use the multilevel method or quasi-Monte Carlo"
             )
         return Adaptation(self, traits)
+
+    @property
+    def method_capabilities(self) -> Capabilities:
+        """For the quantities and the optimisers, which have to allow for a polynomial rule."""
+        return Capabilities(interpolates=True, for_moments=lambda: replace(self, goal="moments"))
 
 
 class Adaptation(Run):

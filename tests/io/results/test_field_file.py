@@ -63,7 +63,7 @@ def test_written_tetrahedra_have_positive_volume_and_their_edges_in_vtks_order(t
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="it stands for a full disk")
 def test_a_full_disk_is_told_with_the_file_and_leaves_no_draft(tmp_path):
-    (tmp_path / ".fields.vtu.part").symlink_to("/dev/full")
+    (tmp_path / ".fields.vtu.0.part").symlink_to("/dev/full")
     with pytest.raises(OSError, match=r"No space left on device: .*/fields\.vtu'"):
         GlobalMesh(Space(lo.Domain.unit("square", 2), 1)).write(tmp_path / "fields.vtu", {})
     assert not list(tmp_path.iterdir())

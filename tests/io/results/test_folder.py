@@ -37,7 +37,7 @@ def out(tmp_path):
 def run(out, monkeypatch):
     """The command in this process, with pictures that hold only their titles."""
     monkeypatch.setattr(commands.signals, "listen", lambda patient: None)
-    monkeypatch.setattr(convergence, "convergence", lambda *_: "")
+    monkeypatch.setattr(convergence, "figure", lambda *_: "")
     monkeypatch.setattr(maps.Atlas, "figure", lambda _, panels: panels[0].title)
     monkeypatch.setattr(figures, "png", str.encode)
 

@@ -37,7 +37,7 @@ def read(path: Path) -> Contents:
 
 
 def _grids_in(file: XdmfFile, parent: Element, is_piece: bool) -> Iterator[XdmfGrid]:
-    for element in file.children(parent, "XdmfGrid"):
+    for element in file.children(parent, "Grid"):
         yield from _grids_of(file, element, is_piece)
 
 
@@ -56,7 +56,7 @@ def _grids_of(file: XdmfFile, element: Element, is_piece: bool) -> Iterator[Xdmf
 def _first_step(file: XdmfFile, series: Element, is_piece: bool) -> list[XdmfGrid]:
     """A step that only includes a mesh from elsewhere holds results, and no cells of its own."""
     own = [
-        each for each in file.children(series, "XdmfGrid") if each.find(".//Topology") is not None
+        each for each in file.children(series, "Grid") if each.find(".//Topology") is not None
     ]
     steps = (list(_grids_of(file, each, is_piece)) for each in own)
     first = next(steps, [])

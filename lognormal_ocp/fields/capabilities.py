@@ -1,0 +1,30 @@
+"""What a field can tell beyond its expansion. Callers ask this, and never its class.
+
+A field states its capabilities in an attribute `field_capabilities`. One without that attribute,
+such as a user's own, has none.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from lognormal_ocp.fields.expansion import Expansion, Field
+from lognormal_ocp.integrand import Array
+from lognormal_ocp.mesh.domain import Domain
+
+
+@dataclass(frozen=True)
+class FieldCapabilities:
+    smoothness: float | None = None
+    """The parameter nu of a Matern covariance."""
+    correlation_length: float | None = None
+    """The shortest one, where it differs between the axes."""
+    modes_depend_on_mesh: bool = False
+    """Whether `expand` gives other modes on a finer mesh of the same domain."""
+    variance: Callable[[Expansion, Array], Array] | None = None
+    """Takes the field's expansion and points of the shape (3, n), and gives the exact variance."""
+    measured_points: Callable[[Domain], Array] | None = None
+    """Gives the points at which the field was measured, in the shape (3, n)."""
+
+
+def field_capabilities(field: Field) -> FieldCapabilities:
+    return getattr(field, "field_capabilities", FieldCapabilities())
