@@ -1,4 +1,8 @@
-"""Coordinates from 0 to 1 across a mesh."""
+"""The affine map from a mesh's bounding box to the unit box [0, 1]^d.
+
+Sine and wavelet fields define their modes on the unit box, and the Karhunen-Loeve method lays its
+grid over it. Other code uses it to find out along which axes a mesh extends.
+"""
 
 import numpy as np
 
@@ -7,7 +11,11 @@ from lognormal_ocp.mesh.domain import Domain
 
 
 class UnitBox:
-    """The bounding box, along the axes on which it has an extent."""
+    """Maps points to coordinates that run from 0 to 1 across the bounding box of a mesh.
+
+    Axes along which the mesh has no extent, such as z for a plane mesh, are left out. `axes` lists
+    the numbers of the others, and `low` and `lengths` hold the box's start and size along them.
+    """
 
     def __init__(self, domain: Domain) -> None:
         low, high = domain.box
@@ -15,4 +23,5 @@ class UnitBox:
         self.low, self.lengths = low[self.axes], (high - low)[self.axes]
 
     def __call__(self, x: Array) -> Array:
+        """Maps points of the shape (3, n) to unit coordinates of the shape (len(axes), n)."""
         return np.asarray((x[self.axes] - self.low[:, None]) / self.lengths[:, None])

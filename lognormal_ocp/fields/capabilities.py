@@ -14,10 +14,12 @@ from lognormal_ocp.mesh.domain import Domain
 
 @dataclass(frozen=True)
 class FieldCapabilities:
+    """The facts that a field may state about itself. None means that a fact is not known."""
+
     smoothness: float | None = None
-    """The parameter nu of a Matern covariance."""
+    """The smoothness parameter nu, if the covariance is of the Matern family."""
     correlation_length: float | None = None
-    """The shortest one, where it differs between the axes."""
+    """The correlation length, or the shortest one if it differs between the axes."""
     modes_depend_on_mesh: bool = False
     """Whether `expand` gives other modes on a finer mesh of the same domain."""
     variance: Callable[[Expansion, Array], Array] | None = None
@@ -27,4 +29,5 @@ class FieldCapabilities:
 
 
 def field_capabilities(field: Field) -> FieldCapabilities:
+    """Returns the capabilities that a field states, or the defaults if it states none."""
     return getattr(field, "field_capabilities", FieldCapabilities())

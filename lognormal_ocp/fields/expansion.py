@@ -1,4 +1,14 @@
-"""A field on a mesh, and its values at batches of nodes."""
+"""`Field`, the description of a Gaussian field, and `Expansion`, its form on a given mesh.
+
+    kappa(x, y) = mean(x) + sum_j y_j mode_j(x) + remainder(x)
+
+A `Problem` calls `expansion_of` once, and its model evaluates the result through `values.py`. A
+*node* is one vector y of independent standard normal parameters.
+
+A truncated field has no remainder. An untruncated field has a few dozen modes, and a random
+*remainder* that holds all finer scales. The last entry of y is then the *seed parameter*: it is not
+the coefficient of a mode, but selects the realisation of the remainder.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -14,21 +24,38 @@ from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data, ZonedData
 from lognormal_ocp.mesh.zones import on_zones
 
-LEAST_CAPTURED = 0.8
+MIN_CAPTURED = 0.8
+"""A truncated field that keeps a smaller share of the variance gets a warning. A heuristic."""
 
 type Seeds = NDArray[np.uint64]
 type Draw = Callable[[Seeds], Array]
-"""Gives a new array, with a row for each seed that depends on that seed alone."""
+"""Takes seeds and returns a new array, with a row of values that depends on its seed alone."""
+
+type Sharper = Callable[[], Expansion]
+"""Returns a more accurate version of an untruncated field."""
 
 
 class Remainder(Protocol):
-    """What the modes leave of a whole field. It has the mean zero, and is independent of them."""
+    """The part of an untruncated field that its modes leave out.
+
+    It has the mean zero, and is independent of the modes' parameters.
+    """
 
     def at(self, x: Array, /) -> Draw:
-        """Prepares for points of the shape (3, n). A value does not depend on the other points."""
+        """Returns a function that draws the remainder at the points x, of the shape (3, n).
+
+        The value at one point must not depend on which other points are asked for.
+        """
 
     def bytes(self, points: int, /) -> float:
-        """Roughly, the memory that `at` and its draws take for so many points."""
+        """Estimates the memory that `at` and its draws take for this number of points."""
+
+
+class FilterableRemainder(Remainder, Protocol):
+    """A remainder whose fine scales can be damped, as that of a `MaternField` can."""
+
+    def low_pass_filtered(self, domain: Domain, degree: int, /) -> "FilterableRemainder":
+        """Returns the same realisations, damped on scales that these elements cannot resolve."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,19 +63,21 @@ class Expansion:
     """A field on a domain: kappa(x, y) = mean(x) + sum_j y_j mode_j(x).
 
     Args:
-        mean: Data: a number, a function of x of shape (3, n), or a UFL expression. Or a dict of
-            cell group: data, which covers the mesh.
-        mode: Takes j = 0, 1, ... and returns that mode, as data. It is called when first needed.
+        mean: The mean of kappa: a number, a function of x of shape (3, n), or a UFL expression.
+            It may also be a dict that maps cell groups, which must cover the mesh, to these.
+        mode: Takes j = 0, 1, ... and returns that mode as a number, a function of x or a UFL
+            expression. It is called when the mode is first needed.
         sizes: Each mode's largest magnitude, or a measure in proportion to it. There are as many
-            parameters as sizes, and the sparse method opens the largest first.
-        captured: The share of the untruncated field's variance, where there is such a field.
-        finest: The shortest half wave of any mode, for the warning about a coarse mesh.
-        remainder: Of a whole field, what the modes leave. The last parameter is then no mode but
-            the remainder's seed, and the last size is the remainder's.
-        inaccuracy: Of a whole field, the share by which its synthesis may miss the effect of
-            randomness on a mean.
-        sharper: Gives the same field with a far smaller inaccuracy, where there is one. All ranks
-            of a solve call it together.
+            parameters as sizes, and sparse quadrature activates the largest first.
+        captured: The share of the untruncated field's variance that the expansion keeps, if
+            there is such a field.
+        finest: The shortest half wavelength of any mode, for the warning about a coarse mesh.
+        remainder: The fine scales of an untruncated field, which its modes leave out. The last
+            parameter is then the remainder's seed, and the last size is the remainder's size.
+        inaccuracy: The relative error that the approximate synthesis of an untruncated field may
+            cause in the effect of randomness on a mean.
+        sharper: Returns the same field with a far smaller inaccuracy, if that is possible. All
+            ranks that share a solve call it together.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -63,7 +92,7 @@ class Expansion:
     finest: float | None = None
     remainder: Remainder | None = None
     inaccuracy: float = 0.0
-    sharper: "Callable[[], Expansion] | None" = None
+    sharper: Sharper | None = None
 
     def __post_init__(self) -> None:
         keep(self, sizes=np.abs(np.asarray(self.sizes, dtype=float)))
@@ -73,8 +102,8 @@ class Expansion:
             raise InputError(f"sizes: needs a finite number for each mode, not {self.sizes}")
 
     def __repr__(self) -> str:
-        rest = "" if self.remainder is None else " and a remainder"
-        return f"<Expansion: {self.terms} modes{rest}>"
+        suffix = "" if self.remainder is None else " and a remainder"
+        return f"<Expansion: {self.terms} modes{suffix}>"
 
     @property
     def terms(self) -> int:
@@ -83,13 +112,13 @@ class Expansion:
 
     @property
     def bound_mean(self) -> Data:
-        """The mean, of an expansion that `expansion_of` has bound to a mesh."""
+        """The mean as a single datum, once `expansion_of` has resolved its cell groups."""
         assert not isinstance(self.mean, Mapping)
         return self.mean
 
     @property
     def has_seed(self) -> bool:
-        """Whether the last parameter is a seed, of a field that is random at all."""
+        """Whether the last parameter is a seed. A field without variance needs none."""
         return self.remainder is not None and bool(self.sizes.any())
 
 
@@ -107,36 +136,45 @@ class Field(Protocol):
     """
 
     def expand(self, domain: Domain, /) -> Expansion:
-        """The modes on a `domain`. They must be the same on every rank."""
+        """Returns the field's expansion on a `domain`. It must be the same on every rank."""
 
 
 def expansion_of(field: Field, domain: Domain) -> Expansion:
-    # Release 1.0 called the method `_expand`. Where there are both, the nearer class counts.
+    """Expands a field on a domain, and resolves a mean that is given by cell groups."""
+    # Fields written for release 1.0 call the method `_expand`. If a field has both methods, the one
+    # of the more derived class is used.
     names = ["expand", "_expand"]
     for name in [n for owner in type(field).__mro__ for n in names if n in vars(owner)] + names:
         if hasattr(field, name):
-            return _bound(domain, cast(Expansion, getattr(field, name)(domain)))
+            return _bind_mean(domain, cast(Expansion, getattr(field, name)(domain)))
     raise InputError(f"field: needs to be like MaternField(...), with expand, not {field!r}")
 
 
-def _bound(domain: Domain, field: Expansion) -> Expansion:
+def _bind_mean(domain: Domain, field: Expansion) -> Expansion:
+    """Replaces a mean that is a dict of cell groups by a single datum on this domain."""
     mean = on_zones(domain, "mean", field.mean, covering=True)
     if mean is field.mean:
         return field
-    return replace(field, mean=mean, sharper=sharper_then(field, partial(_bound, domain)))
+    return replace(field, mean=mean, sharper=map_sharper(field, partial(_bind_mean, domain)))
 
 
-def sharper_then(
-    field: Expansion, step: Callable[[Expansion], Expansion]
-) -> Callable[[], Expansion] | None:
-    """A `sharper` for what a `step` makes of a field: the next tier has to take that step too."""
+def map_sharper(field: Expansion, step: Callable[[Expansion], Expansion]) -> Sharper | None:
+    """Returns a function that applies `step` to `field.sharper()`, or None if there is no such
+    field.
+
+    Code that transforms an expansion uses this as the result's `sharper`, so that the more accurate
+    versions of the field are transformed in the same way.
+    """
     sharper = field.sharper
     return None if sharper is None else lambda: step(sharper())
 
 
 def warn_if_coarse(field: Expansion, domain: Domain, points: int) -> None:
-    """About too few terms, or a mesh with too few `points` for them."""
-    if field.captured is not None and field.captured < LEAST_CAPTURED and field.sizes.any():
+    """Warns if the modes capture too little variance, or are too fine for the mesh.
+
+    `points` is the number of degrees of freedom, from which the mesh's mean spacing is estimated.
+    """
+    if field.captured is not None and field.captured < MIN_CAPTURED and field.sizes.any():
         warn(f"the field's terms capture only {field.captured:.0%} of its variance")
     root = 1 / domain.dimension
     spacing = domain.measure**root / max(points**root - 1, 1)

@@ -1,4 +1,9 @@
-"""The Matern field as users state it: whole or truncated, layered, and measured."""
+"""`MaternField`, the public description of a Gaussian field with a Matern covariance.
+
+The class checks the user's arguments, and chooses how the field is expanded on a mesh: a truncated
+field by `karhunen_loeve/`, and an untruncated one by `lattices/`. If kappa has been measured at
+some points, `kriging/` conditions either kind on these measurements.
+"""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -8,59 +13,49 @@ from typing import Protocol, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lognormal_ocp.errors import (
-    InputError,
-    check_not_negative,
-    check_number,
-    keep,
-    keep_count,
-    warn,
-)
+from lognormal_ocp.errors import InputError, check_not_negative, check_number, keep, keep_count
 from lognormal_ocp.fields.box import UnitBox
 from lognormal_ocp.fields.capabilities import FieldCapabilities
 from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.expansion import Expansion
-from lognormal_ocp.fields.karhunen_loeve.truncated_matern import MOST_TERMS, truncated_matern
-from lognormal_ocp.fields.kriging.conditioning import conditioned, kriging_mean
+from lognormal_ocp.fields.karhunen_loeve.truncated_matern import MAX_TERMS, truncated_matern
+from lognormal_ocp.fields.kriging.conditioning import conditioned, kriging_for, kriging_mean
 from lognormal_ocp.fields.kriging.measurements import AXES, Measurements, measurements_table
-from lognormal_ocp.fields.kriging.plausibility import warn_if_far
 from lognormal_ocp.fields.kriging.pointwise import matern_variance
 from lognormal_ocp.fields.kriging.simple_kriging import Kriging
-from lognormal_ocp.fields.lattices.untruncated_matern import whole_matern
+from lognormal_ocp.fields.lattices.untruncated_matern import untruncated_matern
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.io.tables.table import Table
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import ZonedData
 from lognormal_ocp.reprs import Settings
 
-MOST_NOISE = 1e8
-"""Times `std`. The weight of a measurement with more is below rounding."""
-
 
 class Columns(Protocol):
-    """A mapping, a data frame or a structured array."""
+    """A table with named columns: a mapping, a data frame or a structured array."""
 
     def __getitem__(self, name: str, /) -> object: ...
 
 
 type Measured = str | os.PathLike[str] | Columns | tuple[ArrayLike, ArrayLike] | Table
+"""The forms in which a user may give measurements; see the argument `data` of `MaternField`."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class MaternField(Settings):
     """A field with the correlation 2^(1-s) / Gamma(s) t^s K_s(t), t = sqrt(2 s) r / length.
 
-    Without `terms` or `captured` it is the whole field, which needs a sampling method.
+    Without `terms` or `captured` the field is untruncated, and needs a sampling method.
 
     Args:
         std: The standard deviation of kappa, before any measurement.
         length: The correlation length, in the mesh's unit; or a list, with one for each axis.
-        smoothness: s; 0.5 gives the exponential covariance.
+        smoothness: The parameter s, often called nu. 0.5 gives the exponential covariance.
         terms: The number of Karhunen-Loeve modes, for a truncated field.
         captured: In place of `terms`: the share of the variance that they must capture.
-        mean: The mean of kappa: a number, a function of x or a UFL expression; or a dict of
-            cell group: one of these, which covers the mesh.
-        angle: By how many degrees the axes of the lengths are turned anticlockwise about z.
+        mean: The mean of kappa: a number, a function of x or a UFL expression. It may also be a
+            dict that maps cell groups, which must cover the mesh, to these.
+        angle: The anticlockwise rotation of the lengths' axes about z, in degrees.
         data: Measurements, on which the field is conditioned by simple kriging about `mean`. The
             path of a CSV or .xlsx file, or a dict or data frame, with the columns x, y and z as
             the mesh has them, and either kappa or k = exp(kappa). Or `(points, kappa)`, of the
@@ -95,9 +90,9 @@ class MaternField(Settings):
         self._check_lengths()
         check_number("smoothness", self.smoothness, above=0, below=50.5)
         if self.terms is not None and self.captured is not None:
-            raise InputError("terms: give either terms or captured, or neither for the whole field")
+            raise InputError("terms: give either terms or captured, or neither for no truncation")
         if self.terms is not None:
-            keep_count(self, "terms", most=MOST_TERMS)
+            keep_count(self, "terms", most=MAX_TERMS)
         if self.captured is not None:
             check_number("captured", self.captured, above=0, below=1)
         check_not_negative("noise", self.noise)
@@ -107,20 +102,22 @@ class MaternField(Settings):
             raise InputError("noise: needs data, the measurements whose error it is")
 
     def expand(self, domain: Domain) -> Expansion:
-        """The modes on a `domain`; see `Field`."""
+        """Returns the field's expansion on a `domain`; see `Field`."""
         covariance = self._covariance(domain)
         kriging = self._kriging(covariance, domain)
         mean = kriging_mean(self.mean, kriging, domain) if kriging else self.mean
         if self.terms or self.captured:
             return truncated_matern(covariance, mean, domain, kriging, self.terms, self.captured)
         if kriging is None:
-            return whole_matern(covariance, mean, domain, np.empty((3, 0)))
-        field = whole_matern(covariance, mean, domain, kriging.data.points, kriging.data.noise)
+            return untruncated_matern(covariance, mean, domain, np.empty((3, 0)))
+        data = kriging.data
+        field = untruncated_matern(covariance, mean, domain, data.points, data.noise)
         return conditioned(field, kriging)
 
     @property
     def field_capabilities(self) -> FieldCapabilities:
-        """For the multilevel method and the maps, which make use of the covariance."""
+        """The facts about the covariance that the multilevel method and the maps make use of."""
+
         return FieldCapabilities(
             smoothness=self.smoothness,
             correlation_length=float(np.min(self.length)),
@@ -133,10 +130,11 @@ class MaternField(Settings):
         return Measurements.on(domain, cast(Table, self.data), self.noise).points
 
     def _check_lengths(self) -> None:
+        """Checks `length` and `angle` without a mesh, and stores a list as a tuple."""
         is_list = isinstance(self.length, list | tuple) or bool(getattr(self.length, "ndim", 0))
         lengths = tuple(cast(Iterable[float], self.length if is_list else [self.length]))
-        for each in lengths:
-            check_number("length", each, above=0)
+        for length in lengths:
+            check_number("length", length, above=0)
         if is_list:
             if not 1 <= len(lengths) <= 3:
                 raise InputError(f"length: needs one for each axis of the mesh, not {len(lengths)}")
@@ -148,26 +146,22 @@ class MaternField(Settings):
             )
 
     def _covariance(self, domain: Domain) -> Covariance:
-        axes, given = UnitBox(domain).axes, np.array(self.length, dtype=float)
+        """Returns the covariance, with the given lengths assigned to the axes of the mesh."""
+        axes, user_lengths = UnitBox(domain).axes, np.array(self.length, dtype=float)
         names = " and ".join(AXES[axis] for axis in axes)
-        if given.ndim and len(given) != len(axes):
+        if user_lengths.ndim and len(user_lengths) != len(axes):
             raise InputError(
                 f"length: needs one number, or one for each axis of the mesh ({names}); "
-                f"not a list of {len(given)}"
+                f"not a list of {len(user_lengths)}"
             )
         if self.angle and not {0, 1} <= set(axes):
             raise InputError(f"angle: turns x and y about z, but the mesh has the axes {names}")
-        lengths = np.full(3, given.max())
-        lengths[axes] = given
+        lengths = np.full(3, user_lengths.max())
+        lengths[axes] = user_lengths
         return Covariance(self.std, self.smoothness, tuple(lengths.tolist()), self.angle)
 
     def _kriging(self, covariance: Covariance, domain: Domain) -> Kriging | None:
+        """Returns the kriging system of the measurements, or None if none of them has an effect."""
         if not isinstance(self.data, Table):
             return None
-        data = Measurements.on(domain, self.data, self.noise)
-        if not (is_telling := data.noise <= MOST_NOISE * self.std).any():
-            warn("the measurements change nothing, as std is nothing against their noise")
-            return None
-        kriging = Kriging(covariance, data.only(is_telling))
-        warn_if_far(kriging, domain)
-        return kriging
+        return kriging_for(covariance, Measurements.on(domain, self.data, self.noise), domain)

@@ -1,31 +1,39 @@
-"""What a field's values cost in memory."""
+"""An estimate of the memory that evaluating a field takes.
+
+A case's summary reports it, and the multilevel method uses it to decide whether a finer mesh fits.
+It mirrors what `values.py` allocates: tables of the modes' values, which stay, and temporary arrays
+for one *block*, the 16 samples that are solved side by side.
+"""
 
 from collections.abc import Sequence
 
 from lognormal_ocp.fields.expansion import Expansion
-from lognormal_ocp.fields.modes import GROUP_BYTES, Modes
+from lognormal_ocp.fields.modes import as_modes
 from lognormal_ocp.fields.values import CACHE_BYTES
 
 BLOCK_ROWS = 48
-"""While a block of 16 nodes is evaluated, kappa and two temporary arrays have a row for each.
+"""The rows of values that one block needs: kappa and two temporary arrays for each of 16 samples.
 
-A whole field's blocks have 16 antithetic pairs, and its remainder counts the further rows.
+A block of an untruncated field has 16 antithetic pairs. `Remainder.bytes` counts the further rows.
 """
 
 
 def field_bytes(field: Expansion, sites: Sequence[int]) -> float:
-    """An upper estimate of the peak, for a run that needs kappa at sets of so many `sites`."""
+    """Returns an upper estimate of the peak memory, in bytes.
+
+    `sites` holds the number of points in each set of points at which a run evaluates kappa.
+    """
+    modes = as_modes(field)
     tables = [8.0 * field.terms * points for points in sites]
+    # The data that define the modes are stored once for all sets of points.
+    shared = modes.bytes(0)
+    # During the first block, a table is filled by groups of modes, which are copied for that.
+    temporary = 8.0 * BLOCK_ROWS * max(sites) + 2 * min(max(tables), modes.group_bytes)
     if field.remainder is None:
-        held = sum(min(each, CACHE_BYTES) for each in tables)
+        stored = sum(min(table, CACHE_BYTES) for table in tables)
+        # Splines also sum their coefficients for each member of a group.
+        temporary += min(shared, modes.group_bytes)
     else:
-        held = sum(tables) + sum(map(field.remainder.bytes, sites))
-    passing = 8.0 * BLOCK_ROWS * max(sites)
-    if isinstance(field.mode, Modes):
-        own = field.mode.bytes(0)  # The modes themselves are held once.
-        held += own + sum(field.mode.bytes(points) - own for points in sites)
-        # During the first block, a table is filled by groups of modes, which are copied for that.
-        passing += 2 * min(max(tables), GROUP_BYTES)
-        if field.remainder is None:  # Splines also sum their coefficients for each of a group.
-            passing += min(own, GROUP_BYTES)
-    return held + passing
+        stored = sum(tables) + sum(map(field.remainder.bytes, sites))
+    stored += shared + sum(modes.bytes(points) - shared for points in sites)
+    return stored + temporary

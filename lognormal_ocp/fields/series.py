@@ -1,8 +1,13 @@
-"""Fields whose modes are given by formulas: sines, hat functions, or the user's own."""
+"""The public fields whose modes are given by formulas: sines, hat functions, or the user's own.
+
+Sine and wavelet series may be truncated or infinite. An infinite series keeps its first few dozen
+modes as parameters. All later terms form the *remainder*, which is drawn from the last parameter as
+a sum of *lattice fields*: bumps with random heights on regular lattices (see `lattices/`).
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -12,9 +17,9 @@ from lognormal_ocp.errors import InputError, as_count, check_not_negative, keep,
 from lognormal_ocp.fields.box import UnitBox
 from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.fields.frame import closest_in_refinements
-from lognormal_ocp.fields.lattices.lattice import FAINT, HAT, Lattice
+from lognormal_ocp.fields.lattices.lattice import FAINT_SHARE, HAT, Lattice
 from lognormal_ocp.fields.lattices.lattice_sum import LatticeRemainder
-from lognormal_ocp.fields.lattices.untruncated_sine import WAVES, whole_sine
+from lognormal_ocp.fields.lattices.untruncated_sine import SUMMED_WAVES, untruncated_sine
 from lognormal_ocp.fields.sines import Sines
 from lognormal_ocp.integrand import MOST_DIMENSIONS
 from lognormal_ocp.mesh.arrays import midpoint
@@ -23,25 +28,36 @@ from lognormal_ocp.mesh.sites import Data, Sites, ZonedData
 from lognormal_ocp.reprs import Settings
 
 LEADING_LEVELS = {1: 5, 2: 3, 3: 2}
-"""By dimension, the levels of a whole wavelet field whose hats are parameters."""
-DEEPEST_LEVEL, SLOWEST_DECAY = 32, 0.1
-"""Finer hats would magnify the rounding of x. At this decay they hold 1% of the variance."""
-NEGLIGIBLE, BEARABLE, STEEPEST = 1e-10, 1e-3, 3e4
-"""Shares of the variance. The larger is given up for hats so steep that rounding would show."""
+"""For each dimension, how many levels of an infinite wavelet series have parameters of their own.
+
+They hold 31, 49 and 27 hat functions.
+"""
+MAX_HAT_LEVELS = 32
+"""An infinite wavelet series is cut here, since finer hats would magnify the rounding of x."""
+MIN_WAVELET_DECAY = 0.1
+"""At this decay, the levels that are cut off already hold 1% of the variance."""
+MIN_HAT_VARIANCE = 1e-10
+"""The series ends at the first level whose squared height is below this share of the first's."""
+MAX_HAT_SLOPE = 3e4
+"""Hats with a larger slope, for an amplitude of 1, would make the rounding of x visible."""
+MIN_STEEP_HAT_VARIANCE = 1e-3
+"""Takes the place of `MIN_HAT_VARIANCE` for such steep hats, so that the series ends sooner."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class SineField(Settings):
-    """Mode j is amplitude j^-decay times a product of sines on the bounding box.
+    """A sine series: mode j is amplitude j^-decay times a product of sines on the bounding box.
 
-    Modes go by k_1^2 + k_2^2 + ..., where k counts half waves; ties go by k_1, then by k_2.
+    The modes are ordered by k_1^2 + k_2^2 + ..., where k counts the half waves along an axis.
+    Ties are ordered by k_1, then by k_2.
 
     Args:
-        decay: How fast the modes shrink.
-        amplitude: The size of the first.
-        terms: Their number. Without it the series has no end, which needs a decay above 0.5.
-        mean: The mean of kappa: a number, a function of x or a UFL expression; or a dict of
-            cell group: one of these, which covers the mesh.
+        decay: The exponent with which the modes shrink.
+        amplitude: The size of the first mode.
+        terms: The number of modes. Without it the series is infinite, which needs a decay
+            above 0.5.
+        mean: The mean of kappa: a number, a function of x or a UFL expression. It may also be a
+            dict that maps cell groups, which must cover the mesh, to these.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -63,30 +79,28 @@ class SineField(Settings):
             keep_count(self, "terms", most=MOST_DIMENSIONS)
         elif self.decay <= 0.5:
             raise InputError(
-                f"decay: at {self.decay:g} the whole series has infinite variance; "
+                f"decay: at {self.decay:g} the untruncated series has infinite variance; "
                 "give a decay above 0.5, or terms"
             )
 
     def expand(self, domain: Domain) -> Expansion:
-        """The modes on a `domain`; see `Field`."""
+        """Returns the field's expansion on a `domain`; see `Field`."""
         box = UnitBox(domain)
         dim = len(box.axes)
-        terms = self.terms or WAVES[dim]
-        reach = math.ceil(math.ceil(terms ** (1 / dim)) * math.sqrt(dim))
-        waves = np.indices([reach] * dim).reshape(dim, -1).T + 1
+        terms = self.terms or SUMMED_WAVES[dim]
+        # The modes that come first have at most this many half waves along any axis.
+        max_waves = math.ceil(math.ceil(terms ** (1 / dim)) * math.sqrt(dim))
+        waves = np.indices([max_waves] * dim).reshape(dim, -1).T + 1
         waves = waves[np.argsort(np.sum(waves**2, axis=1), stable=True)[:terms]]
         decays = np.arange(1.0, terms + 1) ** -self.decay
-        sizes, rest, inaccuracy = self.amplitude * decays, None, 0.0
         if self.terms is None:
             closest = closest_in_refinements(domain, box(domain.mesh.geometry.x.T))
-            sizes, rest, inaccuracy = whole_sine(self.decay, self.amplitude, waves, box, closest)
-
-        mode = Sines(sizes, waves[: len(sizes) - bool(rest)], box)
-        if rest:
-            return Expansion(self.mean, mode, sizes, 1.0, remainder=rest, inaccuracy=inaccuracy)
-        endless = special.zeta(2 * self.decay) if self.decay > 0.5 else math.inf
-        captured = float(np.sum(decays**2) / endless)
-        return Expansion(self.mean, mode, sizes, captured, (box.lengths / waves).min())
+            return untruncated_sine(self.decay, self.amplitude, self.mean, waves, box, closest)
+        sizes = self.amplitude * decays
+        total_variance = special.zeta(2 * self.decay) if self.decay > 0.5 else math.inf
+        captured = float(np.sum(decays**2) / total_variance)
+        finest = (box.lengths / waves).min()
+        return Expansion(self.mean, Sines(sizes, waves, box), sizes, captured, finest)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -97,11 +111,12 @@ class WaveletField(Settings):
     2^(l + 1) cells a side, which makes (2^levels - 1)^d modes.
 
     Args:
-        decay: How fast the levels shrink.
+        decay: The exponent with which the levels shrink.
         amplitude: The height of the first hat.
-        levels: Their number. Without it they have no end, which needs a decay of 0.1 or more.
-        mean: The mean of kappa: a number, a function of x or a UFL expression; or a dict of
-            cell group: one of these, which covers the mesh.
+        levels: The number of levels. Without it the series is infinite, which needs a decay
+            of 0.1 or more.
+        mean: The mean of kappa: a number, a function of x or a UFL expression. It may also be a
+            dict that maps cell groups, which must cover the mesh, to these.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -121,20 +136,22 @@ class WaveletField(Settings):
         check_not_negative("amplitude", self.amplitude)
         if self.levels is not None:
             keep_count(self, "levels", most=16)
-        elif self.decay < SLOWEST_DECAY:
+        elif self.decay < MIN_WAVELET_DECAY:
             fault = "infinite variance" if self.decay == 0 else "hats too fine for double precision"
             raise InputError(
-                f"decay: at {self.decay:g} the whole series has {fault}; "
-                f"give a decay of at least {SLOWEST_DECAY}, or levels"
+                f"decay: at {self.decay:g} the untruncated series has {fault}; "
+                f"give a decay of at least {MIN_WAVELET_DECAY}, or levels"
             )
 
     def expand(self, domain: Domain) -> Expansion:
-        """The modes on a `domain`; see `Field`."""
+        """Returns the field's expansion on a `domain`; see `Field`."""
         box = UnitBox(domain)
         dim = len(box.axes)
         levels = self.levels or LEADING_LEVELS[dim]
         if (terms := (2**levels - 1) ** dim) > MOST_DIMENSIONS:
             raise InputError(f"levels: {terms:,} terms are past the limit of {MOST_DIMENSIONS:,}")
+        # A hat is given by its level and the grid index of its peak. A peak with only even indices
+        # belongs to a coarser level.
         hats = [
             (level, np.array(peak)[:, None])
             for level in range(levels)
@@ -148,28 +165,32 @@ class WaveletField(Settings):
             return lambda x: sizes[j] * np.maximum(1 - abs(cells * box(x) - peak), 0).prod(axis=0)
 
         if self.levels is None:
-            rest = LatticeRemainder(self._hats_from(levels), box)
-            sizes = np.append(sizes, rest.lattices[0].std)
-            lost = self._share_from(levels + len(rest.lattices), dim)
-            return Expansion(self.mean, mode, sizes, 1.0, remainder=rest, inaccuracy=lost)
+            remainder = LatticeRemainder(self._hats_from(levels), box)
+            sizes = np.append(sizes, remainder.lattices[0].std)
+            lost = self._share_from(levels + len(remainder.lattices), dim)
+            return Expansion(self.mean, mode, sizes, 1.0, remainder=remainder, inaccuracy=lost)
         captured = 1 - self._share_from(self.levels, dim)
         finest = box.lengths.min() / 2 ** (self.levels - 1)
         return Expansion(self.mean, mode, sizes, captured, finest)
 
     def _share_from(self, first: int, dim: int) -> float:
-        """What the levels from `first` on have of the variance, in the mean over the box."""
+        """Returns the share of the mean variance over the box that lies in the levels from `first`
+        on.
+        """
         level = np.arange(500.0)
         coverage = (1 - 2 ** -(level + 1)) ** dim - (0.5 - 2 ** -(level + 1)) ** dim
         variances = coverage * 4 ** (-self.decay * level)
         return float(variances[first:].sum() / variances.sum())
 
     def _hats_from(self, first: int) -> list[Lattice]:
+        """Returns a lattice field of hat functions for each level from `first` on that matters."""
         lattices = []
-        for level in range(first, DEEPEST_LEVEL):
+        for level in range(first, MAX_HAT_LEVELS):
             height, cells = 2.0 ** (-self.decay * level), 2.0 ** (level + 1)
-            options = {"has_walls": True, "skips_even": True, "is_faint": height < FAINT}
-            lattices.append(Lattice(self.amplitude * height, cells, HAT, np.zeros(3), **options))
-            if height**2 < (NEGLIGIBLE if height * cells < STEEPEST else BEARABLE):
+            hats = Lattice(self.amplitude * height, cells, HAT, np.zeros(3), is_reflected=True)
+            lattices.append(replace(hats, skips_even=True, is_faint=height < FAINT_SHARE))
+            is_steep = height * cells >= MAX_HAT_SLOPE
+            if height**2 < (MIN_STEEP_HAT_VARIANCE if is_steep else MIN_HAT_VARIANCE):
                 break
         return lattices
 
@@ -181,7 +202,8 @@ class ModeField:
     Args:
         modes: A list of numbers, functions of x of shape (3, n), UFL expressions or DOLFINx
             functions. An empty one means no randomness.
-        mean: Likewise, one of these; or a dict of them by cell group, which covers the mesh.
+        mean: The mean of kappa, in one of the same forms. It may also be a dict that maps cell
+            groups, which must cover the mesh, to these.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -205,9 +227,10 @@ class ModeField:
         return f"<ModeField: {len(self.modes)} modes>"
 
     def expand(self, domain: Domain) -> Expansion:
-        """The modes on a `domain`; see `Field`."""
-        middles = Sites.in_cells(domain.mesh, midpoint(domain.mesh))
-        values = (middles.values(f"modes[{j}]", mode) for j, mode in enumerate(self.modes))
-        sizes = [np.abs(each).max(initial=0) for each in values]
+        """Returns the field's expansion on a `domain`; see `Field`."""
+        # A mode's size is its largest magnitude at the midpoints of the cells.
+        midpoints = Sites.in_cells(domain.mesh, midpoint(domain.mesh))
+        values = (midpoints.values(f"modes[{j}]", mode) for j, mode in enumerate(self.modes))
+        sizes = [np.abs(mode_values).max(initial=0) for mode_values in values]
         largest = np.max(domain.mesh.comm.allgather(sizes), axis=0)
         return Expansion(self.mean, self.modes.__getitem__, largest)

@@ -1,36 +1,51 @@
-"""Products of sines. Many modes share few waves along each axis, so they are summed together."""
+"""The modes of a `SineField`, and their fast summation.
+
+    mode_j(x) = size_j prod_a sin(pi k_ja x_a),    x in the unit box
+
+Many modes share the same few wave numbers k along each axis, so each distinct sine is evaluated
+only once for all of them.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from lognormal_ocp.fields.modes import Modes, Sums, is_dense
+from lognormal_ocp.fields.modes import Modes, ModeSums, is_dense
 from lognormal_ocp.integrand import Array, Integers, Nodes
 
 CHUNK_ENTRIES = 2**16
-"""So many values of modes are made at a time, which keeps them in the processor's cache."""
+"""This many values of modes are computed at a time, so that they stay in the processor's cache."""
 
 
 class Sines(Modes):
+    """Products of sines on a box.
+
+    Args:
+        sizes: The amplitude of each mode.
+        waves: The number of half waves of each mode along each axis, of the shape (terms, dim).
+        box: Maps points of the shape (3, n) to the unit box.
+    """
+
     def __init__(self, sizes: Array, waves: Integers, box: Callable[[Array], Array]) -> None:
-        """`waves` counts each mode's half waves along the axes of the unit `box`."""
         self._sizes, self._waves, self._box, self.terms = sizes, waves, box, len(waves)
 
-    def at(self, x: Array, /) -> Sums:
+    def at(self, x: Array, /) -> ModeSums:
         return lambda weights: self._sums(self._box(x), weights)
 
     def bytes(self, points: int, /) -> float:
         return 0
 
-    def _sums(self, places: Array, weights: Nodes) -> Array:
+    def _sums(self, x: Array, weights: Nodes) -> Array:
+        """Returns the weighted sums of the modes at points x of the unit box."""
         active = np.unique(weights.indices)
-        used = weights[:, active].toarray() if is_dense(weights) else weights[:, active]
+        active_weights = weights[:, active].toarray() if is_dense(weights) else weights[:, active]
+        # Each axis gets its distinct wave numbers, and for each active mode an index into them.
         axes = [np.unique(along, return_inverse=True) for along in self._waves[active].T]
-        sums = np.empty((weights.shape[0], places.shape[1]))
+        sums = np.empty((weights.shape[0], x.shape[1]))
         step = max(CHUNK_ENTRIES // (len(active) + 1), 16)
-        for start in range(0, places.shape[1], step):
-            modes, some = self._sizes[active, None], slice(start, start + step)
-            for (waves, which), along in zip(axes, places[:, some], strict=True):
-                modes = modes * np.sin(np.pi * waves[:, None] * along)[which]
-            sums[:, some] = used @ modes
+        for start in range(0, x.shape[1], step):
+            modes, chunk = self._sizes[active, None], slice(start, start + step)
+            for (waves, index), along in zip(axes, x[:, chunk], strict=True):
+                modes = modes * np.sin(np.pi * waves[:, None] * along)[index]
+            sums[:, chunk] = active_weights @ modes
         return sums

@@ -1,4 +1,16 @@
-"""A field's values at fixed sites, for batches of nodes."""
+"""The values of kappa at fixed evaluation points, for batches of nodes (parameter vectors y).
+
+The PDE model calls this for every batch of solves, at the quadrature points of its cells, and
+quantities of kappa call it at their own points.
+
+A truncated field may have thousands of modes, of which a node of a sparse grid uses only a few.
+`ModeTable` evaluates them on demand. An untruncated field has a few dozen modes, and a random
+*remainder* with all finer scales, which depends on the last parameter, its *seed parameter*:
+
+    its magnitude, in single precision   selects the realisation
+    its sign                             multiplies it, so that antithetic pairs stay antithetic
+    zero                                 leaves the remainder out, so that y = 0 gives the mean
+"""
 
 from functools import cached_property
 
@@ -7,43 +19,50 @@ from numpy.typing import NDArray
 
 from lognormal_ocp.fields.expansion import Draw, Expansion
 from lognormal_ocp.fields.lattices.lattice_sum import without_repeats
-from lognormal_ocp.fields.modes import Modes, Sums, fill, is_dense
+from lognormal_ocp.fields.modes import ModeSums, as_modes, fill_table, is_dense
 from lognormal_ocp.integrand import Array, Flags, Nodes
 from lognormal_ocp.mesh.sites import Sites
 
 CACHE_BYTES = 400_000_000
-RECURRING = 3
+"""The most memory that a `ModeTable` may use for the values of modes at one set of points."""
+MAX_UNCACHED_USES = 3
+"""A large table caches a mode only after more than this number of batches has used it."""
 
 
 class FieldValues:
-    """kappa at fixed sites."""
+    """Evaluates an expansion at the evaluation points `sites`. `mean` holds its mean there."""
 
     def __init__(self, expansion: Expansion, sites: Sites) -> None:
         self._expansion, self._sites = expansion, sites
         self.mean = sites.values("mean", expansion.bound_mean)
 
     def __call__(self, nodes: Nodes) -> Array:
-        """One row per node."""
-        kappa = self._table(nodes) if self._expansion.remainder is None else self._whole(nodes)
+        """Returns kappa in the shape (nodes, points), given a row of parameters per node."""
+        is_truncated = self._expansion.remainder is None
+        kappa = self._table(nodes) if is_truncated else self._untruncated(nodes)
         kappa += self.mean
         return kappa
 
-    def _whole(self, nodes: Nodes) -> Array:
-        # A store knows a node by single precision, so a seed must not depend on more.
+    def _untruncated(self, nodes: Nodes) -> Array:
+        """Returns the sum of the modes and the remainder for each node."""
+        # The store identifies nodes in single precision, so a seed must not use further digits.
         y = nodes.toarray()
         kappa = self._remainders(y[:, -1].astype(np.float32))
         if y[:, :-1].any():
             kappa += y[:, :-1] @ self._all_modes
         return kappa
 
-    def _remainders(self, last: NDArray[np.float32]) -> Array:
-        """Rows whose seeds differ only in sign share one draw."""
-        if not last.any():
-            return np.zeros((len(last), len(self._sites)))
-        seeds = np.abs(last).view(np.uint32).astype(np.uint64)
+    def _remainders(self, parameters: NDArray[np.float32]) -> Array:
+        """Returns the remainder for each value of the seed parameter.
+
+        Values that differ only in their sign share one draw.
+        """
+        if not parameters.any():
+            return np.zeros((len(parameters), len(self._sites)))
+        seeds = np.abs(parameters).view(np.uint32).astype(np.uint64)
         distinct, rows = without_repeats(seeds)
         values = self._draw(distinct)[rows] if len(distinct) < len(seeds) else self._draw(seeds)
-        values *= np.sign(last, dtype=float)[:, None]
+        values *= np.sign(parameters, dtype=float)[:, None]
         return values
 
     @cached_property
@@ -53,68 +72,65 @@ class FieldValues:
 
     @cached_property
     def _all_modes(self) -> Array:
-        """A whole field has few, and each sample needs them all."""
-        modes, terms = self._expansion.mode, self._expansion.terms
-        if isinstance(modes, Modes):
-            return modes.all_at(self._sites.x)
-        return fill(np.empty((terms, len(self._sites))), np.arange(terms), self._one_by_one, terms)
+        """The values of all modes. An untruncated field has few, and each sample needs them all."""
+        sums, terms = as_modes(self._expansion).at_sites(self._sites), self._expansion.terms
+        return fill_table(np.empty((terms, len(self._sites))), np.arange(terms), sums, terms)
 
     @cached_property
     def _table(self) -> "ModeTable":
-        modes = self._expansion.mode
-        sums = modes.at(self._sites.x) if isinstance(modes, Modes) else self._one_by_one
+        sums = as_modes(self._expansion).at_sites(self._sites)
         return ModeTable(sums, self._expansion.terms, len(self._sites))
-
-    def _one_by_one(self, weights: Nodes) -> Array:
-        sums, by_mode = np.zeros((weights.shape[0], len(self._sites))), weights.tocsc()
-        for j in np.flatnonzero(np.diff(by_mode.indptr)).tolist():
-            span = slice(*by_mode.indptr[j : j + 2])
-            mode = self._sites.values(f"modes[{j}]", self._expansion.mode(j))
-            for row, y in zip(by_mode.indices[span], by_mode.data[span], strict=True):
-                sums[row] += y * mode
-        return sums
 
 
 class ModeTable:
-    """Sums of modes. A mode is evaluated when it is needed, and kept once it recurs."""
+    """Sums modes at fixed points, and caches the values of the modes that are used repeatedly.
 
-    def __init__(self, sums: Sums, terms: int, points: int) -> None:
+    Only the leading modes, as many as fit into `CACHE_BYTES`, can be cached. The others are
+    evaluated by `sums` each time.
+    """
+
+    def __init__(self, sums: ModeSums, terms: int, points: int) -> None:
         self._sums = sums
         # The pages of this array cost no memory until they are written.
         self._rows = np.empty((min(terms, CACHE_BYTES // (8 * points + 1)), points))
-        self._uses, self._kept = np.zeros(terms, dtype=int), np.zeros(terms, dtype=bool)
+        self._uses, self._cached = np.zeros(terms, dtype=int), np.zeros(terms, dtype=bool)
 
     def __call__(self, weights: Nodes) -> Array:
-        self._keep_what_recurs(weights)
-        is_kept = self._kept[weights.indices]
-        if is_kept.all():
-            return self._from_rows(weights)
-        values = self._sums(_only(weights, ~is_kept))
-        if is_kept.any():
-            values += self._from_rows(_only(weights, is_kept))
+        """Returns the sum of the modes for each row of weights."""
+        self._cache_recurring(weights)
+        is_cached = self._cached[weights.indices]
+        if is_cached.all():
+            return self._from_cache(weights)
+        values = self._sums(_only(weights, ~is_cached))
+        if is_cached.any():
+            values += self._from_cache(_only(weights, is_cached))
         return values
 
-    def _keep_what_recurs(self, weights: Nodes) -> None:
-        room, terms = len(self._rows), len(self._kept)
-        if self._kept[:room].all():
+    def _cache_recurring(self, weights: Nodes) -> None:
+        """Counts the modes that this batch uses, and caches those that are used often enough."""
+        capacity, terms = len(self._rows), len(self._cached)
+        if self._cached[:capacity].all():
             return
         uses = np.bincount(weights.indices, minlength=terms)
         self._uses += uses > 0
-        # A batch with every parameter active, like the witnesses, must not fill a large table.
-        recurs = self._uses > (0 if self._rows.nbytes < CACHE_BYTES / 10 else RECURRING)
-        due = np.flatnonzero((recurs & (uses > 0) & ~self._kept)[:room])
-        fill(self._rows, due, self._sums, terms)
-        self._kept[due] = True
+        # A single batch in which every parameter is active, such as the validation nodes of a
+        # sparse grid, must not fill a large table. A small table is filled at the first use.
+        recurs = self._uses > (0 if self._rows.nbytes < CACHE_BYTES / 10 else MAX_UNCACHED_USES)
+        to_cache = np.flatnonzero((recurs & (uses > 0) & ~self._cached)[:capacity])
+        fill_table(self._rows, to_cache, self._sums, terms)
+        self._cached[to_cache] = True
 
-    def _from_rows(self, weights: Nodes) -> Array:
-        room = len(self._rows)
-        first = weights if room == weights.shape[1] else weights[:, :room]
-        is_full = self._kept[:room].all() and is_dense(first)
-        return np.asarray((first.toarray() if is_full else first) @ self._rows)
+    def _from_cache(self, weights: Nodes) -> Array:
+        """Returns the sums for weights that use cached modes only."""
+        capacity = len(self._rows)
+        leading = weights if capacity == weights.shape[1] else weights[:, :capacity]
+        is_full = self._cached[:capacity].all() and is_dense(leading)
+        return np.asarray((leading.toarray() if is_full else leading) @ self._rows)
 
 
 def _only(weights: Nodes, entries: Flags) -> Nodes:
-    some = weights.copy()
-    some.data[~entries] = 0
-    some.eliminate_zeros()
-    return some
+    """Returns a copy of sparse weights that keeps only the flagged ones of its stored entries."""
+    selected = weights.copy()
+    selected.data[~entries] = 0
+    selected.eliminate_zeros()
+    return selected

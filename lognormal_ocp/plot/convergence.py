@@ -1,4 +1,7 @@
-"""Pictures of the convergence."""
+"""Plots of a run's convergence: errors against solves, and the gradient of an optimisation.
+
+`Result.plot` shows them, and the command saves them as convergence.png and optimisation.png.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -7,47 +10,50 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from lognormal_ocp.plot.figures import MOST_PANELS, grid, set_title
+from lognormal_ocp.plot.figures import MAX_PANELS, grid, set_title
 from lognormal_ocp.study.optimisation import Optimisation
 from lognormal_ocp.study.statistics import Row, Statistics, is_field
 
 
 def figure(
-    quantities: Mapping[str, Statistics], history: Sequence[Row], found: Optimisation | None
+    quantities: Mapping[str, Statistics], history: Sequence[Row], optimisation: Optimisation | None
 ) -> Figure:
-    """A panel for each of these quantities, and one for the steps of an optimisation."""
-    worst = set(
-        sorted(quantities, key=lambda name: -_relative_error(quantities[name]))[:MOST_PANELS]
-    )
+    """Returns a figure with a panel for each quantity, and one for the steps of an optimisation.
+
+    Of more than `MAX_PANELS` quantities, those with the largest relative errors are shown.
+    """
+    worst = sorted(quantities, key=lambda name: -_relative_error(quantities[name]))[:MAX_PANELS]
     shown = [name for name in quantities if name in worst]
-    picture, panels = grid(len(shown) + has_steps(found), columns=3, size=(4.8, 3.6))
+    picture, panels = grid(len(shown) + has_steps(optimisation))
     if len(shown) < len(quantities):
-        picture.suptitle(
-            f"The {len(shown)} of {len(quantities)} quantities with the largest relative errors"
-        )
+        share = f"{len(shown)} of {len(quantities)}"
+        picture.suptitle(f"The {share} quantities with the largest relative errors")
     for axes, name in zip(panels, shown, strict=False):
         _draw_errors(axes, history, name, quantities[name])
-    if found and has_steps(found):
-        _draw_steps(panels[-1], found)
+    if optimisation and has_steps(optimisation):
+        _draw_steps(panels[-1], optimisation)
     for axes in panels:
         axes.grid(alpha=0.3)
         axes.legend()
     return picture
 
 
-def has_steps(found: Optimisation | None) -> bool:
-    """A linear programme is solved at once, and leaves no gradient to draw."""
-    return found is not None and any(row["gradient_norm"] > 0 for row in found.history)
+def has_steps(optimisation: Optimisation | None) -> bool:
+    """Returns whether there is an optimisation with gradients to plot.
+
+    A linear programme has none, since it is solved in one step.
+    """
+    return any(row["gradient_norm"] > 0 for row in optimisation.history) if optimisation else False
 
 
-def _relative_error(each: Statistics) -> float:
-    """Against the largest root mean square of its entries."""
-    size = np.sqrt(np.max(np.square(each.mean) + np.nan_to_num(each.variance)))
-    return float(np.max(each.error) / size) if size else 0.0
+def _relative_error(statistics: Statistics) -> float:
+    """Returns a quantity's largest error, relative to its largest root mean square entry."""
+    size = np.sqrt(np.max(np.square(statistics.mean) + np.nan_to_num(statistics.variance)))
+    return float(np.max(statistics.error) / size) if size else 0.0
 
 
 def _draw_errors(axes: Axes, history: Sequence[Row], name: str, final: Statistics) -> None:
-    """An array is shown by its worst entry."""
+    """Plots the largest error among the entries of a quantity against the number of solves."""
     solves, means, errors = (
         np.array([row[key] for row in history]).reshape(len(history), -1)
         for key in ("solves", name, f"{name}_error")
@@ -66,9 +72,13 @@ def _draw_errors(axes: Axes, history: Sequence[Row], name: str, final: Statistic
     set_title(axes, name)
 
 
-def _draw_steps(axes: Axes, found: Optimisation) -> None:
+def _draw_steps(axes: Axes, optimisation: Optimisation) -> None:
+    """Plots the norm of the gradient against the PDE solves, with a curve for each round.
+
+    A round is the minimisation on one fixed quadrature rule.
+    """
     axes.set(xlabel="PDE solves", ylabel="norm of the gradient", yscale="log", title="optimisation")
-    for number in sorted({row["round"] for row in found.history}):
-        rows = [row for row in found.history if row["round"] == number]
+    for number in sorted({row["round"] for row in optimisation.history}):
+        rows = [row for row in optimisation.history if row["round"] == number]
         points = [(row["pde_solves"], row["gradient_norm"] or np.nan) for row in rows]
         axes.plot(*np.transpose(points), "o-", label=f"round {number}: {rows[0]['nodes']} nodes")

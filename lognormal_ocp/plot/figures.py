@@ -1,4 +1,4 @@
-"""What all pictures share. They need no display."""
+"""Helpers that all plots share: figures that need no display, titles, and the labels of ticks."""
 
 import io
 import math
@@ -9,42 +9,53 @@ from matplotlib.figure import Figure
 
 from lognormal_ocp.io.names import printable
 
-MOST_PANELS = 12
-"""For the quantities in one picture. A shared control's panel comes on top of these."""
-LONGEST_TITLE = 44
+MAX_PANELS = 12
+"""A figure shows at most this many panels of quantities. That of a shared control is extra."""
+MAX_TITLE_LENGTH = 44
+"""A title with more characters is shortened, so that it fits above its panel."""
 
 
-class Picture(Figure):
-    """A notebook shows this by itself; a plain figure needs pyplot to have been started."""
+class NotebookFigure(Figure):
+    """A figure that a notebook displays by itself. A plain one needs pyplot to have been loaded."""
 
     def _repr_png_(self) -> bytes:
         return png(self)
 
 
 def png(figure: Figure) -> bytes:
+    """Returns the figure as the contents of a PNG file."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=max(figure.dpi, 110))
     return buffer.getvalue()
 
 
-def grid(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
-    rows, columns = math.ceil(count / columns), min(count, columns)
-    figure = Picture((size[0] * columns, size[1] * rows), layout="constrained")
+def grid(count: int) -> tuple[Figure, list[Axes]]:
+    """Returns a figure and the axes of `count` graphs, which stand in rows of up to three."""
+    rows, columns = math.ceil(count / 3), min(count, 3)
+    figure = NotebookFigure((4.8 * columns, 3.6 * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
 def set_title(axes: Axes, title: str, remark: str = "") -> None:
-    axes.set_title(shortened(title, LONGEST_TITLE) + remark, parse_math=False)
+    """Sets a shortened title, followed by a `remark` in full. Dollar signs start no formula."""
+    axes.set_title(shortened(title, MAX_TITLE_LENGTH) + remark, parse_math=False)
 
 
-def shortened(name: str, longest: int) -> str:
-    """One line. Its end stays, which tells a mean from a deviation."""
-    line, half = printable(str(name)), longest // 2
-    return line if len(line) <= longest else f"{line[: half - 3]}...{line[-half:]}"
+def shortened(name: str, max_length: int) -> str:
+    """Returns a name as one printable line of at most `max_length` characters.
+
+    The middle is cut out, since the end distinguishes a mean from a standard deviation.
+    """
+    line, half = printable(str(name)), max_length // 2
+    return line if len(line) <= max_length else f"{line[: half - 3]}...{line[-half:]}"
 
 
-def in_full(ticks: Iterable[float]) -> list[str]:
-    """Round numbers without an offset or a common factor: 612,500, or 0.25 and 0.50, or 2e-6."""
+def tick_texts(ticks: Iterable[float]) -> list[str]:
+    """Formats round numbers in full, without the offset or common factor that Matplotlib would use.
+
+    All get the same number of decimals, as in 612,500 or in 0.25 and 0.50. Very large and very
+    small ones are written like 2e-6.
+    """
     ticks = list(ticks)
     largest = max(map(abs, ticks), default=0) or 1
     ticks = [tick if abs(tick) > 1e-12 * largest else 0 for tick in ticks]
@@ -58,5 +69,6 @@ def in_full(ticks: Iterable[float]) -> list[str]:
 
 
 def _scientific(number: float) -> str:
+    """Formats a number like 2.5e-6, without trailing zeros."""
     digits, _, exponent = f"{number:.11e}".partition("e")
     return f"{digits.rstrip('0').rstrip('.')}e{int(exponent)}"

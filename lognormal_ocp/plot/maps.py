@@ -1,4 +1,10 @@
-"""Maps of fields, and site plans: how their panels are put together."""
+"""Arranges maps of fields into a figure. `Problem.plot` and the command start here.
+
+A `Panel` is one field to show, or a *site plan*, which shows only the mesh's groups and the marked
+points. A `Sheet` is one view of the mesh. Most panels are drawn on one sheet, but a thin solid gets
+a vertical section too, and crowded wells get a close-up. On a one-dimensional mesh there are no
+sheets, and `profiles.py` draws a graph instead.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,24 +19,26 @@ from matplotlib.figure import Figure
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.plot import profiles
 from lognormal_ocp.plot.basemap import Basemap
-from lognormal_ocp.plot.figures import MOST_PANELS, Picture
-from lognormal_ocp.plot.panels import CONTROL, PLAN, Panel
-from lognormal_ocp.plot.scales import Scale
+from lognormal_ocp.plot.figures import MAX_PANELS, NotebookFigure
+from lognormal_ocp.plot.panels import CONTROL_TITLE, PLAN_TITLE, Panel
+from lognormal_ocp.plot.scales import ColourScale
 from lognormal_ocp.plot.sheets import Sheet
 from lognormal_ocp.plot.views import View, thinnest_axis, views_of
 
-PROFILE = 3.6, 2.8
-"""The width and the height of a graph, in inches as all sizes here."""
+PROFILE_INCHES = 3.6, 2.8
+"""The width and the height of a graph on a one-dimensional mesh."""
 PLAN_ZOOM = 1.35
-"""A site plan on its own is larger, as it has more to say in words."""
-FRAME = 1.9, 0.9
-"""The width and the height that the axes, the title and the colour bar add."""
-LEGEND_ENTRY = 1.5, 0.25
+"""A site plan that stands alone is enlarged by this factor, since it has more text."""
+FRAME_INCHES = 1.9, 0.9
+"""The width and the height that the tick labels, the title and the colour bar add to a map."""
+LEGEND_INCHES = 1.5, 0.25
+"""The width and the height that are reserved for one entry of the legend."""
 DPI = 150
+"""The resolution of a figure of maps, in dots per inch."""
 
 
 class Atlas:
-    """Draws any number of maps of one mesh, which is cut and outlined only once."""
+    """Draws any number of figures on one mesh, whose sections and outlines are computed once."""
 
     def __init__(self, basemap: Basemap) -> None:
         self._basemap = basemap
@@ -38,42 +46,35 @@ class Atlas:
     def figure(
         self, panels: Sequence[Panel], what: str = "panels; problem.write saves all fields"
     ) -> Figure:
-        shown = [
-            each
-            for i, each in enumerate(panels)
-            if i < MOST_PANELS or each.title in (CONTROL, PLAN)
-        ]
-        places = [(panel, sheet) for panel in shown for sheet in self._sheets_for(panel)]
-        zoom = PLAN_ZOOM if len(places) == 1 and shown[0].values is None else 1
-        sizes = [zoom * np.array(sheet.inches if sheet else PROFILE) for _, sheet in places]
+        """Returns a figure of the first `MAX_PANELS` panels, and of any panel of a shared control.
+
+        If some are left out, its title counts them, as "12 of 30" followed by `what`.
+        """
+        controls = [p for p in panels[MAX_PANELS:] if p.title in (CONTROL_TITLE, PLAN_TITLE)]
+        shown = [*panels[:MAX_PANELS], *controls]
+        maps = [(panel, sheet) for panel in shown for sheet in self._sheets_for(panel)]
+        zoom = PLAN_ZOOM if len(maps) == 1 and shown[0].values is None else 1
+        sizes = [zoom * np.array(sheet.inches if sheet else PROFILE_INCHES) for _, sheet in maps]
         figure, all_axes = _grid(sizes)
-        for axes, (panel, sheet), size in zip(all_axes, places, sizes, strict=True):
-            self._draw(axes, panel, sheet, size[0])
+        for axes, (panel, sheet), size in zip(all_axes, maps, sizes, strict=True):
+            if sheet:
+                sheet.draw(axes, panel, self._scale(panel), size[0])
+            else:
+                profiles.draw(axes, self._basemap, panel, size[0])
         if len(shown) < len(panels):
             figure.suptitle(f"{len(shown)} of {len(panels)} {what}")
-        add_legend(figure)
+        _add_legend(figure)
         return figure
 
-    def draw(self, axes: Axes, panel: Panel) -> None:
-        """One panel, without a legend, in a figure of the caller's."""
-        sheets = self._sheets_for(panel)
-        sheet = sheets[-1] if panel.values is None else sheets[0]  # the one that names the marks
-        self._draw(axes, panel, sheet, axes.bbox.width / axes.figure.dpi)
-
-    def _draw(self, axes: Axes, panel: Panel, sheet: Sheet | None, inches: float) -> None:
-        if sheet:
-            sheet.draw(axes, panel, self._scale(panel), inches)
-        else:
-            profiles.draw(axes, self._basemap, panel, inches)
-
-    def _scale(self, panel: Panel) -> Scale | None:
-        """A plan and its section share one."""
+    def _scale(self, panel: Panel) -> ColourScale | None:
+        """Returns the colour scale that all sheets of a panel share, or None for a site plan."""
         if panel.values is None:
             return None
-        seen = [sheet.coloured.values(panel.values) for sheet in self._sheets_for(panel) if sheet]
-        return Scale.of(panel, np.concatenate(seen))
+        meshes = [sheet.coloured for sheet in self._sheets_for(panel) if sheet]
+        return ColourScale.of(panel, np.concatenate([m.values(panel.values) for m in meshes]))
 
     def _sheets_for(self, panel: Panel) -> Sequence[Sheet | None]:
+        """Returns the sheets on which a panel is drawn. None stands for a graph."""
         if self._basemap.dimension == 1:
             return [None]
         if panel.values is None:
@@ -83,11 +84,16 @@ class Atlas:
 
     @cached_property
     def _sheets(self) -> list[Sheet]:
+        """The sheets of the whole mesh: a plan view, and for a thin solid also a section."""
         basemap = self._basemap
         return [Sheet.of(basemap, view) for view in views_of(basemap.points, basemap.cells)]
 
     @cached_property
     def _control_sheets(self) -> list[Sheet]:
+        """The sheets for a control, which are coloured only where it acts.
+
+        A solid is cut where the cut meets the control's region.
+        """
         basemap, acts_on = self._basemap, self._basemap.acts_on
         if acts_on is None:
             return self._sheets
@@ -95,12 +101,15 @@ class Atlas:
         if basemap.dimension == 3:
             if face_on := _face_on(basemap, acts_on):
                 return [face_on]
-            sheets = [Sheet.of(basemap, each.view.through(acts_on)) for each in sheets]
-        return [replace(each, coloured=each.view.flat(acts_on)) for each in sheets]
+            sheets = [Sheet.of(basemap, sheet.view.through(acts_on)) for sheet in sheets]
+        return [replace(sheet, coloured=sheet.view.flat(acts_on)) for sheet in sheets]
 
 
 def _face_on(basemap: Basemap, simplices: Integers) -> Sheet | None:
-    """Faces of a solid as seen from outside, if all of them can be seen at once."""
+    """Returns a sheet that looks straight at these faces of a solid.
+
+    Returns None if the simplices are not faces, or if they cannot all be seen from one direction.
+    """
     if simplices.shape[1] != 3:
         return None
     across = thinnest_axis(basemap.points[simplices.ravel()])
@@ -112,36 +121,34 @@ def _face_on(basemap: Basemap, simplices: Integers) -> Sheet | None:
 
 
 def _grid(sizes: Sequence[Array]) -> tuple[Figure, list[Axes]]:
-    """Wide maps are stacked, as on a page; others stand in pairs."""
+    """Returns a figure with axes for maps of these sizes, each a width and a height in inches.
+
+    Up to three wide maps are stacked. Otherwise there are two columns, or four for many maps.
+    """
     are_wide = all(width > 1.6 * height for width, height in sizes)
     columns = 1 if are_wide and len(sizes) <= 3 else 2 if len(sizes) <= 8 else 4
     columns = min(columns, len(sizes))
     heights = [max(size[1] for size in row) for row in batched(sizes, columns)]
     widths = [max(size[0] for size in sizes[column::columns]) for column in range(columns)]
-    inches = sum(widths) + columns * FRAME[0], sum(heights) + len(heights) * FRAME[1]
-    figure = Picture(inches, dpi=DPI, layout="compressed")
+    inches = sum(widths) + columns * FRAME_INCHES[0], sum(heights) + len(heights) * FRAME_INCHES[1]
+    figure = NotebookFigure(inches, dpi=DPI, layout="compressed")
     cells = figure.add_gridspec(len(heights), columns, height_ratios=heights, width_ratios=widths)
     return figure, [figure.add_subplot(cells[number]) for number in range(len(sizes))]
 
 
-def add_legend(figure: Figure) -> None:
-    """One for all panels. Names are kept as ids, since a label may not start with "_"."""
-    keys = {
-        name: artist
-        for axes in figure.axes
-        for artist in (*axes.collections, *reversed(axes.lines))
-        if (name := artist.get_gid())
-    }
+def _add_legend(figure: Figure) -> None:
+    """Adds one legend for all maps below them.
+
+    The names come from the artists' ids, since Matplotlib ignores a label that starts with "_".
+    """
+    artists = [a for axes in figure.axes for a in (*axes.collections, *reversed(axes.lines))]
+    keys = {name: artist for artist in artists if (name := artist.get_gid())}
     if keys:
-        rows = math.ceil(len(keys) / (figure.get_figwidth() // LEGEND_ENTRY[0]))
-        figure.set_figheight(figure.get_figheight() + rows * LEGEND_ENTRY[1])
+        rows = math.ceil(len(keys) / (figure.get_figwidth() // LEGEND_INCHES[0]))
+        figure.set_figheight(figure.get_figheight() + rows * LEGEND_INCHES[1])
+        handles, blanks, ncols = list(keys.values()), [" "] * len(keys), math.ceil(len(keys) / rows)
         legend = figure.legend(
-            list(keys.values()),
-            [" "] * len(keys),
-            loc="outside lower center",
-            ncols=math.ceil(len(keys) / rows),
-            frameon=False,
-            fontsize=9,
+            handles, blanks, loc="outside lower center", ncols=ncols, frameon=False, fontsize=9
         )
         for text, name in zip(legend.get_texts(), keys, strict=True):
             text.set(text=name, parse_math=False)

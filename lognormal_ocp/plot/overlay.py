@@ -1,4 +1,9 @@
-"""What is drawn over a field: outlines, lines of facets, marks, and their names."""
+"""Draws what lies over the colours of a map: outlines, facet groups, markers, and their names.
+
+`sheets.py` and `profiles.py` call these functions. Those that make names return them, so that
+`labels.py` can move or hide them to avoid overlaps. `is_plan` is true on a site plan, which shows
+no field and so has space for more text.
+"""
 
 from collections.abc import Sequence
 
@@ -12,14 +17,20 @@ from lognormal_ocp.integrand import Array
 from lognormal_ocp.plot.basemap import Mark, MarkKind
 from lognormal_ocp.plot.figures import shortened
 from lognormal_ocp.plot.labels import HALO, MARK_SIZE
-from lognormal_ocp.plot.views import Flat
+from lognormal_ocp.plot.views import PlanarMesh
 
 LINE_COLOURS = ["#0b4fd1", "#8c510a", "#c51b8a", "#1b7837", "#6a3d9a", "#e66101", "#01a2ac", "k"]
-MOST_NAMED_GROUPS, MOST_NAMED_MARKS, LONGEST_NAME = 20, 100, 24
-MOST_CANDIDATES = 2000
-"""Of places for a group's name."""
-ROOM = 0.04
-"""The radius that a name takes, as a share of the map's size."""
+"""The colours of the facet groups, in their order."""
+MAX_NAMED_GROUPS = 20
+"""With more groups than this, none is named, since the names would cover the map."""
+MAX_NAMED_MARKS = 100
+"""At most this many marks are named. A kind with more marks also gets smaller markers."""
+MAX_NAME_LENGTH = 24
+"""A name with more characters is shortened."""
+MAX_POSITIONS = 2000
+"""At most this many cells of a group are tried as the position of its name."""
+NAME_RADIUS = 0.04
+"""The radius that a name is assumed to cover, as a share of the map's longer side."""
 MARKERS: dict[MarkKind, tuple[str, str, float]] = {
     "borehole": ("P", "white", 0.9),
     "limit": ("D", "white", 0.6),
@@ -28,64 +39,70 @@ MARKERS: dict[MarkKind, tuple[str, str, float]] = {
     "well on a group": ("s", "black", 0.8),
     "well": ("o", "black", 0.9),
 }
-"""The shape, the filling and the relative size. Later kinds are drawn on top."""
+"""The marker, the fill colour and the relative size for each kind. Later kinds are drawn on top."""
 
 
-def draw_outline(axes: Axes, flat: Flat, width: float, colour: str = "0.1") -> None:
-    lines = LineCollection(list(flat.outline), color=colour, lw=width, capstyle="round", zorder=2.2)
+def draw_outline(axes: Axes, mesh: PlanarMesh, width: float, colour: str = "0.1") -> None:
+    """Draws the boundary of a planar mesh, with a line `width` in points."""
+    lines = LineCollection(list(mesh.outline), color=colour, lw=width, capstyle="round", zorder=2.2)
     axes.add_collection(lines)
 
 
 def draw_cell_groups(
-    axes: Axes, groups: Sequence[tuple[str, Flat]], avoid: Array, is_plan: bool
+    axes: Axes, groups: Sequence[tuple[str, PlanarMesh]], avoid: Array, is_plan: bool
 ) -> list[Text]:
-    """Returns their names, placed away from the points `avoid`. Many groups get no names."""
-    are_few = len(groups) <= MOST_NAMED_GROUPS
-    for _, flat in groups:
-        draw_outline(axes, flat, 1.0 if are_few else 0.4, "0.7" if is_plan else "0.1")
-    named = [(name, flat) for name, flat in groups if name and are_few and len(flat.simplices)]
-    return [name_group(axes, name, _place_of_name(axes, flat, avoid)) for name, flat in named]
+    """Outlines the named cell groups, and returns their labels.
+
+    The labels keep away from the points `avoid`, of the shape (n, 2).
+    """
+    are_few = len(groups) <= MAX_NAMED_GROUPS
+    for _, mesh in groups:
+        draw_outline(axes, mesh, 1.0 if are_few else 0.4, "0.7" if is_plan else "0.1")
+    named = [(name, mesh) for name, mesh in groups if name and are_few and len(mesh.simplices)]
+    return [name_group(axes, name, _place_of_name(axes, mesh, avoid)) for name, mesh in named]
 
 
-def draw_facet_groups(axes: Axes, groups: Sequence[tuple[str, Flat]]) -> None:
-    """Each has a colour in the legend, unless there are more groups than colours."""
+def draw_facet_groups(axes: Axes, groups: Sequence[tuple[str, PlanarMesh]]) -> None:
+    """Draws the named facet groups as lines.
+
+    Each gets a colour and an entry in the legend, unless there are more groups than colours.
+    """
     are_few = len(groups) <= len(LINE_COLOURS)
-    for number, (name, flat) in enumerate(groups):
-        if len(flat.simplices):
-            lines = LineCollection(list(flat.corners), capstyle="round", zorder=2.4)
+    for number, (name, mesh) in enumerate(groups):
+        if len(mesh.simplices):
+            lines = LineCollection(list(mesh.corners), capstyle="round", zorder=2.4)
             lines.set(color="0.2", lw=1.2)
             if are_few:
-                lines.set(color=LINE_COLOURS[number], lw=2.5, gid=shortened(name, LONGEST_NAME))
+                lines.set(color=LINE_COLOURS[number], lw=2.5, gid=shortened(name, MAX_NAME_LENGTH))
             axes.add_collection(lines)
 
 
 def draw_marks(axes: Axes, marks: Sequence[Mark], places: Array) -> None:
-    for kind, (shape, filling, size) in MARKERS.items():
+    """Draws the markers at `places`, which holds their map coordinates in the shape (marks, 2)."""
+    for kind, (shape, fill, size) in MARKERS.items():
         if len(xy := places[[mark.kind == kind for mark in marks]]):
-            size *= MARK_SIZE * (1 if len(xy) <= MOST_NAMED_MARKS else 0.5)
-            edge = "white" if filling == "black" else "black"
-            axes.plot(*xy.T, shape, mfc=filling, mec=edge, mew=0.7, ms=size, zorder=2.6, gid=kind)
+            size *= MARK_SIZE * (1 if len(xy) <= MAX_NAMED_MARKS else 0.5)
+            edge = "white" if fill == "black" else "black"
+            axes.plot(*xy.T, shape, mfc=fill, mec=edge, mew=0.7, ms=size, zorder=2.6, gid=kind)
 
 
 def name_marks(axes: Axes, marks: Sequence[Mark], places: Array, is_plan: bool) -> list[Text]:
-    """A field leaves room for the names of the wells only."""
-    named = [
-        (mark, place)
-        for mark, place in zip(marks, places, strict=True)
-        if mark.name and (is_plan or "well" in mark.kind)
-    ]
-    return [_name_mark(axes, *each, is_plan) for each in named[:MOST_NAMED_MARKS]]
+    """Returns labels for the marks: for all on a site plan, and only for wells over a field."""
+    named = [i for i, mark in enumerate(marks) if mark.name and (is_plan or "well" in mark.kind)]
+    return [_name_mark(axes, marks[i], places[i], is_plan) for i in named[:MAX_NAMED_MARKS]]
 
 
 def name_group(axes: Axes, name: str, at: Array) -> Text:
-    label = _label(axes, shortened(name, LONGEST_NAME), at)
+    """Returns a label with a group's name, in italics."""
+    label = _label(axes, shortened(name, MAX_NAME_LENGTH), at)
     label.set(fontsize=9, fontstyle="italic", color="0.2")
     return label
 
 
 def _name_mark(axes: Axes, mark: Mark, at: Array, with_note: bool) -> Text:
+    """Returns a label with a mark's name, and optionally its rate or bound, in its kind's style."""
     note = f"\n{mark.note}".replace("-", "\N{MINUS SIGN}") if with_note and mark.note else ""
-    label = _label(axes, shortened(mark.name, LONGEST_NAME) + note, at)
+    label = _label(axes, shortened(mark.name, MAX_NAME_LENGTH) + note, at)
     if "limit" in mark.kind:
         label.set(fontsize=7, color="#b10026" if mark.kind == "binding limit" else "0.35")
     else:
@@ -94,20 +111,26 @@ def _name_mark(axes: Axes, mark: Mark, at: Array, with_note: bool) -> Text:
 
 
 def _label(axes: Axes, text: str, at: Array) -> Text:
+    """Adds a text with a white halo at a point, from which `Labels` may later move it aside."""
     return axes.annotate(
         text, tuple(at), (0, 0), textcoords="offset points", parse_math=False, path_effects=HALO
     )
 
 
-def _place_of_name(axes: Axes, flat: Flat, avoid: Array) -> Array:
-    """Far inside a group, whose centroid may lie in a hole; or above one that it would hide."""
-    centres = flat.xy[flat.simplices[:: len(flat.simplices) // MOST_CANDIDATES + 1]].mean(axis=1)
+def _place_of_name(axes: Axes, mesh: PlanarMesh, avoid: Array) -> Array:
+    """Returns the position for a group's name: the cell centre farthest from its outline and
+    `avoid`.
+
+    The centroid would not do, as it may lie in a hole. A group so small that its name would hide it
+    gets the name just above it.
+    """
+    centres = mesh.xy[mesh.simplices[:: len(mesh.simplices) // MAX_POSITIONS + 1]].mean(axis=1)
     stretch = np.array([1, axes.get_aspect()])
-    outline, room = flat.outline.mean(axis=1), ROOM * np.max(axes.viewLim.size * stretch)
+    outline, radius = mesh.outline.mean(axis=1), NAME_RADIUS * np.max(axes.viewLim.size * stretch)
     clearances, _ = KDTree(np.vstack([outline, avoid]) * stretch).query(centres * stretch)
     best = centres[np.argmax(clearances)]
-    around = outline[np.linalg.norm((outline - best) * stretch, axis=1) < 2 * room]
-    is_small = len(around) > 0 and np.all(np.ptp(around, axis=0) * stretch < 2 * room)
-    if is_small and clearances.max() < room:
-        return np.array([best[0], around[:, 1].max() + 0.4 * room / stretch[1]])
+    around = outline[np.linalg.norm((outline - best) * stretch, axis=1) < 2 * radius]
+    is_small = len(around) > 0 and np.all(np.ptp(around, axis=0) * stretch < 2 * radius)
+    if is_small and clearances.max() < radius:
+        return np.array([best[0], around[:, 1].max() + 0.4 * radius / stretch[1]])
     return np.asarray(best)

@@ -1,6 +1,11 @@
-"""Which panels the maps of a result have."""
+"""Chooses the panels that show a result or samples of a field. `maps.py` then draws them.
+
+A field quantity gets a panel for its mean and one for its standard deviation, or a single one for
+the probability of an event. A *shared* control, which is the same for all samples, gets one too.
+"""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -9,52 +14,63 @@ from lognormal_ocp.integrand import Array
 from lognormal_ocp.study.result import Result, fields_of
 from lognormal_ocp.study.statistics import Statistics, is_field
 
-CONTROL, PLAN = "shared control", "rates of the wells"
-STD_ROUNDING = 1e-7
-"""Relative to the mean: the root of what rounding leaves of a variance of zero."""
+CONTROL_TITLE = "shared control"
+"""The title of the panel of a distributed shared control."""
+PLAN_TITLE = "rates of the wells"
+"""The title of the site plan that shows the optimal rates of wells."""
+MIN_RELATIVE_STD = 1e-7
+"""A standard deviation below this share of the mean is shown as zero.
 
-type Kind = Literal["value", "spread", "probability"]
+It is about the square root of the rounding error in a variance that should be zero.
+"""
+
+type PanelKind = Literal["value", "std", "probability"]
+"""What a panel's values are, which decides its colours."""
 
 
 @dataclass(frozen=True)
 class Panel:
+    """One field to be shown, with its title."""
+
     title: str
     values: Array | None = None
-    """At the basemap's points. Without them the panel is a site plan."""
-    kind: Kind = "value"
+    """The values at the basemap's points. None makes a site plan, which has only groups and marks.
+    """
+    kind: PanelKind = "value"
     of_control: bool = False
-    """Whether it has values only where the control acts."""
+    """Whether the field is a control, and so has values only where the control acts."""
     span: tuple[float, float] | None = None
-    """Of a scale that it shares with other panels."""
+    """The lowest and the highest value of a colour scale that several panels share."""
 
 
 def of_result(result: Result) -> dict[str | None, list[Panel]]:
-    """By field, and under None for a shared control."""
-    pictures: dict[str | None, list[Panel]] = {
-        name: _of_field(name, each) for name, each in result.quantities.items() if is_field(each)
-    }
+    """Returns the panels of each field quantity by its name, and of a shared control under None."""
+    pictures: dict[str | None, list[Panel]] = {}
+    for name, statistics in result.quantities.items():
+        if is_field(statistics):
+            pictures[name] = _of_field(name, statistics)
     if result.optimisation:
         control = fields_of(result).get("control")
-        pictures[None] = [Panel(PLAN if control is None else CONTROL, control, of_control=True)]
+        title = PLAN_TITLE if control is None else CONTROL_TITLE
+        pictures[None] = [Panel(title, control, of_control=True)]
     return pictures
 
 
 def of_samples(rows: Array) -> list[Panel]:
+    """Returns a panel for each row of values, all on one colour scale."""
     span = rows.min(), rows.max()
     return [Panel(f"sample {number}", row, span=span) for number, row in enumerate(rows)]
 
 
-def _of_field(name: str, each: Statistics) -> list[Panel]:
-    parts = [name] if np.ndim(each.mean) == 1 else [f"{name}, u", f"{name}, v"]
-    rows = zip(parts, np.atleast_2d(each.mean), np.atleast_2d(each.std), strict=True)
-    return [panel for part, mean, std in rows for panel in _of_part(part, mean, std, each)]
-
-
-def _of_part(name: str, mean: Array, std: Array, each: Statistics) -> list[Panel]:
-    if each.event:
-        return [Panel(f"{name}: probability {each.event}", mean, "probability", each.of_control)]
-    is_certain = std.max() <= STD_ROUNDING * np.abs(mean).max()
-    return [
-        Panel(f"{name}: mean", mean, "value", each.of_control),
-        Panel(f"{name}: std", 0 * std if is_certain else std, "spread", each.of_control),
-    ]
+def _of_field(name: str, field: Statistics) -> list[Panel]:
+    """Returns the panels of a field quantity. One with two rows holds the state u and adjoint v."""
+    parts = [name] if np.ndim(field.mean) == 1 else [f"{name}, u", f"{name}, v"]
+    panels, new_panel = [], partial(Panel, of_control=field.of_control)
+    for part, mean, std in zip(parts, *np.atleast_2d(field.mean, field.std), strict=True):
+        if field.event:
+            panels.append(new_panel(f"{part}: probability {field.event}", mean, "probability"))
+        else:
+            is_certain = std.max() <= MIN_RELATIVE_STD * np.abs(mean).max()
+            panels.append(new_panel(f"{part}: mean", mean))
+            panels.append(new_panel(f"{part}: std", 0 * std if is_certain else std, "std"))
+    return panels

@@ -1,4 +1,8 @@
-"""A mesh as it lies on the paper: a surface seen from above, or a plane cut through a solid."""
+"""Turns a mesh into a planar one that can be drawn, by a projection or by a plane cut.
+
+A surface is projected along one coordinate axis. A solid is cut by a plane normal to one, which
+intersects its tetrahedra in triangles, and its facets in segments. `sheets.py` draws the result.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,29 +13,41 @@ from matplotlib.tri import Triangulation
 
 from lognormal_ocp.integrand import Array, Flags, Integers
 
-THIN = 0.2
-"""A solid with a smaller ratio of thickness to length gets a section too."""
-FLATTEST, EXAGGERATED = 1 / 8, 0.45
-"""A view with a smaller ratio of its sides than the first is stretched up to the second."""
-NUDGE = 1e-7
-"""Of the thickness. A plane through vertices would leave triangles without area."""
+THIN_SOLID_RATIO = 0.2
+"""A solid whose ratio of thickness to width is below this gets a section as well as a plan view."""
+MIN_SIDE_RATIO = 1 / 8
+"""A view with a smaller ratio of its short to its long side is stretched along the short one."""
+STRETCHED_SIDE_RATIO = 0.45
+"""The stretch is the largest round factor that does not take the ratio above this."""
+CUT_OFFSET = 1e-7
+"""A cut is moved by this share of the thickness, as one through vertices gives empty triangles."""
 
 
 @dataclass(frozen=True)
-class Flat:
-    """Triangles or segments on the paper. Each vertex lies between two points of the mesh."""
+class PlanarMesh:
+    """A mesh of triangles or of segments in the plane of a map.
+
+    Each vertex lies on the line between two points of the original mesh, so that fields can be
+    interpolated to it. In a projection these two points are the same.
+    """
 
     xy: Array
+    """The coordinates of the vertices, of the shape (n, 2)."""
     simplices: Integers
+    """The vertex numbers of each triangle or segment."""
     ends: Integers
+    """For each vertex, the numbers of the two original points between which it lies."""
     shares: Array
+    """For each vertex, its position between them, from 0 at the first to 1 at the second."""
 
     def values(self, at_points: Array) -> Array:
+        """Interpolates values at the points of the original mesh to the vertices."""
         first, second = at_points[self.ends.T]
         return np.asarray(first + self.shares * (second - first))
 
     @property
     def corners(self) -> Array:
+        """The coordinates of each simplex's vertices, of the shape (simplices, 2 or 3, 2)."""
         return self.xy[self.simplices]
 
     @cached_property
@@ -40,7 +56,7 @@ class Flat:
 
     @cached_property
     def outline(self) -> Array:
-        """The segments that belong to one triangle only."""
+        """The boundary edges, which belong to one triangle only, in the shape (edges, 2, 2)."""
         start, end = self._edges
         keys = np.minimum(start, end) * len(self.xy) + np.maximum(start, end)
         keys, counts = np.unique(keys, return_counts=True)
@@ -48,13 +64,17 @@ class Flat:
 
     @cached_property
     def is_folded(self) -> bool:
-        """Whether triangles hide each other, as those of a sphere do."""
+        """Whether triangles overlap, as those of a projected sphere do.
+
+        Two triangles then lie on the same side of an edge, and so traverse it in the same
+        direction.
+        """
         start, end = self._edges
         return bool(np.any(np.diff(np.sort(start * len(self.xy) + end)) == 0))
 
     @property
     def is_edge_on(self) -> bool:
-        """Whether a triangle stands upright on the paper, so that it cannot be seen."""
+        """Whether some triangle is seen edge-on, and so has no area in the plane."""
         sizes = np.ptp(self.corners, axis=1).max(axis=1)
         return bool(np.any(np.abs(self._signed_areas) <= 1e-6 * sizes**2))
 
@@ -66,26 +86,31 @@ class Flat:
 
     @cached_property
     def _edges(self) -> tuple[Integers, Integers]:
-        """Where they start and end, anticlockwise about each triangle."""
-        turned = np.where(self._signed_areas[:, None] < 0, self.simplices[:, ::-1], self.simplices)
-        return turned.ravel(), np.roll(turned, 1, axis=1).ravel()
+        """The start and the end vertex of each edge, going anticlockwise around each triangle."""
+        is_clockwise = self._signed_areas[:, None] < 0
+        anticlockwise = np.where(is_clockwise, self.simplices[:, ::-1], self.simplices)
+        return anticlockwise.ravel(), np.roll(anticlockwise, 1, axis=1).ravel()
 
 
 @dataclass(frozen=True, eq=False)
 class View:
+    """A direction from which a mesh is seen, and for a solid the plane at which it is cut."""
+
     points: Array
+    """The points of the mesh, of the shape (n, 3)."""
     across: int
-    """The axis along which one looks."""
+    """The number of the axis along which the viewer looks."""
     level: float | None = None
-    """Where on that axis a solid is cut."""
+    """The coordinate on that axis at which a solid is cut, or None for a projection."""
 
     @property
     def axes(self) -> list[int]:
+        """The numbers of the two axes that the map shows."""
         return [axis for axis in range(3) if axis != self.across]
 
     @cached_property
     def box(self) -> Array:
-        """The lower left and the upper right corner."""
+        """The lower left and the upper right corner of the projected mesh, as two rows."""
         return np.array([self.points.min(axis=0), self.points.max(axis=0)])[:, self.axes]
 
     @property
@@ -94,71 +119,80 @@ class View:
         sides = np.ptp(self.box, axis=0)
         ratios = sides / sides.max()
         factors = np.outer(10.0 ** np.arange(12), [1, 2, 5]).ravel()
-        fitting = factors[np.searchsorted(factors, EXAGGERATED / ratios, side="right") - 1]
-        return np.where(ratios < FLATTEST, fitting, 1)
-
-    @property
-    def sides(self) -> Array:
-        """The width and the height on the paper, up to a common factor."""
-        return np.asarray(np.ptp(self.box, axis=0) * self.stretch)
+        fitting = factors[np.searchsorted(factors, STRETCHED_SIDE_RATIO / ratios, side="right") - 1]
+        return np.where(ratios < MIN_SIDE_RATIO, fitting, 1)
 
     def through(self, simplices: Integers) -> "View":
-        """A cut that meets these: the present one, or else one at or near their middle."""
+        """Returns a view whose cut meets these simplices.
+
+        It keeps the present cut if that does, and otherwise cuts at or near their middle.
+        """
         heights = self.points[simplices, self.across]
         low, high, centres = heights.min(axis=1), heights.max(axis=1), heights.mean(axis=1)
         middle = (low.min() + high.max()) / 2
         for level in [middle] if self.level is None else [self.level, middle]:
-            if np.any((low < level + self._nudge) & (level + self._nudge < high)):
+            if np.any((low < level + self._offset) & (level + self._offset < high)):
                 return replace(self, level=level)
         return replace(self, level=centres[np.abs(centres - middle).argmin()])
 
-    def flat(self, simplices: Integers) -> Flat:
+    def flat(self, simplices: Integers) -> PlanarMesh:
+        """Returns the simplices as this view shows them, which is either cut or projected."""
         return self.projected(simplices) if self.level is None else self._cut(simplices, self.level)
 
-    def projected(self, simplices: Integers) -> Flat:
-        """The farthest come first, so that nearer ones are painted over them."""
+    def projected(self, simplices: Integers) -> PlanarMesh:
+        """Projects the simplices. The farthest come first, so that nearer ones are painted over
+        them.
+        """
         depths = self.points[simplices, self.across].sum(axis=1)
         used, numbers = np.unique(simplices[np.argsort(depths, stable=True)], return_inverse=True)
         xy, ends = self.points[used][:, self.axes], np.column_stack([used, used])
-        return Flat(xy, numbers.reshape(simplices.shape), ends, np.zeros(len(used)))
+        return PlanarMesh(xy, numbers.reshape(simplices.shape), ends, np.zeros(len(used)))
 
     @cached_property
-    def _nudge(self) -> float:
-        return NUDGE * float(np.ptp(self.points[:, self.across]))
+    def _offset(self) -> float:
+        return CUT_OFFSET * float(np.ptp(self.points[:, self.across]))
 
-    def _cut(self, simplices: Integers, level: float) -> Flat:
+    def _cut(self, simplices: Integers, level: float) -> PlanarMesh:
+        """Returns the intersection of the simplices with the plane at this level."""
         along = self.points[:, self.across]
-        heights = along - level - self._nudge
+        heights = along - level - self._offset
         edges = _crossed_edges(simplices, heights > 0).astype(np.int64)
+        # Each crossed edge gives one vertex, which all simplices around that edge share.
         keys, numbers = np.unique(edges.min(2) * len(along) + edges.max(2), return_inverse=True)
         a, b = np.divmod(keys, len(along))
         shares = heights[a] / (heights[a] - heights[b])
         xy = self.points[a] + shares[:, None] * (self.points[b] - self.points[a])
-        return Flat(xy[:, self.axes], numbers.reshape(edges.shape[:2]), np.c_[a, b], shares)
+        return PlanarMesh(xy[:, self.axes], numbers.reshape(edges.shape[:2]), np.c_[a, b], shares)
 
 
 def views_of(points: Array, cells: Integers) -> list[View]:
-    """A plan; and for a thin solid, a section along its length."""
+    """Returns a plan view of the mesh, and for a thin solid also a section along its length."""
     extents, across = np.ptp(points, axis=0), thinnest_axis(points)
     if cells.shape[1] < 4:
         return [View(points, across)]
     middle = next(axis for axis in (1, 0, 2) if axis not in (across, extents.argmax()))
-    directions = [across, middle] if extents[across] < THIN * extents[middle] else [across]
+    is_thin = extents[across] < THIN_SOLID_RATIO * extents[middle]
+    directions = [across, middle] if is_thin else [across]
     return [View(points, axis).through(cells) for axis in directions]
 
 
 def thinnest_axis(points: Array) -> int:
-    """Of several alike, the last."""
+    """Returns the axis along which the points extend least. In a tie it is the last one."""
     extents = np.ptp(points, axis=0)
     return 2 - int(np.round(extents[::-1] / extents.max(), 6).argmin())
 
 
 def _crossed_edges(simplices: Integers, is_above: Flags) -> Integers:
-    """A plane cuts tetrahedra in triangles, and triangles in segments: each vertex's edge."""
+    """Returns the pieces in which a plane cuts the simplices, given which points lie above it.
+
+    Tetrahedra are cut in triangles, and triangles in segments. Each vertex of a piece is given by
+    the two ends of the edge on which it lies, so the shape is (pieces, vertices, 2).
+    """
     size, above = simplices.shape[1], is_above[simplices]
     cut = simplices[above.any(axis=1) & ~above.all(axis=1)]
     edges = cut[:, list(combinations(range(size), 2))]
     crosses = is_above[edges[..., 0]] != is_above[edges[..., 1]]
     crossed = np.take_along_axis(edges, np.argsort(~crosses, stable=True)[..., None], axis=1)
-    # With four crossings, the first and the last edge in this order are opposite corners.
+    # Four crossings form a quadrilateral, which is split into two triangles. In this order of the
+    # edges, the first and the last crossing are opposite corners.
     return np.concatenate([crossed[:, : size - 1], crossed[crosses.sum(axis=1) == 4, 1:size]])

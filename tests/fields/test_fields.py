@@ -1,3 +1,5 @@
+"""The modes of truncated fields against closed forms, and the warnings about truncation."""
+
 import dolfinx
 import numpy as np
 import pytest
@@ -11,24 +13,25 @@ from lognormal_ocp.mesh.sites import Sites
 
 
 def modes_at(field, domain, points):
+    """Returns the values of a field's modes, with a row per mode and a column per point."""
     x = np.pad(np.transpose(points), ((0, 3 - len(points[0])), (0, 0)))
     expanded = field.expand(domain)
     return np.array([expanded.mode(j)(x) for j in range(len(expanded.sizes))])
 
 
-def test_sine_modes_go_by_wave_number():
-    found = modes_at(
+def test_sine_modes_are_ordered_by_wave_number():
+    values = modes_at(
         lo.SineField(decay=2, amplitude=3, terms=5), lo.Domain.unit("square", 2), [(0.1, 0.2)]
     )
     waves = np.array([(1, 1), (1, 2), (2, 1), (2, 2), (1, 3)])
     expected = 3 / np.arange(1, 6) ** 2 * np.sin(np.pi * waves * [0.1, 0.2]).prod(axis=1)
-    assert found[:, 0] == pytest.approx(expected)
+    assert values[:, 0] == pytest.approx(expected)
 
 
 def test_wavelets_are_hierarchical_hats():
     field = lo.WaveletField(decay=1, amplitude=2, levels=2)
-    found = modes_at(field, lo.Domain.unit("interval", 4), [(0.25,), (0.5,), (0.875,)])
-    assert found == pytest.approx(np.array([[1, 2, 0.5], [1, 0, 0], [0, 0, 0.5]]))
+    values = modes_at(field, lo.Domain.unit("interval", 4), [(0.25,), (0.5,), (0.875,)])
+    assert values == pytest.approx(np.array([[1, 2, 0.5], [1, 0, 0], [0, 0, 0.5]]))
     assert len(field.expand(lo.Domain.unit("square", 4)).sizes) == 9
 
 
@@ -60,11 +63,9 @@ def test_matern_modes_reproduce_the_covariance(mesh):
 
 
 def test_matern_modes_survive_a_change_of_rounding():
-    """The square's equal eigenvalues leave the modes free to turn; they must not."""
-    field, points = (
-        lo.MaternField(std=1, length=0.5, smoothness=1.5, terms=8),
-        [(0.2, 0.7), (0.9, 0.4)],
-    )
+    """The square has double eigenvalues, whose modes must not be rotated by rounding errors."""
+    field = lo.MaternField(std=1, length=0.5, smoothness=1.5, terms=8)
+    points = [(0.2, 0.7), (0.9, 0.4)]
     domain, nudged = lo.Domain.unit("square", 128), lo.Domain.unit("square", 128)
     nudged.mesh.geometry.x[:] *= 1 + 1e-15
     assert modes_at(field, nudged, points) == pytest.approx(
@@ -72,7 +73,7 @@ def test_matern_modes_survive_a_change_of_rounding():
     )
 
 
-def test_warnings_about_truncation_and_resolution():
+def test_too_few_terms_and_too_coarse_a_mesh_are_warned_of():
     for field, message in (
         (lo.MaternField(std=1, length=0.05, smoothness=0.5, terms=3), "capture only"),
         (lo.SineField(decay=2, amplitude=1, terms=40), "cannot resolve"),
@@ -89,7 +90,7 @@ def test_a_share_that_cannot_be_captured_is_refused():
 
 
 @quiet_about_fields
-def test_own_modes_of_every_kind():
+def test_a_users_modes_may_be_numbers_functions_or_ufl():
     domain = lo.Domain.unit("square", 4)
     function = dolfinx.fem.Function(dolfinx.fem.functionspace(domain.mesh, ("Lagrange", 1)))
     function.interpolate(lambda x: x[0] + x[1])
@@ -102,18 +103,14 @@ def test_own_modes_of_every_kind():
     assert (result.mean, result.variance) == pytest.approx((0.3, 0.5**2 + 0.3**4 + 0.4**2 + 0.7**2))
 
 
-@pytest.mark.parametrize("room", [0, 200, 10**6])
-def test_values_do_not_depend_on_the_cache(monkeypatch, room):
-    monkeypatch.setattr("lognormal_ocp.fields.values.CACHE_BYTES", room)
-    domain, field = (
-        lo.Domain.unit("interval", 5),
-        lo.SineField(decay=1, amplitude=1, terms=9, mean=2.0),
-    )
+@pytest.mark.parametrize("cache_bytes", [0, 200, 10**6])
+def test_values_do_not_depend_on_the_cache(monkeypatch, cache_bytes):
+    monkeypatch.setattr("lognormal_ocp.fields.values.CACHE_BYTES", cache_bytes)
+    domain = lo.Domain.unit("interval", 5)
+    field = lo.SineField(decay=1, amplitude=1, terms=9, mean=2.0)
     sites = Sites.in_cells(domain.mesh, np.array([[0.5]]))
-    values, modes = (
-        FieldValues(field.expand(domain), sites),
-        modes_at(field, domain, sites.x.T),
-    )
+    values = FieldValues(field.expand(domain), sites)
+    modes = modes_at(field, domain, sites.x.T)
     for seed, density in enumerate([0.2, 1, 0.2] * 4):
         nodes = sparse.random_array((3, 9), density=density, format="csr", rng=seed)
         assert values(nodes) == pytest.approx(2 + nodes @ modes)

@@ -1,4 +1,4 @@
-"""Pictures stay bounded, whatever the number and the names of the quantities."""
+"""Figures keep a bounded size, whatever the number and the names of the quantities."""
 
 import numpy as np
 

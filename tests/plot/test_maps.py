@@ -1,4 +1,4 @@
-"""Maps show what is there, where it is, and can be read."""
+"""Maps show fields, groups and wells in the right places, and their texts are legible."""
 
 from dataclasses import replace
 from itertools import combinations
@@ -17,7 +17,7 @@ from lognormal_ocp.pde.space import Space
 from lognormal_ocp.plot.basemap import Group, Mark
 from lognormal_ocp.plot.maps import Atlas
 from lognormal_ocp.plot.panels import Panel
-from lognormal_ocp.plot.scales import Scale
+from lognormal_ocp.plot.scales import ColourScale
 from lognormal_ocp.plot.views import View
 
 UTM = np.array([612_000, 3_581_000, 0])
@@ -36,6 +36,7 @@ def unit(cell_type):
 
 
 def drawn(figure):
+    """Renders a figure, and returns its RGB pixels with the bottom row first."""
     figure.set_dpi(72)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
@@ -43,6 +44,7 @@ def drawn(figure):
 
 
 def are_coloured(figure, points):
+    """Returns for each point of the first map whether its pixel has a colour other than grey."""
     pixels = drawn(figure)
     x, y = figure.axes[0].transData.transform(points).astype(int).T
     return (np.ptp(pixels[y, x], axis=1) > 20).tolist()
@@ -53,11 +55,11 @@ def texts(axes):
 
 
 def legend(figure):
-    return [text.get_text() for each in figure.legends for text in each.get_texts()]
+    return [text.get_text() for box in figure.legends for text in box.get_texts()]
 
 
 def assert_legible(figure):
-    """Nothing is cut off, and no two texts overlap."""
+    """Checks that nothing is cut off, and that no two texts overlap."""
     drawn(figure)
     for axes in figure.axes:
         assert figure.bbox.padded(1).count_contains(axes.get_tightbbox().corners()) == 4
@@ -124,14 +126,14 @@ def test_on_a_line_a_control_has_a_gap_where_it_does_not_act():
     ],
 )
 def test_levels_are_round_and_written_in_full(values, ticks):
-    assert list(Scale.of(Panel(""), np.array(values, dtype=float)).ticks.values()) == ticks
+    assert list(ColourScale.of(Panel(""), np.array(values, dtype=float)).ticks.values()) == ticks
 
 
 def test_contours_lie_at_their_levels_and_noise_has_none():
     basemap = basemap_of(lo.Domain.unit("square", 24))
     noise = np.random.default_rng(0).normal(0, 1e-17, len(basemap.points))
     figure = Atlas(basemap).figure([Panel("x", 100 + basemap.points[:, 0]), Panel("0", noise)])
-    labels = {each.get_text(): each.get_position()[0] for each in figure.axes[0].texts}
+    labels = {text.get_text(): text.get_position()[0] for text in figure.axes[0].texts}
     assert labels == pytest.approx({f"100.{i}": i / 10 for i in range(1, 10)}, abs=1e-4)
     assert not figure.axes[1].texts and not legend(figure)
 
@@ -150,8 +152,8 @@ def test_coordinates_are_in_full_on_a_panel_of_the_sites_shape(sides, origin, x,
     figure = Atlas(site).figure([Panel("head: mean", 100 + square.points[:, 0])])
     assert_legible(figure)
     (axes,) = figure.axes
-    assert x in [each.get_text() for each in axes.get_xticklabels()]
-    assert y in [each.get_text() for each in axes.get_yticklabels()]
+    assert x in [text.get_text() for text in axes.get_xticklabels()]
+    assert y in [text.get_text() for text in axes.get_yticklabels()]
     assert axes.get_aspect() == 1 and axes.get_position().size.prod() > 0.25
 
 

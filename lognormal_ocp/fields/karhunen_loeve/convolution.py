@@ -1,4 +1,12 @@
-"""The correlation on a regular grid, where it is a convolution and so needs only FFTs."""
+"""The product of a stationary correlation matrix on a regular grid with a vector, by FFTs.
+
+    result_i = sum_k correlation(x_i - x_k) source_k
+
+This is a discrete convolution. If the grid is padded with zeros to twice its size, the convolution
+becomes periodic, and so a pointwise product of Fourier transforms. This is the usual embedding of a
+Toeplitz matrix in a circulant one; see Golub and Van Loan, "Matrix Computations". It takes O(n log
+n) operations for n points. `operators.py` uses it in each step of the eigensolver.
+"""
 
 import numpy as np
 from scipy import fft
@@ -9,36 +17,49 @@ from lognormal_ocp.integrand import Array
 
 
 class Convolution:
-    """From sources on a grid to their field there, and on a `margin` of points around it."""
+    """Convolves values on a grid with the correlation function.
+
+    Args:
+        covariance: Gives the correlation. Its `std` is not used.
+        grid: The grid on which the sources lie.
+        margin: The number of further grid points on each side at which the result is wanted. The
+            result has the shape `self.shape`.
+    """
 
     def __init__(self, covariance: Covariance, grid: BinnedMesh, margin: int = 0) -> None:
         counts = grid.weights.shape
         self.shape = tuple(n + 2 * margin for n in counts)
         self._padded = [fft.next_fast_len(2 * (n + margin) - 1, real=True) for n in counts]
         kernel = _kernel(covariance, grid, self._padded)
-        # Rolled, so that the margin before the grid comes first in the result.
+        # The kernel is rolled, so that the result starts with the margin before the grid.
         self._spectrum = fft.rfftn(np.roll(kernel, margin, axis=tuple(range(len(counts)))))
+        # Without the roll the kernel is symmetric, and so its transform is real.
         if not margin:
             self._spectrum = self._spectrum.real.copy()
 
     def __call__(self, sources: Array) -> Array:
-        """One axis at a time, which spares the transforms of the padding."""
+        """Returns the convolution of `sources`, which have the shape of the grid.
+
+        The axes are transformed one at a time, which avoids transforming rows that are all padding.
+        """
         *others, last = self._padded
-        waves = fft.rfft(sources, last)
+        transform = fft.rfft(sources, last)
         for axis in reversed(range(len(others))):
-            waves = fft.fft(waves, others[axis], axis, overwrite_x=True)
-        waves *= self._spectrum
+            transform = fft.fft(transform, others[axis], axis, overwrite_x=True)
+        transform *= self._spectrum
         for axis in range(len(others)):
-            waves = fft.ifft(waves, axis=axis, overwrite_x=True)
-            waves = waves[(slice(None),) * axis + (slice(self.shape[axis]),)]
-        return np.asarray(fft.irfft(waves, last)[..., : self.shape[-1]])
+            transform = fft.ifft(transform, axis=axis, overwrite_x=True)
+            transform = transform[(slice(None),) * axis + (slice(self.shape[axis]),)]
+        return np.asarray(fft.irfft(transform, last)[..., : self.shape[-1]])
 
 
 def _kernel(covariance: Covariance, grid: BinnedMesh, shape: list[int]) -> Array:
-    """The correlation at the lags of a periodic grid."""
+    """Returns the correlation between the first point of a periodic grid and each of its points."""
     steps = [np.r_[: (n + 1) // 2, -(n // 2) : 0] for n in shape]
-    if not covariance.angle:  # it is even along each axis, and Bessel functions are slow
-        steps = [np.abs(each) for each in steps]
-    distinct, places = zip(*(np.unique(each, return_inverse=True) for each in steps), strict=True)
+    # Bessel functions are slow. Without a rotation the correlation is even along each axis, so it
+    # need not be evaluated for negative steps.
+    if not covariance.angle:
+        steps = [np.abs(row) for row in steps]
+    distinct, indices = zip(*(np.unique(row, return_inverse=True) for row in steps), strict=True)
     lags = covariance.isotropic(grid.lags(np.array(np.meshgrid(*distinct, indexing="ij"))))
-    return covariance.correlation(np.linalg.norm(lags, axis=0))[np.ix_(*places)]
+    return covariance.correlation(np.linalg.norm(lags, axis=0))[np.ix_(*indices)]

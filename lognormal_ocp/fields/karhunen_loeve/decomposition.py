@@ -1,81 +1,102 @@
-"""The leading Karhunen-Loeve modes of a covariance on a mesh.
+"""The leading Karhunen-Loeve modes of a correlation function c on a mesh.
 
-The mesh's measure is binned onto a regular grid over the bounding box. There the covariance is a
-convolution, so Lanczos' method needs only FFTs and no covariance matrix is formed. The grid's size
-follows the number of modes and not the mesh; splines carry the modes to any point.
+The modes are sqrt(lambda_j) phi_j, for the largest eigenvalues of
+
+    integral over the mesh of c(x, x') phi_j(x') dx' = lambda_j phi_j(x),
+
+with orthonormal phi_j. No other expansion with as many terms captures more variance; see Lord,
+Powell and Shardlow, "An Introduction to Computational Stochastic PDEs" (2014).
+
+The integral is replaced by a weighted sum over a regular grid (Nystrom's method). There the
+correlation is a convolution, so the Lanczos method needs only FFTs and no matrix is formed. The
+grid's size follows the number of modes and not the mesh. Splines carry the modes to any point.
+`truncated_matern.py` calls `decompose`, and makes an `Expansion` of the result.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from lognormal_ocp.fields.karhunen_loeve.binning import SPARE
+from lognormal_ocp.fields.karhunen_loeve.binning import SPARE_MODES
 from lognormal_ocp.fields.karhunen_loeve.lanczos import leading_eigenpairs
-from lognormal_ocp.fields.karhunen_loeve.operators import Correlation
+from lognormal_ocp.fields.karhunen_loeve.operators import CorrelationOperator
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.runtime.tasks import task
 
-EQUAL = 1e-5
-"""Eigenvalues count as equal if they differ by less than this share."""
-SEARCH_SHARE = 0.85
-"""Of the time, roughly. The rest goes into the splines."""
+MULTIPLICITY_TOLERANCE = 1e-5
+"""Eigenvalues whose relative difference is below this count as one multiple eigenvalue."""
+SOLVER_SHARE = 0.85
+"""The eigensolver's rough share of the time, for the progress display. Splines take the rest."""
 
 
 @dataclass(frozen=True)
 class Decomposition:
+    """The leading modes of a field with the standard deviation 1."""
+
     variances: Array
-    """Each mode's mean square over the mesh, for a std of 1."""
+    """The mean square of each mode over the mesh."""
     captured: float
+    """The share of the field's variance that the modes capture together."""
     splines: Array
-    """The coefficients of each mode, on the grid and its margin."""
+    """The spline coefficients of each mode, on the grid and its margin."""
     at_data: Array
-    """Their values at the measurements, which may lie beyond the splines."""
+    """The modes' values at the measurements, which may lie outside the grid, with a row per mode.
+    """
 
 
-def decompose(operator: Correlation, terms: int, share: float | None) -> Decomposition:
-    """The first `terms` modes, or as few of them as capture a `share` of the variance."""
+def decompose(operator: CorrelationOperator, terms: int, share: float | None) -> Decomposition:
+    """Computes the leading modes of a correlation operator.
+
+    Args:
+        operator: The discretised integral operator.
+        terms: The number of modes, or with a `share` the largest number.
+        share: If it is given, only as many modes are kept as capture this share of the variance.
+    """
 
     def needed(values: Array) -> int:
+        """Returns the number of modes to keep, given estimates of the eigenvalues."""
         enough = np.flatnonzero(operator.captured(values) >= (share or np.inf))
         return int(enough.min(initial=terms - 1)) + 1
 
     def wanted(values: Array) -> int:
-        """Also those that equal the last one needed, and the first that does not."""
-        later = _ends_of_equals(values)
-        return int(later[later >= needed(values)].min(initial=terms + SPARE - 1)) + 1
+        """Returns the number of eigenpairs that must converge.
 
-    with task(f"finding {'up to ' * bool(share)}{terms} modes of the field") as reached:
+        Beyond the needed ones, these are all that share the last eigenvalue, and one more.
+        """
+        starts = _cluster_starts(values)
+        return int(starts[starts >= needed(values)].min(initial=terms + SPARE_MODES - 1)) + 1
+
+    with task(f"finding {'up to ' if share else ''}{terms} modes of the field") as report:
+        size, pairs = len(operator.roots), terms + SPARE_MODES
         values, vectors = leading_eigenpairs(
-            operator,
-            len(operator.roots),
-            terms + SPARE,
-            wanted,
-            operator.negligible,
-            lambda done: reached(SEARCH_SHARE * done),
+            operator, size, pairs, wanted, operator.negligible, lambda p: report(SOLVER_SHARE * p)
         )
+        # The operator's image of a vector that is scaled like this is the mode sqrt(lambda) phi.
         vectors /= np.sqrt(np.where(values > 0, values, np.inf))[:, None]
         _standardise(values, vectors)
         values, vectors = values[: needed(values)], vectors[: needed(values)]
-        splines = operator.splines(
-            vectors, lambda done: reached(SEARCH_SHARE + (1 - SEARCH_SHARE) * done)
-        )
+        splines = operator.splines(vectors, lambda p: report(SOLVER_SHARE + (1 - SOLVER_SHARE) * p))
     captured = min(float(operator.captured(values)[-1]), 1.0)
     variances = values / np.sum(operator.roots**2)
     return Decomposition(variances, captured, splines, operator.at_data(vectors))
 
 
-def _ends_of_equals(values: Array) -> Integers:
-    return np.flatnonzero(values[1:] < (1 - EQUAL) * values[:-1]) + 1
+def _cluster_starts(values: Array) -> Integers:
+    """Returns each index at which a new, distinct eigenvalue starts in the descending `values`."""
+    return np.flatnonzero(values[1:] < (1 - MULTIPLICITY_TOLERANCE) * values[:-1]) + 1
 
 
 def _standardise(values: Array, vectors: Array) -> None:
-    """Fixes what rounding leaves open: signs, and the turn within a set of equal eigenvalues.
+    """Makes the eigenvectors independent of rounding, in place.
 
-    Such a turn of the modes leaves the field's law unchanged. Stored runs rest on this very rule.
+    An eigenvector's sign is arbitrary, and so is the basis of a multiple eigenvalue's eigenspace.
+    The choice does not change the field's distribution, but it changes which field a given y stands
+    for. Each basis is therefore rotated until its products with fixed random vectors form a
+    triangular matrix with a positive diagonal. Stored solves depend on exactly this rule.
     """
     random = np.random.default_rng(1)
-    for members in np.split(np.arange(len(values)), _ends_of_equals(values)):
+    for members in np.split(np.arange(len(values)), _cluster_starts(values)):
         if values[members[0]] > 0:
             tests = random.standard_normal((vectors.shape[1], len(members)))
-            turn, triangle = np.linalg.qr(vectors[members] @ tests)
-            vectors[members] = (turn * np.sign(triangle.diagonal())).T @ vectors[members]
+            rotation, triangle = np.linalg.qr(vectors[members] @ tests)
+            vectors[members] = (rotation * np.sign(triangle.diagonal())).T @ vectors[members]

@@ -1,4 +1,13 @@
-"""The correlation as an integral operator on a grid, before and after measurements."""
+"""The discretised integral operators whose eigenvectors give the Karhunen-Loeve modes.
+
+With the weights W of a grid (see `binning.py`) and the correlation matrix C of its points, the
+integral operator is C W. `decomposition.py` solves the eigenvalue problem of the symmetric matrix
+
+    A = W^(1/2) C W^(1/2),
+
+which has the same eigenvalues. For a vector v, the function sum_i c(x, x_i) w_i^(1/2) v_i is called
+its *image*. Nystrom's method uses it to extend an eigenvector to any point x.
+"""
 
 from collections.abc import Callable
 
@@ -8,18 +17,25 @@ from scipy import ndimage
 from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.karhunen_loeve.binning import BinnedMesh
 from lognormal_ocp.fields.karhunen_loeve.convolution import Convolution
-from lognormal_ocp.fields.karhunen_loeve.splines import MARGIN
+from lognormal_ocp.fields.karhunen_loeve.splines import SPLINE_MARGIN
 from lognormal_ocp.fields.kriging.simple_kriging import Kriging
 from lognormal_ocp.integrand import Array
 
-NEGLIGIBLE = 1e-13
-"""Eigenvalues below this share of the largest are rounding."""
-NEGLIGIBLE_IF_MEASURED = 1e-10
-"""Of the variance before the measurements. A smaller mode would be lost in cancellation."""
+EIGENVALUE_CUTOFF = 1e-13
+"""Eigenvalues below this share of the largest are rounding errors, and count as zero."""
+KRIGED_EIGENVALUE_CUTOFF = 1e-10
+"""With measurements, eigenvalues below this share of the unconditioned trace count as zero.
+
+A smaller mode would be lost in the cancellation between the two terms of the operator.
+"""
 
 
-class Correlation:
-    """The integral operator, made symmetric by the `roots` of the weights of the grid's points."""
+class CorrelationOperator:
+    """The matrix A for a field without measurements.
+
+    A vector has an entry for each grid point with a positive weight. `roots` holds the square roots
+    of these weights, and `trace` is the sum of all eigenvalues.
+    """
 
     def __init__(self, covariance: Covariance, grid: BinnedMesh) -> None:
         self._covariance, self._grid, self._inside = covariance, grid, grid.weights > 0
@@ -28,71 +44,84 @@ class Correlation:
         self.trace = float(grid.weights.sum())
 
     def __call__(self, vectors: Array) -> Array:
+        """Applies A to each row of `vectors`."""
         images = np.empty_like(vectors)
         for image, vector in zip(images, vectors, strict=True):
             image[:] = self.roots * self._convolve(self._sources(vector))[self._inside]
         return images
 
     def negligible(self, values: Array) -> float:
-        return NEGLIGIBLE * float(values[0])
+        """Returns the size below which an eigenvalue counts as zero, given all `values`."""
+        return EIGENVALUE_CUTOFF * float(values[0])
 
     def captured(self, values: Array) -> Array:
-        """The share of the variance in the first eigenvalue, in the first two, and so on."""
+        """Returns the share of the variance that the first 1, 2, ... eigenvalues capture."""
         return np.cumsum(values) / self.trace
 
     def at_data(self, vectors: Array) -> Array:
-        """Each vector's image at the measurements."""
+        """Returns each vector's image at the measurements, in the shape (vectors, measurements)."""
         return np.empty((len(vectors), 0))
 
-    def splines(self, vectors: Array, reached: Callable[[float], None]) -> Array:
-        """Of each vector's image, which Nystrom's formula continues beyond the mesh."""
-        convolve = Convolution(self._covariance, self._grid, MARGIN)
+    def splines(self, vectors: Array, report: Callable[[float], None]) -> Array:
+        """Returns the spline coefficients of each vector's image, on the grid and its margin.
+
+        `report` is called with the share of the work that is done.
+        """
+        convolve = Convolution(self._covariance, self._grid, SPLINE_MARGIN)
         splines = np.empty((len(vectors), *convolve.shape))
         for j, vector in enumerate(vectors):
             splines[j] = self._spline(convolve(self._sources(vector)))
-            reached(j / len(vectors))
+            report(j / len(vectors))
         return splines
 
     def _spline(self, values: Array) -> Array:
-        """Stored runs rest on these end conditions."""
+        """Returns the coefficients of the cubic spline through values on the grid and its margin.
+
+        Stored solves depend on the mirrored end conditions.
+        """
         return np.asarray(ndimage.spline_filter(values, mode="mirror"))
 
     def _sources(self, vector: Array) -> Array:
+        """Returns W^(1/2) times a vector, as an array in the shape of the grid."""
         sources = np.zeros(self._inside.shape)
         sources[self._inside] = self.roots * vector
         return sources
 
 
-class ConditionalCorrelation(Correlation):
-    """Less what the measurements explain, which has a low rank: c(x) K^-1 c(x').
+class KrigedOperator(CorrelationOperator):
+    """The matrix A for the conditional correlation c(x, x') - c(x, D) K^-1 c(D, x').
 
-    Its `splines` and `at_data` are still the images before the measurements.
+    D are the measured points, and K is the matrix of `Kriging`. The second term, which the
+    measurements explain, has a low rank and is stored as a factor. `splines` and `at_data` still
+    return images under the unconditioned c; `conditioned` subtracts their kriged parts later.
     """
 
     def __init__(self, kriging: Kriging, grid: BinnedMesh) -> None:
         super().__init__(kriging.covariance, grid)
-        self._kriging, self._least = kriging, NEGLIGIBLE_IF_MEASURED * self.trace
+        self._kriging, self._cutoff = kriging, KRIGED_EIGENVALUE_CUTOFF * self.trace
         self._explained = np.empty((len(kriging.data.kappa), len(self.roots)))
-        for some, correlations in kriging.correlations(grid.points()).chunks():
-            self._explained[:, some] = kriging.whitened(correlations) * self.roots[some]
-        self.trace = max(self.trace - np.vdot(self._explained, self._explained), self._least)
+        for chunk, correlations in kriging.correlations(grid.points()).chunks():
+            self._explained[:, chunk] = kriging.whitened(correlations) * self.roots[chunk]
+        self.trace = max(self.trace - np.vdot(self._explained, self._explained), self._cutoff)
 
     def __call__(self, vectors: Array) -> Array:
         return super().__call__(vectors) - vectors @ self._explained.T @ self._explained
 
     def negligible(self, values: Array) -> float:
-        return self._least
+        return self._cutoff
 
     def captured(self, values: Array) -> Array:
-        return np.where(values > self._least, super().captured(values), 1)
+        return np.where(values > self._cutoff, super().captured(values), 1)
 
     def at_data(self, vectors: Array) -> Array:
         return self._kriging.coloured(self._explained @ vectors.T).T
 
     def _spline(self, values: Array) -> Array:
-        """An image may be far larger than the mode that is left of it, so the ends must be right.
+        """Returns spline coefficients that are accurate up to the ends of the grid.
 
-        These end values turn the level ends of a mirrored spline into those of a cubic.
+        An image may be far larger than the mode that is left after kriging, so small errors at the
+        ends matter. A mirrored spline has zero slope there. The end values are changed so that it
+        follows the cubic through the last four values instead.
         """
         for axis in range(values.ndim):
             along = np.moveaxis(values, axis, 0)

@@ -1,4 +1,10 @@
-"""The Matern field by its leading Karhunen-Loeve modes: so many, or enough for a share."""
+"""The expansion of a Matern field that is truncated to its leading Karhunen-Loeve modes.
+
+`MaternField.expand` calls this if the user gives `terms` or `captured`. For `captured`, the number
+of modes is first estimated from the spectral density, and doubled until it is enough. The estimates
+use Weyl's law: a domain of measure V in d dimensions has about V B_d (k / pi)^d modes with a wave
+number below k, where B_d is the measure of a ball of diameter 1.
+"""
 
 import math
 
@@ -9,20 +15,21 @@ from lognormal_ocp.errors import InputError
 from lognormal_ocp.fields.box import UnitBox
 from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.expansion import Expansion
-from lognormal_ocp.fields.karhunen_loeve.binning import SPARE, BinnedMesh
+from lognormal_ocp.fields.karhunen_loeve.binning import SPARE_MODES, BinnedMesh
 from lognormal_ocp.fields.karhunen_loeve.decomposition import Decomposition, decompose
 from lognormal_ocp.fields.karhunen_loeve.lanczos import basis_shape
-from lognormal_ocp.fields.karhunen_loeve.operators import ConditionalCorrelation, Correlation
-from lognormal_ocp.fields.karhunen_loeve.splines import MARGIN, SplineModes
+from lognormal_ocp.fields.karhunen_loeve.operators import CorrelationOperator, KrigedOperator
+from lognormal_ocp.fields.karhunen_loeve.splines import SPLINE_MARGIN, SplineModes
 from lognormal_ocp.fields.kriging.conditioning import conditioned
 from lognormal_ocp.fields.kriging.simple_kriging import Kriging
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import ZonedData
 from lognormal_ocp.runtime.toolchain import memory_limit
 
-MOST_TERMS = 2000
-BALL = {1: 1, 2: math.pi / 4, 3: math.pi / 6}
-"""The measure of a ball of diameter 1."""
+MAX_TERMS = 2000
+"""The largest number of modes of a truncated Matern field. A heuristic limit on time and memory."""
+BALL_MEASURE = {1: 1, 2: math.pi / 4, 3: math.pi / 6}
+"""The measure of a ball of diameter 1, for each dimension."""
 
 
 def truncated_matern(
@@ -33,70 +40,87 @@ def truncated_matern(
     terms: int | None,
     captured: float | None,
 ) -> Expansion:
-    """With `kriging`, the modes are those of the covariance that the measurements leave."""
+    """Returns the expansion in the leading Karhunen-Loeve modes on a domain.
+
+    Args:
+        covariance: The field's covariance before any measurement.
+        mean: The field's mean, which already includes the effect of the measurements.
+        domain: The mesh. All ranks that share it call this together.
+        kriging: If it is given, the modes are those of the conditional covariance.
+        terms: The number of modes, or None if `captured` is given.
+        captured: The share of the variance that the modes must capture, or None.
+    """
     terms = terms or _likely_terms(covariance, domain, captured)
     while True:
-        grid, found = _decomposed(covariance, domain, kriging, terms, captured)
-        if captured is None or found.captured >= captured:
+        grid, decomposition = _decomposed(covariance, domain, kriging, terms, captured)
+        if captured is None or decomposition.captured >= captured:
             break
-        if terms == MOST_TERMS:
+        if terms == MAX_TERMS:
             raise InputError(
-                f"captured: {captured:g} needs more than the limit of {MOST_TERMS} terms; "
-                f"{terms} capture {found.captured:.3g}"
+                f"captured: {captured:g} needs more than the limit of {MAX_TERMS} terms; "
+                f"{terms} capture {decomposition.captured:.3g}"
             )
-        terms = min(2 * terms, MOST_TERMS)
-    found.splines[:] *= covariance.std
-    modes, dim = SplineModes(found.splines, grid.coordinates), domain.dimension
-    # By Weyl's law, about this many modes have longer waves.
-    finest = (domain.measure * BALL[dim] / modes.terms) ** (1 / dim)
-    sizes = covariance.std * np.sqrt(found.variances)
-    field = Expansion(mean, modes, sizes, found.captured, finest)
+        terms = min(2 * terms, MAX_TERMS)
+    std = covariance.std
+    decomposition.splines[:] *= std
+    modes, dim = SplineModes(decomposition.splines, grid.coordinates), domain.dimension
+    # This is the half wavelength of the last mode, by Weyl's law.
+    finest = (domain.measure * BALL_MEASURE[dim] / modes.terms) ** (1 / dim)
+    sizes = std * np.sqrt(decomposition.variances)
+    field = Expansion(mean, modes, sizes, decomposition.captured, finest)
     if kriging is None:
         return field
-    # The splines' own values, where they reach, make a mode vanish at an exact measurement.
+    # Inside the grid the splines' own values are used, so that a conditioned mode vanishes at an
+    # exact measurement in spite of the interpolation error.
     points = kriging.data.points
-    at_data = np.where(grid.holds(points), modes.all_at(points), covariance.std * found.at_data)
+    at_data = np.where(grid.contains(points), modes.all_at(points), std * decomposition.at_data)
     return conditioned(field, kriging, at_data)
 
 
 def _decomposed(
     covariance: Covariance, domain: Domain, kriging: Kriging | None, terms: int, share: float | None
 ) -> tuple[BinnedMesh, Decomposition]:
-    """One rank of a solve finds the modes for all."""
-    rows, comm = len(kriging.data.kappa) if kriging else 0, domain.mesh.comm
-    grid, found = BinnedMesh(domain, covariance, terms, rows), None
-    _check_memory(grid, terms, rows)
-    if comm.rank == 0:
-        operator = (
-            ConditionalCorrelation(kriging, grid) if kriging else Correlation(covariance, grid)
-        )
-        found = decompose(operator, terms, share)
-    return grid, found if found and comm.size == 1 else comm.bcast(found)  # which would copy
+    """Returns the grid and the modes on it. One rank computes them for all that share the mesh."""
+    measurements, comm = len(kriging.data.kappa) if kriging else 0, domain.mesh.comm
+    grid = BinnedMesh(domain, covariance, terms, measurements)
+    _check_memory(grid, terms, measurements)
+    if comm.rank != 0:
+        return grid, comm.bcast(None)
+    operator = KrigedOperator(kriging, grid) if kriging else CorrelationOperator(covariance, grid)
+    modes = decompose(operator, terms, share)
+    # A broadcast copies the modes, which a single rank can spare.
+    return grid, modes if comm.size == 1 else comm.bcast(modes)
 
 
-def _check_memory(grid: BinnedMesh, terms: int, rows: int) -> None:
-    size, spline = np.count_nonzero(grid.weights), np.prod(np.add(grid.weights.shape, 2 * MARGIN))
-    basis = basis_shape(terms + SPARE, int(size))[1] * size
-    needed = 8 * (rows * size + max(basis, terms * (size + spline)))
+def _check_memory(grid: BinnedMesh, terms: int, measurements: int) -> None:
+    """Refuses a number of modes for which the Lanczos basis or the splines exceed the memory."""
+    size = np.count_nonzero(grid.weights)
+    spline = np.prod(np.add(grid.weights.shape, 2 * SPLINE_MARGIN))
+    basis = basis_shape(terms + SPARE_MODES, int(size))[1] * size
+    needed = 8 * (measurements * size + max(basis, terms * (size + spline)))
     if needed > (memory := memory_limit()):
         raise InputError(
             f"terms: {terms} modes need {needed / 1e9:.1f} GB, more than this job's "
-            f"{memory / 1e9:.1f}; leave out terms and captured for the whole field"
+            f"{memory / 1e9:.1f}; leave out terms and captured for the untruncated field"
         )
 
 
 def _likely_terms(covariance: Covariance, domain: Domain, captured: float | None) -> int:
-    """By Weyl's law: the waves that hold the `captured` share of the spectral density."""
+    """Returns a generous estimate of the number of modes that capture a share of the variance.
+
+    The share of the Matern spectral density below a wave number is an incomplete beta function. Its
+    inverse gives that wave number, and Weyl's law the number of modes.
+    """
     dim, s = domain.dimension, covariance.smoothness
     lengths = np.array(covariance.lengths)[UnitBox(domain).axes]
     length = lengths[0] * np.prod(lengths / lengths[0]) ** (1 / len(lengths))
     x = min(float(special.betaincinv(dim / 2, s, captured)), 1 - 1e-15)
     wave_number = math.sqrt(2 * s * x / (1 - x)) / length
-    terms = domain.measure * BALL[dim] * (wave_number / math.pi) ** dim
-    if terms > MOST_TERMS:
+    terms = domain.measure * BALL_MEASURE[dim] * (wave_number / math.pi) ** dim
+    if terms > MAX_TERMS:
         raise InputError(
             f"captured: {captured:g} needs about {terms:.2g} terms, past the limit of "
-            f"{MOST_TERMS}; capture less, or check that length has the mesh's unit. Without "
-            "captured, the field is whole"
+            f"{MAX_TERMS}; capture less, or check that length has the mesh's unit. Without "
+            "captured, the field is untruncated"
         )
-    return min(int(1.5 * terms) + 16, MOST_TERMS)
+    return min(int(1.5 * terms) + 16, MAX_TERMS)

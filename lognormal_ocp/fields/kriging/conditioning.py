@@ -1,66 +1,93 @@
-"""A field given its measurements: the kriging mean, plus a sample less its own kriged part.
+"""Conditions the expansion of a Matern field on measurements.
+
+A conditional sample is the kriging mean, plus an unconditioned sample less its own kriging
+prediction. This is conditioning by kriging (Journel and Huijbregts, "Mining Geostatistics", 1978):
 
     kappa(x) = mean(x) + c(x) K^-1 (data - mean(D)) + Z(x) - c(x) K^-1 (Z(D) + noise e)
 
-Z is the field without its mean, D are the data's points, and e is standard normal.
+Here Z is the field without its mean, D are the measured points, c(x) holds their correlations with
+x, K is the matrix of `Kriging`, and e is standard normal. The formula is linear in Z, so it is
+applied to each mode separately, and to the *remainder*, the fine scales of an untruncated field.
+`MaternField.expand` calls `kriging_for`, `kriging_mean` and `conditioned`, in this order.
 """
 
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from typing import cast
 
 import numpy as np
 
-from lognormal_ocp.fields.expansion import Draw, Expansion, Remainder, Seeds, sharper_then
+from lognormal_ocp.errors import warn
+from lognormal_ocp.fields.covariance import Covariance
+from lognormal_ocp.fields.expansion import Draw, Expansion, FilterableRemainder, Seeds, map_sharper
 from lognormal_ocp.fields.kriging.correlations import kept_bytes
-from lognormal_ocp.fields.kriging.plausibility import warn_if_unlikely
+from lognormal_ocp.fields.kriging.measurements import Measurements
+from lognormal_ocp.fields.kriging.plausibility import warn_if_far, warn_if_unlikely
 from lognormal_ocp.fields.kriging.simple_kriging import Kriging
-from lognormal_ocp.fields.modes import Modes, Sums
+from lognormal_ocp.fields.modes import Modes, ModeSums
 from lognormal_ocp.integrand import Array, Nodes
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.scattered import values_at
 from lognormal_ocp.mesh.sites import Shifted, ZonedData
 from lognormal_ocp.mesh.zones import on_zones
 
+MAX_RELATIVE_NOISE = 1e8
+"""A measurement with a larger ratio of noise to `std` is dropped. Its weight is below rounding."""
 
-def kriging_mean(given: ZonedData, kriging: Kriging, domain: Domain) -> Shifted:
-    mean = on_zones(domain, "mean", given, covering=True)
+
+def kriging_for(covariance: Covariance, data: Measurements, domain: Domain) -> Kriging | None:
+    """Returns the kriging system of the informative measurements, or None if there are none."""
+    is_informative = data.noise <= MAX_RELATIVE_NOISE * covariance.std
+    if not is_informative.any():
+        warn("the measurements change nothing, as std is negligible against their noise")
+        return None
+    kriging = Kriging(covariance, data.only(is_informative))
+    warn_if_far(kriging, domain)
+    return kriging
+
+
+def kriging_mean(prior_mean: ZonedData, kriging: Kriging, domain: Domain) -> Shifted:
+    """Returns the conditional mean, and warns if the measurements do not fit the `prior_mean`."""
+    mean = on_zones(domain, "mean", prior_mean, covering=True)
     at_data = values_at(domain.mesh, "mean", mean, kriging.data.points)
     warn_if_unlikely(kriging, at_data)
     weights = kriging.weights(kriging.data.kappa - at_data)
 
     def shift(x: Array) -> Array:
         values = np.empty(x.shape[1])
-        for some, correlations in kriging.correlations(x).chunks():
-            values[some] = weights @ correlations
+        for chunk, correlations in kriging.correlations(x).chunks():
+            values[chunk] = weights @ correlations
         return values
 
     return Shifted(mean, shift)
 
 
 def conditioned(field: Expansion, kriging: Kriging, at_data: Array | None = None) -> Expansion:
-    """The modes and the remainder, less their kriged parts.
+    """Returns the expansion with the kriging prediction subtracted from its modes and remainder.
 
-    `at_data` has a row for each mode, for modes that cannot be evaluated at all of the data.
+    Args:
+        field: The expansion of a Matern field. Its mean is left as it is.
+        kriging: The kriging system of the measurements.
+        at_data: The modes' values at the measurements, of the shape (terms, m). It is needed only
+            if the modes cannot be evaluated at all of these points.
     """
-    modes = field.mode
-    assert isinstance(modes, Modes)
-    if at_data is None:
-        at_data = modes.all_at(kriging.data.points)
-    rest = field.remainder and KrigedRemainder(
-        field.remainder, kriging, _weights_of(field.remainder, kriging)
-    )
-    sharper = sharper_then(field, partial(conditioned, kriging=kriging))
-    return replace(
-        field, mode=KrigedModes(modes, kriging, at_data), remainder=rest, sharper=sharper
-    )
+    modes, remainder = cast(Modes, field.mode), cast(FilterableRemainder | None, field.remainder)
+    modes = KrigedModes(modes, kriging, at_data)
+    if remainder:
+        remainder = KrigedRemainder(remainder, kriging, _weights_of(remainder, kriging))
+    sharper = map_sharper(field, partial(conditioned, kriging=kriging))
+    return replace(field, mode=modes, remainder=remainder, sharper=sharper)
 
 
 class KrigedModes(Modes):
-    def __init__(self, modes: Modes, kriging: Kriging, at_data: Array) -> None:
+    """The modes mode_j(x) - c(x) K^-1 mode_j(D). The arguments are as for `conditioned`."""
+
+    def __init__(self, modes: Modes, kriging: Kriging, at_data: Array | None) -> None:
         self.terms, self._modes, self._kriging = modes.terms, modes, kriging
+        at_data = modes.all_at(kriging.data.points) if at_data is None else at_data
         self._weights = kriging.weights(at_data)
 
-    def at(self, x: Array, /) -> Sums:
+    def at(self, x: Array, /) -> ModeSums:
         unconditioned, correlations = self._modes.at(x), self._kriging.correlations(x)
 
         def sums(weights: Nodes) -> Array:
@@ -71,7 +98,10 @@ class KrigedModes(Modes):
         return sums
 
     def bytes(self, points: int, /) -> float:
-        """This counts the Cholesky factor and the correlations, for the remainder too."""
+        """Estimates the memory, with the Cholesky factor and the correlations.
+
+        The remainder uses those two as well, and does not count them again.
+        """
         rows = len(self._kriging.data.kappa)
         kriging = 8 * rows**2 + kept_bytes(rows, points)
         return self._modes.bytes(points) + self._weights.nbytes + kriging
@@ -79,12 +109,12 @@ class KrigedModes(Modes):
 
 @dataclass(frozen=True)
 class KrigedRemainder:
-    """It also carries the noise of the measurements."""
+    """The remainder Z(x) - c(x) K^-1 (Z(D) + noise e), which includes the measurements' noise."""
 
-    remainder: Remainder
+    remainder: FilterableRemainder
     kriging: Kriging
     weights: Draw
-    """K^-1 (Z(D) + noise e), for each seed."""
+    """Returns a row K^-1 (Z(D) + noise e) for each seed."""
 
     def at(self, x: Array, /) -> Draw:
         at_x, correlations = self.remainder.at(x), self.kriging.correlations(x)
@@ -97,19 +127,29 @@ class KrigedRemainder:
         return draw
 
     def bytes(self, points: int, /) -> float:
-        """The modes count the correlations."""
+        """Estimates the memory without the correlations, which `KrigedModes` counts."""
         return self.remainder.bytes(points + len(self.kriging.data.kappa))
 
+    def low_pass_filtered(self, domain: Domain, degree: int, /) -> "KrigedRemainder":
+        """Filters Z(x) only. The kriging weights remain those of the unfiltered field."""
+        return replace(self, remainder=self.remainder.low_pass_filtered(domain, degree))
 
-def _weights_of(remainder: Remainder, kriging: Kriging) -> Draw:
-    """Two meshes and each probe ask for the same seeds in turn, so the last answer is kept."""
+
+def _weights_of(remainder: FilterableRemainder, kriging: Kriging) -> Draw:
+    """Returns the function that gives K^-1 (Z(D) + noise e) for each seed.
+
+    It caches its last answer, since the two meshes of a level and each quantity at a point ask for
+    the same seeds in turn.
+    """
     at_data, noise = remainder.at(kriging.data.points), kriging.data.noise
 
     @lru_cache(1)
     def weights(block: bytes) -> Array:
-        measured = at_data(seeds := np.frombuffer(block, np.uint64))
-        for row, seed in zip(measured, seeds, strict=True) if noise.any() else ():
-            row += noise * np.random.default_rng(seed).standard_normal(len(row))
+        seeds = np.frombuffer(block, np.uint64)
+        measured = at_data(seeds)
+        if noise.any():
+            for row, seed in zip(measured, seeds, strict=True):
+                row += noise * np.random.default_rng(seed).standard_normal(len(row))
         return kriging.weights(measured)
 
     return lambda seeds: weights(seeds.astype(np.uint64).tobytes()).copy()

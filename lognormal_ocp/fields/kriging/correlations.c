@@ -1,8 +1,10 @@
-/* The Matern correlations of some points with others; see correlations.py.
+/* The matrix of Matern correlations between two sets of points, which correlations.py calls for
+ * kriging. The points come in isotropic coordinates, so only their Euclidean distance matters.
  *
- * The C library's exp and log take one number at a time. Those here are accurate to rounding on
- * the range that is needed, and have no branches, so that the compiler can vectorise the loops.
- * KNOTS, LOWEST and HIGHEST come from the compiler's command line.
+ * The C library's exp and log take one number at a time. The versions here are accurate to rounding
+ * on the range that is needed, and have no branches, so that the compiler can vectorise the loops.
+ * KNOTS, MIN_LOG_DISTANCE and MAX_LOG_DISTANCE describe the spline. They are defined in
+ * correlations.py, and come from the compiler's command line.
  */
 #include <math.h>
 #include <stdint.h>
@@ -10,12 +12,13 @@
 
 #define INLINE static inline __attribute__((always_inline))
 
-/* The first has trailing zeros, so that its multiples are exact. */
-static const double LN2_HIGH = 0x1.62e42feep-1, LN2_LOW = 0x1.a39ef35793c76p-33;
+/* ln(2) is split in two. The high part ends in zero bits, so its integer multiples are exact. */
+static const double LN2_HIGH = 0x1.62e42feep-1;
+static const double LN2_LOW = 0x1.a39ef35793c76p-33;
 /* Adding this rounds a number to an integer, which then stands in the lowest bits. */
 static const double ROUNDER = 0x1.8p52;
 /* Past this distance exp(-distance) is below 1e-100, and its products could be slow subnormals. */
-static const double FARTHEST = 230;
+static const double MAX_DISTANCE = 230;
 
 INLINE uint64_t bits_of(double x)
 {
@@ -31,7 +34,7 @@ INLINE double from_bits(uint64_t bits)
     return x;
 }
 
-/* With x = n ln(2) + f, this is 2^n times Taylor's series of exp(f). */
+/* Returns exp(x). With x = n ln(2) + f, that is 2^n times the Taylor series of exp(f). */
 INLINE double exponential(double x)
 {
     double shifted = x * M_LOG2E + ROUNDER, n = shifted - ROUNDER;
@@ -42,7 +45,8 @@ INLINE double exponential(double x)
     return (sum + 1) * from_bits((bits_of(shifted) + 1023) << 52);
 }
 
-/* With x = 2^n m and m near 1, this is n ln(2) plus the series of 2 artanh((m - 1) / (m + 1)). */
+/* Returns ln(x). With x = 2^n m and m near 1, that is n ln(2) plus the series of
+ * 2 artanh((m - 1) / (m + 1)). */
 INLINE double logarithm(double x)
 {
     uint64_t exponent = (bits_of(x) + bits_of(1) - bits_of(M_SQRT1_2)) >> 52;
@@ -55,20 +59,23 @@ INLINE double logarithm(double x)
     return n * LN2_HIGH + (2 * z + (sum * z + n * LN2_LOW));
 }
 
+/* Replaces each squared distance in `row` by exp(-distance), the correlation for smoothness 1/2. */
 INLINE void exponential_row(int64_t count, double *restrict row)
 {
     for (int64_t j = 0; j < count; j++) {
         double distance = sqrt(row[j]);
-        row[j] = distance < FARTHEST ? exponential(-distance) : 0;
+        row[j] = distance < MAX_DISTANCE ? exponential(-distance) : 0;
     }
 }
 
-/* The spline has four coefficients for each cell of the logarithm of the distance. */
+/* Replaces each squared distance in `row` by the correlation, which `spline` gives by four
+ * polynomial coefficients for each interval of ln(distance). The first loop finds the position in
+ * the spline. It marks a distance of zero by -1, for which the second loop gives exactly 1. */
 INLINE void spline_row(int64_t count, const double *restrict spline, double *restrict row)
 {
-    const double last = (HIGHEST - (LOWEST)) * KNOTS - 1;
+    const double last = (MAX_LOG_DISTANCE - (MIN_LOG_DISTANCE)) * KNOTS - 1;
     for (int64_t j = 0; j < count; j++) {
-        double place = KNOTS * (logarithm(row[j]) / 2 - (LOWEST));
+        double place = KNOTS * (logarithm(row[j]) / 2 - (MIN_LOG_DISTANCE));
         row[j] = place > 0 ? (place < last ? place : last) : row[j] > 0 ? 0 : -1;
     }
     for (int64_t j = 0; j < count; j++) {
@@ -79,8 +86,8 @@ INLINE void spline_row(int64_t count, const double *restrict spline, double *res
     }
 }
 
-/* `points` has the shape (3, rows), `x` the shape (3, count), and `out` the shape (rows, count).
- * Without a `spline`, the correlation is exp(-distance). */
+/* Writes the correlations of `points`, of the shape (3, rows), with `x`, of the shape (3, count),
+ * into `out`, of the shape (rows, count). Without a spline the correlation is exp(-distance). */
 void correlations(int64_t rows, const double *restrict points, int64_t count,
                   const double *restrict x, const double *restrict spline, double *restrict out)
 {

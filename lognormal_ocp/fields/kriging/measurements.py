@@ -1,4 +1,10 @@
-"""Measured values of kappa, from a table."""
+"""Measured values of kappa, read from a user's table and checked.
+
+This takes two steps. `measurements_table` runs when a `MaternField` is made, and checks all that
+needs no mesh. `Measurements.on` runs when the field is expanded, and turns the table into arrays. A
+table has columns for the coordinates, one for the measured value, and optionally one for the noise.
+Their titles may be any of the synonyms that are usual in hydrogeology.
+"""
 
 import re
 from dataclasses import dataclass
@@ -15,13 +21,13 @@ from lognormal_ocp.io.tables.titles import AXIS_SYNONYMS, LOGARITHM, TableSchema
 from lognormal_ocp.mesh.domain import Domain
 
 AXES = "xyz"
-VALUES = "kappa", "k", "log10k"
-"""A table has one of these columns: ln(k), k itself, or its common logarithm."""
+VALUE_COLUMNS = "kappa", "k", "log10k"
+"""A table gives the measured value in one of these columns: ln(k), k itself, or log10(k)."""
 COEFFICIENT = (
     r"(?:kappa|k|kh|hk|kx|ks|ksat|t|transmissivity|permeability|(?:hydraulic)?conductivity)"
 )
-"""What the coefficient is called in the titles of columns."""
-FORM = TableSchema(
+"""A regular expression for the names that the coefficient k has in the titles of columns."""
+MEASUREMENT_SCHEMA = TableSchema(
     "data",
     (*AXES, "kappa", "k", "noise"),
     most_rows=2000,
@@ -31,21 +37,26 @@ FORM = TableSchema(
         "k": COEFFICIENT,
         "log10k": rf"(?:log10|lg){COEFFICIENT}|{COEFFICIENT}log10",
     },
-    alternatives=VALUES,
+    alternatives=VALUE_COLUMNS,
 )
-LIKE_NOISE = r"noise|sigma|uncertainty|\b(?:std|sd|stdev|err|error)\b"
-TOTAL = re.compile(r"(?:(?:grand |sub)?totals?|sum|mean|average|median):?", re.IGNORECASE)
+"""The columns that a table of measurements may have, and the titles by which they are recognised.
+"""
+NOISE_TITLE = r"noise|sigma|uncertainty|\b(?:std|sd|stdev|err|error)\b"
+"""A regular expression for the titles of columns that may hold the measurements' noise."""
+TOTAL_LABEL = re.compile(r"(?:(?:grand |sub)?totals?|sum|mean|average|median):?", re.IGNORECASE)
+"""Matches the first cell of a spreadsheet's row that holds sums or averages of the other rows."""
 
 
 def measurements_table(data: object) -> Table:
-    """From all that `MaternField` takes as `data`, without the rows that have no value.
+    """Reads and checks anything that `MaternField` takes as `data`, as far as that needs no mesh.
 
-    What needs no mesh is checked.
+    Rows without a measured value are left out.
     """
-    table = as_table(FORM, _columns(data) if isinstance(data, tuple | list) else data)
-    table = table.with_column(*VALUES)
+    table = as_table(MEASUREMENT_SCHEMA, _columns(data) if isinstance(data, tuple | list) else data)
+    table = table.with_column(*VALUE_COLUMNS)
     name = _value_column(table)
     table = _without_gaps(table, name)
+    # These two calls only check the values.
     _kappa(table)
     _noise(table, 0.0)
     _warn_of_ignored(table, name)
@@ -54,7 +65,7 @@ def measurements_table(data: object) -> Table:
 
 
 def located(table: Table, domain: Domain) -> Table:
-    """With the coordinates that this mesh needs."""
+    """Returns the table with a column of coordinates for each axis that the mesh spans."""
     for axis in UnitBox(domain).axes:
         table = table.with_column(AXES[axis])
     return table
@@ -62,35 +73,40 @@ def located(table: Table, domain: Domain) -> Table:
 
 @dataclass(frozen=True)
 class Measurements:
+    """The m measurements of kappa on which a field is conditioned."""
+
     points: Array
-    """Of the shape (3, m)."""
+    """The measured points, of the shape (3, m)."""
     kappa: Array
     noise: Array
-    """The standard deviation of each one's error."""
+    """The standard deviation of each measurement's error."""
     places: list[str]
-    """Where each was given, for messages."""
+    """Where each measurement was given, such as "row 3", for messages."""
 
     @classmethod
     def on(cls, domain: Domain, table: Table, noise: float) -> "Measurements":
-        """`noise` is that of the rows which have none of their own.
+        """Returns the measurements of a table for a mesh, without exact repetitions.
 
-        Along an axis on which the mesh has no extent, the points lie where the mesh does.
+        `noise` applies to the rows that give none. Along an axis on which the mesh has no extent,
+        the points get the mesh's own coordinate.
         """
         table = _without_gaps(located(table, domain), _value_column(table))
         points = np.tile(domain.box[0][:, None], len(table.places))
         for axis in UnitBox(domain).axes:
             points[axis] = table.numbers(AXES[axis])
-        every = cls(points, _kappa(table), _noise(table, noise), list(table.places))
-        return every.only(_is_new(table, every))
+        all_rows = cls(points, _kappa(table), _noise(table, noise), list(table.places))
+        return all_rows.only(_is_new(table, all_rows))
 
     def only(self, rows: Flags) -> "Measurements":
+        """Returns the measurements that are flagged in `rows`."""
         places = [place for place, is_kept in zip(self.places, rows, strict=True) if is_kept]
         return Measurements(self.points[:, rows], self.kappa[rows], self.noise[rows], places)
 
 
 def _value_column(table: Table) -> str:
-    names = [name for name in VALUES if name in table.columns]
-    if names == ["kappa", "k"] and not table.chosen & set(VALUES):
+    """Returns which of `VALUE_COLUMNS` the table has, and requires exactly one."""
+    names = [name for name in VALUE_COLUMNS if name in table.columns]
+    if names == ["kappa", "k"] and not table.chosen & set(VALUE_COLUMNS):
         table.refuse("there are both kappa and k, which is exp(kappa); rename one of them")
     if len(names) > 1:
         table.refuse(f"columns has both {names[0]} and {names[1]}; choose one of them")
@@ -106,6 +122,7 @@ def _value_column(table: Table) -> str:
 
 
 def _without_gaps(table: Table, name: str) -> Table:
+    """Returns the table without the rows whose column `name` is empty, and warns of those."""
     gaps = np.flatnonzero(np.isnan(table.numbers(name, may_be_empty=True))).tolist()
     if len(gaps) == len(table.places):
         table.refuse(f"no row has a value of {name}")
@@ -118,64 +135,72 @@ def _without_gaps(table: Table, name: str) -> Table:
 
 
 def _kappa(table: Table) -> Array:
+    """Returns the measured values as kappa = ln(k), whichever column gives them."""
     name = _value_column(table)
     values = table.numbers(name)
     if name != "k":
         return values * (np.log(10) if name == "log10k" else 1)
-    for row in np.flatnonzero(values <= 0).tolist():
+    if (values <= 0).any():
+        row = int(np.argmax(values <= 0))
         advice = "name a logarithm ln k or log10 k"
         table.refuse(f"k is {values[row]:g}, but must be positive; {advice}", row)
     return np.log(values)
 
 
 def _noise(table: Table, default: float) -> Array:
+    """Returns the noise of each row, which is the `default` where the table gives none."""
     if "noise" not in table.columns:
         return np.full(len(table.places), float(default))
     noise = table.numbers("noise", may_be_empty=True)
-    for row in np.flatnonzero(noise < 0).tolist():
+    if (noise < 0).any():
+        row = int(np.argmax(noise < 0))
         table.refuse(f"noise is {noise[row]:g}, but must not be negative", row)
     return np.where(np.isnan(noise), default, noise)
 
 
 def _warn_of_ignored(table: Table, name: str) -> None:
-    """Of the columns that may be the true coefficient, as T is beside K, or its noise."""
+    """Warns of unread columns of numbers that may hold the noise, or the intended coefficient.
+
+    For example, a table may give the transmissivity T beside the conductivity K. `name` is the
+    column from which the values are read.
+    """
     read = table.positions[name]
     for i in (i for i in table.ignored if any(map(NUMBER.fullmatch, table.column(i)))):
         title, ignored = table.titles[i], f"data: the column {table.title(i)} is ignored"
-        if (meaning := FORM.meaning(title)) in VALUES:
+        may_be_noise = re.search(NOISE_TITLE, title.lower().replace("_", " "))
+        if (meaning := MEASUREMENT_SCHEMA.meaning(title)) in VALUE_COLUMNS:
             if name not in table.chosen and _symbol(title) != _symbol(table.titles[read]):
-                warn(
-                    f"{ignored}, and {table.title(read)} is read; if the model needs the former, "
-                    + table.how_to_choose(str(meaning), i)
-                )
-        elif "noise" not in table.columns and re.search(
-            LIKE_NOISE, title.lower().replace("_", " ")
-        ):
-            warn(
-                f"{ignored}; if it is the standard deviation of the errors in kappa, "
-                + table.how_to_choose("noise", i)
-            )
+                advice = f"if the model needs the former, {table.how_to_choose(str(meaning), i)}"
+                warn(f"{ignored}, and {table.title(read)} is read; {advice}")
+        elif may_be_noise and "noise" not in table.columns:
+            advice = table.how_to_choose("noise", i)
+            warn(f"{ignored}; if it is the standard deviation of the errors in kappa, {advice}")
 
 
 def _warn_of_totals(table: Table) -> None:
-    """A row of averages lies among the boreholes, where nothing else gives it away."""
+    """Warns of rows that are labelled as totals or averages.
+
+    The averaged coordinates lie among the true points, so no other check would notice such a row.
+    """
     for place in table.places:
-        if TOTAL.fullmatch(label := table.cells[place][0]):
-            warn(
-                f"data: {place}: the row {label!r} counts as a measurement; remove it if it is none"
-            )
+        if TOTAL_LABEL.fullmatch(label := table.cells[place][0]):
+            advice = "remove it if it is none"
+            warn(f"data: {place}: the row {label!r} counts as a measurement; {advice}")
 
 
 def _symbol(title: str) -> str:
-    """The same for a coefficient and its logarithms."""
+    """Returns the coefficient's name in a title, which is the same for "K" and "ln K"."""
     return re.sub(f"^(?:{LOGARITHM})|(?:{LOGARITHM})$", "", stem(title)).replace("kappa", "k")
 
 
 def _is_new(table: Table, data: Measurements) -> Flags:
-    """An exact row that repeats another adds nothing, and one that contradicts it is refused."""
-    is_new, firsts = np.ones(len(data.kappa), dtype=bool), dict[tuple[float, ...], int]()
+    """Flags the rows to keep: all but the noise-free ones that repeat an earlier noise-free row.
+
+    Two noise-free rows with different values at the same point are refused.
+    """
+    is_new, first_rows = np.ones(len(data.kappa), dtype=bool), dict[tuple[float, ...], int]()
     for row in np.flatnonzero(data.noise == 0).tolist():
-        first = firsts.setdefault(tuple(data.points[:, row]), row)
+        first = first_rows.setdefault(tuple(data.points[:, row]), row)
         if data.kappa[first] != data.kappa[row]:
             other = table.places[first]
             table.refuse(f"has another value at the same place as {other}; give noise", row)
@@ -184,11 +209,12 @@ def _is_new(table: Table, data: Measurements) -> Flags:
 
 
 def _columns(pair: tuple[object, ...] | list[object]) -> dict[str, Array]:
-    wanted = "data: (points, kappa) needs numbers of the shapes (m, dimension) and (m,)"
+    """Converts a pair (points, kappa) to a dict of columns. Masked entries become NaN."""
+    message = "data: (points, kappa) needs numbers of the shapes (m, dimension) and (m,)"
     try:
-        points, kappa = (np.ma.asarray(each, dtype=float).filled(np.nan) for each in pair)
+        points, kappa = (np.ma.asarray(part, dtype=float).filled(np.nan) for part in pair)
     except (TypeError, ValueError):
-        raise InputError(wanted) from None
+        raise InputError(message) from None
     if kappa.ndim != 1 or points.shape not in [(len(kappa), *d) for d in [(), (1,), (2,), (3,)]]:
-        raise InputError(f"{wanted}, not {points.shape} and {kappa.shape}")
+        raise InputError(f"{message}, not {points.shape} and {kappa.shape}")
     return dict(zip(AXES, np.atleast_2d(points.T), strict=False)) | {"kappa": kappa}

@@ -1,14 +1,15 @@
-"""Warnings about measurements that the field could hardly have, or that lie far from the mesh.
+"""Warnings about measurements that are unlikely under the field, or that lie far from the mesh.
 
-Under the prior, the residuals r = (data - mean) / std are normal with the covariance K of
-`Kriging`. So the whitened residuals w = L^-1 r are independent and standard normal, whatever the
-correlations, and three tests have exact levels:
+`conditioning.py` runs these checks when a field is expanded, to catch wrong units and mistyped
+rows. Under the prior, the residuals r = (data - mean) / std are normal with the covariance
+K = L L^T of `Kriging`. So the whitened residuals w = L^-1 r are independent and standard normal,
+whatever the correlations, and three tests have exact significance levels:
 
     offset   1' K^-1 r / sqrt(1' K^-1 1)    standard normal; the best test for a common shift
     outlier  (K^-1 r)_i / sqrt(K^-1_ii)     standard normal; row i less what the others predict
     scatter  w' w                           chi-square, with a degree of freedom for each row
 
-The levels add up to 1%, which bounds the share of sound tables that get a warning.
+The levels add up to 1%, which bounds the share of correct tables that get a warning.
 """
 
 import math
@@ -24,21 +25,34 @@ from lognormal_ocp.io.tables.table import listed
 from lognormal_ocp.mesh.domain import Domain
 
 OFFSET_LEVEL = 0.007
-"""The largest share, as a wrong mean or unit is the commonest slip and few rows must reveal it."""
+"""The significance level of the offset test.
+
+It is the largest, as a wrong mean or unit is the commonest mistake, and few rows must reveal it.
+"""
 OUTLIER_LEVEL = 0.0015
-"""For all rows together, by Bonferroni's inequality. A slipped digit is far past any threshold."""
+"""The significance level of the outlier tests of all rows together, by Bonferroni's inequality.
+
+It can be small, since a mistyped digit lies far beyond any threshold.
+"""
 SCATTER_LEVEL = 0.0015
-"""Only the upper tail counts: a `std` that is too large errs on the safe side."""
-LEAST_CORRELATION = 0.01
-"""A measurement that correlates less with every point of the mesh changes next to nothing."""
-MARGIN = 0.5
-"""Boreholes around a site lie within this share of its extent, even where they have no effect."""
-SURFACE = 0.02
-"""Samples may lie above the mesh by this share of its height, as its top is only approximate."""
+"""The significance level of the scatter test.
+
+Only too much scatter counts, since a `std` that is too large errs on the safe side.
+"""
+MIN_EFFECTIVE_CORRELATION = 0.01
+"""A measurement with a smaller correlation to every point of the mesh has almost no effect."""
+SURROUNDINGS_SHARE = 0.5
+"""Measurements within this share of the mesh's extent around it are plausible even without effect.
+"""
+SURFACE_TOLERANCE = 0.02
+"""Measurements may lie above the mesh by this share of its height, as its top is approximate."""
 
 
 def warn_if_unlikely(kriging: Kriging, prior_mean: Array) -> None:
-    """Tests all measurements together. `prior_mean` is the field's mean at each."""
+    """Warns if the measurements fail one of the three tests.
+
+    `prior_mean` holds the unconditioned mean of the field at each measurement.
+    """
     data, std = kriging.data, kriging.covariance.std
     if not std:
         return
@@ -50,18 +64,19 @@ def warn_if_unlikely(kriging: Kriging, prior_mean: Array) -> None:
     shifts /= np.linalg.norm(shifts, axis=0)
     row = int(np.abs(white @ shifts).argmax())
     single, others = shifts[:, row], np.ones(count, dtype=bool)
-    # A lone row is its own offset, and has no others to be compared with.
-    least = max(_threshold(OUTLIER_LEVEL / count), abs(_score(white, common)))
-    if count > 1 and abs(white @ single) > least:
+    # An outlier must also explain the data better than a common offset does. A single row has no
+    # others to be compared with.
+    threshold = max(_threshold(OUTLIER_LEVEL / count), abs(_score(white, common)))
+    if count > 1 and abs(white @ single) > threshold:
         warn(
             f"the measurement in {places[row]} is {abs(white @ single):.3g} standard deviations "
             "from what the field and the other rows predict; check it, or give more noise"
         )
-        # Without their parts along that row's shift, these are the other rows' own.
-        white, common = (each - (each @ single) * single for each in (white, common))
+        # Projecting out that row's direction leaves the tests of the other rows alone.
+        white, common = (v - (v @ single) * single for v in (white, common))
         others[row] = False
     if abs(offset := _score(white, common)) > _threshold(OFFSET_LEVEL):
-        warn(_about_offset(data.kappa[others].mean(), prior_mean[others].mean(), offset))
+        warn(_offset_warning(data.kappa[others].mean(), prior_mean[others].mean(), offset))
     elif white @ white > special.chdtri(others.sum(), SCATTER_LEVEL):
         warn(
             f"the measurements scatter {math.sqrt(white @ white / others.sum()):.3g} times as much "
@@ -71,13 +86,14 @@ def warn_if_unlikely(kriging: Kriging, prior_mean: Array) -> None:
 
 
 def warn_if_far(kriging: Kriging, domain: Domain) -> None:
-    """Names the rows whose coordinates are likely to be wrong."""
+    """Warns of the measurements whose coordinates are likely to be wrong."""
     data, covariance, box = kriging.data, kriging.covariance, UnitBox(domain)
     gaps = data.points - data.points.clip(*domain.box[:, :, None])
     distances = np.linalg.norm(covariance.isotropic(gaps), axis=0)
-    has_no_effect = covariance.correlation(distances) < LEAST_CORRELATION
-    is_beyond_margin = (np.abs(box(data.points) - 0.5) > 0.5 + MARGIN).any(axis=0)
-    # In a plane the last axis may point north, where a row outside the mesh is no sign of a slip.
+    has_no_effect = covariance.correlation(distances) < MIN_EFFECTIVE_CORRELATION
+    is_beyond_margin = (np.abs(box(data.points) - 0.5) > 0.5 + SURROUNDINGS_SHARE).any(axis=0)
+    # In a plane the last axis may point north, where a point outside the mesh is no sign of a
+    # mistake unless it also has no effect.
     is_depth = _look_like_depths(data.points, box) & (has_no_effect | (box.axes[-1] == 2))
     if not (is_far := (has_no_effect & is_beyond_margin) | is_depth).any():
         return
@@ -92,21 +108,25 @@ def warn_if_far(kriging: Kriging, domain: Domain) -> None:
 
 
 def _look_like_depths(points: Array, box: UnitBox) -> Flags:
-    """Above the mesh along its last axis, but inside it with the other sign."""
+    """Flags the points that lie above the mesh along its last axis, but inside it with the other
+    sign.
+    """
     above, mirrored = box(points)[-1], box(-points)[-1]
-    return np.asarray((above > 1 + SURFACE) & (mirrored >= 0) & (mirrored <= 1))
+    return np.asarray((above > 1 + SURFACE_TOLERANCE) & (mirrored >= 0) & (mirrored <= 1))
 
 
 def _score(white: Array, direction: Array) -> float:
+    """Returns the component of the whitened residuals along a direction, a N(0, 1) number."""
     return float(white @ direction / np.linalg.norm(direction))
 
 
 def _threshold(level: float) -> float:
-    """A standard normal number is larger in magnitude with this probability."""
+    """Returns the magnitude that a standard normal number exceeds with the probability `level`."""
     return float(-special.ndtri(level / 2))
 
 
-def _about_offset(measured: float, prior: float, score: float) -> str:
+def _offset_warning(measured: float, prior: float, score: float) -> str:
+    """Returns the warning that the measured and the prior mean of kappa disagree."""
     with np.errstate(over="ignore"):
         k_measured, k_prior = np.exp([measured, prior])
     return (

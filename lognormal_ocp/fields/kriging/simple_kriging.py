@@ -1,4 +1,15 @@
-"""Simple kriging: what measurements tell of a field whose mean and covariance are known."""
+"""Simple kriging: the prediction of a Gaussian field with a known mean from measurements.
+
+Let r be the measured values less the mean, C the correlation matrix of the measured points, and
+c(x) the vector of their correlations with a point x. Then
+
+    K = C + diag(noise / std)^2 = L L^T,
+    prediction(x) = mean(x) + c(x)^T K^-1 r,
+    variance(x) = std^2 (1 - c(x)^T K^-1 c(x)).
+
+See Chiles and Delfiner, "Geostatistics: Modeling Spatial Uncertainty". This file holds the Cholesky
+factor L, and `conditioning.py` applies the formulas to a field.
+"""
 
 import numpy as np
 from scipy import linalg
@@ -9,48 +20,55 @@ from lognormal_ocp.fields.kriging.correlations import Correlations
 from lognormal_ocp.fields.kriging.measurements import Measurements
 from lognormal_ocp.integrand import Array
 
-LEAST_EIGENVALUE = 1e-10
-"""Of the measurements' correlation matrix, whose entries are known to about 1e-14."""
+MIN_KRIGING_EIGENVALUE = 1e-10
+"""K must have no smaller eigenvalue, or rounding would decide the result.
+
+Its entries are accurate to about 1e-14.
+"""
 
 
 class Kriging:
-    """With the matrix K = C + diag(noise / std)^2 = L L^T, where C has the data's correlations."""
+    """The factorised matrix K of the measurements `data`, under a `covariance`.
+
+    Raises an `InputError` if the points are so close that K is nearly singular.
+    """
 
     def __init__(self, covariance: Covariance, data: Measurements) -> None:
         from scipy.spatial.distance import pdist, squareform  # They are slow to load.
 
         self.covariance, self.data = covariance, data
-        # A near origin keeps the digits of UTM coordinates.
-        apart = pdist(covariance.isotropic(data.points - data.points[:, :1]).T)
-        matrix = squareform(covariance.correlation(apart))
+        # Subtracting a nearby origin preserves the digits of large coordinates, such as UTM.
+        distances = pdist(covariance.isotropic(data.points - data.points[:, :1]).T)
+        matrix = squareform(covariance.correlation(distances))
         np.fill_diagonal(matrix, 1)
         if data.noise.any():
             matrix[np.diag_indices_from(matrix)] += (data.noise / covariance.std) ** 2
         try:
-            linalg.cholesky(matrix - LEAST_EIGENVALUE * np.eye(len(matrix)))
+            linalg.cholesky(matrix - MIN_KRIGING_EIGENVALUE * np.eye(len(matrix)))
         except linalg.LinAlgError:
-            raise InputError(self._too_close(squareform(apart))) from None
+            raise InputError(self._too_close_message(squareform(distances))) from None
         self._factor = linalg.cholesky(matrix, lower=True)
 
     def weights(self, values: Array) -> Array:
-        """K^-1 times each row of values at the data."""
+        """Returns K^-1 v for each row v of `values`, which has an entry for each measurement."""
         return np.asarray(linalg.cho_solve((self._factor, True), values.T, check_finite=False).T)
 
     def whitened(self, columns: Array) -> Array:
-        """L^-1 times columns of values at the data."""
+        """Returns L^-1 times `columns`, which has a row for each measurement."""
         return np.asarray(linalg.solve_triangular(self._factor, columns, lower=True))
 
     def coloured(self, columns: Array) -> Array:
-        """The inverse of `whitened`."""
+        """Returns L times `columns`, which undoes `whitened`."""
         return np.asarray(self._factor @ columns)
 
     def correlations(self, x: Array) -> Correlations:
-        """Of the data with these points."""
+        """Returns the correlations c(x) of the measurements with points of the shape (3, n)."""
         return Correlations(self.covariance, self.data.points, x)
 
-    def _too_close(self, apart: Array) -> str:
-        apart = apart + np.diag(np.full(len(apart), np.inf))
-        first, second = sorted(np.unravel_index(apart.argmin(), apart.shape))
+    def _too_close_message(self, distances: Array) -> str:
+        """Returns the message that names the closest pair, given the matrix of all distances."""
+        distances = distances + np.diag(np.full(len(distances), np.inf))
+        first, second = sorted(np.unravel_index(distances.argmin(), distances.shape))
         return (
             f"data: the points are too close for so smooth a field, the closest being those in "
             f"{self.data.places[first]} and {self.data.places[second]}; give a noise of at least "

@@ -1,8 +1,14 @@
-"""By what share the lattices that stand for a Matern field miss its effect on a mean.
+"""An estimate of the relative error that the lattice synthesis of a Matern field causes in a mean.
 
-To second order that effect is linear in the covariance, and a quantity feels the covariance through
-the variances of averages. Those are known exactly, of the lattices and of the field. Lattices have
-the variance 1 in all here, and distances are in lengths.
+`untruncated_matern.py` approximates the field by a sum of lattice fields (see `lattice.py`), whose
+covariance is not exactly Matern's. It states the result of this file as `Expansion.inaccuracy`,
+which the multilevel method adds to its error.
+
+The estimate is our own heuristic. To second order, the effect of randomness on a mean is linear in
+the covariance, and a quantity depends on the covariance through the variances of spatial averages
+of kappa. Those are known without sampling, both for the lattices and for the exact field, so the
+two are compared. In this file the field has the variance 1, and the unit of distance is the
+correlation length.
 """
 
 import math
@@ -10,104 +16,141 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from lognormal_ocp.fields.lattices.lattice import STEPS, Lattice, kronecker
+from lognormal_ocp.fields.lattices.lattice import Lattice, kronecker, weyl_points
 from lognormal_ocp.integrand import Array, Integers
 
 type Correlation = Callable[[Array], Array]
+"""Takes distances, and returns the exact correlation at each."""
 
-MARGIN = 1.5
-"""With it, the estimate bounds the error of a flux, a head or a cost in over nine cases of ten."""
-FLOOR = 1e-6
-"""For the tables of the kernels and of the normal numbers."""
-POINTS = {1: 96, 2: 32, 3: 16}
-"""By dimension, along each axis of the window in which averages are taken."""
-WIDEST = 8
-"""In lengths. The points of a wider window would be too far apart to see the covariance."""
-BLOCKS = 1, 2, 4
-"""Along each axis of the window."""
-PROBES, NEAREST = 32, 32
-"""The points at which a conditioned variance is tested, and the measurements that count there."""
-FAINTEST = 1e-7
-"""A smaller variance is lost in the kernels' tables, and no quantity of note rests on it alone."""
+INACCURACY_FACTOR = 1.5
+"""With this factor, the estimate bounds the error of a flux, head or cost in over 90% of cases."""
+MIN_INACCURACY = 1e-6
+"""This is always added, for the errors of the tabulated kernels and normal quantiles."""
+WINDOW_POINTS = {1: 96, 2: 32, 3: 16}
+"""For each dimension, the points along each axis of the window, the box that is averaged over."""
+MAX_WINDOW_SIDE = 8
+"""The largest side of the window. In a wider one the points would hardly be correlated."""
+DIVISIONS = 1, 2, 4
+"""Averages are taken over the sub-boxes that result from cutting each axis into 1, 2 or 4 parts."""
+TEST_POINTS = 32
+"""The number of points at which the variance of a conditioned field is tested. A heuristic."""
+TESTED_MEASUREMENTS = 32
+"""The test of a conditioned field uses this many measurements, the nearest to the box's middle."""
+MIN_VARIANCE = 1e-7
+"""Errors are taken relative to at least this variance.
+
+A smaller one is below the accuracy of the kernels' tables, and no quantity of interest depends on
+it alone.
+"""
 
 
 def error_in_averages(
     lattices: Sequence[Lattice], correlation: Correlation, extent: Array, closest: float
 ) -> float:
-    """In the box from 0 to `extent`, for meshes whose points are no closer than `closest`."""
-    widest = max(WIDEST, POINTS[len(extent)] * closest)
-    in_blocks = _error_in_blocks(lattices, correlation, np.minimum(extent, widest))
-    return MARGIN * in_blocks + _error_of_nugget(lattices[-1], extent, closest) + FLOOR
+    """Returns the estimated relative error for a field without measurements.
+
+    Args:
+        lattices: The lattice fields from coarse to fine. The last is the nugget.
+        correlation: The correlation function that their sum should have.
+        extent: The mesh lies in the box from 0 to this corner.
+        closest: The smallest distance between the points of any mesh.
+    """
+    widest = max(MAX_WINDOW_SIDE, WINDOW_POINTS[len(extent)] * closest)
+    in_boxes = _error_in_boxes(lattices, correlation, np.minimum(extent, widest))
+    in_nugget = _error_of_nugget(lattices[-1], extent, closest)
+    return INACCURACY_FACTOR * in_boxes + in_nugget + MIN_INACCURACY
 
 
 def _error_of_nugget(nugget: Lattice, extent: Array, closest: float) -> float:
-    """What its boxes add to an average over a length. The window's points are too far apart."""
+    """Returns the variance that the nugget adds to an average over one correlation length.
+
+    The nugget stands for all the finest scales, and is constant on small boxes. The window's points
+    are too far apart to detect these.
+    """
     box = 1 / nugget.density
     shares = np.minimum(box / np.minimum(extent, 1), 1)
     return float(nugget.std**2 * shares.prod()) if box > closest else 0.0
 
 
-def _error_in_blocks(lattices: Sequence[Lattice], correlation: Correlation, window: Array) -> float:
-    """The largest relative error in the variances of block averages, and of their differences."""
-    count = POINTS[len(window)]
+def _error_in_boxes(lattices: Sequence[Lattice], correlation: Correlation, window: Array) -> float:
+    """Returns the largest relative error in the variances of box averages and their differences.
+
+    `window` holds the sides of the box that is divided into sub-boxes, down to single points.
+    """
+    count = WINDOW_POINTS[len(window)]
     axes = [(np.arange(count) + 0.5) / count * side for side in window]
-    masks = np.array([_pairs_in_blocks(count, blocks) for blocks in (*BLOCKS, count)])
+    masks = np.array([_pair_weights(count, parts) for parts in (*DIVISIONS, count)])
     exact = _contrasts(_exact_variances(correlation, axes, masks))
-    built = _contrasts(np.sum([_variances(each, axes, masks) for each in lattices], axis=0))
-    return float(np.max(np.abs(built - exact) / np.maximum(exact, FAINTEST)))
+    built = _contrasts(np.sum([_variances(lattice, axes, masks) for lattice in lattices], axis=0))
+    return float(np.max(np.abs(built - exact) / np.maximum(exact, MIN_VARIANCE)))
 
 
 def error_after_kriging(
-    lattices: Sequence[Lattice],
-    correlation: Correlation,
-    extent: Array,
-    data: Array,
-    noise: float | Array,
+    lattices: Sequence[Lattice], correlation: Correlation, extent: Array, data: Array, noise: Array
 ) -> float:
-    """The relative error in the variance at a point, given `data` whose errors have std `noise`."""
-    nearest, probes = _around_middle(data, extent)
-    x, known = np.hstack([data[:, nearest], probes]), len(nearest)
+    """Returns the 90% quantile of the relative error in the conditional variance at test points.
+
+    `data` holds the measured points, in the shape (dim, m), and `noise` the standard deviations of
+    their errors. The other arguments are as for `error_in_averages`.
+    """
+    nearest, test_points = _around_middle(data, extent)
+    x, m = np.hstack([data[:, nearest], test_points]), len(nearest)
     exact = correlation(np.linalg.norm(x[:, :, None] - x[:, None], axis=0))
-    built = sum(
-        each.std**2 * math.prod(each.overlaps(*axis) for axis in enumerate(x)) for each in lattices
-    )
-    errors = built - exact
-    exact[:known, :known] += np.diag(np.broadcast_to(noise, data.shape[1])[nearest] ** 2)
-    weights = np.linalg.solve(exact[:known, :known], exact[:known, known:])
-    residuals = np.vstack([-weights, np.eye(PROBES)])
-    missed, left = (np.sum(residuals * (each @ residuals), axis=0) for each in (errors, exact))
-    return float(np.quantile(np.abs(missed) / np.maximum(left, FAINTEST), 0.9))
+    errors = sum(_covariance_matrix(lattice, x) for lattice in lattices) - exact
+    exact[:m, :m] += np.diag(noise[nearest] ** 2)
+    weights = np.linalg.solve(exact[:m, :m], exact[:m, m:])
+    # Each column forms the kriging error at one test point from the values at all points.
+    residuals = np.vstack([-weights, np.eye(TEST_POINTS)])
+    error, variance = (np.sum(residuals * (c @ residuals), axis=0) for c in (errors, exact))
+    return float(np.quantile(np.abs(error) / np.maximum(variance, MIN_VARIANCE), 0.9))
 
 
-def _pairs_in_blocks(count: int, blocks: int) -> Array:
-    """Weights for pairs of points on an axis, which give the mean variance of block averages."""
-    block = np.arange(count) * blocks // count
-    return np.asarray((block[:, None] == block) * blocks / count**2)
+def _covariance_matrix(lattice: Lattice, x: Array) -> Array:
+    """Returns the covariance matrix of one lattice field at points of the shape (dim, n)."""
+    return np.asarray(lattice.std**2 * math.prod(lattice.overlaps(*axis) for axis in enumerate(x)))
+
+
+def _pair_weights(count: int, parts: int) -> Array:
+    """Returns a weight for each pair of `count` points along an axis that is cut into `parts`.
+
+    Summing the covariances with these weights gives the mean variance of the parts' averages.
+    """
+    part = np.arange(count) * parts // count
+    return np.asarray((part[:, None] == part) * parts / count**2)
 
 
 def _variances(lattice: Lattice, axes: Sequence[Array], masks: Array) -> Array:
+    """Returns the mean variance of one lattice field's box averages, for each mask of weights."""
     along = [np.tensordot(masks, lattice.overlaps(*axis)) for axis in enumerate(axes)]
     return np.asarray(lattice.std**2 * np.prod(along, axis=0))
 
 
 def _exact_variances(correlation: Correlation, axes: Sequence[Array], masks: Array) -> Array:
-    """Pairs are gathered by their lag, as Bessel functions are slow."""
+    """Returns the same as `_variances`, for the exact correlation.
+
+    Pairs of points are grouped by their lag, since Bessel functions are slow.
+    """
     lags = np.abs(np.subtract(*np.indices(masks.shape[1:]))).ravel()
     by_lag = correlation(np.linalg.norm(np.meshgrid(*(x - x[0] for x in axes)), axis=0))[..., None]
     weights = (np.bincount(lags, mask.ravel())[None] for mask in masks)
-    return np.array([kronecker([each] * len(axes), by_lag).item() for each in weights])
+    return np.array([kronecker([row] * len(axes), by_lag).item() for row in weights])
 
 
 def _contrasts(variances: Array) -> Array:
-    """A flux feels the averages themselves, and a head how they differ from the window's."""
+    """Returns the variances, followed by their excess over that of the whole window's average.
+
+    A flux depends on the averages themselves, and a head on how they differ within the window.
+    """
     return np.append(variances, variances[1:] - variances[0])
 
 
 def _around_middle(data: Array, extent: Array) -> tuple[Integers, Array]:
-    """The measurements nearest to the middle of the box, and points of the box among them."""
+    """Returns the indices of the measurements nearest to the middle of the box, and test points of
+    the shape (dim, TEST_POINTS) that lie among them.
+    """
     middle = extent[:, None] / 2
-    apart = np.linalg.norm(data - middle, axis=0)
-    order = np.argsort(apart, stable=True)
-    reach = apart[order[NEAREST]] if len(order) > NEAREST else math.inf
-    spread = 2 * (np.outer(STEPS[: len(extent)], np.arange(1, PROBES + 1)) % 1) - 1
-    return order[:NEAREST], middle + np.minimum(middle, reach) * spread
+    distances = np.linalg.norm(data - middle, axis=0)
+    nearest, others = np.split(np.argsort(distances, stable=True), [TESTED_MEASUREMENTS])
+    reach = distances[others[0]] if len(others) else math.inf
+    offsets = 2 * weyl_points(TEST_POINTS)[: len(extent)] - 1
+    return nearest, middle + np.minimum(middle, reach) * offsets

@@ -1,9 +1,17 @@
-"""A lattice field: a bump at each point of an endless lattice, times an independent normal number.
+"""The *lattice field*, the building block of all untruncated fields.
 
-    g(x) = std sum_i xi_i prod_a kernel(density x_a + offset_a - i_a)
+It has a bump at each point i of an infinite regular lattice, times an independent standard normal
+coefficient xi_i:
 
-Bell-shaped bumps give nearly the covariance std^2 exp(-r^2 / (2 scale^2)). The more lattice points
-(*taps*) a bump spans along an axis, the nearer, and the dearer.
+    g(x) = std sum_i xi_i prod_a kernel(density x_a + offset_a - i_a),    a = 1, ..., dim
+
+This is a discrete process convolution (Higdon, "Space and space-time modeling using process
+convolutions", 2002). A bump has compact support, so a value needs only the coefficients near its
+point. `lattice.c` makes those on demand by a hash, and no grid or matrix is stored.
+
+A *bell* is a truncated Gaussian kernel. Bells give nearly the covariance std^2 exp(-r^2 / (2
+scale^2)). A bump's *support* is the number of lattice points that it spans along an axis. A larger
+support makes that covariance more accurate, and the evaluation slower.
 """
 
 import math
@@ -15,106 +23,168 @@ import numpy as np
 
 from lognormal_ocp.integrand import Array, Integers
 
-ROWS, MOST_TAPS = 1024, 13
-"""As in `lattice.c`."""
-FAINT = 0.08
-"""Of a field's variance."""
-STEPS = np.sqrt([2, 3, 5]) % 1
+KERNEL_ROWS = 1024
+"""A kernel is tabulated at this many positions within a lattice cell. `lattice.c` must agree."""
+MAX_SUPPORT = 13
+"""The largest support of a bump. `lattice.c` must agree."""
+FAINT_SHARE = 0.08
+"""A lattice with less than this share of a field's variance may use cheaper random numbers."""
 
 
-def _distances(taps: int) -> Array:
-    """A kernel is a table with a column per tap, and a row per place between two lattice points."""
-    return np.arange(ROWS + 2.0)[:, None] / ROWS + taps / 2 - 1 - np.arange(taps)
+def weyl_points(count: int) -> Array:
+    """Returns evenly spread points of the unit cube that follow no grid, in the shape (3, count).
+
+    They are the fractional parts of the multiples of (sqrt(2), sqrt(3), sqrt(5)).
+    """
+    return np.outer(np.sqrt([2, 3, 5]) % 1, np.arange(1, count + 1)) % 1
+
+
+def _distances(support: int) -> Array:
+    """Returns the signed distances, in lattice spacings, at which a kernel is tabulated.
+
+    The table has a row for each position of x within a lattice cell, and a column for each of the
+    bumps that cover x. Two further rows at the end serve the linear interpolation.
+    """
+    positions = np.arange(KERNEL_ROWS + 2.0)[:, None] / KERNEL_ROWS
+    return positions + support / 2 - 1 - np.arange(support)
 
 
 HAT = 1 - np.abs(_distances(2))
-
-
-def bell_width(taps: int) -> float:
-    """A narrower bell would show its lattice, and a wider one its cut: this balances the two."""
-    return math.sqrt((taps + 0.75) / (math.pi * math.sqrt(8)))
+"""The table of the piecewise linear hat function, which is the kernel of wavelet fields."""
 
 
 @cache
-def bell(taps: int) -> Array:
-    """A Gaussian that is lowered to end at zero, and scaled to give the variance 1 everywhere."""
-    if taps == 1:
-        return np.ones((ROWS + 2, 1))
-    heights, edge = (
-        np.exp(-((d / bell_width(taps)) ** 2) / 2) for d in (_distances(taps), taps / 2)
-    )
-    return np.asarray((heights - edge) / np.linalg.norm(heights - edge, axis=1, keepdims=True))
+def bell(support: int) -> Array:
+    """Returns the table of a bell: a Gaussian, lowered to reach zero at the ends of its support.
 
-
-def bell_scale(taps: int) -> float:
-    """In lattice spacings: that of the Gaussian covariance that is the same at one spacing.
-
-    Matched at so short a lag, the errors in the shapes of successive scales cancel in their sum.
+    Each row is normalised, so that the field's variance is the same at every x. The support 1 gives
+    a field that is constant on each lattice cell.
     """
-    if taps == 1:  # it has ended there, so its integral is matched
+    if support == 1:
+        return np.ones((KERNEL_ROWS + 2, 1))
+    # A narrower bell would make the lattice visible in the covariance, and a wider one would lose
+    # more by its truncation. This standard deviation, in lattice spacings, balances the two.
+    width = math.sqrt((support + 0.75) / (math.pi * math.sqrt(8)))
+    edge = np.exp(-((support / 2 / width) ** 2) / 2)
+    heights = np.exp(-((_distances(support) / width) ** 2) / 2) - edge
+    return np.asarray(heights / np.linalg.norm(heights, axis=1, keepdims=True))
+
+
+def bell_scale(support: int) -> float:
+    """Returns the scale, in lattice spacings, of the Gaussian covariance that bells approximate.
+
+    The two covariances are matched at a distance of one spacing. With a match at so short a
+    distance, the errors of lattices with successive scales cancel in their sum.
+    """
+    # This covariance is zero at one spacing, so its integral is matched instead.
+    if support == 1:
         return 1 / math.sqrt(2 * math.pi)
-    heights = bell(taps)[:ROWS]
-    return 1 / math.sqrt(-2 * math.log(np.sum(heights[:, 1:] * heights[:, :-1]) / ROWS))
+    heights = bell(support)[:KERNEL_ROWS]
+    return 1 / math.sqrt(-2 * math.log(np.sum(heights[:, 1:] * heights[:, :-1]) / KERNEL_ROWS))
 
 
-def taps_for(error: float) -> int:
-    """The fewest that keep a bell's covariance within this share of its variance, along an axis."""
-    return 2 if error > 0.3 else min(max(math.ceil(math.log(1.2 / error)), 3), MOST_TAPS)
+def support_for(error: float) -> int:
+    """Returns the smallest support for which a bell's covariance has at most this `error`.
+
+    The error is relative to the variance, and along one axis. The formula is a heuristic.
+    """
+    return 2 if error > 0.3 else min(max(math.ceil(math.log(1.2 / error)), 3), MAX_SUPPORT)
 
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
+    """One lattice field, with the symbols of the formula above."""
+
     std: float
     density: float
+    """The number of lattice points per unit of length."""
     kernel: Array
+    """The table of the bump's heights, of the shape (KERNEL_ROWS + 2, support); see `_distances`.
+    """
     offset: Array
-    has_walls: bool = False
-    """Whether the coefficients are odd about x = 0 and x = 1, so that g vanishes there."""
+    """The displacement of the lattice along each of three axes, in lattice spacings."""
+    is_reflected: bool = False
+    """Whether the coefficients are odd about x = 0 and x = 1, so that g vanishes on these sides."""
     skips_even: bool = False
-    """Whether the points that a lattice of half the density has too are left out."""
+    """Whether points with only even indices are left out, as they belong to the next coarser level.
+    """
     is_faint: bool = False
-    """Whether it is so small a part of a field that cheaper, nearly normal coefficients will do."""
+    """Whether its variance is so small that cheaper, only nearly normal coefficients suffice."""
 
     @classmethod
-    def of_bells(cls, variance: float, scale: float, taps: int, number: int) -> "Lattice":
-        """Lattices of different `number` line up neither with each other nor with a mesh."""
-        offset, density = (number + 1) * STEPS % 1, bell_scale(taps) / scale
-        return cls(math.sqrt(variance), density, bell(taps), offset, is_faint=variance < FAINT)
+    def of_bells(cls, variance: float, scale: float, support: int, number: int) -> "Lattice":
+        """Returns a lattice field with nearly the covariance variance exp(-r^2 / (2 scale^2)).
+
+        `number` selects an irrational offset, so that different lattices line up neither with each
+        other nor with a mesh.
+        """
+        offset, density = weyl_points(number + 1)[:, -1], bell_scale(support) / scale
+        is_faint = variance < FAINT_SHARE
+        return cls(math.sqrt(variance), density, bell(support), offset, is_faint=is_faint)
 
     def times(self, factor: float) -> "Lattice":
+        """Returns this field multiplied by a factor."""
         return replace(self, std=factor * self.std)
 
     @property
-    def taps(self) -> int:
+    def support(self) -> int:
+        """The number of lattice points that a bump spans along an axis."""
         return int(self.kernel.shape[1])
 
     @property
-    def shift(self) -> Array:
-        return np.asarray((self.offset + 1 - self.taps / 2) / self.density)
+    def scale(self) -> float:
+        """The length scale of the Gaussian covariance, for a lattice of bells."""
+        return bell_scale(self.support) / self.density
 
-    def gain(self, turns: Array) -> Array:
-        """By which the bumps multiply waves that advance by so many radians per lattice point."""
-        angles = np.multiply.outer(turns, _distances(self.taps)[:ROWS:16])
-        return np.asarray((np.cos(angles) * self.kernel[:ROWS:16]).sum(axis=2).mean(axis=1))
+    @property
+    def shift(self) -> Array:
+        """The shift of x for which floor((x + shift) density) is the first bump that covers x."""
+        return np.asarray((self.offset + 1 - self.support / 2) / self.density)
+
+    def transfer(self, frequencies: Array) -> Array:
+        """Returns the factors by which the bumps scale sinusoidal coefficients.
+
+        `frequencies` holds the phase that each sinusoid advances from one lattice point to the
+        next.
+        """
+        angles = np.multiply.outer(frequencies, _distances(self.support)[:KERNEL_ROWS:16])
+        return np.asarray((np.cos(angles) * self.kernel[:KERNEL_ROWS:16]).sum(axis=2).mean(axis=1))
 
     def stencil(self, axis: int, x: Array) -> tuple[Integers, Array]:
-        """For coordinates along an axis, the indices of the bumps there and their heights."""
+        """Returns the indices and the heights of the bumps that cover coordinates x along one axis.
+
+        Both have the shape (len(x), support).
+        """
         first, row = np.divmod((x + self.shift[axis]) * self.density, 1)
-        near, share = np.divmod(row * ROWS, 1)
+        near, share = np.divmod(row * KERNEL_ROWS, 1)
         below, above = (self.kernel[near.astype(int) + step] for step in (0, 1))
-        indices = first.astype(int)[:, None] + np.arange(self.taps)
+        indices = first.astype(int)[:, None] + np.arange(self.support)
         return indices, below + share[:, None] * (above - below)
 
-    def overlaps(self, axis: int, x: Array) -> Array:
-        """The factor that an axis has in the covariance, for each pair of coordinates along it."""
+    def bump_matrix(self, axis: int, x: Array) -> tuple[Integers, Array]:
+        """Returns the ascending indices of all bumps that cover coordinates x along one axis.
+
+        With them comes the matrix of their heights, of the shape (len(x), bumps).
+        """
         indices, heights = self.stencil(axis, x)
         bumps, columns = np.unique(indices, return_inverse=True)
         matrix = np.zeros((len(x), len(bumps)))
         np.put_along_axis(matrix, columns, heights, axis=1)
+        return bumps, matrix
+
+    def overlaps(self, axis: int, x: Array) -> Array:
+        """Returns the matrix of correlations between the coordinates x along one axis.
+
+        The field's covariance is std^2 times the product of these over all axes.
+        """
+        _, matrix = self.bump_matrix(axis, x)
         return matrix @ matrix.T
 
     def covariance(self, x: Array, y: Array) -> Array:
-        """Exactly, between each column of x and that of y, on a lattice without walls."""
+        """Returns the exact covariance between each column of x and the same column of y.
+
+        It holds only for a lattice that is not reflected.
+        """
         product = np.full(x.shape[1], self.std**2)
         for axis in range(len(x)):
             (i, at_x), (j, at_y) = self.stencil(axis, x[axis]), self.stencil(axis, y[axis])
@@ -122,16 +192,12 @@ class Lattice:
         return product
 
 
-@dataclass(frozen=True, eq=False)
-class Patch:
-    """Coefficients that are given, for a box of a lattice, with a last axis of samples."""
-
-    low: Sequence[int]
-    values: Array
-
-
 def kronecker(matrices: Sequence[Array], values: Array) -> Array:
-    """Applies a matrix along each axis but the last, and flattens those axes."""
+    """Multiplies by the Kronecker product of `matrices`, without forming it.
+
+    `values` has an axis for each matrix, and a last axis that is left alone. In the result the
+    former are flattened into one.
+    """
     rows, columns = 1, values.shape[-1]
     for matrix in matrices:
         values, rows = matrix @ values.reshape(rows, matrix.shape[1], -1), rows * len(matrix)

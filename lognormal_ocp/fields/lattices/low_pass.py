@@ -1,40 +1,49 @@
-"""As much of a rough field as a mesh can use.
+"""A low-pass filter that gives a solver only those scales of a rough field that its mesh can use.
 
-At a cell's points, scales far below its size are mere noise, which differs from mesh to mesh and
-so inflates the corrections of a multilevel run. They are faded as an average over the cell would
-fade them. Each finer mesh gets more of them, so the limit is that of the whole field.
+Scales far below the cell size look like noise at a cell's quadrature points. That noise differs
+from mesh to mesh, and so inflates the corrections of a multilevel run. An untruncated Matern field
+is a sum of lattice fields with one length scale each (see `scales.py`). The filter multiplies each
+by
+
+    1 / (1 + (h / scale)^2 / 12),
+
+where h is the typical edge length divided by the degree of the elements. This is our own heuristic,
+which imitates an average over a cell. The factors tend to 1 under refinement, so the limit is that
+of the unfiltered field.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
-from lognormal_ocp.fields.expansion import Expansion, Remainder
+from lognormal_ocp.fields.expansion import Expansion, FilterableRemainder
 from lognormal_ocp.fields.frame import shortest_edges
-from lognormal_ocp.fields.kriging.conditioning import KrigedRemainder
-from lognormal_ocp.fields.lattices.lattice import bell_scale
-from lognormal_ocp.fields.lattices.lattice_sum import LatticeRemainder
+from lognormal_ocp.fields.lattices.lattice import Lattice
+from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.domain import Domain
 
 
 def low_pass_filtered(field: Expansion, domain: Domain, degree: int) -> Expansion:
-    """For a whole Matern field. Its modes and its measurements stay as they are."""
-    assert field.remainder
-    return replace(field, remainder=_blurred(field.remainder, domain, degree))
+    """Returns an untruncated Matern field, filtered for elements of this degree on this mesh.
+
+    Only the remainder, the part that the modes leave out, is filtered. The modes and the kriging
+    weights stay as they are. All ranks that share the mesh call this together.
+    """
+    remainder = cast(FilterableRemainder, field.remainder)
+    return replace(field, remainder=remainder.low_pass_filtered(domain, degree))
 
 
-def _blurred(rest: Remainder, domain: Domain, degree: int) -> Remainder:
-    if isinstance(rest, KrigedRemainder):
-        return replace(rest, remainder=_blurred(rest.remainder, domain, degree))
-    assert isinstance(rest, LatticeRemainder)
-    spacing = _typical_edge(domain, rest) / degree
-    scales = np.array([bell_scale(each.taps) / each.density for each in rest.lattices])
-    return rest.times(1 / (1 + (spacing / scales) ** 2 / 12))
+def damped(lattices: Sequence[Lattice], domain: Domain, degree: int, x: Array) -> list[Lattice]:
+    """Returns the lattice fields, each times its factor of the filter.
 
-
-def _typical_edge(domain: Domain, rest: LatticeRemainder) -> float:
-    """The geometric mean of each cell's shortest, in the field's coordinates."""
-    mesh = domain.mesh
-    owned = mesh.topology.index_map(domain.dimension).size_local
-    edges = shortest_edges(domain, rest.coordinates(mesh.geometry.x.T))[:owned]
-    return float(np.exp(mesh.comm.allreduce(np.log(edges).sum()) / domain.cells))
+    `x` holds this rank's geometry nodes in the lattices' coordinates, in the shape (dim, n).
+    """
+    owned = domain.mesh.topology.index_map(domain.dimension).size_local
+    # The typical edge length is the geometric mean of the shortest edges of all cells.
+    log_sum = domain.mesh.comm.allreduce(np.log(shortest_edges(domain, x)[:owned]).sum())
+    spacing = float(np.exp(log_sum / domain.cells)) / degree
+    scales = np.array([lattice.scale for lattice in lattices])
+    factors = 1 / (1 + (spacing / scales) ** 2 / 12)
+    return [lattice.times(factor) for lattice, factor in zip(lattices, factors, strict=True)]

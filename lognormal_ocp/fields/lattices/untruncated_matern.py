@@ -1,6 +1,15 @@
-"""The whole Matern field: lattice fields of many scales, whose leading modes are parameters."""
+"""The expansion of a Matern field without truncation.
 
-import math
+`MaternField.expand` calls this if the user gives neither `terms` nor `captured`. The field is a sum
+of about ten *lattice fields*, which are bumps with random heights on regular lattices (see
+`lattice.py`). It is built in three steps:
+
+    1. `scales.py` chooses the lattices, so that their covariances add up to Matern's.
+    2. `inaccuracy.py` estimates the error that is left.
+    3. `leading.py` splits the sum into up to 32 modes, and a *remainder* that is drawn from a seed.
+"""
+
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,68 +19,73 @@ from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.fields.frame import Frame, closest_among, closest_in_refinements
 from lognormal_ocp.fields.lattices.inaccuracy import error_after_kriging, error_in_averages
 from lognormal_ocp.fields.lattices.lattice_sum import LANES, LatticeRemainder, LatticeSum
-from lognormal_ocp.fields.lattices.leading import Leading
-from lognormal_ocp.fields.lattices.scales import SHARPNESS, Needs, matern_lattices
-from lognormal_ocp.fields.modes import Modes, Sums
+from lognormal_ocp.fields.lattices.leading import CoarseLattices
+from lognormal_ocp.fields.lattices.scales import ACCURACY_FACTORS, Resolution, matern_lattices
+from lognormal_ocp.fields.modes import Modes, ModeSums
 from lognormal_ocp.integrand import Array, Nodes
 from lognormal_ocp.mesh.arrays import cell_quadrature
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import ZonedData
 
-QUADRATURE_POINTS = 10_000
-"""About so many, or one per cell, stand for the mesh's measure."""
+MEASURE_POINTS = 10_000
+"""Integrals over the mesh use about this many points, and at least one in each cell."""
 
 
-def whole_matern(
+def untruncated_matern(
     covariance: Covariance,
     mean: ZonedData,
     domain: Domain,
-    also_at: Array,
+    data_points: Array,
     noise: float | Array = 0.0,
-    tier: int = 0,
+    accuracy_level: int = 0,
 ) -> Expansion:
-    """It has the right law in the mesh and at the points `also_at`, of the shape (3, m).
+    """Returns the untruncated field on a domain, not yet conditioned on any measurement.
 
-    Its inaccuracy is that after kriging on measurements there, whose errors have the std `noise`.
+    Args:
+        covariance: The field's covariance.
+        mean: The field's mean.
+        domain: The mesh. All ranks that share it call this together.
+        data_points: The measured points, of the shape (3, m), where m may be 0. The field has
+            the right distribution at them too, even if they lie outside the mesh.
+        noise: The standard deviations of the measurements' errors. The stated inaccuracy is that
+            of the field after it has been conditioned on them.
+        accuracy_level: The index into `ACCURACY_FACTORS`. `Expansion.sharper` gives the next one.
     """
-    frame, std = Frame(covariance, domain, also_at), covariance.std
-    needs = Needs(
-        dim=len(frame.extent),
-        diameter=math.hypot(*frame.extent),
-        closest=closest_in_refinements(domain, frame(domain.mesh.geometry.x.T)),
-        closest_data=closest_among(frame(also_at)),
-        sharpness=SHARPNESS[tier],
-    )
-    lattices = matern_lattices(covariance.smoothness, needs)
-    inaccuracy = error_in_averages(lattices, covariance.correlation, frame.extent, needs.closest)
-    if also_at.size and std:
-        data = frame(also_at), noise / std
-        inaccuracy += error_after_kriging(lattices, covariance.correlation, frame.extent, *data)
-    leading = Leading(lattices, frame.extent)
-    lattices = [each.times(std) for each in lattices]
+    frame, std = Frame(covariance, domain, data_points), covariance.std
+    extent, data = frame.extent, frame(data_points)
+    closest = closest_in_refinements(domain, frame(domain.mesh.geometry.x.T))
+    resolution = Resolution(extent, closest, closest_among(data), ACCURACY_FACTORS[accuracy_level])
+    lattices = matern_lattices(covariance.smoothness, resolution)
+    inaccuracy = error_in_averages(lattices, covariance.correlation, extent, closest)
+    if data.size and std:
+        errors = np.full(data.shape[1], noise / std)
+        inaccuracy += error_after_kriging(lattices, covariance.correlation, extent, data, errors)
+    leading = CoarseLattices(lattices, extent)
+    lattices = [lattice.times(std) for lattice in lattices]
     directions, variances = _directions(leading, frame, domain)
     sizes = std * np.sqrt(np.append(variances, max(1 - variances.sum(), 0)))
-    rest = LatticeRemainder(lattices, frame, partial(leading.across, directions))
-    sharper = partial(whole_matern, covariance, mean, domain, also_at, noise, tier + 1)
-    return Expansion(
-        mean,
-        LatticeModes(rest, leading, directions),
-        sizes,
-        captured=1.0,
-        remainder=rest,
-        inaccuracy=domain.mesh.comm.bcast(min(inaccuracy, 1.0)),
-        sharper=sharper if tier + 1 < len(SHARPNESS) else None,
-    )
+    remainder = LatticeRemainder(lattices, frame, partial(leading.complement, directions))
+    modes = LatticeModes(remainder, leading, directions)
+    inaccuracy = domain.mesh.comm.bcast(min(inaccuracy, 1.0))
+    field = Expansion(mean, modes, sizes, 1.0, remainder=remainder, inaccuracy=inaccuracy)
+    if accuracy_level + 1 == len(ACCURACY_FACTORS):
+        return field
+    arguments = covariance, mean, domain, data_points, noise, accuracy_level + 1
+    return replace(field, sharper=partial(untruncated_matern, *arguments))
 
 
 class LatticeModes(Modes):
-    """Each has a column of `directions` as the coefficients of a field's leading lattices."""
+    """The leading modes of a sum of lattice fields.
 
-    def __init__(self, field: LatticeRemainder, leading: Leading, directions: Array) -> None:
+    Mode j is the sum of the coarse lattice fields, with column j of `directions` as their
+    coefficients; see `leading.py`.
+    """
+
+    def __init__(self, field: LatticeRemainder, leading: CoarseLattices, directions: Array) -> None:
         self._lattices, self._frame = field.lattices[: len(leading.lattices)], field.coordinates
         self._leading, self._directions, self.terms = leading, directions, directions.shape[1]
 
-    def at(self, x: Array, /) -> Sums:
+    def at(self, x: Array, /) -> ModeSums:
         lattices = LatticeSum(self._lattices, self._frame(x), is_reused=False)
 
         def sums(weights: Nodes) -> Array:
@@ -80,7 +94,7 @@ class LatticeModes(Modes):
             values = np.empty((count, x.shape[1]))
             for start in range(0, count, LANES):
                 block = slice(start, start + LANES)
-                lattices.write(None, self._leading.patches(columns[:, block]), values[block])
+                lattices.write(None, self._leading.prescribed(columns[:, block]), values[block])
             return values
 
         return sums
@@ -89,9 +103,12 @@ class LatticeModes(Modes):
         return 8.0 * (self._directions.size + 4 * points)
 
 
-def _directions(leading: Leading, frame: Frame, domain: Domain) -> tuple[Array, Array]:
-    """One rank finds them, so that those of a solve have the same to the last bit."""
-    per_side, comm = (QUADRATURE_POINTS / domain.cells) ** (1 / domain.dimension), domain.mesh.comm
+def _directions(leading: CoarseLattices, frame: Frame, domain: Domain) -> tuple[Array, Array]:
+    """Returns the modes' directions among the coefficients, and their mean variances on the mesh.
+
+    One rank computes them, so that all ranks that share the mesh have the same to the last bit.
+    """
+    per_side, comm = (MEASURE_POINTS / domain.cells) ** (1 / domain.dimension), domain.mesh.comm
     x, weights = cell_quadrature(domain.mesh, int(np.clip(2 * per_side - 1, 1, 29)))
     measure = comm.allreduce(leading.binned(frame(x), weights))
     directions, variances = comm.bcast(leading.directions(measure) if comm.rank == 0 else None)

@@ -1,4 +1,4 @@
-"""The modes of a truncated Matern field: those of release 1.0.0, found and evaluated quickly."""
+"""The Karhunen-Loeve modes: their agreement with release 1.0.0, the eigensolver, and the splines."""
 
 import numpy as np
 import pytest
@@ -6,13 +6,14 @@ from scipy import ndimage, sparse
 
 import lognormal_ocp as lo
 from lognormal_ocp.fields.karhunen_loeve.lanczos import leading_eigenpairs
-from lognormal_ocp.fields.karhunen_loeve.splines import MARGIN, SplineModes
+from lognormal_ocp.fields.karhunen_loeve.splines import SPLINE_MARGIN, SplineModes
 from lognormal_ocp.fields.values import FieldValues
 from lognormal_ocp.mesh.sites import Sites
 from lognormal_ocp.runtime import tasks
 
-# From release 1.0.0: the terms, their share, and at one point the second mode, the last, and the
-# sum of all. The second term of the square and the third of the cube cut a set of equals in two.
+# Each row gives a field, and then what release 1.0.0 computed for it: the number of terms, their
+# share of the variance, and at one point the second mode, the last mode and the sum of all modes.
+# Two terms on the square, and three on the cube, end in the middle of a multiple eigenvalue.
 RELEASED = [
     ("interval", 10, 0.5, {"terms": 20}, 20, 1.0, [0.50341961847, 0.0, -0.38445351357]),
     (
@@ -57,19 +58,24 @@ RELEASED = [
 @pytest.mark.parametrize(("shape", "s", "length", "cut", "terms", "captured", "values"), RELEASED)
 def test_the_modes_are_those_of_the_release(shape, s, length, cut, terms, captured, values):
     field = lo.MaternField(std=1, length=length, smoothness=s, **cut)
-    found = field.expand(lo.Domain.unit(shape, 8))
-    modes = np.array([found.mode(j)(np.array([[0.21], [0.68], [0.93]]))[0] for j in range(terms)])
-    assert len(found.sizes) == terms
-    assert found.captured == pytest.approx(captured, abs=1e-10)
+    expansion = field.expand(lo.Domain.unit(shape, 8))
+    modes = np.array(
+        [expansion.mode(j)(np.array([[0.21], [0.68], [0.93]]))[0] for j in range(terms)]
+    )
+    assert len(expansion.sizes) == terms
+    assert expansion.captured == pytest.approx(captured, abs=1e-10)
     assert [modes[1], modes[-1], modes.sum()] == pytest.approx(values, abs=1e-9)
 
 
 @pytest.mark.parametrize(
     "spectrum",
     [
-        np.arange(1.0, 501).repeat(3) ** -1.5,  # triples; restarts, locks and lets the basis drift
-        np.linspace(1, 0.5, 1500),  # restarts many times
-        0.5 ** np.arange(1500.0),  # reaches rounding
+        # Triple eigenvalues make the method restart, lock vectors and lose orthogonality.
+        np.arange(1.0, 501).repeat(3) ** -1.5,
+        # A flat spectrum needs many restarts.
+        np.linspace(1, 0.5, 1500),
+        # A steep spectrum falls below the rounding errors.
+        0.5 ** np.arange(1500.0),
     ],
     ids=["triples", "flat", "steep"],
 )
@@ -84,14 +90,17 @@ def test_lanczos_finds_a_known_spectrum(spectrum):
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
-@pytest.mark.parametrize("room", [0, 3, 7])
-def test_sums_of_splines_are_scipys_however_many_are_kept(monkeypatch, dim, room):
+@pytest.mark.parametrize("cached_modes", [0, 3, 7])
+def test_sums_of_splines_match_scipy_however_many_modes_are_cached(monkeypatch, dim, cached_modes):
     random, shape = np.random.default_rng(0), np.array([12, 13, 14])[:dim]
     splines, x = random.normal(size=(7, *shape)), 3 * random.random((3, 5000))
-    monkeypatch.setattr("lognormal_ocp.fields.values.CACHE_BYTES", room * (8 * 5000 + 1))
+    monkeypatch.setattr("lognormal_ocp.fields.values.CACHE_BYTES", cached_modes * (8 * 5000 + 1))
     field = lo.Expansion(2.0, SplineModes(splines, lambda x: x[:dim]), np.ones(7))
     kappa = FieldValues(field, Sites(x, None, None))
-    modes = [ndimage.map_coordinates(each, x[:dim] + MARGIN, prefilter=False) for each in splines]
+    modes = [
+        ndimage.map_coordinates(spline, x[:dim] + SPLINE_MARGIN, prefilter=False)
+        for spline in splines
+    ]
     for density in (0, 0.15, 1):
         nodes = sparse.random_array((4, 7), density=density, format="csr", rng=1)
         assert np.abs(kappa(nodes) - (2 + nodes @ np.array(modes))).max() < 1e-13
@@ -99,10 +108,10 @@ def test_sums_of_splines_are_scipys_however_many_are_kept(monkeypatch, dim, room
 
 def test_finding_and_evaluating_the_modes_show_progress(monkeypatch):
     monkeypatch.setattr(tasks, "QUIET_SECONDS", 0)
-    news, field = {}, lo.MaternField(std=1, length=1, smoothness=0.5, terms=6)
-    with tasks.watched(lambda what, share: news.setdefault(what, []).append(share)):
+    progress, field = {}, lo.MaternField(std=1, length=1, smoothness=0.5, terms=6)
+    with tasks.watched(lambda what, share: progress.setdefault(what, []).append(share)):
         lo.Problem(lo.Domain.unit("interval", 16), field, beta=1.0, target=1.0).solve(np.ones(6))
-    shares = news["finding 6 modes of the field"]
+    shares = progress["finding 6 modes of the field"]
     assert len(set(shares)) > 6
     assert shares == sorted(shares)
-    assert shares[-1] == news["evaluating the field's modes"][-1] == 1
+    assert shares[-1] == progress["evaluating the field's modes"][-1] == 1

@@ -1,4 +1,4 @@
-"""The warnings about measurements: they catch ordinary slips, and spare sound tables."""
+"""The warnings about measurements catch common mistakes, and seldom arise for correct tables."""
 
 import warnings
 
@@ -9,12 +9,13 @@ from scipy import special
 import lognormal_ocp as lo
 from lognormal_ocp.fields.kriging.conditioning import kriging_mean
 
-SPREAD = np.array([[0.1, 0.2], [0.8, 0.1], [0.5, 0.5], [0.2, 0.9], [0.9, 0.8]])
+POINTS = np.array([[0.1, 0.2], [0.8, 0.1], [0.5, 0.5], [0.2, 0.9], [0.9, 0.8]])
 K = np.array([50, 40, 55, 60, 45])
 OFFSET = "the measurements disagree with the field's mean"
 
 
 def box(low, high):
+    """Returns a domain of one cell or a few, between two corners."""
     domain = lo.Domain.unit(["interval", "square", "cube"][len(low) - 1], 1)
     x = domain.mesh.geometry.x[:, : len(low)]
     x[:] = low + x * np.subtract(high, low)
@@ -24,22 +25,22 @@ def box(low, high):
 SQUARE = box([0, 0], [1, 1])
 
 
-def doubts(data, domain=SQUARE, **keys):
-    """All warnings on the way to the kriged mean. The modes, which are dear, add none."""
+def warnings_for(data, domain=SQUARE, **keys):
+    """Returns all warnings up to the kriging mean. The modes are slow to find, and add none."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         field = lo.MaternField(**{"std": 1, "length": 0.3, "smoothness": 0.5} | keys, data=data)
         kriging_mean(field.mean, field._kriging(field._covariance(domain), domain), domain)
-    return [str(each.message) for each in caught]
+    return [str(record.message) for record in caught]
 
 
 @pytest.mark.parametrize("rows", [1, 2, 5])
 @pytest.mark.parametrize(("length", "noise"), [(0.05, 0), (0.3, 0), (3, 0), (100, 0.3)])
 def test_a_missing_mean_is_caught_however_few_and_correlated_the_rows(rows, length, noise):
-    data = SPREAD[:rows], np.log(K[:rows])
-    (doubt,) = doubts(data, length=length, noise=noise)
-    assert doubt.startswith(OFFSET)
-    assert "mean is 0 (k = 1)" in doubt
-    assert not doubts(data, length=length, noise=noise, mean=np.log(50))
+    data = POINTS[:rows], np.log(K[:rows])
+    (warning,) = warnings_for(data, length=length, noise=noise)
+    assert warning.startswith(OFFSET)
+    assert "mean is 0 (k = 1)" in warning
+    assert not warnings_for(data, length=length, noise=noise, mean=np.log(50))
 
 
 @pytest.mark.parametrize(
@@ -48,53 +49,53 @@ def test_a_missing_mean_is_caught_however_few_and_correlated_the_rows(rows, leng
     ids=["log10", "per second", "5 m thick", "20 m thick"],
 )
 def test_a_wrong_base_unit_or_coefficient_is_caught(factor, mean):
-    (doubt,) = doubts((SPREAD, np.log(factor * K)), mean=mean)
-    assert doubt.startswith(OFFSET)
+    (warning,) = warnings_for((POINTS, np.log(factor * K)), mean=mean)
+    assert warning.startswith(OFFSET)
 
 
 def test_many_rows_reveal_an_offset_that_their_scatter_hides():
     random = np.random.default_rng(0)
     kappa = random.standard_normal(200)
     kappa = (kappa - kappa.mean()) / kappa.std() + 0.25  # The chi-square is 212, and so typical.
-    (doubt,) = doubts((random.random((200, 2)), kappa), length=1e-4)
-    assert doubt.startswith(f"{OFFSET} by 3.54 standard")
+    (warning,) = warnings_for((random.random((200, 2)), kappa), length=1e-4)
+    assert warning.startswith(f"{OFFSET} by 3.54 standard")
 
 
 @pytest.mark.parametrize("row", [0, 2, 4])
 def test_an_outlier_is_named_wherever_it_stands(row):
     kappa = np.log(K * np.where(np.arange(5) == row, 1000, 1))
-    (doubt,) = doubts((SPREAD, kappa), mean=np.log(50))
-    assert doubt.startswith(f"the measurement in row {row} is")
+    (warning,) = warnings_for((POINTS, kappa), mean=np.log(50))
+    assert warning.startswith(f"the measurement in row {row} is")
 
 
 def test_an_outlier_does_not_hide_a_wrong_mean():
-    first, second = doubts((SPREAD, [3, 3, 15, 3, 3]))
+    first, second = warnings_for((POINTS, [3, 3, 15, 3, 3]))
     assert first.startswith("the measurement in row 2")
     assert "their kappa is 3 on average" in second
 
 
 def test_too_much_scatter_is_caught():
-    (doubt,) = doubts((SPREAD, [2.5, -2.5, 0, -2.5, 2.5]), length=1e-3)
-    assert doubt.startswith("the measurements scatter 2.24 times")
+    (warning,) = warnings_for((POINTS, [2.5, -2.5, 0, -2.5, 2.5]), length=1e-3)
+    assert warning.startswith("the measurements scatter 2.24 times")
 
 
 def test_each_far_row_is_named():
     site, hole = box([612e3, 3581e3], [614e3, 3582e3]), np.array([612_500, 3_581_400])
     points = [hole, [702_500, hole[1]], [611_800, hole[1]], hole[::-1], 4 * hole]
-    (doubt,) = doubts((points, np.zeros(5)), site, length=100)
-    assert doubt.startswith("3 measurements (row 1, row 3, row 4) are far from the mesh")
+    (warning,) = warnings_for((points, np.zeros(5)), site, length=100)
+    assert warning.startswith("3 measurements (row 1, row 3, row 4) are far from the mesh")
 
 
 @pytest.mark.parametrize("length", [300, [300, 300, 2]])
 def test_depths_that_count_downward_are_named(length):
     site, points = box([0, 0, -50], [900, 900, 0]), [[5, 5, -20], [400, 5, 12], [5, 400, 0.3]]
-    (doubt,) = doubts((points, np.zeros(3)), site, length=length)
-    assert doubt.startswith("the measurement in row 1 is far")
-    assert doubt.endswith("depths need a minus sign")
+    (warning,) = warnings_for((points, np.zeros(3)), site, length=length)
+    assert warning.startswith("the measurement in row 1 is far")
+    assert warning.endswith("depths need a minus sign")
 
 
-def sound_table(random, domains):
-    """A table from the law of a random field, by Cholesky's factor of its own covariance."""
+def correct_table(random, domains):
+    """Returns the arguments of a random field, with measurements that are drawn from that field."""
     dim, rows = random.integers(1, 4), int(np.exp(random.uniform(0, np.log(500))))
     std, s = random.uniform(0.2, 3), random.choice([0.3, 0.5, 1, 1.5, 2.5, 5])
     lengths = np.exp(random.uniform(np.log(0.01), np.log(3), dim if random.random() < 0.5 else 1))
@@ -118,7 +119,7 @@ def sound_table(random, domains):
 
 
 @pytest.mark.slow
-def test_at_least_98_percent_of_sound_tables_pass_in_silence():
+def test_at_least_98_percent_of_correct_tables_get_no_warning():
     random, domains = np.random.default_rng(0), [box([0] * d, [1] * d) for d in (1, 2, 3)]
-    alarms = [bool(doubts(**sound_table(random, domains))) for _ in range(1000)]
+    alarms = [bool(warnings_for(**correct_table(random, domains))) for _ in range(1000)]
     assert 0.003 < np.mean(alarms) <= 0.02

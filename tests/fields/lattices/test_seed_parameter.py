@@ -1,15 +1,18 @@
-"""How a node's last parameter stands for the remainder of a whole field."""
+"""The last parameter of a node selects the remainder, the fine scales of an untruncated field."""
 
 import numpy as np
 import pytest
 from scipy import sparse
 
 import lognormal_ocp as lo
+from lognormal_ocp.fields.memory import BLOCK_ROWS, field_bytes
 from lognormal_ocp.fields.values import FieldValues
 from lognormal_ocp.mesh.sites import Sites
 
 
 class SeedTimesX:
+    """A user's own remainder, with only `at` and `bytes`. Its values reveal the seed."""
+
     def at(self, x):
         return lambda seeds: np.outer(seeds, x[0])
 
@@ -38,6 +41,11 @@ def test_a_seed_is_drawn_once_for_both_signs_and_zero_never():
     values = kappa(sparse.csr_array([[0.0, s] for s in (2, -2, 0, -1, 1, 0)]))
     one, two = 0x3F800000, 0x40000000
     assert values[:, 0].tolist() == [two, -two, 0, -one, one, 0] and asked == [one, two]
+
+
+def test_the_memory_of_a_users_own_modes_and_remainder_is_estimated():
+    expansion = lo.Expansion(0.0, lambda j: 1.0, [1, 1], remainder=SeedTimesX())
+    assert field_bytes(expansion, [100]) == 8 * 100 * (1 + BLOCK_ROWS)
 
 
 @pytest.mark.parametrize("rows", [2, 17, 34])

@@ -1,4 +1,4 @@
-"""Whole fields in use: methods, the store, ranks, refinement and pictures."""
+"""Untruncated fields in whole runs: with methods, stores, ranks, refinement and plots."""
 
 import numpy as np
 import pytest
@@ -18,8 +18,8 @@ def problem_of(field, shape="square", cells=6):
     return lo.Problem(lo.Domain.unit(shape, cells), field, beta=1e-3, target=1.0)
 
 
-@pytest.mark.parametrize("kind", [lo.MonteCarlo, lo.QuasiMonteCarlo])
-def test_statistics_of_kappa_and_a_store_that_is_reused(kind, tmp_path):
+@pytest.mark.parametrize("method", [lo.MonteCarlo, lo.QuasiMonteCarlo])
+def test_sampling_gives_the_statistics_of_kappa_and_reuses_its_store(method, tmp_path):
     quantities = {
         "point": lo.Quantity("kappa", at=[0.37]),
         "total": lo.Quantity("kappa", integral=True),
@@ -27,7 +27,7 @@ def test_statistics_of_kappa_and_a_store_that_is_reused(kind, tmp_path):
     }
     first, again = (
         lo.expectation(
-            problem_of(MATERN, "interval", 64), quantities, kind(max_solves=2048), store=tmp_path
+            problem_of(MATERN, "interval", 64), quantities, method(max_solves=2048), store=tmp_path
         )
         for _ in range(2)
     )
@@ -44,7 +44,7 @@ def test_a_node_is_one_function_on_all_refinements(field):
     result = lo.expectation(
         problem, {"at": lo.Quantity("kappa", at=[0.5, 1 / 3])}, lo.MonteCarlo(max_solves=2)
     )
-    kappas = [each.solve(y).kappa for each in (problem, problem.refined(2))]
+    kappas = [refined.solve(y).kappa for refined in (problem, problem.refined(2))]
     coarse, fine = (
         dict(
             zip(
@@ -66,6 +66,7 @@ def test_a_node_is_one_function_on_all_refinements(field):
     [(MATERN, 0.2523325478011), (SINE, 0.3165403468599), (WAVELET, 0.3121775987627)],
 )
 def test_a_node_keeps_the_meaning_that_it_has_in_stores(field, value):
+    """Pins the hash, the lattices and the modes. If these values change, stored solves are wrong."""
     problem = problem_of(field)
     assert problem.solve(np.cos(np.arange(problem.dim))).cost == pytest.approx(value, rel=1e-10)
 
