@@ -20,7 +20,7 @@ from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.fields.karhunen_loeve.truncated_matern import MAX_TERMS, truncated_matern
 from lognormal_ocp.fields.kriging.conditioning import conditioned, kriging_for, kriging_mean
-from lognormal_ocp.fields.kriging.measurements import AXES, Measurements, measurements_table
+from lognormal_ocp.fields.kriging.measurements import AXIS_NAMES, Measurements, measurements_table
 from lognormal_ocp.fields.kriging.pointwise import matern_variance
 from lognormal_ocp.fields.kriging.simple_kriging import Kriging
 from lognormal_ocp.fields.lattices.untruncated_matern import untruncated_matern
@@ -148,7 +148,7 @@ class MaternField(Settings):
     def _covariance(self, domain: Domain) -> Covariance:
         """Returns the covariance, with the given lengths assigned to the axes of the mesh."""
         axes, user_lengths = UnitBox(domain).axes, np.array(self.length, dtype=float)
-        names = " and ".join(AXES[axis] for axis in axes)
+        names = " and ".join(AXIS_NAMES[axis] for axis in axes)
         if user_lengths.ndim and len(user_lengths) != len(axes):
             raise InputError(
                 f"length: needs one number, or one for each axis of the mesh ({names}); "

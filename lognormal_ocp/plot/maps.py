@@ -142,13 +142,14 @@ def _add_legend(figure: Figure) -> None:
     The names come from the artists' ids, since Matplotlib ignores a label that starts with "_".
     """
     artists = [a for axes in figure.axes for a in (*axes.collections, *reversed(axes.lines))]
-    keys = {name: artist for artist in artists if (name := artist.get_gid())}
-    if keys:
-        rows = math.ceil(len(keys) / (figure.get_figwidth() // LEGEND_INCHES[0]))
+    entries = {name: artist for artist in artists if (name := artist.get_gid())}
+    if entries:
+        rows = math.ceil(len(entries) / (figure.get_figwidth() // LEGEND_INCHES[0]))
         figure.set_figheight(figure.get_figheight() + rows * LEGEND_INCHES[1])
-        handles, blanks, ncols = list(keys.values()), [" "] * len(keys), math.ceil(len(keys) / rows)
+        ncols = math.ceil(len(entries) / rows)
+        handles, blanks = list(entries.values()), [" "] * len(entries)
         legend = figure.legend(
             handles, blanks, loc="outside lower center", ncols=ncols, frameon=False, fontsize=9
         )
-        for text, name in zip(legend.get_texts(), keys, strict=True):
+        for text, name in zip(legend.get_texts(), entries, strict=True):
             text.set(text=name, parse_math=False)

@@ -4,8 +4,7 @@ A field quantity gets a panel for its mean and one for its standard deviation, o
 the probability of an event. A *shared* control, which is the same for all samples, gets one too.
 """
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -65,12 +64,12 @@ def of_samples(rows: Array) -> list[Panel]:
 def _of_field(name: str, field: Statistics) -> list[Panel]:
     """Returns the panels of a field quantity. One with two rows holds the state u and adjoint v."""
     parts = [name] if np.ndim(field.mean) == 1 else [f"{name}, u", f"{name}, v"]
-    panels, new_panel = [], partial(Panel, of_control=field.of_control)
+    panels = []
     for part, mean, std in zip(parts, *np.atleast_2d(field.mean, field.std), strict=True):
         if field.event:
-            panels.append(new_panel(f"{part}: probability {field.event}", mean, "probability"))
+            panels.append(Panel(f"{part}: probability {field.event}", mean, "probability"))
         else:
             is_certain = std.max() <= MIN_RELATIVE_STD * np.abs(mean).max()
-            panels.append(new_panel(f"{part}: mean", mean))
-            panels.append(new_panel(f"{part}: std", 0 * std if is_certain else std, "std"))
-    return panels
+            panels.append(Panel(f"{part}: mean", mean))
+            panels.append(Panel(f"{part}: std", 0 * std if is_certain else std, "std"))
+    return [replace(panel, of_control=field.of_control) for panel in panels]

@@ -20,7 +20,8 @@ from lognormal_ocp.io.tables.table import Table, listed
 from lognormal_ocp.io.tables.titles import AXIS_SYNONYMS, LOGARITHM, TableSchema, stem
 from lognormal_ocp.mesh.domain import Domain
 
-AXES = "xyz"
+AXIS_NAMES = "xyz"
+"""The names of the coordinates' columns, in the order of the axes."""
 VALUE_COLUMNS = "kappa", "k", "log10k"
 """A table gives the measured value in one of these columns: ln(k), k itself, or log10(k)."""
 COEFFICIENT = (
@@ -29,7 +30,7 @@ COEFFICIENT = (
 """A regular expression for the names that the coefficient k has in the titles of columns."""
 MEASUREMENT_SCHEMA = TableSchema(
     "data",
-    (*AXES, "kappa", "k", "noise"),
+    (*AXIS_NAMES, "kappa", "k", "noise"),
     most_rows=2000,
     synonyms={
         **AXIS_SYNONYMS,
@@ -67,7 +68,7 @@ def measurements_table(data: object) -> Table:
 def located(table: Table, domain: Domain) -> Table:
     """Returns the table with a column of coordinates for each axis that the mesh spans."""
     for axis in UnitBox(domain).axes:
-        table = table.with_column(AXES[axis])
+        table = table.with_column(AXIS_NAMES[axis])
     return table
 
 
@@ -93,7 +94,7 @@ class Measurements:
         table = _without_gaps(located(table, domain), _value_column(table))
         points = np.tile(domain.box[0][:, None], len(table.places))
         for axis in UnitBox(domain).axes:
-            points[axis] = table.numbers(AXES[axis])
+            points[axis] = table.numbers(AXIS_NAMES[axis])
         all_rows = cls(points, _kappa(table), _noise(table, noise), list(table.places))
         return all_rows.only(_is_new(table, all_rows))
 
@@ -217,4 +218,4 @@ def _columns(pair: tuple[object, ...] | list[object]) -> dict[str, Array]:
         raise InputError(message) from None
     if kappa.ndim != 1 or points.shape not in [(len(kappa), *d) for d in [(), (1,), (2,), (3,)]]:
         raise InputError(f"{message}, not {points.shape} and {kappa.shape}")
-    return dict(zip(AXES, np.atleast_2d(points.T), strict=False)) | {"kappa": kappa}
+    return dict(zip(AXIS_NAMES, np.atleast_2d(points.T), strict=False)) | {"kappa": kappa}

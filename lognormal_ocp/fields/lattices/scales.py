@@ -52,7 +52,7 @@ ACCURACY_FACTORS = 1, 200, 10_000
 
 
 @dataclass(frozen=True)
-class Resolution:
+class ScaleRange:
     """The distances and the accuracy for which the lattices are chosen."""
 
     extent: Array
@@ -65,7 +65,7 @@ class Resolution:
     """One of the `ACCURACY_FACTORS`."""
 
 
-def matern_lattices(smoothness: float, resolution: Resolution) -> list[Lattice]:
+def matern_lattices(smoothness: float, resolution: ScaleRange) -> list[Lattice]:
     """Returns the lattice fields from coarse to fine, ending with the nugget.
 
     Their variances add up to 1. A scale gets a lattice of its own if a mesh or the kriging needs
@@ -104,7 +104,7 @@ def matern_lattices(smoothness: float, resolution: Resolution) -> list[Lattice]:
     return [replace(lattice, is_faint=lattice.std**2 < faint) for lattice in lattices]
 
 
-def _step(smoothness: float, resolution: Resolution, kriged: bool) -> float:
+def _step(smoothness: float, resolution: ScaleRange, kriged: bool) -> float:
     """Returns the largest step in log u, among a list of candidates, that is accurate enough."""
     steps = 3 * 0.97 ** np.arange(150)
 

@@ -20,7 +20,7 @@ from lognormal_ocp.fields.frame import Frame, closest_among, closest_in_refineme
 from lognormal_ocp.fields.lattices.inaccuracy import error_after_kriging, error_in_averages
 from lognormal_ocp.fields.lattices.lattice_sum import LANES, LatticeRemainder, LatticeSum
 from lognormal_ocp.fields.lattices.leading import CoarseLattices
-from lognormal_ocp.fields.lattices.scales import ACCURACY_FACTORS, Resolution, matern_lattices
+from lognormal_ocp.fields.lattices.scales import ACCURACY_FACTORS, ScaleRange, matern_lattices
 from lognormal_ocp.fields.modes import Modes, ModeSums
 from lognormal_ocp.integrand import Array, Nodes
 from lognormal_ocp.mesh.arrays import cell_quadrature
@@ -54,7 +54,7 @@ def untruncated_matern(
     frame, std = Frame(covariance, domain, data_points), covariance.std
     extent, data = frame.extent, frame(data_points)
     closest = closest_in_refinements(domain, frame(domain.mesh.geometry.x.T))
-    resolution = Resolution(extent, closest, closest_among(data), ACCURACY_FACTORS[accuracy_level])
+    resolution = ScaleRange(extent, closest, closest_among(data), ACCURACY_FACTORS[accuracy_level])
     lattices = matern_lattices(covariance.smoothness, resolution)
     inaccuracy = error_in_averages(lattices, covariance.correlation, extent, closest)
     if data.size and std:

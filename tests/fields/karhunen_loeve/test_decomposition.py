@@ -1,4 +1,4 @@
-"""The Karhunen-Loeve modes: their agreement with release 1.0.0, the eigensolver, and the splines."""
+"""The Karhunen-Loeve modes: agreement with release 1.0.0, the eigensolver, and the splines."""
 
 import numpy as np
 import pytest

@@ -26,7 +26,7 @@ LAYERED = {"std": 0.8, "length": [0.9, 0.4], "angle": 30}
 
 
 def covariance(a, b, smoothness, std, length, angle=0):
-    """Returns the exact Matern covariance matrix between two sets of plane points, given as rows."""
+    """Returns the Matern covariance matrix between two sets of plane points, given as rows."""
     lags = a[:, None] - b
     turned = (lags[..., 0] + 1j * lags[..., 1]) * np.exp(-1j * np.radians(angle))
     t = np.sqrt(2 * smoothness) * np.hypot(turned.real / length[0], turned.imag / length[1]) + 1e-30

@@ -66,7 +66,7 @@ def test_a_node_is_one_function_on_all_refinements(field):
     [(MATERN, 0.2523325478011), (SINE, 0.3165403468599), (WAVELET, 0.3121775987627)],
 )
 def test_a_node_keeps_the_meaning_that_it_has_in_stores(field, value):
-    """Pins the hash, the lattices and the modes. If these values change, stored solves are wrong."""
+    """Pins the hash, the lattices and the modes. If they change, stored solves are wrong."""
     problem = problem_of(field)
     assert problem.solve(np.cos(np.arange(problem.dim))).cost == pytest.approx(value, rel=1e-10)
 
