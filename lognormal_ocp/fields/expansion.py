@@ -28,6 +28,7 @@ MIN_CAPTURED = 0.8
 """A truncated field that keeps a smaller share of the variance gets a warning. A heuristic."""
 
 type Seeds = NDArray[np.uint64]
+"""A vector of seeds, each of which selects one realisation of a remainder."""
 type Draw = Callable[[Seeds], Array]
 """Takes seeds and returns a new array, with a row of values that depends on its seed alone."""
 

@@ -127,6 +127,7 @@ class MaternField(Settings):
         )
 
     def _measured_points(self, domain: Domain) -> Array:
+        """Returns the points of the measurements, in the shape (3, m)."""
         return Measurements.on(domain, cast(Table, self.data), self.noise).points
 
     def _check_lengths(self) -> None:

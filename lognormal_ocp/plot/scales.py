@@ -66,11 +66,13 @@ class ColourScale:
 
     @property
     def colours(self) -> ListedColormap:
+        """A colour map with one colour for each band."""
         palette = colormaps[PALETTES[self.kind]]
         return ListedColormap(palette(np.linspace(*PALETTE_RANGE, self.bands)))
 
     @property
     def norm(self) -> BoundaryNorm:
+        """The map from a value to the number of its band."""
         return BoundaryNorm(self.levels, self.bands)
 
     @property

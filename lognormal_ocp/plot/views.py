@@ -80,6 +80,7 @@ class PlanarMesh:
 
     @property
     def _signed_areas(self) -> Array:
+        """The area of each triangle, which is negative if its vertices run clockwise."""
         corners = self.corners
         (ax, ay), (bx, by) = (corners[:, 1:] - corners[:, :1]).transpose(1, 2, 0)
         return np.asarray((ax * by - ay * bx) / 2)
@@ -150,6 +151,7 @@ class View:
 
     @cached_property
     def _offset(self) -> float:
+        """The small distance by which a cut is moved off its level; see `CUT_OFFSET`."""
         return CUT_OFFSET * float(np.ptp(self.points[:, self.across]))
 
     def _cut(self, simplices: Integers, level: float) -> PlanarMesh:

@@ -111,6 +111,7 @@ class KrigedOperator(CorrelationOperator):
         return self._cutoff
 
     def captured(self, values: Array) -> Array:
+        """Returns the cumulative shares of the variance. From the cutoff on, nothing is left."""
         return np.where(values > self._cutoff, super().captured(values), 1)
 
     def at_data(self, vectors: Array) -> Array:

@@ -88,6 +88,7 @@ class Correlations:
         return chunks
 
     def _isotropic(self, x: Array) -> Array:
+        """Returns points in isotropic coordinates, laid out as the C code expects."""
         return np.ascontiguousarray(self._covariance.isotropic(x - self._origin))
 
     def _chunk(self, start: int) -> Array:
