@@ -1,4 +1,13 @@
-"""Hermite chaos: f(y) ~ sum_k c_k H_k(y), with H_k a product of orthonormal Hermite polynomials."""
+"""The truncated Hermite expansion, or polynomial chaos, of a quantity w(y).
+
+This is the sparse polynomial approximation of Chen and Ghattas (arXiv:1903.05547),
+
+    S_Lambda w(y) = sum_{nu in Lambda} w_nu H_nu(y),                                          (3.7)
+
+where H_nu is a product of orthonormal Hermite polynomials. A *term* is one summand. A sparse grid
+computes the coefficients w_nu (`sparse/grid.py`), and users get the expansion as a surrogate with
+moments, Sobol' indices and samples that cost no further solves.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,20 +21,23 @@ from lognormal_ocp.errors import InputError, as_count
 from lognormal_ocp.integrand import Array, Flags, Value, ratio
 from lognormal_ocp.quadrature.rules import hermite
 
-BASIS_ENTRIES = 2**22
-"""The most basis values that are held at a time."""
+MAX_BASIS_ENTRIES = 2**22
+"""The most values of the polynomials H_nu that are kept in memory at a time."""
 
 
-def basis(degrees: sparse.csr_array, y: Array) -> Array:
-    """The value of each term (rows) at each point (columns); `y` has a row per point."""
+def hermite_basis(degrees: sparse.csr_array, y: Array) -> Array:
+    """Returns H_nu(y) = prod_j H_{nu_j}(y_j), equation (3.2), in the shape (terms, points).
+
+    `degrees` has a row for each multi-index nu, and `y` has a row for each point.
+    """
     values = np.ones((degrees.shape[0], len(y)))
     if degrees.nnz:
         active, column = np.unique(degrees.indices, return_inverse=True)
         degree = degrees.data.astype(int)
         table = hermite(y[:, active].T, degree.max() + 1)
-        lengths = np.diff(degrees.indptr)
-        for factor in range(lengths.max()):
-            terms = np.flatnonzero(lengths > factor)
+        factor_counts = np.diff(degrees.indptr)
+        for factor in range(factor_counts.max()):
+            terms = np.flatnonzero(factor_counts > factor)
             entries = degrees.indptr[terms] + factor
             values[terms] *= table[degree[entries], column[entries]]
     return values
@@ -35,11 +47,14 @@ def basis(degrees: sparse.csr_array, y: Array) -> Array:
 class Chaos:
     """A polynomial surrogate of a scalar, an array or a field, as `result[name].chaos`.
 
-    Call it with y of shape (dim,) or (n, dim).
+    It is the sum of w_nu H_nu(y) over a set of multi-indices nu, the paper's equation (3.7). Call
+    it with y of shape (dim,) or (n, dim).
 
     Attributes:
-        degrees: A sparse matrix with a row per term and a column per parameter.
-        coefficients: A row per term, for products of orthonormal Hermite polynomials.
+        degrees: The multi-indices nu, as a sparse matrix with a row per term and a column per
+            parameter.
+        coefficients: The w_nu, with a row per term. They multiply products H_nu of orthonormal
+            Hermite polynomials.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -52,33 +67,34 @@ class Chaos:
     degrees: sparse.csr_array
     coefficients: Array
     _gram: sparse.csr_array | None = None
+    """For a field, the matrix G of its norm, |u|^2 = u . G u."""
 
     def __repr__(self) -> str:
-        shape = f", of shape {self.coefficients.shape[1:]}" * (self.coefficients.ndim > 1)
+        shape = f", of shape {self.coefficients.shape[1:]}" if self.coefficients.ndim > 1 else ""
         return f"<Chaos: {len(self)} terms in {self.degrees.shape[1]} parameters{shape}>"
 
     def __len__(self) -> int:
         return len(self.coefficients)
 
     def __call__(self, y: ArrayLike) -> Value:
-        """The surrogate at one point, of shape (dim,), or at many, of shape (n, dim)."""
+        """Evaluates the surrogate at one point of shape (dim,), or at many of shape (n, dim)."""
         points, dim = np.asarray(y, dtype=float), self.degrees.shape[1]
         if points.ndim not in (1, 2) or points.shape[-1] != dim:
             raise InputError(f"y: needs the shape ({dim},) or (n, {dim}), not {points.shape}")
         rows = np.atleast_2d(points)
-        blocks = np.array_split(rows, 1 + len(rows) * len(self) // BASIS_ENTRIES)
-        bases = (basis(self.degrees, block) for block in blocks)
-        values = np.concatenate([np.tensordot(each, self.coefficients, (0, 0)) for each in bases])
+        chunks = np.array_split(rows, 1 + len(rows) * len(self) // MAX_BASIS_ENTRIES)
+        bases = (hermite_basis(self.degrees, chunk) for chunk in chunks)
+        values = np.concatenate([np.tensordot(H, self.coefficients, (0, 0)) for H in bases])
         return values if points.ndim == 2 else values[0]
 
     @property
     def mean(self) -> Value:
-        """The constant term."""
+        """The mean, which is the constant term w_0."""
         return self.coefficients[~self._varying].sum(axis=0)
 
     @property
     def variance(self) -> Value:
-        """Parseval's sum, for each entry of the value."""
+        """The variance of each entry: by Parseval's identity (3.5), sum_{nu != 0} w_nu^2."""
         terms = self.coefficients
         return cast(Value, np.einsum("t,t...,t...->...", 1.0 * self._varying, terms, terms))
 
@@ -90,10 +106,12 @@ class Chaos:
         return np.asarray(np.sqrt(np.maximum(np.vecdot(flat, weighted), 0)))
 
     def truncate(self, terms: int) -> "Chaos":
-        """The best approximation with few terms: those of the largest norm.
+        """Returns the best N-term approximation, which keeps the terms of the largest norm.
+
+        By the paper's bound (3.8), these terms leave the least L2 error.
 
         Args:
-            terms: How many are kept.
+            terms: The number N of terms to keep.
 
         Example:
             >>> import lognormal_ocp as lo
@@ -107,20 +125,20 @@ class Chaos:
 
     @property
     def sobol_first(self) -> Array:
-        """The share of the variance that each parameter causes alone."""
-        return self._shares(np.diff(self.degrees.indptr) == 1)
+        """The first-order Sobol' indices: each parameter's share of the variance on its own."""
+        return self._variance_shares(np.diff(self.degrees.indptr) == 1)
 
     @property
     def sobol_total(self) -> Array:
-        """The share of the variance in which each parameter takes part."""
-        return self._shares(self._varying)
+        """The total Sobol' indices: each parameter's share, with all its interactions."""
+        return self._variance_shares(self._varying)
 
     def sample(self, count: int = 100_000, seed: int = 0) -> Array:
-        """The surrogate's values at random points.
+        """Returns the surrogate's values at random points, with a row for each.
 
         Args:
             count: The number of samples.
-            seed: Fixes their points.
+            seed: The seed of the random points.
 
         Example:
             >>> import lognormal_ocp as lo
@@ -136,12 +154,12 @@ class Chaos:
         return np.concatenate([active(random.standard_normal((size, dim))) for size in sizes])
 
     def quantile(self, level: ArrayLike, count: int = 100_000, seed: int = 0) -> Value:
-        """Quantiles, from samples of the surrogate.
+        """Returns quantiles, which are estimated from samples of the surrogate.
 
         Args:
             level: A probability, or several.
             count: The number of samples.
-            seed: Fixes their points.
+            seed: The seed of the random points.
 
         Example:
             >>> import lognormal_ocp as lo
@@ -153,12 +171,12 @@ class Chaos:
         return cast(Value, np.quantile(self.sample(count, seed), np.asarray(level, float), axis=0))
 
     def density(self, values: ArrayLike, count: int = 100_000, seed: int = 0) -> Array:
-        """The probability density of a scalar: a kernel estimate from samples.
+        """Returns a scalar's probability density, as a kernel estimate from samples.
 
         Args:
-            values: Where it is wanted.
+            values: The values of the scalar at which the density is wanted.
             count: The number of samples.
-            seed: Fixes their points.
+            seed: The seed of the random points.
 
         Example:
             >>> import lognormal_ocp as lo
@@ -175,18 +193,21 @@ class Chaos:
 
     @property
     def _varying(self) -> Flags:
+        """A flag for each term that is not constant."""
         return np.asarray(np.diff(self.degrees.indptr) > 0)
 
-    def _shares(self, counted: Flags) -> Array:
-        """One row per parameter. An array has a share for each entry; a field has one, by norm."""
+    def _variance_shares(self, counted: Flags) -> Array:
+        """Returns, for each parameter, the share of the variance in its `counted` terms.
+
+        An array has a share for each entry. A field has one share, which is measured in its norm.
+        """
         amplitudes = self.coefficients if self._gram is None else self.norms
-        energy = amplitudes.reshape(len(self), -1) ** 2
-        parts = (self.degrees[counted] > 0).T.astype(float) @ energy[counted]
-        total = energy[self._varying].sum(axis=0)
-        return ratio(parts, total).reshape(-1, *amplitudes.shape[1:])
+        squares = amplitudes.reshape(len(self), -1) ** 2
+        parts = (self.degrees[counted] > 0).T.astype(float) @ squares[counted]
+        return ratio(parts, squares[self._varying].sum(axis=0)).reshape(-1, *amplitudes.shape[1:])
 
 
 def flattened(chaos: Chaos, entries: Flags) -> Chaos:
-    """With only the constant term in these `entries` of the value."""
+    """Returns a chaos in which the flagged `entries` of the value keep only their constant term."""
     varying = np.diff(chaos.degrees.indptr).reshape(-1, *[1] * (chaos.coefficients.ndim - 1)) > 0
     return replace(chaos, coefficients=np.where(varying & entries, 0, chaos.coefficients))

@@ -1,4 +1,7 @@
-"""The run of any method on a problem without randomness: one solve."""
+"""The run that replaces any method's where no parameter acts on the integrand.
+
+The driver (`study/driver.py`) and the multilevel estimator use it for a problem without randomness.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +12,8 @@ from lognormal_ocp.quadrature.method import Reduce, Run
 
 
 class DeterministicRun(Run):
+    """Solves once, at y = 0. That value is the exact mean, and the chaos is a constant."""
+
     stopped = "rule_exhausted"
 
     def propose(self, room: int) -> Array | None:

@@ -1,4 +1,10 @@
-"""Sparse multi-indices and downward-closed sets of them."""
+"""Multi-indices nu = (nu_1, nu_2, ...), and downward closed sets Lambda of them.
+
+The entry nu_j is the *level* of the univariate rule in dimension j. The *root* is nu = 0, and a
+*unit index* is e_j. The *parents* of nu are the indices nu - e_j, and its *children* the nu + e_j.
+An index is *admissible* if the set holds all its parents. The sparse quadrature (`sparse/`) grows
+its set by admissible indices. Equation numbers are those of Chen and Ghattas, arXiv:1903.05547.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -7,26 +13,27 @@ from dataclasses import dataclass
 from lognormal_ocp.integrand import Array, Integers
 
 type Index = tuple[tuple[int, int], ...]
-"""The (dimension, level) pairs with a level above zero, by rising dimension."""
+"""A multi-index with finite support, (3.1). It lists the pairs (j, nu_j) with nu_j > 0, by rising
+dimension j. Dimensions count from 0 here, and from 1 in the paper."""
 
 ROOT: Index = ()
+"""The index nu = 0, whose only node is y = 0."""
 
 
 def unit(dimension: int) -> Index:
+    """Returns the unit index e_j of this dimension."""
     return ((dimension, 1),)
 
 
 def raised(index: Index, dimension: int) -> Index:
-    for i, (j, level) in enumerate(index):
-        if j == dimension:
-            return (*index[:i], (j, level + 1), *index[i + 1 :])
-        if j > dimension:
-            return (*index[:i], (dimension, 1), *index[i:])
-    return (*index, (dimension, 1))
+    """Returns the child nu + e_j in this dimension."""
+    entries = dict(index)
+    entries[dimension] = entries.get(dimension, 0) + 1
+    return tuple(sorted(entries.items()))
 
 
 def parents(index: Index) -> list[Index]:
-    """The indices one level lower in one dimension, in the order of the dimensions."""
+    """Returns nu - e_j for each dimension j with nu_j > 0, by rising dimension."""
     return [
         index[:i] + (((j, level - 1),) if level > 1 else ()) + index[i + 1 :]
         for i, (j, level) in enumerate(index)
@@ -34,35 +41,47 @@ def parents(index: Index) -> list[Index]:
 
 
 def levels(index: Index) -> tuple[int, ...]:
+    """Returns the levels above zero, without their dimensions."""
     return tuple(level for _, level in index)
 
 
 class IndexSet:
-    """A downward-closed set that tells which indices an addition makes admissible."""
+    """A downward closed set Lambda, which finds the indices that a new member makes admissible.
+
+    Downward closed means that nu in Lambda implies mu in Lambda for every mu <= nu, (4.10).
+    """
 
     def __init__(self) -> None:
-        self._steps: dict[Index, set[int]] = defaultdict(set)
-        """For each member, the dimensions in which the next index is a member too."""
+        self._child_dimensions: dict[Index, set[int]] = defaultdict(set)
+        """For each member nu, the dimensions j for which nu + e_j is a member too."""
 
     def add(self, index: Index) -> None:
+        """Adds an admissible index."""
         for (j, _), parent in zip(index, parents(index), strict=True):
-            self._steps[parent].add(j)
+            self._child_dimensions[parent].add(j)
 
     def admit(self, index: Index, dim: int) -> list[Index]:
-        """Adds an index, and returns those that join the paper's reduced forward neighbours."""
-        self.add(index)
-        opened = len(self._steps[ROOT])
-        opens_next = index == (unit(opened - 1) if opened else ROOT) and opened < dim
-        return [unit(opened)] * opens_next + list(self.children(index))
+        """Adds an index, and returns the indices that thereby become reduced forward neighbours.
 
-    def children(self, index: Index) -> Iterator[Index]:
-        """The forward neighbours of a member whose parents are all members."""
+        This is line 5 of Algorithm 1, done as an update of
+
+            N(Lambda) = {nu not in Lambda: nu - e_j in Lambda for all j with nu_j > 0,
+                         and nu_j = 0 for all j > j(Lambda) + 1},                            (4.21)
+
+        where j(Lambda) is the last dimension that Lambda uses. There are `dim` dimensions in all.
+        """
+        self.add(index)
+        opened = len(self._child_dimensions[ROOT])
+        opens_next = index == (unit(opened - 1) if opened else ROOT) and opened < dim
+        return ([unit(opened)] if opens_next else []) + self.children(index)
+
+    def children(self, index: Index) -> list[Index]:
+        """Returns the admissible children of a member. For the root, it returns none."""
         if index == ROOT:
-            return
-        # index + e_k needs parent + e_k for every parent: an intersection, not a search.
-        steps = sorted((self._steps[parent] for parent in parents(index)), key=len)
-        for k in sorted(steps[0].intersection(*steps[1:])):
-            yield raised(index, k)
+            return []
+        # index + e_k needs parent + e_k for every parent, so an intersection replaces a search.
+        dimensions = sorted((self._child_dimensions[parent] for parent in parents(index)), key=len)
+        return [raised(index, k) for k in sorted(set.intersection(*dimensions))]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,9 +93,9 @@ class IndexSets:
 
     Attributes:
         dim: The number of parameters.
-        chosen: The paper's Lambda, in the order of choice.
+        chosen: The paper's set Lambda, in the order in which its indices were chosen.
         solved: All indices of the result, in order. "a-posteriori" also solves the neighbours.
-        solves: The nodes that each solved index added.
+        solves: The number of nodes that each solved index added.
         contributions: For each quantity but fields, what each solved index added to its mean.
 
     Example:
@@ -96,7 +115,7 @@ class IndexSets:
     contributions: dict[str, Array]
 
     def with_neighbours(self) -> Iterator[Index]:
-        """Lambda and its reduced forward neighbours, in the order in which Algorithm 1 meets them.
+        """Yields Lambda and its reduced forward neighbours (4.21), as Algorithm 1 meets them.
 
         Example:
             >>> import lognormal_ocp as lo
@@ -108,7 +127,7 @@ class IndexSets:
         for chosen in self.chosen:
             # The default indicator may open dimensions out of turn.
             new = dict.fromkeys([chosen, *members.admit(chosen, self.dim)])
-            yield from (each for each in new if each not in met)
+            yield from (index for index in new if index not in met)
             met.update(new)
 
     def __repr__(self) -> str:

@@ -1,6 +1,12 @@
-"""The other side of the seam: a method proposes batches of nodes, and is told their values.
+"""The interface between a method of integration and the driver that runs it.
 
-It neither solves nor decides when the work is done; `study/driver.py` does both.
+A `Method` holds settings, and starts a `Run`. The run proposes batches of nodes (points y), and is
+given the integrand's values there. It neither solves nor decides when the work is done, as
+`study/driver.py` does both. `integrand.py` defines the other side of the interface.
+
+An *output* is a named part of the integrand's value. A run sees only the *summary* of each value:
+its scalars and arrays, and for each field a short sketch with nearly the field's norm. A *channel*
+is a part of the summary with an error of its own, which is one number or one whole sketch.
 """
 
 from abc import ABC, abstractmethod
@@ -17,15 +23,18 @@ from lognormal_ocp.quadrature.indices import IndexSets
 Stopped = Literal[
     "max_solves", "tolerance", "max_indices", "max_levels", "rule_exhausted", "interrupted"
 ]
+"""The reasons for which a run can end."""
 type Reduce = Callable[[Callable[[Array], Array]], Array]
-"""Applies a function, which treats each column alone, to one field's values at all nodes."""
+"""Applies a function to one field's values, of the shape (nodes, entries), and returns the result.
+The function must treat each column on its own, as it may be given a few columns at a time."""
 
 RARE_EVENT_SOLVES = 2**17
-"""For so many nodes, a quantity that has not varied yet is taken for a rare event."""
+"""Up to this many solves, a quantity that has not varied yet may be a rare event. It then keeps a
+run from stopping at its tolerance."""
 
 
 class Method(Protocol):
-    """A way to integrate: any object with these three members. See `Run` for the other half.
+    """A way to integrate: any object with these three members. Its `Run` does the work.
 
     Attributes:
         max_solves: The budget, which the driver keeps.
@@ -37,26 +46,26 @@ class Method(Protocol):
         ...     max_solves, tolerance = 128, None
         ...
         ...     def start(self, traits):
-        ...         kind = lo.SparseQuadrature if traits.dim < 10 else lo.MonteCarlo
-        ...         return kind().start(traits)
+        ...         method = lo.SparseQuadrature if traits.dim < 10 else lo.MonteCarlo
+        ...         return method().start(traits)
         >>> lo.integrate(sum, 20, Quick()).solves
         128
     """
 
     @property
     def max_solves(self) -> int:
-        """The most nodes of a run."""
+        """The largest number of nodes that a run may solve."""
 
     @property
     def tolerance(self) -> float | None:
         """The relative error that is good enough."""
 
     def start(self, traits: Traits, /) -> "Run":
-        """A new run on an integrand with these `traits`. It must be the same on every rank."""
+        """Returns a new run for an integrand with these `traits`, the same on every rank."""
 
 
 class NodeSource(Protocol):
-    """Nodes, or the means to make them again."""
+    """The nodes of a run: a sparse matrix, or an object that can draw them again."""
 
     def tocsr(self) -> Nodes: ...
 
@@ -71,9 +80,9 @@ class Run(ABC):
 
     Attributes:
         values: A row for each node solved so far. It has a column for each number of the
-            quantities; a field has a sketch of 32, which combine as the field does.
+            quantities. A field has 32 columns: a linear sketch that has nearly the field's norm.
         stopped: The reason to report once `propose` has no batch that fits.
-        growth: The share by which the solves must grow before another error is worth its cost.
+        growth: The share by which the solves must grow before the error is estimated again.
 
     Example:
         >>> import numpy as np, lognormal_ocp as lo
@@ -103,78 +112,101 @@ class Run(ABC):
 
     @property
     def solves(self) -> int:
-        """The nodes so far."""
+        """The number of nodes solved so far."""
         return len(self.values)
 
     @abstractmethod
     def propose(self, room: int) -> Array | Nodes | None:
-        """The next batch, of shape (n, dim). None, no rows, or more than `room`, end the run."""
+        """Returns the next batch of nodes, of shape (n, dim); `room` is the remaining solves.
+
+        The run ends if this is None, has no rows, or has more rows than `room`.
+        """
 
     def accept(self, nodes: Nodes, values: Array) -> None:
-        """Takes the `values` at the last batch's `nodes`, a sparse matrix. Overrides call this."""
+        """Records the `values` at the last batch's `nodes`, which come as a sparse matrix.
+
+        A subclass that overrides this should call it too.
+        """
         self.values = np.vstack([self.values, values])
         self._batches.append(nodes)
 
     def nodes(self) -> NodeSource:
-        """One for each row of `values`."""
+        """Returns the nodes, with a row for each row of `values`."""
         return cast(NodeSource, sparse.vstack(self._batches, format="csr"))
 
     @abstractmethod
     def weights(self) -> Array:
-        """One for each row of `values`, with the sum 1. Negative ones can spoil the variance."""
+        """Returns a quadrature weight for each row of `values`. The weights sum to 1.
+
+        Negative weights can spoil the variance that `moments` computes from them.
+        """
 
     @abstractmethod
     def error(self) -> Array:
-        """The estimated error of the mean, for each column of `values` or for each channel."""
+        """Returns the estimated error of the mean, for each column of `values` or each channel.
+
+        A channel is one number of a quantity, or the whole sketch of a field.
+        """
 
     def std_error(self) -> Array:
-        """Likewise of the standard deviation. By default, as if the nodes were independent."""
+        """Returns the estimated error of the standard deviation, in the shape of `error`.
+
+        The default treats the nodes as independent samples.
+        """
         mean, variance = self.summary_moments()
-        std = np.sqrt(np.abs(variance))
-        changes = ratio((self.values - mean) ** 2 - variance, std)
+        changes = ratio((self.values - mean) ** 2 - variance, np.sqrt(np.abs(variance)))
         return np.asarray(np.sqrt(self.weights() ** 2 @ changes**2))
 
     def mean(self) -> Array:
-        """One for each column of `values`."""
+        """Returns the mean of each column of `values`."""
         return np.asarray(self.summary_moments()[0])
 
     def summary_moments(self) -> Array:
-        """The `moments` of `values`. A run that does not keep these overrides this."""
+        """Returns the `moments` of `values`. A run that keeps no `values` overrides this."""
         return self.moments(self.values)
 
     def moments(self, values: Array) -> Array:
-        """Two rows: the mean and the variance of each column of any `values` at the nodes."""
+        """Returns two rows: the mean and the variance of each column of `values` at the nodes."""
         mean = self.weights() @ values
         return np.array([mean, self.weights() @ (values - mean) ** 2])
 
     def target(self, error: Array) -> tuple[Array, Array]:
-        """For each channel, the `error` that a tolerance bounds, and what it is relative to."""
+        """Returns, for each channel, the error that a tolerance bounds and the scale of that error.
+
+        `error` is the estimated error of the mean. The tolerance is met where the first array is at
+        most the tolerance times the second.
+        """
         layout, (mean, variance) = self.traits.layout, self.summary_moments()
-        return error, tolerance_scale(
-            layout.norms(mean), np.sqrt(layout.per_channel(mean**2 + variance))
-        )
+        root_mean_square = np.sqrt(layout.per_channel(mean**2 + variance))
+        return error, tolerance_scale(layout.norms(mean), root_mean_square)
 
     def confirm(self, constant: Flags) -> bool:
-        """Whether a `target` that is met can be claimed, with these channels `constant` so far."""
+        """Returns whether the run may stop, now that its `target` meets the tolerance.
+
+        `constant` flags the channels that have had the same value at all nodes so far.
+        """
         return self.solves >= RARE_EVENT_SOLVES or not constant.any()
 
     def exhausted(self) -> bool:
-        """Whether the nodes that are left could hardly lower the error."""
+        """Returns whether the nodes that the method has left could hardly lower the error."""
         return False
 
     def chaos(self, output: Output, reduce: Reduce) -> Chaos | None:
-        """The polynomial expansion of an `output`, if there is one; `reduce` has a field's."""
+        """Returns the polynomial expansion of an `output`, or None if the method makes none.
+
+        For a field, `reduce` applies a function to the field's values at all nodes.
+        """
         return None
 
     def chaos_error(self) -> Array:
-        """The estimated L2 error of the `chaos`, in the shape of `error`."""
+        """Returns the estimated L2 error of the `chaos`, in the shape of `error`."""
         return self.std_error()
 
     def index_sets(self) -> IndexSets | None:
-        """Those of a sparse grid."""
+        """Returns the index sets of a sparse grid, or None for another method."""
         return None
 
 
 def tolerance_scale(mean: Array, root_mean_square: Array) -> Array:
-    """What a relative tolerance refers to: the size of the mean, unless that is next to zero."""
+    """Returns what a relative tolerance refers to: the mean's size, unless that is near zero."""
     return np.maximum(mean, root_mean_square / 10)

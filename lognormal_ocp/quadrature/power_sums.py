@@ -1,4 +1,4 @@
-"""The running sums from which samples give their moments, so that no sample has to be kept."""
+"""Running sums of powers, from which `sampling.py` takes moments without keeping any sample."""
 
 import numpy as np
 
@@ -6,18 +6,24 @@ from lognormal_ocp.integrand import Array, ratio
 
 
 class PowerSums:
-    """Of each column's deviations from its first value, for samples dealt in turns to `groups`.
+    """The sums of the first four powers of each column's deviations from its first value.
 
-    They are in units of the largest deviation, as the fourth power of a value may overflow.
+    Each independent sequence of samples has sums of its own. Deviations are measured in units of
+    the largest one so far, because their fourth power might otherwise overflow.
+
+    Attributes:
+        count: The number of samples so far.
+        first: Each column's value in the first sample.
+        largest: Each column's largest absolute deviation from `first`.
     """
 
-    def __init__(self, width: int, groups: int) -> None:
+    def __init__(self, columns: int, sequences: int) -> None:
         self.count = 0
-        self.first, self.largest = np.zeros((2, width))
-        self._sums = np.zeros((4, groups, width))
+        self.first, self.largest = np.zeros((2, columns))
+        self._sums = np.zeros((4, sequences, columns))
 
     def add(self, values: Array) -> None:
-        """`values` has the axes: turn, group, sample within the turn, column."""
+        """Adds samples. The axes are: cycle, sequence, sample within the cycle, and column."""
         if not self.count:
             self.first = values[0, 0, 0].copy()
         self.count += values.size // len(self.first)
@@ -32,10 +38,14 @@ class PowerSums:
 
     @property
     def mean(self) -> Array:
+        """Each column's mean over all samples."""
         return np.asarray(self.first + self.largest * self._sums[0].sum(axis=0) / self.count)
 
-    def central(self) -> Array:
-        """Each group's means of d, d^2 and d^4, for d = (value - `mean`) / `largest`."""
+    def central_moments(self) -> Array:
+        """Returns each sequence's means of d, d^2 and d^4, for d = (value - `mean`) / `largest`.
+
+        The shape is (3, sequences, columns).
+        """
         m1, m2, m3, m4 = self._sums * (self._sums.shape[1] / self.count)
         c = m1.mean(axis=0)
         fourth = m4 - 4 * c * m3 + 6 * c**2 * m2 - 4 * c**3 * m1 + c**4

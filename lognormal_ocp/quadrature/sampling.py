@@ -1,7 +1,9 @@
-"""Monte Carlo and randomised quasi-Monte Carlo.
+"""Monte Carlo and randomised quasi-Monte Carlo, as methods for the driver (see `method.py`).
 
-Both average independent replicates of an unbiased estimate, whose spread gives a 95% confidence
-interval: each sample is one for Monte Carlo, and each scrambled point set is one for the other.
+Both average independent replicates of an unbiased estimate, and take Student's 95% confidence
+interval from the replicates' standard deviation. For Monte Carlo each sample is a replicate. For
+quasi-Monte Carlo each of eight scrambled Sobol' sequences is one. The additions to the intervals,
+for heavy tails and for jumps, are our own heuristics.
 """
 
 import sys
@@ -21,38 +23,61 @@ from lognormal_ocp.quadrature.power_sums import PowerSums
 from lognormal_ocp.reprs import Settings
 
 SCRAMBLES = 8
-LEAST_BATCH, MOST_BATCH_ENTRIES = 64, 2**22
-LEAST_SAMPLES_TO_STOP, FOR_AN_ODD_CLAIM = 256, 1024
-"""No interval knows of an event that no sample has met. 256 meet most of those of 1%."""
-UNSEEN, UNSEEN_IF_DOMINANT = 2, 16
-"""A heavy tail hides variance, so its error allows for so many more of the largest deviation; and
-for more still, as far as that one sample makes up the variance."""
-CONFIDENCE, CONFIDENCE_OF_CLAIMS = 0.95, 0.99
-"""A run stops when its interval happens to be short, so a claim needs a wider one."""
+"""The number of independently scrambled Sobol' sequences in quasi-Monte Carlo."""
+MIN_BATCH_SAMPLES = 64
+"""The size of the first batches. Later ones grow with the samples so far. A heuristic."""
+MOST_BATCH_ENTRIES = 2**22
+"""The most numbers in a batch's nodes or in its values, which bounds their memory."""
+LEAST_SAMPLES_TO_STOP = 256
+"""The fewest samples with which a run stops at its tolerance. An interval cannot account for an
+event that no sample has met, and 256 samples meet most events of the probability 1%."""
+MIN_SAMPLES_IF_PAIRS_CANCEL = 1024
+"""The fewest samples to stop with where all antithetic pairs have the same mean. A heuristic."""
+UNSEEN_OUTLIERS = 2
+"""A heavy tail hides variance, so its error allows for this many more samples like the largest."""
+UNSEEN_OUTLIERS_IF_DOMINANT = 16
+"""The error allows for this many more again, times the largest sample's share of the variance."""
+CONFIDENCE = 0.95
+"""The confidence level of the errors that are reported."""
+STOPPING_CONFIDENCE = 0.99
+"""The confidence level of the interval that a tolerance bounds. It is higher than `CONFIDENCE`,
+because a run tends to stop when its interval happens to be short."""
 
 
 class Sampler(Run):
-    """Draws points of equal weight. They depend on the seed, and not on the sizes of the draws."""
+    """A run on nodes of equal weight, which depend on the seed and not on the sizes of the batches.
+
+    The nodes come in *cycles*. In a cycle, each of the `groups` gives `mirrors` nodes in turn. The
+    run keeps running sums in place of the values.
+    """
 
     name: str
+    """The name by which a saved result finds the sampler again."""
     best_rate: float
-    """The error falls no faster than this power of the solves, as a rule."""
-    groups, mirrors = 1, 1
-    """Points come in turns: for each group, so many that belong together."""
-    growth = 0.05  # binds only where memory keeps the batches small
+    """The error is expected to fall no faster than the number of samples to the minus this."""
+    groups = 1
+    """The number of independent sequences of samples."""
+    mirrors = 1
+    """The number of consecutive samples that belong together: 2 for antithetic pairs, or 1."""
+    budget = sys.maxsize
+    """The most solves of the run."""
+    growth = 0.05  # This matters only where memory keeps the batches small.
 
     def __init__(self, traits: Traits, seed: int) -> None:
         super().__init__(traits)
-        self.budget = sys.maxsize
-        self._seed, self._first = seed, np.empty(0)
+        self._seed, self._first_node = seed, np.empty(0)
         self._sums = PowerSums(traits.layout.summary_width, self.groups)
 
     @abstractmethod
-    def draw(self, most: int) -> Array: ...
+    def draw(self, count: int, /) -> Array:
+        """Returns the next `count` nodes, rounded down to whole cycles, in the shape (n, dim)."""
 
     @abstractmethod
     def standard_errors(self) -> Array:
-        """Two rows: those of the means of d and d^2, as in `PowerSums.central`."""
+        """Returns two rows: the standard errors of the means of d and of d^2, for each column.
+
+        Here d is the scaled deviation from the mean, as in `PowerSums.central_moments`.
+        """
 
     @property
     def solves(self) -> int:
@@ -60,132 +85,148 @@ class Sampler(Run):
 
     def propose(self, room: int) -> Array:
         widest = max(self.traits.dim, self.traits.layout.summary_width)
-        size = max(LEAST_BATCH, min(self.solves // 8, MOST_BATCH_ENTRIES // widest))
-        # Powers of two, so that every power of two is the end of a batch.
+        size = max(MIN_BATCH_SAMPLES, min(self.solves // 8, MOST_BATCH_ENTRIES // widest))
+        # The sizes are powers of two, so that every power of two is the end of a batch.
         return self.draw(min(1 << (size.bit_length() - 1), room))
 
     def accept(self, nodes: Nodes, values: Array) -> None:
         if not self.solves:
-            self._first = nodes[[0]].toarray()[0]
+            self._first_node = nodes[[0]].toarray()[0]
         self._sums.add(values.reshape(-1, self.groups, self.mirrors, values.shape[1]))
 
     def nodes(self) -> "Samples":
-        return Samples(self.name, self._seed, self.solves, self._first)
+        return Samples(self.name, self._seed, self.solves, self._first_node)
 
     def weights(self) -> Array:
         return np.full(self.solves, 1 / self.solves)
 
     def error(self) -> Array:
-        interval = self._quantile(CONFIDENCE) * self.standard_errors()[0] * self._sums.largest
-        # Antithetic pairs cancel in what is linear, and leave only the values' own noise.
+        interval = self._student_t(CONFIDENCE) * self.standard_errors()[0] * self._sums.largest
+        # Antithetic pairs cancel for a linear integrand, and leave only the values' own noise.
         noise = self.traits.noise * np.abs(self._sums.mean) * (self._sums.largest > 0)
         return np.asarray(np.maximum(interval, noise))
 
     def std_error(self) -> Array:
-        variance = self._sums.central()[1].mean(axis=0)
+        """Returns the error of the variance over 2 std, with an addition for a heavy tail."""
+        variance = self._sums.central_moments()[1].mean(axis=0)
         share_of_largest = np.minimum(ratio(1.0, self.solves * variance), 1)
-        unseen = (UNSEEN + UNSEEN_IF_DOMINANT * share_of_largest) / self.solves
-        change = self._quantile(CONFIDENCE) * self.standard_errors()[1] + unseen
-        return ratio(change, 2 * np.sqrt(variance)) * self._sums.largest
+        unseen = (UNSEEN_OUTLIERS + UNSEEN_OUTLIERS_IF_DOMINANT * share_of_largest) / self.solves
+        variance_error = self._student_t(CONFIDENCE) * self.standard_errors()[1] + unseen
+        return ratio(variance_error, 2 * np.sqrt(variance)) * self._sums.largest
 
     def target(self, error: Array) -> tuple[Array, Array]:
-        return super().target(
-            error * self._quantile(CONFIDENCE_OF_CLAIMS) / self._quantile(CONFIDENCE)
-        )
+        widened = error * self._student_t(STOPPING_CONFIDENCE) / self._student_t(CONFIDENCE)
+        return super().target(widened)
 
     def confirm(self, constant: Flags) -> bool:
         is_spent = self.solves + self.groups * self.mirrors > self.budget
-        return super().confirm(constant) and (is_spent or self.solves >= self._for_a_claim())
+        return super().confirm(constant) and (is_spent or self.solves >= self._samples_to_stop())
 
-    def _for_a_claim(self) -> int:
+    def _samples_to_stop(self) -> int:
         return LEAST_SAMPLES_TO_STOP
 
     def summary_moments(self) -> Array:
-        variance = self._sums.central()[1].mean(axis=0) * self._sums.largest**2
-        return np.array([self._sums.mean, variance * self._unbiasing(self.solves)])
+        variance = self._sums.central_moments()[1].mean(axis=0) * self._sums.largest**2
+        return np.array([self._sums.mean, variance * self._bessel_factor(self.solves)])
 
     def moments(self, values: Array) -> Array:
         shifted = values - values[0]
-        variance = shifted.var(axis=0) * self._unbiasing(len(values))
+        variance = shifted.var(axis=0) * self._bessel_factor(len(values))
         return np.array([values[0] + shifted.mean(axis=0), variance])
 
-    def _unbiasing(self, count: int) -> float:
+    def _bessel_factor(self, count: int) -> float:
+        """Returns the factor that unbiases a variance. Only independent samples need one."""
         return count / (count - 1) if self.groups == 1 else 1.0
 
-    def _quantile(self, confidence: float) -> float:
+    def _student_t(self, confidence: float) -> float:
+        """Returns the half-width of Student's interval, in standard errors."""
         replicates = self.solves if self.groups == 1 else self.groups
         return float(special.stdtrit(replicates - 1, (1 + confidence) / 2))
 
 
-class Independent(Sampler):
-    name, best_rate = "monte-carlo", 0.5
+class IndependentSampler(Sampler):
+    """The run of `MonteCarlo`, on independent standard normal samples."""
+
+    name = "monte-carlo"
+    best_rate = 0.5
 
     def __init__(self, traits: Traits, seed: int) -> None:
         super().__init__(traits, seed)
         self._random = np.random.default_rng(seed)
 
-    def draw(self, most: int) -> Array:
-        return self._random.standard_normal((most, self.traits.dim))
+    def draw(self, count: int, /) -> Array:
+        return self._random.standard_normal((count, self.traits.dim))
 
     def standard_errors(self) -> Array:
-        _, second, fourth = self._sums.central()[:, 0]
+        _, second, fourth = self._sums.central_moments()[:, 0]
         return np.sqrt(np.maximum([second, fourth - second**2], 0) / (self.solves - 1))
 
 
 class ScrambledSobol(Sampler):
-    name, best_rate = "quasi-monte-carlo", 1.0
-    groups, mirrors = SCRAMBLES, 2
+    """The run of `QuasiMonteCarlo`. Each cycle has a pair y, -y from each Sobol' sequence."""
+
+    name = "quasi-monte-carlo"
+    best_rate = 1.0
+    groups = SCRAMBLES
+    mirrors = 2
 
     def __init__(self, traits: Traits, seed: int) -> None:
-        from scipy.stats import qmc  # slow to load
+        from scipy.stats import qmc  # This module is slow to load.
 
         super().__init__(traits, seed)
         if traits.dim > qmc.Sobol.MAXDIM:
             raise InputError(f"Sobol' points reach {qmc.Sobol.MAXDIM} dimensions, not {traits.dim}")
-        seeds = np.random.default_rng(seed).spawn(SCRAMBLES)
-        self._engines = [qmc.Sobol(traits.dim, bits=30, rng=seed) for seed in seeds]
+        generators = np.random.default_rng(seed).spawn(SCRAMBLES)
+        self._sequences = [qmc.Sobol(traits.dim, bits=30, rng=rng) for rng in generators]
         self._extremes = np.outer([np.inf, -np.inf], np.ones(traits.layout.summary_width))
+        """Two rows: each column's least and largest sum over a pair so far."""
 
-    def draw(self, most: int) -> Array:
-        points = self.one_of_each_pair(most)
+    def draw(self, count: int, /) -> Array:
+        points = self.one_of_each_pair(count)
         return np.stack([points, -points], axis=1).reshape(-1, self.traits.dim)
 
-    def one_of_each_pair(self, most: int) -> Array:
-        turns = most // (self.groups * self.mirrors)
-        with warnings.catch_warnings(action="ignore"):  # about counts other than 2^m
-            cube = np.stack([engine.random(turns) for engine in self._engines], axis=1)
-        points = special.ndtri(cube + 2.0**-31)  # the middle of a cell is never 0 or 1
-        return np.asarray(points.reshape(-1, cube.shape[2]))
+    def one_of_each_pair(self, count: int) -> Array:
+        """Returns the first node of each antithetic pair among the next `count` nodes."""
+        cycles = count // (self.groups * self.mirrors)
+        with warnings.catch_warnings(action="ignore"):  # SciPy warns of counts other than 2^m.
+            cube = np.stack([sequence.random(cycles) for sequence in self._sequences], axis=1)
+        # The points lie on a grid of 2^30 cells. A cell's middle is never 0 or 1, so y is finite.
+        return np.asarray(special.ndtri(cube + 2.0**-31).reshape(-1, cube.shape[2]))
 
     def accept(self, nodes: Nodes, values: Array) -> None:
         super().accept(nodes, values)
         pairs, (low, high) = values[::2] + values[1::2], self._extremes
         self._extremes = np.array([np.minimum(low, pairs.min(0)), np.maximum(high, pairs.max(0))])
 
-    def _for_a_claim(self) -> int:
-        """The pairs of an odd function all have one mean, which says no more than a constant."""
+    def _samples_to_stop(self) -> int:
+        """Returns a larger number if a quantity varies while all its pairs have the same mean.
+
+        That happens for an odd function. Such pairs say no more of a rare event than a constant.
+        """
         norms, noise = self.traits.layout.norms, ROUNDING * self.traits.noise
-        largest = norms(self._sums.largest)
-        cancels = norms(np.ptp(self._extremes, axis=0)) <= noise * (
-            largest + norms(self._sums.first)
-        )
-        return (
-            FOR_AN_ODD_CLAIM
-            if np.any(cancels & (largest > noise * norms(self._sums.first)))
-            else LEAST_SAMPLES_TO_STOP
-        )
+        largest, first = norms(self._sums.largest), norms(self._sums.first)
+        cancels = norms(np.ptp(self._extremes, axis=0)) <= noise * (largest + first)
+        varies = largest > noise * first
+        return MIN_SAMPLES_IF_PAIRS_CANCEL if np.any(cancels & varies) else LEAST_SAMPLES_TO_STOP
 
     def standard_errors(self) -> Array:
-        errors = self._sums.central()[:2].std(axis=1, ddof=1) / self.groups**0.5
-        # Even points can put just as many past a jump in every sequence. One pair more or less
-        # would still move the mean; and of a heavy tail, eight sequences often see too little.
+        errors = self._sums.central_moments()[:2].std(axis=1, ddof=1) / self.groups**0.5
+        # The sequences can agree exactly, if each puts equally many points past a jump. They also
+        # often see too little of a heavy tail. So the effect of one pair on the mean is added.
         one_pair = ratio(np.ptp(self._extremes, axis=0), self._sums.largest) / self.solves
         return np.array([np.hypot(errors[0], one_pair / 2), errors[1]])
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """A sampler's nodes. They are dense, and so too large to keep: they are drawn again."""
+    """What a result needs to draw a sampler's nodes again. They are dense, and too large to keep.
+
+    Attributes:
+        sampler: The `name` of the sampler.
+        seed: The sampler's seed.
+        count: The number of nodes.
+        first: The first node, by which a change in the random number generators is noticed.
+    """
 
     sampler: str
     seed: int
@@ -193,8 +234,10 @@ class Samples:
     first: Array
 
     def tocsr(self) -> Nodes:
-        kind = {each.name: each for each in (Independent, ScrambledSobol)}[self.sampler]
-        points = kind(Traits(len(self.first), Layout([])), self.seed).draw(self.count)
+        """Draws the nodes again, and returns them with a row for each."""
+        samplers = {sampler.name: sampler for sampler in (IndependentSampler, ScrambledSobol)}
+        run = samplers[self.sampler](Traits(len(self.first), Layout([])), self.seed)
+        points = run.draw(self.count)
         if not np.allclose(points[0], self.first):
             raise NumericalError("this NumPy or SciPy draws other nodes than those of the result")
         return sparse.csr_array(points)
@@ -202,6 +245,8 @@ class Samples:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Sampling(Settings):
+    """The settings that `MonteCarlo` and `QuasiMonteCarlo` share. Each names its own `sampler`."""
+
     max_solves: int = 10_000
     tolerance: float | None = None
     seed: int = 0
@@ -215,14 +260,14 @@ class Sampling(Settings):
             check_number("tolerance", self.tolerance, above=0)
 
     def start(self, traits: Traits, /) -> Sampler:
-        """A new run on an integrand with these `traits`; see `Method`."""
+        """Returns a new run for an integrand with these `traits`; see `Method`."""
         run = self.sampler(traits, self.seed)
         run.budget = self.max_solves
         return run
 
     @property
     def method_capabilities(self) -> Capabilities:
-        """For the optimisers, which draw its samples themselves."""
+        """The design of the samples, for the optimisers, which draw the samples themselves."""
         design = SampleDesign(
             draw=lambda dim, count: self.start(Traits(dim, Layout([]))).draw(count),
             reseeded=lambda offset: replace(self, seed=self.seed + offset),
@@ -238,10 +283,10 @@ class MonteCarlo(Sampling):
     """Independent normal samples: the method that assumes least.
 
     Args:
-        max_solves: The most nodes.
+        max_solves: The largest number of samples.
         tolerance: Stops when each 99% interval is within this share of the quantity's mean, or of
             a tenth of its root mean square if that is more.
-        seed: Fixes the points. A longer run repeats a shorter one.
+        seed: The seed of the samples. A longer run begins with the samples of a shorter one.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -250,7 +295,7 @@ class MonteCarlo(Sampling):
         True
     """
 
-    sampler = Independent
+    sampler = IndependentSampler
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -258,10 +303,11 @@ class QuasiMonteCarlo(Sampling):
     """Eight scrambled Sobol' sequences in antithetic pairs: the method for rough integrands.
 
     Args:
-        max_solves: The most nodes, taken in multiples of 16. A power of two is best.
+        max_solves: The largest number of samples, which come in multiples of 16. A power of two is
+            best.
         tolerance: Stops when each 99% interval is within this share of the quantity's mean, or of
             a tenth of its root mean square if that is more.
-        seed: Fixes the points. A longer run repeats a shorter one.
+        seed: The seed of the samples. A longer run begins with the samples of a shorter one.
 
     Example:
         >>> import lognormal_ocp as lo

@@ -1,3 +1,5 @@
+"""The Hermite expansion of a lognormal variable has its known statistics."""
+
 import numpy as np
 import pytest
 from scipy import stats

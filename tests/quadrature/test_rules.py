@@ -1,3 +1,5 @@
+"""The univariate rules have their known points, weights and degrees of exactness."""
+
 import math
 from decimal import Decimal, localcontext
 from fractions import Fraction
@@ -12,6 +14,7 @@ ALL_LEVELS = [(name, level) for name, f in FAMILIES.items() for level in range(f
 
 
 def moments(rule, count):
+    """Returns the rule's values for E[H_0], ..., E[H_{count-1}], which should be 1, 0, 0, ..."""
     points, projection = rule
     return hermite(points, count) @ projection[0]
 
@@ -36,10 +39,10 @@ def test_gauss_hermite_keeps_all_nodes_and_is_exact(count):
     ("level", "size", "degree"), [(1, 3, 5), (2, 9, 15), (3, 19, 29), (4, 35, 51)]
 )
 def test_genz_keister_has_its_known_degrees(level, size, degree):
-    found = moments(genz_keister(level), degree + 2)
+    integrals = moments(genz_keister(level), degree + 2)
     assert len(genz_keister(level)[0]) == size
-    assert found[:-1] == pytest.approx(np.eye(degree + 1)[0], abs=1e-13)
-    assert abs(found[-1]) > 1e-9
+    assert integrals[:-1] == pytest.approx(np.eye(degree + 1)[0], abs=1e-13)
+    assert abs(integrals[-1]) > 1e-9
 
 
 def test_genz_keister_matches_the_published_nine_points():
@@ -57,7 +60,8 @@ def test_leja_is_nested_and_exact(level):
     assert moments(leja(level), 2 * level + 2) == pytest.approx(np.eye(2 * level + 2)[0], abs=1e-12)
 
 
-def test_the_papers_bound_on_hermite_polynomials():
+def test_all_rules_keep_the_papers_bound_on_hermite_polynomials():
+    """The bound is |Q_nu[H_l]| <= 2, equation (4.9)."""
     assert max(np.abs(moments(FAMILIES[n].rule(k), 400)).max() for n, k in ALL_LEVELS) <= 2
 
 
@@ -70,10 +74,12 @@ def test_projections_reproduce_their_polynomials():
 
 @cache
 def kronrod_polynomial(level):
-    """Polynomials in t = y^2, lowest power first: for the new points, and for all but y = 0.
+    """Returns two polynomials in t = y^2, as coefficients with the lowest power first.
 
-    The new one is orthogonal to all lower degrees under the weight times the old points'
-    polynomial. That moment system is hopeless in floats, so it is solved in fractions.
+    The roots of the first are the level's new points, and those of the second are all its points
+    but y = 0. The first is orthogonal to all lower degrees under the weight times the old points'
+    polynomial. That moment system is too badly conditioned for floats, so it is solved in
+    fractions.
     """
     if level == 0:
         return [Fraction(1)], [Fraction(1)]
@@ -101,7 +107,7 @@ def kronrod_points(level):
         terms = [(k, Decimal(c.numerator) / c.denominator) for k, c in enumerate(polynomial)]
         for guess in np.roots([float(c) for c in reversed(polynomial)]).real:
             t = Decimal(guess)
-            for _ in range(5):  # Newton's method, to make every digit right
+            for _ in range(5):  # Newton's method makes every digit right.
                 slope = sum((k * c * t ** (k - 1) for k, c in terms), Decimal(0))
                 t -= sum(c * t**k for k, c in terms) / slope
             roots.append(float(t.sqrt()))

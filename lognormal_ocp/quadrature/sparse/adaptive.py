@@ -1,4 +1,17 @@
-"""Dimension-adaptive sparse quadrature: its settings, and the run that all indicators share."""
+"""Dimension-adaptive sparse quadrature: its settings, and the run that all indicators share.
+
+This is Algorithm 1 of Chen and Ghattas (arXiv:1903.05547), which goes back to Gerstner and Griebel,
+"Dimension-adaptive tensor-product quadrature" (2003). The lines of the algorithm are here:
+
+    3        Lambda = {0}, and solve at y = 0               `SparseRun.propose`, first call
+    4        while |Lambda| < N_max                         `SparseRun._next_indices`
+    5 to 13  add the best neighbour nu to Lambda            `indicators.py`
+    14       Q_Lambda[psi] += Delta_nu[psi]                 `SparseRun.accept`
+
+The driver (`study/driver.py`) calls `propose` and `accept` in turn, and solves the nodes in
+between. The batches of several indices, the error estimates, and the validation nodes off the grid
+at which those estimates are tested, are our own additions; see `estimation/`.
+"""
 
 import sys
 from collections.abc import Sequence
@@ -17,11 +30,11 @@ from lognormal_ocp.quadrature.indices import ROOT, Index, IndexSets
 from lognormal_ocp.quadrature.method import Reduce, Run, tolerance_scale
 from lognormal_ocp.quadrature.rules import Rule, family_of
 from lognormal_ocp.quadrature.sparse import indicators
-from lognormal_ocp.quadrature.sparse.estimation.checked import Checked, Trail
-from lognormal_ocp.quadrature.sparse.estimation.profits import Goal, Profits
-from lognormal_ocp.quadrature.sparse.estimation.remainder import ErrorForecast
-from lognormal_ocp.quadrature.sparse.estimation.validation import FEWEST, FOR_A_CLAIM, for_a_claim
-from lognormal_ocp.quadrature.sparse.margin import Margin
+from lognormal_ocp.quadrature.sparse.estimation.predicted_errors import PredictedErrors
+from lognormal_ocp.quadrature.sparse.estimation.profits import AdaptationGoal, Profits
+from lognormal_ocp.quadrature.sparse.estimation.validated_errors import ValidatedErrors
+from lognormal_ocp.quadrature.sparse.estimation.validation import HYPERCUBE_NODES, MIN_RANDOM_NODES
+from lognormal_ocp.quadrature.sparse.margin import ReducedMargin
 from lognormal_ocp.quadrature.sparse.surpluses import Surpluses
 from lognormal_ocp.reprs import Settings
 
@@ -33,14 +46,16 @@ class SparseQuadrature(Settings):
     """Dimension-adaptive sparse quadrature: the method for smooth integrands.
 
     Args:
-        max_solves: The most nodes; never exceeded.
+        max_solves: The largest number of nodes to solve. It is never exceeded.
         tolerance: Stops when each quantity's error is below this times its mean, or times a tenth
             of its root mean square if that is more.
-        indicator: How indices are chosen: "predicted", or the paper's "a-posteriori" or "a-priori".
+        indicator: How indices are chosen: by the paper's "a-posteriori" or "a-priori" indicator, or
+            by our own "predicted" one, which predicts contributions before it solves for them.
         rule: The 1D rules: "gauss-hermite", "genz-keister", "leja", or a `Rule` of your own.
-        max_indices: The most indices in the set Lambda.
+        max_indices: The largest number of indices in the set Lambda, the paper's N_max.
         goal: "moments", or "surrogate" to adapt on the L2 error of the chaos.
-        rho: For "a-priori", a weight for each parameter: the larger, the less it matters.
+        rho: For "a-priori", the weights rho_j of the paper's equation (3.27). The larger a weight
+            is, the less its parameter matters.
 
     Example:
         >>> import numpy as np, lognormal_ocp as lo
@@ -54,7 +69,7 @@ class SparseQuadrature(Settings):
     indicator: IndicatorName = "predicted"
     rule: Literal["gauss-hermite", "genz-keister", "leja"] | Rule = "gauss-hermite"
     max_indices: int | None = None
-    goal: Goal = "moments"
+    goal: AdaptationGoal = "moments"
     rho: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
@@ -65,7 +80,7 @@ class SparseQuadrature(Settings):
             check_number("tolerance", self.tolerance, above=0)
         check_choice("indicator", self.indicator, get_args(IndicatorName))
         family_of(self.rule)
-        check_choice("goal", self.goal, get_args(Goal))
+        check_choice("goal", self.goal, get_args(AdaptationGoal))
         if self.rho is not None:
             if self.indicator != "a-priori":
                 raise InputError('rho: only indicator = "a-priori" uses it')
@@ -74,33 +89,41 @@ class SparseQuadrature(Settings):
                 check_number("rho", weight, above=0, below=1e70)
 
     def start(self, traits: Traits, /) -> Run:
-        """A new run on an integrand with these `traits`; see `Method`."""
+        """Returns a new run for an integrand with these `traits`; see `Method`."""
         if traits.has_seed:
             raise InputError(
-                "method: sparse quadrature cannot integrate a whole field; give the field terms "
-                "(levels for wavelets), or use the multilevel method or quasi-Monte Carlo"
+                "method: sparse quadrature cannot integrate an untruncated field; give the field "
+                "terms (levels for wavelets), or use the multilevel method or quasi-Monte Carlo"
             )
-        return Adaptation(self, traits)
+        return SparseRun(self, traits)
 
     @property
     def method_capabilities(self) -> Capabilities:
-        """For the quantities and the optimisers, which have to allow for a polynomial rule."""
+        """States that the rule interpolates, which the quantities and optimisers allow for."""
         return Capabilities(interpolates=True, for_moments=lambda: replace(self, goal="moments"))
 
 
-class Adaptation(Run):
-    growth = 0.05  # a forecast costs as much as the grid is large, so small batches share one
+class SparseRun(Run):
+    """One run of `SparseQuadrature`.
+
+    A batch has the new nodes of some indices, followed by the validation nodes that are due.
+    With the root alone, nothing is known of the error, so it is taken to be as large as the value.
+    """
+
+    growth = 0.05  # An estimate costs in proportion to the grid, so small batches share one.
 
     def __init__(self, method: SparseQuadrature, traits: Traits) -> None:
         super().__init__(traits)
         self._method, self._surpluses = method, Surpluses(traits, family_of(method.rule))
-        self._grid, self._margin = self._surpluses.grid, Margin(self._surpluses.grid)
-        self._indicator = self._choose_indicator()
-        self._witnesses, self._trail = self._surpluses.witnesses, Trail(self._surpluses)
-        self._pending, self._is_last = [ROOT], False
-        self._to_confirm = 0
-        """The random witnesses for which a claim is waiting."""
-        self._known: Checked | None = None
+        self._grid, self._validation = self._surpluses.grid, self._surpluses.validation
+        self._margin, self._indicator = ReducedMargin(self._grid), self._make_indicator()
+        self._pending = [ROOT]
+        """The indices of the batch that was proposed last."""
+        self._is_finished = False
+        """Whether the grid has stopped growing, for lack of indices or of solves."""
+        self._validation_wanted = 0
+        """The number of random validation nodes for which `confirm` is waiting."""
+        self._cached_errors: ValidatedErrors | None = None
 
     @property
     def solves(self) -> int:
@@ -109,34 +132,37 @@ class Adaptation(Run):
     def propose(self, room: int) -> Nodes:
         if not self._grid.size:
             return self._grid.new_nodes([ROOT])
-        if self._to_confirm > self._witnesses.random:
+        if self._validation_wanted > self._validation.random_count:
             self._pending = []
-            return self._witnesses.offer(self._surpluses.solves, self._to_confirm, room)
-        batch = [] if self._is_last else self._next_indices()
-        due = self._witnesses.offer(self._surpluses.solves, 0, room)
+            return self._validation.propose(self._surpluses.solves, self._validation_wanted, room)
+        batch = [] if self._is_finished else self._next_indices()
+        due = self._validation.propose(self._surpluses.solves, 0, room)
         costs = accumulate(map(self._grid.cost, batch))
         self._pending = batch[: sum(cost <= room - due.shape[0] for cost in costs)]
-        # Filling up the budget with other indices would make the batch depend on it.
-        self._is_last = not batch or len(self._pending) < len(batch)
-        if self._pending or self._is_alone:
+        # A batch that the budget cuts short is the last. Using up the remaining solves on other
+        # indices would make the nodes depend on the budget.
+        self._is_finished = not batch or len(self._pending) < len(batch)
+        if self._pending or self._has_only_root:
             return sparse.vstack([self._grid.new_nodes(self._pending), due], format="csr")
-        closing = FOR_A_CLAIM if self._method.tolerance else FEWEST
-        return self._witnesses.offer(self._surpluses.solves, closing, room)
+        wanted_at_end = HYPERCUBE_NODES if self._method.tolerance else MIN_RANDOM_NODES
+        return self._validation.propose(self._surpluses.solves, wanted_at_end, room)
 
     def accept(self, nodes: Nodes, values: Array) -> None:
         self._batches.append(nodes)
         self._surpluses.add(self._pending, values)
-        self._trail.mark()
-        self._known = None
+        self._cached_errors = None
 
     def weights(self) -> Array:
         return self._grid.weights
 
     def error(self) -> Array:
-        return self._surpluses.size if self._is_alone else self._errors().of_mean
+        return self._surpluses.rms if self._has_only_root else self._errors().of_mean
 
     def std_error(self) -> Array:
-        return self._surpluses.size if self._is_alone else self._errors().of_std
+        return self._surpluses.rms if self._has_only_root else self._errors().of_std
+
+    def chaos_error(self) -> Array:
+        return self._surpluses.rms if self._has_only_root else self._errors().of_chaos
 
     def summary_moments(self) -> Array:
         return self._surpluses.moments
@@ -145,76 +171,74 @@ class Adaptation(Run):
         return self._grid.moments(values)
 
     def target(self, error: Array) -> tuple[Array, Array]:
-        scale = self._surpluses.size
+        """Returns the goal's error and its scale. An unexplained residual makes it infinite."""
+        scale = self._surpluses.rms
         if self._method.goal == "moments":
             scale = tolerance_scale(self.traits.layout.norms(self.mean()), scale)
-        if self._is_alone:
+        if self._has_only_root:
             return error, scale
         errors = self._errors()
-        beyond = np.maximum(error - errors.of_mean, 0)  # what a caller has added to our own
-        return np.where(errors.unexplained > 0, np.inf, errors.of_goal + beyond), scale
+        added_by_caller = np.maximum(error - errors.of_mean, 0)
+        return np.where(errors.unexplained > 0, np.inf, errors.of_goal + added_by_caller), scale
 
     def confirm(self, constant: Flags) -> bool:
-        wanted = for_a_claim(self.traits.dim, all_constant=bool(constant.all()))
-        # A budget that is spent settles for fewer.
-        enough = FEWEST if self.solves >= self._method.max_solves else wanted
-        if self._witnesses.has_fixed:
-            self._to_confirm = wanted
-        return self._witnesses.has_fixed and self._witnesses.random >= enough
+        """Returns whether enough validation nodes are solved. If not, the next batch adds them."""
+        if not self._validation.has_fixed:
+            return False
+        self._validation_wanted = wanted = self._validation.needed_to_stop(bool(constant.all()))
+        is_spent = self.solves >= self._method.max_solves
+        return self._validation.random_count >= (MIN_RANDOM_NODES if is_spent else wanted)
 
     def exhausted(self) -> bool:
-        if self._is_alone or not self._witnesses.has_fixed or self._errors().unexplained.any():
+        if self._has_only_root or not self._validation.has_fixed:
             return False
-        return self._errors().forecast.is_past_top_level()
+        return not self._errors().unexplained.any() and self._errors().predicted.is_past_top_level()
 
     def chaos(self, output: Output, reduce: Reduce) -> Chaos | None:
-        # A field's chaos takes as much memory as hundreds of fields, so it has to be asked for.
-        if output.sketch and self._method.goal != "surrogate" and not output.via_chaos:
-            return None
-        if output.sketch:
-            coefficients = reduce(self._grid.coefficients)
-        else:
+        if not output.sketch:
             coefficients = self._surpluses.coefficients[:, self.traits.layout.columns[output.name]]
+        elif self._method.goal == "surrogate" or output.via_chaos:
+            coefficients = reduce(self._grid.coefficients)
+        else:  # A field's chaos takes the memory of hundreds of fields, so it has to be asked for.
+            return None
         degrees, gram = sparse.vstack(self._grid.degrees, "csr"), output.gram and output.gram()
         return Chaos(degrees, coefficients.reshape(-1, *output.shape), gram)
 
-    def chaos_error(self) -> Array:
-        return self._surpluses.size if self._is_alone else self._errors().of_chaos
-
     def index_sets(self) -> IndexSets:
         layout, solved = self.traits.layout, self._grid.numbers
-        shifts = self._surpluses.shifts.array
+        to_mean = self._surpluses.to_mean.array
         contributions = {
-            each.name: shifts[:, layout.columns[each.name]].reshape(-1, *each.shape)
-            for each in layout.outputs
-            if not each.sketch
+            output.name: to_mean[:, layout.columns[output.name]].reshape(-1, *output.shape)
+            for output in layout.outputs
+            if not output.sketch
         }
         chosen = [index for index in self._indicator.chosen if index in solved]
         costs = np.array([self._grid.cost(index) for index in solved])
         return IndexSets(self.traits.dim, chosen, list(solved), costs, contributions)
 
     @property
-    def _is_alone(self) -> bool:
-        """One node says nothing about the error, which may then be as large as the value."""
+    def _has_only_root(self) -> bool:
         return len(self._grid.numbers) == 1
 
     def _next_indices(self) -> list[Index]:
+        """Returns the indicator's next batch. If there is none, it sets the reason in `stopped`."""
         chosen, limit = self._indicator.chosen, self._method.max_indices or sys.maxsize
-        room = limit - len(chosen)
-        batch = self._indicator.next_batch(self._errors, room) if room else []
+        max_new = limit - len(chosen)
+        batch = self._indicator.next_batch(self._errors, max_new) if max_new else []
         if not batch:
             self.stopped = "max_indices" if len(chosen) == limit else "rule_exhausted"
         return batch
 
-    def _errors(self) -> Checked:
-        if self._known is None:
+    def _errors(self) -> ValidatedErrors:
+        """Returns the error estimates, which are computed at most once after each batch."""
+        if self._cached_errors is None:
             profits = Profits(self._surpluses, self._margin, self._method.goal)
-            self._known = Checked(ErrorForecast(profits), self._trail)
-        return self._known
+            self._cached_errors = ValidatedErrors(PredictedErrors(profits))
+        return self._cached_errors
 
-    def _choose_indicator(self) -> indicators.Indicator:
+    def _make_indicator(self) -> indicators.Indicator:
         if self._method.indicator == "a-posteriori":
-            return indicators.APosteriori(self._surpluses, self._method.goal)
+            return indicators.APosterioriIndicator(self._surpluses, self._method.goal)
         if self._method.indicator == "a-priori":
-            return indicators.APriori(self._surpluses, self._method.rho)
-        return indicators.Predicted(self._surpluses)
+            return indicators.APrioriIndicator(self._surpluses, self._method.rho)
+        return indicators.PredictedIndicator(self._surpluses)

@@ -1,7 +1,15 @@
-"""Indicators: which indices to solve next.
+"""Indicators, which choose the multi-indices that the sparse quadrature solves next.
 
-A batch depends on the values so far, and never on the budget or on the number of ranks. So all
-rank counts agree, and a longer run repeats a shorter one node for node.
+Algorithm 1 of Chen and Ghattas (arXiv:1903.05547) starts from Lambda = {0}, and adds one of the
+reduced forward neighbours N(Lambda) of (4.21) at a time. The paper has two ways to choose it:
+
+    `APrioriIndicator`       takes the least b_nu of (3.27), in lines 7 and 8;
+    `APosterioriIndicator`   takes the largest |Delta_nu[psi]| of (4.7), in lines 10 and 11.
+
+The default, `PredictedIndicator`, is our own heuristic. The run in `adaptive.py` asks an indicator
+for a batch of indices at a time, so that their nodes can be solved in parallel. A batch depends on
+the values so far, and never on the budget or on the number of ranks. So all rank counts agree, and
+a longer run repeats a shorter one node for node.
 """
 
 import heapq
@@ -14,168 +22,214 @@ import numpy as np
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.quadrature.indices import ROOT, Index, IndexSet, levels, unit
-from lognormal_ocp.quadrature.sparse.estimation.checked import Checked
-from lognormal_ocp.quadrature.sparse.estimation.profits import Goal, Profits
-from lognormal_ocp.quadrature.sparse.surpluses import NOISE_MARGIN, Surpluses
+from lognormal_ocp.quadrature.sparse.estimation.profits import AdaptationGoal
+from lognormal_ocp.quadrature.sparse.estimation.validated_errors import ValidatedErrors
+from lognormal_ocp.quadrature.sparse.surpluses import SURPLUS_NOISE_FACTOR, Surpluses
 
-GROWTH = 0.1
-"""A batch's size, as a share of the solves so far."""
+BATCH_SHARE = 0.1
+"""The size of a batch, as a share of the solves so far. A heuristic."""
 FIRST_DIMENSIONS = 4
-"""So many are opened before there is anything to forecast from."""
-WORTHY = 1e3
-"""A short margin is not worth emptying: below the best profit over this, children come first."""
-IDLE, IDLE_AFTER_A_MISS = 1e12, 100
-"""See `Profits.hidden`. Only exact zeros count, until the witnesses ask for more."""
-FILLERS = 50
-"""The candidates that are tried for what is left of a batch."""
+"""The predicted indicator first solves this many unit indices e_j, to have data to predict from."""
+MAX_PROFIT_RATIO = 1e3
+"""A batch takes no index whose profit is this many times below the best. Where the margin is short,
+the children of the best indices, which the next batch can reach, are a better use of the solves."""
+IDLE_RATIO = 1e12
+"""An index is idle if a descendant's squared norm is this many times its own. So only surpluses
+that vanish exactly count as idle; see `Profits.behind_idle_parents`."""
+IDLE_RATIO_AFTER_RESIDUAL = 100
+"""The ratio that replaces `IDLE_RATIO` once validation finds more error than was predicted."""
+MAX_FILLERS = 50
+"""The most candidates that are tried for the solves that are left at the end of a batch."""
 
 
 class Indicator(ABC):
+    """Grows the paper's set Lambda, which `chosen` lists in the order of choice."""
+
     def __init__(self, surpluses: Surpluses) -> None:
         self._surpluses, self._grid = surpluses, surpluses.grid
         self.chosen = [ROOT]
-        """The paper's Lambda, in order."""
 
     @abstractmethod
-    def next_batch(self, errors: Callable[[], Checked], room: int) -> list[Index]:
-        """Admissible indices, best first; at most `room` join `chosen`. Empty if none is left."""
+    def next_batch(self, errors: Callable[[], ValidatedErrors], max_new: int) -> list[Index]:
+        """Returns admissible indices to solve, best first, or an empty list if none is left.
+
+        At most `max_new` indices join `chosen`. Calling `errors` gives the present estimates, which
+        are costly, and so are computed only on demand.
+        """
 
     def _batch_size(self) -> int:
-        """A multiple of 32 after the start, which fills the solver's blocks of 16 on two ranks."""
+        """Returns the number of solves that the next batch should have.
+
+        After the start it is a multiple of 32, as each of two ranks solves 16 samples side by side.
+        """
         solves = self._surpluses.solves
-        return 16 if solves < 64 else 32 * math.ceil(GROWTH * solves / 32)
+        return 16 if solves < 64 else 32 * math.ceil(BATCH_SHARE * solves / 32)
 
 
-class Predicted(Indicator):
-    """Solves the neighbours with the largest predicted profit, and keeps them."""
+class NeighbourIndicator(Indicator):
+    """What the paper's indicators share: Lambda, and a priority queue of its neighbours N(Lambda).
 
-    def next_batch(self, errors: Callable[[], Checked], room: int) -> list[Index]:
-        if len(self.chosen) == 1:
-            batch = [unit(j) for j in self._surpluses.leading[:FIRST_DIMENSIONS].tolist()]
-        else:
-            batch = self._best(errors())
-        self.chosen += batch[:room]
-        return batch[:room]
-
-    def _best(self, errors: Checked) -> list[Index]:
-        profits = errors.forecast.profits
-        if not len(profits.costs):
-            return []
-        # Rounded, so that noise in the last digits does not break ties.
-        merit = np.round(np.log(profits.predicted() + 1e-300), 2)
-        plain = np.round(profits.plainness(), 9)
-        by_merit = np.lexsort((plain, -merit))
-        worthy = by_merit[merit[by_merit] >= merit.max() - math.log(WORTHY)]
-        batch = _fill(worthy, profits.costs, self._batch_size())
-        missed = errors.unexplained.any() or (errors.miss > errors.forecast.of_chaos).any()
-        batch += self._hidden(profits, plain, IDLE_AFTER_A_MISS if missed else IDLE)
-        if errors.unexplained.any():
-            batch += _fill(np.argsort(plain, stable=True), profits.costs, self._batch_size())
-        return [profits.index(candidate) for candidate in dict.fromkeys(batch)]
-
-    def _hidden(self, profits: Profits, plain: Array, idle: float) -> list[int]:
-        if not (hidden := profits.hidden(idle)).any():
-            return []
-        order = np.lexsort((plain, -np.round(np.log(hidden + 1e-300), 2)))
-        # Only what promises more than any forecast, or the forecasts would do.
-        best = profits.of_energies.rows[profits.table.open_rows].max(initial=0)
-        order = order[(hidden * profits.costs)[order] > best]
-        return _fill(order, profits.costs, self._batch_size()) if len(order) else []
-
-
-def _fill(order: Integers, costs: Integers, size: int) -> list[int]:
-    """The leading candidates, and then the first of the rest that still fit into `size` solves."""
-    taken = order[: max(1, np.searchsorted(np.cumsum(costs[order]), size, side="right"))].tolist()
-    left = size - costs[taken].sum()
-    for candidate in order[len(taken) : len(taken) + FILLERS].tolist():
-        if costs[candidate] <= left:
-            taken.append(candidate)
-            left -= costs[candidate]
-    return list(taken)
-
-
-class ReducedNeighbours(Indicator):
-    """Algorithm 1's Lambda and a queue of its reduced forward neighbours.
-
-    These reach only one dimension past those in Lambda.
+    These neighbours reach only one dimension past the dimensions that Lambda uses.
     """
 
     def __init__(self, surpluses: Surpluses) -> None:
         super().__init__(surpluses)
         self._members = IndexSet()
         self._queue: list[tuple[float, Index]] = []
+        """A heap of pairs (key, neighbour), in which the least key is the best."""
 
-    def _choose_first(self) -> list[Index]:
-        """Moves the head of the queue to Lambda; returns the indices that become neighbours."""
+    def _choose_best(self) -> list[Index]:
+        """Moves the best neighbour into Lambda, and returns the indices that become neighbours.
+
+        These are lines 13 and 5 of Algorithm 1. Indices past the rule's top level are left out.
+        """
         index = heapq.heappop(self._queue)[1]
         self.chosen.append(index)
-        new = self._members.admit(index, self._grid.dim)
-        return [each for each in new if max(levels(each)) <= self._grid.family.top_level]
+        neighbours = self._members.admit(index, self._grid.dim)
+        return [nu for nu in neighbours if max(levels(nu)) <= self._grid.family.top_level]
 
 
-class APriori(ReducedNeighbours):
-    """Takes the neighbour with the smallest b_nu (r = 2), and solves only those that it takes."""
+class APrioriIndicator(NeighbourIndicator):
+    """The paper's a-priori indicator, which takes the neighbour with the least b_nu.
+
+    These are lines 7 and 8 of Algorithm 1. No value of psi enters, so only the indices that are
+    taken have to be solved. `rho` has the weights of the paper's Assumption 1, or is None.
+    """
 
     def __init__(self, surpluses: Surpluses, rho: Sequence[float] | None) -> None:
         super().__init__(surpluses)
-        dim = surpluses.grid.dim
-        self._rho = (
-            default_rho(dim, surpluses.traits.sizes) if rho is None else np.array(rho, float)
-        )
+        dim, sizes = surpluses.traits.dim, surpluses.traits.sizes
+        self._rho = default_rho(dim, sizes) if rho is None else np.array(rho, float)
         if len(self._rho) != dim:
             raise InputError(f"rho: needs one weight per parameter, {dim}, not {len(self._rho)}")
         self._queue = [(0.0, unit(0))]
 
     def log_b(self, index: Index) -> float:
+        """Returns the logarithm of b_nu = prod_j sum_{k=0}^r binom(nu_j, k) rho_j^(2 k), (3.27).
+
+        We take r = 2. The paper does not state the r of its experiments.
+        """
         return sum(
             math.log(sum(math.comb(level, k) * self._rho[j] ** (2 * k) for k in range(3)))
             for j, level in index
         )
 
-    def next_batch(self, errors: Callable[[], Checked], room: int) -> list[Index]:
-        first, spent = len(self.chosen), 0
-        while self._queue and spent < self._batch_size() and len(self.chosen) - first < room:
-            for index in self._choose_first():
+    def next_batch(self, errors: Callable[[], ValidatedErrors], max_new: int) -> list[Index]:
+        first, solves = len(self.chosen), 0
+        while self._queue and solves < self._batch_size() and len(self.chosen) - first < max_new:
+            for index in self._choose_best():
                 heapq.heappush(self._queue, (self.log_b(index), index))
-            spent += self._grid.cost(self.chosen[-1])
+            solves += self._grid.cost(self.chosen[-1])
         return self.chosen[first:]
 
 
-class APosteriori(ReducedNeighbours):
-    """Solves all neighbours, and takes the one with the largest contribution."""
-
-    def __init__(self, surpluses: Surpluses, goal: Goal) -> None:
-        super().__init__(surpluses)
-        self._goal, self._unrated = goal, [unit(0)]
-
-    def next_batch(self, errors: Callable[[], Checked], room: int) -> list[Index]:
-        if len(self._grid.numbers) == 1:
-            return self._unrated
-        first, size = len(self.chosen), self._surpluses.size
-        for index in self._unrated:
-            heapq.heappush(self._queue, (self._rank(index, np.where(size > 0, size, 1)), index))
-        self._unrated = []
-        while self._queue and not self._unrated and len(self.chosen) - first < room:
-            self._unrated = self._choose_first()
-        return self._unrated
-
-    def _rank(self, index: Index, size: Array) -> float:
-        surpluses, number = self._surpluses, self._grid.numbers[index]
-        shift, energy = (
-            surpluses.layout.norms(surpluses.shifts.array[number]),
-            surpluses.energies.array[number],
-        )
-        gain = np.max((shift if self._goal == "moments" else np.sqrt(energy)) / size)
-        # Below the noise all are equal, and low orders go first, so that none is starved.
-        is_noise = gain <= NOISE_MARGIN * surpluses.traits.noise
-        return sum(levels(index)) if is_noise else -float(f"{gain:.3e}")
-
-
 def default_rho(dim: int, sizes: Array | None) -> Array:
-    """rho_j = 1 / (j size_j), the paper's j^(decay - 1); and j where sizes are unknown."""
-    position = np.arange(1.0, dim + 1)
+    """Returns weights rho_j for the paper's assumption sup_x sum_j rho_j |kappa_j(x)| < inf, (2.7).
+
+    With the `sizes` of the modes kappa_j, they are rho_j = size_1 / (j size_j), and at least 1. For
+    the field (5.1) that is the paper's j^(alpha - 1), without its epsilon. Without sizes, rho_j =
+    j.
+    """
+    j = np.arange(1.0, dim + 1)
     if sizes is None or not sizes.any():
-        return position
-    # A small mode must not hide the larger ones behind it, as dimensions open in order.
+        return j
+    # Dimensions open in order, so a small mode must not hide the larger ones behind it.
     envelope = np.maximum.accumulate(sizes[::-1])[::-1] / sizes.max()
-    return np.asarray(np.maximum(1 / (position * np.maximum(envelope, 1e-30)), 1))
+    return np.asarray(np.maximum(1 / (j * np.maximum(envelope, 1e-30)), 1))
+
+
+class APosterioriIndicator(NeighbourIndicator):
+    """The paper's a-posteriori indicator, which takes the largest |Delta_nu[psi]| in N(Lambda).
+
+    These are lines 10 and 11 of Algorithm 1. All neighbours have to be solved for it, so a batch
+    consists of the new neighbours. The result uses them too, and not only Lambda.
+    """
+
+    def __init__(self, surpluses: Surpluses, goal: AdaptationGoal) -> None:
+        super().__init__(surpluses)
+        self._goal, self._new_neighbours = goal, [unit(0)]
+
+    def next_batch(self, errors: Callable[[], ValidatedErrors], max_new: int) -> list[Index]:
+        if len(self._grid.numbers) == 1:
+            return self._new_neighbours
+        first, rms = len(self.chosen), self._surpluses.rms
+        for index in self._new_neighbours:
+            heapq.heappush(self._queue, (self._key(index, np.where(rms > 0, rms, 1)), index))
+        self._new_neighbours = []
+        while self._queue and not self._new_neighbours and len(self.chosen) - first < max_new:
+            self._new_neighbours = self._choose_best()
+        return self._new_neighbours
+
+    def _key(self, index: Index, scale: Array) -> float:
+        """Returns the key of a solved neighbour in the queue: -|Delta_nu[psi]|, to four digits.
+
+        The norm is the largest ratio to `scale` over the quantities. For the goal "surrogate", the
+        L2 norm of the polynomial that the index adds takes the place of Delta_nu[psi].
+        """
+        surpluses, number = self._surpluses, self._grid.numbers[index]
+        to_mean = surpluses.layout.norms(surpluses.to_mean.array[number])
+        l2_norm = np.sqrt(surpluses.squared_norms.array[number])
+        size = np.max((to_mean if self._goal == "moments" else l2_norm) / scale)
+        # Indices at the noise level come last, by rising |nu|, so that none waits for ever.
+        is_noise = size <= SURPLUS_NOISE_FACTOR * surpluses.traits.noise
+        return sum(levels(index)) if is_noise else -float(f"{size:.3e}")
+
+
+class PredictedIndicator(Indicator):
+    """Our own indicator, which solves and keeps the indices with the largest predicted profit.
+
+    The a-posteriori indicator spends most solves on neighbours that turn out not to matter. This
+    one predicts each admissible index's contribution instead. The *profit* is that prediction over
+    the solves that the index costs; see `estimation/profits.py`.
+    """
+
+    def next_batch(self, errors: Callable[[], ValidatedErrors], max_new: int) -> list[Index]:
+        if len(self.chosen) == 1:
+            batch = [unit(j) for j in self._surpluses.leading[:FIRST_DIMENSIONS].tolist()]
+        else:
+            batch = self._most_profitable(errors())
+        self.chosen += batch[:max_new]
+        return batch[:max_new]
+
+    def _most_profitable(self, errors: ValidatedErrors) -> list[Index]:
+        """Returns a batch by profit, and then further indices that the predictions may overlook."""
+        profits, size = errors.predicted.profits, self._batch_size()
+        if not len(profits.costs):
+            return []
+        log_profit = _rounded_log(profits.predicted())
+        complexity = np.round(profits.complexity(), 9)
+        order = np.lexsort((complexity, -log_profit))
+        order = order[log_profit[order] >= log_profit.max() - math.log(MAX_PROFIT_RATIO)]
+        batch = _fill_batch(order, profits.costs, size)
+
+        # An index behind an idle parent joins if it promises more than any predicted squared norm.
+        erred = errors.unexplained.any() or np.any(errors.residual > errors.predicted.of_chaos)
+        hidden = profits.behind_idle_parents(IDLE_RATIO_AFTER_RESIDUAL if erred else IDLE_RATIO)
+        order = np.lexsort((complexity, -_rounded_log(hidden)))
+        best = profits.for_chaos.rows[profits.predictor.open_rows].max(initial=0)
+        batch += _fill_batch(order[(hidden * profits.costs)[order] > best], profits.costs, size)
+
+        # Where validation contradicts the predictions, the simplest indices join regardless.
+        if errors.unexplained.any():
+            batch += _fill_batch(np.argsort(complexity, stable=True), profits.costs, size)
+        return [profits.index(candidate) for candidate in dict.fromkeys(batch)]
+
+
+def _rounded_log(profits: Array) -> Array:
+    """Returns logarithms to two decimals, so that noise in the last digits does not break ties."""
+    return np.round(np.log(profits + 1e-300), 2)
+
+
+def _fill_batch(order: Integers, costs: Integers, size: int) -> list[int]:
+    """Returns the leading candidates of `order` that fit into `size` solves, and at least one.
+
+    Later candidates that are cheap enough fill the solves that are left.
+    """
+    count = max(1, int(np.searchsorted(np.cumsum(costs[order]), size, side="right")))
+    taken: list[int] = order[:count].tolist()
+    remaining = size - costs[taken].sum()
+    for candidate in order[count : count + MAX_FILLERS].tolist():
+        if costs[candidate] <= remaining:
+            taken.append(candidate)
+            remaining -= costs[candidate]
+    return taken

@@ -1,5 +1,15 @@
-"""The hierarchical surpluses D_nu f of the solved indices, channel by channel."""
+"""The values on a sparse grid, their Hermite expansion, and what each solved index contributes.
 
+The *surplus* D_nu psi is the polynomial that the multi-index nu adds to the expansion (`grid.py`).
+Its constant term is the paper's Delta_nu[psi], (4.7). The run in `adaptive.py` adds each batch
+here, and the indicators and the error estimates read the contributions.
+
+Only the *summary* of the integrand is kept, which is the small part of its values that steers the
+method. Sizes are taken for each *channel*: one number of the summary, or the whole sketch of a
+field.
+"""
+
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -9,103 +19,133 @@ from lognormal_ocp.integrand import Array, Traits
 from lognormal_ocp.quadrature.indices import Index
 from lognormal_ocp.quadrature.rules import Family
 from lognormal_ocp.quadrature.sparse.estimation.validation import ValidationNodes
-from lognormal_ocp.quadrature.sparse.grid import Differences, SparseGrid
-from lognormal_ocp.quadrature.sparse.growing import Growing, GrowingTable
+from lognormal_ocp.quadrature.sparse.grid import DifferenceOperators, SparseGrid
+from lognormal_ocp.quadrature.sparse.growing import GrowingArray, GrowingTable
 
-NOISE_MARGIN = 4
-"""To follow a surplus within so many times the values' noise would be to chase rounding."""
-SLAB = 1024
-"""So many channels are worked on at a time, which bounds the memory for a wide integrand."""
+SURPLUS_NOISE_FACTOR = 4
+"""A surplus within this many times the values' noise counts as zero, so rounding does not steer."""
+CHANNELS_PER_SLAB = 1024
+"""This many channels, a *slab*, are worked on at a time, which bounds the memory."""
+DRIFT_START_SHARE = 0.7
+"""The drift of the moments is measured since the run had this share of its solves. A heuristic."""
 
 
 @dataclass(frozen=True)
 class Contributions:
-    """Of a slab of channels: the size of each index's parts, or zero where they are mere noise.
+    """The sizes of the surpluses in one slab of channels, in the shape (solved indices, channels).
 
-    The root's part is the spread, so that adding a constant to the integrand changes nothing.
+    Sizes at the level of the noise are set to zero. The root's row has the standard deviation, or
+    its square, in the place of psi(0), so that adding a constant to psi changes nothing.
     """
 
     channels: slice
-    shifts: Array
-    energies: Array
-    variance_shifts: Array
+    to_mean: Array
+    """The size |Delta_nu[psi]| of the contribution to the mean."""
+    squared_norms: Array
+    """The squared L2 norm of the surplus."""
+    to_variance: Array
+    """The size of the change that the surplus made to the variance."""
 
 
 class Surpluses:
-    """Keeps the chaos of the summary up to date, as indices are solved."""
+    """Keeps the Hermite expansion of the summary up to date, as indices are solved.
+
+    Attributes:
+        leading: The dimensions, sorted by the falling size of their parameters' effects.
+        to_mean: Delta_nu[psi], in the shape (solved indices, columns).
+        squared_norms: The surpluses' squared L2 norms, in the shape (solved indices, channels).
+        moments: Two rows, with the mean and the variance of each column.
+        std: The standard deviation of each channel.
+        rms: The root mean square of each channel, which is the scale of all relative sizes.
+    """
 
     def __init__(self, traits: Traits, family: Family) -> None:
         self.traits, self.layout = traits, traits.layout
         self.grid = SparseGrid(family, traits.dim)
-        self.witnesses = ValidationNodes(traits, self.grid)
+        self.validation = ValidationNodes(traits, self.grid)
         sizes = np.ones(traits.dim) if traits.sizes is None else traits.sizes
         self.leading = np.argsort(-sizes, stable=True)
-        """The dimensions, by falling size."""
-        width, channels = self.layout.summary_width, self.layout.channel_count
-        self._slabs = [slice(start, start + SLAB) for start in range(0, channels, SLAB)]
-        self._values, self._coefficients = GrowingTable(width), Growing(width)
-        self.shifts, self.energies = GrowingTable(width), GrowingTable(channels)
-        """Per index: the change of the mean; the squared L2 norm of the change of the chaos."""
-        self._variance_shifts = GrowingTable(channels)
-        self.moments = np.zeros((2, width))
-        """The mean and the variance of each column."""
-        self.std = self.size = np.zeros(channels)
-        """For each channel. The size is the root mean square: what "relative" refers to."""
+        columns, channels = self.layout.summary_width, self.layout.channel_count
+        starts = range(0, channels, CHANNELS_PER_SLAB)
+        self._slabs = [slice(start, start + CHANNELS_PER_SLAB) for start in starts]
+        self._values, self._coefficients = GrowingTable(columns), GrowingArray(columns)
+        self.to_mean, self.squared_norms = GrowingTable(columns), GrowingTable(channels)
+        self._to_variance = GrowingTable(channels)
+        self.moments = np.zeros((2, columns))
+        self.std = self.rms = np.zeros(channels)
+        self._history: deque[tuple[int, Array, Array]] = deque()
+        """The solves, the mean and the standard deviation after each of the latest batches."""
 
     def add(self, indices: Sequence[Index], values: Array) -> None:
-        """`values` are those of a batch: at the indices' new nodes, and then at witnesses."""
+        """Adds a batch of solved indices: Q <- Q + Delta_nu[psi], line 14 of Algorithm 1.
+
+        `values` has a row for each new node of the indices, and then for each validation node.
+        """
         self._values.append(values)
-        self.witnesses.accept(values)
-        differences = self.grid.extend(indices, len(values))
+        self.validation.accept(values)
+        operators = self.grid.extend(indices, len(values))
         self._coefficients.pad(self.grid.term_count)
         if indices:
-            self._record(differences, len(indices))
+            self._add_surpluses(operators, len(indices))
         varying = self.coefficients[1:]
         self.moments = np.array([self.coefficients[0], np.einsum("tc,tc->c", varying, varying)])
         self.std = np.sqrt(self.layout.per_channel(self.moments[1]))
-        self.size = np.hypot(self.layout.norms(self.moments[0]), self.std)
+        self.rms = np.hypot(self.layout.norms(self.moments[0]), self.std)
+        # An entry needs 3% more solves than the last, or tiny batches would pile up.
+        if not self._history or self.solves > 1.03 * self._history[-1][0]:
+            self._history.append((self.solves, self.moments[0], self.std))
+        while self._history[0][0] < DRIFT_START_SHARE * self.solves:
+            self._history.popleft()
 
     def contributions(self) -> Iterator[Contributions]:
+        """Yields the sizes of all surpluses, one slab of channels at a time."""
         for slab in self._slabs:
-            noise, std = NOISE_MARGIN * self.traits.noise * self.size[slab], self.std[slab]
-            shifts = self.layout.norms(self.shifts.array[:, self.layout.columns_of(slab)], slab)
-            energies = np.array(self.energies.array[:, slab])
-            variances = np.abs(self._variance_shifts.array[:, slab])
-            shifts[shifts < noise] = 0
-            energies[energies < noise**2] = 0
-            variances[variances < noise * std] = 0
-            shifts[0], energies[0], variances[0] = std, std**2, std**2
-            yield Contributions(slab, shifts, energies, variances)
+            noise, std = SURPLUS_NOISE_FACTOR * self.traits.noise * self.rms[slab], self.std[slab]
+            to_mean = self.layout.norms(self.to_mean.array[:, self.layout.columns_of(slab)], slab)
+            squared_norms = np.array(self.squared_norms.array[:, slab])
+            to_variance = np.abs(self._to_variance.array[:, slab])
+            to_mean[to_mean < noise] = 0
+            squared_norms[squared_norms < noise**2] = 0
+            to_variance[to_variance < noise * std] = 0
+            to_mean[0], squared_norms[0], to_variance[0] = std, std**2, std**2
+            yield Contributions(slab, to_mean, squared_norms, to_variance)
+
+    def drifts(self) -> tuple[Array, Array]:
+        """Returns how far each channel's mean and standard deviation moved in recent batches."""
+        _, means, stds = map(np.array, zip(*self._history, strict=True))
+        return self.layout.norms(means - self.moments[0]).max(0), np.abs(stds - self.std).max(0)
 
     @property
     def coefficients(self) -> Array:
+        """The Hermite coefficients, in the shape (terms, columns)."""
         return self._coefficients.array
 
     @property
     def solves(self) -> int:
-        """Without the random witnesses, which thus leave the grid's batches as they are."""
-        return self.grid.size - self.witnesses.random
+        """The solves without the random validation nodes, which thus do not affect the batches."""
+        return self.grid.size - self.validation.random_count
 
     @property
-    def rounding(self) -> Array:
-        """The noise of the values, as the weights amplify it in the mean."""
-        return self.traits.noise * float(np.linalg.norm(self.grid.weights)) * self.size
+    def noise_in_mean(self) -> Array:
+        """The error of each channel's mean that the weights make of the noise of the values."""
+        return self.traits.noise * float(np.linalg.norm(self.grid.weights)) * self.rms
 
-    def _record(self, differences: Sequence[Differences], count: int) -> None:
-        """Adds the surpluses of the last `count` indices to the chaos, and notes their parts."""
+    def _add_surpluses(self, new_operators: Sequence[DifferenceOperators], count: int) -> None:
+        """Adds the last `count` indices' surpluses to the expansion, and records their sizes."""
         layout, first = self.layout, len(self.grid.numbers) - count
-        shifts = np.empty((count, layout.summary_width))
-        energies, variances = np.empty((2, count, layout.channel_count))
+        to_mean = np.empty((count, layout.summary_width))
+        squared_norms, to_variance = np.empty((2, count, layout.channel_count))
         for slab in self._slabs:
             columns = layout.columns_of(slab)
             values, coefficients = self._values.array[:, columns], self.coefficients[:, columns]
-            for each in differences:
-                changes, rows = each.of(values), each.members - first
-                each.add_to(coefficients, changes)
-                gains = changes * (2 * coefficients[each.terms] - changes)
-                shifts[rows, columns] = changes[:, 0]
-                energies[rows, slab] = layout.per_channel(np.sum(changes**2, axis=1), slab)
-                variances[rows, slab] = layout.per_channel(gains[:, 1:].sum(axis=1), slab)
-        self.shifts.append(shifts)
-        self.energies.append(energies)
-        self._variance_shifts.append(variances)
+            for operators in new_operators:
+                surpluses, rows = operators.apply(values), operators.numbers - first
+                operators.add_to(coefficients, surpluses)
+                # Each coefficient's square grows by new^2 - old^2, where old = new - surplus.
+                growth = surpluses * (2 * coefficients[operators.terms] - surpluses)
+                to_mean[rows, columns] = surpluses[:, 0]
+                squared_norms[rows, slab] = layout.per_channel(np.sum(surpluses**2, axis=1), slab)
+                to_variance[rows, slab] = layout.per_channel(growth[:, 1:].sum(axis=1), slab)
+        self.to_mean.append(to_mean)
+        self.squared_norms.append(squared_norms)
+        self._to_variance.append(to_variance)

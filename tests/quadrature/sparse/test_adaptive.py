@@ -1,3 +1,5 @@
+"""Adaptive sparse quadrature gives the known integrals of plain functions, with honest errors."""
+
 import math
 
 import numpy as np
@@ -19,7 +21,7 @@ def decaying(dim, power, scale=1.0):
 @pytest.mark.filterwarnings("ignore:f.0.. the value was the same")
 @pytest.mark.parametrize("rule", ["gauss-hermite", "genz-keister", "leja"])
 @pytest.mark.parametrize("indicator", INDICATORS)
-def test_low_moments(rule, indicator):
+def test_low_moments_of_the_normal_distribution_are_exact(rule, indicator):
     result = integrate(
         lambda y: y[0] ** np.array([0, 2, 4]), 1, max_solves=30, rule=rule, indicator=indicator
     )
@@ -27,7 +29,7 @@ def test_low_moments(rule, indicator):
 
 
 @pytest.mark.parametrize("value", [0.0, 3.5])
-def test_a_constant(value):
+def test_a_constant_is_integrated_exactly_and_gets_a_warning(value):
     with pytest.warns(UserWarning, match="^f: the value was the same"):
         result = integrate(lambda y: value, 1000, tolerance=1e-10, goal="surrogate")
     assert (result.mean, result.variance, result.stopped) == (value, 0, "tolerance")
@@ -41,7 +43,7 @@ def test_variance_is_never_negative():
     assert (results[-1].mean, results[-1].variance) == pytest.approx((10, 20))
 
 
-def test_variance_steers_where_all_contributions_vanish():
+def test_variance_steers_where_all_contributions_to_the_mean_vanish():
     result = integrate(lambda y: y @ decaying(50, 1), 50, max_solves=150)
     assert (result.mean, result.variance) == pytest.approx((0, 1.6251327), abs=1e-7)
 
@@ -57,7 +59,7 @@ def test_variance_steers_where_all_contributions_vanish():
         (lambda y: y[0] ** 4 - y[0] ** 2, 3, 2),
     ],
 )
-def test_what_the_first_nodes_cannot_see_is_found(f, dim, mean, settings):
+def test_terms_that_the_first_nodes_cannot_see_are_found(f, dim, mean, settings):
     assert integrate(f, dim, **settings).mean == pytest.approx(mean, abs=1e-8)
 
 
@@ -65,7 +67,7 @@ def test_what_the_first_nodes_cannot_see_is_found(f, dim, mean, settings):
     ("power", "mean", "accuracy"),
     [(1, 2.2749709505691147, 5e-2), (2, 1.7180013625928798, 5e-6), (3, 1.6630803760318205, 5e-9)],
 )
-def test_a_thousand_dimensions(power, mean, accuracy):
+def test_a_thousand_dimensions_are_integrated_within_the_estimated_error(power, mean, accuracy):
     a = decaying(1000, power)
     result = integrate(lambda y: np.exp(a @ y), 1000, max_solves=4000)
     assert abs(result.mean - mean) < min(accuracy, result.error)
@@ -112,11 +114,12 @@ def test_no_node_is_solved_twice_and_a_longer_run_repeats_a_shorter(indicator):
 
 
 @pytest.mark.parametrize("indicator", INDICATORS)
-def test_stops_on_indices_and_on_tolerance(indicator):
+def test_a_run_stops_at_max_indices_and_at_its_tolerance(indicator):
     a = decaying(20, 3)
     few = integrate(lambda y: np.exp(a @ y), 20, max_indices=7, indicator=indicator)
     assert few.stopped == "max_indices"
-    assert len(few.chaos) == 7 or indicator == "a-posteriori"  # which also solves the neighbours
+    # The a-posteriori indicator also solves the neighbours.
+    assert len(few.chaos) == 7 or indicator == "a-posteriori"
     close = integrate(lambda y: np.exp(a @ y), 20, tolerance=1e-6, indicator=indicator)
     assert close.stopped == "tolerance"
     assert close.mean == pytest.approx(np.exp(a @ a / 2), rel=2e-6)
@@ -129,7 +132,7 @@ def test_a_priori_follows_the_users_rho():
     assert result.chaos.degrees.toarray().tolist() == expected
 
 
-def test_the_error_estimate_covers_without_being_idle():
+def test_the_error_estimate_covers_the_truth_and_is_not_far_too_large():
     a, b = decaying(200, 2), decaying(60, 1.5, 0.6)
     points, weights = np.polynomial.hermite_e.hermegauss(150)
     logistic = weights @ (1 / (1 + np.exp(0.5 + np.linalg.norm(b) * points))) / weights.sum()

@@ -1,3 +1,5 @@
+"""The sparse grid's nodes, weights and projection agree with their naive definitions."""
+
 from itertools import combinations_with_replacement, product
 
 import numpy as np
@@ -20,13 +22,14 @@ def grid_of(indices, dim, rule="gauss-hermite"):
 
 def neighbours(members, dim):
     candidates = {raised(index, j) for index in members for j in range(dim)} - set(members)
-    return sorted(each for each in candidates if all(p in members for p in parents(each)))
+    return sorted(nu for nu in candidates if all(p in members for p in parents(nu)))
 
 
 def random_set(picks, dim, top=4):
+    """Returns a downward closed set in which each of `picks` has chosen one admissible index."""
     members = [ROOT]
     for pick in picks:
-        allowed = [each for each in neighbours(members, dim) if max(k for _, k in each) <= top]
+        allowed = [nu for nu in neighbours(members, dim) if max(k for _, k in nu) <= top]
         members.append(allowed[pick % len(allowed)])
     return members
 
@@ -72,9 +75,9 @@ def test_projection_returns_any_polynomial_of_its_space(picks, rule):
 
 
 @given(st.lists(st.integers(0, 99), min_size=1, max_size=25))
-def test_children_are_those_that_a_search_finds(picks):
-    members, known = random_set(picks, 4), IndexSet()
+def test_admissible_children_agree_with_a_full_search(picks):
+    members, index_set = random_set(picks, 4), IndexSet()
     for index in members:
-        known.add(index)
-    searched = [each for each in neighbours(members, 4) if members[-1] in parents(each)]
-    assert sorted(known.children(members[-1])) == searched
+        index_set.add(index)
+    searched = [nu for nu in neighbours(members, 4) if members[-1] in parents(nu)]
+    assert sorted(index_set.children(members[-1])) == searched

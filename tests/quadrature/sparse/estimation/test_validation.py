@@ -1,11 +1,11 @@
-"""What a sparse run does so as not to claim what it has not seen."""
+"""Validation nodes keep a sparse run from claiming an accuracy that it has not reached."""
 
 import numpy as np
 import pytest
 from scipy import special
 
 import lognormal_ocp as lo
-from lognormal_ocp.quadrature.sparse.estimation.validation import random_block
+from lognormal_ocp.quadrature.sparse.estimation.validation import latin_hypercube
 
 pytestmark = pytest.mark.filterwarnings("ignore:the tolerance")
 
@@ -20,13 +20,12 @@ def ishigami(y):
 
 
 @pytest.mark.parametrize("dim", [1, 5, 300])
-def test_the_weighted_witnesses_are_normal(dim):
-    nodes, weights = map(
-        np.concatenate, zip(*(random_block(dim, n) for n in range(400)), strict=True)
-    )
+def test_weighted_validation_nodes_have_the_normal_distribution(dim):
+    cubes = [latin_hypercube(dim, number) for number in range(400)]
+    nodes, weights = map(np.concatenate, zip(*cubes, strict=True))
     y = nodes[:, 0]
-    found = np.mean(weights * [y**0, y**2, y**4 / 3, (y > 2.5) / special.ndtr(-2.5)], axis=1)
-    assert found == pytest.approx(1, abs=0.06)
+    ratios = np.mean(weights * [y**0, y**2, y**4 / 3, (y > 2.5) / special.ndtr(-2.5)], axis=1)
+    assert ratios == pytest.approx(1, abs=0.06)
     assert np.mean(y > 2.5) > 2.5 * special.ndtr(-2.5)
 
 
@@ -38,15 +37,15 @@ def test_ishigamis_function_gets_no_false_claim(goal, tolerance):
     assert np.abs(result.chaos.sobol_first - [0.3139, 0.4424, 0]).max() < result["f"].sobol_error
 
 
-def test_a_miss_steers_past_idle_indices():
-    """Each level of y[1] alone adds nothing, and high ones are needed."""
+def test_a_residual_steers_the_grid_past_indices_that_add_nothing():
+    """Each level of y[1] alone adds nothing, yet its high levels are needed together with y[0]."""
     result = integrate(lambda y: y[:, 0] * np.cos(y[:, 1]) + np.exp(y[:, 2]), 6, max_solves=2000)
     variance = (1 + np.exp(-2)) / 2 + np.e * (np.e - 1)
     assert result.variance == pytest.approx(variance, rel=1e-5)
 
 
 @pytest.mark.parametrize("dim", [1, 4, 30])
-def test_a_threshold_is_found(dim):
+def test_a_threshold_far_from_the_first_nodes_is_found(dim):
     result = integrate(lambda y: y[:, 0] > 2.5, dim, tolerance=0.2, max_solves=1000)
     assert 0 < abs(result.mean - special.ndtr(-2.5)) < result.error
     assert result.stopped != "tolerance"
@@ -63,23 +62,23 @@ def test_a_heavy_tails_std_has_an_error_that_covers_it():
     assert std / 2 < std - result.std < result.std_error
 
 
-def test_the_errors_of_a_smooth_function_cover_without_being_idle():
+def test_the_errors_of_a_smooth_function_cover_the_truth_and_are_not_far_too_large():
     a = 0.5 / np.arange(1, 21) ** 2
     result = integrate(lambda y: np.exp(y @ a), 20, max_solves=1000, goal="surrogate")
-    off = abs(result.std - np.sqrt(np.exp(a @ a) * np.expm1(a @ a)))
-    assert off < result.std_error < 30 * off
+    true_error = abs(result.std - np.sqrt(np.exp(a @ a) * np.expm1(a @ a)))
+    assert true_error < result.std_error < 30 * true_error
     first = np.expm1(a**2) / np.expm1(a @ a)
     assert np.abs(result.chaos.sobol_first - first).max() < result["f"].sobol_error < 1e-4
 
 
 @pytest.mark.parametrize("settings", [{"max_solves": 900}, {"max_solves": 4000, "tolerance": 1e-9}])
-def test_witnesses_take_at_most_3_percent_of_a_long_run(settings):
+def test_validation_nodes_take_at_most_3_percent_of_a_long_run(settings):
     a = np.arange(1.0, 41) ** -2
     result = integrate(lambda y: np.exp(y @ a), 40, **settings)
     assert 20 < np.all(result.nodes != 0, axis=1).sum() <= 0.03 * result.solves
 
 
-def test_no_claim_without_fresh_nodes():
+def test_the_tolerance_is_not_claimed_without_validation_nodes():
     result = integrate(lambda y: y[:, 0], 8, tolerance=1e-3)
     assert result.stopped == "tolerance"
     assert np.all(result.nodes != 0, axis=1).sum() == 26
@@ -87,7 +86,7 @@ def test_no_claim_without_fresh_nodes():
         integrate(lambda y: y[:, 0], 8, tolerance=1e-3, max_solves=12)
 
 
-def test_rounding_gets_no_sobol_indices():
+def test_variation_by_rounding_alone_gets_no_sobol_indices():
     with pytest.warns(UserWarning, match="^f: the value was the same"):
         result = integrate(
             lambda y: np.sin(y.sum(1)) ** 2 + np.cos(y.sum(1)) ** 2, 2, max_solves=99
@@ -102,6 +101,6 @@ def test_a_poor_fit_widens_the_error_of_the_mean():
     assert abs(result.mean - special.chdtrc(3, 12)) < result.error
 
 
-def test_a_surrogates_claim_covers_its_mean():
+def test_a_surrogates_tolerance_also_bounds_the_error_of_its_mean():
     result = integrate(lambda y: 1 + y[:, 0] + y[:, -1] ** 2, 200, goal="surrogate", tolerance=0.03)
     assert (result.stopped, result.error < 0.06) == ("tolerance", True)
