@@ -1,11 +1,19 @@
-"""Optimal control of elliptic PDEs with lognormal coefficients, with a total error."""
+"""Optimal control of elliptic PDEs with lognormal coefficients, after Chen and Ghattas.
+
+A `Problem` joins a `Domain`, a Gaussian random field kappa such as `MaternField`, and the data of
+the equation -div(exp(kappa) grad u) = source + control. `expectation` returns the statistics of
+each `Quantity` of its solution, and `optimise` finds one control for all realisations of the field.
+Both take a method: `SparseQuadrature`, `MonteCarlo`, `QuasiMonteCarlo`, or `Multilevel`, whose
+error estimate also covers the mesh. `integrate` applies a method to a function of your own.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 __version__ = "1.1.0"
 
-# Names load on first use, so that an import starts neither MPI nor DOLFINx.
+# Each public name is imported from its module on first use, so that importing the package starts
+# neither MPI nor DOLFINx. Type checkers read the plain imports below this table instead.
 _HOMES = {
     "api.expectation": ["expectation"],
     "api.problem": ["Problem"],
@@ -62,9 +70,11 @@ else:
     __all__ = sorted(name for names in _HOMES.values() for name in names)
 
     def __getattr__(name: str) -> object:
-        for home in (home for home, names in _HOMES.items() if name in names):
-            import_module(f"{__name__}.runtime.toolchain").ensure_home()
-            return getattr(import_module(f"{__name__}.{home}"), name)
+        """Imports a public name from its module."""
+        for module, names in _HOMES.items():
+            if name in names:
+                import_module(f"{__name__}.runtime.cache").ensure_home()
+                return getattr(import_module(f"{__name__}.{module}"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

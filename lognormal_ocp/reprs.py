@@ -1,33 +1,42 @@
-"""Settings as text: briefly for users, and in full for the store."""
+"""Two ways to write a dataclass of settings, such as a method or a quantity, as text.
+
+`Settings` gives users a short repr. `in_full` gives the text that enters a fingerprint, by which a
+store on disk recognises the problem of an earlier run. That text must stay the same from release
+to release, or stored solves would no longer be found.
+"""
 
 import dataclasses
 import reprlib
 
 ADDED = {"added": True}
-"""The metadata of a field that stored runs do not know. `in_full` leaves it out at its default."""
-_SHORT = reprlib.Repr(maxtuple=4, maxlist=4, maxother=40)
+"""The metadata that marks a dataclass field as newer than some stored runs.
+
+`in_full` leaves such a field out while it has its default, so that those runs are still found.
+"""
+_SHORT_REPR = reprlib.Repr(maxtuple=4, maxlist=4, maxother=40)
+"""This abbreviates sequences after 4 items, and other objects after 40 characters."""
 
 
 class Settings:
-    """Gives a dataclass with `repr=False` a repr without defaults, and with long values cut."""
+    """A base for dataclasses with `repr=False`, whose repr omits defaults and cuts long values."""
 
     def __repr__(self) -> str:
         assert dataclasses.is_dataclass(self)
-        texts = {each: _SHORT.repr(getattr(self, each.name)) for each in dataclasses.fields(self)}
-        # Compared as text, since the == of UFL and NumPy gives no truth value.
-        given = [
-            f"{each.name}={text}" for each, text in texts.items() if text != repr(each.default)
-        ]
-        return f"{type(self).__name__}({', '.join(given)})"
+        arguments = []
+        for field in dataclasses.fields(self):
+            # The texts are compared, because the == of UFL and NumPy gives no truth value.
+            if (text := _SHORT_REPR.repr(getattr(self, field.name))) != repr(field.default):
+                arguments.append(f"{field.name}={text}")
+        return f"{type(self).__name__}({', '.join(arguments)})"
 
 
 def in_full(settings: object) -> str:
-    """Stored runs are found by this text, so a new field has to be marked as `ADDED`."""
+    """Returns an unabbreviated repr, without the fields marked `ADDED` that have their default."""
     if not dataclasses.is_dataclass(settings):
         return repr(settings)
-    parts = (
-        f"{each.name}={getattr(settings, each.name)!r}"
-        for each in dataclasses.fields(settings)
-        if each.metadata != ADDED or getattr(settings, each.name) is not each.default
+    arguments = (
+        f"{field.name}={getattr(settings, field.name)!r}"
+        for field in dataclasses.fields(settings)
+        if field.metadata != ADDED or getattr(settings, field.name) is not field.default
     )
-    return f"{type(settings).__qualname__}({', '.join(parts)})"
+    return f"{type(settings).__qualname__}({', '.join(arguments)})"

@@ -1,4 +1,4 @@
-"""The command outlives whoever reads its output."""
+"""The command finishes its work even if the reader of its output has gone, as `head` does."""
 
 import os
 import pty
@@ -24,7 +24,7 @@ def test_a_run_that_nobody_reads_writes_its_result(tmp_path):
 @pytest.mark.parametrize("ends", [os.pipe, pty.openpty])
 @pytest.mark.parametrize(("stream", "name", "status"), [("stdout", "cube", 0), ("stderr", "?", 2)])
 def test_the_status_does_not_depend_on_the_reader(monkeypatch, ends, stream, name, status):
-    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # as it is until PETSc is loaded
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # This is Python's setting without PETSc.
     reader, writer = ends()
     with os.fdopen(writer, "w", buffering=1) as unread:
         os.close(reader)

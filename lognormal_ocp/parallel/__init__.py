@@ -1,1 +1,5 @@
-"""Deals batches across MPI ranks, and lets the ranks fail and stop together."""
+"""Runs on several MPI ranks.
+
+`scheduler.py` distributes the solves of a batch over the ranks. `world.py` checks how the ranks
+were started, and makes them fail together. `signals.py` lets them stop together when interrupted.
+"""

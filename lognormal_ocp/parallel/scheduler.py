@@ -1,4 +1,13 @@
-"""Deals the nodes of a batch to groups of ranks, as each group becomes free."""
+"""Distributes the quadrature nodes of a batch over groups of MPI ranks, as each becomes free.
+
+All ranks run the same quadrature method on the same values, so they all propose the same batch, and
+only its solves are shared out. A group is a set of ranks that work on one solve together, often a
+single rank. A batch is cut into chunks, each a whole number of blocks, where a block is the nodes
+that a solver treats side by side.
+
+Group g starts with chunk g, and draws the number of each further chunk from a counter on rank 0.
+The counter is reached by MPI's one-sided communication, so no rank has to idle as a master.
+"""
 
 import math
 import zlib
@@ -14,14 +23,22 @@ from lognormal_ocp.parallel import signals
 from lognormal_ocp.parallel.world import together
 from lognormal_ocp.runtime.tasks import task
 
-LARGEST_CHUNK = 64
+MAX_CHUNK_NODES = 64
+"""The most nodes in a chunk, unless one block has more. A heuristic.
+
+Signals are noticed, and progress is reported, only between chunks.
+"""
 
 
 class Scheduler:
-    """All ranks run the same method on the same values; only the solves are shared out.
+    """Shares out the solves among the groups of `comm`. All its ranks must make every call.
 
-    A `group` works on one solve at a time, and its rank 0, the leader, holds the results. Groups
-    draw their next chunk from a counter by one-sided communication, so no rank idles as a master.
+    Attributes:
+        comm: The communicator of all ranks.
+        group: The communicator of this rank's group.
+        is_leader: Whether this is rank 0 of its group, which holds the group's results.
+        groups: The number of groups.
+        number: The index of this rank's group.
     """
 
     def __init__(self, comm: MPI.Intracomm, group: MPI.Intracomm) -> None:
@@ -30,7 +47,8 @@ class Scheduler:
         leaders = comm.allgather(self.is_leader)
         self.groups = sum(leaders)
         self.number: int = group.bcast(sum(leaders[: comm.rank]))
-        self._drawn = 0
+        self._earlier_draws = 0
+        """The counter's value at the start of the current batch, as it is never reset."""
         self._counter = None
         if self.groups > 1:
             self._counter = MPI.Win.Allocate(8, 8, comm=comm)
@@ -39,6 +57,7 @@ class Scheduler:
             comm.Barrier()
 
     def close(self) -> None:
+        """Frees the shared counter."""
         if self._counter is not None:
             self._counter.Unlock_all()
             self._counter.Free()
@@ -46,66 +65,81 @@ class Scheduler:
     def distribute(
         self, nodes: Nodes, sizes: Array | None, block: int, work: Callable[[Integers], Array]
     ) -> Array:
-        """Has `work` done once for every row of `nodes`; all ranks get all its rows, in order."""
-        done = []
-        # Far nodes take longest. They go first, and side by side, as a block waits for its slowest.
-        reach = np.zeros(nodes.shape[0]) if sizes is None else nodes.power(2) @ sizes**2
-        order = np.argsort(-reach, stable=True)
+        """Has each node worked on by one group, and returns all results in order on all ranks.
+
+        Args:
+            nodes: The batch, of shape (nodes, parameters).
+            sizes: How strongly each parameter acts on the random field, if that is known.
+            block: The number of nodes that are solved side by side.
+            work: A function that takes row numbers of `nodes`, and returns a row for each.
+        """
+        finished = []
+        # Nodes far from y = 0 take longest. They go first, and share their blocks, because a block
+        # takes as long as its slowest node.
+        distances = np.zeros(nodes.shape[0]) if sizes is None else nodes.power(2) @ sizes**2
+        order = np.argsort(-distances, stable=True)
         chunks = chunks_of(len(order), block, self.groups)
-        turn = self.number
-        with task(f"solving {len(order)} nodes") as reached:
+        current = self.number
+        with task(f"solving {len(order)} nodes") as report_progress:
             with together(self.comm):
-                while turn < len(chunks) and not self.group.allreduce(len(signals.received)):
-                    # The groups have drawn all chunks before this one.
-                    reached(chunks[turn].start / len(order))
+                while current < len(chunks) and not self.group.allreduce(len(signals.received)):
+                    # All chunks before this one have been drawn by some group.
+                    report_progress(chunks[current].start / len(order))
                     try:
-                        done.append((turn, work(order[chunks[turn]])))
+                        finished.append((current, work(order[chunks[current]])))
                     except Exception:
-                        self._draw(len(chunks))  # leaves nothing for the others to start on
+                        self._draw(len(chunks))  # This leaves no chunk for the others to start.
                         raise
-                    turn = self.group.bcast(self._draw(1, turn) if self.is_leader else None)
-            results = self._gathered(nodes, done)
-        rows: Array = np.concatenate([results[turn] for turn in range(len(chunks))])
+                    current = self.group.bcast(self._draw(1, current) if self.is_leader else None)
+            results = self._gather(nodes, finished)
+        rows: Array = np.concatenate([results[number] for number in range(len(chunks))])
         return rows.take(np.argsort(order), axis=0)
 
-    def _gathered(self, nodes: Nodes, done: list[tuple[int, Array]]) -> dict[int, Array]:
-        """All groups' chunks by number, unless a rank has heard a signal."""
-        mark = zlib.crc32(nodes.indices.astype(np.int64).tobytes()), abs(nodes.data).sum()
-        reports = self.comm.allgather((done if self.is_leader else [], signals.received[:1], mark))
+    def _gather(self, nodes: Nodes, finished: list[tuple[int, Array]]) -> dict[int, Array]:
+        """Returns the results of all groups by chunk number, given this group's.
+
+        It raises on all ranks if their batches differ, or if any of them has received a signal.
+        """
+        checksum = zlib.crc32(nodes.indices.astype(np.int64).tobytes()), abs(nodes.data).sum()
+        report = finished if self.is_leader else [], signals.received[:1], checksum
+        chunks_by_rank, signals_by_rank, checksums = zip(*self.comm.allgather(report), strict=True)
         # Every finished chunk was followed by one draw.
-        self._drawn += sum(len(report[0]) for report in reports)
-        _check_agreement([report[2] for report in reports])
-        if heard := [number for report in reports for number in report[1]]:
-            signals.received[:] = heard[:1]
+        self._earlier_draws += sum(map(len, chunks_by_rank))
+        # The sparsity pattern must be equal, but processors may round the 1-norm differently.
+        first_crc, first_norm = checksums[0]
+        if any(crc != first_crc or not math.isclose(norm, first_norm) for crc, norm in checksums):
+            raise NumericalError(
+                "the ranks chose different nodes; run on processors of one kind, and give a method "
+                "of your own a seed"
+            )
+        if received := next(filter(None, signals_by_rank), None):
+            signals.received[:] = received
             raise Interrupted
-        return dict(entry for report in reports for entry in report[0])
+        return {number: rows for chunks in chunks_by_rank for number, rows in chunks}
 
-    def _draw(self, count: int, turn: int = 0) -> int:
+    def _draw(self, count: int, current: int = 0) -> int:
+        """Claims `count` chunks, and returns the number of the first.
+
+        A single group needs no counter, and simply counts on from its `current` chunk.
+        """
         if self._counter is None:
-            return turn + count
-        ticket = np.zeros(1, np.int64)
-        self._counter.Fetch_and_op(np.array([count], np.int64), ticket, 0)
+            return current + count
+        draws = np.zeros(1, np.int64)
+        self._counter.Fetch_and_op(np.array([count], np.int64), draws, 0)
         self._counter.Flush(0)
-        return self.groups + int(ticket[0]) - self._drawn
-
-
-def _check_agreement(marks: list[tuple[int, float]]) -> None:
-    """Each rank's batch, by its pattern and its size. Processors may round the size differently."""
-    if any(
-        pattern != marks[0][0] or not math.isclose(size, marks[0][1]) for pattern, size in marks
-    ):
-        raise NumericalError(
-            "the ranks chose different nodes; run on processors of one kind, and give a method of "
-            "your own a seed"
-        )
+        return self.groups + int(draws[0]) - self._earlier_draws
 
 
 def chunks_of(count: int, block: int, groups: int) -> list[slice]:
-    """Cuts a batch into whole blocks, in chunks that shrink so that the groups end together."""
+    """Cuts `count` nodes into chunks of whole blocks, which shrink so that the groups end together.
+
+    Each chunk takes about a quarter of one group's share of the remaining nodes. This is a variant
+    of guided self-scheduling (Polychronopoulos and Kuck, 1987).
+    """
     block = min(block, math.ceil(count / groups))
     chunks, start = [], 0
     while start < count:
-        size = block * max(1, min((count - start) // (4 * groups), LARGEST_CHUNK) // block)
+        size = block * max(1, min((count - start) // (4 * groups), MAX_CHUNK_NODES) // block)
         chunks.append(slice(start, min(start + size, count)))
         start += size
     return chunks

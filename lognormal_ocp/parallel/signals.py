@@ -1,4 +1,8 @@
-"""Turns SIGINT and SIGTERM into a request that the ranks notice between solves."""
+"""Turns SIGINT and SIGTERM into a request to stop, which the ranks notice between solves.
+
+The command installs the handlers by `listen`. The scheduler looks at `received` between chunks of
+solves, and raises `Interrupted` on all ranks, so that the run can still write its result so far.
+"""
 
 import os
 import signal
@@ -7,23 +11,32 @@ from types import FrameType
 from lognormal_ocp.errors import Interrupted
 
 received: list[int] = []
+"""The numbers of the signals that this process has received, in order."""
 
 
 def listen(patient: bool) -> None:
-    """Unless `patient`, a signal ends the process at once: before the solves, nothing is lost."""
+    """Installs the signal handlers.
 
-    def note(number: int, frame: FrameType | None) -> None:
+    If `patient`, signals are only recorded, until the third ends the process. Otherwise the first
+    ends it at once, which suits the set-up, when there are no solves to lose.
+    """
+
+    def record(number: int, frame: FrameType | None) -> None:
         received.append(number)
-        if not patient or len(received) > 2:  # not the second: launchers may send one twice
+        # A second signal is not yet urgent, because MPI launchers may deliver one twice.
+        if not patient or len(received) > 2:
             os._exit(128 + number)
 
-    signal.signal(signal.SIGINT, note)
-    signal.signal(signal.SIGTERM, note)
-    # PETSc takes a closed pipe for a crash; Python's own way is to raise an OSError.
+    signal.signal(signal.SIGINT, record)
+    signal.signal(signal.SIGTERM, record)
+    # PETSc treats a closed pipe as a crash. This restores Python's way, which raises an OSError.
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
 
 
 def heed() -> None:
-    """For long work that one rank does alone, within `together`, which tells the others."""
+    """Raises `Interrupted` if a signal has arrived.
+
+    Long work on a single rank calls this within `world.together`, which informs the other ranks.
+    """
     if received:
         raise Interrupted

@@ -1,4 +1,9 @@
-"""The user's own Python functions: how they are called, and how a store tells them apart."""
+"""Calls a user's Python function, and digests its code.
+
+Such a function is the integrand of `integrate`, or a custom quantity. `call_at` checks what it
+returns, and names the quadrature node y at which it failed. `describe_code` is part of the
+fingerprint, by which a store on disk recognises the problem of an earlier run.
+"""
 
 import hashlib
 import reprlib
@@ -20,13 +25,15 @@ def call_at[T](
     argument: T,
     shape: Shape | None,
 ) -> Array:
-    """f(argument) as real numbers, in a `shape` if one is known. A failure names the nodes."""
+    """Returns f(argument) as an array of floats, which must have the `shape` if one is given.
+
+    The other arguments serve only the messages: `name` is what the user calls the function, and
+    `rows` are the rows of `nodes`, the quadrature nodes, from which `argument` was made.
+    """
 
     def place() -> str:
         node = describe_node(nodes, rows[0])
-        return (
-            f"at the node {node}" if len(rows) == 1 else f"at {len(rows)} nodes, the first {node}"
-        )
+        return f"at {len(rows)} nodes, the first {node}" if len(rows) > 1 else f"at the node {node}"
 
     try:
         value = np.array(returned := f(argument))
@@ -36,16 +43,19 @@ def call_at[T](
         error.add_note(f"raised {place()}")
         raise
     if value.dtype.kind not in "fiub" or not value.size:
-        raise InputError(
-            f"{name} must return real numbers, but gave {reprlib.repr(returned)} {place()}"
-        )
+        shown = reprlib.repr(returned)
+        raise InputError(f"{name} must return real numbers, but gave {shown} {place()}")
     if shape is not None and value.shape != shape:
         raise InputError(f"{name} must return the shape {shape}, but gave {value.shape} {place()}")
     return value.astype(float)
 
 
 def describe_code[T](f: Callable[[T], object]) -> str:
-    """A function's instructions, and the numbers and arrays that it names. Must not change."""
+    """Returns a digest of a function's bytecode, and of the numbers and arrays that it names.
+
+    Any other callable is described by the name of its class. Stored runs are found by this text,
+    so the way in which it is computed must not change.
+    """
     code = getattr(f, "__code__", None)
     if code is None:
         return type(f).__qualname__

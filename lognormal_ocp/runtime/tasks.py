@@ -1,4 +1,9 @@
-"""Work that takes seconds tells how far it is, to whoever watches. Nobody does by default."""
+"""Lets work that takes seconds report its progress, without knowing how that is displayed.
+
+Numerical code wraps such work in `task`, or its loop in `counted`. A display, such as those of
+`io/terminal/progress.py`, installs a watcher with `watched`, and receives the reports. By default
+there is no watcher, and nothing is reported.
+"""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -6,16 +11,17 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 type Watcher = Callable[[str, float], object]
-"""Takes what is being done, and the share of it that is done. That is 1 only at the end."""
+"""A function of a task's description and the fraction of it that is done, 1 only at its end."""
 
 QUIET_SECONDS = 1.0
-"""Seconds for which a task goes unmentioned."""
+"""How long a task runs before it is reported, so that short tasks do not clutter the display."""
 
 _watcher = ContextVar[Watcher | None]("watcher", default=None)
 
 
 @contextmanager
 def watched(watcher: Watcher | None) -> Iterator[None]:
+    """Sends the reports of all tasks within the block to this watcher."""
     token = _watcher.set(watcher)
     try:
         yield
@@ -24,39 +30,42 @@ def watched(watcher: Watcher | None) -> Iterator[None]:
 
 
 @contextmanager
-def task(what: str, is_long: bool = False) -> Iterator[Callable[[float], None]]:
-    """Gives a function that takes the share done. Tasks within this one are named after it.
+def task(description: str, is_long: bool = False) -> Iterator[Callable[[float], None]]:
+    """Marks the block as a task, and yields a function to call with the fraction that is done.
 
-    `what` reads like "finding 400 modes". Work that cannot report as it goes says `is_long`
-    where its size promises seconds, and is then mentioned at once.
+    The description reads like "finding 400 modes", and is put before those of nested tasks. Work
+    that cannot report as it goes sets `is_long` if it will take seconds, and is reported at once.
     """
-    news = _News(what, 0 if is_long else QUIET_SECONDS)
-    news.reached(0)
+    reporter = _TaskReporter(description, 0 if is_long else QUIET_SECONDS)
+    reporter.report(0)
     outer = _watcher.get()
-    with watched(outer and (lambda inner, share: outer(f"{what}: {inner}", share))):
-        yield news.reached
-    news.end()
+    with watched(outer and (lambda inner, fraction: outer(f"{description}: {inner}", fraction))):
+        yield reporter.report
+    reporter.finish()
 
 
-def counted[T](what: str, steps: Sequence[T]) -> Iterator[T]:
-    """For a loop whose steps take about equally long."""
-    news = _News(what, QUIET_SECONDS)
+def counted[T](description: str, steps: Sequence[T]) -> Iterator[T]:
+    """Yields the steps of a loop, which should take about equally long, and reports on them."""
+    reporter = _TaskReporter(description, QUIET_SECONDS)
     for done, step in enumerate(steps):
-        news.reached(done / len(steps))
+        reporter.report(done / len(steps))
         yield step
-    news.end()
+    reporter.finish()
 
 
-class _News:
-    def __init__(self, what: str, patience: float) -> None:
-        self._what, self._watcher, self._due = what, _watcher.get(), time.monotonic() + patience
-        self._mentioned = False
+class _TaskReporter:
+    """Passes one task's progress to the current watcher, once `delay` seconds have gone by."""
 
-    def reached(self, share: float) -> None:
-        if self._watcher and time.monotonic() >= self._due:
-            self._mentioned = True
-            self._watcher(self._what, min(share, 0.99))
+    def __init__(self, description: str, delay: float) -> None:
+        self._description, self._watcher = description, _watcher.get()
+        self._quiet_until = time.monotonic() + delay
+        self._has_reported = False
 
-    def end(self) -> None:
-        if self._watcher and self._mentioned:
-            self._watcher(self._what, 1)
+    def report(self, fraction: float) -> None:
+        if self._watcher and time.monotonic() >= self._quiet_until:
+            self._has_reported = True
+            self._watcher(self._description, min(fraction, 0.99))
+
+    def finish(self) -> None:
+        if self._watcher and self._has_reported:
+            self._watcher(self._description, 1)

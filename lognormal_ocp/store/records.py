@@ -1,4 +1,14 @@
-"""Solved nodes as records in append-only files. docs/clusters.md gives the format."""
+"""Keeps the values at solved quadrature nodes as records in append-only files.
+
+An integrand gives one row of values for each node. The row starts with the summary, the few numbers
+that steer the quadrature method, and goes on with the fields, which have a value for each degree of
+freedom. A record is the node's key, that row as little-endian float64, and a CRC-32 of both. A
+record that is incomplete or damaged is skipped, and its node is solved again. docs/clusters.md
+gives the format.
+
+`study/evaluator.py` keeps the records in an entry of the store. Without a store it uses a temporary
+folder, because the fields of all nodes need not fit in memory.
+"""
 
 import errno
 import hashlib
@@ -15,125 +25,149 @@ import numpy as np
 from lognormal_ocp.integrand import Array, Layout, Nodes, Traits
 from lognormal_ocp.parallel.world import together
 
-KEY_BYTES, CHECK_BYTES = 16, 4
-MOST_HELD = 256
-"""A wider summary is not held in memory, but read again when it is asked for."""
+KEY_BYTES = 16
+"""The length of the hash of a node, with which its record starts."""
+CHECKSUM_BYTES = 4
+"""The length of the CRC-32 with which a record ends."""
+MAX_CACHED_SUMMARY_WIDTH = 256
+"""A stored summary with more numbers is not kept in memory, but read when it is needed."""
 
 type Place = tuple[Path, int]
-"""A file, and the offset of a record in it."""
+"""A file, and the offset in bytes of a record in it."""
 
 
 def node_keys(nodes: Nodes) -> list[bytes]:
-    dimensions, ends = nodes.indices.astype("<i4"), nodes.indptr.tolist()
-    # Single precision tells nodes apart, and survives a library that rounds a root differently.
+    """Returns a key for each node: a hash of the indices and the values of its nonzero entries."""
+    indices, ends = nodes.indices.astype("<i4"), nodes.indptr.tolist()
+    # Single precision is enough to tell nodes apart, and gives the same key if another version of
+    # a library rounds a quadrature point differently.
     values = nodes.data.astype("<f4")
-    bodies = (dimensions[a:b].tobytes() + values[a:b].tobytes() for a, b in pairwise(ends))
-    return [hashlib.blake2b(body, digest_size=KEY_BYTES).digest() for body in bodies]
+    contents = (indices[a:b].tobytes() + values[a:b].tobytes() for a, b in pairwise(ends))
+    return [hashlib.blake2b(content, digest_size=KEY_BYTES).digest() for content in contents]
 
 
 def scan(folder: Path, layout: Layout, comm: MPI.Intracomm) -> dict[bytes, tuple[Array, Place]]:
-    """The summary and the place of every whole record in a folder. The ranks share the reading."""
-    found, size = {}, KEY_BYTES + 8 * (layout.summary_width + layout.field_width) + CHECK_BYTES
-    held = layout.summary_width * (layout.summary_width <= MOST_HELD)
+    """Returns the summary and the place of every intact record in a folder, by its node's key.
+
+    The ranks share the reading. A summary that is too wide to keep is returned as an empty array.
+    """
+    index = {}
+    size = KEY_BYTES + 8 * (layout.summary_width + layout.field_width) + CHECKSUM_BYTES
+    cached_width = layout.summary_width if layout.summary_width <= MAX_CACHED_SUMMARY_WIDTH else 0
     with together(comm):
         for path in comm.bcast(sorted(folder.glob("*.nodes")))[comm.rank :: comm.size]:
             with path.open("rb") as file:
                 for offset in range(0, path.stat().st_size - size + 1, size):
                     record = file.read(size)
-                    if record[-CHECK_BYTES:] == _check(record[:-CHECK_BYTES]):
-                        summary = np.frombuffer(record, "<f8", layout.summary_width, KEY_BYTES)
-                        found[record[:KEY_BYTES]] = summary[:held].copy(), (path, offset)
-    return {key: entry for part in comm.allgather(found) for key, entry in part.items()}
+                    if record[-CHECKSUM_BYTES:] == _checksum(record[:-CHECKSUM_BYTES]):
+                        summary = np.frombuffer(record, "<f8", cached_width, KEY_BYTES)
+                        index[record[:KEY_BYTES]] = summary.copy(), (path, offset)
+    return {key: record for part in comm.allgather(index) for key, record in part.items()}
 
 
-def _check(body: bytes) -> bytes:
-    return zlib.crc32(body).to_bytes(CHECK_BYTES, "little")
+def _checksum(body: bytes) -> bytes:
+    return zlib.crc32(body).to_bytes(CHECKSUM_BYTES, "little")
 
 
 class Records:
-    """Answers from a folder where it can, and adds to it what has to be solved.
+    """The records in one folder. Stored nodes are looked up, and others are solved and appended.
 
-    Each writer of each run has a file of its own, so that nothing follows a torn record.
+    Each writing rank of each run has a file of its own, so nothing ever follows a partial record.
+
+    Args:
+        folder: The folder of the record files.
+        traits: The integrand's description, which gives the layout of its rows.
+        comm: The ranks that construct this together, to share the reading.
+        writes: Whether this rank writes. Of the ranks that share a solve, only one does.
+        lasts: Whether the folder outlasts the run, which changes the advice for a full disk.
     """
 
     def __init__(
         self, folder: Path, traits: Traits, comm: MPI.Intracomm, writes: bool, lasts: bool
     ) -> None:
-        self._if_full = (
+        self._advice_if_full = (
             "the nodes stored so far are kept for the next run"
             if lasts
             else "fields are kept there during a run, so set TMPDIR to a folder with more room"
         )
         self._width, self._block = traits.layout.summary_width, traits.block
-        self._known, self._writes = scan(folder, traits.layout, comm), writes
+        self._index, self._writes = scan(folder, traits.layout, comm), writes
         self._path = folder / f"{uuid.uuid4().hex}.nodes"
-        self._written = 0
+        self._bytes_written = 0
         self.places: list[Place] = []
-        """Of the nodes that were asked for here, in order."""
+        """The places of the records of all nodes that were passed to `summaries`, in order."""
 
     def summaries(self, nodes: Nodes, solve: Callable[[Nodes], Array]) -> Array:
+        """Returns a summary for each node, and calls `solve` for the nodes that are not stored."""
         keys = node_keys(nodes)
-        entries = [self._entry(key) for key in keys]
-        # A block at a time, so that a failure loses only the solves in flight.
-        for missing in batched((i for i, entry in enumerate(entries) if not entry), self._block):
+        records = [self._look_up(key) for key in keys]
+        # Each block of side-by-side solves is written at once, so that a failure loses only one.
+        for missing in batched((i for i, record in enumerate(records) if not record), self._block):
             rows = solve(nodes if len(missing) == len(keys) else nodes[list(missing)])
             places = self._append([keys[i] for i in missing], rows)
             for i, row, place in zip(missing, rows, places, strict=True):
-                entries[i] = row[: self._width].copy(), place
-        self.places += [entry[1] for entry in entries if entry]
-        return np.array([entry[0] for entry in entries if entry])
+                records[i] = row[: self._width].copy(), place
+        self.places += [record[1] for record in records if record]
+        return np.array([record[0] for record in records if record])
 
     def stored(self, nodes: Nodes) -> tuple[list[int], Array]:
-        """Which of the nodes an earlier run has solved, and their summaries."""
-        entries = map(self._entry, node_keys(nodes) if self._known else [])
-        found = {row: entry[0] for row, entry in enumerate(entries) if entry}
-        return list(found), np.array(list(found.values()))
+        """Returns the row numbers of the nodes that were stored before, and their summaries."""
+        records = map(self._look_up, node_keys(nodes) if self._index else [])
+        summaries = {row: record[0] for row, record in enumerate(records) if record}
+        return list(summaries), np.array(list(summaries.values()))
 
     def has(self, key: bytes) -> bool:
-        return key in self._known
+        """Returns whether the node with this key was in the folder when it was opened."""
+        return key in self._index
 
-    def some_stored(self, count: int) -> Array:
-        return np.array([e[0] for e in map(self._entry, sorted(self._known)[:count]) if e])
+    def sample_summaries(self, count: int) -> Array:
+        """Returns the summaries of up to `count` stored nodes, those with the smallest keys."""
+        records = map(self._look_up, sorted(self._index)[:count])
+        return np.array([record[0] for record in records if record])
 
     def withdraw(self) -> None:
-        """Takes back what this run has added."""
+        """Deletes the records that this object has appended."""
         self._path.unlink(missing_ok=True)
 
     def count_reused(self, places: list[Place]) -> int:
+        """Returns how many of the records at these places were not appended by this object."""
         return sum(path != self._path for path, _ in places)
 
     def read_fields(self, places: list[Place], columns: range) -> Array:
+        """Returns field values of shape (places, columns). Column 0 is the first field value."""
         return self._read(places, range(self._width + columns.start, self._width + columns.stop))
 
-    def _entry(self, key: bytes) -> tuple[Array, Place] | None:
-        entry = self._known.get(key)
-        if entry and not len(entry[0]):
-            return self._read([entry[1]], range(self._width))[0], entry[1]
-        return entry
+    def _look_up(self, key: bytes) -> tuple[Array, Place] | None:
+        """Returns the summary and the place of a stored node, or None if it is not stored."""
+        record = self._index.get(key)
+        if record and not len(record[0]):
+            return self._read([record[1]], range(self._width))[0], record[1]
+        return record
 
     def _read(self, places: list[Place], columns: range) -> Array:
+        """Returns these columns of the rows at the places, opening each file only once."""
         values = np.empty((len(places), len(columns)), "<f8")
-        skip = KEY_BYTES + 8 * columns.start
         by_file: dict[Path, list[tuple[int, int]]] = {}
         for row, (path, offset) in enumerate(places):
-            by_file.setdefault(path, []).append((row, offset + skip))
+            by_file.setdefault(path, []).append((row, offset))
         for path, rows in by_file.items():
             with path.open("rb", buffering=0) as file:
                 for row, offset in rows:
-                    file.seek(offset)
+                    file.seek(offset + KEY_BYTES + 8 * columns.start)
                     if file.readinto(values[row].data) != values[row].nbytes:
                         raise OSError(errno.EIO, "the file shrank during the run", str(path))
         return values
 
     def _append(self, keys: list[bytes], rows: Array) -> list[Place]:
+        """Appends a record for each key and row, and returns their places."""
         bodies = [key + row.astype("<f8").tobytes() for key, row in zip(keys, rows, strict=True)]
         if self._writes:
             try:
                 with self._path.open("ab") as file:
-                    file.write(b"".join(body + _check(body) for body in bodies))
+                    file.write(b"".join(body + _checksum(body) for body in bodies))
             except OSError as error:
-                advice = f"{error.strerror}; {self._if_full}"
-                raise OSError(error.errno, advice, str(self._path)) from None
-        size, start = len(bodies[0]) + CHECK_BYTES, self._written
-        self._written += size * len(bodies)
-        return [(self._path, offset) for offset in range(start, self._written, size)]
+                message = f"{error.strerror}; {self._advice_if_full}"
+                raise OSError(error.errno, message, str(self._path)) from None
+        size, start = len(bodies[0]) + CHECKSUM_BYTES, self._bytes_written
+        self._bytes_written += size * len(bodies)
+        return [(self._path, offset) for offset in range(start, self._bytes_written, size)]

@@ -1,5 +1,15 @@
-"""Which stored nodes are solved again, to see that a shelf still belongs to its problem."""
+"""Solves a few stored quadrature nodes again, to check that a store entry still fits the problem.
 
+An entry is found by the problem's fingerprint, but that can miss a change in a user's Python
+function, such as a threshold that is read from a file. A changed threshold or cap shows first where
+a value is largest or smallest, so those nodes are solved again. This is our own heuristic, and
+`study/revalidating.py` applies it to the nodes that a run reuses.
+
+Only summaries are compared. A summary is the small part of a node's values that steers the method,
+and consists of channels: single numbers, or sketches of a field, each with a norm of its own.
+"""
+
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,89 +20,104 @@ from lognormal_ocp.integrand import Array, Integers, Layout, Nodes
 from lognormal_ocp.store.entries import StoreEntry
 from lognormal_ocp.store.records import Records, node_keys
 
-FEW, MANY, SAMPLE = 8, 32, 200
-"""Counts of nodes: to solve again, and to look at."""
-MOST_COLUMNS = 16
-"""Of a wide summary, only so many columns have their extremes solved again."""
-AGREEMENT = 1e-7
-"""Relative to a channel's largest size. Other solvers and ranks stay well within it."""
+MAX_TIES_IF_UNCHANGED = 8
+"""The most nodes to solve again for one extreme, if all dependency hashes match. A heuristic."""
+MAX_TIES_IF_UNSURE = 32
+"""The most nodes to solve again for one extreme, if hashes differ or are absent. A heuristic."""
+RANDOM_NODES_IF_UNSURE = 8
+"""The further nodes to solve again at random, if hashes differ or are absent. A heuristic."""
+STEP_TEST_NODES = 200
+"""The number of stored nodes from which a step function is recognised. A heuristic."""
+MAX_REVALIDATED_CHANNELS = 16
+"""The most channels whose extremes are solved again, which bounds the cost for a wide summary."""
+REVALIDATION_TOLERANCE = 1e-7
+"""The difference that is allowed between old and new values, relative to a channel's largest.
+
+Another solver, or another number of ranks, changes the values by far less.
+"""
 
 
 class StaleEntry(Exception):
-    """A stored value is not what the integrand gives now."""
+    """A store entry's values differ from what the integrand gives now, or cannot be trusted."""
 
 
 class Revalidation:
-    """Picks the nodes at which each output is largest and smallest, as limits show there first.
+    """Keeps track of the reused nodes at which each channel is largest and smallest.
 
-    Where many nodes share an extreme, as under a threshold, it picks `ties` of them. It adds
-    `others` at random.
+    Where many nodes share an extreme, as under a threshold, it picks `max_ties` of them. It also
+    picks `random_nodes` nodes at random.
     """
 
-    def __init__(self, layout: Layout, ties: int, others: int) -> None:
-        self._layout, self._ties, self._others = layout, ties, others
-        firsts = [layout.columns_of(slice(c, None)).start for c in range(layout.channel_count)]
-        self._columns = np.array(firsts)[:: -(-len(firsts) // MOST_COLUMNS)]
-        self._nodes: list[Nodes] = []
+    def __init__(self, layout: Layout, max_ties: int, random_nodes: int) -> None:
+        self._layout, self._max_ties, self._random_nodes = layout, max_ties, random_nodes
+        starts = [layout.columns_of(slice(c, None)).start for c in range(layout.channel_count)]
+        self._columns = starts[:: math.ceil(len(starts) / MAX_REVALIDATED_CHANNELS)]
+        """The first column of each channel whose extremes are tracked."""
+        self._nodes: Nodes | None = None
         self._values = np.empty((0, layout.summary_width))
         self.passed: set[bytes] = set()
+        """The keys of the nodes that were solved again and gave their stored values."""
 
     def consider(self, nodes: Nodes, values: Array) -> None:
-        """Takes note of nodes that the shelf has answered for."""
-        nodes, values = (
-            sparse.vstack([*self._nodes, nodes], "csr"),
-            np.vstack([self._values, values]),
-        )
-        # In the order of their keys, which is random and yet the same in every run.
+        """Updates the picked nodes with further reused nodes and their stored summaries."""
+        nodes = sparse.vstack([nodes] if self._nodes is None else [self._nodes, nodes], "csr")
+        values = np.vstack([self._values, values])
+        # The order of the keys is as good as random, and yet the same in every run.
         order = np.argsort(node_keys(nodes), stable=True)
         picked = order[self._pick(values[order][:, self._columns])]
-        self._nodes, self._values = [nodes[picked]], values[picked]
+        self._nodes, self._values = nodes[picked], values[picked]
 
     def check(self, solve: Callable[[Nodes], Array]) -> None:
-        for nodes in self._nodes:
-            keys, norms = node_keys(nodes), self._layout.norms
-            if rows := [row for row, key in enumerate(keys) if key not in self.passed]:
-                gaps = norms(solve(nodes[rows]) - self._values[rows])
-                if np.any(gaps > AGREEMENT * norms(self._values).max(axis=0)):
-                    raise StaleEntry
-                self.passed.update(keys)
+        """Solves the picked nodes that have not passed yet. Raises `StaleEntry` if one differs."""
+        if self._nodes is None:
+            return
+        keys, norms = node_keys(self._nodes), self._layout.norms
+        if rows := [row for row, key in enumerate(keys) if key not in self.passed]:
+            differences = norms(solve(self._nodes[rows]) - self._values[rows])
+            if np.any(differences > REVALIDATION_TOLERANCE * norms(self._values).max(axis=0)):
+                raise StaleEntry
+            self.passed.update(keys)
 
     def _pick(self, values: Array) -> Integers:
-        picked = [np.arange(min(self._others, len(values)))]
+        """Returns the rows to solve again, given values of shape (nodes, tracked channels)."""
+        picked = [np.arange(min(self._random_nodes, len(values)))]
         for column in values.T:
-            picked += [
-                np.flatnonzero(column == e)[: self._ties] for e in (min(column), max(column))
-            ]
+            for extreme in min(column), max(column):
+                picked.append(np.flatnonzero(column == extreme)[: self._max_ties])
         return np.unique(np.concatenate(picked))
 
 
 def revalidation_for(entry: StoreEntry, records: Records, layout: Layout) -> Revalidation:
-    """The less that a shelf's label vouches for, the more nodes are solved again."""
-    if entry.changes and _has_steps(records):
+    """Returns the revalidation of an entry, with more nodes unless its dependency hashes match.
+
+    It raises `StaleEntry` at once if a dependency has changed and the values look like those of a
+    step function, because solving a few nodes again could then miss the change.
+    """
+    if entry.changes and _has_step_function(records):
         raise StaleEntry
     if entry.has_hashes and not entry.changes:
-        return Revalidation(layout, ties=FEW, others=0)
-    return Revalidation(layout, ties=MANY, others=FEW)
+        return Revalidation(layout, MAX_TIES_IF_UNCHANGED, random_nodes=0)
+    return Revalidation(layout, MAX_TIES_IF_UNSURE, RANDOM_NODES_IF_UNSURE)
 
 
 def warn_if_unsure(entry: StoreEntry, records: Records, solved: int) -> None:
-    """About a shelf that has passed its audit."""
-    has_own_code = entry.fingerprint.dependency_hashes or entry.fingerprint.forms
+    """Warns if an entry might be stale, although `solved` of its nodes have passed revalidation."""
+    has_user_code = entry.fingerprint.dependency_hashes or entry.fingerprint.forms
     if entry.changes:
         name = entry.changes[0].partition("/")[2] or "a function"
-        doubt = f"{name} has changed since {entry.folder} was stored"
-    elif has_own_code and not entry.has_hashes and _has_steps(records):
-        doubt = f"{entry.folder} is from release 1.0, which did not note thresholds"
+        reason = f"{name} has changed since {entry.folder} was stored"
+    elif has_user_code and not entry.has_hashes and _has_step_function(records):
+        reason = f"{entry.folder} is from release 1.0, which did not note thresholds"
     else:
         return
     warn(
-        f"{doubt}. Its nodes were reused, as {solved} of them gave the same again; if other nodes "
+        f"{reason}. Its nodes were reused, as {solved} of them gave the same again; if other nodes "
         "may differ, delete that folder"
     )
 
 
-def _has_steps(records: Records) -> bool:
-    """Whether a column takes at most three values, so that a change can hide from any audit."""
-    values = records.some_stored(SAMPLE)
+def _has_step_function(records: Records) -> bool:
+    """Returns whether some column of the stored summaries takes at most three distinct values."""
+    values = records.sample_summaries(STEP_TEST_NODES)
     distinct = 1 + np.count_nonzero(np.diff(np.sort(values, axis=0), axis=0), axis=0)
     return bool(len(values) and np.any(distinct <= 3))

@@ -1,3 +1,5 @@
+"""Copies of the program that another MPI's launcher has started are recognised and refused."""
+
 import pytest
 
 import lognormal_ocp as lo

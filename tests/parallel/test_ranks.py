@@ -1,3 +1,5 @@
+"""Several MPI ranks give the answer of one, share the work evenly, and fail together."""
+
 import json
 import time
 from functools import partial
@@ -37,7 +39,7 @@ def test_one_two_and_three_ranks_use_the_same_nodes(standby, tmp_path, text, bud
         records.append(sorted(content[i : i + 16] for i in range(0, len(content), size)))
     assert records[0] == records[1] == records[2]
     assert len(records[0]) == results[0]["solves"]
-    assert all(means(each) == pytest.approx(means(results[0]), abs=1e-12) for each in results)
+    assert all(means(other) == pytest.approx(means(results[0]), abs=1e-12) for other in results)
 
 
 @pytest.mark.parametrize(
@@ -76,7 +78,7 @@ def test_groups_of_ranks_agree_with_one_rank(standby, tmp_path, settings):
         assert np.abs(four.point_data[name] - values).max() <= 1e-8 * np.abs(values).max()
 
 
-def test_sampling_idle_ranks_and_uneven_times(standby):
+def test_sampling_agrees_with_one_rank_and_a_slow_rank_gets_fewer_nodes(standby):
     script = """
 f = lambda y: np.exp(y.sum() / 4)
 for kind, budget in (lo.MonteCarlo, 300), (lo.QuasiMonteCarlo, 300), (lo.SparseQuadrature, 1):
@@ -135,17 +137,17 @@ def test_a_foreign_launcher_is_refused(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_cold_and_then_a_stale_form_cache(tmp_path):
+def test_ranks_recover_from_an_empty_and_then_a_half_written_form_cache(tmp_path):
     case, env = write_case(tmp_path), {"XDG_CACHE_HOME": str(tmp_path / "cache")}
-    env["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # ranks sleep while one of them compiles
+    env["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # Ranks then sleep while one of them compiles.
 
-    def found(ranks):
+    def means_on(ranks):
         return means(run(case, tmp_path / str(ranks), "method.max_solves=9", ranks=ranks, env=env))
 
-    cold = found(ranks=3)
+    cold = means_on(ranks=3)
     for marker in list((tmp_path / "cache").rglob("*.c.cached"))[:2]:
         marker.unlink()
-    assert found(ranks=2) == cold
+    assert means_on(ranks=2) == cold
 
 
 def test_one_rank_may_collect_a_shared_direct_solver_before_the_others(standby):

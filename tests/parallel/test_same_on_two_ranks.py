@@ -1,4 +1,4 @@
-"""Jumps, audits and a shared control's errors give on two ranks what they give on one."""
+"""Discontinuous data, revalidation and a shared control give the same on two ranks as on one."""
 
 import pytest
 
@@ -27,7 +27,7 @@ def solve(name, ranks, comm):
         again = lo.optimise(problem, quantities, method, store=store, comm=comm)
     assert again.reused == 16 * (comm is world)
     problem.write(folder / f"{name}.vtu", again)
-    return [[each.mean, each.error] for each in again.quantities.values()]
+    return [[entry.mean, entry.error] for entry in again.quantities.values()]
 
 alone = solve("alone", 1, MPI.COMM_SELF)
 for ranks in 1, 2:
@@ -47,5 +47,5 @@ for text in "0.5", "1.5":
 
 
 @pytest.mark.slow
-def test_on_two_ranks(standby, tmp_path):
+def test_two_ranks_give_the_results_of_one(standby, tmp_path):
     standby.python(SCRIPT, tmp_path, ranks=2)

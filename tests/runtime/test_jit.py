@@ -1,4 +1,4 @@
-"""Compiling forms on machines that lack something."""
+"""Forms and C kernels compile, or fail with a remedy, on machines that lack something."""
 
 import fcntl
 import os
@@ -19,10 +19,12 @@ from petsc4py import PETSc
 
 import lognormal_ocp as lo
 from lognormal_ocp.runtime import jit, toolchain
+from lognormal_ocp.runtime.cache import ensure_home
 
 
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
+    """Returns an empty cache folder, on a system that has no file locks."""
     monkeypatch.setattr(jit, "cache_folders", lambda _: (tmp_path,))
     monkeypatch.delattr(fcntl, "flock")
     return tmp_path
@@ -44,16 +46,16 @@ def test_an_unfinished_module_is_left_to_its_maker_until_it_is_abandoned(cache):
 
 
 @pytest.mark.parametrize(
-    ("said", "advice"),
+    ("output", "advice"),
     [
         ("a.c:57:14: fatal error: pyconfig.h: No such file or directory", "Python's headers"),
         ("fatal error: error writing to /tmp/cc.s: No space left on device", "under TMPDIR"),
         ("cannot execute cc1", "set CC. It said: cannot execute cc1$"),
     ],
 )
-def test_a_compiler_that_fails_gives_one_message(cache, monkeypatch, capfd, said, advice):
+def test_a_compiler_that_fails_gives_one_message(cache, monkeypatch, capfd, output, advice):
     script = cache / "cc"
-    script.write_text(f"#!/bin/sh\necho '{said}' >&2\nexit 1\n")
+    script.write_text(f"#!/bin/sh\necho '{output}' >&2\nexit 1\n")
     script.chmod(0o755)
     monkeypatch.setenv("CC", str(script))
     with pytest.raises(lo.InputError, match=advice):
@@ -61,7 +63,7 @@ def test_a_compiler_that_fails_gives_one_message(cache, monkeypatch, capfd, said
     assert capfd.readouterr().err == ""
 
 
-def test_what_a_successful_build_says_is_passed_on(cache, capfd):
+def test_the_output_of_a_successful_build_is_passed_on(cache, capfd):
     jit.compiled(MPI.COMM_SELF, lambda **_: subprocess.run(["sh", "-c", "echo note >&2"]))
     assert capfd.readouterr().err == "note\n"
 
@@ -69,23 +71,23 @@ def test_what_a_successful_build_says_is_passed_on(cache, capfd):
 @pytest.mark.parametrize(
     ("owner", "name"), [(PETSc, "ScalarType"), (dolfinx, "default_scalar_type")]
 )
-@pytest.mark.parametrize("kind", [np.complex128, np.float32])
-def test_other_scalars_are_refused(monkeypatch, owner, name, kind):
-    monkeypatch.setattr(owner, name, kind)
-    with pytest.raises(lo.InputError, match=f"built for {kind.__name__}"):
+@pytest.mark.parametrize("scalar_type", [np.complex128, np.float32])
+def test_other_scalars_are_refused(monkeypatch, owner, name, scalar_type):
+    monkeypatch.setattr(owner, name, scalar_type)
+    with pytest.raises(lo.InputError, match=f"built for {scalar_type.__name__}"):
         lo.Problem(lo.Domain.unit("interval", 2), lo.ModeField([1]), beta=1, target=1).solve([0])
 
 
 def test_a_home_is_made_only_where_there_is_none(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
-    toolchain.ensure_home()
+    ensure_home()
     assert Path.home() == tmp_path
     monkeypatch.setenv("HOME", os.devnull)
-    toolchain.ensure_home()
+    ensure_home()
     assert Path.home().is_dir()
     monkeypatch.delenv("HOME")
     monkeypatch.setattr(pwd, "getpwuid", {}.__getitem__)
-    toolchain.ensure_home()
+    ensure_home()
     assert Path.home().is_dir()
 
 
@@ -107,14 +109,14 @@ def test_a_warm_cache_is_used_read_only_and_rebuilt_where_it_is_emptied(tmp_path
     assert highest_head() == pytest.approx(1)
     assert highest_head("read-only", CC="no-such-compiler") == pytest.approx(1)
     libraries = sorted(tmp_path.rglob("*.so"))
-    assert {each.name[:7] for each in libraries} == {"kernels", "libffcx"}
-    for each in libraries:
-        each.write_bytes(b"")
+    assert {library.name[:7] for library in libraries} == {"kernels", "libffcx"}
+    for library in libraries:
+        library.write_bytes(b"")
     assert highest_head() == pytest.approx(1)
-    assert all(each.stat().st_size for each in libraries)
+    assert all(library.stat().st_size for library in libraries)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="others do not tell of noexec")
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux reports noexec mounts")
 def test_a_cache_that_runs_no_code_gets_a_remedy(cache, monkeypatch):
     def build(jit_options):
         raise ImportError("failed to map segment from shared object")

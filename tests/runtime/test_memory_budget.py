@@ -1,4 +1,4 @@
-"""One plan for all ranks, within the job's limits."""
+"""The memory budget respects cgroups and ulimit, and all ranks plan with the same one."""
 
 import os
 import resource
@@ -9,7 +9,7 @@ import pytest
 from helpers import python
 
 import lognormal_ocp as lo
-from lognormal_ocp.runtime import memory, toolchain
+from lognormal_ocp.runtime import memory
 
 GB = 10**9
 V1 = "5:cpuset:/other\n4:memory:/job/step\n2:cpu,cpuacct:/job/step\n0::/\n"
@@ -18,8 +18,11 @@ UNLIMITED = 9223372036854771712
 
 @pytest.fixture
 def job(tmp_path, monkeypatch):
-    """Lays out control groups, on a machine of 64 cores and 256 GB."""
-    monkeypatch.setattr(toolchain, "OWN_PROCESS", tmp_path)
+    """Simulates a machine of 64 cores and 256 GB.
+
+    The returned function writes the files of its cgroups, and returns the resulting (GB, cores).
+    """
+    monkeypatch.setattr(memory, "PROC_SELF", tmp_path)
     monkeypatch.setattr(os, "sysconf", {"SC_PAGE_SIZE": 1000, "SC_PHYS_PAGES": 256 * 10**6}.get)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
 
@@ -33,13 +36,13 @@ def job(tmp_path, monkeypatch):
         for name, text in {"cgroup": groups, "mountinfo": mounts, **files}.items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(str(text))
-        return toolchain.memory_limit() / GB, toolchain.usable_cores()
+        return memory.memory_limit() / GB, memory.usable_cores()
 
     return lay_out
 
 
 def test_without_limits_the_machine_counts(job):
-    assert (toolchain.memory_limit(), toolchain.usable_cores()) == (256 * GB, 64)
+    assert (memory.memory_limit(), memory.usable_cores()) == (256 * GB, 64)
     assert job("0::/a\n", {"v2/a/memory.max": "max\n", "v2/a/cpu.max": "max 100000\n"}) == (256, 64)
 
 
@@ -67,7 +70,7 @@ def test_a_rank_gets_the_share_of_a_core_and_never_more_than_the_limit(job, limi
     assert memory.memory_budget(MPI.COMM_SELF).usual == usual * GB
 
 
-def test_ulimit_counts(job, monkeypatch):
+def test_ulimit_bounds_the_budget(job, monkeypatch):
     monkeypatch.setattr(resource, "getrlimit", lambda _: (2 * GB, resource.RLIM_INFINITY))
     assert memory.memory_budget(MPI.COMM_SELF) == memory.MemoryBudget(2 * GB, 2 * GB)
 
@@ -79,15 +82,15 @@ def test_a_tight_job_gets_fewer_lanes_and_no_factor(job):
     assert (plan.name, plan.lanes, plan.contenders) == ("multigrid", 4, ())
 
 
-def test_unlike_ranks_agree_and_keep_nothing_of_their_own_plans():
+def test_ranks_with_different_memory_agree_on_one_plan():
     script = """
 from mpi4py import MPI
 import lognormal_ocp as lo
-from lognormal_ocp.solvers import allowance
+from lognormal_ocp.runtime import memory
 comm = MPI.COMM_WORLD
 memory.memory_limit = lambda: [1e11, 1e8][comm.rank]
 domain, field = lo.Domain.unit("square", 16), lo.ModeField([lambda x: x[0]])
-if comm.rank == 0: lo.Problem(domain, field, beta=1, target=1)  # must not wait for the other
+if comm.rank == 0: lo.Problem(domain, field, beta=1, target=1)  # This must not block.
 problem = lo.Problem(domain, field, beta=1e-4, target_from_control=1)
 model, _ = problem.model, problem.solve([1.0])
 assert model.plan.lanes == [16, 1][comm.rank]

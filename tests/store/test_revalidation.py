@@ -1,4 +1,4 @@
-"""A store never answers for another problem, wherever the change hides."""
+"""A store never reuses the solves of another problem, wherever the change is hidden."""
 
 import json
 import tempfile
@@ -60,7 +60,7 @@ def deep_down(level):
     return lambda y: y[0] > rows[-1][Path]
 
 
-HIDING = {
+HIDING_PLACES = {
     "default": over_a_default,
     "deep": deep_down,
     "global": in_a_global,
@@ -74,17 +74,21 @@ HIDING = {
     "generator": lambda level: eval(f"lambda y: any(v > {level} for v in y[:1])"),
     "wrapped": lambda level: np.vectorize(partial(above, level=level), signature="(n)->()"),
 }
+"""Functions that take a level, and return the integrand y[0] > level with the level hidden."""
 
 
 def as_in_release_1(store):
+    """Removes the hashes of forms and dependencies, which release 1.0 did not store."""
     for file in store.rglob("problem.json"):
-        label = json.loads(file.read_text())
-        file.write_text(json.dumps({key: label[key] for key in ("format", "numbers")}))
+        metadata = json.loads(file.read_text())
+        file.write_text(json.dumps({key: metadata[key] for key in ("format", "numbers")}))
 
 
-@pytest.mark.parametrize("where", HIDING)
-def test_a_slightly_changed_threshold(tmp_path, where):
-    results = [lo.integrate(HIDING[where](t), 2, METHOD, store=tmp_path) for t in (1.0, 1.05, 1.0)]
+@pytest.mark.parametrize("where", HIDING_PLACES)
+def test_a_slightly_changed_threshold_is_noticed_wherever_it_is_kept(tmp_path, where):
+    results = [
+        lo.integrate(HIDING_PLACES[where](t), 2, METHOD, store=tmp_path) for t in (1.0, 1.05, 1.0)
+    ]
     assert [result.reused for result in results] == [0, 0, 300]
     assert results[1].mean == pytest.approx(np.mean(results[1].nodes[:, 0] > 1.05))
 
@@ -92,12 +96,14 @@ def test_a_slightly_changed_threshold(tmp_path, where):
 @pytest.mark.filterwarnings("ignore:.*release 1.0")
 @pytest.mark.parametrize("levels", [(1.0, 2.0), (2.0, 1.0)])
 @pytest.mark.parametrize("method", [METHOD, lo.SparseQuadrature(max_solves=300)])
-@pytest.mark.parametrize("kind", [np.greater, np.minimum])
-def test_what_no_clue_shows_is_found_by_solving_again(tmp_path, kind, method, levels):
+@pytest.mark.parametrize("operation", [np.greater, np.minimum])
+def test_a_change_that_no_dependency_hash_shows_is_found_by_solving_again(
+    tmp_path, operation, method, levels
+):
     file, store = tmp_path / "level.txt", tmp_path / "store"
 
     def f(y):
-        return kind(y[0] + y[1] / 3, float(file.read_text()))
+        return operation(y[0] + y[1] / 3, float(file.read_text()))
 
     for level in levels:
         file.write_text(str(level))
@@ -132,7 +138,7 @@ def test_a_new_scratch_folder_is_no_change(tmp_path):
         assert [lo.integrate(f(), 2, METHOD, store=tmp_path).reused for _ in "12"] == [0, 300]
 
 
-def test_a_change_without_effect_keeps_the_nodes_and_is_told_once(tmp_path):
+def test_a_change_without_effect_keeps_the_nodes_and_is_reported_once(tmp_path):
     options = {"verbose": False}
 
     def f(y):
@@ -149,7 +155,7 @@ def test_a_change_without_effect_keeps_the_nodes_and_is_told_once(tmp_path):
 @pytest.mark.filterwarnings("ignore:.*release 1.0")
 @pytest.mark.parametrize("old", [False, True])
 @pytest.mark.parametrize("where", ["conditional", "constant", "form"])
-def test_a_limit_in_a_form(tmp_path, where, old):
+def test_a_changed_threshold_in_a_ufl_form_is_noticed(tmp_path, where, old):
     domain = lo.Domain.unit("interval", 8)
     limit = fem.Constant(domain.mesh, 0.0)
 

@@ -1,3 +1,5 @@
+"""Runs reuse the solves in a store, also after a failure, a full disk or a signal."""
+
 import json
 import math
 import random
@@ -25,6 +27,7 @@ def stored_bytes(folder):
 
 
 def wait_for_growth(process, folder):
+    """Waits until the process has stored another record, or has ended."""
     start = stored_bytes(folder)
     while stored_bytes(folder) == start and process.poll() is None:
         time.sleep(0.005)
@@ -81,7 +84,7 @@ def test_a_later_format_is_refused(tmp_path):
 
 
 @no_pictures()
-def test_a_changed_problem_and_fresh(tmp_path):
+def test_a_changed_problem_and_the_fresh_flag_reuse_nothing_and_spare_other_entries(tmp_path):
     case, out = write_case(tmp_path, SMALL_CASE), tmp_path / "out"
     first = run(case, out)
     assert run(case, out, "field.amplitude=0.5000000000001")["reused"] == 0
