@@ -1,3 +1,5 @@
+"""The `lognormal-ocp` command from end to end: reference answers, exit statuses, messages."""
+
 import json
 from functools import partial
 
@@ -21,13 +23,13 @@ from lognormal_ocp.case.reading import example
     ],
 )
 @pytest.mark.slow
-def test_reference_cases(standby, tmp_path, name, accuracy, ranks):
+def test_the_reference_cases_give_their_known_answers(standby, tmp_path, name, accuracy, ranks):
     start = run if ranks == 1 else partial(standby.run, ranks=ranks)
     result = start(SHARED / "cases" / name, tmp_path)
     for quantity, expected in json.loads((SHARED / "reference.json").read_text())[name].items():
-        found = result["quantities"][quantity]
-        assert found["mean"] == pytest.approx(expected["mean"], rel=accuracy)
-        assert found["variance"] == pytest.approx(expected["variance"], rel=1e-4, abs=1e-20)
+        entry = result["quantities"][quantity]
+        assert entry["mean"] == pytest.approx(expected["mean"], rel=accuracy)
+        assert entry["variance"] == pytest.approx(expected["variance"], rel=1e-4, abs=1e-20)
 
 
 def test_bad_input_is_one_line_and_status_2(tmp_path):
@@ -44,7 +46,7 @@ def test_a_numerical_failure_is_status_1(tmp_path):
     assert (err.count("\n"), "at the node y[0]" in err) == (1, True)
 
 
-def test_a_missed_tolerance_is_said_even_when_quiet(tmp_path):
+def test_a_missed_tolerance_is_reported_even_when_quiet(tmp_path):
     case = write_case(tmp_path, SMALL_CASE)
     out, err = python(*run_arguments(case, tmp_path / "out", "method.tolerance=1e-13", "--quiet"))
     assert out == ""
@@ -60,8 +62,8 @@ def test_the_site_example_keeps_its_pit_dry_without_a_warning(tmp_path):
 
 
 @pytest.mark.slow
-def test_check_example_and_version(tmp_path):
+def test_an_example_passes_check_and_the_version_is_printed(tmp_path):
     case = write_case(tmp_path, python("-m", "lognormal_ocp", "example", "square")[0])
     shown, _ = python("-m", "lognormal_ocp", "check", case)
-    assert all(word in shown for word in ("288 cells", "'left'", "whole", "GB"))
+    assert all(word in shown for word in ("288 cells", "'left'", "untruncated", "GB"))
     assert lo.__version__ in python("-m", "lognormal_ocp", "--version")[0]

@@ -1,4 +1,8 @@
-"""Reads a case file, however it was saved, and applies `--set`."""
+"""Reads a case file, applies the command's `--set` overrides, and validates the result.
+
+`commands.py` calls `read_text` and then `parse_case`, which returns the `Case` of `schema.py`.
+Any fault becomes an `InputError` of one line, which the command prints after the file's name.
+"""
 
 import re
 import tomllib
@@ -14,17 +18,19 @@ from lognormal_ocp.case.schema import Case
 from lognormal_ocp.errors import InputError, suggestion
 from lognormal_ocp.io.decoding import decoded, unicode_encoding, warn_if_garbled
 
-MOST_BYTES = 16_000_000
+MAX_CASE_BYTES = 16_000_000
+"""A larger file is refused, since it is unlikely to be a case file."""
 
 
 def read_text(path: Path) -> str:
+    """Returns the file's text in any encoding, and warns if more than comments look garbled."""
     try:
         with path.open("rb") as file:
-            content = file.read(MOST_BYTES + 1)
+            content = file.read(MAX_CASE_BYTES + 1)
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}") from None
-    if len(content) > MOST_BYTES:
-        raise InputError(f"is larger than the limit of {MOST_BYTES:,} bytes; is it a case file?")
+    if len(content) > MAX_CASE_BYTES:
+        raise InputError(f"is past the limit of {MAX_CASE_BYTES:,} bytes; is it a case file?")
     text = decoded(content)
     if not unicode_encoding(content):
         lines = enumerate((line.partition("#")[0] for line in text.split("\n")), 1)
@@ -33,19 +39,21 @@ def read_text(path: Path) -> str:
 
 
 def parse_case(text: str, settings: Sequence[str] = ()) -> Case:
+    """Returns the validated case of a TOML text, after overrides of the form KEY=VALUE."""
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"is not valid TOML: {error}") from None
     for setting in settings:
-        _apply(tables, setting)
+        _apply_setting(tables, setting)
     try:
         return Case.model_validate(tables)
     except ValidationError as error:
-        raise InputError(_explained(error.errors()[0])) from None
+        raise InputError(_error_message(error.errors()[0])) from None
 
 
 def example(name: str) -> str:
+    """Returns the text of the example case file with this name."""
     folder = resources.files(__package__) / "examples"
     files = {file.name.removesuffix(".toml"): file for file in folder.iterdir()}
     if name.lower() not in files:
@@ -53,7 +61,11 @@ def example(name: str) -> str:
     return files[name.lower()].read_text(encoding="utf-8")
 
 
-def _apply(tables: dict[str, Any], setting: str) -> None:
+def _apply_setting(tables: dict[str, Any], setting: str) -> None:
+    """Sets a dotted key in the nested tables, given a text such as "method.max_solves=500".
+
+    A value that is not valid TOML is taken as a string, so that words need no quotes.
+    """
     key, equals, text = (part.strip() for part in setting.partition("="))
     *path, last = key.split(".")
     if not (equals and text and all(path) and last):
@@ -69,15 +81,16 @@ def _apply(tables: dict[str, Any], setting: str) -> None:
     tables[last] = value
 
 
-def _explained(error: ErrorDetails) -> str:
+def _error_message(error: ErrorDetails) -> str:
+    """Rewords one of pydantic's errors as a message that starts with the dotted key at fault."""
     key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in error["loc"]).lstrip(".")
     if error["type"] == "missing":
         return f"{key}: is missing"
     if error["type"] == "value_error":
         message = str(error["ctx"]["error"])
-        # A table's own check names the key within it.
-        within = isinstance(error["input"], dict) and re.match(r"[^\s:]+: ", message)
-        return key + ("." if within else ": ") + message if key else message
+        # The check of a whole table starts its message with a key of that table.
+        names_key = isinstance(error["input"], dict) and re.match(r"[^\s:]+: ", message)
+        return key + ("." if names_key else ": ") + message if key else message
     if error["type"] in ("model_type", "dict_type"):
         return f"{key}: must be a table, not {error['input']!r}"
     return f"{key}: {error['msg'].replace('Input should', 'must')}, not {error['input']!r}"

@@ -1,175 +1,46 @@
-"""The case file's tables and keys. docs/case-file.md explains them.
+"""The tables and keys of a case file, as pydantic models. docs/case-file.md explains each key.
 
-This checks spelling and types. Defaults and ranges stand once, in the Python API that takes the
-values under the same names.
+These models check spelling, types, and which keys go together. Most defaults and ranges are stated
+only once, in the Python API, to which `building.py` passes the values under the same names. So
+None means here that a key was not given. The types of the values are in `values.py`.
 """
 
-import math
-import re
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, ClassVar, Self
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    PlainSerializer,
-    PlainValidator,
-    TypeAdapter,
-    ValidationError,
-    ValidatorFunctionWrapHandler,
-    WrapSerializer,
-    WrapValidator,
-    model_validator,
+from pydantic import Field, model_validator
+
+from lognormal_ocp.case import values
+from lognormal_ocp.case.base_tables import (
+    OR_FILE,
+    OR_FILE_AS_TYPED,
+    CaseTable as CaseTable,
+    File as File,
+    FileTable as FileTable,
+    KindedTable,
 )
+from lognormal_ocp.errors import InputError, check_number
 
-from lognormal_ocp.case.expressions import Expression, parse
-from lognormal_ocp.errors import InputError, check_choice, check_number, suggestion
-
-FORMAT = 1
+CASE_FORMAT = 1
+"""The version of the case file's layout that this release reads."""
 NEEDS_BETA = (
     "problem.beta: is missing, and a control needs it unless it is shared wells under limits; "
     'for the flow alone, add a table [control] with kind = "none"'
 )
-
-
-def _number(value: object) -> object:
-    if isinstance(value, bool):
-        raise InputError(f"must be a number, not {str(value).lower()}")
-    return value
-
-
-def _expression(value: object) -> Expression | float:
-    if isinstance(value, str):
-        return parse(value)
-    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e308:
-        raise InputError(f"must be a finite number or an expression in quotes, not {value!r}")
-    return float(value)
-
-
-def _zoned(value: object) -> object:
-    return TypeAdapter(dict[str, Data] if isinstance(value, dict) else Data).validate_python(value)
-
-
-def _as_typed(data: object) -> object:
-    if isinstance(data, dict):
-        return {group: _as_typed(each) for group, each in data.items()}
-    return getattr(data, "text", data)
-
-
-def _choice(value: object) -> object:
-    return re.sub(r"[\s_]+", "-", value.strip().lower()) if isinstance(value, str) else value
-
-
-def _group(value: object) -> str | int:
-    if isinstance(value, bool) or not isinstance(value, str | int):
-        raise InputError(f"must be the name or number of a group, not {value!r}")
-    return value
-
-
-def _name(value: object) -> object:
-    """TOML's keys are text, even where they look like numbers."""
-    return str(value) if isinstance(value, int) else value
-
-
-def _listed(value: object) -> list[object]:
-    return value if isinstance(value, list) else [value]
-
-
-def _held(value: object) -> object:
-    """A list of groups is short for a table of zeros."""
-    return value if isinstance(value, dict) else {str(_group(g)): 0 for g in _listed(value)}
-
-
-def _lengths(value: object) -> float | tuple[float, ...]:
-    """One stays a number, as in the origin of stored runs."""
-    try:
-        numbers: tuple[float, ...] = TypeAdapter(Numbers).validate_python(value)
-    except ValidationError:
-        numbers = (math.nan,)
-    if not all(map(math.isfinite, numbers)):
-        raise InputError(f"must be a finite number, or a list of them, not {value!r}")
-    return numbers if isinstance(value, list) else numbers[0]
-
-
-Number = Annotated[float, BeforeValidator(_number)]
-Numbers = Annotated[tuple[Number, ...], BeforeValidator(_listed)]
-Lengths = Annotated[float | tuple[float, ...], BeforeValidator(_lengths)]
-Count = Annotated[int, BeforeValidator(_number)]
-Choice = Annotated[str, BeforeValidator(_choice)]
-Group = Annotated[str | int, PlainValidator(_group)]
-_AS_TYPED = PlainSerializer(_as_typed)
-Data = Annotated[Expression | float, PlainValidator(_expression), _AS_TYPED]
-Zoned = Annotated[Data | dict[str, Data], PlainValidator(_zoned), _AS_TYPED]
-
-
-class CaseTable(BaseModel):
-    model_config = {"frozen": True, "extra": "forbid", "allow_inf_nan": False}
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, table: object) -> object:
-        for key in table if isinstance(table, dict) else ():
-            if key not in cls.model_fields:
-                raise InputError(f"{key}: unknown key; {suggestion(key, cls.model_fields)}")
-        return table
-
-    def given(self, *without: str) -> dict[str, Any]:
-        """The keys that have a value, as arguments for the Python API."""
-        return {key: value for key, value in self if value is not None and key not in without}
-
-
-class KindedTable(CaseTable):
-    kind: Choice
-
-    KINDS: ClassVar[dict[str, str]]
-    """For each kind, the keys that not all kinds take; a question mark makes one optional."""
-    WHY_NOT: ClassVar[str] = '"{}" has no use for it'
-
-    @model_validator(mode="after")
-    def _keys_fit_kind(self) -> Self:
-        check_choice("kind", self.kind, self.KINDS)
-        for key in self.given():
-            owners = [k for k, keys in self.KINDS.items() if key in keys.replace("?", "").split()]
-            if owners and self.kind not in owners:
-                reason = self.WHY_NOT.format(self.kind)
-                raise InputError(f'{key}: needs kind = "{owners[0]}"; {reason}')
-        for key in self.KINDS[self.kind].split():
-            if not key.endswith("?") and key not in self.given():
-                raise InputError(f'{key}: is missing, and kind = "{self.kind}" needs it')
-        return self
-
-
-class FileTable(CaseTable):
-    """May stand in place of the name of a file of measurements, wells or limits."""
-
-    file: str
-    columns: dict[str, str] | None = None
-    sheet: Annotated[str, BeforeValidator(_name)] | None = None
-    encoding: str | None = None
-
-
-def _file(value: object) -> str | FileTable:
-    if not isinstance(value, str | dict):
-        raise InputError(f"must be the name of a file, or a table with the key file, not {value!r}")
-    return value if isinstance(value, str) else FileTable.model_validate(value)
-
-
-def _file_as_typed(value: object) -> object:
-    return value.given() if isinstance(value, FileTable) else value
-
-
-File = Annotated[str | FileTable, PlainValidator(_file), PlainSerializer(_file_as_typed)]
+"""The message for a control without the weight beta of its cost."""
 
 
 class MeshTable(CaseTable):
-    shape: Choice | None = None
-    cells: Count | None = None
+    """The table [mesh]: a built-in unit interval, square or cube, or a mesh file."""
+
+    shape: values.Choice | None = None
+    cells: values.Count | None = None
     file: str | None = None
     facets: str | None = None
-    degree: Count = 1
-    refine: Count = 0
+    degree: values.Count = 1
+    refine: values.Count = 0
 
     @model_validator(mode="after")
-    def _one_source(self) -> Self:
+    def _check_one_source(self) -> Self:
         built_in = [self.shape is not None, self.cells is not None]
         if any(built_in) if self.file is not None else not all(built_in):
             raise InputError("shape: give either shape and cells, or file")
@@ -179,21 +50,23 @@ class MeshTable(CaseTable):
 
 
 class FieldTable(KindedTable):
-    mean: Zoned = 0.0
-    decay: Number | None = None
-    amplitude: Number | None = None
-    terms: Count | None = None
-    modes: Annotated[tuple[Data, ...], BeforeValidator(_listed)] | None = None
-    std: Number | None = None
-    length: Lengths | None = None
-    smoothness: Number | None = None
-    captured: Number | None = None
-    levels: Count | None = None
-    angle: Number | None = None
-    data: File | None = None
-    noise: Number | None = None
+    """The table [field]: the Gaussian random field kappa, whose exponential is the coefficient."""
 
-    KINDS = {
+    mean: values.Zoned = 0.0
+    decay: values.Number | None = None
+    amplitude: values.Number | None = None
+    terms: values.Count | None = None
+    modes: values.FormulaList | None = None
+    std: values.Number | None = None
+    length: values.Lengths | None = None
+    smoothness: values.Number | None = None
+    captured: values.Number | None = None
+    levels: values.Count | None = None
+    angle: values.Number | None = None
+    data: File | None = None
+    noise: values.Number | None = None
+
+    KINDS: ClassVar = {
         "sine": "decay amplitude terms?",
         "expressions": "modes",
         "matern": "std length smoothness terms? captured? angle? data? noise?",
@@ -201,75 +74,82 @@ class FieldTable(KindedTable):
     }
 
 
-def _is_whole(field: object) -> bool:
-    """Of the table as it was typed."""
-    if not isinstance(field, dict) or field.keys() & {"terms", "captured", "levels"}:
-        return False
-    return _choice(field.get("kind")) in ("matern", "sine", "wavelet")
-
-
 class LeakageTable(CaseTable):
-    conductance: Data
-    head: Data
+    """A Robin term on one group, through which conductance * (head - u) flows in."""
+
+    conductance: values.Formula
+    head: values.Formula
 
 
 class ProblemTable(CaseTable):
-    beta: Number | None = None
-    source: Zoned = 0.0
-    target: Data | None = None
-    target_from_control: Data | None = None
-    dirichlet: Annotated[dict[str, Data], BeforeValidator(_held)] | None = None
-    observe: Group | None = None
-    solver: Choice = "auto"
-    inflow: dict[str, Data] | None = None
+    """The table [problem]: the data and boundary conditions of the PDE, and its cost."""
+
+    beta: values.Number | None = None
+    source: values.Zoned = 0.0
+    target: values.Formula | None = None
+    target_from_control: values.Formula | None = None
+    dirichlet: values.DirichletValues | None = None
+    observe: values.GroupName | None = None
+    solver: values.Choice = "auto"
+    inflow: dict[str, values.Formula] | None = None
     leakage: dict[str, LeakageTable] | None = None
 
     @model_validator(mode="after")
-    def _before_the_mesh_is_built(self) -> Self:
+    def _check_beta(self) -> Self:
+        """Checks beta early, so that the user need not wait for the mesh to be built."""
         if self.beta is not None:
             check_number("beta", self.beta, above=0)
         return self
 
 
 class ControlTable(KindedTable):
-    kind: Choice = "adapted"
-    on: Group | None = None
-    lower: Data | None = None
-    upper: Data | None = None
-    risk: Choice | None = None
-    weight: Number | None = None
-    level: Number | None = None
-    reliability: Number | None = None
+    """The table [control]. An adapted control depends on the sample y; a shared one does not."""
 
-    KINDS = {"adapted": "", "shared": "lower? upper? risk? weight? level? reliability?", "none": ""}
-    WHY_NOT = (
+    kind: values.Choice = "adapted"
+    on: values.GroupName | None = None
+    lower: values.Formula | None = None
+    upper: values.Formula | None = None
+    risk: values.Choice | None = None
+    weight: values.Number | None = None
+    level: values.Number | None = None
+    reliability: values.Number | None = None
+
+    KINDS: ClassVar = {
+        "adapted": "",
+        "shared": "lower? upper? risk? weight? level? reliability?",
+        "none": "",
+    }
+    WRONG_KIND_REASON = (
         "an adapted control is found for each y alone by one linear solve, which admits no "
         "bounds, risk measure or limits; adapted wells take bounds of their own"
     )
 
     @model_validator(mode="before")
     @classmethod
-    def _none_stands_alone(cls, table: object) -> object:
-        if isinstance(table, dict) and _choice(table.get("kind")) == "none":
-            for key in sorted(table.keys() & cls.model_fields.keys() - {"kind"}):
-                raise InputError(f'{key}: kind = "none" has no use for it')
+    def _check_none_has_no_keys(cls, table: object) -> object:
+        if isinstance(table, dict) and values.normalise_choice(table.get("kind")) == "none":
+            keys = table.keys() & cls.model_fields.keys() - {"kind"}
+            if keys:
+                raise InputError(f'{min(keys)}: kind = "none" has no use for it')
         return table
 
 
 class MethodTable(KindedTable):
-    kind: Choice = "sparse"
-    max_solves: Count | None = None
-    tolerance: Number | None = None
-    indicator: Choice | None = None
-    rule: Choice | None = None
-    max_indices: Count | None = None
-    goal: Choice | None = None
-    rho: Numbers | None = None
-    seed: Count | None = None
-    max_levels: Count | None = None
-    max_memory: Number | None = None
+    """The table [method]: the quadrature over the random parameters, and when it stops."""
 
-    KINDS = {
+    kind: values.Choice = "sparse"
+    max_solves: values.Count | None = None
+    tolerance: values.Number | None = None
+    indicator: values.Choice | None = None
+    rule: values.Choice | None = None
+    max_indices: values.Count | None = None
+    goal: values.Choice | None = None
+    rho: values.NumberList | None = None
+    seed: values.Count | None = None
+    max_levels: values.Count | None = None
+    max_memory: values.Number | None = None
+
+    KINDS: ClassVar = {
         "multilevel": "max_levels? max_memory? seed?",
         "sparse": "indicator? rule? max_indices? goal? rho?",
         "monte-carlo": "seed?",
@@ -278,82 +158,87 @@ class MethodTable(KindedTable):
 
 
 class QuantityTable(CaseTable):
-    of: Choice
-    at: Numbers | None = None
+    """One entry of [quantities]: something whose statistics the run reports."""
+
+    of: values.Choice
+    at: values.NumberList | None = None
     integral: bool = False
-    through: Group | None = None
-    well: Annotated[str, BeforeValidator(_name)] | None = None
-    above: Number | None = None
-    below: Number | None = None
-    quantiles: Numbers | None = None
+    through: values.GroupName | None = None
+    well: values.Name | None = None
+    above: values.Number | None = None
+    below: values.Number | None = None
+    quantiles: values.NumberList | None = None
 
     @property
     def is_field(self) -> bool:
+        """Whether the quantity is a function on the mesh, and not a number."""
         return self.of not in ("cost", "flux", "rate") and self.at is None and not self.integral
 
 
 class WellTable(CaseTable):
-    at: Numbers | None = None
-    on: Group | None = None
-    rate: Number | None = None
-    lower: Number | None = None
-    upper: Number | None = None
-    price: Number | None = None
+    """One entry of [wells]. The control chooses the rate of a well that has none."""
+
+    at: values.NumberList | None = None
+    on: values.GroupName | None = None
+    rate: values.Number | None = None
+    lower: values.Number | None = None
+    upper: values.Number | None = None
+    price: values.Number | None = None
 
 
 class LimitTable(CaseTable):
-    at: Numbers
-    lower: Number | None = None
-    upper: Number | None = None
+    """One entry of [limits]: bounds on the state at a point, which the wells have to keep."""
 
-
-def _or_file(value: object, entries: ValidatorFunctionWrapHandler) -> object:
-    """In place of named entries may stand a file that lists them. An entry is never text."""
-    is_file = isinstance(value.get("file") if isinstance(value, dict) else value, str)
-    return _file(value) if is_file else entries(value)
-
-
-_OR_FILE = WrapValidator(_or_file)
-_AS_GIVEN = WrapSerializer(
-    lambda value, entries: entries(value) if isinstance(value, dict) else _file_as_typed(value)
-)
+    at: values.NumberList
+    lower: values.Number | None = None
+    upper: values.Number | None = None
 
 
 class ParallelTable(CaseTable):
-    ranks_per_solve: Count = 1
+    """The table [parallel]: how many MPI ranks share the mesh of one solve."""
+
+    ranks_per_solve: values.Count = 1
 
 
 class Case(CaseTable):
-    format: Count = FORMAT
+    """An entire case file, with the checks and defaults that involve several of its tables."""
+
+    format: values.Count = CASE_FORMAT
     mesh: MeshTable
     field: FieldTable
     problem: ProblemTable = ProblemTable()
     control: ControlTable = ControlTable()
-    wells: Annotated[dict[str, WellTable], _OR_FILE, _AS_GIVEN] | None = None
-    limits: Annotated[dict[str, LimitTable], _OR_FILE, _AS_GIVEN] | None = None
+    wells: Annotated[dict[str, WellTable], OR_FILE, OR_FILE_AS_TYPED] | None = None
+    limits: Annotated[dict[str, LimitTable], OR_FILE, OR_FILE_AS_TYPED] | None = None
     method: MethodTable = MethodTable()
-    quantities: dict[str, QuantityTable] = {"cost": QuantityTable(of="cost")}
+    quantities: dict[str, QuantityTable] = Field({"cost": QuantityTable(of="cost")})
     parallel: ParallelTable = ParallelTable()
 
     @model_validator(mode="before")
     @classmethod
-    def _known_format(cls, table: dict[str, object]) -> object:
-        if table.get("format", FORMAT) != FORMAT:
-            raise InputError(f"format: this version reads format {FORMAT}; upgrade lognormal_ocp")
+    def _check_format(cls, table: dict[str, object]) -> object:
+        if table.get("format", CASE_FORMAT) != CASE_FORMAT:
+            raise InputError(
+                f"format: this version reads format {CASE_FORMAT}; upgrade lognormal_ocp"
+            )
         return table
 
     @model_validator(mode="before")
     @classmethod
-    def _default_method_suits(cls, table: dict[str, object]) -> object:
-        """Sparse quadrature serves neither a whole field nor limits."""
-        method, is_whole = table.get("method", {}), _is_whole(table.get("field"))
-        if (is_whole or table.get("limits")) and isinstance(method, dict):
-            kind = "multilevel" if is_whole else "quasi-monte-carlo"
+    def _choose_default_method(cls, table: dict[str, object]) -> object:
+        """Replaces the default of sparse quadrature for an untruncated field, or for limits."""
+        method, is_untruncated = table.get("method", {}), _is_untruncated(table.get("field"))
+        if (is_untruncated or table.get("limits")) and isinstance(method, dict):
+            kind = "multilevel" if is_untruncated else "quasi-monte-carlo"
             return table | {"method": {"kind": kind} | method}
         return table
 
     @model_validator(mode="after")
-    def _problem_fits_control(self) -> Self:
+    def _check_problem_fits_control(self) -> Self:
+        """Checks the keys that depend on the kind of control.
+
+        Without a control there is no cost, so the default quantity is then the state.
+        """
         if self.limits and self.control.kind != "shared":
             raise InputError('limits: need control.kind = "shared", one set of rates for all y')
         if self.control.kind != "none":
@@ -366,3 +251,10 @@ class Case(CaseTable):
         if "quantities" not in self.model_fields_set:
             object.__setattr__(self, "quantities", {"state": QuantityTable(of="state")})
         return self
+
+
+def _is_untruncated(field: object) -> bool:
+    """Returns whether a table [field], not yet validated, describes an untruncated expansion."""
+    if not isinstance(field, dict) or field.keys() & {"terms", "captured", "levels"}:
+        return False
+    return values.normalise_choice(field.get("kind")) in ("matern", "sine", "wavelet")

@@ -1,3 +1,5 @@
+"""The expressions of a case file evaluate as arithmetic, and are never run as code."""
+
 import contextlib
 
 import numpy as np
@@ -22,7 +24,7 @@ POINT = np.array([[2.0], [3.0], [0.5]])
         ("+".join(["x"] * 500), 1000),
     ],
 )
-def test_values(text, value):
+def test_an_expression_has_its_arithmetic_value(text, value):
     assert parse(text)(POINT) == pytest.approx(value)
 
 
@@ -44,7 +46,7 @@ def test_values(text, value):
     ],
     ids=lambda text: text[:20],
 )
-def test_refusals(text, message):
+def test_code_and_malformed_expressions_are_refused(text, message):
     with pytest.raises(InputError, match=message):
         parse(text)
 

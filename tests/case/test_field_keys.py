@@ -1,4 +1,4 @@
-"""Whole, layered and measured fields in a case file."""
+"""Untruncated, anisotropic and measured fields in a case file, and what `check` shows."""
 
 import contextlib
 import io
@@ -23,7 +23,7 @@ mesh = { shape = "square", cells = 8 }
 field = { kind = "matern", std = 1, length = [0.8, 0.2], smoothness = 0.5, data = "a.csv" }
 control = { kind = "none" }
 """
-HOLES = "x,y,k\n0.2,0.3,2\n0.8,0.6,0.5\n"
+BOREHOLES = "x,y,k\n0.2,0.3,2\n0.8,0.6,0.5\n"
 
 
 @pytest.mark.parametrize(
@@ -38,7 +38,7 @@ HOLES = "x,y,k\n0.2,0.3,2\n0.8,0.6,0.5\n"
         (["field={kind='wavelet', decay=2, amplitude=1, levels=2}"], "sparse"),
     ],
 )
-def test_a_whole_field_is_multilevel_by_default(settings, kind):
+def test_an_untruncated_field_is_multilevel_by_default(settings, kind):
     assert parse_case(CASE, settings).method.kind == kind
 
 
@@ -54,17 +54,21 @@ def test_a_whole_field_is_multilevel_by_default(settings, kind):
     ],
 )
 def test_bad_input_is_refused_by_name(tmp_path, setting, message):
-    (tmp_path / "a.csv").write_text(HOLES)
+    (tmp_path / "a.csv").write_text(BOREHOLES)
     with pytest.raises(InputError, match=f"^{message}"):
         Job(parse_case(CASE, [setting]), tmp_path).check()
 
 
-def test_the_origin_has_the_measurements_and_not_their_name(tmp_path):
+def test_the_store_hashes_the_measurements_and_not_their_file_name(tmp_path):
     def origin(name, text):
         (tmp_path / name).write_text(text)
         return Job(parse_case(CASE, [f"field.data={name}"]), tmp_path).origin()
 
-    assert origin("a.csv", HOLES) == origin("b.csv", HOLES) != origin("a.csv", HOLES + "0,0,1")
+    assert (
+        origin("a.csv", BOREHOLES)
+        == origin("b.csv", BOREHOLES)
+        != origin("a.csv", BOREHOLES + "0,0,1")
+    )
 
 
 @needs_shared
@@ -73,17 +77,17 @@ def test_the_boreholes_match_the_reference(capsys):
     job = Job(parse_case(path.read_text(), ["method.max_solves=512"]), path.parent)
     result = job.run(None, progress=False)
     reference = json.loads((SHARED / "reference.json").read_text())["sites/boreholes.toml"]
-    for name, right in reference.items():
-        assert result[name].mean == pytest.approx(right["mean"], abs=1e-6)
-        assert abs(result[name].std - right["variance"] ** 0.5) < 1.5 * result[name].std_error
+    for name, exact in reference.items():
+        assert result[name].mean == pytest.approx(exact["mean"], abs=1e-6)
+        assert abs(result[name].std - exact["variance"] ** 0.5) < 1.5 * result[name].std_error
     # Samples without solves are cheap enough to pin the variances to four standard errors.
     points = np.array([[*job.quantities[name].at, 0] for name in reference]).T
     y = np.random.default_rng(0).standard_normal((12_800, job.problem.dim))
     kappa = FieldValues(job.problem.model.expansion, Sites(points, None, None))(sparse.csr_array(y))
-    variances = [right["variance"] for right in reference.values()]
+    variances = [exact["variance"] for exact in reference.values()]
     assert kappa.var(axis=0) == pytest.approx(variances, rel=0.05)
     summary.description("", "matern", job.facts(), 0)
-    assert "matern, whole, conditioned on 5 measurements\n" in capsys.readouterr().out
+    assert "matern, untruncated, conditioned on 5 measurements\n" in capsys.readouterr().out
 
 
 @pytest.mark.slow
@@ -106,18 +110,18 @@ for cut in {}, {"captured": 0.85}:
     standby.python(program, ranks=2)
 
 
-def test_checks_memory_counts_the_modes_and_the_set_up(tmp_path, capsys):
+def test_the_memory_that_check_shows_counts_the_modes_and_the_set_up(tmp_path, capsys):
     settings = ["field={kind='sine', decay=2, amplitude=1, terms=3000}", "mesh.cells=64"]
     facts = Job(parse_case(CASE, settings), tmp_path).facts()
     assert 1 <= facts["field"]["bytes"] / (8 * 3000 * 2 * 64**2) < 1.6
     for peak in 0, 3e9:
         summary.description("", "sine", facts, peak)
-    few, many = map(float, re.findall(r"about (\S+) GB", capsys.readouterr().out))
-    assert few == pytest.approx(facts["solver"]["bytes"] / 1e9 + 0.3, abs=0.06)
-    assert many == 3
+    without_peak, with_peak = map(float, re.findall(r"about (\S+) GB", capsys.readouterr().out))
+    assert without_peak == pytest.approx(facts["solver"]["bytes"] / 1e9 + 0.3, abs=0.06)
+    assert with_peak == 3
 
 
-def test_check_shows_the_columns_the_measurements_and_what_is_held(tmp_path, capsys):
+def test_check_shows_the_columns_the_measurements_and_the_dirichlet_values(tmp_path, capsys):
     (tmp_path / "a.csv").write_text("Hole,Easting,y,Kf\nA,0.2,0.3,2\n#B,0,0,1\nC,0.8,0.6,8\n")
     (tmp_path / "w.csv").write_text("x,y,Q\n0.5,0.5,-3\n")
     settings = [
@@ -139,7 +143,7 @@ def test_check_shows_the_columns_the_measurements_and_what_is_held(tmp_path, cap
     assert written["wells"] == {"file": "w.csv", "columns": {"rate": "Q"}}
 
 
-def test_check_spells_what_the_terminal_cannot_show(tmp_path):
+def test_check_escapes_letters_that_the_terminal_cannot_show(tmp_path):
     (tmp_path / "a.csv").write_text("x,y,k,Höhe\n0,0,1,7", encoding="utf-8")
     job = Job(parse_case(CASE), tmp_path)
     with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO(), "ascii")) as out:
@@ -148,13 +152,13 @@ def test_check_spells_what_the_terminal_cannot_show(tmp_path):
     assert r"ignored: 'H\xf6he'" in out.read()
 
 
-def test_the_origin_has_coordinates_that_were_read_from_a_synonym(tmp_path):
+def test_the_store_hashes_coordinates_that_were_read_from_a_synonym(tmp_path):
     def origin(text):
         (tmp_path / "a.csv").write_text(text)
         return Job(parse_case(CASE), tmp_path).origin()
 
-    eastings = HOLES.replace("x", "Easting")
-    assert origin(HOLES) == origin(eastings) != origin(eastings.replace("0.2", "0.1"))
+    eastings = BOREHOLES.replace("x", "Easting")
+    assert origin(BOREHOLES) == origin(eastings) != origin(eastings.replace("0.2", "0.1"))
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+"""A case file is read however it was saved or typed, and a fault is reported by its key."""
+
 import pytest
 from helpers import SMALL_CASE, quiet_about_fields
 
@@ -7,13 +9,13 @@ from lognormal_ocp.errors import InputError
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "cp1252"])
-def test_however_it_was_saved(tmp_path, encoding):
+def test_a_case_is_read_in_any_encoding(tmp_path, encoding):
     text = "# Gr\xf6\xdfe in \xb5m\n" + SMALL_CASE
     (tmp_path / "case.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
     assert read_text(tmp_path / "case.toml") == text
 
 
-def test_however_it_was_typed():
+def test_letter_case_and_counts_written_as_floats_do_not_matter():
     typed = (
         SMALL_CASE.replace("= 200", "= 2e2").replace('"sine"', '"Sine"').replace('"cost"', '"COST"')
     )
@@ -76,7 +78,7 @@ def test_bad_input_is_refused_by_name(tmp_path, setting, message):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", ["square", "cube", "shared"])
-def test_the_examples_are_sound(tmp_path, name):
+def test_the_examples_pass_their_checks_without_a_warning(tmp_path, name):
     job = Job(parse_case(example(name)), tmp_path)
     job.check()
     assert job.facts()["field"]["captured"] > 0.98

@@ -1,4 +1,4 @@
-"""Sites as case files: the references, spreadsheets, ranks and the store."""
+"""Groundwater sites as case files: reference answers, tables of wells, ranks and the store."""
 
 import json
 
@@ -70,14 +70,14 @@ def test_the_valley_matches_its_reference_and_check_prints_its_budget(capsys):
 @needs_shared
 def test_dewater_matches_its_reference():
     result, exact = job_of("dewater").run(None, progress=False), reference("dewater")
-    found = result.optimisation
-    assert found.rates == pytest.approx(exact["rates"], abs=1e-5 * -exact["pumped"]["mean"])
+    optimum = result.optimisation
+    assert optimum.rates == pytest.approx(exact["rates"], abs=1e-5 * -exact["pumped"]["mean"])
     assert result["pumped"].mean == pytest.approx(-2865.7, rel=5e-3)
-    assert (found.reliability.mean, found.reliability.error) == (1, 0)
+    assert (optimum.reliability.mean, optimum.reliability.error) == (1, 0)
 
 
 @needs_shared
-def test_dewater_in_uncertain_ground():
+def test_dewatering_in_uncertain_ground_matches_its_reference():
     result, exact = job_of("dewater_uncertain").run(None, False), reference("dewater_uncertain")
     assert result["pumped"].mean == pytest.approx(exact["pumped"]["mean"], rel=0.02)
     assert 0.885 <= result.optimisation.reliability.mean <= 0.915
@@ -90,7 +90,7 @@ def test_check_lists_the_wells_as_they_were_read(tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_a_site_gives_the_same_on_any_ranks_and_other_terms_reuse_its_store(standby, tmp_path):
+def test_a_site_gives_the_same_on_any_ranks_and_other_limits_reuse_its_store(standby, tmp_path):
     case, out = write_case(tmp_path, SITE), tmp_path / "out"
     (tmp_path / "wells.csv").write_text(WELLS)
     split = standby.run(case, out, "parallel.ranks_per_solve=2", ranks=2)
@@ -102,11 +102,11 @@ def test_a_site_gives_the_same_on_any_ranks_and_other_terms_reuse_its_store(stan
     assert split["optimisation"]["rates"] == pytest.approx(alone.optimisation.rates, rel=1e-8)
 
     (tmp_path / "wells.csv").write_text(WELLS.replace(";0\n", ";-0,1\n"))
-    terms = "control.reliability=0.7", "limits.pit.upper=9.4"
-    again = standby.run(case, out, *terms, ranks=2)
+    settings = "control.reliability=0.7", "limits.pit.upper=9.4"
+    again = standby.run(case, out, *settings, ranks=2)
     assert (again["reused"], again["optimisation"]["pde_solves"]) == (64, 0)
-    _, said = standby.command(case, out, "limits.pit.lower=9.5", status=2, ranks=2)
-    assert said.count("limits: no rates within the wells' bounds keep pit") == 1
+    _, err = standby.command(case, out, "limits.pit.lower=9.5", status=2, ranks=2)
+    assert err.count("limits: no rates within the wells' bounds keep pit") == 1
 
 
 @pytest.mark.slow
@@ -123,12 +123,12 @@ def test_a_site_with_a_map_gives_the_same_however_ranks_share_it(standby, tmp_pa
 
 
 @pytest.mark.slow
-def test_zones_and_a_creek_inside_on_ranks_that_share_the_mesh(standby):
+def test_zones_and_an_interior_creek_give_the_same_on_a_distributed_mesh(standby):
     script = """
 import numpy as np, lognormal_ocp as lo
 west, creek = lambda x: x[0] < 0.5 + 1e-9, lambda x: abs(x[0] - 0.5) < 1e-9
 screen = lambda x: abs(x[0] - 0.75) + abs(x[1] - 0.5) < 1e-9
-found = []
+totals = []
 for ranks, solver in (1, "auto"), (3, "auto"), (3, "direct"):
     problem = lo.Problem(
         lo.Domain.unit("cube", 4, ranks_per_solve=ranks),
@@ -139,12 +139,14 @@ for ranks, solver in (1, "auto"), (3, "auto"), (3, "direct"):
         wells={"P": lo.Well(on=screen, upper=0), "Q": lo.Well([0.25, 0.25, 0.25], rate=1)},
         beta=0.1, target=-1.0, solver=solver,
     )
-    asked = {str(n): lo.Quantity("flux", through=g) for n, g in enumerate([creek, "left", "top"])}
-    asked |= {"P": lo.Quantity("rate", well="P"), "kappa": lo.Quantity("kappa")}
-    result = lo.expectation(problem, asked, lo.MonteCarlo(max_solves=4))
-    found.append([np.sum(result[name].mean) for name in result])
-assert np.allclose(found, found[0], rtol=1e-9), found
-assert abs(sum(found[1][:4]) + 1.5) < 1e-9 and found[0][3] < 0
+    groups = [creek, "left", "top"]
+    quantities = {str(n): lo.Quantity("flux", through=group) for n, group in enumerate(groups)}
+    quantities["P"] = lo.Quantity("rate", well="P")
+    quantities["kappa"] = lo.Quantity("kappa")
+    result = lo.expectation(problem, quantities, lo.MonteCarlo(max_solves=4))
+    totals.append([np.sum(result[name].mean) for name in result])
+assert np.allclose(totals, totals[0], rtol=1e-9), totals
+assert abs(sum(totals[1][:4]) + 1.5) < 1e-9 and totals[0][3] < 0
 """
     standby.python(script, ranks=3)
 

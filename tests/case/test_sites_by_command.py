@@ -1,4 +1,4 @@
-"""The reference sites as users run them: by the command, with their stores and pictures."""
+"""The reference groundwater sites as users run them, through the command and with a store."""
 
 import json
 
@@ -23,16 +23,16 @@ def test_the_valley_gives_no_warning_and_check_prints_its_budget(tmp_path):
 
 
 def test_dewater_writes_its_rates(tmp_path):
-    found = run(SITES / "dewater.toml", tmp_path, "--quiet")["optimisation"]
+    optimum = run(SITES / "dewater.toml", tmp_path, "--quiet")["optimisation"]
     exact = reference("dewater")
-    assert found["rates"] == pytest.approx(exact["rates"], abs=1e-5 * -exact["pumped"]["mean"])
-    assert found["reliability"] == {"mean": 1, "error": 0}
+    assert optimum["rates"] == pytest.approx(exact["rates"], abs=1e-5 * -exact["pumped"]["mean"])
+    assert optimum["reliability"] == {"mean": 1, "error": 0}
 
 
-def test_other_terms_in_uncertain_ground_take_no_new_solve(tmp_path):
+def test_other_prices_bounds_and_reliability_take_no_new_solve(tmp_path):
     case = SITES / "dewater_uncertain.toml"
     assert 0.885 <= run(case, tmp_path, "--quiet")["optimisation"]["reliability"]["mean"] <= 0.915
-    terms = "control.reliability=0.5", "wells.Q1.price=3", "wells.Q7.lower=-500"
-    again = run(case, tmp_path, *terms)
+    settings = "control.reliability=0.5", "wells.Q1.price=3", "wells.Q7.lower=-500"
+    again = run(case, tmp_path, *settings)
     assert (again["reused"], again["optimisation"]["pde_solves"]) == (4096, 0)
     assert again["optimisation"]["rates"]["Q7"] == -500

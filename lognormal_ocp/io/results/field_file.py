@@ -1,4 +1,10 @@
-"""Whole fields as a VTU file for ParaView, and the whole mesh as a base for maps."""
+"""Gathers a distributed mesh, to write fields on it for ParaView or to draw maps of them.
+
+The fields of a result are global arrays: they have one value for each degree of freedom of the
+entire mesh, in an order that does not depend on the ranks. `GlobalMesh` holds the points and cells
+that go with that order. In this file a node is always a mesh node, the point of a degree of
+freedom, and a group is a named part of the mesh.
+"""
 
 from collections.abc import Collection, Mapping
 from itertools import islice
@@ -12,7 +18,6 @@ import numpy as np
 
 from lognormal_ocp.integrand import Array, Flags, Integers
 from lognormal_ocp.io.atomic import replacing
-from lognormal_ocp.io.meshes.label import Label
 from lognormal_ocp.io.names import distinct, printable
 from lognormal_ocp.io.results.linear_pieces import linear_pieces
 from lognormal_ocp.mesh.arrays import entities_of, members
@@ -22,100 +27,115 @@ from lognormal_ocp.mesh.reading.blocks import KINDS
 from lognormal_ocp.pde.space import Space
 from lognormal_ocp.plot.basemap import Basemap, Group
 
-MIRRORED = [1, 0, 2, 3, 4, 6, 5, 8, 7, 9]
-"""VTK's nodes of a tetrahedron, with its first two vertices exchanged."""
-MOST_MASKS = 50
-"""So many cell groups get an array of their own."""
+MIRRORED_TETRAHEDRON = [1, 0, 2, 3, 4, 6, 5, 8, 7, 9]
+"""The permutation of a tetrahedron's nodes, in VTK's order, that swaps its first two vertices."""
+MAX_GROUP_MASKS = 50
+"""The most groups of cells that get an array of their own in the file, which bounds its size."""
 
 
 class GlobalMesh:
-    """The points and cells to which whole arrays belong. All ranks of the mesh make it together."""
+    """A copy of the entire mesh on each rank. All ranks of the mesh must construct it together.
+
+    A set of cells, facets or vertices is held as its members: an array of shape (count, 2), whose
+    rows give the index of a cell and the local number of the entity within that cell.
+
+    Args:
+        space: The finite element space of the fields.
+        acts_on: The region to which the control is confined, if there is one.
+    """
 
     def __init__(self, space: Space, acts_on: Region | None = None) -> None:
         self._space, topology = space, space.mesh.topology
         owned = topology.index_map(topology.dim).size_local
-        self._names = np.concatenate(space.comm.allgather(topology.original_cell_index[:owned]))
+        cell_ids = np.concatenate(space.comm.allgather(topology.original_cell_index[:owned]))
         cells = np.concatenate(space.comm.allgather(space.numbering[space.cell_dofs[:owned]]))
         self.points = space.to_global(space.sites.x).T
-        self._cells, self._names = cells[np.argsort(self._names)], np.sort(self._names)
+        """The coordinates of the nodes, of shape (nodes, 3)."""
+        # The cells are put in the order of the input, which no partition of the mesh changes.
+        self._cells, self._cell_ids = cells[np.argsort(cell_ids)], np.sort(cell_ids)
         self._cell_type = topology.cell_name()
         is_unit_box = np.isin(space.domain.box, [0, 1]).all()
-        self._groups: dict[Label, Integers] = {
+        self._groups = {
             label: self._members(Region(label.dim, entities))
             for label, entities in space.domain.regions.members.items()
             if label.dim == topology.dim
             or (label.dim == topology.dim - 1 and not (is_unit_box and label.name in SIDES))
         }
-        """Those of cells and of facets. The sides of the unit box would only clutter a map."""
+        """The members of each group of cells or facets. A unit box's sides would clutter a map."""
         self._acts_on = acts_on and (acts_on.dim, self._members(acts_on))
 
     def basemap(self) -> Basemap:
+        """Returns the mesh, its groups and the control's region as simplices, for drawing maps."""
+
         def groups(dim: int) -> list[Group]:
             return [
-                Group(label.name or str(label.number), self._pieces(dim, rows))
+                Group(label.name or str(label.number), self._simplices(dim, rows))
                 for label, rows in self._groups.items()
                 if label.dim == dim and len(rows)
             ]
 
         dim = self._space.dimension
         cells = linear_pieces(self._cells, self._cell_type, self._space.degree)
-        acts_on = self._pieces(*self._acts_on) if self._acts_on else None
+        acts_on = self._simplices(*self._acts_on) if self._acts_on else None
         return Basemap(self.points, cells, groups(dim), groups(dim - 1), acts_on)
 
     def write(
         self, path: Path, fields: Mapping[str, Array], controls: Collection[str] = ()
     ) -> None:
-        """The fields named in `controls` end sharply where the control does."""
+        """Writes a VTU file with the fields, whose last axis runs over the nodes.
+
+        The fields named in `controls` drop to zero sharply at the edge of the control's region.
+        """
         blocks, copied = [(self._cell_type, self._cells)], np.empty(0, dtype=int)
         cell_data = self._group_arrays()
         if self._acts_on and not fields.keys().isdisjoint(controls):
             blocks, copied, acts = self._cut_around_control(*self._acts_on)
-            cell_data = {n: np.pad(a, (0, len(acts) - len(a))) for n, a in cell_data.items()}
+            padding = 0, len(acts) - len(self._cells)  # Facets that became cells are in no group.
+            cell_data = {name: np.pad(array, padding) for name, array in cell_data.items()}
             cell_data["control_acts"] = acts.astype(np.uint8)
         points = np.vstack([self.points, self.points[copied]])
+        # The copied nodes lie outside the control's region, where a control is zero.
         point_data = {
             name: np.concatenate([values.T, values.T[copied] * (name not in controls)])
             for name, values in fields.items()
         }
         ends = np.cumsum([len(cells) for _, cells in blocks])[:-1]
-        mesh = meshio.Mesh(
-            points,
-            [self._for_vtk(kind, cells, points) for kind, cells in blocks],
-            point_data=_for_xml(point_data),
-            cell_data=_for_xml({name: np.split(each, ends) for name, each in cell_data.items()}),
-        )
+        data_by_block = {name: np.split(array, ends) for name, array in cell_data.items()}
+        vtk_blocks = [self._vtk_block(cell_type, cells, points) for cell_type, cells in blocks]
+        mesh = meshio.Mesh(points, vtk_blocks, _xml_safe(point_data), _xml_safe(data_by_block))
         with replacing(path) as draft:
             mesh.write(draft, file_format="vtu")
 
     def _members(self, region: Region) -> Integers:
-        """Rows of a cell, and the number of the entity within it."""
-        mine = members(self._space.mesh, region.dim, region.entities)
-        rows = np.unique(np.concatenate(self._space.comm.allgather(mine)), axis=0)
-        return np.column_stack([np.searchsorted(self._names, rows[:, 0]), rows[:, 1]])
+        """Returns the members of a region, gathered from all ranks."""
+        local_rows = members(self._space.mesh, region.dim, region.entities)
+        rows = np.unique(np.concatenate(self._space.comm.allgather(local_rows)), axis=0)
+        return np.column_stack([np.searchsorted(self._cell_ids, rows[:, 0]), rows[:, 1]])
 
     def _entities(self, dim: int, rows: Integers) -> tuple[str, Integers]:
-        """The cell type and the nodes of these members."""
+        """Returns the cell type of these members of dimension `dim`, and the nodes of each."""
         layout = self._space.V.dofmap.dof_layout
         entities = range(len(entities_of(self._cell_type)[dim]))
-        closures = np.array([layout.entity_closure_dofs(dim, each) for each in entities])
-        kind = basix.cell.subentity_types(self._space.mesh.basix_cell())[dim][0].name
-        return kind, self._cells[rows[:, :1], closures[rows[:, 1]]]
+        closures = np.array([layout.entity_closure_dofs(dim, entity) for entity in entities])
+        entity_type = basix.cell.subentity_types(self._space.mesh.basix_cell())[dim][0].name
+        return entity_type, self._cells[rows[:, :1], closures[rows[:, 1]]]
 
-    def _pieces(self, dim: int, rows: Integers) -> Integers:
-        kind, nodes = self._entities(dim, rows)
-        if dim < self._space.dimension:  # an inner facet is a member through both of its cells
+    def _simplices(self, dim: int, rows: Integers) -> Integers:
+        """Returns the nodes of the linear simplices that fill these members."""
+        entity_type, nodes = self._entities(dim, rows)
+        if dim < self._space.dimension:  # An interior facet is listed once for each of its cells.
             nodes = nodes[np.unique(np.sort(nodes), axis=0, return_index=True)[1]]
-        return linear_pieces(nodes, kind, self._space.degree)
+        return linear_pieces(nodes, entity_type, self._space.degree)
 
     def _group_arrays(self) -> dict[str, Integers]:
-        """Each cell's group by number. Groups may overlap, so each also gets a mask."""
+        """Returns the cells' group numbers, and a mask for each group, as groups may overlap."""
         numbers = np.zeros(len(self._cells), dtype=np.int64)
         dim = self._space.dimension
         groups = {label: rows[:, 0] for label, rows in self._groups.items() if label.dim == dim}
         for label, cells in groups.items():
             numbers[cells] = numbers[cells] if label.number is None else label.number
         arrays: dict[str, Integers] = {"group": numbers} if numbers.any() else {}
-        for label, cells in islice(groups.items(), MOST_MASKS):
+        for label, cells in islice(groups.items(), MAX_GROUP_MASKS):
             mask = np.bincount(cells, minlength=len(numbers)).astype(np.uint8)
             arrays[f"group_{label.name or label.number}"] = mask
         return arrays
@@ -123,34 +143,42 @@ class GlobalMesh:
     def _cut_around_control(
         self, dim: int, rows: Integers
     ) -> tuple[list[tuple[str, Integers]], Integers, Flags]:
-        """Cells outside the control's region get copies of its points. Facets become cells.
+        """Disconnects the control's region, with these members, from the cells around it.
 
-        Returns the blocks of cells, the points that are copied, and where the control acts.
+        The cells outside get copies of the region's nodes, so that a field can jump there. A region
+        of lower dimension, such as one of facets, becomes a second block of cells.
+
+        Returns:
+            The blocks as pairs of a cell type and its cells' nodes, the nodes that were copied, and
+            for each cell of the blocks whether the control acts on it.
         """
-        kind, own = self._entities(dim, rows)
+        entity_type, region_nodes = self._entities(dim, rows)
         acts = np.zeros(len(self._cells), dtype=bool)
         acts[rows[:, 0]] = dim == self._space.dimension
-        shared = np.isin(self._cells, own) & ~acts[:, None]
-        copied, numbers = np.unique(self._cells[shared], return_inverse=True)
+        is_shared = np.isin(self._cells, region_nodes) & ~acts[:, None]
+        copied, copy_numbers = np.unique(self._cells[is_shared], return_inverse=True)
         cells = self._cells.copy()
-        cells[shared] = len(self.points) + numbers
+        cells[is_shared] = len(self.points) + copy_numbers
         if dim == self._space.dimension:
             return [(self._cell_type, cells)], copied, acts
-        return [(self._cell_type, cells), (kind, own)], copied, np.append(acts, [True] * len(own))
+        blocks = [(self._cell_type, cells), (entity_type, region_nodes)]
+        return blocks, copied, np.append(acts, [True] * len(region_nodes))
 
-    def _for_vtk(self, cell_type: str, cells: Integers, points: Array) -> tuple[str, Integers]:
+    def _vtk_block(self, cell_type: str, cells: Integers, points: Array) -> tuple[str, Integers]:
+        """Returns meshio's name for the cell type, and the cells with nodes in VTK's order."""
         if cell_type == "point":
             return "vertex", cells
-        # Of two kinds of one degree, the later has the inner nodes too.
-        kind = [name for name, k in KINDS.items() if k == (cell_type, self._space.degree)][-1]
+        # Where two types have the same shape and degree, the later has the interior nodes too.
+        names = [name for name in KINDS if KINDS[name] == (cell_type, self._space.degree)]
         order = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(cell_type), cells.shape[1])
         cells = cells[:, np.argsort(order)]
-        if cell_type == "tetrahedron":  # ParaView integrates with signed volumes
+        if cell_type == "tetrahedron":  # ParaView integrates with signed volumes.
             inverted = np.linalg.det(points[cells[:, 1:4]] - points[cells[:, :1]]) < 0
-            cells[inverted] = cells[inverted][:, MIRRORED[: cells.shape[1]]]
-        return kind, cells
+            cells[inverted] = cells[inverted][:, MIRRORED_TETRAHEDRON[: cells.shape[1]]]
+        return names[-1], cells
 
 
-def _for_xml[T](arrays: Mapping[str, T]) -> dict[str, T]:
+def _xml_safe[T](arrays: Mapping[str, T]) -> dict[str, T]:
+    """Returns the arrays under distinct names that an XML attribute can hold."""
     spellings = distinct({name: printable(name) for name in arrays})
-    return {escape(spellings[name], {'"': "&quot;"}): each for name, each in arrays.items()}
+    return {escape(spellings[name], {'"': "&quot;"}): array for name, array in arrays.items()}

@@ -1,4 +1,8 @@
-"""Splits cells of any shape and degree into simplices, on which a picture is linear."""
+"""Splits mesh cells of any shape, and of degree 1 or 2, into linear simplices.
+
+Maps are drawn by linear interpolation on simplices, so `field_file.py` splits the cells before it
+hands them to the plotting code. Every mesh node becomes a vertex, so that no value is lost.
+"""
 
 import basix
 import numpy as np
@@ -7,25 +11,29 @@ from lognormal_ocp.integrand import Integers
 from lognormal_ocp.mesh.arrays import lagrange
 from lognormal_ocp.mesh.reading.blocks import SIMPLICES, simplices
 
-MIDDLES = {
+INNER_SIMPLICES = {
     "triangle": [[3, 4, 5]],
     "tetrahedron": [[4, 9, 5, 6], [4, 9, 6, 8], [4, 9, 8, 7], [4, 9, 7, 5]],
 }
-"""What is left of a quadratic simplex without its corners, by the numbers of its nodes."""
+"""The simplices that fill a quadratic simplex once its corners are cut off, by Basix's node order.
+
+What remains of a triangle is one triangle, and of a tetrahedron an octahedron in four parts.
+"""
 
 
 def linear_pieces(nodes: Integers, cell_type: str, degree: int) -> Integers:
-    """`nodes` has a row for each cell. Each node becomes a vertex, so that no value is lost."""
+    """Returns a row of vertices for each simplex, given a row of mesh nodes for each cell."""
     if degree == 2 and cell_type != "point":
-        halves = _halves(cell_type)
-        nodes = nodes[:, halves].reshape(-1, halves.shape[1])
+        subcells = _subcells(cell_type)
+        nodes = nodes[:, subcells].reshape(-1, subcells.shape[1])
     return nodes if cell_type in SIMPLICES else simplices(nodes, cell_type)[0]
 
 
-def _halves(cell_type: str) -> Integers:
-    """The nodes of the cells of half the size that fill a quadratic one."""
+def _subcells(cell_type: str) -> Integers:
+    """Returns the local nodes of the linear cells of half the width that fill a quadratic cell."""
     vertices = basix.geometry(basix.CellType[cell_type])
+    # Entry (i, j) is vertex j of the reference cell after it is shrunk by half towards vertex i.
     shrunk_to_corners = (vertices[:, None] + vertices) / 2
     nodes = lagrange(cell_type, 2).basix_element.points
     corners = np.linalg.norm(shrunk_to_corners[:, :, None] - nodes, axis=-1).argmin(axis=-1)
-    return np.array([*corners, *MIDDLES.get(cell_type, [])])
+    return np.array([*corners, *INNER_SIMPLICES.get(cell_type, [])])

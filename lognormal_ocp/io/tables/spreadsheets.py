@@ -1,4 +1,12 @@
-"""Reads a table as spreadsheets and scripts save it, or as Python holds it."""
+"""Reads a user's table of wells, limits or measurements, from a file or from a Python object.
+
+`as_table` is the entry point. A file may be an .xlsx workbook, or text whose cells are separated by
+commas, semicolons, tabs or spaces. It may have remarks above its header, and comments between its
+rows. The header and the delimiter are found together, by a heuristic of our own: each of the first
+rows is split at each delimiter, and the split in which most cells name a known column wins.
+
+A title is what the user wrote above a column, and a name is what the `TableSchema` calls it.
+"""
 
 import csv
 import io
@@ -6,7 +14,7 @@ import math
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import NoReturn, cast
@@ -16,157 +24,173 @@ import numpy as np
 from lognormal_ocp.errors import InputError, check_choice, check_keys
 from lognormal_ocp.io.decoding import decoded, unicode_encoding
 from lognormal_ocp.io.tables.decimals import NUMBER
-from lognormal_ocp.io.tables.table import Row, Table, listed
+from lognormal_ocp.io.tables.table import Table, TableRow, listed
 from lognormal_ocp.io.tables.titles import TableSchema, column_name
-from lognormal_ocp.io.tables.workbooks import sheets_of
+from lognormal_ocp.io.tables.workbooks import read_sheets
 
-type Score = tuple[int, int, int]
-"""How much a row looks like the header; see `TableFile._score`."""
+type HeaderScore = tuple[int, int, int]
+"""How much a row looks like the header. `TableFile._header_score` explains the three numbers."""
 
-MOST_BYTES = 16_000_000
-MOST_TITLE_ROWS = 200
+MAX_TABLE_BYTES = 16_000_000
+"""A larger file is refused. A table with an allowed number of rows is far smaller."""
+MAX_HEADER_ROW = 200
+"""The header is looked for in this many rows at the top of a file or sheet. A heuristic."""
 DELIMITERS = ",;\t"
-ZIP_ARCHIVE = b"PK\x03\x04"
-"""How an .xlsx file begins."""
-SAVE_AS = 'save the sheet with "Save As", as CSV or .xlsx'
-COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")
-"""A spreadsheet's errors, such as #REF!, also start with this sign."""
-NUMBERED = re.compile(r"\s*#\s?\d+[A-Za-z]?(?![\w.])")
-"""A name such as #12."""
-WORD = re.compile(r'"[^"]*"|\S+(?:\s+(?:\([^)]*\)|\[[^]]*\]))?')
-"""A title between spaces, which keeps a unit in brackets that follows it."""
+"""The delimiters that are tried, in order of preference. Spaces are a last resort."""
+ZIP_SIGNATURE = b"PK\x03\x04"
+"""The first bytes of a ZIP archive, and thus of an .xlsx file."""
+SAVE_AS_ADVICE = 'save the sheet with "Save As", as CSV or .xlsx'
+"""The remedy for a file that is neither text nor a readable workbook."""
+COMMENT_START = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")
+"""A # that starts a comment, and not one of a spreadsheet's error values such as #REF!."""
+NUMBERED_NAME = re.compile(r"\s*#\s?\d+[A-Za-z]?(?![\w.])")
+"""A row's name such as #12, which looks like a comment."""
+SPACED_TITLE = re.compile(r'"[^"]*"|\S+(?:\s+(?:\([^)]*\)|\[[^]]*\]))?')
+"""One title in a header that is separated by spaces, with any unit in brackets after it."""
 
 
-def as_table(form: TableSchema, given: object) -> Table:
-    """From a path, the keys of a `TableFile`, a mapping, a data frame or a structured array."""
-    if isinstance(given, Table):
-        return given
-    if isinstance(given, str | os.PathLike):
-        return TableFile(form, given).read()
-    if isinstance(given, Mapping) and _names_a_file(given):
-        check_keys(form.key, given, [each.name for each in fields(TableFile)[1:]])
-        return TableFile(form, **given).read()
-    names = given if isinstance(given, Mapping) else getattr(given, "columns", None)
-    names = given.dtype.names if isinstance(given, np.ndarray) else names
-    if names is None:
-        kind = type(given).__name__
-        raise InputError(f"{form.key}: needs a path, or columns by name; not a plain {kind}")
-    columns = {str(name): cast(Mapping[str, object], given)[name] for name in names}
-    return _of_columns(form, columns | _index_columns(form, given, columns))
+def as_table(schema: TableSchema, source: object) -> Table:
+    """Returns the table that the user has given in any of the accepted ways.
+
+    `source` is a path, a mapping with the keys of a `TableFile`, a mapping of columns, a data
+    frame, a structured array, or a `Table` that was read before.
+    """
+    if isinstance(source, Table):
+        return source
+    if isinstance(source, str | os.PathLike):
+        return TableFile(schema, source).read()
+    if isinstance(source, Mapping) and _describes_a_file(source):
+        check_keys(schema.key, source, ["file", "columns", "sheet", "encoding"])
+        return TableFile(schema, **source).read()
+    titles = source if isinstance(source, Mapping) else getattr(source, "columns", None)
+    titles = source.dtype.names if isinstance(source, np.ndarray) else titles
+    if titles is None:
+        type_name = type(source).__name__
+        raise InputError(f"{schema.key}: needs a path, or columns by name; not a plain {type_name}")
+    columns = {str(title): cast(Mapping[str, object], source)[title] for title in titles}
+    return _table_of_columns(schema, columns | _index_columns(schema, source, columns))
 
 
-def _names_a_file(given: Mapping[str, object]) -> bool:
-    """Whether these are the keys of a `TableFile`, and neither named entries nor columns."""
-    titles = {column_name(str(key)) for key, each in given.items() if not isinstance(each, str)}
-    return isinstance(given.get("file"), str | os.PathLike) and not titles & {"x", "y", "z", "on"}
+def _describes_a_file(source: Mapping[str, object]) -> bool:
+    """Returns whether the mapping has the keys of a `TableFile`, and not columns or named rows."""
+    names = {column_name(str(key)) for key, value in source.items() if not isinstance(value, str)}
+    return isinstance(source.get("file"), str | os.PathLike) and not names & {"x", "y", "z", "on"}
 
 
 @dataclass(frozen=True)
 class TableFile:
-    """All but the `form` are keys that users may give in place of a path."""
+    """A file that holds a table. Users may give the fields after `schema` in place of a path."""
 
-    form: TableSchema
+    schema: TableSchema
     file: str | os.PathLike[str]
     columns: Mapping[str, str] = field(default_factory=dict)
-    """The titles of some columns."""
+    """The titles that the user has chosen for some columns, by the columns' names."""
     sheet: str | None = None
     encoding: str | None = None
 
     def read(self) -> Table:
-        check_keys(f"{self.form.key}.columns", self.columns, self.form.names)
+        """Returns the table. An `InputError` names the file, and where possible the line."""
+        key = self.schema.key
+        check_keys(f"{key}.columns", self.columns, self.schema.names)
         for name, title in self.columns.items():
             if not isinstance(title, str):
-                raise InputError(f"{self.form.key}.columns.{name}: must be a title, not {title!r}")
-        content = self._content()
-        if content.startswith(ZIP_ARCHIVE):
+                raise InputError(f"{key}.columns.{name}: must be a title, not {title!r}")
+        content = self._read_bytes()
+        if content.startswith(ZIP_SIGNATURE):
             return self._table(self._sheet_rows(content))
         if self.sheet is not None:
             self._refuse("is no workbook, and so has no sheet")
-        lines = io.StringIO(self._text(content)).readlines()
-        delimiter, start = self._header(lines)
-        is_guessed = not (self.encoding or unicode_encoding(content))
+        lines = self._decode_lines(content)
+        delimiter, start = self._find_header(lines)
         table = self._table(self._text_rows(lines, delimiter, start), delimiter)
-        return replace(table, encoding_is_guessed=is_guessed)
+        return replace(table, encoding_is_guessed=not (self.encoding or unicode_encoding(content)))
 
-    @property
-    def _name(self) -> str:
-        return Path(self.file).name
+    def _refuse(self, reason: str) -> NoReturn:
+        raise InputError(f"{self.schema.key}: {Path(self.file).name} {reason}") from None
 
-    def _refuse(self, why: str) -> NoReturn:
-        raise InputError(f"{self.form.key}: {self._name} {why}") from None
-
-    def _content(self) -> bytes:
-        path = Path(self.file).expanduser()
+    def _read_bytes(self) -> bytes:
+        key, path = self.schema.key, Path(self.file).expanduser()
         try:
             with path.open("rb") as file:
-                content = file.read(MOST_BYTES + 1)
+                content = file.read(MAX_TABLE_BYTES + 1)
         except OSError as error:
-            raise InputError(f"{self.form.key}: {path} cannot be read: {error.strerror}") from None
-        if len(content) > MOST_BYTES:
-            self._refuse(f"is past the limit of {MOST_BYTES:,} bytes")
+            raise InputError(f"{key}: {path} cannot be read: {error.strerror}") from None
+        if len(content) > MAX_TABLE_BYTES:
+            self._refuse(f"is past the limit of {MAX_TABLE_BYTES:,} bytes")
         return content
 
-    def _text(self, content: bytes) -> str:
+    def _decode_lines(self, content: bytes) -> list[str]:
+        """Returns the lines of a text file, each with its line end."""
         try:
             text = decoded(content, self.encoding)
         except (LookupError, TypeError, UnicodeError) as error:
             self._refuse(f"cannot be read in the encoding {self.encoding!r}: {error}")
         if "\0" in text:
-            self._refuse(f"is not text; {SAVE_AS}")
+            self._refuse(f"is not text; {SAVE_AS_ADVICE}")
         if not text.strip():
             self._refuse("is empty")
-        return text
+        return io.StringIO(text).readlines()
 
-    def _table(self, rows: Iterable[Row], delimiter: str | None = None) -> Table:
-        """The header comes first. A workbook has no `delimiter`."""
-        header, *others = rows
-        kept = _without_comments(others)
-        for place, row in kept if delimiter else ():
-            _check_width(f"{self.form.key}: {place}", row, len(header[1]), delimiter)
-        table = Table.of_rows(self.form, [header, *kept], self.columns)
-        return replace(table, delimiter=delimiter or ",", comments=len(others) - len(kept))
+    def _table(self, rows: Iterable[TableRow], delimiter: str | None = None) -> Table:
+        """Returns the table of these rows, the header first. A workbook has no `delimiter`."""
+        header, *body = rows
+        kept = _without_comments(body)
+        if delimiter:
+            for place, row in kept:
+                _check_width(f"{self.schema.key}: {place}", row, len(header[1]), delimiter)
+        table = Table.from_rows(self.schema, [header, *kept], self.columns)
+        return replace(table, delimiter=delimiter or ",", comments=len(body) - len(kept))
 
-    def _score(self, row: Sequence[str]) -> Score:
-        """Two exact names make a header. Else synonyms count too, and failing those, cells."""
+    def _header_score(self, row: Sequence[str]) -> HeaderScore:
+        """Returns three numbers by which rows are ranked as the header, in order of importance.
+
+        The first counts the cells that are exactly a column's name or chosen title, but is 0 unless
+        there are two. The second counts the columns that are recognised, if need be by synonyms.
+        The third breaks ties. Among rows with two exact names it prefers one that is no comment,
+        and among rows without any recognised column the one with the most cells.
+        """
         chosen = set(map(column_name, self.columns.values()))
-        exact = len(set(map(column_name, row)) & (chosen | set(self.form.known)))
+        exact = len(set(map(column_name, row)) & (chosen | set(self.schema.known)))
         if exact > 1:
-            return exact, exact, not COMMENT.match(row[0])
-        names = {column_name(c) if column_name(c) in chosen else self.form.meaning(c) for c in row}
-        known = len(names - {None})
-        return 0, known, exact if known else sum(map(bool, row))
+            return exact, exact, not COMMENT_START.match(row[0])
+        meaning = self.schema.meaning
+        names = {column_name(c) if column_name(c) in chosen else meaning(c) for c in row}
+        recognised = len(names - {None})
+        return 0, recognised, exact if recognised else sum(map(bool, row))
 
-    def _header(self, lines: list[str]) -> tuple[str, int]:
-        """The delimiter, and the line that looks most like a header with it."""
-        announced = lines[0].strip(' "\n').lower()  # Excel writes "sep=;".
-        delimiters = announced[4] if announced[:4] == "sep=" and announced[4:] else DELIMITERS
-        found = [((0, 0, 0), delimiters[0], 0)]
+    def _find_header(self, lines: list[str]) -> tuple[str, int]:
+        """Returns the delimiter and the index of the line that together make the best header."""
+        first = lines[0].strip(' "\n').lower()  # Excel may state the delimiter here, as "sep=;".
+        delimiters = first[4] if first[:4] == "sep=" and first[4:] else DELIMITERS
+        candidates = [((0, 0, 0), delimiters[0], 0)]
         for delimiter in delimiters:
             reader, start = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
             try:
-                for row in islice(reader, MOST_TITLE_ROWS):
-                    found.append((self._score(row), delimiter, start))
+                for row in islice(reader, MAX_HEADER_ROW):
+                    candidates.append((self._header_score(row), delimiter, start))
                     start = reader.line_num
             except csv.Error:
                 continue  # If this is the right delimiter, `_text_rows` reports the fault.
-        score, delimiter, start = max(found, key=lambda each: each[0])
-        # Spaces count only where no cell is a name, as any sentence above the header has them.
+        score, delimiter, start = max(candidates, key=lambda candidate: candidate[0])
+        # Spaces are tried only if the other delimiters yield no more than one synonym, because any
+        # sentence above the header has spaces too.
         if score[1] == 0 or score == (0, 1, 0):
-            scores = [self._score(_titles(line)) for line in lines[:MOST_TITLE_ROWS]]
+            scores = [self._header_score(_spaced_titles(line)) for line in lines[:MAX_HEADER_ROW]]
             if max(scores)[1] > 1:
                 return " ", scores.index(max(scores))
         return delimiter, start
 
-    def _text_rows(self, lines: list[str], delimiter: str, start: int) -> Iterator[Row]:
+    def _text_rows(self, lines: list[str], delimiter: str, start: int) -> Iterator[TableRow]:
+        """Yields the rows of a text file, beginning with the header in `lines[start]`."""
         remaining, number = iter(lines[start:]), start + 1
         for line in remaining:
-            place, count = f"{self._name}, line {number}", 1
-            if number > start + 1 and COMMENT.match(line) and not NUMBERED.match(line):
-                yield place, [line]  # A comment's quotes need not match.
+            place = f"{Path(self.file).name}, line {number}"
+            if number > start + 1 and COMMENT_START.match(line) and not NUMBERED_NAME.match(line):
+                yield place, [line]  # A comment is not split, as its quotes need not match.
             elif delimiter == " " and number == start + 1:
-                yield place, _titles(line)
+                yield place, _spaced_titles(line)
             elif delimiter == " " or _is_from_savetxt(lines[start], line, delimiter):
-                yield place, _words(line)
+                yield place, [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', line)]
             else:
                 # The reader is strict, or an open quote would swallow the rows after it.
                 source = chain([line], remaining)
@@ -174,53 +198,57 @@ class TableFile:
                 try:
                     yield place, next(reader)
                 except csv.Error as error:
-                    why = f"a quote is out of place ({error})"
-                    raise InputError(f"{self.form.key}: {place}: {why}") from None
-                count = reader.line_num
-            number += count
+                    reason = f"a quote is out of place ({error})"
+                    raise InputError(f"{self.schema.key}: {place}: {reason}") from None
+                number += reader.line_num - 1  # A quoted cell may span several lines.
+            number += 1
 
-    def _sheet_rows(self, content: bytes) -> Iterator[Row]:
+    def _sheet_rows(self, content: bytes) -> Iterator[TableRow]:
+        """Yields the rows of the workbook's sheet that has the table, beginning with the header."""
         try:
-            sheets = sheets_of(content)
+            sheets = read_sheets(content)
         except ValueError as error:
-            self._refuse(f"{error}; {SAVE_AS}")
+            self._refuse(f"{error}; {SAVE_AS_ADVICE}")
         scores = {
-            name: [self._score(row) for row in rows[:MOST_TITLE_ROWS]]
+            name: [self._header_score(row) for row in rows[:MAX_HEADER_ROW]]
             for name, rows in sheets.items()
-            if any(map(any, rows[:MOST_TITLE_ROWS]))
+            if any(map(any, rows[:MAX_HEADER_ROW]))
         }
-        name = self._sheet({name: max(each) for name, each in scores.items()})
+        name = self._choose_sheet({name: max(scores[name]) for name in scores})
         start, width = scores[name].index(max(scores[name])), max(map(len, sheets[name]))
         sheets[name][start] += [""] * (width - len(sheets[name][start]))
         for number, row in enumerate(sheets[name][start:], start + 1):
-            yield f"{self._name}, sheet {name}, row {number}", row
+            yield f"{Path(self.file).name}, sheet {name}, row {number}", row
 
-    def _sheet(self, scores: Mapping[str, Score]) -> str:
-        """Without `sheet`, the only one that has a header, or the one that is named as the key."""
+    def _choose_sheet(self, scores: Mapping[str, HeaderScore]) -> str:
+        """Returns the name of the sheet to read, given the best score of each that is not empty.
+
+        Unless the user has chosen one, it is the only sheet with a header, or among several such
+        sheets the one that is named after the table, such as "wells".
+        """
         if self.sheet is not None:
-            check_choice(f"{self.form.key}.sheet", self.sheet, scores)
+            check_choice(f"{self.schema.key}.sheet", self.sheet, scores)
             return self.sheet
         if not scores:
             self._refuse("is empty")
-        tables = [name for name, score in scores.items() if score[1] > 1]
-        tables = [name for name in tables if name.lower() == self.form.key] or tables
-        if len(tables) > 1:
-            choice = f'{self.form.key} = {{ file = ..., sheet = "{tables[0]}" }}'
-            self._refuse(f"has tables on the sheets {listed(tables)}; choose one with {choice}")
-        return tables[0] if tables else max(scores, key=scores.__getitem__)
+        sheets = [name for name, score in scores.items() if score[1] > 1]
+        sheets = [name for name in sheets if name.lower() == self.schema.key] or sheets
+        if len(sheets) > 1:
+            choice = f'{self.schema.key} = {{ file = ..., sheet = "{sheets[0]}" }}'
+            self._refuse(f"has tables on the sheets {listed(sheets)}; choose one with {choice}")
+        return sheets[0] if sheets else max(scores, key=scores.__getitem__)
 
 
-def _words(line: str) -> list[str]:
-    return [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', line)]
-
-
-def _titles(line: str) -> list[str]:
-    """Between spaces. `numpy.savetxt` starts them with a #."""
-    return [word.strip('"') for word in WORD.findall(line.strip().removeprefix("#"))]
+def _spaced_titles(line: str) -> list[str]:
+    """Splits a header at spaces, and drops the # with which `numpy.savetxt` starts it."""
+    return [title.strip('"') for title in SPACED_TITLE.findall(line.strip().removeprefix("#"))]
 
 
 def _is_from_savetxt(header: str, line: str, delimiter: str) -> bool:
-    """It parts the numbers by spaces, whatever parts the titles in the header that it is given."""
+    """Returns whether a line looks like a row that `numpy.savetxt` wrote under this header.
+
+    That function separates the numbers by spaces, whatever separates the titles in its header.
+    """
     if not header.startswith("#") or delimiter in line:
         return False
     words = line.split()
@@ -228,64 +256,77 @@ def _is_from_savetxt(header: str, line: str, delimiter: str) -> bool:
     return is_numeric and len(words) == header.count(delimiter) + 1
 
 
-def _without_comments(rows: Sequence[Row]) -> list[Row]:
-    """A first cell such as #12 is a name, unless other rows begin with a bare number."""
-    firsts = [row[0].strip() if row else "" for _, row in rows]
-    has_numbers = any(map(NUMBER.fullmatch, firsts))
+def _without_comments(rows: Sequence[TableRow]) -> list[TableRow]:
+    """Returns the rows that are not comments.
+
+    A first cell such as #12 counts as a name, unless other rows begin with a bare number.
+    """
+    first_cells = [cells[0].strip() if cells else "" for _, cells in rows]
+    has_numbers = any(map(NUMBER.fullmatch, first_cells))
     return [
         row
-        for row, first in zip(rows, firsts, strict=True)
-        if not COMMENT.match(first) or (NUMBERED.fullmatch(first) and not has_numbers)
+        for row, first in zip(rows, first_cells, strict=True)
+        if not COMMENT_START.match(first) or (NUMBERED_NAME.fullmatch(first) and not has_numbers)
     ]
 
 
-def _check_width(place: str, row: Sequence[str], width: int, delimiter: str | None) -> None:
-    """Between spaces an empty cell leaves no trace, so a short row is as doubtful as a long one."""
+def _check_width(place: str, row: Sequence[str], width: int, delimiter: str) -> None:
+    """Checks that a row has no more cells than the header, whose number of titles is `width`.
+
+    Between spaces an empty cell leaves no trace, so there a row with fewer cells is refused too.
+    """
     if any(cell.strip() for cell in row[width:]) or (delimiter == " " and 0 < len(row) < width):
         advice = {
-            ",": "with decimal commas, part the cells by semicolons",
+            ",": "with decimal commas, separate the cells by semicolons",
             " ": "between spaces, write NA for an empty cell, and quote what has a space in it",
-        }.get(delimiter or "", "give each column a title")
+        }.get(delimiter, "give each column a title")
         raise InputError(f"{place}: has {len(row)} cells, and the header {width}; {advice}")
 
 
-def _index_columns(form: TableSchema, frame: object, columns: Iterable[str]) -> dict[str, object]:
-    """A data frame's index holds columns too. One of distinct texts holds the rows' names."""
-    index, taken = getattr(frame, "index", None), set(map(column_name, columns))
+def _index_columns(schema: TableSchema, frame: object, titles: Iterable[str]) -> dict[str, object]:
+    """Returns the levels of a pandas index that supply columns which the frame's `titles` lack.
+
+    A level of distinct strings whose own title is not recognised is taken for the rows' names.
+    """
+    index, taken = getattr(frame, "index", None), set(map(column_name, titles))
     if index is None or not hasattr(index, "get_level_values"):
         return {}
-    found = dict[str, object]()
+    columns = {}
     for level, title in enumerate(map(str, index.names)):
         values = index.get_level_values(level)
-        is_names = values.is_unique and all(isinstance(each, str) for each in values)
-        name = title if form.meaning(title) or not is_names else "name"
-        has_names = name in form.texts and bool(taken & set(form.texts) - {"on"})
-        if form.meaning(name) and column_name(name) not in taken and not has_names:
-            found[name] = values
-    return found
+        is_names = values.is_unique and all(isinstance(value, str) for value in values)
+        name = title if schema.meaning(title) or not is_names else "name"
+        repeats_names = name in schema.texts and bool(taken & set(schema.texts) - {"on"})
+        if schema.meaning(name) and column_name(name) not in taken and not repeats_names:
+            columns[name] = values
+    return columns
 
 
-def _of_columns(form: TableSchema, columns: Mapping[str, object]) -> Table:
-    cells = {
+def _table_of_columns(schema: TableSchema, columns: Mapping[str, object]) -> Table:
+    """Returns the table of arrays or sequences by title, with each value turned into text.
+
+    The columns that will be read must be flat and equally long. Any other that does not fit them
+    is left empty.
+    """
+    arrays = {
         title: np.atleast_1d(np.ma.asarray(values, dtype=object).filled(math.nan))
         for title, values in columns.items()
-        if form.meaning(title) or np.ndim(np.asarray(values, dtype=object)) == 1
+        if schema.meaning(title) or np.ndim(np.asarray(values, dtype=object)) == 1
     }
-    read = [title for title in cells if column_name(title) in form.known]
-    shapes = {title: cells[title].shape for title in read or filter(form.meaning, cells)}
+    exact = [title for title in arrays if column_name(title) in schema.known]
+    shapes = {title: arrays[title].shape for title in exact or filter(schema.meaning, arrays)}
     if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):
-        raise InputError(f"{form.key}: the columns must be flat and equally long, not {shapes}")
-    titles = [title for title, each in cells.items() if each.shape in shapes.values()]
-    rows = (
-        (f"row {i}", [_as_text(cell) for cell in row])
-        for i, row in enumerate(zip(*(cells[title] for title in titles), strict=True))
-    )
+        raise InputError(f"{schema.key}: the columns must be flat and equally long, not {shapes}")
+    titles = [title for title, array in arrays.items() if array.shape in shapes.values()]
+    values_by_row = zip(*(arrays[title] for title in titles), strict=True)
+    rows = [(f"row {i}", list(map(_cell_text, values))) for i, values in enumerate(values_by_row)]
     header = "the table", [*titles, *(title for title in columns if title not in titles)]
-    return Table.of_rows(form, chain([header], rows), {})
+    return Table.from_rows(schema, [header, *rows], {})
 
 
-def _as_text(cell: object) -> str:
-    if isinstance(cell, float | np.floating):
-        return "" if math.isnan(cell) else repr(float(cell))
-    # pandas need not be installed, so its missing value is known by its name.
-    return "" if cell is None or type(cell).__name__ == "NAType" else str(cell)
+def _cell_text(value: object) -> str:
+    """Returns a Python value as the text of a cell, which is empty for a missing value."""
+    if isinstance(value, float | np.floating):
+        return "" if math.isnan(value) else repr(float(value))
+    # pandas need not be installed, so its missing value is recognised by the name of its class.
+    return "" if value is None or type(value).__name__ == "NAType" else str(value)

@@ -1,4 +1,7 @@
-"""The sheets of an .xlsx workbook, as rows of text."""
+"""Reads the sheets of an .xlsx workbook as rows of text, with openpyxl.
+
+`spreadsheets.py` then treats those rows like the rows of a CSV file.
+"""
 
 import io
 import warnings
@@ -9,41 +12,51 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from openpyxl.worksheet.worksheet import Worksheet
 
-MOST_UNPACKED = 64_000_000
-"""Bytes. openpyxl takes about a second for each 5 MB, and tables of a legal size are far below."""
+MAX_UNPACKED_BYTES = 64_000_000
+"""A workbook that unpacks to more is refused, as openpyxl takes about a second for each 5 MB.
+
+A table with an allowed number of rows is far smaller.
+"""
 
 
-def sheets_of(content: bytes) -> dict[str, list[list[str]]]:
-    """The visible sheets by name. A ValueError's text continues the file's name."""
-    import openpyxl  # It is slow to load, and most tables are text.
+def read_sheets(content: bytes) -> dict[str, list[list[str]]]:
+    """Returns the rows of each visible sheet by the sheet's name, given the file's content.
+
+    The text of a ValueError is worded to follow the file's name.
+    """
+    import openpyxl  # It is slow to load, and most tables are text files.
 
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            size = sum(each.file_size for each in archive.infolist())
-        if size > MOST_UNPACKED:
-            raise ValueError(f"it unpacks to more than {MOST_UNPACKED:,} bytes")
-        # openpyxl warns of styles and extensions, which do not bear on the values.
+            if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
+                raise ValueError(f"it unpacks to more than {MAX_UNPACKED_BYTES:,} bytes")
+        # openpyxl warns of styles and extensions, which do not affect the values. It gives either
+        # the saved values of formulas or their text, so the workbook is opened twice, read-only.
         with (
             warnings.catch_warnings(action="ignore"),
             closing(openpyxl.load_workbook(io.BytesIO(content), True, data_only=True)) as values,
             closing(openpyxl.load_workbook(io.BytesIO(content), True)) as formulas,
         ):
-            visible = (each for each in values.worksheets if each.sheet_state == "visible")
-            return {each.title: _rows(each, formulas[each.title]) for each in visible}
-    except Exception as error:  # A damaged workbook fails in zipfile, zlib, XML or openpyxl.
+            visible = (sheet for sheet in values.worksheets if sheet.sheet_state == "visible")
+            return {sheet.title: _rows(sheet, formulas[sheet.title]) for sheet in visible}
+    except Exception as error:  # A damaged workbook can fail in zipfile, zlib, XML or openpyxl.
         raise ValueError(f"cannot be read as an .xlsx workbook ({error})") from None
 
 
 def _rows(values: "Worksheet", formulas: "Worksheet") -> list[list[str]]:
-    """A formula that was saved without its value is shown itself, lest it pass for empty."""
+    """Returns the cells of a sheet as text, row by row.
+
+    A formula that was saved without its value gives its own text, so that it is not taken for an
+    empty cell.
+    """
     for sheet in values, formulas:
-        # Some programs state a wrong size, at which openpyxl would stop.
+        # Some programs state too small a size, at which openpyxl would stop reading.
         sheet.reset_dimensions()  # type: ignore[attr-defined]
     rows = []
     for row, typed in zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True):
-        shown = [
+        contents = [
             formula if cell.value is None and cell.data_type == "n" else cell.value
             for cell, formula in zip(row, typed, strict=True)
         ]
-        rows.append(["" if each is None else str(each) for each in shown])
+        rows.append(["" if content is None else str(content) for content in contents])
     return rows

@@ -1,4 +1,10 @@
-"""What a display of the progress says, and how often."""
+"""Decides what the display of a run's progress says, and how often it changes.
+
+`study/driver.py` opens a `display`, and gives it each new row of the convergence history. Before
+that, the command opens a `setup_display`. Both also show the reports of long tasks, which come
+through `runtime/tasks.py`. A terminal or a notebook is redrawn in place, whereas a log gets only
+an occasional line. `media.py` does the drawing.
+"""
 
 import math
 import time
@@ -10,7 +16,7 @@ import numpy as np
 
 from lognormal_ocp.integrand import Output
 from lognormal_ocp.io.names import printable
-from lognormal_ocp.io.terminal.media import ProgressView, Show, is_live, medium
+from lognormal_ocp.io.terminal.media import DrawView, ProgressView, is_live, open_medium
 from lognormal_ocp.io.terminal.summary import console
 from lognormal_ocp.runtime.tasks import watched
 from lognormal_ocp.study import formatting
@@ -18,143 +24,152 @@ from lognormal_ocp.study.progress import ProgressState
 from lognormal_ocp.study.statistics import Row
 
 LOG_SECONDS = 30
-"""A log gets a line when the solves have doubled, or after this long."""
+"""A log gets a line whenever the solves have doubled, or else after this long."""
 FIRST_LOG_SECONDS = 5
-"""Between a task's first two lines in a log. The gap then doubles, up to `LOG_SECONDS`."""
+"""The time between a task's first two lines in a log. It then doubles, up to `LOG_SECONDS`."""
 TICK_SECONDS = 0.1
-"""A live display changes no faster than it can be read."""
+"""The least time between reports of ongoing work on a live display, so that they can be read."""
 
 
 class Display:
-    def __init__(self, show: Show, first: ProgressView, is_log: bool) -> None:
-        self._show, self._frame, self._is_log = show, first, is_log
-        self._shown_at, self._logged_solves = time.monotonic(), 0
-        self._last_row: tuple[int, str] | None = None
-        """The solves and the estimate with which the display ends."""
+    """Turns the events of one run into views, and draws those that are due."""
+
+    def __init__(self, draw: DrawView, first: ProgressView, is_log: bool) -> None:
+        self._draw, self._view, self._is_log = draw, first, is_log
+        self._shown_at = time.monotonic()
+        self._logged_solves = 0
+        self._last_estimate: tuple[int, str] | None = None
+        """The solves and the text of the latest estimate, with which the display ends."""
 
     def row(
-        self, row: Row, output: Output | None, aside: str, standing: ProgressState | None = None
+        self, row: Row, output: Output | None, remark: str, state: ProgressState | None = None
     ) -> None:
-        """Shows a row of a history by one of its outputs. An optimisation's rows have none."""
-        if output is None or standing is None:
-            nodes, self._logged_solves = int(row["nodes"]), 0
-            return self._draw(_counted(nodes, nodes, _step(row)))
-        solves, line = int(row["solves"]), _estimate(row, output) + f"; {aside}" * bool(aside)
-        self._last_row, self._frame = (solves, line), _of_run(solves, standing, line)
+        """Shows a new row of the history by its estimate of `output`, one named quantity.
+
+        `remark` is appended to the estimate. A row of an optimisation's history comes without an
+        output and a state, and is shown by its round and its gradient.
+        """
+        if output is None or state is None:
+            self._logged_solves = 0
+            return self._show(_count_view(int(row["nodes"]), int(row["nodes"]), _round_text(row)))
+        solves = int(row["solves"])
+        text = _estimate_text(row, output) + (f"; {remark}" if remark else "")
+        self._last_estimate, self._view = (solves, text), _run_view(solves, state, text)
         if not self._is_log or solves >= 2 * self._logged_solves or self._is_due():
             self._logged_solves = solves
-            self._draw(self._frame)
+            self._show(self._view)
 
-    def tick(self, done: int, total: int, line: str) -> None:
-        """Work between two rows."""
+    def tick(self, done: int, total: int, text: str) -> None:
+        """Shows how many solves of some work between two rows are done, if an update is due."""
         if self._is_due():
-            self._draw(_counted(done, total, line))
+            self._show(_count_view(done, total, text))
 
-    def news(self, line: str) -> None:
-        """Of a long task. The bar stays where it is."""
-        self._show(replace(self._frame, line=line), at_once=True)
+    def show_task(self, text: str) -> None:
+        """Shows the report of a long task at once, and leaves the bar where it is."""
+        self._draw(replace(self._view, detail=text), at_once=True)
 
     def close(self, interrupted: bool) -> None:
-        if self._last_row is None:
-            return
-        solves, line = self._last_row
-        share, word = (self._frame.share, "interrupted") if interrupted else (1.0, "finished")
-        self._draw(ProgressView(share, f"{formatting.solves(solves)}, {word}", line))
+        """Shows the last estimate, if there is one, as finished or as interrupted."""
+        if self._last_estimate:
+            solves, text = self._last_estimate
+            fraction, end = (self._view.fraction, "interrupted") if interrupted else (1, "finished")
+            self._show(ProgressView(fraction, f"{formatting.solves(solves)}, {end}", text))
 
     def _is_due(self) -> bool:
         return time.monotonic() > self._shown_at + (LOG_SECONDS if self._is_log else TICK_SECONDS)
 
-    def _draw(self, frame: ProgressView) -> None:
-        self._shown_at, self._frame = time.monotonic(), frame
-        self._show(frame)
+    def _show(self, view: ProgressView) -> None:
+        self._shown_at, self._view = time.monotonic(), view
+        self._draw(view)
 
 
 @contextmanager
-def display(standing: ProgressState) -> Iterator[Display]:
-    """For a run that starts from this `standing`."""
-    out, first = console(), _of_run(0, standing, "setting up")
-    with medium(out, first) as show:
-        shown = Display(show, first, is_log=not is_live(out))
-        with watched(_Throttle(shown.news, is_log=not is_live(out))):
-            yield shown
+def display(state: ProgressState) -> Iterator[Display]:
+    """Opens the display of a run, whose budget and tolerance are those of `state`."""
+    out, first = console(), _run_view(0, state, "setting up")
+    with open_medium(out, first) as draw:
+        run_display = Display(draw, first, is_log=not is_live(out))
+        with watched(_ThrottledWatcher(run_display.show_task, is_log=not is_live(out))):
+            yield run_display
 
 
 @contextmanager
 def setup_display() -> Iterator[None]:
-    """For the time before there is a bar. A terminal gets one line, which is wiped at the end."""
+    """Shows the long tasks of the set-up. A terminal gets one line, which is erased at the end."""
     out = console()
     in_place, width = is_live(out), 0
 
-    def write(line: str) -> None:
+    def write(text: str) -> None:
         nonlocal width
-        line = f"setting up: {line}"[: out.width - 1]
+        line = f"setting up: {text}"[: out.width - 1]
         print(f"\r{line:<{width}}" if in_place else f"{line}\n", end="", flush=True)
         width = len(line)
 
-    def wipe() -> None:
+    def erase() -> None:
         nonlocal width
         if in_place and width:
             print(f"\r{'':<{width}}\r", end="", flush=True)
         width = 0
 
-    def watcher(what: str, share: float) -> None:
-        tell(what, share)
-        if share == 1:
-            wipe()
+    def watcher(description: str, fraction: float) -> None:
+        throttled(description, fraction)
+        if fraction == 1:
+            erase()
 
-    tell = _Throttle(write, is_log=not in_place)
+    throttled = _ThrottledWatcher(write, is_log=not in_place)
     try:
         with watched(watcher):
             yield
     finally:
-        wipe()
+        erase()
 
 
-class _Throttle:
-    """A watcher that writes each task's first news at once, some in between, and its end."""
+class _ThrottledWatcher:
+    """A watcher of tasks that writes each task's first report, a few later ones, and its end."""
 
     def __init__(self, write: Callable[[str], object], is_log: bool) -> None:
         self._write = write
         self._first_gap = FIRST_LOG_SECONDS if is_log else TICK_SECONDS
         self._longest_gap = LOG_SECONDS if is_log else TICK_SECONDS
-        self._next: dict[str, tuple[float, float]] = {}
-        """By task: when its next line is due, and the gap after that one."""
+        self._schedule: dict[str, tuple[float, float]] = {}
+        """For each task, the time at which its next line is due, and the gap after that line."""
         self._unfinished: set[str] = set()
 
-    def __call__(self, what: str, share: float) -> None:
-        due, gap = self._next.get(what, (-math.inf, self._first_gap))
-        if share == 1:
-            if what in self._unfinished:
-                self._unfinished.remove(what)
-                self._write(f"{what}, done")
-        elif share == 0 or time.monotonic() >= due:
-            self._next[what] = time.monotonic() + gap, min(2 * gap, self._longest_gap)
-            self._unfinished.add(what)
-            self._write(f"{what}, {share:.0%}" if share else what)
+    def __call__(self, task: str, fraction: float) -> None:
+        due, gap = self._schedule.get(task, (-math.inf, self._first_gap))
+        if fraction == 1:
+            if task in self._unfinished:
+                self._unfinished.remove(task)
+                self._write(f"{task}, done")
+        elif fraction == 0 or time.monotonic() >= due:
+            self._schedule[task] = time.monotonic() + gap, min(2 * gap, self._longest_gap)
+            self._unfinished.add(task)
+            self._write(f"{task}, {fraction:.0%}" if fraction else task)
 
 
-def _of_run(solves: int, standing: ProgressState, line: str) -> ProgressView:
-    if standing.tolerance is None:
-        return _counted(solves, standing.budget, line)
-    share = standing.share_of_digits
-    return ProgressView(
-        share, f"{formatting.solves(solves)}, {share:.0%} of the way to the tolerance", line
-    )
+def _run_view(solves: int, state: ProgressState, text: str) -> ProgressView:
+    """Returns a view whose bar measures the digits towards the tolerance, or else the budget."""
+    if state.tolerance is None:
+        return _count_view(solves, state.budget, text)
+    count = f"{formatting.solves(solves)}, {state.share_of_digits:.0%} of the way to the tolerance"
+    return ProgressView(state.share_of_digits, count, text)
 
 
-def _counted(done: int, total: int, line: str) -> ProgressView:
-    return ProgressView(done / max(total, 1), f"{done} of {formatting.solves(total)}", line)
+def _count_view(done: int, total: int, text: str) -> ProgressView:
+    """Returns a view whose bar measures `done` of `total` solves."""
+    return ProgressView(done / max(total, 1), f"{done} of {formatting.solves(total)}", text)
 
 
-def _step(row: Row) -> str:
-    """The objective's error is not known yet; its gradient tells how the search is doing."""
+def _round_text(row: Row) -> str:
+    """Describes a row of an optimisation by its gradient, as its error is not known yet."""
     gradient = row["gradient_norm"]  # A linear programme has none.
     return f"round {row['round']}, " + (f"gradient {gradient:.1e}" if gradient else "optimal")
 
 
-def _estimate(row: Row, output: Output) -> str:
+def _estimate_text(row: Row, output: Output) -> str:
+    """Describes a scalar output by its value and error, and an array or field by its error."""
     name, error = output.name, float(np.max(row[f"{output.name}_error"]))
     if output.shape:
-        kind = "norm" if output.sketch else "up to"
-        return f"{printable(name)} has an error of {kind} {formatting.error_text(error)}"
+        measure = "norm" if output.sketch else "up to"
+        return f"{printable(name)} has an error of {measure} {formatting.error_text(error)}"
     return f"{printable(name)} = {formatting.with_error(float(row[name]), error)}"

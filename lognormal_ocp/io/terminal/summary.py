@@ -1,4 +1,8 @@
-"""What the command prints: the closing table of a run, and the facts of a case."""
+"""Prints the table at the end of `lognormal-ocp run`, and the report of `lognormal-ocp check`.
+
+`case/commands.py` calls both on rank 0. The numbers of a result are formatted in `study/`, whose
+repr shows the same table, and the facts of a case are collected by `case/building.py`.
+"""
 
 import math
 import os
@@ -13,8 +17,12 @@ from lognormal_ocp.study.formatting import aligned, solves
 from lognormal_ocp.study.result import HEADER, Result, ending, remarks
 from lognormal_ocp.study.statistics import in_words, labelled
 
+INPUT_SECTIONS = "tables", "kappa", "held", "wells", "limits"
+"""The sections in which `check` shows the input as it was read. Each is a key of the facts."""
+
 
 def console() -> Console:
+    """Returns a console that prints text as it is, and with long lines if it is not a terminal."""
     # Open MPI gives each rank a terminal of its own, even where the job's output goes to a file.
     is_terminal = False if "OMPI_COMM_WORLD_SIZE" in os.environ else None
     plain = Console(markup=False, highlight=False, emoji=False, force_terminal=is_terminal)
@@ -23,65 +31,64 @@ def console() -> Console:
 
 
 def summary(result: Result, folder: str, seconds: float) -> None:
-    out, rows = (
-        console(),
-        [
-            (labelled(printable(name), each), *in_words(each))
-            for name, each in result.quantities.items()
-        ],
-    )
+    """Prints the statistics of each quantity, why the run ended, and where its files are."""
+    out = console()
+    rows = [(labelled(printable(name), result[name]), *in_words(result[name])) for name in result]
     lines = aligned([HEADER, *rows])
-    if max(map(len, lines)) > out.width:  # a line for each number, so that none is cut
+    if max(map(len, lines)) > out.width:  # Each number then gets a line, so that none is cut.
         blocks = (aligned(list(zip(HEADER, row, strict=True))) for row in rows)
         lines = [line for block in blocks for line in [*block, ""]]
     lines += remarks(result, list(result))
-    lines.append(
-        f"{ending(result).capitalize()} after {solves(result.solves)} ({result.reused} reused) and "
-        f"{seconds:.1f} s."
-    )
-    out.print("", *lines, sep="\n")
+    effort = f"{solves(result.solves)} ({result.reused} reused) and {seconds:.1f} s"
+    out.print("", *lines, f"{ending(result).capitalize()} after {effort}.", sep="\n")
     out.print(f"Results are in {folder}", soft_wrap=True)
 
 
 def description(finding: str, field_kind: str, facts: Mapping[str, Any], peak: float) -> None:
-    """`peak` is the memory that the set-up took."""
+    """Prints what `check` has found out about a case.
+
+    Args:
+        finding: The first line, such as "case.toml is valid".
+        field_kind: The `kind` of the random field in the case file.
+        facts: The entries "mesh", "field", "solver" and "budget" of result.json, where the budget
+            has the rates of sources, inflows and wells. Any of the `INPUT_SECTIONS` may be added,
+            as a list of (name, text) pairs.
+        peak: The most bytes of memory that the set-up took.
+    """
     mesh, field, solver = facts["mesh"], facts["field"], facts["solver"]
     lines = {
         "case": finding,
         "mesh": "{dimension}D, {cells} cells, measure {measure:.12g}".format(**mesh),
         "box": " x ".join(f"[{low:.10g}, {high:.10g}]" for low, high in mesh["box"]),
         "groups": ", ".join(mesh["groups"]) or "none",
-        "field": ", ".join([field_kind, *_about_field(field)]),
+        "field": ", ".join([field_kind, *_field_phrases(field)]),
         "solver": f"{solver['name']}, {solver['unknowns']} unknowns",
         "memory": f"about {max(solver['bytes'] + field['bytes'], peak) / 1e9:.1f} GB for each rank",
     }
-    for name, line in lines.items():
-        _print_line(name, line)
-    budget = [(key, f"{rate: .7g}") for key, rate in facts["budget"].items()]
-    total = [("in all", f"{math.fsum(facts['budget'].values()): .7g}")] * bool(budget)
-    titles = "tables", "kappa", "held", "wells", "limits"
-    for title, rows in [
-        *((each, facts.get(each, [])) for each in titles),
-        ("budget", budget + total),
-    ]:
-        for number, line in enumerate(
-            aligned([(printable(key), printable(text)) for key, text in rows])
-        ):
-            _print_line(title * (number == 0), line)
+    for title, line in lines.items():
+        _print_line(title, line)
+    sections = {title: facts.get(title, []) for title in INPUT_SECTIONS}
+    if budget := facts["budget"]:
+        rates = [*budget.items(), ("in all", math.fsum(budget.values()))]
+        sections["budget"] = [(name, f"{rate: .7g}") for name, rate in rates]
+    for title, rows in sections.items():
+        for i, line in enumerate(aligned([tuple(map(printable, row)) for row in rows])):
+            _print_line(title if i == 0 else "", line)
 
 
 def _print_line(title: str, line: str) -> None:
-    """Names and titles may have letters that the terminal's encoding lacks."""
+    """Prints a line after its title, and escapes the letters that stdout's encoding lacks."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    print(f"{title:<8}{line}".encode(encoding, "backslashreplace").decode(encoding))
+    print(f"{title:<10}{line}".encode(encoding, "backslashreplace").decode(encoding))
 
 
-def _about_field(field: Mapping[str, Any]) -> Iterator[str]:
+def _field_phrases(field: Mapping[str, Any]) -> Iterator[str]:
+    """Yields phrases on the random field's truncation and on its measurements."""
     if field["whole"]:
-        yield "whole"
+        yield "untruncated"
     else:
-        yield f"{field['terms']} term{'s' * (field['terms'] != 1)}"
+        yield f"{field['terms']} term{'' if field['terms'] == 1 else 's'}"
         if field["captured"] is not None:
             yield f"{field['captured']:.2%} of the variance captured"
     if count := field["measurements"]:
-        yield f"conditioned on {count} measurement{'s' * (count != 1)}"
+        yield f"conditioned on {count} measurement{'' if count == 1 else 's'}"

@@ -1,3 +1,5 @@
+"""What a run writes to its output folder and its terminal, and the cells of fields.vtu."""
+
 import csv
 import os
 import pty
@@ -16,7 +18,7 @@ from lognormal_ocp.io.results.field_file import GlobalMesh
 from lognormal_ocp.pde.space import Space
 
 
-def test_the_output_folder(tmp_path):
+def test_a_run_writes_its_result_its_history_and_its_pictures(tmp_path):
     case = write_case(tmp_path, SMALL_CASE + '"a/b $" = { of = "state" }')
     result = run(case, tmp_path / "out", "method.goal=surrogate")
     assert (result["format"], result["stopped"], result["reused"]) == (1, "max_solves", 0)
@@ -61,8 +63,8 @@ def test_written_tetrahedra_have_positive_volume_and_their_edges_in_vtks_order(t
     assert nodes[:, 4:] == pytest.approx(nodes[:, edges].mean(axis=2))
 
 
-@pytest.mark.skipif(not Path("/dev/full").exists(), reason="it stands for a full disk")
-def test_a_full_disk_is_told_with_the_file_and_leaves_no_draft(tmp_path):
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="/dev/full is needed as a full disk")
+def test_a_full_disk_is_reported_with_the_file_name_and_leaves_no_draft(tmp_path):
     (tmp_path / ".fields.vtu.0.part").symlink_to("/dev/full")
     with pytest.raises(OSError, match=r"No space left on device: .*/fields\.vtu'"):
         GlobalMesh(Space(lo.Domain.unit("square", 2), 1)).write(tmp_path / "fields.vtu", {})

@@ -1,4 +1,4 @@
-"""The output folder holds one run's files, under names that do no harm."""
+"""The output folder holds the files of one run, with safe names, and keeps the user's own."""
 
 import csv
 import json
@@ -20,22 +20,22 @@ problem = { beta = 1, target = 1 }
 method = { max_solves = 5 }
 [quantities]
 """
-OWN = {"notes.txt", "field_notes.png"}
-PLAIN = {"result.json", "history.csv", "convergence.png", "store"}
-SHARED = {"optimisation.csv", "optimisation.png", "control.png", "fields.vtu"}
+USER_FILES = {"notes.txt", "field_notes.png"}
+BASIC_FILES = {"result.json", "history.csv", "convergence.png", "store"}
+OPTIMISATION_FILES = {"optimisation.csv", "optimisation.png", "control.png", "fields.vtu"}
 
 
 @pytest.fixture
 def out(tmp_path):
     (tmp_path / "out").mkdir()
-    for name in OWN:
+    for name in USER_FILES:
         (tmp_path / "out" / name).touch()
     return tmp_path / "out"
 
 
 @pytest.fixture
 def run(out, monkeypatch):
-    """The command in this process, with pictures that hold only their titles."""
+    """Returns a function that runs a case in this process, with titles in place of pictures."""
     monkeypatch.setattr(commands.signals, "listen", lambda patient: None)
     monkeypatch.setattr(convergence, "figure", lambda *_: "")
     monkeypatch.setattr(maps.Atlas, "figure", lambda _, panels: panels[0].title)
@@ -51,15 +51,16 @@ def run(out, monkeypatch):
 
 
 def listing(out):
-    assert all((out / name).exists() for name in OWN)
-    return {path.name for path in out.iterdir()} - OWN
+    """Returns the names in the folder apart from the user's files, which must still be there."""
+    assert all((out / name).exists() for name in USER_FILES)
+    return {path.name for path in out.iterdir()} - USER_FILES
 
 
 def test_only_this_runs_files_and_the_users_own_are_left(run, out):
-    assert run(["u"], "control.kind=shared") == PLAIN | SHARED | {"field_u.png"}
-    assert run() == PLAIN
+    assert run(["u"], "control.kind=shared") == BASIC_FILES | OPTIMISATION_FILES | {"field_u.png"}
+    assert run() == BASIC_FILES
     (out / "control.png").touch()
-    assert run() == PLAIN | {"control.png"}
+    assert run() == BASIC_FILES | {"control.png"}
 
 
 def test_a_refused_case_loses_nothing_and_a_failed_run_leaves_no_result(run, out):
@@ -72,14 +73,14 @@ def test_a_refused_case_loses_nothing_and_a_failed_run_leaves_no_result(run, out
     assert listing(out) == {"store"}
 
 
-def test_a_run_that_ends_while_it_writes_orphans_nothing(run, out):
+def test_the_files_of_a_run_that_failed_while_writing_are_removed_by_the_next(run, out):
     (out / "field_v.png").mkdir()
     with pytest.raises(OSError):
         run(["u", "v"])
     (out / "field_v.png").rmdir()
     (out / ".field_v.png.0.part").touch()
     assert {"field_u.png", "result.json"} & listing(out) == {"field_u.png"}
-    assert run() == PLAIN
+    assert run() == BASIC_FILES
 
 
 @pytest.mark.parametrize("overwritten", [False, True])
@@ -89,7 +90,7 @@ def test_files_of_the_first_release_go_even_if_the_clearing_is_cut_short(
     run(["a&b"], "control.kind=shared")
     old = json.loads((out / "result.json").read_text())
     del old["files"]
-    if overwritten:  # by a run without fields, which left the files of the one before
+    if overwritten:  # A later run without fields has left the files of the first.
         del old["optimisation"], old["quantities"]["a&b"]
     (out / "result.json").write_text(json.dumps(old))
 
@@ -102,15 +103,15 @@ def test_files_of_the_first_release_go_even_if_the_clearing_is_cut_short(
         patch.setattr(Path, "unlink", die_at_a_table)
         folder.clear(out)
     assert "result.json" not in listing(out)
-    assert run() == PLAIN
+    assert run() == BASIC_FILES
 
 
 @pytest.mark.parametrize(
     "text", ["{", "[]", '{"files": ["notes.txt", "../case.toml", "store", 1]}']
 )
-def test_a_strange_result_takes_nothing_with_it(run, out, text):
+def test_a_malformed_result_file_causes_no_other_file_to_be_removed(run, out, text):
     (out / "result.json").write_text(text)
-    assert run() == PLAIN
+    assert run() == BASIC_FILES
     assert (out.parent / "case.toml").exists()
 
 

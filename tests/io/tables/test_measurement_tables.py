@@ -1,4 +1,4 @@
-"""The table of measurements, as spreadsheets save it and as Python holds it."""
+"""A table of measurements is read as spreadsheets save it and as Python holds it."""
 
 import hashlib
 
@@ -24,9 +24,10 @@ def read(data, tmp_path=None, encoding="utf-8", noise=0.0):
     return Measurements.on(SQUARE, measurements_table(data), noise)
 
 
-def assert_right(found):
-    assert found.points.tolist() == [X, Y, [0, 0]]
-    assert found.kappa == pytest.approx(np.log(K), rel=1e-15)
+def assert_expected(measurements):
+    """Checks that the measurements are those of X, Y and K."""
+    assert measurements.points.tolist() == [X, Y, [0, 0]]
+    assert measurements.kappa == pytest.approx(np.log(K), rel=1e-15)
 
 
 @pytest.mark.parametrize(
@@ -51,18 +52,18 @@ def assert_right(found):
         '"name" "x" "y" "k"\n"B 1" 0.25 1.234 310\n"B 2" 612300 -2 1.5e-5',
     ],
 )
-def test_however_it_was_written(tmp_path, text):
-    assert_right(read(text, tmp_path))
+def test_any_delimiter_decimal_mark_and_header_is_read(tmp_path, text):
+    assert_expected(read(text, tmp_path))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
-def test_however_it_was_saved(tmp_path, encoding):
+def test_a_table_is_read_in_any_encoding(tmp_path, encoding):
     text = "x\ty\tk\tH\xf6he\n0.25\t1.234\t310\xa0\n612300\t-2\t1.5e-5\t\xb5"
-    assert_right(read(text, tmp_path, encoding))
+    assert_expected(read(text, tmp_path, encoding))
 
 
 class Frame:
-    """What pandas and Polars have in common."""
+    """A minimal data frame, with only what those of pandas and Polars have in common."""
 
     columns = "name", "X", "Y", "K"
 
@@ -80,8 +81,8 @@ class Frame:
         pd.DataFrame({"Easting": X, "Northing": Y, "T": K}).set_index(["Easting", "Northing"]),
     ],
 )
-def test_from_python(data):
-    assert_right(read(data))
+def test_mappings_arrays_and_data_frames_are_read(data):
+    assert_expected(read(data))
 
 
 @pytest.mark.parametrize(
@@ -125,7 +126,7 @@ def test_from_python(data):
         (b"\xd0\xcf\x11\xe0\xa1\x00", 'is not text; save the sheet with "Save As", as CSV'),
         (" \n", "is empty"),
     ],
-    ids=lambda each: repr(each[:20]),
+    ids=lambda text: repr(text[:20]),
 )
 def test_faults_are_refused_with_their_line(tmp_path, text, message):
     with pytest.raises(lo.InputError, match=f"^data: a.csv,? {message}"):
@@ -142,7 +143,7 @@ def test_faults_are_refused_with_their_line(tmp_path, text, message):
         ("nowhere.csv", "nowhere.csv cannot be read"),
     ],
 )
-def test_faults_from_python(data, message):
+def test_faults_in_python_objects_are_refused(data, message):
     with pytest.raises(lo.InputError, match=f"^data: .*{message}"):
         read(data)
 
@@ -151,7 +152,7 @@ def test_noisy_values_may_share_a_place(tmp_path):
     assert read("x;y;kappa\n1;2;5,737\n1;2;4,554", tmp_path, noise=0.1).kappa[1] == 4.554
 
 
-def test_a_table_with_names_and_gaps(tmp_path):
+def test_names_are_stripped_and_empty_cells_give_nan(tmp_path):
     (tmp_path / "wells.csv").write_text("Name;Rate\n W 1 ;-2,5\nW2;\n")
     table = as_table(TableSchema("wells", ["name", "rate"], 10), tmp_path / "wells.csv")
     assert table.texts("name") == ["W 1", "W2"]
@@ -174,19 +175,19 @@ def test_a_table_with_names_and_gaps(tmp_path):
 )
 def test_logarithms_are_read_in_their_base(tmp_path, title, function):
     rows = "\n".join(f"{x},{y},{k}" for x, y, k in zip(X, Y, function(K), strict=True))
-    assert_right(read(f"x,y,{title}\n{rows}", tmp_path))
+    assert_expected(read(f"x,y,{title}\n{rows}", tmp_path))
 
 
 @pytest.mark.parametrize("header", ["x y k", "x,y,k", "made by a script\nx y K"])
-def test_as_numpy_saves_it(tmp_path, header):
+def test_a_file_from_numpy_savetxt_is_read(tmp_path, header):
     np.savetxt(tmp_path / "a.txt", np.transpose([X, Y, K]), header=header)
-    assert_right(read(tmp_path / "a.txt"))
+    assert_expected(read(tmp_path / "a.txt"))
 
 
 def test_columns_are_chosen_by_their_titles(tmp_path):
     (tmp_path / "a.csv").write_text("Y;Hoch;K;kappa;Kf\n0,25;1,234;1;1;310\n612300;-2;1;1;1,5e-5")
-    given = {"file": tmp_path / "a.csv", "columns": {"x": "Y", "y": "hoch", "k": "Kf"}}
-    assert_right(read(given))
+    source = {"file": tmp_path / "a.csv", "columns": {"x": "Y", "y": "hoch", "k": "Kf"}}
+    assert_expected(read(source))
     for changes, message in [
         ({"columns": {"k": "T"}}, "line 1: no 'T' among 'Y', 'Hoch'"),
         ({"columns": {"kk": "K"}}, "data.columns.kk: unknown key; did you mean 'k'"),
@@ -198,20 +199,20 @@ def test_columns_are_chosen_by_their_titles(tmp_path):
         ({"encoding": "klingon"}, "cannot be read in the encoding 'klingon'"),
     ]:
         with pytest.raises(lo.InputError, match=message):
-            read(given | changes)
+            read(source | changes)
 
 
 @pytest.mark.parametrize("title", ["T", "hk", "Transmissivity (m2/d)"])
 def test_another_coefficient_beside_k_is_named_and_not_read(tmp_path, title):
     with pytest.warns(UserWarning, match=f"the column '{title[:2]}.* is ignored, and 'K' is read"):
-        assert_right(read(f"x,y,{title},K\n0.25,1.234,1,310\n612300,-2,2,1.5e-5", tmp_path))
+        assert_expected(read(f"x,y,{title},K\n0.25,1.234,1,310\n612300,-2,2,1.5e-5", tmp_path))
 
 
 def test_a_complete_table_is_read_and_stored_without_its_synonyms():
-    given = {"x": [1], "y": [2], "k": [3], "Easting": [4], "z (m)": [5], "ln K": [6]}
+    source = {"x": [1], "y": [2], "k": [3], "Easting": [4], "z (m)": [5], "ln K": [6]}
     digest = hashlib.sha256(b'{"k": ["3"], "x": ["1"], "y": ["2"]}').hexdigest()
-    assert located(measurements_table(given), SQUARE).digest() == digest
-    assert located(measurements_table(given), lo.Domain.unit("cube", 1)).columns["z"] == ["5"]
+    assert located(measurements_table(source), SQUARE).digest() == digest
+    assert located(measurements_table(source), lo.Domain.unit("cube", 1)).columns["z"] == ["5"]
 
 
 def test_rows_without_a_value_are_skipped_and_counted(tmp_path):
@@ -219,7 +220,7 @@ def test_rows_without_a_value_are_skipped_and_counted(tmp_path):
         f"{n},?,{cell}\n" for n, cell in enumerate(["", "NA", "n/a", "-", "#N/A", "nan"])
     )
     with pytest.warns(UserWarning, match="skipped 6 of 8 rows .*: a.csv, line 3, a.csv, line 4"):
-        assert_right(read(f"x,y,k\n0.25,1.234,310\n{gaps}612300,-2,1.5e-5", tmp_path))
+        assert_expected(read(f"x,y,k\n0.25,1.234,310\n{gaps}612300,-2,1.5e-5", tmp_path))
 
 
 @pytest.mark.parametrize(
@@ -227,7 +228,7 @@ def test_rows_without_a_value_are_skipped_and_counted(tmp_path):
 )
 def test_gaps_from_python_are_skipped(k):
     with pytest.warns(UserWarning, match="skipped 1 of 3 rows .*: row 2"):
-        assert_right(read({"x": [*X, 0], "y": [*Y, 0], "k": k}))
+        assert_expected(read({"x": [*X, 0], "y": [*Y, 0], "k": k}))
 
 
 def test_rows_may_have_their_own_noise(tmp_path):
@@ -254,10 +255,10 @@ def workbook(path, **sheets):
 
 def test_a_workbook_is_read_from_the_sheet_that_has_a_table(tmp_path):
     rows = [["Site 7"], [], [None, "x", "y", "K"], [None, "m", "m", "m/d"], ["# old", 1, 1, 1]]
-    rows += [["B", *each] for each in zip(X, Y, K, strict=True)]
-    assert_right(read(workbook(tmp_path / "a.xlsx", notes=[["Read me"]], holes=rows)))
+    rows += [["B", *values] for values in zip(X, Y, K, strict=True)]
+    assert_expected(read(workbook(tmp_path / "a.xlsx", notes=[["Read me"]], holes=rows)))
     path = workbook(tmp_path / "a.xlsx", old=[["x", "y", "k"], [1, 2, "=A2+B2"]], new=rows)
-    assert_right(read({"file": path, "sheet": "new"}))
+    assert_expected(read({"file": path, "sheet": "new"}))
     with pytest.raises(lo.InputError, match="has tables on the sheets old, new; choose one"):
         read(path)
     with pytest.raises(lo.InputError, match=r"sheet old, row 2: k is '=A2.B2', which is not"):

@@ -1,4 +1,4 @@
-"""The digits of the closing table."""
+"""The table at the end of a run shows the digits that the errors justify."""
 
 import json
 import re
@@ -16,12 +16,12 @@ from lognormal_ocp.study.statistics import Statistics, in_words
 
 
 def test_a_large_domain_does_not_cost_a_field_its_digits():
-    """Its errors are norms, which grow with the root of the area."""
+    """A field's errors are L2 norms, which grow with the square root of the area."""
     heads = Statistics(np.array([100.0, 104.2]), 29.0, np.array([0.0, 0.15]), std_error=110.0)
     assert in_words(heads)[::2] == ("100 to 104.2", "up to 0.39")
 
 
-def test_an_uncertain_spread_is_not_shown_as_none():
+def test_an_uncertain_standard_deviation_is_not_shown_as_zero():
     assert in_words(Statistics(1.0, 0.01, 4e-20, std_error=9e-9))[2] == "2e-10"
 
 

@@ -20,9 +20,10 @@ from lognormal_ocp.study.progress import ProgressState
 
 
 def dig(is_long=True):
-    with tasks.task("digging", is_long) as reached:
-        reached(0.4)
-        reached(1)
+    """Runs a task that reports twice."""
+    with tasks.task("digging", is_long) as report:
+        report(0.4)
+        report(1)
 
 
 def test_a_log_gets_the_start_and_the_end_of_a_long_task(capsys):
@@ -46,13 +47,13 @@ def test_a_terminal_gets_one_line_that_is_wiped(monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("shown", [True, False])
-def test_python_shows_it_with_the_solves(capsys, shown):
+def test_a_run_from_python_shows_a_task_after_the_count_of_solves(capsys, shown):
     lo.integrate(lambda y: dig() or y[0], 1, lo.MonteCarlo(max_solves=4), progress=shown)
     assert ("0 of 4 solves: solving 4 nodes: digging, done" in capsys.readouterr().out) == shown
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])
-def test_news_during_a_run_is_drawn_before_the_work_goes_on(monkeypatch, is_terminal):
+def test_a_report_during_a_run_is_drawn_before_the_work_goes_on(monkeypatch, is_terminal):
     screen = io.StringIO()
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr("sys.stdout", screen)
@@ -65,7 +66,7 @@ def test_news_during_a_run_is_drawn_before_the_work_goes_on(monkeypatch, is_term
             assert "level 4: refining" in screen.getvalue()
 
 
-def test_a_long_batch_tells_how_far_it_is_and_ends_between_chunks(monkeypatch):
+def test_a_long_batch_reports_its_progress_and_stops_between_chunks(monkeypatch):
     monkeypatch.setattr(tasks, "QUIET_SECONDS", 0)
     monkeypatch.setattr(signals, "received", [])
     shares, solved = [], []

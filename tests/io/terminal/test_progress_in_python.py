@@ -44,19 +44,20 @@ def test_the_bar_measures_the_way_to_a_tolerance_and_ends_finished(capsys, metho
     quantities = {"u": lo.Quantity("state", integral=True)}
     result = lo.expectation(problem, quantities, method, progress=True)
     out = capsys.readouterr().out
-    shares = [int(each) for each in re.findall(r"(\d+)% of the way to the tolerance", out)]
+    shares = [int(percent) for percent in re.findall(r"(\d+)% of the way to the tolerance", out)]
     assert shares[0] < 50 < shares[-1] < 100
     assert out.splitlines()[-1].startswith(f"{result.solves:>7} solves, finished: u = ")
     assert f"of {method.max_solves}" not in out
 
 
 def on_a_terminal(**variables):
+    """Returns what SETUP prints on a pseudo-terminal, under these environment variables."""
     reader, writer = pty.openpty()
     env = os.environ | {"TERM": "xterm"} | variables
     with subprocess.Popen([sys.executable, "-c", SETUP], stdout=writer, env=env) as process:
         os.close(writer)
         shown = b""
-        with suppress(OSError):  # which marks its end
+        with suppress(OSError):  # A pseudo-terminal ends its output with this error.
             while chunk := os.read(reader, 4096):
                 shown += chunk
         os.close(reader)
