@@ -11,7 +11,7 @@ from pydantic import BaseModel, model_validator
 from pydantic.functional_serializers import PlainSerializer, WrapSerializer
 from pydantic.functional_validators import PlainValidator, WrapValidator
 
-from lognormal_ocp.case.values import Choice, Name
+from lognormal_ocp.case.values import Choice, EntryName
 from lognormal_ocp.errors import InputError, check_choice, suggestion
 
 
@@ -62,7 +62,7 @@ class FileTable(CaseTable):
 
     file: str
     columns: dict[str, str] | None = None
-    sheet: Name | None = None
+    sheet: EntryName | None = None
     encoding: str | None = None
 
 

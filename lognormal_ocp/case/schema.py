@@ -164,7 +164,7 @@ class QuantityTable(CaseTable):
     at: values.NumberList | None = None
     integral: bool = False
     through: values.GroupName | None = None
-    well: values.Name | None = None
+    well: values.EntryName | None = None
     above: values.Number | None = None
     below: values.Number | None = None
     quantiles: values.NumberList | None = None

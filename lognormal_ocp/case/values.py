@@ -81,7 +81,7 @@ Lengths = Annotated[float | tuple[float, ...], BeforeValidator(_parse_lengths)]
 """One length, or one for each axis. A single one stays a number, as stored runs hashed it so."""
 Choice = Annotated[str, BeforeValidator(normalise_choice)]
 """One of a few words, in any letter case. The code that takes it checks which words there are."""
-Name = Annotated[str, BeforeValidator(lambda name: str(name) if isinstance(name, int) else name)]
+EntryName = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, int) else v)]
 """The name of a well or a sheet. Names are text, even where they are written as integers."""
 GroupName = Annotated[str | int, PlainValidator(_check_group)]
 """The name or the number of a group, which is a labelled part of the mesh."""

@@ -50,7 +50,7 @@ def test_an_untruncated_field_is_multilevel_by_default(settings, kind):
         ("field.data=b.csv", "field.data: .*b.csv cannot be read"),
         ("mesh.shape=interval", "field.length: "),
         ("field.mean=log(x - 0.5)", r"field.mean: is nan at the point \(0.2, 0.3"),
-        ("method.kind=sparse", "method: .*whole"),
+        ("method.kind=sparse", "method: .*untruncated"),
     ],
 )
 def test_bad_input_is_refused_by_name(tmp_path, setting, message):

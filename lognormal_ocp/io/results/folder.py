@@ -53,13 +53,14 @@ def announced(
     (folder / PENDING_FILE).unlink()
 
 
-def picture_files(fields: Iterable[str], keeps_case: bool) -> dict[str, str]:
+def picture_files(fields: Iterable[str], case_sensitive: bool) -> dict[str, str]:
     """Returns a distinct name for the picture of each field.
 
-    `keeps_case` says whether the file system takes `u` and `U` for different names.
+    `case_sensitive` says whether the file system takes `u` and `U` for different names.
     """
-    stems = distinct({name: _file_stem(name) for name in fields}, str if keeps_case else _caseless)
-    return {name: f"{stem}.png" for name, stem in stems.items()}
+    stems = {name: _file_stem(name) for name in fields}
+    unique = distinct(stems, str if case_sensitive else _caseless)
+    return {name: f"{stem}.png" for name, stem in unique.items()}
 
 
 def tells_case_apart(existing: Path) -> bool:
@@ -69,7 +70,7 @@ def tells_case_apart(existing: Path) -> bool:
 
 def check_field_names(fields: Iterable[str]) -> None:
     """Checks that no field's name is too long for the name of its picture."""
-    for name, file in picture_files(fields, keeps_case=False).items():
+    for name, file in picture_files(fields, case_sensitive=False).items():
         if (excess := len(file.encode()) - MAX_FILE_NAME_BYTES) > 0:
             raise InputError(
                 f"quantities.{printable(name[:20])}...: a field's name is part of a file's name; "
