@@ -1,7 +1,9 @@
-"""Tries the solvers on the problem itself, and takes the one with the least work.
+"""Tries the candidate solvers on the problem itself, and takes the one with the least work.
 
-Work is counted, and never timed, so that every rank and every run chooses alike. Its unit is what
-a step of multigrid and GMRES spends on one entry of K; the other rates were measured against it.
+`choice.py` calls this with the candidates that fit in memory. Work is counted, and never timed, so
+that every rank and every run chooses alike. Its unit is what one step of GMRES with multigrid
+spends on one entry of the stiffness matrix K. The other rates, here and in the preconditioners,
+were measured against it. The whole procedure is our own heuristic.
 """
 
 import math
@@ -15,7 +17,7 @@ import numpy as np
 
 from lognormal_ocp.errors import NumericalError
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.solvers.batches import Engine
+from lognormal_ocp.solvers.batches import BatchSolver
 from lognormal_ocp.solvers.direct.batched_lu import BatchedLU
 from lognormal_ocp.solvers.direct.elimination import Elimination
 from lognormal_ocp.solvers.direct.mumps import MumpsFactor
@@ -25,83 +27,100 @@ from lognormal_ocp.solvers.multigrid.cycle import Multigrid
 from lognormal_ocp.solvers.system import System
 
 type Name = Literal["multigrid", "reused factor", "reused MUMPS factor", "refactoring"]
+"""The solvers' names, as results report them. "refactoring" is the batched LU."""
 
-FEW_STEPS = 25
-"""Multigrid needs no more where it suits a problem, and no contender is then worth its set-up."""
-GMRES_WORK, PRODUCT_WORK, BLOCK_WORK = 0.5, 0.3, 1.6
-"""For each entry of K in a step; and for each product and each block of a new factor."""
+MAX_GOOD_STEPS = 25
+"""The most GMRES steps that multigrid needs where it suits a problem. No other candidate is then
+worth setting up."""
+GMRES_WORK_PER_ENTRY = 0.5
+"""The work of one GMRES step without its preconditioner, for each entry of K."""
+LU_WORK_PER_PRODUCT = 0.3
+"""The work of a new LU factorisation, for each product of two 2 x 2 blocks."""
+LU_WORK_PER_BLOCK = 1.6
+"""The further work of solving with new LU factors, for each 2 x 2 block that they hold."""
 
 
 @dataclass(frozen=True)
 class Candidate:
+    """A solver, with the work that it takes for one sample."""
+
     name: Name
-    engine: Callable[[int], Engine]
-    per_step: float
-    per_node: float = 0.0
+    engine: Callable[[int], BatchSolver]
+    """Returns the batch solver for a given number of samples side by side."""
+    work_per_step: float
+    work_per_sample: float = 0.0
 
     def steps(self, system: System, K: Array) -> float:
-        """For an even load; infinite if it fails."""
-        engine, load = self.engine(1), np.ones((system.space.size, system.width))
-        ((_, converged),) = engine.solve(K[:, None], [(load, np.zeros_like(load))])
-        return float(engine.steps[0]) if converged[0] else math.inf
+        """Returns the steps for these entries of K and a right side of ones; inf if it fails."""
+        solver, ones = self.engine(1), np.ones((system.space.size, system.width))
+        ((_, converged),) = solver.solve(K[:, None], [(ones, np.zeros_like(ones))])
+        return float(solver.steps[0]) if converged[0] else math.inf
 
     def work(self, system: System, K: Array) -> float:
-        return self.per_node + (self.per_step and self.per_step * self.steps(system, K))
+        """Returns the work for the sample with these entries of K."""
+        steps = self.steps(system, K) if self.work_per_step else 0
+        return self.work_per_sample + self.work_per_step * steps
 
 
 def best(
-    system: System,
-    at_mean: Array,
-    typical: Callable[[], Array],
-    contenders: tuple[Name, ...],
-    eager: bool,
+    system: System, K_0: Array, typical: Callable[[], Array], names: tuple[Name, ...], eager: bool
 ) -> Candidate:
-    """Multigrid, unless it fails `at_mean`. Then it meets its `contenders` at a `typical` K.
+    """Returns multigrid if it does well enough, and otherwise the candidate with the least work.
 
-    An `eager` trial holds that contest wherever multigrid may be slow.
+    Args:
+        system: All of the system but the entries of K.
+        K_0: The entries of K at y = 0, where multigrid is tried and preconditioners are made.
+        typical: Returns the entries of K for a typical sample, on which the candidates compete.
+        names: The candidates besides multigrid.
+        eager: Whether they compete wherever multigrid may be slow, or only where it fails.
     """
-    multigrid, steps = _iterating(
-        "multigrid", system, Multigrid(system, at_mean, has_fallback=bool(contenders)), at_mean
-    )
-    # Advection can undo multigrid where k is small, which the mean does not show.
-    suits = steps <= FEW_STEPS and system.symmetric
-    if not contenders or (suits if eager else steps < math.inf):
+    preconditioner = Multigrid(system, K_0, has_fallback=bool(names))
+    multigrid, steps = _with_gmres("multigrid", system, preconditioner, K_0)
+    # Advection makes K unsymmetric. It can defeat multigrid where k is small, unseen at y = 0.
+    is_fast = steps <= MAX_GOOD_STEPS and system.symmetric
+    if not names or (is_fast if eager else steps < math.inf):
         return multigrid
     K = typical()
-    # Of those that all fail there, the first serves the milder nodes best.
-    candidates = [*_factors(system, at_mean, contenders), multigrid]
-    return min(candidates, key=lambda each: each.work(system, K))
+    # If all fail for this K, `min` takes the first, which serves the milder samples best.
+    candidates = [*_factor_candidates(system, K_0, names), multigrid]
+    return min(candidates, key=lambda candidate: candidate.work(system, K))
 
 
 def refactoring(system: System, elimination: Elimination, noise: float = TOLERANCE) -> Candidate:
-    work = PRODUCT_WORK * elimination.products + BLOCK_WORK * len(elimination.pattern)
-    engine = cache(partial(BatchedLU, system, elimination, noise))
-    return Candidate("refactoring", engine, 0.0, work * system.width**2 / 4)
+    """Returns the batched LU as a candidate that solves to the relative error `noise`."""
+    work = LU_WORK_PER_PRODUCT * elimination.products + LU_WORK_PER_BLOCK * len(elimination.pattern)
+    make_solver = cache(partial(BatchedLU, system, elimination, noise))
+    return Candidate("refactoring", make_solver, 0.0, work * system.width**2 / 4)
 
 
-def _factors(system: System, K: Array, contenders: tuple[Name, ...]) -> Iterator[Candidate]:
-    if "reused factor" in contenders:
+def _factor_candidates(system: System, K: Array, names: tuple[Name, ...]) -> Iterator[Candidate]:
+    """Yields the candidates that use our own LU kernels or, where those cannot serve, MUMPS."""
+    if "reused factor" in names:
         elimination = Elimination(system, dissect=True)
-        reused, steps = _iterating("reused factor", system, ReusedFactor(system, K, elimination), K)
-        if steps < math.inf:  # or else the system needs pivoting
+        factor = ReusedFactor(system, K, elimination)
+        reused, steps = _with_gmres("reused factor", system, factor, K)
+        if steps < math.inf:  # Otherwise the system needs pivoting, which only MUMPS does.
             yield reused
-            if "refactoring" in contenders:
+            if "refactoring" in names:
                 yield refactoring(system, elimination)
             return
     with suppress(NumericalError):
-        yield _iterating("reused MUMPS factor", system, MumpsFactor(system, K), K)[0]
+        yield _with_gmres("reused MUMPS factor", system, MumpsFactor(system, K), K)[0]
 
 
-def _iterating(
+def _with_gmres(
     name: Name, system: System, preconditioner: Preconditioner, K: Array
 ) -> tuple[Candidate, float]:
-    """With its steps. In single precision, unless a high contrast makes that the slower."""
-    work = GMRES_WORK * system.space.comm.allreduce(len(system.pattern)) + preconditioner.work
-    single, double = (
-        Candidate(name, cache(partial(Gmres, system, preconditioner, dtype)), factor * work)
-        for dtype, factor in ((np.float32, 1), (np.float64, 2))
-    )
-    if (steps := single.steps(system, K)) <= FEW_STEPS:
+    """Returns GMRES with this preconditioner as a candidate, and its steps for these entries of K.
+
+    It works in single precision, unless a high contrast makes that slower than double precision,
+    whose steps cost twice as much.
+    """
+    entries = system.space.comm.allreduce(len(system.pattern))
+    work = GMRES_WORK_PER_ENTRY * entries + preconditioner.work
+    single = Candidate(name, cache(partial(Gmres, system, preconditioner, np.float32)), work)
+    if (steps := single.steps(system, K)) <= MAX_GOOD_STEPS:
         return single, steps
-    exact_steps = double.steps(system, K)
-    return (single, steps) if steps < 2 * exact_steps else (double, exact_steps)
+    double = Candidate(name, cache(partial(Gmres, system, preconditioner, np.float64)), 2 * work)
+    double_steps = double.steps(system, K)
+    return (single, steps) if steps < 2 * double_steps else (double, double_steps)

@@ -1,6 +1,8 @@
-"""Builds and calls the C loops in `kernels/`, which work on several nodes side by side.
+"""Compiles and calls the C loops in `kernels/`, which work on several samples side by side.
 
-A vector has the shape (n, width, lanes). No lane ever affects another.
+A *lane* is one sample's slot in the processor's SIMD vectors, and is the last axis of every array
+here. A vector has the shape (n, components, lanes), for n degrees of freedom with u alone or with
+u and p. One pass over a sparse pattern then serves all samples. No lane ever affects another.
 """
 
 import ctypes
@@ -17,66 +19,65 @@ from lognormal_ocp.integrand import Array
 from lognormal_ocp.runtime.toolchain import c_library
 
 type Vectors = NDArray[np.floating]
+"""An array in single or double precision, whose last axis is the lanes."""
 type Precision = type[np.floating]
-type Word = int | Struct | NDArray[np.generic]
-"""What C takes in 64 bits: a count, or the address of a struct or of a contiguous array."""
+type CArgument = int | Struct | NDArray[np.generic]
+"""What a kernel takes as one machine word: an integer, or the address of a struct or an array."""
 
-HUGE_PAGE = 2**21
-STAGGER = cycle(range(0, 2**17, 64 * 141))
+HUGE_PAGE_BYTES = 2**21
+"""The size of a huge memory page on Linux."""
+ARRAY_OFFSETS = cycle(range(0, 2**17, 64 * 141))
+"""The bytes by which successive arrays are shifted within a page. Arrays that start at the same
+offset would evict each other from the cache."""
 
 
 class Struct:
-    """A C struct of words. It keeps alive what it points to."""
+    """A C struct whose members are all machine words. It keeps alive what it points to."""
 
-    def __init__(self, *members: Word) -> None:
+    def __init__(self, *members: CArgument) -> None:
         self._members = members
-        self._words = np.array([_word(each) for each in members], dtype=np.uintp)
+        self._words = np.array([_word(member) for member in members], dtype=np.uintp)
         self.address = _word(self._words)
 
 
 class Lanes:
-    def __init__(self, dtype: Precision, count: int, width: int) -> None:
-        self.dtype, self.count, self.width = dtype, count, width
-        self._library = _build("float" if dtype == np.float32 else "double", count, width)
+    """The kernels for one precision, `count` lanes and 1 or 2 components, and arrays for them."""
+
+    def __init__(self, dtype: Precision, count: int, components: int) -> None:
+        self.dtype, self.count, self.components = dtype, count, components
+        real = "float" if dtype == np.float32 else "double"
+        options = f"-DREAL={real}", f"-DLANES={count}", f"-DCOMPONENTS={components}"
+        try:
+            self._library = c_library(Path(__file__).with_name("kernels"), *options)
+        except InputError as error:
+            advice = 'this was for the fast solver; solver = "direct" does without'
+            raise InputError(f"{error} ({advice})") from None
 
     def zeros(self, *shape: int) -> Vectors:
-        """An array with a last axis of lanes. It lies on huge pages if it is large."""
+        """Returns aligned zeros of the shape (*shape, lanes), on huge pages if they are many."""
         size = math.prod(shape) * self.count * np.dtype(self.dtype).itemsize
-        page = HUGE_PAGE if size > HUGE_PAGE / 4 else 64
-        # NumPy asks the system for huge pages from two of them on. Unused ones cost no memory.
+        page = HUGE_PAGE_BYTES if size > HUGE_PAGE_BYTES / 4 else 64
+        # NumPy asks for huge pages only for arrays of at least two. Unused pages cost no memory.
         memory = np.zeros(size + 3 * page, np.uint8)
-        # Arrays that start alike within a page would evict each other from the cache.
-        start = -memory.ctypes.data % page + next(STAGGER) % page
+        start = -memory.ctypes.data % page + next(ARRAY_OFFSETS) % page
         return memory[start : start + size].view(self.dtype).reshape(*shape, self.count)
 
-    def vector(self, size: int) -> Vectors:
-        return self.zeros(size, self.width)
-
     def csr(self, matrix: sparse.csr_array, values: Array | None = None) -> Struct:
-        """The struct `csr`, perhaps with other `values` on the matrix's pattern."""
+        """Returns a matrix as the C struct `csr`. Any `values` take the place of its own."""
         rounded = np.ascontiguousarray(matrix.data if values is None else values, self.dtype)
-        return Struct(indices(matrix.indptr), indices(matrix.indices), rounded)
+        return Struct(as_int32(matrix.indptr), as_int32(matrix.indices), rounded)
 
-    def call(self, name: str, *arguments: Word) -> None:
-        """Arrays must be of the type that the C function names."""
-        getattr(self._library, name)(*[ctypes.c_void_p(_word(each)) for each in arguments])
+    def call(self, name: str, *arguments: CArgument) -> None:
+        """Calls a kernel. Arrays must be contiguous and of the type that it declares; 0 is NULL."""
+        getattr(self._library, name)(*[ctypes.c_void_p(_word(argument)) for argument in arguments])
 
 
-def indices(numbers: NDArray[np.integer]) -> NDArray[np.int32]:
+def as_int32(numbers: NDArray[np.integer]) -> NDArray[np.int32]:
+    """Returns indices in the form that the kernels take."""
     return np.ascontiguousarray(numbers, np.int32)
 
 
-def _word(value: Word) -> int:
+def _word(value: CArgument) -> int:
     if isinstance(value, int):
         return value
     return value.address if isinstance(value, Struct) else int(value.ctypes.data)
-
-
-def _build(real: str, count: int, width: int) -> ctypes.CDLL:
-    options = f"-DREAL={real}", f"-DLANES={count}", f"-DWIDTH={width}"
-    try:
-        return c_library(Path(__file__).with_name("kernels"), *options)
-    except InputError as error:
-        raise InputError(
-            f'{error} (this was for the fast solver; solver = "direct" does without)'
-        ) from None

@@ -1,7 +1,9 @@
-"""How the unknowns of one scalar field lie on the ranks, and sums over those that they share.
+"""How the degrees of freedom of one scalar field lie on the ranks, and sums over the shared ones.
 
-A *local* array has an entry for each unknown on this rank, ghosts included. Matrices and right
-sides hold this rank's part of a sum, so a product needs `accumulate` afterwards.
+A *local* array has an entry for each degree of freedom on this rank. That includes the *ghosts*,
+which another rank owns. Matrices and right sides are not assembled across ranks: each rank holds
+its own part of the sum. So the product of a matrix and a vector needs `accumulate` afterwards. The
+finite element space (`pde/space.py`) is a `Partition`, and so is each level of multigrid.
 """
 
 from mpi4py import MPI
@@ -11,46 +13,58 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.solvers.lanes import Vectors, indices
+from lognormal_ocp.solvers.lanes import Vectors, as_int32
 
 
 class Partition:
-    def __init__(self, comm: MPI.Intracomm, names: Integers, owned: int) -> None:
-        """`names` are the local entries' global numbers. The `owned` ones come first."""
-        self.comm, self.names, self.owned, self.size = comm, names, owned, len(names)
+    """This rank's degrees of freedom. All ranks of `comm` must call each method together.
+
+    Attributes:
+        names: The global number of each local entry.
+        owned: The number of entries that this rank owns. They come before the ghosts.
+        size: The number of local entries.
+        total: The number of degrees of freedom on all ranks together.
+        shared: The local entries that other ranks have too, sorted by their global numbers.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, numbers: Integers, owned: int) -> None:
+        self.comm, self.names, self.owned, self.size = comm, numbers, owned, len(numbers)
         self.total: int = comm.allreduce(owned)
-        ghosts = np.concatenate(comm.allgather(names[owned:]))
-        shared = np.flatnonzero(np.isin(names, ghosts))
-        self.shared = indices(shared[np.argsort(names[shared])])
-        """The local entries that other ranks have too."""
-        mine = names[self.shared]
-        common = [np.flatnonzero(np.isin(mine, theirs)) for theirs in comm.allgather(mine)]
-        self._traded, self._counts = np.concatenate(common), np.array([len(c) for c in common])
-        places = self._traded, np.arange(len(self._traded))
-        shape = len(mine), len(self._traded)
-        self._adding = sparse.csr_array((np.ones(shape[1], np.float32), places), shape)
+        all_ghosts = np.concatenate(comm.allgather(numbers[owned:]))
+        shared = np.flatnonzero(np.isin(numbers, all_ghosts))
+        self.shared = as_int32(shared[np.argsort(numbers[shared])])
+        # Each pair of ranks exchanges the shared rows that both have, as does a rank with itself.
+        here = numbers[self.shared]
+        common = [np.flatnonzero(np.isin(here, there)) for there in comm.allgather(here)]
+        self._sent_rows, self._counts = np.concatenate(common), np.array([len(c) for c in common])
+        count = len(self._sent_rows)
+        entries = np.ones(count, np.float32), (self._sent_rows, np.arange(count))
+        self._sum_received = sparse.csr_array(entries, (len(here), count))
 
     def accumulate[T: Vectors](self, parts: T) -> T:
-        """Adds up the ranks' parts of each shared row, for all of them and in place."""
+        """Replaces each shared row of a local array by its sum over the ranks, and returns it."""
         if self.comm.size > 1:
             parts[self.shared] = self.add_shared(parts[self.shared])
         return parts
 
     def add_shared(self, parts: Vectors) -> Vectors:
-        """Likewise, given the `shared` rows alone. All add in one order, and so round alike."""
-        width = int(np.prod(parts.shape[1:]))
-        sent = parts.reshape(len(parts), width).take(self._traded, axis=0)
-        received, counts = np.empty_like(sent), self._counts * width
-        self.comm.Alltoallv([sent, counts], [received, counts])
-        return np.asarray(self._adding @ received).reshape(parts.shape)
+        """Returns the sums over the ranks of an array that has only the `shared` rows.
 
-    def follow_owners[T: Vectors](self, values: T) -> T:
-        """Gives each ghost its owner's value, in place."""
+        All ranks add in the same order, and so round alike.
+        """
+        row_size = int(np.prod(parts.shape[1:]))
+        sent = parts.reshape(len(parts), row_size).take(self._sent_rows, axis=0)
+        received, counts = np.empty_like(sent), self._counts * row_size
+        self.comm.Alltoallv([sent, counts], [received, counts])
+        return np.asarray(self._sum_received @ received).reshape(parts.shape)
+
+    def update_ghosts[T: Vectors](self, values: T) -> T:
+        """Gives each ghost of a local array its owner's value, in place, and returns the array."""
         values[self.owned :] = 0
         return self.accumulate(values)
 
     def sum(self, parts: Array) -> Array:
-        """The sum over the ranks."""
+        """Returns the sum over the ranks of an array that has the same shape on all."""
         if self.comm.size == 1:
             return parts
         total = np.array(parts, dtype=float)
@@ -58,5 +72,5 @@ class Partition:
         return total
 
     def flagged(self, flags: ArrayLike) -> list[int]:
-        """The places at which any rank has a flag."""
+        """Returns the positions at which any rank's `flags` are true."""
         return list(np.flatnonzero(self.sum(np.array(flags, dtype=float))).tolist())

@@ -1,7 +1,9 @@
-"""Small dense quadratic programmes, as for the rates of wells.
+"""Solves small dense quadratic programmes, such as those for the rates of wells in `wells/`.
 
-Lawson and Hanson's way: in the metric of the Hessian, the answer is the feasible point nearest to
-the free minimum, and non-negative least squares tells which constraints it touches.
+The method is least distance programming, from Lawson and Hanson, "Solving Least Squares Problems"
+(1974). In the metric of the Hessian, the answer is the feasible point nearest to the unconstrained
+minimum, and non-negative least squares finds the constraints that are active there. The answer is
+then computed with those constraints as equations.
 """
 
 import numpy as np
@@ -10,57 +12,62 @@ from scipy import linalg, optimize
 from lognormal_ocp.integrand import Array, Flags
 
 type Bounds = tuple[Array, Array]
+"""The lower and the upper bound of each variable, which may be infinite."""
 
-FLATTEST = 1e-14
-"""The least curvature that is believed, against the largest."""
+MIN_RELATIVE_CURVATURE = 1e-14
+"""An eigenvalue of the Hessian is raised to this share of the largest, below which it is noise."""
 
 
 def least_quadratic(
     H: Array, g: Array, bounds: Bounds, A: Array | None = None, b: Array | None = None
 ) -> tuple[Array, Flags] | None:
-    """Minimises x H x / 2 + g x within the bounds and under A x <= b; None if no x may be taken.
+    """Minimises x . H x / 2 + g . x within the `bounds`, and subject to A x <= b.
 
-    Also tells which rows of A press on the answer. Negative curvature is turned over.
+    Returns x and a flag for each active row of A, or None if no x is feasible. Negative eigenvalues
+    of H are replaced by their absolute values.
     """
     size = len(g)
-    A, b = (np.empty((0, size)), np.empty(0)) if A is None or b is None else (A, b)
+    if A is None or b is None:
+        A, b = np.empty((0, size)), np.empty(0)
+    # The variables are measured in units that give H a diagonal of ones.
     unit = np.maximum(np.abs(np.diag(H)), 1e-300) ** -0.5
     curvatures, axes = np.linalg.eigh(unit * H * unit[:, None])
-    curvatures = np.maximum(np.abs(curvatures), FLATTEST * np.abs(curvatures).max())
-    H, g, A, lower, upper = axes * curvatures @ axes.T, g * unit, A * unit, *np.divide(bounds, unit)
+    curvatures = np.maximum(np.abs(curvatures), MIN_RELATIVE_CURVATURE * np.abs(curvatures).max())
+    H, g, A = axes * curvatures @ axes.T, g * unit, A * unit
+    lower, upper = np.divide(bounds, unit)
 
+    # With x = -H^-1 g + to_x s, the objective is |s|^2 / 2 plus a constant.
     rows, limits = np.vstack([A, -np.eye(size), np.eye(size)]), np.concatenate([b, -lower, upper])
     to_x = axes / np.sqrt(curvatures)
-    touched = _touched(rows @ to_x, rows @ (to_x @ (to_x.T @ -g)) - limits)
-    active, low, high = np.split(touched, [len(b), len(b) + size])
-    low |= lower == upper
-    x = _on_constraints(H, g, A[active], b[active], np.select([low, high], [lower, upper], np.nan))
-    x = np.clip(x, lower, upper)
+    all_active = _active_constraints(rows @ to_x, rows @ (to_x @ (to_x.T @ -g)) - limits)
+    active, at_lower, at_upper = np.split(all_active, [len(b), len(b) + size])
+    at_lower |= lower == upper
+    fixed = np.select([at_lower, at_upper], [lower, upper], np.nan)
+    x = np.clip(_minimise_on_equations(H, g, A[active], b[active], fixed), lower, upper)
     if np.any(A @ x - b > 1e-9 * (np.abs(A) @ np.abs(x) + np.abs(b))):
         return None
-    return np.select([low, high], bounds, np.clip(x * unit, *bounds)), active
+    return np.select([at_lower, at_upper], bounds, np.clip(x * unit, *bounds)), active
 
 
-def _touched(rows: Array, excess: Array) -> Flags:
-    """The constraints rows s + excess <= 0 that the shortest such s touches."""
-    lengths, touched = np.linalg.norm(rows, axis=1), np.zeros(len(rows), dtype=bool)
+def _active_constraints(rows: Array, excess: Array) -> Flags:
+    """Flags the constraints that are active at the shortest s with rows s + excess <= 0."""
+    lengths, active = np.linalg.norm(rows, axis=1), np.zeros(len(rows), dtype=bool)
     used = np.isfinite(excess) & (lengths > 0)
     distances = excess[used] / lengths[used]
     if np.any(distances > 0):
         matrix = np.vstack([-rows[used].T / lengths[used], distances / distances.max()])
-        last = np.eye(len(matrix))[-1]
-        touched[used] = optimize.nnls(matrix, last, maxiter=30 * sum(matrix.shape))[0] > 0
-    return touched
+        last_unit = np.eye(len(matrix))[-1]
+        active[used] = optimize.nnls(matrix, last_unit, maxiter=30 * sum(matrix.shape))[0] > 0
+    return active
 
 
-def _on_constraints(H: Array, g: Array, A: Array, b: Array, pinned: Array) -> Array:
-    """The minimum under A x = b, with x as `pinned` wherever that is a number."""
-    free, x = np.isnan(pinned), np.nan_to_num(pinned)
+def _minimise_on_equations(H: Array, g: Array, A: Array, b: Array, fixed: Array) -> Array:
+    """Returns the minimiser under A x = b, and with x = `fixed` wherever that is not NaN."""
+    free, x = np.isnan(fixed), np.nan_to_num(fixed)
     if not len(b):
         x[free] = np.linalg.solve(H[free][:, free], -(g + H @ x)[free])
     elif free.any():
         x[free] = np.linalg.lstsq(A[:, free], b - A @ x)[0]
-        along = linalg.null_space(A[:, free])
-        slope = along.T @ (g + H @ x)[free]
-        x[free] -= along @ np.linalg.solve(along.T @ H[free][:, free] @ along, slope)
+        Z = linalg.null_space(A[:, free])
+        x[free] -= Z @ np.linalg.solve(Z.T @ H[free][:, free] @ Z, Z.T @ (g + H @ x)[free])
     return x

@@ -1,4 +1,4 @@
-"""A lack of memory or of disk gives one message."""
+"""A lack of memory or of disk space gives a clear message, whichever library meets it."""
 
 import errno
 import resource
@@ -15,11 +15,11 @@ ADVICE = 'ran out of memory; solver = "iterative"'
 
 
 @pytest.mark.parametrize(("solver", "prefix"), [("auto", ""), ("direct", "lognormal_ocp_")])
-def test_mumps_without_memory(monkeypatch, request, solver, prefix):
-    monkeypatch.setattr(gmres, "TOLERANCE", -1.0)  # so that multigrid fails
+def test_mumps_without_memory_gives_the_advice(monkeypatch, request, solver, prefix):
+    monkeypatch.setattr(gmres, "TOLERANCE", -1.0)  # This makes multigrid fail.
     monkeypatch.setattr(choice, "LANE_FACTOR_BYTES", 0)
     options = PETSc.Options(prefix)
-    options["mat_mumps_icntl_23"] = 1  # megabytes
+    options["mat_mumps_icntl_23"] = 1  # This limits MUMPS to one megabyte.
     request.addfinalizer(lambda: options.delValue("mat_mumps_icntl_23"))
     problem = lo.Problem(lo.Domain.unit("square", 64), FIELD, beta=1e-4, target=1, solver=solver)
     with pytest.raises(MemoryError, match=ADVICE):
@@ -34,7 +34,7 @@ def test_mumps_without_memory(monkeypatch, request, solver, prefix):
         RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()"),
     ],
 )
-def test_other_words_for_a_lack_of_memory(error):
+def test_each_librarys_error_for_a_lack_of_memory_gives_the_advice(error):
     with pytest.raises(MemoryError, match=ADVICE), failures.advice_on_memory():
         raise error
 
@@ -44,7 +44,7 @@ def test_a_singular_matrix_is_no_lack_of_memory():
         raise RuntimeError("MUMPS error in numerical factorization: INFOG(1)=-10")
 
 
-def test_cvar_without_room_for_its_adjoints():
+def test_cvar_without_disk_space_for_its_adjoints_says_how_much_it_needs():
     problem = lo.Problem(lo.Domain.unit("interval", 512), FIELD, beta=1, target=1)
     quantities, method = {"J": lo.Quantity("cost")}, lo.MonteCarlo(max_solves=512)
     before = resource.getrlimit(resource.RLIMIT_FSIZE)

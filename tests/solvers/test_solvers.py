@@ -1,4 +1,4 @@
-"""Every fast path is held to the textbook solver."""
+"""Every fast solver agrees with the direct solver, which assembles and factors each sample."""
 
 from dataclasses import replace
 
@@ -20,13 +20,14 @@ FIELD = lo.SineField(decay=2, amplitude=0.5, terms=3)
 
 
 def assert_agrees(domain, solver="auto", field=FIELD, y=Y, accuracy=1e-9, **options):
+    """Checks the state and the adjoint against the direct solver's, for both kinds of control."""
     options = {"beta": 1e-4, "target": 1.0} | options
     fast, direct = (lo.Problem(domain, field, solver=s, **options) for s in (solver, "direct"))
     for control in (None, 1.0):
-        ours, theirs = fast.solve(y, control=control), direct.solve(y, control=control)
+        solution, reference = fast.solve(y, control=control), direct.solve(y, control=control)
         for name in ("state", "adjoint"):
-            expected = getattr(theirs, name).x.array
-            difference = getattr(ours, name).x.array - expected
+            expected = getattr(reference, name).x.array
+            difference = getattr(solution, name).x.array - expected
             assert np.abs(difference).max() <= accuracy * np.abs(expected).max()
     return fast.model
 
@@ -40,26 +41,26 @@ def scaled_square(size):
 @pytest.mark.parametrize(
     ("shape", "cells"), [("interval", 64), ("square", 6), ("square", 24), ("cube", 7)]
 )
-def test_all_betas(shape, cells, beta, solver):
+def test_solvers_agree_for_all_betas(shape, cells, beta, solver):
     assert_agrees(lo.Domain.unit(shape, cells), solver, beta=beta)
 
 
 @pytest.mark.parametrize("solver", ["auto", "iterative"])
 @pytest.mark.parametrize("beta", [1e-10, 1e2])
 @pytest.mark.parametrize("size", [1e-6, 1e3])
-def test_micrometres_and_kilometres(size, beta, solver):
+def test_solvers_agree_in_micrometres_and_kilometres(size, beta, solver):
     assert_agrees(scaled_square(size), solver, beta=beta)
     assert_agrees(mesh.create_interval(MPI.COMM_SELF, 50, [0, size]), solver, beta=beta)
 
 
 @pytest.mark.parametrize("solver", ["auto", "iterative"])
 @pytest.mark.parametrize("in_the_mean", [True, False])
-def test_a_coefficient_that_varies_by_a_million(solver, in_the_mean):
+def test_solvers_agree_for_a_coefficient_that_varies_by_a_million(solver, in_the_mean):
     def islands(x):
         return np.log(1e6) * (np.sin(9 * x[0]) * np.sin(9 * x[1]) > 0.4)
 
     field = lo.ModeField([bump], mean=islands) if in_the_mean else lo.ModeField([islands])
-    # The textbook solver itself is no better than 1e6 times the condition number's rounding.
+    # The direct solver itself is no better than 1e6 times the condition number's rounding.
     assert_agrees(lo.Domain.unit("square", 24), solver, field, [1.0], accuracy=1e-7)
 
 
@@ -76,7 +77,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("name", FORMS)
-def test_the_users_own_forms(name):
+def test_solvers_agree_on_the_users_own_forms(name):
     for cells, solver in ((5, "auto"), (16, "auto"), (16, "iterative")):
         domain = lo.Domain.unit("square", cells)
         model = assert_agrees(domain, solver, form=FORMS[name], dirichlet={"left": 0.3})
@@ -104,7 +105,7 @@ def test_advection_has_its_true_adjoint():
 
 @pytest.mark.parametrize("solver", ["auto", "iterative"])
 @pytest.mark.parametrize("on", ["top", lambda x: x[0] > 0.49])
-def test_control_and_observation_regions(solver, on):
+def test_solvers_agree_with_control_and_observation_in_regions(solver, on):
     regions = {"on": on, "observe": lambda x: x[1] < 0.76, "dirichlet": ["left"]}
     assert_agrees(lo.Domain.unit("square", 16), solver, **regions)
 
@@ -124,7 +125,7 @@ def test_an_overflowing_coefficient_names_its_node():
         problem.solve([0, 9000, 0])
 
 
-def test_multigrid_steps_stay_level():
+def test_multigrid_steps_hardly_grow_under_refinement():
     steps = []
     for cells in (32, 128):
         domain = lo.Domain.unit("square", cells)

@@ -1,4 +1,10 @@
-"""The fast path for 1D and for small meshes, where a new factor is cheaper than iterating."""
+"""The batched LU solver, which factors each sample's system anew, several side by side.
+
+It is the fast path in 1D and on small meshes, where new factors cost less than iterating. Its cost
+does not depend on how rough the coefficient is. Each sample has one *lane* of the SIMD vectors (see
+`../lanes.py`). Iterative refinement, w <- w - (L U)^-1 (A w - right), removes the rounding errors
+of the factors, which do not pivot. `../batches.py` calls it, and results name it "refactoring".
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import batched
@@ -6,64 +12,67 @@ from itertools import batched
 import numpy as np
 
 from lognormal_ocp.integrand import Array, Flags, ratio
-from lognormal_ocp.solvers.direct.elimination import Elimination
-from lognormal_ocp.solvers.direct.lane_factor import LaneFactor
+from lognormal_ocp.solvers.direct.elimination import Elimination, LaneFactors
+from lognormal_ocp.solvers.lane_systems import LaneSystems
 from lognormal_ocp.solvers.lanes import Lanes
-from lognormal_ocp.solvers.stack import Stack
-from lognormal_ocp.solvers.system import Start, System
+from lognormal_ocp.solvers.system import RightAndGuess, System
 
-MOST_REFINEMENTS = 12
-TOGETHER = 4
-"""So many right sides share a pass over the factors."""
-MARGIN = 20
-"""One right side tells only roughly how good a factor is for another."""
+MAX_LU_REFINEMENTS = 12
+"""A lane that has not converged after this many steps of refinement has failed. A heuristic."""
+SIDES_PER_PASS = 4
+"""This many right sides share one pass over the factors."""
+CONTRACTION_SAFETY_FACTOR = 20
+"""The predicted error must be this many times below the tolerance, because one right side shows
+only roughly how good the factors are for another."""
 
 
 class BatchedLU:
-    """Factors each lane's system, and refines its solution down to rounding."""
+    """A `BatchSolver` with `count` lanes, which solves to the relative error `noise` or better."""
 
     def __init__(self, system: System, elimination: Elimination, noise: float, count: int) -> None:
-        self.count, self._stack = count, Stack(system, Lanes(np.float64, count, system.width))
-        self._factor = LaneFactor(self._stack, elimination, TOGETHER)
-        self._w, self._step = self._stack.lanes.zeros(2, TOGETHER, system.space.size, system.width)
-        self.steps, self._good_enough = np.zeros(count, dtype=int), noise / MARGIN
-        self._flaws = np.ones(count)
-        """The share of an error that each lane's factor leaves, as far as that has shown."""
+        self.count, lanes = count, Lanes(np.float64, count, system.width)
+        self._systems = LaneSystems(system, lanes)
+        self._factors = LaneFactors(self._systems, elimination, SIDES_PER_PASS)
+        self._w, self._step = lanes.zeros(2, SIDES_PER_PASS, system.space.size, system.width)
+        self.steps, self._tolerance = np.zeros(count, dtype=int), noise / CONTRACTION_SAFETY_FACTOR
+        self._contraction = np.ones(count)
+        """The share of an error that one step leaves in each lane, or 1 until that is measured."""
 
-    def solve(self, K: Array, starts: Sequence[Start]) -> Iterator[tuple[Array, Flags]]:
-        self._stack.load(K)
-        self._factor.update()
-        self._flaws[:] = 1
-        for group in batched(starts, TOGETHER):
-            for (right, guess), w, step in zip(group, self._w, self._step, strict=False):
+    def solve(self, K: Array, starts: Sequence[RightAndGuess]) -> Iterator[tuple[Array, Flags]]:
+        """Yields the solutions and the converged lanes for each right side; see `BatchSolver`."""
+        self._systems.load(K)
+        self._factors.update()
+        self._contraction[:] = 1
+        for sides in batched(starts, SIDES_PER_PASS):
+            for (right, guess), w, step in zip(sides, self._w, self._step, strict=False):
                 w[:] = guess[..., None]
-                self._stack.defect(w, step, right)
-            self._factor(self._step[: len(group)], self._step[: len(group)])
-            for (right, _), w, step in zip(group, self._w, self._step, strict=False):
+                self._systems.defect(w, step, right)
+            self._factors.apply(self._step[: len(sides)], self._step[: len(sides)])
+            for (right, _), w, step in zip(sides, self._w, self._step, strict=False):
                 yield w, self._refine(w, step, right)
 
     def _refine(self, w: Array, step: Array, right: Array) -> Flags:
-        """From its first `step` on. A factor that has proved itself needs no second one."""
-        stack, settled, before = self._stack, np.zeros(self.count, dtype=bool), None
+        """Refines w in place, beginning with `step`, and flags the lanes that have converged.
+
+        Once an earlier right side has shown that the factors are good, one step can be enough.
+        """
+        systems, converged, previous = self._systems, np.zeros(self.count, dtype=bool), None
         self.steps[:] = 0
-        for _ in range(MOST_REFINEMENTS):
+        for _ in range(MAX_LU_REFINEMENTS):
             w -= step
-            self.steps += ~settled
-            change, size = stack.sizes(step), stack.sizes(w)
-            is_close = np.all(self._flaws * change <= self._good_enough * size, axis=0)
-            if before is not None:
-                shown = np.clip(ratio(change.max(axis=0), before), 1e-16, 1)
-                self._flaws[~settled] = shown[~settled]
-            before, settled = change.max(axis=0), is_close | _is_negligible(change, size)
-            if settled.all():
+            self.steps += ~converged
+            change, size = systems.norms(step), systems.norms(w)
+            is_close = np.all(self._contraction * change <= self._tolerance * size, axis=0)
+            if previous is not None:
+                measured = np.clip(ratio(change.max(axis=0), previous), 1e-16, 1)
+                self._contraction[~converged] = measured[~converged]
+            # A relative step of 1e-8 leaves 1e-16, as the factors are wrong by about as much. The
+            # second term is the rounding error that u or p takes over from the other.
+            is_tiny = np.all(change <= 1e-8 * size + 1e-14 * size.max(axis=0), axis=0)
+            previous, converged = change.max(axis=0), is_close | is_tiny
+            if converged.all():
                 break
-            stack.defect(w, step, right)
-            self._factor(step, step)
-            step[..., settled] = 0
-        return settled
-
-
-def _is_negligible(step: Array, w: Array) -> Flags:
-    """A step of 1e-8 leaves an error of 1e-16, as the factor is wrong by about as much."""
-    rounding = 1e-14 * w.max(axis=0)  # what u or p gets from the other
-    return np.asarray(np.all(step <= 1e-8 * w + rounding, axis=0))
+            systems.defect(w, step, right)
+            self._factors.apply(step, step)
+            step[..., converged] = 0
+        return converged

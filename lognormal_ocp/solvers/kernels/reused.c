@@ -1,35 +1,41 @@
-/* Substitution with one node's factors for the vectors of all lanes. */
+/* Forward and backward substitution with one sample's LU factors, for the vectors of all lanes.
+ *
+ * A lane is one sample's slot in the SIMD vectors, and `lanes.h` defines the types. Unlike in
+ * `factor.c`, all lanes share the factors. `../direct/reused.py` uses this as a preconditioner.
+ */
 #include "lanes.h"
 
-/* `from`, less a row of a triangular factor, whose entries are blocks, times y. */
-INLINE entry left_of(entry from, const csr *factor, int64_t row, const entry *y)
+/* Returns `from` minus the product of y with one row of a triangular factor. Each entry of the
+ * factor is a block of COMPONENTS x COMPONENTS numbers. */
+INLINE entry minus_row_product(entry from, const csr *factor, int64_t row, const entry *y)
 {
-    block sums = {0}; /* one for each entry of a block, so that none waits for another */
+    block sums = {0}; /* Each number of a block has its own sum, so that none waits for another. */
     EACH_IN_ROW(k, factor, row) {
-        const REAL *a = factor->values + WIDTH * WIDTH * k;
+        const REAL *a = factor->values + COMPONENTS * COMPONENTS * k;
         const entry *known = y + factor->columns[k];
-        AHEAD(a);
-        AHEAD(factor->columns + k);
-        EACH(f, l) EACH_FIELD(g) sums.of[f][g][l] += a[WIDTH * f + g] * known->of[g][l];
+        PREFETCH_AHEAD(a);
+        PREFETCH_AHEAD(factor->columns + k);
+        EACH(f, l) EACH_COMPONENT(g) sums.of[f][g][l] += a[COMPONENTS * f + g] * known->of[g][l];
     }
-    EACH(f, l) EACH_FIELD(g) from.of[f][l] -= sums.of[f][g][l];
+    EACH(f, l) EACH_COMPONENT(g) from.of[f][l] -= sums.of[f][g][l];
     return from;
 }
 
-/* x = S (L U)^-1 S b, on the n entries that `order` lists. `upper` has its rows from last to first,
- * as they are needed, and `pivots` are the inverses of its diagonal. y is work space. */
+/* Sets x = S (L U)^-1 S b in the n rows that `order` lists, where S is a diagonal scaling for each
+ * lane. `lower` and `upper` are the factors without their diagonals. `upper` has its rows from last
+ * to first, as they are needed, and `pivots` are its inverted diagonal blocks. y is work space. */
 void substitute_reused(int64_t n, const int32_t *order, const csr *lower, const csr *upper,
-                       const REAL (*pivots)[WIDTH][WIDTH], const lanes *S, entry *y,
+                       const REAL (*pivots)[COMPONENTS][COMPONENTS], const lanes *S, entry *y,
                        const entry *b, entry *x)
 {
     for (int64_t i = 0; i < n; i++)
         EACH(f, l) y[i].of[f][l] = S[order[i]][l] * b[order[i]].of[f][l];
     for (int64_t i = 0; i < n; i++)
-        y[i] = left_of(y[i], lower, i, y);
+        y[i] = minus_row_product(y[i], lower, i, y);
     for (int64_t i = n - 1; i >= 0; i--) {
-        const entry left = left_of(y[i], upper, n - 1 - i, y);
+        const entry remaining = minus_row_product(y[i], upper, n - 1 - i, y);
         entry value = {0};
-        EACH(f, l) EACH_FIELD(g) value.of[f][l] += pivots[i][f][g] * left.of[g][l];
+        EACH(f, l) EACH_COMPONENT(g) value.of[f][l] += pivots[i][f][g] * remaining.of[g][l];
         y[i] = value;
     }
     for (int64_t i = 0; i < n; i++)

@@ -1,8 +1,13 @@
-"""Restarted, left-preconditioned GMRES for the systems of several nodes, in lockstep.
+"""Restarted, left-preconditioned GMRES for the systems A w = right of several samples at once.
 
-The preconditioned residual is close to the error itself, so the stopping test needs no scale of
-units, beta or coefficient. It holds for u and for p, each against its own size. A cycle runs in
-the preconditioner's precision, and starts from the true residual in double precision.
+Each sample has one *lane* of the SIMD vectors (see `../lanes.py`), and all lanes step together.
+`../batches.py` calls this solver. A *cycle* is the steps between two restarts, and is done by
+`arnoldi.py`. It runs in the preconditioner's precision, which is mostly single, and starts from the
+true residual in double precision, as in mixed-precision iterative refinement.
+
+The preconditioned residual is close to the error itself, so the stopping test does not depend on
+the units, on beta or on the coefficient. The state u and the scaled adjoint p are each tested
+against their own norm. That test is our own heuristic.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,139 +18,171 @@ import numpy as np
 
 from lognormal_ocp.integrand import Array, Flags, ratio
 from lognormal_ocp.solvers.krylov.arnoldi import Arnoldi
+from lognormal_ocp.solvers.lane_systems import LaneSystems
 from lognormal_ocp.solvers.lanes import Lanes, Precision, Vectors
-from lognormal_ocp.solvers.stack import Stack
-from lognormal_ocp.solvers.system import Start, System
+from lognormal_ocp.solvers.system import RightAndGuess, System
 
 TOLERANCE = 5e-12
-SLACK = 2
-"""A cycle aims by the sizes before it, and is judged by those after. A near miss needs no other."""
-SINGLE_GAIN = 1e-4
-"""The most that is asked of a cycle in single precision."""
-STALLED, ALL_BUT_DONE = 10, 100
-"""A cycle has stalled if it leaves so many times its promise, and so many tolerances."""
-BACKWARD_ERROR = 1e-9
-"""The most that is left of the true residual, against the sizes of the matrix and the solution."""
+"""The estimated relative error at which a solve ends. It does not depend on a run's tolerance, so
+that stored samples can serve any later run."""
+ACCEPTED_ERROR_FACTOR = 2
+"""A solve may exceed its tolerance by this factor. A cycle sets its goal by the norms of w before
+it, and is judged by those after it, and a near miss is not worth another cycle."""
+SINGLE_PRECISION_CONVERGENCE = 1e-4
+"""The smallest convergence factor that is asked of one cycle in single precision."""
+STALL_FACTOR = 10
+"""A cycle has stalled if it leaves this many times the error that it predicted."""
+MIN_STALL_TOLERANCES = 100
+"""A cycle that leaves an error of at most this many tolerances does not count as stalled."""
+MAX_BACKWARD_ERROR = 1e-9
+"""The largest true residual that is accepted, relative to the matrix entries times the solution."""
 
 
-class Inverse(Protocol):
-    """A preconditioner at work on one stack."""
+class ApproximateInverse(Protocol):
+    """A preconditioner that is bound to the matrices A of one `LaneSystems`."""
 
     def update(self) -> None:
-        """Follows a change of the stack's systems."""
+        """Prepares for the present entries of the matrices."""
 
-    def __call__(self, b: Vectors, x: Vectors, /) -> None:
-        """x = A^-1 b, roughly."""
+    def apply(self, b: Vectors, x: Vectors, /) -> None:
+        """Sets x to an approximation of A^-1 b in each lane."""
 
 
 class Preconditioner(Protocol):
-    """Is made at one node, and serves the nodes around it."""
+    """The costly part of a preconditioner, which is made for one sample and serves others too."""
 
-    patience: int
-    """The steps after which a fresh one is the better bet."""
+    max_steps: int
+    """The steps after which GMRES gives up on a sample, as a new preconditioner is then cheaper."""
     work: float
-    """Of one application, in the unit of `trial.py`."""
+    """The work of one application, in the unit of `../autotuning.py`."""
 
-    def inverse(self, stack: Stack) -> Inverse: ...
+    def inverse(self, systems: LaneSystems) -> ApproximateInverse:
+        """Returns the preconditioner for these `systems`, with the work space that it needs."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Frees any PETSc objects. All ranks call this together."""
 
 
 class StoppingTest:
-    """Estimates the error from cycle to cycle. Sizes have a row for u, and one for p."""
+    """Estimates each lane's error from cycle to cycle.
 
-    def __init__(self, sizes: Array, least_gain: float) -> None:
-        self.sizes, self._least_gain = sizes, least_gain
-        self._correction = self._promised = np.full_like(sizes, np.inf)
+    A cycle's *convergence factor* is that by which it is expected to shrink the error, and one
+    below `min_factor` is not believed. `norms` are those of w, in the shape (components, lanes).
+    """
 
-    def begin(self, correction: Array) -> tuple[Array, Array, Array]:
-        """From the preconditioned residual's sizes: weights of u and p, its norm, the goal."""
-        self._scale = scale = np.maximum(self.sizes, correction)
-        # A part that is zero so far is measured against the other.
+    def __init__(self, norms: Array, min_factor: float) -> None:
+        self.norms, self._min_factor = norms, min_factor
+        self._residual = self._predicted = np.full_like(norms, np.inf)
+        """The norms of the last preconditioned residual, and those predicted for the next."""
+
+    def begin(self, residual: Array) -> tuple[Array, Array, Array]:
+        """Starts a cycle, whose preconditioned residual has the norms `residual` for u and p.
+
+        Returns the weights that make the errors of u and p relative, the residual's norm under
+        those weights, and the convergence factor that the cycle should reach.
+        """
+        self._scale = scale = np.maximum(self.norms, residual)
+        # A component that is zero so far is measured against the other.
         weights = ratio(1, np.where(scale > 0, scale, scale.max(axis=0)))
-        errors = correction, self._correction, self._promised
-        norm, before, promised = (np.hypot.reduce(each * weights) for each in errors)
-        self._stalled = (norm > STALLED * promised) & (norm > ALL_BUT_DONE * TOLERANCE)
-        # Where the last cycle fell short of its promise, so will this one.
-        self._credible = np.maximum(self._least_gain, np.where(self._stalled, norm / before, 0))
-        self._correction, self._norm = correction, norm
-        return weights, norm, np.maximum(TOLERANCE * ratio(1, norm), self._least_gain)
+        errors = residual, self._residual, self._predicted
+        norm, previous, predicted = (np.hypot.reduce(error * weights) for error in errors)
+        is_large = norm > MIN_STALL_TOLERANCES * TOLERANCE
+        self._stalled = is_large & (norm > STALL_FACTOR * predicted)
+        # Where the last cycle has stalled, this one is not believed to do any better.
+        self._credible = np.maximum(self._min_factor, np.where(self._stalled, norm / previous, 0))
+        self._residual, self._norm = residual, norm
+        return weights, norm, np.maximum(TOLERANCE * ratio(1, norm), self._min_factor)
 
-    def end(self, gain: Array, sizes: Array) -> tuple[Flags, Flags]:
-        """From the cycle's gain and the new sizes: which lanes are done, and which broke down."""
-        self.sizes = sizes
-        self._promised = self._norm * np.maximum(gain, self._least_gain) * self._scale
-        error = self._norm * np.maximum(gain, self._credible) * self._scale
-        # A part that is only the other's rounding can get no closer.
-        at_rounding = self._correction.max(axis=0) <= TOLERANCE * sizes.max(axis=0)
-        done = np.all(error <= SLACK * TOLERANCE * sizes, axis=0) | (self._stalled & at_rounding)
-        return done, ~np.isfinite(error).all(axis=0)
+    def end(self, factor: Array, norms: Array) -> tuple[Flags, Flags]:
+        """Ends a cycle with this convergence `factor`, after which w has these `norms`.
+
+        Returns flags for the lanes that have converged, and for those that have broken down.
+        """
+        self.norms = norms
+        self._predicted = self._norm * np.maximum(factor, self._min_factor) * self._scale
+        error = self._norm * np.maximum(factor, self._credible) * self._scale
+        is_small = np.all(error <= ACCEPTED_ERROR_FACTOR * TOLERANCE * norms, axis=0)
+        # A component that is only the rounding error of the other cannot get any closer.
+        at_rounding = self._residual.max(axis=0) <= TOLERANCE * norms.max(axis=0)
+        return is_small | (self._stalled & at_rounding), ~np.isfinite(error).all(axis=0)
 
 
 class Gmres:
-    """Holds the work space for one preconditioner, one precision and one number of lanes."""
+    """A `BatchSolver` with `count` lanes, whose cycles run in the precision `dtype`.
+
+    Attributes:
+        steps: How often each lane applied the preconditioner for the last right side.
+    """
 
     def __init__(
         self, system: System, preconditioner: Preconditioner, dtype: Precision, count: int
     ) -> None:
-        self._space, self._patience, self.count = system.space, preconditioner.patience, count
+        self._space, self._max_steps, self.count = system.space, preconditioner.max_steps, count
         self._rows = system.space.size * system.width
-        self._coupling = self._space.sum(np.abs(system.within).max(axis=0, initial=0))[:, None]
-        self._exact = Stack(system, Lanes(np.float64, count, system.width))
-        single = dtype == np.float32
-        self._rough = Stack(system, Lanes(dtype, count, system.width)) if single else self._exact
-        self._least_gain = SINGLE_GAIN if single else 0.0
-        self._inverse = preconditioner.inverse(self._rough)
-        self._arnoldi = Arnoldi(self._space, self._rough.lanes)
+        max_coupling = np.abs(system.coupling_on_pattern).max(axis=0, initial=0)
+        self._max_coupling = self._space.sum(max_coupling)[:, None]
+        self._exact = LaneSystems(system, Lanes(np.float64, count, system.width))
+        """The matrices in double precision. `_rounded` has them in the precision of the cycles."""
+        lanes, is_single = Lanes(dtype, count, system.width), dtype == np.float32
+        self._rounded = LaneSystems(system, lanes) if is_single else self._exact
+        self._min_factor = SINGLE_PRECISION_CONVERGENCE if is_single else 0.0
+        self._inverse = preconditioner.inverse(self._rounded)
+        self._arnoldi = Arnoldi(self._space, lanes)
         self._w, self._defect = self._exact.lanes.zeros(2, self._space.size, system.width)
-        self._b = self._rough.lanes.vector(self._space.size)
+        self._b = lanes.zeros(self._space.size, system.width)
         self.steps = np.zeros(count, dtype=int)
-        """How often each lane needed the preconditioner in the last solve."""
 
-    def solve(self, K: Array, starts: Sequence[Start]) -> Iterator[tuple[Array, Flags]]:
-        for stack in {self._exact, self._rough}:
-            stack.load(K)
+    def solve(self, K: Array, starts: Sequence[RightAndGuess]) -> Iterator[tuple[Array, Flags]]:
+        """Yields the solutions and the converged lanes for each right side; see `BatchSolver`."""
+        for systems in {self._exact, self._rounded}:
+            systems.load(K)
         self._inverse.update()
-        self._largest = self._space.sum(self._exact.largest)
-        self._entries = self._largest + self._coupling.max(initial=0)
+        self._max_diagonal = self._space.sum(self._exact.max_diagonal)
         return starmap(self._iterate, starts)
 
     def _iterate(self, right: Array, guess: Array) -> tuple[Array, Flags]:
+        """Runs cycles until each lane has converged, has broken down, or has used up its steps."""
         w, z = self._w, self._arnoldi.basis[0]
         w[:], self.steps[:] = guess[..., None], 0
-        test = StoppingTest(self._exact.sizes(w), self._least_gain)
+        test = StoppingTest(self._exact.norms(w), self._min_factor)
         running, converged = np.ones(self.count, dtype=bool), np.zeros(self.count, dtype=bool)
         while running.any():
             unit = self._preconditioned_defect(right, out=z)
-            weights, norm, goal = test.begin(unit * self._rough.sizes(z))
+            weights, norm, goal = test.begin(unit * self._rounded.norms(z))
             active = running & (norm > 0)
-            steps, gain = self._arnoldi.cycle(self._operator, unit * weights, norm, goal, active)
+            steps, factor = self._arnoldi.cycle(self._operator, unit * weights, norm, goal, active)
             self.steps += steps + running
-            self._rough.lanes.call("correct", self._rows, self._space.follow_owners(z), unit, w)
-            done, broken = test.end(gain, self._exact.sizes(w))
+            self._rounded.lanes.call("correct", self._rows, self._space.update_ghosts(z), unit, w)
+            done, broken = test.end(factor, self._exact.norms(w))
             converged |= running & done
-            running &= ~converged & ~broken & (self.steps < self._patience)
-        return np.asarray(w, dtype=float), converged & self._is_plausible(right, test.sizes)
+            running &= ~converged & ~broken & (self.steps < self._max_steps)
+        return np.asarray(w, dtype=float), converged & self._has_small_defect(right, test.norms)
 
-    def _is_plausible(self, right: Array, sizes: Array) -> Flags:
-        """Whether the true residual is small too, in each equation against its own terms.
+    def _has_small_defect(self, right: Array, norms: Array) -> Flags:
+        """Flags the lanes whose true residual is small in each equation, against its own terms.
 
-        An unstable preconditioner sees few directions, and single precision can lose u or p.
+        The stopping test alone can be misled. An unstable preconditioner sees only a few
+        directions, and single precision can lose the smaller of u and p.
         """
         self._exact.defect(self._w, self._defect, right)
-        terms = self._largest * sizes
-        if len(sizes) == 2:
-            terms += self._coupling * sizes[::-1]
-        return np.asarray(np.all(self._exact.sizes(self._defect) <= BACKWARD_ERROR * terms, axis=0))
+        terms = self._max_diagonal * norms
+        if len(norms) == 2:
+            terms += self._max_coupling * norms[::-1]
+        return np.asarray(np.all(self._exact.norms(self._defect) <= MAX_BACKWARD_ERROR * terms, 0))
 
     def _preconditioned_defect(self, right: Array, out: Vectors) -> Array:
-        """Writes it in a unit that keeps single precision within its range; returns the unit."""
+        """Sets `out` to the preconditioned A w - right over a unit, and returns each lane's unit.
+
+        The unit keeps the numbers within the range of single precision.
+        """
         self._exact.defect(self._w, self._defect, right)
-        unit = self._exact.sizes(self._defect).max(axis=0) / self._entries
-        self._rough.lanes.call("narrow", self._rows, self._defect, ratio(1, unit), self._b)
-        self._inverse(self._b, out)
+        max_entry = self._max_diagonal + self._max_coupling.max(initial=0)
+        unit = self._exact.norms(self._defect).max(axis=0) / max_entry
+        self._rounded.lanes.call("narrow", self._rows, self._defect, ratio(1, unit), self._b)
+        self._inverse.apply(self._b, out)
         return np.asarray(unit)
 
     def _operator(self, w: Vectors, out: Vectors) -> None:
-        self._rough.defect(w, self._b)
-        self._inverse(self._b, out)
+        """Sets `out` to the preconditioned A w."""
+        self._rounded.defect(w, self._b)
+        self._inverse.apply(self._b, out)

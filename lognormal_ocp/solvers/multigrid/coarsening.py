@@ -1,10 +1,11 @@
-"""The levels of multigrid: smoothed aggregation at one node gives the prolongators of all.
+"""Builds the levels of multigrid from the stiffness matrix K of one sample, mostly that at y = 0.
 
-Each rank keeps the rows of a prolongator P for its local unknowns. Then P^T K P of its part of K is
-its part of the coarse K, and all levels have the form of the finest.
+The prolongators P and the coarse patterns then serve all samples, while `cycle.py` computes each
+sample's own Galerkin matrices P^T K P on them. Each rank keeps the rows of P for its local degrees
+of freedom. P^T K P of its part of K is then its part of the coarse K. So every level is a `System`
+like the finest, and the same kernels serve all.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -12,87 +13,86 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from lognormal_ocp.integrand import Array, Flags, ratio
-from lognormal_ocp.solvers.multigrid.aggregation import aggregate
+from lognormal_ocp.integrand import Array, ratio
+from lognormal_ocp.solvers.multigrid.aggregation import smoothed_prolongator
 from lognormal_ocp.solvers.partition import Partition
 from lognormal_ocp.solvers.system import Pattern, System
 
-COARSEST = 100
-"""So many unknowns are solved for directly."""
-DAMPING = 1.4
-"""Over the largest eigenvalue of D^-1 A. Jacobi's method is stable below 2."""
+MAX_COARSEST_SIZE = 100
+"""A level with at most this many degrees of freedom is the last, and is solved by LU factors."""
+JACOBI_DAMPING = 1.4
+"""The damping of the Jacobi smoother, times the largest eigenvalue of D^-1 A. It is stable below
+2."""
 
 
 @dataclass(frozen=True)
 class Coarsening:
-    """From one level to the next."""
+    """The step from one level of multigrid to the next coarser one."""
 
     fine: System
     damping: Array
-    """Of Jacobi's method in the rows that ranks share."""
+    """The damping of the Jacobi smoother, for each fine row that several ranks share."""
     prolongator: sparse.csr_array
-    reach: sparse.csr_array
-    """The pattern of P^T K."""
+    restricted_pattern: sparse.csr_array
+    """The pattern of P^T K, which is the first half of the Galerkin product."""
     coarse: System
 
 
-def hierarchy(system: System, values: Array) -> list[Coarsening]:
-    """`values` are the entries of K. Every rank has the whole of the last level."""
-    K, steps, is_last = system.pattern.matrix(values), list[Coarsening](), False
+def coarsenings(system: System, entries: Array) -> list[Coarsening]:
+    """Returns the steps from the finest level to the last, for these `entries` of K."""
+    K, steps, is_last = system.pattern.matrix(entries), list[Coarsening](), False
     while not is_last:
         space = system.space
-        if space.total > COARSEST:
-            P, owned = aggregate(system, K, is_finest=not steps)
+        if space.total > MAX_COARSEST_SIZE:
+            P, owned = smoothed_prolongator(system, K, is_finest=not steps)
         else:
             P, owned = sparse.eye_array(space.total, format="csr")[space.names], range(0)
-        if not 0 < P.shape[1] < max(space.total, COARSEST + 1):
+        if not 0 < P.shape[1] < max(space.total, MAX_COARSEST_SIZE + 1):
             # Nothing is linked strongly, so the smoother can do all the work.
             P = sparse.csr_array(np.ones((space.size, 1)))
-        P, is_last = sparse.diags_array(1.0 * system.free) @ P, P.shape[1] <= COARSEST
-        P, coarse = _replicated(system, P) if is_last else _distributed(system, P, owned)
-        reach = sparse.csr_array(abs(P.T) @ system.pattern.matrix())
-        steps.append(Coarsening(system, _damping(system, K), P, reach, coarse))
+        is_last = P.shape[1] <= MAX_COARSEST_SIZE
+        P, coarse = _coarse_level(system, sparse.diags_array(1.0 * system.free) @ P, owned, is_last)
+        restricted_pattern = sparse.csr_array(abs(P.T) @ system.pattern.matrix())
+        steps.append(Coarsening(system, _jacobi_damping(system, K), P, restricted_pattern, coarse))
         system, K = coarse, P.T @ K @ P
     return steps
 
 
-def _distributed(
-    fine: System, P: sparse.csr_array, owned: range
+def _coarse_level(
+    fine: System, P: sparse.csr_array, owned: range, is_last: bool
 ) -> tuple[sparse.csr_array, System]:
-    """P with local columns, and the level that it leads to."""
-    names = np.append(owned, np.setdiff1d(P.indices, owned)).astype(int)
-    P, space = P[:, names], Partition(fine.space.comm, names, len(owned))
-    free = space.accumulate(abs(P).sum(axis=0)) > 0
-    return P, _coarse_system(fine, P, space, free, lambda part: part)
+    """Returns P with local columns in place of global ones, and the coarse system that it leads to.
 
+    `owned` is the range of coarse degrees of freedom that this rank owns. The last level differs:
+    every rank has all of it, so its pattern and its coupling are summed over the ranks.
+    """
+    if is_last:
+        P = P[:, np.flatnonzero(fine.space.sum(abs(P).sum(axis=0)))]
+        space = Partition(MPI.COMM_SELF, np.arange(P.shape[1]), P.shape[1])
+        free = np.ones(space.size, bool)
+    else:
+        numbers = np.append(owned, np.setdiff1d(P.indices, owned)).astype(int)
+        P, space = P[:, numbers], Partition(fine.space.comm, numbers, len(owned))
+        free = space.accumulate(abs(P).sum(axis=0)) > 0
 
-def _replicated(fine: System, P: sparse.csr_array) -> tuple[sparse.csr_array, System]:
-    """Likewise for the last level, whose pattern and coupling are the sums of all ranks' parts."""
-    P = P[:, np.flatnonzero(fine.space.sum(abs(P).sum(axis=0)))]
-    size = P.shape[1]
-    space = Partition(MPI.COMM_SELF, np.arange(size), size)
-    return P, _coarse_system(fine, P, space, np.ones(size, bool), fine.space.comm.allreduce)
-
-
-def _coarse_system(
-    fine: System,
-    P: sparse.csr_array,
-    space: Partition,
-    free: Flags,
-    joined: Callable[[sparse.csr_array], sparse.csr_array],
-) -> System:
     def galerkin(matrix: sparse.csr_array, P: sparse.csr_array) -> sparse.csr_array:
-        return joined(sparse.csr_array(P.T @ (matrix @ P)))
+        part = sparse.csr_array(P.T @ (matrix @ P))
+        return fine.space.comm.allreduce(part) if is_last else part
 
-    masses = [galerkin(fine.pattern.matrix(each), P) for each in fine.lumped.T]
+    masses = [galerkin(fine.pattern.matrix(block), P) for block in fine.lumped_coupling.T]
+    coupling = (masses[0], masses[1]) if masses else None
     pattern = Pattern(galerkin(fine.pattern.matrix(), abs(P)))
-    return System(space, pattern, fine.symmetric, (masses[0], masses[1]) if masses else None, free)
+    return P, System(space, pattern, fine.symmetric, coupling, free)
 
 
-def _damping(system: System, K: sparse.csr_array) -> Array:
-    """By Gershgorin's bound, so that it is stable for any element, and for any mass."""
-    mass = system.pattern.matrix(np.sqrt(np.abs(system.lumped.prod(axis=1))) * (system.width - 1))
-    sizes, space = abs(K) + mass, system.space
+def _jacobi_damping(system: System, K: sparse.csr_array) -> Array:
+    """Returns the damping of the Jacobi smoother for each row that several ranks share.
+
+    Gershgorin's bound stands for the largest eigenvalue, so the smoother is stable for any element
+    and for any size of the coupling.
+    """
+    coupling = np.sqrt(np.abs(system.lumped_coupling.prod(axis=1))) if system.coupling else 0.0
+    sizes, space = abs(K) + system.pattern.matrix(coupling), system.space
     parts = np.column_stack([sizes.diagonal(), sizes.sum(axis=1)])
-    diagonal, row = space.add_shared(parts[space.shared]).T
-    return np.minimum(DAMPING * ratio(diagonal, row), 1)
+    diagonal, row_sum = space.add_shared(parts[space.shared]).T
+    return np.minimum(JACOBI_DAMPING * ratio(diagonal, row_sum), 1)

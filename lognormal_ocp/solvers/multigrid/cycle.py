@@ -1,86 +1,140 @@
-"""Multigrid in lanes: one V-cycle on each node's own Galerkin matrices."""
+"""The multigrid preconditioner for GMRES: one V-cycle, for several samples side by side.
+
+Each sample has one *lane* of the SIMD vectors (see `../lanes.py`). The prolongators P come from one
+sample (`coarsening.py`), but each lane gets its own Galerkin matrices P^T K P. That makes the
+number of steps nearly independent of how rough the coefficient is. The smoother is a Gauss-Seidel
+sweep on the way down and a backward one on the way up, with u and p of a degree of freedom solved
+together. The loops are in `kernels/multigrid.c`.
+"""
 
 from mpi4py import MPI
 
 import numpy as np
 from scipy import sparse
 
-from lognormal_ocp.integrand import Array
-from lognormal_ocp.solvers.direct.elimination import Elimination
-from lognormal_ocp.solvers.direct.lane_factor import LaneFactor
-from lognormal_ocp.solvers.lanes import Vectors
-from lognormal_ocp.solvers.multigrid.coarsening import Coarsening, hierarchy
-from lognormal_ocp.solvers.multigrid.jacobi import Jacobi
-from lognormal_ocp.solvers.stack import Stack
-from lognormal_ocp.solvers.system import System
+from lognormal_ocp.integrand import Array, ratio
+from lognormal_ocp.solvers.direct.elimination import Elimination, LaneFactors
+from lognormal_ocp.solvers.lane_systems import LaneSystems
+from lognormal_ocp.solvers.lanes import Struct, Vectors
+from lognormal_ocp.solvers.multigrid.coarsening import Coarsening, coarsenings
+from lognormal_ocp.solvers.partition import Partition
+from lognormal_ocp.solvers.system import Pattern, System
 
-ENTRY_WORK = 0.7
-PATIENCE, PATIENCE_WITHOUT_FALLBACK = 100, 400
+CYCLE_WORK_PER_ENTRY = 0.7
+"""The work of a V-cycle for each entry of K on any level, in the unit of `../autotuning.py`."""
+MAX_STEPS_WITH_FALLBACK = 100
+"""The GMRES steps after which a sample is given up, if LU factors can take over. A heuristic."""
+MAX_STEPS_WITHOUT_FALLBACK = 400
+"""The GMRES steps after which a sample is given up, if LU factors would cost too much."""
 
 
 class Multigrid:
-    def __init__(self, system: System, K: Array, has_fallback: bool) -> None:
-        """It gives up sooner if it `has_fallback` that costs little."""
-        self.patience = PATIENCE if has_fallback else PATIENCE_WITHOUT_FALLBACK
-        self._steps = hierarchy(system, K)
-        self._elimination = Elimination(self._steps[-1].coarse)
-        entries = sum(len(each.fine.pattern) for each in self._steps)
-        self.work = ENTRY_WORK * system.space.comm.allreduce(entries)
+    """A `Preconditioner` whose levels are built from these entries of K."""
 
-    def inverse(self, stack: Stack) -> "Cycle":
-        return Cycle(stack, self._steps, self._elimination)
+    def __init__(self, system: System, K: Array, has_fallback: bool) -> None:
+        self.max_steps = MAX_STEPS_WITH_FALLBACK if has_fallback else MAX_STEPS_WITHOUT_FALLBACK
+        self._levels = coarsenings(system, K)
+        self._elimination = Elimination(self._levels[-1].coarse)
+        entries = sum(len(level.fine.pattern) for level in self._levels)
+        self.work = CYCLE_WORK_PER_ENTRY * system.space.comm.allreduce(entries)
+
+    def inverse(self, systems: LaneSystems) -> "VCycle":
+        return VCycle(systems, self._levels, self._elimination)
 
     def close(self) -> None:
         pass
 
 
-class Cycle:
-    """Smooths, corrects by the coarser levels' cycle, and smooths again."""
+class VCycle:
+    """The cycle from the first of `levels` down. `last` orders the coarsest system's unknowns."""
 
-    def __init__(self, stack: Stack, steps: list[Coarsening], last: Elimination) -> None:
-        step, lanes = steps[0], stack.lanes
-        self._stack, self._coarse = stack, Stack(step.coarse, lanes)
-        self._matrix, space = stack.coupled_by(step.fine.lumped), step.fine.space
-        self._jacobi = Jacobi(stack, self._matrix, step.damping) if space.comm.size > 1 else None
-        self._moves = step.fine.free.copy()
-        self._moves[space.shared] = False
-        self._P = lanes.csr(step.prolongator)
-        self._R = lanes.csr(sparse.csr_array(step.prolongator.T))
-        self._reach = lanes.csr(step.reach)
-        self._b, self._x = lanes.zeros(2, step.coarse.space.size, lanes.width)
-        self._places = np.empty(step.coarse.space.size, np.int32)
-        self._row = lanes.zeros(space.size)
-        self._is_last = len(steps) == 1
-        self._inner = (
-            LaneFactor(self._coarse, last)
-            if self._is_last
-            else Cycle(self._coarse, steps[1:], last)
-        )
+    def __init__(self, fine: LaneSystems, levels: list[Coarsening], last: Elimination) -> None:
+        level, lanes, space = levels[0], fine.lanes, fine.system.space
+        self._fine, self._coarse = fine, LaneSystems(level.coarse, lanes)
+        self._A = fine.struct_with(level.fine.lumped_coupling)
+        self._jacobi = SharedJacobi(fine, self._A, level.damping) if space.comm.size > 1 else None
+        self._swept = level.fine.free.copy()
+        """A flag for each row that Gauss-Seidel updates: it is free, and no other rank has it."""
+        self._swept[space.shared] = False
+        self._P = lanes.csr(level.prolongator)
+        self._R = lanes.csr(sparse.csr_array(level.prolongator.T))
+        self._restricted_pattern = lanes.csr(level.restricted_pattern)
+        self._coarse_b, self._coarse_x = lanes.zeros(2, level.coarse.space.size, lanes.components)
+        self._work = lanes.zeros(space.size), np.empty(level.coarse.space.size, np.int32)
+        self._is_last = len(levels) == 1
+        if self._is_last:
+            self._coarse_solver: LaneFactors | VCycle = LaneFactors(self._coarse, last)
+        else:
+            self._coarse_solver = VCycle(self._coarse, levels[1:], last)
 
     def update(self) -> None:
-        fine, coarse = self._stack, self._coarse
-        operands = fine.struct, self._R, self._reach, self._P, coarse.struct
-        fine.lanes.call("galerkin", *operands, self._row, self._places)
-        self._join(coarse.K)
-        coarse.mirror()
+        """Computes each lane's Galerkin matrices on all coarser levels, and factors the last."""
+        operands = self._fine.struct, self._R, self._restricted_pattern, self._P
+        self._fine.lanes.call("galerkin", *operands, self._coarse.struct, *self._work)
+        self._sum_if_last(self._coarse.K)
+        self._coarse.update_transpose()
         if self._jacobi:
             self._jacobi.update()
-        self._inner.update()
+        self._coarse_solver.update()
 
-    def __call__(self, b: Vectors, x: Vectors) -> None:
-        call, level = self._stack.lanes.call, (self._matrix, self._moves, self._P)
+    def apply(self, b: Vectors, x: Vectors) -> None:
+        """Approximates x = A^-1 b: smooths from x = 0, corrects on coarser levels, and smooths."""
+        call, level = self._fine.lanes.call, (self._A, self._swept, self._P)
         if self._jacobi:
-            self._jacobi.begin(b, x)
-        self._b[:] = 0
-        call("descend", *level, self._stack.system.space.owned, not self._jacobi, self._b, b, x)
-        self._join(self._b)
-        self._inner(self._coarse.system.space.accumulate(self._b), self._x)
-        call("ascend", *level, self._x, b, x)
+            self._jacobi.first_step(b, x)
+        coarse_b, from_zero = self._coarse_b, not self._jacobi
+        coarse_b[:] = 0
+        call("descend", *level, self._fine.system.space.owned, from_zero, coarse_b, b, x)
+        self._sum_if_last(coarse_b)
+        self._coarse_solver.apply(self._coarse.system.space.accumulate(coarse_b), self._coarse_x)
+        call("ascend", *level, self._coarse_x, b, x)
         if self._jacobi:
-            self._jacobi(b, x)
+            self._jacobi.step(b, x)
 
-    def _join(self, parts: Vectors) -> None:
-        """Every rank solves the whole of the last level."""
-        comm = self._stack.system.space.comm
+    def _sum_if_last(self, parts: Vectors) -> None:
+        """Sums a coarse array over the ranks if it is on the last level, which each rank solves."""
+        comm = self._fine.system.space.comm
         if self._is_last and comm.size > 1:
             comm.Allreduce(MPI.IN_PLACE, parts)
+
+
+class SharedJacobi:
+    """Damped block Jacobi steps, x <- x - damping D^-1 (A x - b), on the rows that ranks share.
+
+    Gauss-Seidel has to skip these rows, as no rank has all their entries. Their diagonal blocks D
+    are summed over the ranks, divided by the damping, and kept as a diagonal system of their own.
+    """
+
+    def __init__(self, systems: LaneSystems, A: Struct, damping: Array) -> None:
+        system, self._systems, self._A = systems.system, systems, A
+        self._space = space = system.space
+        self._entries = system.pattern.diagonal[space.shared]
+        self._over_damping = ratio(1, damping)[:, None]
+        coupling = space.add_shared(system.lumped_coupling[self._entries]) * self._over_damping
+        size = len(space.shared)
+        on_this_rank = Partition(MPI.COMM_SELF, np.arange(size), size)
+        pattern, free = Pattern(sparse.csr_array((size, size))), system.free[space.shared]
+        self._D = LaneSystems(System(on_this_rank, pattern, True, None, free), systems.lanes)
+        self._D_struct = self._D.struct_with(coupling)
+        self._defects, self._step = systems.lanes.zeros(2, size, system.width)
+
+    def update(self) -> None:
+        """Takes the diagonal from the present entries of the matrices."""
+        self._D.K[:] = self._space.add_shared(self._systems.K[self._entries]) * self._over_damping
+
+    def first_step(self, b: Vectors, x: Vectors) -> None:
+        """Sets x to the result of one step from x = 0."""
+        x[:] = 0
+        x[self._space.shared] = self._divided(b[self._space.shared])
+
+    def step(self, b: Vectors, x: Vectors) -> None:
+        """Makes one step in place."""
+        space, rows, parts = self._space, self._space.shared, self._defects
+        self._systems.lanes.call("row_defects", self._A, space.owned, len(rows), rows, b, x, parts)
+        x[rows] -= self._divided(space.add_shared(parts))
+
+    def _divided(self, values: Vectors) -> Vectors:
+        """Returns damping D^-1 `values`, in an array that the next call overwrites."""
+        self._defects[:] = values
+        self._D.lanes.call("divide", self._D_struct, self._D.system.free, self._defects, self._step)
+        return np.asarray(self._step)

@@ -1,4 +1,4 @@
-"""Multigrid in lanes and its contenders, on rough ground, against the textbook solver."""
+"""Multigrid and autotuning's other candidates agree with the direct solver on rough fields."""
 
 from mpi4py import MPI
 
@@ -16,7 +16,7 @@ WEST = [lambda x: x[0] < 1e-9]
 
 
 def rough(std):
-    """Sixty random waves from the spectrum of an exponential covariance."""
+    """Returns a field of sixty random waves from the spectrum of an exponential covariance."""
     random = np.random.default_rng(1)
     waves = random.standard_normal((60, 3)) / np.abs(random.standard_normal((60, 1))) / 0.3
     size, phases = std / 30**0.5, random.uniform(0, 2 * np.pi, 60)
@@ -25,6 +25,7 @@ def rough(std):
 
 
 def solver_after_agreeing(domain, std=1.0, solver="iterative", accuracy=1e-9, **options):
+    """Checks the fast solver against the direct one, and returns it for a look at its counters."""
     options = {"beta": 1e-4, "target": 1.0, "source": 1.0} | options
     fast = lo.Problem(domain, rough(std), solver=solver, **options)
     ours, theirs = (
@@ -36,42 +37,42 @@ def solver_after_agreeing(domain, std=1.0, solver="iterative", accuracy=1e-9, **
     return fast.model.solver(fast.model.load.adapted).linear
 
 
-def assert_holds(domain, most_steps, **options):
+def assert_multigrid_solves(domain, max_steps, **options):
     linear = solver_after_agreeing(domain, **options)
     assert (linear.name, linear.refreshes) == ("multigrid", 0)
-    assert linear.steps / 6 <= most_steps  # y = 0 is solved too
+    assert linear.steps / 6 <= max_steps  # The five nodes and y = 0 make six solves.
 
 
-@pytest.mark.parametrize(("std", "most_steps"), [(1, 22), (3, 45)])
+@pytest.mark.parametrize(("std", "max_steps"), [(1, 22), (3, 45)])
 @pytest.mark.parametrize(("shape", "cells"), [("square", 8), ("square", 48), ("cube", 9)])
 @pytest.mark.parametrize("control", [{}, {"beta": None, "target": None}])
-def test_rough_ground(shape, cells, std, most_steps, control):
-    assert_holds(lo.Domain.unit(shape, cells), most_steps, std=std, **control)
+def test_multigrid_needs_few_steps_on_rough_fields(shape, cells, std, max_steps, control):
+    assert_multigrid_solves(lo.Domain.unit(shape, cells), max_steps, std=std, **control)
 
 
 @pytest.mark.parametrize("beta", [1e-10, 1e2])
 @pytest.mark.parametrize("degree", [1, 2])
-def test_any_beta_and_degree(beta, degree):
-    assert_holds(lo.Domain.unit("square", 32 // degree), 30, beta=beta, degree=degree)
+def test_multigrid_needs_few_steps_for_any_beta_and_degree(beta, degree):
+    assert_multigrid_solves(lo.Domain.unit("square", 32 // degree), 30, beta=beta, degree=degree)
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
-def test_cells_stretched_fifty_times(cell):
-    kind = mesh.CellType[cell]
+def test_multigrid_copes_with_cells_stretched_fifty_times(cell):
+    cell_type = mesh.CellType[cell]
     if cell in ("triangle", "quadrilateral"):
-        layer = mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [1, 0.02]], [32, 32], kind)
+        layer = mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [1, 0.02]], [32, 32], cell_type)
     else:
-        layer = mesh.create_box(MPI.COMM_SELF, [[0, 0, 0], [1, 1, 0.02]], [8, 8, 8], kind)
-    assert_holds(layer, 45, dirichlet=WEST)
+        layer = mesh.create_box(MPI.COMM_SELF, [[0, 0, 0], [1, 1, 0.02]], [8, 8, 8], cell_type)
+    assert_multigrid_solves(layer, 45, dirichlet=WEST)
 
 
-def test_control_and_observation_in_parts():
+def test_multigrid_copes_with_control_and_observation_in_parts_of_the_domain():
     regions = {"on": lambda x: x[0] > 0.49, "observe": lambda x: x[1] < 0.76}
-    assert_holds(lo.Domain.unit("square", 32), 25, **regions)
+    assert_multigrid_solves(lo.Domain.unit("square", 32), 25, **regions)
 
 
 @pytest.mark.parametrize(("std", "winner"), [(0.05, "reused factor"), (2, "refactoring")])
-def test_a_cheap_boundary_control_goes_to_the_contender_that_suits_the_field(std, winner):
+def test_a_cheap_boundary_control_goes_to_the_candidate_that_suits_the_field(std, winner):
     options = {"on": "top", "dirichlet": ["left"], "beta": 1e-10}
     linear = solver_after_agreeing(lo.Domain.unit("square", 48), std, "auto", **options)
     assert (linear.name, linear.refreshes) == (winner, 0)
@@ -88,7 +89,7 @@ def test_mumps_serves_where_our_own_factor_would_be_too_large(monkeypatch):
 
 
 def test_an_unstable_cycle_gives_no_wrong_answer(monkeypatch):
-    """Under strong advection it grows by 1e20, and GMRES sees no error in any w."""
+    """Under strong advection the V-cycle amplifies by 1e20, and GMRES sees no error in any w."""
     monkeypatch.setattr(choice, "FACTOR_BYTES", 0)
     linear = solver_after_agreeing(lo.Domain.unit("square", 48), form=advection(300))
     assert linear.name == "multigrid"
@@ -97,12 +98,12 @@ def test_an_unstable_cycle_gives_no_wrong_answer(monkeypatch):
 
 @pytest.mark.parametrize(("side", "k"), [(100, 1e-12), (2000, 1e-18), (1e-6, 1e-30), (1e-3, 1e6)])
 def test_the_adjoint_is_right_however_it_compares_with_the_state(side, k):
-    """Single precision cannot square the one in the unit of the other."""
+    """Their sizes differ so much that single precision cannot hold the squares of both."""
     square = mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [side, side]], [32, 32])
     field = lo.ModeField([lambda x: np.sin(9 * x[0] / side)], mean=np.log(k))
     fast = lo.Problem(square, field, beta=1e-10, target=1.0)
-    ours, theirs = (p.solve([1.0]).control.x.array for p in (fast, fast.replace(solver="direct")))
-    assert np.abs(ours - theirs).max() < 1e-9 * np.abs(theirs).max()
+    z, expected = (p.solve([1.0]).control.x.array for p in (fast, fast.replace(solver="direct")))
+    assert np.abs(z - expected).max() < 1e-9 * np.abs(expected).max()
 
 
 def test_a_state_of_zero_survives_a_pivoting_factor(monkeypatch):
@@ -117,7 +118,7 @@ def test_a_state_of_zero_survives_a_pivoting_factor(monkeypatch):
     assert problem.model.solver(False).linear.name == "reused MUMPS factor"
 
 
-def test_a_node_beyond_the_hierarchy_gets_its_own():
+def test_a_sample_too_far_from_the_mean_gets_its_own_preconditioner():
     linear = solver_after_agreeing(lo.Domain.unit("square", 32), std=9, accuracy=1e-6)
     assert linear.refreshes
 
@@ -125,12 +126,12 @@ def test_a_node_beyond_the_hierarchy_gets_its_own():
 def test_the_error_is_about_the_noise_that_the_quadrature_is_told(monkeypatch):
     domain, field = lo.Domain.unit("square", 48), lo.SineField(decay=2, amplitude=0.5, terms=60)
     fast = lo.Problem(domain, field, beta=1e-4, target_from_control=1.0)
-    monkeypatch.setattr(choice, "SMALL", {})  # refactoring is right to rounding
+    monkeypatch.setattr(choice, "SMALL", {})  # The batched LU then solves, down to rounding.
     found, exact = (p.model.solve(NODES, p.model.load).adjoint for p in (fast, fast.replace()))
     assert 0 < np.linalg.norm(found - exact) < 2 * fast.model.plan.noise * np.linalg.norm(exact)
 
 
-def test_a_node_does_not_depend_on_those_beside_it():
+def test_a_samples_solution_does_not_depend_on_the_other_lanes():
     domain = lo.Domain.unit("square", 32)
     model = lo.Problem(domain, rough(2), beta=1e-4, target=1.0).model
     k, solver = model.coefficient(NODES), model.solver(True)
