@@ -47,8 +47,8 @@ because a run tends to stop when its interval happens to be short."""
 class Sampler(Run):
     """A run on nodes of equal weight, which depend on the seed and not on the sizes of the batches.
 
-    The nodes come in *cycles*. In a cycle, each of the `groups` gives `mirrors` nodes in turn. The
-    run keeps running sums in place of the values.
+    The nodes come in *cycles*, in which each of the `groups` gives `mirrors` nodes in turn.
+    The run keeps running sums in place of the values.
     """
 
     name: str

@@ -1,6 +1,6 @@
 """Solves the systems of a batch of samples, and finds another way for those that fail.
 
-`choice.py` builds the `Batches`, and `pde/linear/optimality.py` calls it. The samples are solved
+`choice.py` builds this solver, and `pde/linear/optimality.py` calls it. The samples are solved
 side by side, each in one *lane* of the SIMD vectors. A sample's answer depends on that sample
 alone, and not on those solved before or beside it. That is why runs on different numbers of ranks
 choose the same quadrature nodes.
