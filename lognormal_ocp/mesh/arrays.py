@@ -1,4 +1,13 @@
-"""A whole mesh as plain arrays, the form in which one rank reads, checks and refines it."""
+"""A mesh as plain NumPy arrays, and small geometric tools for DOLFINx meshes.
+
+`MeshArrays` is the form in which one rank reads, checks and refines a global mesh, before DOLFINx
+partitions it. The functions after it map points from the reference cell to the cells, for all code
+that evaluates or integrates data.
+
+An *entity* is a vertex, an edge, a face or a cell. DOLFINx numbers the entities anew for each
+partition. So we identify one by an *entity row*, (cell, local index): the position of an adjacent
+cell in the input order, and the entity's number within that cell. No partition changes that pair.
+"""
 
 from dataclasses import dataclass
 from typing import Any, cast
@@ -20,77 +29,89 @@ type Mesh = dolfinx.mesh.Mesh[np.float64]
 
 @dataclass(frozen=True)
 class MeshArrays:
+    """A global mesh of one cell type, with its groups."""
+
     points: Array
+    """The coordinates of the mesh nodes, of shape (nodes, axes)."""
     cells: Integers
-    """A row of points for each cell, in DOLFINx's order."""
+    """A row of mesh nodes for each cell, in DOLFINx's order, which has the vertices first."""
     cell_type: str
     degree: int
+    """The polynomial degree of the cells' geometry, which is 2 for curved cells."""
     groups: dict[Label, Integers]
-    """Rows of (cell, number of the entity within the cell), which no partition can change."""
+    """The members of each group, as entity rows in an array of shape (n, 2)."""
+
+    @property
+    def dim(self) -> int:
+        """The topological dimension of the cells."""
+        return len(entities_of(self.cell_type)) - 1
 
     def to_dolfinx(self, comm: MPI.Intracomm) -> Mesh:
-        """Only the arrays of rank 0 count."""
+        """Returns the mesh partitioned over `comm`. Only rank 0's points and cells are used."""
         element = lagrange(self.cell_type, self.degree, shape=(self.points.shape[1],))
-        mine = slice(None if comm.rank == 0 else 0)
+        supplied = slice(None if comm.rank == 0 else 0)
         # mypy misses the signature that DOLFINx dispatches to.
         create: Any = dolfinx.mesh.create_cell_partitioner
         partitioner = create(dolfinx.mesh.GhostMode.shared_facet, 2) if comm.size > 1 else None
-        cells = np.ascontiguousarray(self.cells[mine], dtype=np.int64)
-        points = np.ascontiguousarray(self.points[mine])
+        cells = np.ascontiguousarray(self.cells[supplied], dtype=np.int64)
+        points = np.ascontiguousarray(self.points[supplied])
         return dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner)
 
 
 def gathered(mesh: Mesh, groups: dict[Label, Integers]) -> MeshArrays:
-    """A mesh and its groups, whole on every rank, with the cells in their input order."""
+    """Returns the global mesh on every rank, with the cells in their input order.
 
-    def joined[T: Array | Integers](part: T) -> T:
-        return cast(T, np.concatenate(mesh.comm.allgather(part)))
+    `groups` has this rank's entities of each group. The call is collective.
+    """
+
+    def from_all_ranks[T: Array | Integers](local: T) -> T:
+        return cast(T, np.concatenate(mesh.comm.allgather(local)))
 
     geometry, degree = mesh.geometry, geometry_element(mesh).degree
     if degree > 2:
         raise InputError(f"mesh: cells of order {degree} cannot be copied; use order 1 or 2")
-    names = np.asarray(geometry.input_global_indices)
-    # Ghosts repeat points and cells.
-    point_names, points = np.unique(joined(names), return_index=True)
-    cell_names, cells = np.unique(joined(mesh.topology.original_cell_index), return_index=True)
-    rows = {label: joined(members(mesh, label.dim, each)) for label, each in groups.items()}
-    return MeshArrays(
-        joined(geometry.x)[points, : geometry.dim],
-        np.searchsorted(point_names, joined(names[geometry.dofmaps[0]])[cells]),
-        mesh.topology.cell_name(),
-        degree,
-        {g: np.c_[np.searchsorted(cell_names, each[:, 0]), each[:, 1]] for g, each in rows.items()},
-    )
+    local_ids = np.asarray(geometry.input_global_indices)
+    # Several ranks may have the same point or cell, as a ghost. Only the first copy is kept.
+    point_ids, first_points = np.unique(from_all_ranks(local_ids), return_index=True)
+    all_cell_ids = from_all_ranks(mesh.topology.original_cell_index)
+    cell_ids, first_cells = np.unique(all_cell_ids, return_index=True)
+    points = from_all_ranks(geometry.x)[first_points, : geometry.dim]
+    cells = np.searchsorted(point_ids, from_all_ranks(local_ids[geometry.dofmaps[0]])[first_cells])
+    global_groups = {}
+    for label, entities in groups.items():
+        cell, local_index = from_all_ranks(members(mesh, label.dim, entities)).T
+        global_groups[label] = np.c_[np.searchsorted(cell_ids, cell), local_index]
+    return MeshArrays(points, cells, mesh.topology.cell_name(), degree, global_groups)
 
 
 def lagrange(cell_type: str, degree: int, shape: tuple[int] | None = None) -> Any:
-    """An element whose nodes are evenly spaced, as in mesh files."""
-    even = basix.LagrangeVariant.equispaced
-    return basix.ufl.element("Lagrange", cell_type, degree, even, shape=shape)
+    """Returns a Lagrange element whose nodes are evenly spaced, as they are in mesh files."""
+    variant = basix.LagrangeVariant.equispaced
+    return basix.ufl.element("Lagrange", cell_type, degree, variant, shape=shape)
 
 
 def entities_of(cell_type: str) -> list[list[list[int]]]:
-    """entities_of(type)[dim][i] lists the vertices of the reference cell's entity i."""
+    """Returns the reference cell's topology: entry [dim][i] lists the vertices of entity i."""
     return basix.topology(basix.CellType[cell_type])
 
 
 def members(mesh: Mesh, dim: int, entities: Integers) -> Integers:
-    """The (cell, number within it) rows of this rank's entities, by the cells' input order."""
-    table = entity_table(mesh, dim)
-    cell, within = np.nonzero(np.isin(table, entities))
-    return np.transpose([mesh.topology.original_cell_index[cell], within])
+    """Returns the entity rows of this rank's `entities`, one for each adjacent cell."""
+    cell, local_index = np.nonzero(np.isin(entity_table(mesh, dim), entities))
+    return np.transpose([mesh.topology.original_cell_index[cell], local_index])
 
 
 def entities_at(mesh: Mesh, dim: int, rows: Integers) -> Integers:
-    """The inverse of `members`: those of the rows' entities that are on this rank."""
-    original = mesh.topology.original_cell_index
-    order, rows = np.argsort(original), rows[np.isin(rows[:, 0], original)]
-    cells = order[np.searchsorted(original[order], rows[:, 0])]
+    """Returns this rank's entities among the entity `rows`. It is the inverse of `members`."""
+    input_index = mesh.topology.original_cell_index
+    rows = rows[np.isin(rows[:, 0], input_index)]
+    order = np.argsort(input_index)
+    cells = order[np.searchsorted(input_index[order], rows[:, 0])]
     return np.unique(entity_table(mesh, dim)[cells, rows[:, 1]])
 
 
 def entity_table(mesh: Mesh, dim: int) -> Integers:
-    """For each cell on this rank, its entities of one dimension."""
+    """Returns the entities of one dimension of this rank's cells, with a row for each cell."""
     topology = mesh.topology
     topology.create_entities(dim)
     topology.create_connectivity(topology.dim, dim)
@@ -99,46 +120,60 @@ def entity_table(mesh: Mesh, dim: int) -> Integers:
 
 
 def positions(mesh: Mesh, reference: Array, cells: Integers | None = None) -> Array:
-    """Where points of the reference cell lie in each cell: shape (3, cells * points)."""
-    shapes = geometry_element(mesh).tabulate(0, reference)[0, :, :, 0]
+    """Maps points of the reference cell, of shape (points, dim), into each of `cells`.
+
+    The result has the shape (3, cells * points). The default is all cells on this rank.
+    """
+    basis = geometry_element(mesh).tabulate(0, reference)[0, :, :, 0]
     # A point on the side x = 0 must not come out at -1e-18, where sqrt(x) has no value.
-    shapes = np.where(np.abs(shapes - shapes.round(6)) < 1e-14, shapes.round(6), shapes)
+    basis = np.where(np.abs(basis - basis.round(6)) < 1e-14, basis.round(6), basis)
     nodes = mesh.geometry.dofmaps[0][slice(None) if cells is None else cells]
-    return np.array([(axis[nodes] @ shapes.T).ravel() for axis in mesh.geometry.x.T])
+    return np.array([(axis[nodes] @ basis.T).ravel() for axis in mesh.geometry.x.T])
 
 
 def midpoint(mesh: Mesh) -> Array:
-    """That of the reference cell, as one row."""
-    return np.asarray(basix.geometry(mesh.basix_cell()).mean(axis=0)[None])
+    """Returns the midpoint of the reference cell, of shape (1, dim)."""
+    return basix.geometry(mesh.basix_cell()).mean(axis=0)[None]
 
 
 def geometry_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
+    """Returns the element whose basis functions map the reference cell to the mesh's cells."""
     return ufl.domain.as_domain(mesh).ufl_coordinate_element().basix_element
 
 
 def cell_quadrature(mesh: Mesh, degree: int) -> tuple[Array, Array]:
-    """The points and weights of a rule over this rank's own cells."""
-    kind = basix.QuadratureType.gauss_jacobi
-    points, weights = basix.make_quadrature(mesh.basix_cell(), degree, kind)
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    volumes = jacobians(mesh, points, np.arange(owned))
-    return positions(mesh, points)[:, : volumes.size], (volumes * weights).ravel()
+    """Returns the points (3, n) and weights (n,) of a Gauss rule on the cells this rank owns."""
+    rule = basix.QuadratureType.gauss_jacobi
+    points, weights = basix.make_quadrature(mesh.basix_cell(), degree, rule)
+    num_owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    determinants = jacobians(mesh, points, np.arange(num_owned))
+    return positions(mesh, points)[:, : determinants.size], (determinants * weights).ravel()
 
 
 def jacobians(mesh: Mesh, reference: Array, cells: Integers) -> Array:
-    """How much each of `cells` magnifies volumes, at each point of the reference cell."""
-    slopes = geometry_element(mesh).tabulate(1, reference)[1:, :, :, 0]
-    matrices = np.einsum("dqk,ckx->cqdx", slopes, mesh.geometry.x[mesh.geometry.dofmaps[0][cells]])
-    return np.asarray(np.sqrt(np.abs(np.linalg.det(matrices @ matrices.swapaxes(2, 3)))))
+    """Returns |det J| of the cells' maps at points of the reference cell, as (cells, points).
+
+    It is computed as sqrt(det(J' J)), which also holds for a surface or a curve in space.
+    """
+    gradients = geometry_element(mesh).tabulate(1, reference)[1:, :, :, 0]
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+    matrices = np.einsum("dqk,ckx->cqdx", gradients, nodes)
+    return np.sqrt(np.abs(np.linalg.det(matrices @ matrices.swapaxes(2, 3))))
 
 
 def even_points(mesh: Mesh, count: int) -> Array:
-    """Points that fill the reference cell evenly, and do not line up with its sides."""
-    dim, number = mesh.topology.dim, np.arange(count) + 0.5
+    """Returns points that fill the reference cell evenly, and do not line up with its sides.
+
+    In the unit cube, point i has the first coordinate (i + 1/2) / count. Its others are a Kronecker
+    sequence, (i + 1/2) * step modulo 1. The step is the inverse of the golden ratio in 2D, and in
+    3D the steps are the inverse of the plastic number and its square. The shape is (count, dim).
+    """
+    dim, index = mesh.topology.dim, np.arange(count) + 0.5
     steps = [[], [(5**0.5 - 1) / 2], [0.7548776662466927, 0.5698402909980532]][dim - 1]
-    cube = np.array([number / count, *(number * step % 1 for step in steps)])
+    cube = np.array([index / count, *(index * step % 1 for step in steps)])
     if len(entities_of(mesh.topology.cell_name())[0]) > dim + 1:
         return np.ascontiguousarray(cube.T)
-    # Each barycentric coordinate takes its share of what the earlier ones have left.
-    left = np.cumprod(cube ** (1 / np.arange(dim, 0, -1))[:, None], axis=0)
-    return np.ascontiguousarray(-np.diff(left, axis=0, prepend=1).T)
+    # This maps the cube to the simplex with a uniform density: each barycentric coordinate takes a
+    # share of what the earlier ones have left.
+    remaining = np.cumprod(cube ** (1 / np.arange(dim, 0, -1))[:, None], axis=0)
+    return np.ascontiguousarray(-np.diff(remaining, axis=0, prepend=1).T)

@@ -1,4 +1,12 @@
-"""A DOLFINx mesh with named groups."""
+"""`Domain`, the public class for a DOLFINx mesh with named groups.
+
+A *group* of a mesh is a set of its cells, facets, edges or vertices that has a name or a number.
+Users refer to groups for boundary conditions, data and quantities. A domain is made from a DOLFINx
+mesh, a built-in shape or a file, and is the first argument of `Problem`.
+
+By default every MPI rank has the whole mesh, and solves samples of its own. With `ranks_per_solve`,
+the mesh is partitioned over that many ranks, which then share each solve.
+"""
 
 import os
 import reprlib
@@ -13,31 +21,38 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import ufl
+from dolfinx.mesh import MeshTags
 
 from lognormal_ocp.errors import InputError, as_count, check_choice, warn
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.io.meshes.label import Label
-from lognormal_ocp.mesh.arrays import Mesh, MeshArrays, entities_at, entities_of, gathered
+from lognormal_ocp.mesh.arrays import Mesh, MeshArrays, entities_at, gathered
 from lognormal_ocp.mesh.groups import Groups, Where
 from lognormal_ocp.mesh.reading import files
-from lognormal_ocp.mesh.refine import in_path_order, refined
+from lognormal_ocp.mesh.refine import in_path_order, refine_once
 from lognormal_ocp.runtime.jit import compile_form
 from lognormal_ocp.runtime.toolchain import memory_limit, process_limit
 
 MOST_CELLS = 50_000_000
+"""A larger mesh is refused before it is made, whatever the memory. A heuristic."""
 LEAST_BYTES_PER_CELL = 1000
-Shape = Literal["interval", "square", "cube"]
+"""A low estimate of a run's memory for each cell, by which a hopeless mesh is refused early."""
 SIDES = ["left", "right", "bottom", "top", "front", "back"]
+"""The names of the unit box's sides x = 0, x = 1, y = 0, y = 1, z = 0 and z = 1."""
+
+UnitShape = Literal["interval", "square", "cube"]
 
 
 class Domain:
-    """A mesh, and groups of its cells and facets by name or number. See `unit` and `read` too.
+    """A mesh, with groups of its cells and facets that have names or numbers.
+
+    `Domain.unit` makes a built-in shape, and `Domain.read` reads a mesh file.
 
     Args:
         mesh: A DOLFINx mesh. The ranks of its communicator work on one solve together, so one on
-            `MPI.COMM_SELF` lets every rank solve nodes of its own.
+            `MPI.COMM_SELF` lets every rank solve samples of its own.
         tags: DOLFINx `MeshTags`, of any dimensions.
-        names: Names for their values.
+        names: Names for the values of the tags, as in `{"inlet": 1}`.
 
     Example:
         >>> from mpi4py import MPI
@@ -47,15 +62,12 @@ class Domain:
     """
 
     def __init__(
-        self,
-        mesh: Mesh,
-        tags: Sequence[dolfinx.mesh.MeshTags] = (),
-        names: Mapping[str, int] | None = None,
+        self, mesh: Mesh, tags: Sequence[MeshTags] = (), names: Mapping[str, int] | None = None
     ) -> None:
         if not isinstance(mesh, dolfinx.mesh.Mesh) or mesh.geometry.x.dtype != np.float64:
             raise InputError(f"mesh: needs a Domain or a DOLFINx mesh of float64, not {mesh!r}")
         try:
-            mesh.topology.original_cell_index  # noqa: B018  (results are ordered by it)
+            mesh.topology.original_cell_index  # noqa: B018  (Results are ordered by it.)
         except RuntimeError:
             raise InputError(
                 "mesh: has no order of its input cells, as a submesh has none; make it from its "
@@ -63,38 +75,39 @@ class Domain:
             ) from None
         self.mesh = mesh
         self.regions = Groups(mesh)
-        for each in tags:
-            for number in np.unique(np.concatenate(mesh.comm.allgather(np.unique(each.values)))):
-                called: list[str | None] = [k for k, n in (names or {}).items() if n == number]
-                for name in called or [None]:
-                    self.regions.members[Label(name, int(number), each.dim)] = each.find(number)
+        for tag in tags:
+            for number in np.unique(np.concatenate(mesh.comm.allgather(np.unique(tag.values)))):
+                aliases: list[str | None] = [k for k, n in (names or {}).items() if n == number]
+                for name in aliases or [None]:
+                    self.regions.members[Label(name, int(number), tag.dim)] = tag.find(number)
 
     @classmethod
     def unit(
-        cls, shape: Shape, cells: int, *, refine: int = 0, ranks_per_solve: int = 1
+        cls, shape: UnitShape, cells: int, *, refine: int = 0, ranks_per_solve: int = 1
     ) -> "Domain":
-        """The unit interval, square or cube, of simplices, with a group for each side.
+        """Returns the unit interval, square or cube, made of simplices, with a group for each side.
 
         Args:
             shape: "interval", "square" or "cube".
-            cells: Their number along each side.
+            cells: The number of cells along each side.
             refine: How often every edge is then halved.
-            ranks_per_solve: Spreads the mesh over groups of this many ranks.
+            ranks_per_solve: The number of MPI ranks that share each copy of the mesh.
 
         Example:
             >>> import lognormal_ocp as lo
             >>> lo.Domain.unit("square", 4)
             <Domain: 2D, 32 cells, groups ['left', 'right', 'bottom', 'top']>
         """
-        check_choice("shape", shape, get_args(Shape))
-        dim = get_args(Shape).index(shape) + 1
+        check_choice("shape", shape, get_args(UnitShape))
+        dim = get_args(UnitShape).index(shape) + 1
         cells = as_count("cells", cells) << as_count("refine", refine, least=0, most=25)
+        # DOLFINx cuts each square into 2 triangles, and each cube into 6 tetrahedra.
         _check_size("cells", cells**dim * (1, 2, 6)[dim - 1], ranks_per_solve)
         create = getattr(dolfinx.mesh, f"create_unit_{shape}")
-        domain = cls(create(_group(ranks_per_solve), *[cells] * dim))
+        domain = cls(create(_solve_comm(ranks_per_solve), *[cells] * dim))
         for number, name in enumerate(SIDES[: 2 * dim]):
             axis, end = divmod(number, 2)
-            side = domain.regions.passing(dim - 1, lambda x, a=axis, e=end: abs(x[a] - e) < 1e-9)
+            side = domain.regions.locate(dim - 1, lambda x, a=axis, e=end: abs(x[a] - e) < 1e-9)
             domain.regions.members[Label(name, number + 1, dim - 1)] = side
         return domain
 
@@ -107,13 +120,13 @@ class Domain:
         refine: int = 0,
         ranks_per_solve: int = 1,
     ) -> "Domain":
-        """The mesh of a file, with its groups.
+        """Reads a mesh file with its groups, or raises an `InputError` that gives the cause.
 
         Args:
-            file: Gmsh, XDMF, VTK, Abaqus, MED, Exodus, or another format of meshio's.
+            file: A file of Gmsh, XDMF, VTK, Abaqus, MED, Exodus, or another format of meshio's.
             facets: A second file, with groups of the mesh's facets.
             refine: How often every edge is then halved.
-            ranks_per_solve: Spreads the mesh over groups of this many ranks.
+            ranks_per_solve: The number of MPI ranks that share each copy of the mesh.
 
         Example:
             >>> import meshio, tempfile, lognormal_ocp as lo
@@ -123,27 +136,27 @@ class Domain:
             ...     lo.Domain.read(f"{folder}/mesh.vtu", refine=1)
             <Domain: 2D, 4 cells>
         """
-        comm, refine = _group(ranks_per_solve), as_count("refine", refine, least=0, most=25)
+        comm = _solve_comm(ranks_per_solve)
+        refine = as_count("refine", refine, least=0, most=25)
         remarks = None
 
-        def make() -> MeshArrays:
+        def read_arrays() -> MeshArrays:
             nonlocal remarks
             arrays, remarks = files.read(Path(file), None if facets is None else Path(facets))
             return arrays
 
         try:
-            domain = cls._spread(make, refine, comm)
+            domain = cls._from_rank_0(read_arrays, refine, comm)
         except RuntimeError as error:
             raise InputError(f"file: the cells of {file} do not form a mesh ({error})") from None
         # Every rank warns, so that all raise together where warnings are errors.
-        shared: files.Remarks = comm.bcast(remarks)
-        domain.regions.why_none = shared.why_no_groups
-        for doubt in shared.doubts:
-            warn(doubt)
+        warnings, domain.regions.why_no_groups = comm.bcast(remarks)
+        for warning in warnings:
+            warn(warning)
         return domain
 
     def refined(self, times: int = 1) -> "Domain":
-        """A new domain with the same groups, on the same ranks. Curved cells stay curved.
+        """Returns a finer domain with the same groups, on the same ranks. Curved cells stay curved.
 
         Args:
             times: How often every edge is halved.
@@ -155,17 +168,27 @@ class Domain:
         """
         times = as_count("times", times, least=0, most=25)
         arrays = gathered(self.mesh, self.regions.members)
-        return self._spread(lambda: in_path_order(arrays), times, self.mesh.comm)
+        return self._from_rank_0(lambda: in_path_order(arrays), times, self.mesh.comm)
 
     @classmethod
-    def _spread(cls, make: Callable[[], MeshArrays], refine: int, comm: MPI.Intracomm) -> "Domain":
-        """Rank 0 makes and refines the arrays."""
-        try:
-            arrays = _refined(make(), refine, comm.size) if comm.rank == 0 else None
-        except InputError as error:
-            comm.bcast(error)
-            raise
-        # The others need the groups and the cell type, or else the reason; not the arrays.
+    def _from_rank_0(
+        cls, make_arrays: Callable[[], MeshArrays], refine: int, comm: MPI.Intracomm
+    ) -> "Domain":
+        """Makes and refines a mesh on rank 0, and then partitions it over `comm`.
+
+        An `InputError` on rank 0 is raised on all ranks, so that none is left waiting.
+        """
+        arrays = None
+        if comm.rank == 0:
+            try:
+                arrays = make_arrays()
+                _check_size("refine", len(arrays.cells) << (arrays.dim * refine), comm.size)
+                for _ in range(refine):
+                    arrays = refine_once(arrays)
+            except InputError as error:
+                comm.bcast(error)
+                raise
+        # The other ranks need the groups and the cell type, but not the points and cells.
         outline = arrays and replace(arrays, points=arrays.points[:0], cells=arrays.cells[:0])
         outline = comm.bcast(outline)
         if not isinstance(outline, MeshArrays):
@@ -177,42 +200,42 @@ class Domain:
 
     def __repr__(self) -> str:
         names = [label.name or label.number for label in self.regions.members]
-        groups = f", groups {reprlib.repr(names)}" * bool(names)
+        groups = f", groups {reprlib.repr(names)}" if names else ""
         return f"<Domain: {self.dimension}D, {self.cells} cells{groups}>"
 
     @property
     def dimension(self) -> int:
-        """That of the cells: 1, 2 or 3."""
+        """The dimension of the cells: 1, 2 or 3."""
         return int(self.mesh.topology.dim)
 
     @property
     def cells(self) -> int:
-        """Their number, on all ranks together."""
+        """The number of cells, on all ranks together."""
         return int(self.mesh.topology.index_map(self.dimension).size_global)
 
     @cached_property
     def measure(self) -> float:
-        """The length, area or volume."""
+        """The length, area or volume of the domain."""
         form = compile_form(dolfinx.fem.Constant(self.mesh, 1.0) * ufl.dx(self.mesh))
         return float(self.mesh.comm.allreduce(dolfinx.fem.assemble_scalar(form)))
 
     @cached_property
     def box(self) -> Array:
-        """The lowest and the highest corner of the bounding box."""
+        """The lowest and the highest corner of the bounding box, of shape (2, 3)."""
         x, comm = self.mesh.geometry.x, self.mesh.comm
         low, high = x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)
         return np.array([np.min(comm.allgather(low), axis=0), np.max(comm.allgather(high), axis=0)])
 
     @property
     def groups(self) -> list[str]:
-        """A description of each group."""
+        """A description of each group, such as "'left' (1) of facets"."""
         return self.regions.descriptions
 
     def ds(self, where: Where) -> ufl.Measure:
-        """The UFL measure of a boundary group, for a form or a functional.
+        """Returns the UFL measure of a boundary group, for a form or a functional.
 
         Args:
-            where: Its name or number, or a function of x that is true on it.
+            where: The group's name or number, or a function of x that is true on the group.
 
         Example:
             >>> import lognormal_ocp as lo
@@ -222,10 +245,10 @@ class Domain:
         return self.regions.measure("ds", self.regions.find("ds", where, [self.dimension - 1]))
 
     def dx(self, where: Where) -> ufl.Measure:
-        """The UFL measure of a cell group, for a form or a functional.
+        """Returns the UFL measure of a cell group, for a form or a functional.
 
         Args:
-            where: Its name or number, or a function of x that is true on it.
+            where: The group's name or number, or a function of x that is true on the group.
 
         Example:
             >>> import lognormal_ocp as lo
@@ -235,15 +258,8 @@ class Domain:
         return self.regions.measure("dx", self.regions.find("dx", where, [self.dimension]))
 
 
-def _refined(arrays: MeshArrays, refine: int, ranks: int) -> MeshArrays:
-    dim = len(entities_of(arrays.cell_type)) - 1
-    _check_size("refine", len(arrays.cells) << (dim * refine), ranks)
-    for _ in range(refine):
-        arrays = refined(arrays)
-    return arrays
-
-
 def _check_size(key: str, cells: int, ranks: int) -> None:
+    """Refuses a mesh that is too large for the memory, or too small to be shared by `ranks`."""
     if cells > MOST_CELLS:
         raise InputError(f"{key}: {cells:,} cells are past the limit of {MOST_CELLS:,}")
     needed = LEAST_BYTES_PER_CELL * cells / ranks
@@ -261,16 +277,18 @@ def _check_size(key: str, cells: int, ranks: int) -> None:
         raise InputError(f"ranks_per_solve: {ranks} ranks are too many for {cells} cells")
 
 
-def _group(ranks_per_solve: int) -> MPI.Intracomm:
+def _solve_comm(ranks_per_solve: int) -> MPI.Intracomm:
+    """Returns the communicator of the ranks that share their solves with this rank."""
     ranks, world = as_count("ranks_per_solve", ranks_per_solve), MPI.COMM_WORLD
     if world.size % ranks:
         raise InputError(
             f"ranks_per_solve: {ranks} does not divide the number of ranks, {world.size}; "
             f"start a multiple of it, as in mpirun -n {ranks}"
         )
-    return MPI.COMM_SELF if ranks == 1 else _split(ranks)
+    return MPI.COMM_SELF if ranks == 1 else _split_world(ranks)
 
 
 @cache
-def _split(ranks: int) -> MPI.Intracomm:
+def _split_world(ranks: int) -> MPI.Intracomm:
+    """Splits all ranks into sets of this size. It is cached, as communicators are never freed."""
     return cast(MPI.Intracomm, MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank // ranks))

@@ -1,4 +1,10 @@
-"""Data at a few scattered points, which may lie outside the mesh."""
+"""Evaluates a user's data at a few scattered points, which may lie outside the mesh.
+
+Kriging needs the field's mean at the measurements in this way, and some quantities need data at
+their probe. A function of x has a value anywhere. Data that exist only on the mesh, such as a
+DOLFINx Function or a table by cell group, are taken from the cell with the nearest midpoint if no
+cell contains the point. Points have the shape (3, n), and all ranks get the same values.
+"""
 
 from functools import partial
 
@@ -16,47 +22,52 @@ from lognormal_ocp.runtime.jit import compiled
 
 
 def values_at(mesh: Mesh, key: str, data: Data, points: Array) -> Array:
-    """The same on all ranks. Outside the mesh, a Function has the value of the nearest cell."""
+    """Returns the values of `data` at the points. `key` names the data in error messages."""
     return sites_at(mesh, points).values(key, data)
 
 
 def sites_at(mesh: Mesh, points: Array) -> Sites:
-    return Sites(points, partial(_of_ufl, mesh, points), partial(_of_cells, mesh, points))
+    """Returns the points as `Sites`, at which any kind of data can be evaluated."""
+    return Sites(points, partial(_ufl_values, mesh, points), partial(_cell_values, mesh, points))
 
 
-def _of_cells(mesh: Mesh, points: Array, numbers: Integers) -> Integers:
-    cells, _, gaps = _nearest_cells(mesh, points)
-    owners = np.argmin(mesh.comm.allgather(gaps), axis=0)
-    return np.asarray(np.array(mesh.comm.allgather(numbers[cells]))[owners, np.arange(len(cells))])
+def _cell_values(mesh: Mesh, points: Array, per_cell: Integers) -> Integers:
+    """Returns the entry of `per_cell` for each point's cell, from the rank that owns that cell."""
+    cells, _, owners = _locate(mesh, points)
+    return np.array(mesh.comm.allgather(per_cell[cells]))[owners, np.arange(len(cells))]
 
 
-def _of_ufl(mesh: Mesh, points: Array, data: Expr) -> Array:
+def _ufl_values(mesh: Mesh, points: Array, data: Expr) -> Array:
+    """Returns the values of a scalar UFL expression at the points."""
     check_scalar(mesh, data)
-    cells, references, gaps = _nearest_cells(mesh, points)
-    owners = np.argmin(mesh.comm.allgather(gaps), axis=0)
-    references = np.array(mesh.comm.allgather(references))[owners, np.arange(len(owners))]
-    # The coordinates become a constant, which can be set to any point.
-    place = fem.Constant(mesh, np.zeros(mesh.geometry.dim))
-    moved = ufl.replace(expand_derivatives(data), {ufl.SpatialCoordinate(mesh): place})
-    expression = compiled(
-        mesh.comm, partial(fem.Expression[np.float64], moved, references, mesh.comm)
-    )
+    cells, reference, owners = _locate(mesh, points)
+    # All ranks must compile the same expression, so they all take the owners' reference points.
+    reference = np.array(mesh.comm.allgather(reference))[owners, np.arange(len(owners))]
+    # A constant replaces the coordinates, so that they can be set to a point outside the mesh.
+    x = fem.Constant(mesh, np.zeros(mesh.geometry.dim))
+    at_x = ufl.replace(expand_derivatives(data), {ufl.SpatialCoordinate(mesh): x})
+    evaluator = compiled(mesh.comm, partial(fem.Expression[np.float64], at_x, reference, mesh.comm))
     values = np.zeros(len(owners))
     for i in np.flatnonzero(owners == mesh.comm.rank):
-        place.value[:] = points[: mesh.geometry.dim, i]
-        values[i] = expression.eval(mesh, cells[i : i + 1].astype(np.int32)).ravel()[i]
+        x.value[:] = points[: mesh.geometry.dim, i]
+        values[i] = evaluator.eval(mesh, cells[i : i + 1].astype(np.int32)).ravel()[i]
     return np.asarray(mesh.comm.allreduce(values))
 
 
-def _nearest_cells(mesh: Mesh, points: Array) -> tuple[Integers, Array, Array]:
-    """Of this rank: each point's cell, its place there, and its distance if it lies in none."""
-    from scipy.spatial import KDTree  # slow to load
+def _locate(mesh: Mesh, points: Array) -> tuple[Integers, Array, Integers]:
+    """Returns each point's best cell on this rank, its reference point there, and the best rank.
 
-    own = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
-    middles = KDTree(positions(mesh, midpoint(mesh), own).T)
-    gaps, cells = middles.query(points.T)
-    locator, references = Locator(mesh), midpoint(mesh).repeat(len(cells), 0)
+    The best cell contains the point. If none does, it is the cell with the nearest midpoint, and
+    the reference point is that midpoint.
+    """
+    from scipy.spatial import KDTree  # It is imported here because it is slow to load.
+
+    owned = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+    distances, cells = KDTree(positions(mesh, midpoint(mesh), owned).T).query(points.T)
+    reference = midpoint(mesh).repeat(len(cells), 0)
+    locator = Locator(mesh)
     for i, point in enumerate(points.T):
-        if len((hits := locator.hits(point[None], own)).cells):
-            cells[i], references[i], gaps[i] = hits.cells[0], hits.reference[0], -1
-    return cells, references, gaps
+        if len((hits := locator.hits(point[None], owned)).cells):
+            cells[i], reference[i] = hits.cells[0], hits.reference[0]
+            distances[i] = -1  # A containing cell wins against any other rank's nearest cell.
+    return cells, reference, np.argmin(mesh.comm.allgather(distances), axis=0)

@@ -1,4 +1,9 @@
-"""Places where data are needed, and the values there of whatever a user may give as data."""
+"""Evaluates whatever a user may give as data, at a set of evaluation points.
+
+A source, a target, a boundary value or a field's mean may be a number, a function of x, a UFL
+expression, or a table of these by cell group. `Sites` holds evaluation points, such as quadrature
+points or degrees of freedom, and turns any such data into an array of checked values at them.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -20,17 +25,22 @@ from lognormal_ocp.runtime.jit import compiled
 type Data = float | Callable[[Array], ArrayLike] | Expr
 """A number, a function of coordinates of shape (3, n), or a scalar UFL expression or Function."""
 type ByGroup[T] = Mapping[str, T] | Mapping[int, T] | Mapping[Where, T]
+"""A table with an entry for each of several groups of a mesh."""
 type ZonedData = Data | ByGroup[Data]
-"""Data, or data for each of several cell groups."""
+"""Data for the whole mesh, or a table of data by cell group."""
 
 
 @dataclass(frozen=True, eq=False)
 class Zones:
-    """Data by cell group, on one mesh, and zero in no group. It needs `Sites`."""
+    """A table of data by cell group, which `zones.on_zones` has bound to one mesh.
+
+    Its value is zero on the cells that are in none of the groups. It is callable only in order to
+    count as `Data`, and must be evaluated by `Sites.values`.
+    """
 
     table: dict[Where, Data]
     of_cell: Integers
-    """For each cell on this rank, its place in the table, or -1."""
+    """For each cell on this rank, the position of its group in the table, or -1."""
 
     def __call__(self, x: Array) -> Array:
         raise TypeError("data by group have no value at coordinates alone")
@@ -38,7 +48,10 @@ class Zones:
 
 @dataclass(frozen=True, eq=False)
 class Shifted:
-    """Any data, plus a continuous function of x. Where UFL is in it, it needs `Sites`."""
+    """The sum of any data and a continuous function of x, such as a mean and its kriging update.
+
+    If `base` is a UFL expression or `Zones`, the sum must be evaluated by `Sites.values`.
+    """
 
     base: Data
     shift: Callable[[Array], Array]
@@ -48,20 +61,31 @@ class Shifted:
 
 
 def check_scalar(mesh: Mesh, data: Expr) -> None:
+    """Checks that a UFL expression is a scalar, and refers to no mesh but this one."""
     if data.ufl_shape or set(ufl.domain.extract_domains(data)) - {mesh.ufl_domain()}:
         raise ValueError("it must be a scalar on the problem's own mesh")
 
 
 @dataclass(frozen=True)
 class Sites:
+    """Evaluation points, with the means to evaluate data that live on the mesh at them."""
+
     x: Array
+    """The coordinates, of shape (3, n)."""
     of_ufl: Callable[[Expr], Array]
+    """This function returns the values of a scalar UFL expression at the points."""
     of_cells: Callable[[Integers], Integers]
-    """Takes a number for each cell. Where cells meet at a site, the largest counts."""
+    """This function takes an integer for each cell, and returns that of each point's cell.
+
+    At a degree of freedom that several cells share, it returns the largest of their integers.
+    """
 
     @classmethod
     def in_cells(cls, mesh: Mesh, reference: Array, cells: Integers | None = None) -> "Sites":
-        """The same points of the reference cell in each of `cells`, or of all, cell by cell."""
+        """Returns the images of the `reference` points in each of `cells`, cell by cell.
+
+        The default is all cells on this rank.
+        """
         chosen = np.arange(len(mesh.geometry.dofmaps[0])) if cells is None else cells
 
         def of_ufl(data: Expr) -> Array:
@@ -71,17 +95,20 @@ class Sites:
             return np.asarray(values, dtype=float).ravel()
 
         x = positions(mesh, reference, cells)
-        return cls(x, of_ufl, lambda numbers: numbers[chosen].repeat(len(reference)))
+        return cls(x, of_ufl, lambda per_cell: per_cell[chosen].repeat(len(reference)))
 
     def __len__(self) -> int:
         return int(self.x.shape[1])
 
     def values(self, key: str, data: Data, needed: Flags | bool = True) -> Array:
-        """`key` names the data in messages. Only the `needed` sites must get finite values."""
+        """Returns the values of `data` at the points, or raises an `InputError` that names `key`.
+
+        The values must be finite at the points that `needed` marks, and may be anything elsewhere.
+        """
         if isinstance(data, Shifted):
             return self.values(key, data.base, needed) + data.shift(self.x)
         if isinstance(data, Zones):
-            return self._by_zone(key, data, needed)
+            return self._zone_values(key, data, needed)
         try:
             with np.errstate(all="ignore"):
                 if isinstance(data, Expr):
@@ -89,22 +116,22 @@ class Sites:
                 elif callable(data) or isinstance(data, Real):
                     raw = np.asarray(data(self.x) if callable(data) else data)
                 else:
-                    raise TypeError(
-                        f"a {type(data).__name__} is no number, function of x or UFL expression"
-                    )
+                    type_name = type(data).__name__
+                    raise TypeError(f"a {type_name} is no number, function of x or UFL expression")
             values = np.broadcast_to(raw.astype(float, casting="same_kind"), len(self))
         except InputError:
             raise
         except (TypeError, ValueError) as error:
             raise InputError(f"{key}: gives no real number at each point ({error})") from error
-        for site in np.flatnonzero(~np.isfinite(values) & needed):
-            place = ", ".join(f"{coordinate:g}" for coordinate in self.x[:, site])
-            raise InputError(f"{key}: is {values[site]} at the point ({place})")
+        if len(invalid := np.flatnonzero(~np.isfinite(values) & needed)):
+            point = ", ".join(f"{coordinate:g}" for coordinate in self.x[:, invalid[0]])
+            raise InputError(f"{key}: is {values[invalid[0]]} at the point ({point})")
         return np.array(values)
 
-    def _by_zone(self, key: str, zones: Zones, needed: Flags | bool) -> Array:
-        values, zone = np.zeros(len(self)), self.of_cells(zones.of_cell)
-        for number, (where, data) in enumerate(zones.table.items()):
-            inside = zone == number
+    def _zone_values(self, key: str, zones: Zones, needed: Flags | bool) -> Array:
+        """Evaluates each entry of a table, and keeps its values at the points in its own group."""
+        values, zone_of_point = np.zeros(len(self)), self.of_cells(zones.of_cell)
+        for zone, (where, data) in enumerate(zones.table.items()):
+            inside = zone_of_point == zone
             values[inside] = self.values(key_of(key, where), data, inside & needed)[inside]
         return values

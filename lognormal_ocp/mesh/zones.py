@@ -1,4 +1,8 @@
-"""Binds a table of data by cell group to a mesh."""
+"""Binds a table of data by cell group, such as {"sand": 1, "clay": 0.01}, to the cells of a mesh.
+
+A *zone* is the set of cells on which one entry of such a table applies. Where groups overlap, the
+later entry wins. The result is a `Zones` object, which `Sites.values` can evaluate.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,32 +17,30 @@ from lognormal_ocp.mesh.sites import Data, Shifted, ZonedData, Zones
 
 
 def on_zones(domain: Domain, key: str, data: ZonedData, covering: bool = False) -> Data:
-    """Other data stay as they are. A table that is `covering` has to reach every cell."""
+    """Returns a table by cell group as `Zones` on this domain, and any other data unchanged.
+
+    `Zones` of another mesh are bound anew. With `covering`, every cell must be in one of the
+    table's groups. `key` names the data in messages.
+    """
     if isinstance(data, Shifted):
         return replace(data, base=on_zones(domain, key, data.base, covering))
     if not isinstance(data, Mapping | Zones):
         return data
+    mesh = domain.mesh
     table: dict[Where, Data] = data.table if isinstance(data, Zones) else dict(data.items())
-    of_cell = np.full(len(domain.mesh.geometry.dofmaps[0]), -1)
-    for number, where in enumerate(table):
-        of_cell[domain.regions.find(key, where, [domain.dimension]).entities] = number
-    zones, used = (
-        Zones(table, of_cell),
-        np.concatenate(domain.mesh.comm.allgather(np.unique(of_cell))),
-    )
-    if covering and -1 in used:
-        _refuse_gap(domain, key, zones)
-    for number, where in enumerate(table):
-        if number not in used:
+    zone_of_cell = np.full(len(mesh.geometry.dofmaps[0]), -1)
+    for zone, where in enumerate(table):
+        zone_of_cell[domain.regions.find(key, where, [domain.dimension]).entities] = zone
+    used_zones = np.concatenate(mesh.comm.allgather(np.unique(zone_of_cell)))
+    if covering and -1 in used_zones:
+        uncovered = positions(mesh, midpoint(mesh), np.flatnonzero(zone_of_cell < 0)[:1])
+        example = np.hstack(mesh.comm.allgather(uncovered))[: mesh.geometry.dim, 0]
+        raise InputError(
+            f"{key}: its groups must cover the mesh, but leave out the cell at "
+            f"({', '.join(f'{x:.9g}' for x in example)}); the mesh has "
+            f"{', '.join(domain.groups) or 'no groups'}"
+        )
+    for zone, where in enumerate(table):
+        if zone not in used_zones:
             warn(f"{key_of(key, where)}: counts nowhere, as later groups cover it; put it last")
-    return zones
-
-
-def _refuse_gap(domain: Domain, key: str, zones: Zones) -> None:
-    mesh, bare = domain.mesh, np.flatnonzero(zones.of_cell < 0)
-    place = np.hstack(mesh.comm.allgather(positions(mesh, midpoint(mesh), bare[:1])))[:, 0]
-    raise InputError(
-        f"{key}: its groups must cover the mesh, but leave out the cell at "
-        f"({', '.join(f'{x:.9g}' for x in place[: mesh.geometry.dim])}); the mesh has "
-        f"{', '.join(domain.groups) or 'no groups'}"
-    )
+    return Zones(table, zone_of_cell)

@@ -1,3 +1,5 @@
+"""A domain's measure, groups, refinement and probes, and the meshes that it refuses."""
+
 import re
 import resource
 from functools import partial
@@ -10,6 +12,7 @@ import numpy as np
 import pytest
 import ufl
 from helpers import ROOT, SHARED, needs_shared, python
+from mesh_samples import CUBE, with_midpoints
 
 import lognormal_ocp as lo
 
@@ -27,9 +30,7 @@ MEASURES = {
     "plate_save_all.msh": 2,
     "plate_micrometres.msh": 2e-12,
 }
-CUBE = np.array(
-    [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1.0]]
-)
+"""The area or volume of each of the outside files."""
 
 
 def problem_on(domain, **options):
@@ -42,7 +43,7 @@ def size_of(measure, domain):
 
 
 def probe(domain, at, **options):
-    """The value of a linear function, which every space holds exactly."""
+    """Returns the probed value of x + 2y, which every finite element space represents exactly."""
     line = dolfinx.fem.Function(dolfinx.fem.functionspace(domain.mesh, ("Lagrange", 1)))
     line.interpolate(lambda x: x[0] + 2 * x[1])
     problem = problem_on(domain, **options)
@@ -76,7 +77,7 @@ def test_curved_cells_stay_curved(name, measure):
 
 @needs_shared
 @pytest.mark.filterwarnings("ignore:.*may be the boundary")
-def test_files_that_are_refused_and_why():
+def test_a_bare_boundary_a_closed_surface_and_an_unknown_group_are_refused():
     with pytest.raises(lo.InputError, match=r"Mesh\.SaveAll"):
         lo.Domain.read(SHARED / "meshes/plate_boundary_only.msh")
     with pytest.raises(lo.InputError, match="closed surface"):
@@ -86,7 +87,7 @@ def test_files_that_are_refused_and_why():
 
 
 @pytest.mark.parametrize("refine", [0, 1])
-def test_groups_by_name_and_number(refine):
+def test_groups_are_found_by_name_and_by_number(refine):
     shape, part = (
         lo.Domain.read(ROOT / "meshes" / f, refine=refine) for f in ("lshape.msh", "bracket.msh")
     )
@@ -109,19 +110,12 @@ def test_other_formats_keep_their_groups(tmp_path, format_, binary):
     assert (domain.measure, size_of(domain.ds(4), domain)) == pytest.approx((3, 2))
 
 
-def test_xdmf_with_tags_in_hdf5(tmp_path):
+def test_the_mesh_tags_of_dolfinx_become_named_groups():
     mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 4, 4)
     left = dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x: x[0] < 0.3)
     mesh.topology.create_connectivity(1, 2)
-    tags = dolfinx.mesh.meshtags(mesh, 1, np.sort(left), 7)
-    with dolfinx.io.XDMFFile(MPI.COMM_SELF, tmp_path / "m.xdmf", "w") as file:
-        file.write_mesh(mesh)
-        file.write_meshtags(tags, mesh.geometry)
-    for domain, group in (
-        (lo.Domain.read(tmp_path / "m.xdmf"), 7),
-        (lo.Domain(mesh, [tags], {"west": 7}), "west"),
-    ):
-        assert size_of(domain.ds(group), domain) == pytest.approx(1.5)
+    domain = lo.Domain(mesh, [dolfinx.mesh.meshtags(mesh, 1, np.sort(left), 7)], {"west": 7})
+    assert size_of(domain.ds("west"), domain) == pytest.approx(1.5)
 
 
 def test_mixed_solids_are_split_so_that_they_fit(tmp_path):
@@ -138,24 +132,10 @@ def test_mixed_solids_are_split_so_that_they_fit(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["hexahedron", "hexahedron20", "quad8"])
-def test_hexahedra_and_serendipity_cells(tmp_path, kind):
-    edges = [
-        (0, 1),
-        (1, 2),
-        (2, 3),
-        (3, 0),
-        (4, 5),
-        (5, 6),
-        (6, 7),
-        (7, 4),
-        (0, 4),
-        (1, 5),
-        (2, 6),
-        (3, 7),
-    ]
-    points = np.vstack([CUBE, CUBE[edges].mean(axis=1)])
+def test_hexahedra_and_serendipity_cells_keep_their_measure_when_refined(tmp_path, kind):
+    points = with_midpoints(CUBE, "01 12 23 30 45 56 67 74 04 15 26 37")
     nodes = {"hexahedron": range(8), "hexahedron20": range(20), "quad8": [0, 1, 2, 3, 8, 9, 10, 11]}
-    points[8, 1] = -0.3  # a parabola, which adds 2/3 of its height to a face
+    points[8, 1] = -0.3  # The edge becomes a parabola, which adds 2/3 of its height to a face.
     meshio.write(tmp_path / "m.vtu", meshio.Mesh(points, [(kind, [nodes[kind]])]))
     expected = {"hexahedron": 1, "hexahedron20": 1.1, "quad8": 1.2}[kind]
     for refine in (0, 2):
@@ -163,7 +143,7 @@ def test_hexahedra_and_serendipity_cells(tmp_path, kind):
 
 
 @pytest.mark.parametrize("size", [1e-6, 1, 1e6])
-def test_probes_at_any_scale(size):
+def test_probes_work_at_any_scale(size):
     domain = lo.Domain(dolfinx.mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [size, size]], [5, 5]))
     for x, y in size * np.array([(0.4, 0.6), (0.3, 0.3), (1, 0.47), (0, 0), (0.123, 0.77)]):
         assert probe(domain, [x, y]) == pytest.approx(x + 2 * y, abs=1e-12 * size)
@@ -192,16 +172,28 @@ def test_broken_meshes_are_refused(tmp_path, points, cells, message):
         lo.Domain.read(tmp_path / "m.vtu")
 
 
-def test_a_piece_that_is_held_nowhere_is_refused(tmp_path):
+def test_a_piece_without_a_dirichlet_condition_is_refused(tmp_path):
     points = np.vstack([CUBE[:3], CUBE[:3] + np.array([5, 0, 0])])
     meshio.write(tmp_path / "m.vtu", meshio.Mesh(points, [("triangle", [[0, 1, 2], [3, 4, 5]])]))
     with pytest.raises(lo.InputError, match="every connected piece"):
         problem_on(lo.Domain.read(tmp_path / "m.vtu"), dirichlet=[lambda x: x[0] < 2])
 
 
+def test_a_closed_surface_is_refused_as_it_has_no_boundary(tmp_path):
+    faces = [("triangle", [[0, 1, 3], [0, 1, 4], [0, 3, 4], [1, 3, 4]])]
+    meshio.write(tmp_path / "m.vtu", meshio.Mesh(CUBE, faces))
+    with pytest.raises(lo.InputError, match="closed surface"):
+        problem_on(lo.Domain.read(tmp_path / "m.vtu"))
+
+
+def test_an_unknown_group_is_refused_with_the_known_ones():
+    with pytest.raises(lo.InputError, match=r"no group 'wall'.*'notch' \(4\) of facets"):
+        lo.Domain.read(ROOT / "meshes/lshape.msh").ds("wall")
+
+
 def test_a_submesh_is_refused_with_the_remedy():
-    whole = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
-    part = dolfinx.mesh.create_submesh(whole, 2, np.arange(4, dtype=np.int32))[0]
+    square = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
+    part = dolfinx.mesh.create_submesh(square, 2, np.arange(4, dtype=np.int32))[0]
     with pytest.raises(lo.InputError, match="create_mesh"):
         lo.Domain(part)
 
@@ -213,5 +205,6 @@ def test_a_mesh_beyond_ulimit_is_refused_before_it_is_made(tmp_path, mesh):
     case = f'mesh = {{ {mesh} }}\nfield = {{ kind = "expressions", modes = [1] }}\n'
     (path := tmp_path / "case.toml").write_text(case + "problem = { beta = 1, target = 1 }")
     limit = partial(resource.setrlimit, resource.RLIMIT_AS, (4 * 10**9,) * 2)
-    said = python("-m", "lognormal_ocp", "check", path, status=2, preexec_fn=limit)[1]
-    assert re.search(r"cells need at least [\d.]+ GB on each rank, and ulimit allows 4.0 GB", said)
+    stderr = python("-m", "lognormal_ocp", "check", path, status=2, preexec_fn=limit)[1]
+    message = r"cells need at least [\d.]+ GB on each rank, and ulimit allows 4.0 GB"
+    assert re.search(message, stderr)

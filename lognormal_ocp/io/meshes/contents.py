@@ -1,5 +1,12 @@
-"""What every reader makes of a file: points, and blocks of cells with their groups."""
+"""The form in which every reader returns a mesh file: points, and blocks of cells with groups.
 
+As in meshio, a *point* is a mesh node, and a *cell* is any element that the file lists, including
+the lines and faces that only mark a boundary. A cell's *kind* is meshio's name for its shape and
+its number of points, such as "triangle6". A *group* is a named or numbered set of cells.
+`mesh.reading.blocks` turns these contents into one checked mesh.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
@@ -10,75 +17,83 @@ from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.io.meshes.label import Label
 
 
-class Kind(NamedTuple):
+class CellKind(NamedTuple):
+    """The shape, polynomial degree, dimension and number of points of one kind of cell."""
+
     cell_type: str
-    """DOLFINx's name."""
+    """DOLFINx's name for the shape."""
     degree: int
     dim: int
-    points: int
+    num_points: int
 
 
-# By meshio's names.
 CELL_KINDS = {
-    "vertex": Kind("point", 1, 0, 1),
-    "line": Kind("interval", 1, 1, 2),
-    "line3": Kind("interval", 2, 1, 3),
-    "triangle": Kind("triangle", 1, 2, 3),
-    "triangle6": Kind("triangle", 2, 2, 6),
-    "quad": Kind("quadrilateral", 1, 2, 4),
-    "quad8": Kind("quadrilateral", 2, 2, 8),
-    "quad9": Kind("quadrilateral", 2, 2, 9),
-    "tetra": Kind("tetrahedron", 1, 3, 4),
-    "tetra10": Kind("tetrahedron", 2, 3, 10),
-    "hexahedron": Kind("hexahedron", 1, 3, 8),
-    "hexahedron20": Kind("hexahedron", 2, 3, 20),
-    "hexahedron27": Kind("hexahedron", 2, 3, 27),
-    "wedge": Kind("prism", 1, 3, 6),
-    "pyramid": Kind("pyramid", 1, 3, 5),
+    "vertex": CellKind("point", 1, 0, 1),
+    "line": CellKind("interval", 1, 1, 2),
+    "line3": CellKind("interval", 2, 1, 3),
+    "triangle": CellKind("triangle", 1, 2, 3),
+    "triangle6": CellKind("triangle", 2, 2, 6),
+    "quad": CellKind("quadrilateral", 1, 2, 4),
+    "quad8": CellKind("quadrilateral", 2, 2, 8),
+    "quad9": CellKind("quadrilateral", 2, 2, 9),
+    "tetra": CellKind("tetrahedron", 1, 3, 4),
+    "tetra10": CellKind("tetrahedron", 2, 3, 10),
+    "hexahedron": CellKind("hexahedron", 1, 3, 8),
+    "hexahedron20": CellKind("hexahedron", 2, 3, 20),
+    "hexahedron27": CellKind("hexahedron", 2, 3, 27),
+    "wedge": CellKind("prism", 1, 3, 6),
+    "pyramid": CellKind("pyramid", 1, 3, 5),
 }
+"""The supported kinds of cell, by meshio's names."""
 NO_CELLS = "the file holds the boundary but no cells"
+"""The message for a file that lists only points, or only lines that are not collinear."""
 MISSING_POINT = "a cell refers to a point that the file does not hold"
-
+"""The message for a point number that is out of range or undefined."""
 
 type Ending = Literal["marked", "after a line", "within a line"]
-"""Where the list of cells stops, unless a count or a mark shows that it is complete."""
+"""How a file's list of cells ends.
+
+It is "marked" if a count or a closing keyword proves that the list is complete. Otherwise the file
+may have been cut short, and the value says whether its last line is complete.
+"""
 
 
 class DamageError(ValueError):
-    """The file breaks the rules of its format."""
+    """The file breaks the rules of its format. `child.reader_errors` words this for the user."""
 
 
 @dataclass(frozen=True)
-class Block:
-    """Cells of one kind, in meshio's order of points, and the rows in each group."""
+class CellBlock:
+    """Cells of one kind, and the groups that they belong to."""
 
     kind: str
     cells: Integers
+    """Zero-based point numbers of shape (cells, points per cell), in meshio's order of points."""
     groups: dict[Label, Integers] = field(default_factory=dict)
+    """The rows of `cells` that belong to each group."""
 
     def __post_init__(self) -> None:
-        if self.kind not in CELL_KINDS:
-            raise unsupported(f"the kind '{self.kind}'")
-        if self.cells.shape[1:] != (points := CELL_KINDS[self.kind].points,):
-            raise DamageError(f"a cell of the kind '{self.kind}' does not have {points} points")
+        check_kind(self.kind)
+        if self.cells.shape[1:] != (count := CELL_KINDS[self.kind].num_points,):
+            raise DamageError(f"a cell of the kind '{self.kind}' does not have {count} points")
 
     @property
     def cell_type(self) -> str:
+        """DOLFINx's name for the shape of the cells."""
         return CELL_KINDS[self.kind].cell_type
 
     @property
-    def degree(self) -> int:
-        return CELL_KINDS[self.kind].degree
-
-    @property
     def dim(self) -> int:
+        """The topological dimension of the cells."""
         return CELL_KINDS[self.kind].dim
 
-    def add_to_group(self, name: str | None, number: int | None) -> None:
-        self.groups[Label(name, number, self.dim)] = np.arange(len(self.cells))
+    def set_group(self, name: str | None, number: int | None, rows: Integers | None = None) -> None:
+        """Makes the cells in `rows`, or by default all cells, the block's members of a group."""
+        label = Label(name, number, self.dim)
+        self.groups[label] = np.arange(len(self.cells)) if rows is None else rows
 
-    def renumbered(self, numbers: Integers) -> "Block":
-        """The same cells, with `numbers[i]` for point i."""
+    def renumbered(self, numbers: Integers) -> "CellBlock":
+        """Returns the same cells and groups, with point i renumbered to `numbers[i]`."""
         if self.cells.size and not 0 <= self.cells.min() <= self.cells.max() < len(numbers):
             raise InputError(MISSING_POINT)
         return replace(self, cells=numbers[self.cells])
@@ -86,36 +101,53 @@ class Block:
 
 @dataclass
 class Contents:
+    """All that a reader has found in a mesh file."""
+
     points: Array
-    blocks: list[Block]
-    doubts: list[str] = field(default_factory=list)
-    """What the user is warned of."""
-    no_cells: str = NO_CELLS
-    """The refusal, should the blocks turn out to be a mere boundary."""
+    """Coordinates of shape (points, 1 to 3)."""
+    blocks: list[CellBlock]
+    warnings: list[str] = field(default_factory=list)
+    """Warnings about the file, which `Domain.read` passes on to the user."""
+    no_cells_message: str = NO_CELLS
+    """The error message to give if the blocks turn out to be only the boundary of a domain."""
     why_no_groups: str = ""
+    """The reason why the file has lost its groups, if the reader knows one."""
     ending: Ending = "marked"
 
     @property
     def dim(self) -> int:
+        """The highest dimension of any cell, or 0 if there are no cells."""
         return max((block.dim for block in self.blocks if len(block.cells)), default=0)
 
 
-def kind_with(dim: int, points: int) -> str | None:
-    fitting = (
-        name for name, kind in CELL_KINDS.items() if (kind.dim, kind.points) == (dim, points)
-    )
-    return next(fitting, None)
+def block_offsets(blocks: Sequence[CellBlock]) -> Integers:
+    """Returns the number of cells before each block, followed by the total number of cells."""
+    return np.cumsum([0, *(len(block.cells) for block in blocks)])
 
 
-def unsupported(what: str) -> InputError:
+def kind_of(dim: int, num_points: int) -> str | None:
+    """Returns the kind of cell with this dimension and number of points, if one is supported."""
+    by_size = {(kind.dim, kind.num_points): name for name, kind in CELL_KINDS.items()}
+    return by_size.get((dim, num_points))
+
+
+def check_kind(kind: str) -> None:
+    """Refuses a kind of cell that is not supported."""
+    if kind not in CELL_KINDS:
+        raise unsupported(f"the kind '{kind}'")
+
+
+def unsupported(description: str) -> InputError:
+    """Returns the error for unsupported cells, described as in "Gmsh's type 21"."""
     return InputError(
-        f"cells of {what} are not supported; save the mesh with lines, triangles, quadrilaterals, "
-        "tetrahedra or hexahedra of first or second order, or prisms or pyramids of first order"
+        f"cells of {description} are not supported; save the mesh with lines, triangles, "
+        "quadrilaterals, tetrahedra or hexahedra of first or second order, or prisms or pyramids "
+        "of first order"
     )
 
 
-def in_space(points: Array) -> Array:
-    """With three coordinates each."""
+def in_3d(points: Array) -> Array:
+    """Returns the points as floats of shape (n, 3), with zeros for the missing coordinates."""
     if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
         raise DamageError("the points do not have one, two or three coordinates")
     return np.pad(points.astype(float), [(0, 0), (0, 3 - points.shape[1])])

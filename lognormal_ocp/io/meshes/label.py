@@ -1,11 +1,16 @@
-"""The name of a group, apart from DOLFINx so that a reader of files need not load that."""
+"""The label that identifies a group of a mesh.
+
+A group is a set of cells, facets, edges or vertices that the user can refer to, such as one of
+Gmsh's physical groups. The file readers create labels, and `mesh.groups` looks groups up by them.
+The class lives here so that a reader need not load DOLFINx.
+"""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Label:
-    """What a group is called, and the dimension of its members."""
+    """A group's name and number, either of which may be missing, and its members' dimension."""
 
     name: str | None
     number: int | None

@@ -1,4 +1,9 @@
-"""Reads the remaining formats by meshio. For child processes only: a cut file can hang it."""
+"""Reads, by meshio, the formats that have no reader in this package, such as Medit, OBJ and STL.
+
+Groups come from meshio's cell sets, by name, and from integer cell data, by number. meshio passes
+over the cells of some files without an error, so this module checks for the known cases. A file
+that is cut short can make meshio hang, so this reader runs in a child process (see `child.py`).
+"""
 
 import io
 import re
@@ -9,79 +14,73 @@ import meshio
 import numpy as np
 
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.io.meshes.contents import (
-    CELL_KINDS,
-    Block,
-    Contents,
-    DamageError,
-    unsupported,
-)
-from lognormal_ocp.io.meshes.label import Label
-from lognormal_ocp.io.meshes.parsing.text import content_of, unmarked_ending, whole
+from lognormal_ocp.io.meshes.contents import CellBlock, Contents, DamageError, check_kind
+from lognormal_ocp.io.meshes.parsing.text import as_integers, file_bytes, unmarked_ending
 from lognormal_ocp.io.meshes.tags import add_likeliest_groups
 
-UNMARKED = (".obj", ".f3grid")
-"""The formats that neither count their cells nor mark their end."""
+UNMARKED_SUFFIXES = (".obj", ".f3grid")
+"""These formats neither count their cells nor mark their end, so a file may be cut unnoticed."""
 
 
 def read(path: Path) -> Contents:
-    mesh, complaints = _by_meshio(path)
-    blocks = [_block(each) for each in mesh.cells]
-    data = {
-        name: whole(np.concatenate([each.ravel() for each in arrays]))
+    """Returns the contents of a file that meshio can read, with up to three of its warnings."""
+    mesh, warnings = _read_by_meshio(path)
+    blocks = []
+    for cells in mesh.cells:
+        check_kind(cells.type)  # This comes first, as the data of polyhedra are not an array.
+        blocks.append(CellBlock(cells.type, as_integers(cells.data)))
+    integer_data = {
+        name: as_integers(np.concatenate([array.ravel() for array in arrays]))
         for name, arrays in mesh.cell_data.items()
         if arrays and arrays[0].dtype.kind in "iu" and arrays[0].size == len(arrays[0])
     }
-    add_likeliest_groups(blocks, data)
+    add_likeliest_groups(blocks, integer_data)
     for name, members in mesh.cell_sets.items():
         for block, rows in zip(blocks, members, strict=True):
             if rows is not None and len(rows):
-                block.groups[Label(name, None, block.dim)] = whole(rows)
+                block.set_group(name, None, as_integers(rows))
     contents = Contents(np.asarray(mesh.points, dtype=float), blocks)
-    contents.doubts = [f"meshio says: {each}" for each in complaints if _is_a_loss(each)][:3]
-    if path.suffix.lower() in UNMARKED:
+    contents.warnings = [f"meshio says: {text}" for text in warnings if _reports_loss(text)][:3]
+    if path.suffix.lower() in UNMARKED_SUFFIXES:
         contents.ending = unmarked_ending(path)
-    _check_whole(path, contents)
+    _check_complete(path, contents)
     return contents
 
 
-def _is_a_loss(complaint: str) -> bool:
-    return bool(re.search("(?i)skip|know|expected", complaint)) and "Zone spec" not in complaint
+def _reports_loss(warning: str) -> bool:
+    """Returns whether a warning of meshio's suggests that it has left out a part of the mesh."""
+    return bool(re.search("(?i)skip|know|expected", warning)) and "Zone spec" not in warning
 
 
-def _check_whole(path: Path, contents: Contents) -> None:
-    """Where meshio is known to pass over cells in silence."""
-    suffix, content = path.suffix.lower(), content_of(path)
+def _check_complete(path: Path, contents: Contents) -> None:
+    """Refuses the Tecplot, STL and Fluent files of which meshio silently reads only a part."""
+    suffix, content = path.suffix.lower(), file_bytes(path)
     if suffix in (".dat", ".tec") and len(re.findall(rb"(?im)^\s*ZONE\b", content)) > 1:
         raise InputError("it holds several zones; save the mesh as one")
-    is_text = content.isascii() and content.lstrip().lower().startswith(b"solid")
-    if suffix == ".stl" and is_text and b"endsolid" not in content[-200:].lower():
+    is_text_stl = content.isascii() and content.lstrip().lower().startswith(b"solid")
+    if suffix == ".stl" and is_text_stl and b"endsolid" not in content[-200:].lower():
         raise DamageError("it does not end in endsolid")
-    if suffix == ".msh" and (total := re.search(rb"\(12\s*\(0 1 ([0-9a-fA-F]+)", content)):
-        found = sum(len(block.cells) for block in contents.blocks if block.dim == contents.dim)
-        if found != int(total[1], 16):
+    # Fluent declares its cells as "(12 (0 1 <count> ...", with the count in hexadecimal.
+    if suffix == ".msh" and (declared := re.search(rb"\(12\s*\(0 1 ([0-9a-fA-F]+)", content)):
+        count = sum(len(block.cells) for block in contents.blocks if block.dim == contents.dim)
+        if count != int(declared[1], 16):
             raise InputError("Fluent's cells are read only if they list their points, not faces")
 
 
-def _by_meshio(path: Path) -> tuple[meshio.Mesh, list[str]]:
-    """Also, its warnings."""
-    said = io.StringIO()
+def _read_by_meshio(path: Path) -> tuple[meshio.Mesh, list[str]]:
+    """Returns meshio's mesh, and the warnings that meshio has printed."""
+    printed = io.StringIO()
     try:
-        # meshio prints its complaints, and exits if it cannot read a file.
-        with redirect_stdout(said), redirect_stderr(said):
+        with redirect_stdout(printed), redirect_stderr(printed):
+            # Gmsh has its own reader, so a .msh file that gets here is Fluent's.
             mesh = meshio.read(path, "ansys" if path.suffix.lower() == ".msh" else None)
     except (ImportError, MemoryError, PermissionError):
-        raise
+        raise  # `child.reader_errors` has better messages for these.
     except (Exception, SystemExit) as error:
-        words = (said.getvalue() if isinstance(error, SystemExit) else str(error)).split()
+        # If meshio cannot read a file, it prints the reason and exits.
+        words = (printed.getvalue() if isinstance(error, SystemExit) else str(error)).split()
         raise InputError(
             f"meshio cannot read it ({' '.join(words)[:200] or type(error).__name__}); it is "
             "damaged, cut short, or of a variant that meshio does not know"
         ) from None
-    return mesh, [" ".join(each.split()) for each in said.getvalue().split("Warning:")[1:]]
-
-
-def _block(cells: meshio.CellBlock) -> Block:
-    if cells.type not in CELL_KINDS:
-        raise unsupported(f"the kind '{cells.type}'")
-    return Block(cells.type, whole(cells.data))
+    return mesh, [" ".join(text.split()) for text in printed.getvalue().split("Warning:")[1:]]

@@ -1,4 +1,8 @@
-"""Joins the pieces in which a parallel program saved one mesh."""
+"""Joins the pieces in which a parallel program has saved one mesh.
+
+Each piece of a VTU or XDMF file numbers its own points, so a point on the border between two pieces
+is listed by both. Unless those copies are merged, the mesh has a slit along that border.
+"""
 
 from collections.abc import Sequence
 
@@ -7,34 +11,39 @@ import scipy
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.io.meshes.contents import Contents, in_space
+from lognormal_ocp.io.meshes.contents import Contents, in_3d
 
 
-def joined(pieces: Sequence[Contents]) -> Contents:
-    """The blocks keep their order. Points of different pieces that coincide become one."""
+def join_pieces(pieces: Sequence[Contents]) -> Contents:
+    """Returns the blocks of all pieces in order, with coinciding points of different pieces merged.
+
+    The copies of a merged point stay in the array of points, but no cell refers to them.
+    """
     if len(pieces) < 2:
         return pieces[0] if pieces else Contents(np.empty((0, 3)), [])
-    points = np.concatenate([in_space(piece.points) for piece in pieces])
-    owner = np.repeat(np.arange(len(pieces)), [len(piece.points) for piece in pieces])
-    numbers = _first_twins(points, owner)
+    points = np.concatenate([in_3d(piece.points) for piece in pieces])
+    piece_of_point = np.repeat(np.arange(len(pieces)), [len(piece.points) for piece in pieces])
+    first_copy = _first_copies(points, piece_of_point)
     blocks = []
     for index, piece in enumerate(pieces):
-        own = numbers[owner == index]
-        blocks += [block.renumbered(own) for block in piece.blocks]
+        new_numbers = first_copy[piece_of_point == index]
+        blocks += [block.renumbered(new_numbers) for block in piece.blocks]
     return Contents(points, blocks)
 
 
-def linked_sets(count: int, links: Integers) -> Integers:
-    """For each of so many points, the number of the set with which pairs connect it."""
-    graph = scipy.sparse.coo_array((np.ones(len(links)), tuple(links.T)), shape=(count, count))
-    return np.asarray(scipy.sparse.csgraph.connected_components(graph, directed=False)[1])
+def component_labels(count: int, edges: Integers) -> Integers:
+    """Returns the connected component of each of `count` points, for `edges` of shape (n, 2)."""
+    graph = scipy.sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), shape=(count, count))
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
-def _first_twins(points: Array, owner: Integers) -> Integers:
+def _first_copies(points: Array, piece_of_point: Integers) -> Integers:
+    """Returns, for each point, the lowest number among it and its copies in other pieces."""
     if not np.isfinite(points).all():
         raise InputError("a point has a coordinate that is not finite")
-    # The median is not led astray by a far point that no cell uses.
-    reach = 1e-10 * np.median(np.abs(points - np.median(points, axis=0)).max(axis=1))
-    pairs = scipy.spatial.KDTree(points).query_pairs(reach, output_type="ndarray")
-    sets = linked_sets(len(points), pairs[owner[pairs[:, 0]] != owner[pairs[:, 1]]])
-    return np.unique(sets, return_index=True)[1][sets]
+    # The mesh's size is measured by medians, which a distant unused point does not distort.
+    radius = 1e-10 * np.median(np.abs(points - np.median(points, axis=0)).max(axis=1))
+    pairs = scipy.spatial.KDTree(points).query_pairs(radius, output_type="ndarray")
+    across_pieces = piece_of_point[pairs[:, 0]] != piece_of_point[pairs[:, 1]]
+    components = component_labels(len(points), pairs[across_pieces])
+    return np.unique(components, return_index=True)[1][components]

@@ -1,4 +1,9 @@
-"""Groups from the cell data of formats that do not say which data number the groups."""
+"""Makes groups from tags, which are integer cell data that give each cell the number of its group.
+
+VTK, XDMF and most of meshio's formats can hold several integer arrays, and do not say which of them
+marks materials or boundaries. Others may merely number the cells. The choice among them is our own
+heuristic, and is made by `likeliest_tags`.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -6,42 +11,51 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from lognormal_ocp.integrand import Integers
-from lognormal_ocp.io.meshes.contents import Block
-from lognormal_ocp.io.meshes.label import Label
+from lognormal_ocp.io.meshes.contents import CellBlock, block_offsets
 from lognormal_ocp.io.meshes.parsing.text import check_count
 
-MOST_GROUPS = 1000
-FEW_CELLS = 16
-"""In a mesh this small, each cell may well be a group of its own."""
-BOOKKEEPING = re.compile(r"^vtk(original|ghost|process)|(cell|elem|element)[ _]?ids?$", re.I)
+MAX_TAG_VALUES = 1000
+"""An array with more distinct values than this is not taken for tags. A heuristic."""
+TINY_MESH_CELLS = 16
+"""In a mesh of at most this many cells, each cell may well be a group of its own. A heuristic."""
+BOOKKEEPING_NAME = re.compile(r"^vtk(original|ghost|process)|(cell|elem|element)[ _]?ids?$", re.I)
+"""This matches the names of arrays that programs add for their own use, such as vtkGhostType."""
 
 
-def likeliest_tags(data: Mapping[str, Integers], few_cells: int = FEW_CELLS) -> str | None:
-    """The first array that does not seem to number the cells themselves."""
-    suspect = {}
+def likeliest_tags(data: Mapping[str, Integers], tiny_mesh: int = TINY_MESH_CELLS) -> str | None:
+    """Returns the name of the first array that does not seem to number the cells themselves.
+
+    If all seem to, the first is chosen. But an array whose values all differ is never chosen if it
+    has more than `tiny_mesh` entries, so the result may be None.
+    """
+    is_suspect = {}
     for name, values in data.items():
         distinct = len(np.unique(values))
         all_differ = distinct == len(values) > 2
-        # The cells' numbers repeat in ghosts and in split cells, and may start anew in each piece.
-        most_differ = distinct > max(8, len(values) / 5)
-        if not all_differ or len(values) <= few_cells:
-            suspect[name] = all_differ or most_differ or bool(BOOKKEEPING.search(name))
-    return min(suspect, key=suspect.__getitem__, default=None)
+        # Cell numbers repeat in ghost cells and in split cells, and may restart in each piece.
+        many_differ = distinct > max(8, len(values) / 5)
+        if not all_differ or len(values) <= tiny_mesh:
+            is_suspect[name] = all_differ or many_differ or bool(BOOKKEEPING_NAME.search(name))
+    return min(is_suspect, key=lambda name: is_suspect[name], default=None)
 
 
-def add_groups(blocks: Sequence[Block], tags: Integers, *, zero_is_none: bool = False) -> None:
-    """`tags` has a number for each cell of all the blocks."""
-    ends = np.cumsum([0, *(len(block.cells) for block in blocks)])
-    check_count("cells, each with a group's number", len(tags), int(ends[-1]))
-    for block, own in zip(blocks, np.split(tags, ends[1:]), strict=False):
-        for number in np.unique(own).tolist():
-            if number or not zero_is_none:
-                block.groups[Label(None, number, block.dim)] = np.flatnonzero(own == number)
+def add_groups(blocks: Sequence[CellBlock], tags: Integers, *, skip_zero: bool = False) -> None:
+    """Adds a numbered group for each value of `tags`, which runs through the cells of all blocks.
+
+    With `skip_zero`, the tag 0 means that a cell is in no group, as it does in Gmsh.
+    """
+    offsets = block_offsets(blocks)
+    check_count("cells, each with a group's number", len(tags), int(offsets[-1]))
+    for block, block_tags in zip(blocks, np.split(tags, offsets[1:]), strict=False):
+        for number in np.unique(block_tags).tolist():
+            if number or not skip_zero:
+                block.set_group(None, number, np.flatnonzero(block_tags == number))
 
 
-def add_likeliest_groups(blocks: Sequence[Block], data: Mapping[str, Integers]) -> None:
-    data = {name: each for name, each in data.items() if len(np.unique(each)) <= MOST_GROUPS}
-    if "gmsh:physical" in data:  # meshio has converted the file
-        add_groups(blocks, data["gmsh:physical"], zero_is_none=True)
+def add_likeliest_groups(blocks: Sequence[CellBlock], data: Mapping[str, Integers]) -> None:
+    """Adds the groups of whichever array in `data` is most likely to hold tags, if any is."""
+    data = {name: tags for name, tags in data.items() if len(np.unique(tags)) <= MAX_TAG_VALUES}
+    if "gmsh:physical" in data:  # meshio writes this array when it converts a Gmsh file.
+        add_groups(blocks, data["gmsh:physical"], skip_zero=True)
     elif (name := likeliest_tags(data)) is not None:
         add_groups(blocks, data[name])

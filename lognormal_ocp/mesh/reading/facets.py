@@ -1,4 +1,9 @@
-"""Lays the facet groups of a second file on the mesh of the first."""
+"""Adds the facet groups of a second file to a mesh, for `Domain.read(file, facets=...)`.
+
+Meshes for FEniCS often come as two files, one with the cells and one with the tagged facets. The
+second file may number its points differently, so they are matched by their coordinates. Its groups
+of edges and vertices are added too.
+"""
 
 from dataclasses import replace
 
@@ -7,46 +12,54 @@ from scipy.spatial import KDTree
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.io.meshes.contents import Block, Contents, in_space
+from lognormal_ocp.io.meshes.contents import Contents, in_3d
 from lognormal_ocp.io.meshes.label import Label
+from lognormal_ocp.mesh.arrays import MeshArrays
+from lognormal_ocp.mesh.reading.blocks import build_mesh
 
 OFF_THE_MESH = "its facets do not lie on the mesh; do both files come from the same one?"
+"""The message for a second file with a point or a facet that the mesh does not have."""
 
 
-def facet_blocks(mesh: Contents, tagged: Contents) -> list[Block]:
-    """The blocks of `tagged` that are in groups and are no cells, on the points of `mesh`."""
-    blocks = [block for block in tagged.blocks if block.dim < mesh.dim and block.groups]
-    if not blocks:
-        why = f"; {tagged.why_no_groups}" if tagged.why_no_groups else ""
-        raise InputError(f"it holds no groups of facets for a mesh of dimension {mesh.dim}{why}")
-    numbers = _same_points(mesh, in_space(tagged.points))
-    blocks = [block.renumbered(numbers) for block in blocks]
-    if any((block.cells < 0).any() for block in blocks):
+def build_mesh_with_facets(contents: Contents, facet_file: Contents) -> MeshArrays:
+    """Returns the mesh of `contents`, with the groups of lower dimension from `facet_file`.
+
+    Each of those replaces a group of the mesh's own file that has the same dimension and number.
+    """
+    facets = [block for block in facet_file.blocks if block.dim < contents.dim and block.groups]
+    if not facets:
+        why = f"; {facet_file.why_no_groups}" if facet_file.why_no_groups else ""
+        raise InputError(f"it holds no groups of facets for a {contents.dim}D mesh{why}")
+    numbers = _matching_points(contents, in_3d(facet_file.points))
+    facets = [block.renumbered(numbers) for block in facets]
+    if any((block.cells < 0).any() for block in facets):
         raise InputError(OFF_THE_MESH)
-    return blocks
+    replaced = {_identity(label) for block in facets for label in block.groups}
+    blocks = []
+    for block in contents.blocks:
+        kept = {g: rows for g, rows in block.groups.items() if _identity(g) not in replaced}
+        blocks.append(replace(block, groups=kept))
+    mesh = build_mesh(replace(contents, blocks=blocks + facets))
+    if not all(len(mesh.groups[label]) for block in facets for label in block.groups):
+        raise InputError(OFF_THE_MESH)
+    return mesh
 
 
-def with_facets(mesh: Contents, facets: list[Block]) -> Contents:
-    """Their groups take the place of those of the same dimension and number, or name."""
-    taken = {_key(label) for block in facets for label in block.groups}
-    kept = [
-        replace(block, groups={g: rows for g, rows in block.groups.items() if _key(g) not in taken})
-        for block in mesh.blocks
-    ]
-    return replace(mesh, blocks=kept + facets)
-
-
-def _key(label: Label) -> tuple[int, int | str | None]:
+def _identity(label: Label) -> tuple[int, int | str | None]:
+    """Returns a group's dimension with its number, or with its name if it has no number."""
     return label.dim, label.name if label.number is None else label.number
 
 
-def _same_points(mesh: Contents, points: Array) -> Integers:
-    """The mesh's number of each point, or -1. A file without points uses the mesh's numbers."""
-    own = in_space(mesh.points)
-    if not len(points) or np.array_equal(points, own):
-        return np.arange(len(own))
-    cells = [block.cells.ravel() for block in mesh.blocks if block.dim == mesh.dim]
+def _matching_points(contents: Contents, points: Array) -> Integers:
+    """Returns the mesh's number for each of the second file's `points`, or -1 if none matches.
+
+    A second file without points uses the mesh's own numbers.
+    """
+    mesh_points = in_3d(contents.points)
+    if not len(points) or np.array_equal(points, mesh_points):
+        return np.arange(len(mesh_points))
+    cells = [block.cells.ravel() for block in contents.blocks if block.dim == contents.dim]
     used = np.unique(np.concatenate(cells))
-    distances, nearest = KDTree(own[used]).query(points)
-    # One of the files may have single precision.
-    return np.where(distances <= 1e-6 * np.abs(own[used]).max(), used[nearest], -1)
+    distances, nearest = KDTree(mesh_points[used]).query(points)
+    # The tolerance allows for one of the files being in single precision.
+    return np.where(distances <= 1e-6 * np.abs(mesh_points[used]).max(), used[nearest], -1)

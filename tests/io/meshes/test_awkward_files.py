@@ -1,4 +1,8 @@
-"""Files from other programs, each with a trait that a reader can get wrong."""
+"""Files from other programs, each with a trait that a reader can get wrong.
+
+They lie in the folder ../shared, and these tests are skipped without it. The test file of each
+reader covers the same traits with files that it writes itself.
+"""
 
 import pytest
 from helpers import SHARED, needs_shared
@@ -9,8 +13,7 @@ from lognormal_ocp.errors import AccuracyWarning
 pytestmark = [needs_shared, pytest.mark.filterwarnings("error::UserWarning")]
 AWKWARD = SHARED / "meshes/awkward"
 SITE = {"river bank": 8, "Fluß": 8, "sandy loam": 162}
-# The area, and the number of members of each group.
-OPENING = {
+EXPECTED = {
     "two_pieces.vtu": (1, {}),
     "strips.vtu": (1, {}),
     "ids_first.vtu": (1, {1: 32, 2: 96}),
@@ -32,13 +35,14 @@ OPENING = {
     "sq.med": (1, SITE),
     "petsc_sevenside.exo": (4.4, {1: 184, 100: 20, 101: 23, 200: 7, 300: 12}),
 }
+"""The area of each file's mesh, and the number of members of each of its groups."""
 
 
-@pytest.mark.parametrize("name", OPENING)
-def test_a_file_opens_whole(name):
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_file_opens_with_all_its_cells_and_groups(name):
     domain = lo.Domain.read(AWKWARD / name)
     groups = {g.name or g.number: len(members) for g, members in domain.regions.members.items()}
-    assert (pytest.approx(domain.measure), groups) == OPENING[name]
+    assert (pytest.approx(domain.measure), groups) == EXPECTED[name]
 
 
 def test_an_instance_is_moved():
@@ -50,7 +54,7 @@ def test_a_doubled_line_is_found():
         lo.Domain.read(AWKWARD / "twin_line.msh")
 
 
-def test_what_gmsh_did_not_save_in_format_2():
+def test_what_gmsh_did_not_save_in_format_2_is_reported():
     with pytest.raises(lo.InputError, match=r"boundary but no cells.*Physical Volume"):
         lo.Domain.read(AWKWARD / "no_volume22.msh")
     cause = r"SaveAll=1 .* drops the groups in Gmsh's format 2\.2"

@@ -1,4 +1,4 @@
-"""Whatever is written is read back; whatever is cut or damaged is read whole, or refused."""
+"""A random mesh is read back as written. A cut or damaged file gives all cells or is refused."""
 
 import sys
 from contextlib import suppress
@@ -8,12 +8,15 @@ import dolfinx
 import pytest
 from helpers import ROOT, python
 from hypothesis import given, settings, strategies as st
-from mesh_samples import PLAIN_WRITERS, RISKY_WRITERS, samples, shapes
+from mesh_samples import HDF5_WRITERS, PLAIN_WRITERS, samples, shapes
 
 import lognormal_ocp as lo
 
 DAMAGES = {b"\x7f": 1, b"\xff\xff\xff\x7f": 4, b"x": 1, b"-": 1, b"99999999999": 0}
-"""And how many bytes each replaces. None makes another valid cell, which no reader could notice."""
+"""The bytes that are put into a file, each with the number of bytes that they replace.
+
+None of them can turn a cell into another valid cell, which no reader could notice.
+"""
 each_format = pytest.mark.parametrize("name", PLAIN_WRITERS)
 
 
@@ -23,6 +26,7 @@ def folder(tmp_path_factory):
 
 
 def groups_of(domain):
+    """Returns a domain's groups in the form of `Sample.groups`."""
     mesh, groups = domain.mesh, {}
     mesh.topology.create_connectivity(1, 2)
     mesh.topology.create_connectivity(2, 2)
@@ -60,11 +64,7 @@ def test_a_cut_file_gives_all_cells_or_none(folder, name, sample, offset):
 @each_format
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(max_examples=15)
-@given(
-    sample=samples(),
-    place=st.integers(0, 10**6),
-    damage=st.sampled_from(list(DAMAGES)),
-)
+@given(sample=samples(), place=st.integers(0, 10**6), damage=st.sampled_from(list(DAMAGES)))
 def test_a_damaged_file_gives_all_cells_or_none(folder, name, sample, place, damage):
     PLAIN_WRITERS[name](path := folder / name, sample)
     content = path.read_bytes()
@@ -75,9 +75,9 @@ def test_a_damaged_file_gives_all_cells_or_none(folder, name, sample, place, dam
             assert lo.Domain.read(path).cells == len(sample.cells)
 
 
-def test_the_formats_of_hdf5_and_netcdf(tmp_path):
+def test_hdf5_and_netcdf_files_are_read_back_without_loading_their_libraries(tmp_path):
     env = {"MPI4PY_RC_INITIALIZE": "0", "PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}"}
-    python(Path(__file__).with_name("risky_properties.py"), tmp_path, env=env, cwd=tmp_path)
-    first, *others = (groups_of(lo.Domain.read(tmp_path / name)) for name in RISKY_WRITERS)
+    python(Path(__file__).with_name("hdf5_round_trips.py"), tmp_path, env=env, cwd=tmp_path)
+    first, *others = (groups_of(lo.Domain.read(tmp_path / name)) for name in HDF5_WRITERS)
     assert 7 in first and others == [first, first]
     assert not {"h5py", "netCDF4"} & set(sys.modules)

@@ -1,1 +1,1 @@
-"""Reads Abaqus input files."""
+"""The reader of Abaqus input files (.inp). Start with `reader.py`, which describes the format."""

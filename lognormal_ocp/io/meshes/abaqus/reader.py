@@ -1,4 +1,20 @@
-"""Reads Abaqus input files: every instance of every part, in its place, with the element sets."""
+"""Reads Abaqus input files: every instance of every part, in its place, with the element sets.
+
+The file is a list of *cards*, each a keyword line with its data lines (see `cards.py`). A flat file
+has *NODE, *ELEMENT and *ELSET cards at its top level. Abaqus/CAE nests them instead:
+
+    *Part, name=P                  a mesh, with its own numbers for nodes and elements
+    *Node ... *Element ... *Elset ...
+    *End Part
+    *Assembly, name=A
+    *Instance, name=I, part=P      a copy of the part, which data lines may move and rotate
+    *End Instance
+    *Elset, elset=S, instance=I    a set of that instance's elements
+    *End Assembly
+
+All instances together make the mesh, and each element set becomes a named group (see `sets.py`).
+Other keywords, such as those of materials, node sets and surfaces, are ignored.
+"""
 
 import re
 from pathlib import Path
@@ -6,45 +22,39 @@ from pathlib import Path
 import numpy as np
 
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.io.meshes.abaqus.cards import Card, cards_of
-from lognormal_ocp.io.meshes.abaqus.cells import (
-    elements_of,
-    is_element_type,
-    nodes_of,
-    placed,
-    with_middles_last,
-)
+from lognormal_ocp.io.meshes.abaqus import cells
+from lognormal_ocp.io.meshes.abaqus.cards import Card, read_cards
 from lognormal_ocp.io.meshes.abaqus.sets import ElementSets
-from lognormal_ocp.io.meshes.contents import Block, Contents, DamageError, Ending
-from lognormal_ocp.io.meshes.label import Label
-from lognormal_ocp.io.meshes.parsing.lists import point_numbering
+from lognormal_ocp.io.meshes.contents import CellBlock, Contents, DamageError, Ending
+from lognormal_ocp.io.meshes.parsing.lists import PointNumbering
 from lognormal_ocp.io.meshes.parsing.text import unmarked_ending
 
-GENERATORS = {"ELCOPY", "ELGEN", "IMPORT", "NCOPY", "NFILL", "NGEN", "NMAP"}
-NESTING = {"PART": "", "ASSEMBLY": "", "INSTANCE": "ASSEMBLY"}
-"""The keywords that an *END closes, and what they stand in."""
-
-type Instance = tuple[Card, list[Card]]
-"""The card that places it, and those that make its mesh."""
+GENERATING_KEYWORDS = {"ELCOPY", "ELGEN", "IMPORT", "NCOPY", "NFILL", "NGEN", "NMAP"}
+"""These keywords create or move nodes and elements. To ignore them would give a wrong mesh."""
+ENCLOSING_KEYWORD = {"PART": "", "ASSEMBLY": "", "INSTANCE": "ASSEMBLY"}
+"""The keywords that an *END closes, each with the keyword it must be in; "" is the top level."""
 
 
 def read(path: Path) -> Contents:
-    cards = cards_of(path)
-    _check_explicit(cards)
-    _check_keywords(cards)
-    contents, sets = Contents(np.empty((0, 3)), []), ElementSets()
-    for instance, own_cards in _instances(cards):
-        _add_instance(contents, sets, instance, own_cards)
+    """Returns the contents of an Abaqus input file."""
+    cards = read_cards(path)
+    _check_mesh_is_explicit(cards)
+    _check_keywords_are_intact(cards)
+    contents = Contents(np.empty((0, 3)), [])
+    sets = ElementSets()
+    for instance, mesh_cards in _instances(cards):
+        _add_instance(contents, sets, instance, mesh_cards)
     if not contents.blocks:
         raise DamageError("it has no *ELEMENT")
-    _add_groups(contents.blocks, sets)
+    sets.add_groups_to(contents.blocks)
     if sets.undefined:
-        contents.doubts.append(f"its sets list {sets.undefined:,} elements that it does not hold")
+        contents.warnings.append(f"its sets list {sets.undefined:,} elements that it does not hold")
     contents.ending = _ending(cards, path)
     return contents
 
 
 def _ending(cards: list[Card], path: Path) -> Ending:
+    """Returns how the list of elements ends. Only *END ASSEMBLY or *STEP proves it complete."""
     if any(card.keyword in ("ENDASSEMBLY", "STEP") for card in cards):
         return "marked"
     last = cards[-1].keyword
@@ -53,84 +63,85 @@ def _ending(cards: list[Card], path: Path) -> Ending:
     return unmarked_ending(path) if last == "ELEMENT" else "after a line"
 
 
-def _check_explicit(cards: list[Card]) -> None:
+def _check_mesh_is_explicit(cards: list[Card]) -> None:
+    """Refuses keywords that generate nodes or elements, or that change the coordinate system."""
     for card in cards:
-        if card.keyword in GENERATORS or (card.keyword == "SYSTEM" and card.lines):
+        if card.keyword in GENERATING_KEYWORDS or (card.keyword == "SYSTEM" and card.lines):
             raise InputError(
                 f"*{card.keyword} is not supported; list every node and element, in rectangular "
                 "coordinates, as Abaqus/CAE does"
             )
 
 
-def _check_keywords(cards: list[Card]) -> None:
-    """Unknown keywords are passed over, so a spoilt *ELEMENT would lose its cells in silence."""
+def _check_keywords_are_intact(cards: list[Card]) -> None:
+    """Refuses keyword lines that look damaged.
+
+    Unknown keywords are ignored, so a damaged *ELEMENT line would silently lose its cells.
+    """
     for card in cards:
-        garbled = bool(card.lines and re.search(r"[^-A-Z0-9_/]|\d{3}", card.keyword))
-        if garbled or (card.keyword != "ELEMENT" and is_element_type(card.options.get("TYPE", ""))):
-            raise DamageError(
-                f"{card.keyword[:40]!r} stands where a keyword such as *ELEMENT is due"
-            )
+        is_garbled = bool(card.lines and re.search(r"[^-A-Z0-9_/]|\d{3}", card.keyword))
+        has_element_type = cells.is_element_type(card.options.get("TYPE", ""))
+        if is_garbled or (has_element_type and card.keyword != "ELEMENT"):
+            raise DamageError(f"it has {card.keyword[:40]!r} in place of a keyword like *ELEMENT")
         if card.keyword in ("ELEMENT", "NODE") and any(map(str.isdecimal, card.options)):
             raise DamageError(f"a *{card.keyword} runs into its data")
 
 
-def _instances(cards: list[Card]) -> list[Instance]:
-    """The last is the model itself, whose sets may refer to the others."""
-    model, parts, instances = list[Card](), dict[str, list[Card]](), list[Instance]()
-    inside = [("", model)]
+def _instances(cards: list[Card]) -> list[tuple[Card, list[Card]]]:
+    """Returns each *INSTANCE card, with the cards that define its mesh and its sets.
+
+    A last entry, whose card has an empty keyword, stands for the model itself. It has the cards of
+    the top level and of the assembly, whose sets may refer to the instances before it. It also has
+    the cards of a single part that no instance uses.
+    """
+    model: list[Card] = []
+    parts: dict[str, list[Card]] = {}
+    instances: list[tuple[Card, list[Card]]] = []
+    open_sections = [("", model)]
     for card in cards:
-        keyword, own = inside[-1]
-        if card.keyword.removeprefix("END") not in NESTING:
-            own.append(card)
-        elif card.keyword == f"END{keyword}":
-            inside.pop()
-        elif NESTING.get(card.keyword) != keyword:
+        section, section_cards = open_sections[-1]
+        if card.keyword.removeprefix("END") not in ENCLOSING_KEYWORD:
+            section_cards.append(card)
+        elif card.keyword == f"END{section}":
+            open_sections.pop()
+        elif ENCLOSING_KEYWORD.get(card.keyword) != section:
             raise DamageError(f"a *{card.keyword} is out of place")
         elif card.keyword == "PART":
-            inside.append(("PART", parts.setdefault(card.option("NAME").upper(), [])))
+            open_sections.append(("PART", parts.setdefault(card.option("NAME").upper(), [])))
         elif card.keyword == "INSTANCE":
-            instances.append((card, _copy_of_part(parts, card)))
-            inside.append(("INSTANCE", instances[-1][1]))
+            if (name := card.option("PART").upper()) not in parts:
+                raise InputError(f"an instance is of the part {name}, which the file does not hold")
+            instances.append((card, list(parts[name])))
+            open_sections.append(("INSTANCE", instances[-1][1]))
         else:
-            inside.append(("ASSEMBLY", model))
-    if len(inside) > 1:
-        raise DamageError(f"a *{inside[-1][0]} has no end")
+            open_sections.append(("ASSEMBLY", model))
+    if len(open_sections) > 1:
+        raise DamageError(f"a *{open_sections[-1][0]} has no end")
     if not instances and len(parts) > 1:
         raise DamageError(f"no *ASSEMBLY places its {len(parts)} parts")
-    lone_part = [] if instances else [card for part in parts.values() for card in part]
-    return [*instances, (Card("", {}), lone_part + model)]
-
-
-def _copy_of_part(parts: dict[str, list[Card]], instance: Card) -> list[Card]:
-    if (name := instance.option("PART").upper()) not in parts:
-        raise InputError(f"an instance is of the part {name}, which the file does not hold")
-    return list(parts[name])
+    single_part = [] if instances else [card for part in parts.values() for card in part]
+    return [*instances, (Card("", {}), single_part + model)]
 
 
 def _add_instance(contents: Contents, sets: ElementSets, instance: Card, cards: list[Card]) -> None:
+    """Appends an instance's nodes and elements to `contents`, and its element sets to `sets`."""
     scope = instance.option("NAME") if instance.keyword else ""
-    nodes = [nodes_of(card) for card in [Card("NODE", {}), *cards] if card.keyword == "NODE"]
-    numbers, points = (np.concatenate(each) for each in zip(*nodes, strict=True))
-    numbering = point_numbering(numbers, points)
-    elements = [(card, *elements_of(card)) for card in cards if card.keyword == "ELEMENT"]
-    sets.add_scope(scope, np.concatenate([numbers[:0], *(e[2][:, 0] for e in elements)]), cards)
+    # The empty card gives the arrays their shapes if the instance has no nodes.
+    nodes = [cells.parse_nodes(c) for c in [Card("NODE", {}), *cards] if c.keyword == "NODE"]
+    node_numbers, points = map(np.concatenate, zip(*nodes, strict=True))
+    numbering = PointNumbering(node_numbers, points)
+    elements = [(card, *cells.parse_elements(card)) for card in cards if card.keyword == "ELEMENT"]
+    element_numbers = [np.empty(0, dtype=int), *(rows[:, 0] for _, _, rows in elements)]
+    sets.add_scope(scope, np.concatenate(element_numbers), cards)
     for card, kind, rows in elements:
-        cells = numbering.rows(rows[:, 1:])
-        cells = with_middles_last(cells, points) if kind == "line3" else cells
+        connectivity = numbering.rows(rows[:, 1:])
+        if kind == "line3":
+            connectivity = cells.with_midpoints_last(connectivity, points)
         if name := card.options.get("ELSET"):
-            first = sum(len(block.cells) for block in contents.blocks)
-            sets.add(scope, name, first + np.arange(len(cells)))
-        contents.blocks.append(Block(kind, len(contents.points) + cells))
-    contents.points = np.vstack([contents.points, placed(points, instance)])
+            first_row = sum(len(block.cells) for block in contents.blocks)
+            sets.add(scope, name, first_row + np.arange(len(rows)))
+        contents.blocks.append(CellBlock(kind, len(contents.points) + connectivity))
+    contents.points = np.vstack([contents.points, cells.positioned(points, instance)])
     for card in cards:
         if card.keyword == "ELSET":
-            sets.read(scope, card)
-
-
-def _add_groups(blocks: list[Block], sets: ElementSets) -> None:
-    ends = np.cumsum([0, *(len(block.cells) for block in blocks)])
-    for name, rows in sets.groups().items():
-        cuts = np.searchsorted(rows, ends)
-        for index in np.flatnonzero(np.diff(cuts)):
-            own = rows[cuts[index] : cuts[index + 1]] - ends[index]
-            blocks[index].groups[Label(name, None, blocks[index].dim)] = own
+            sets.add_card(scope, card)

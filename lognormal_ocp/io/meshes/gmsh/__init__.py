@@ -1,1 +1,1 @@
-"""Reads Gmsh's formats 2 and 4."""
+"""The reader of Gmsh's formats 2 and 4. Start with `reader.py`, which describes the sections."""

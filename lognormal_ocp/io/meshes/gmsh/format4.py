@@ -1,99 +1,132 @@
-"""The entities, nodes and elements of Gmsh's format 4, in which groups consist of entities."""
+"""Reads the $Entities, $Nodes and $Elements sections of Gmsh's format 4, for `reader.py`.
+
+An *entity* is a point, curve, surface or volume of the geometric model, and is identified by its
+dimension and its *tag*, a number. $Entities lists the physical groups that each entity is in. A
+partitioned mesh has $PartitionedEntities too, for the pieces into which the entities are cut.
+
+$Nodes and $Elements begin with the numbers of their blocks and items, and have a block for each
+entity. In version 4.1, these blocks are
+
+    dim tag is-parametric count        dim tag element-type count
+    all node numbers                   number nodes...
+    all coordinates                    number nodes...
+
+Version 4.0 swaps dim and tag, and writes each node's number beside its coordinates. Text and binary
+files hold the same numbers in the same order.
+"""
 
 from typing import NamedTuple
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.io.meshes.contents import Block
-from lognormal_ocp.io.meshes.gmsh.cells import IN_ONE_FILE, ONLY_BOUNDARY, block_of, points_of
+from lognormal_ocp.io.meshes.contents import CellBlock, Contents
+from lognormal_ocp.io.meshes.gmsh import cells
 from lognormal_ocp.io.meshes.parsing.cursor import Cursor
 from lognormal_ocp.io.meshes.parsing.text import check_count
 
 
 class Entity(NamedTuple):
+    """The numbers of the physical groups and of the partitions that an entity belongs to."""
+
     groups: list[int]
     partitions: list[int]
 
 
 class Format4:
-    """`first_layout` is that of version 4.0."""
+    """Reads the sections of a file in format 4. The cursor must be just after a section's name.
 
-    def __init__(self, cursor: Cursor, size_t: str, first_layout: bool) -> None:
-        self._cursor, self._size_t, self._first_layout = cursor, size_t, first_layout
+    `size_t` is the dtype of the counts in a binary file, and `is_v40` selects version 4.0.
+    """
+
+    def __init__(self, cursor: Cursor, size_t: str, is_v40: bool) -> None:
+        self._cursor = cursor
+        self._size_t = size_t
+        self._is_v40 = is_v40
         self._entities: dict[tuple[int, int], Entity] = {}
         self._meshed: set[tuple[int, int]] = set()
-        self._partitions = 1
+        """The (dim, tag) of each entity that has elements in the file."""
+        self._num_partitions = 1
 
     def read_entities(self, partitioned: bool) -> None:
-        cursor = self._cursor
+        """Reads $Entities, or $PartitionedEntities if `partitioned`."""
         if partitioned:
-            self._partitions, ghosts = cursor.few(self._size_t, 2)
-            cursor.numbers("i4", 2 * ghosts)
-        for dim, count in enumerate(cursor.few(self._size_t, 4)):
+            self._num_partitions, num_ghosts = self._cursor.int_list(self._size_t, 2)
+            self._cursor.numbers("i4", 2 * num_ghosts)
+        for dim, count in enumerate(self._cursor.int_list(self._size_t, 4)):
             for _ in range(count):
-                (tag,) = cursor.few("i4", 1)
-                self._entities[dim, tag] = self._entity(dim, partitioned)
+                (tag,) = self._cursor.int_list("i4", 1)
+                self._entities[dim, tag] = self._read_entity(dim, partitioned)
 
-    def nodes(self) -> list[tuple[Integers, Array]]:
-        cursor, nodes = self._cursor, []
-        for _ in range(self._section_heading()[0]):
-            dim, _entity, parametric, count = self._block_heading()
-            width = 3 + (dim % 3 if self._first_layout else dim) * bool(parametric)
-            if self._first_layout:
-                numbers, rows = cursor.numbered_rows(count, width)
+    def read_nodes(self) -> list[tuple[Integers, Array]]:
+        """Reads $Nodes, and returns each block's node numbers and coordinates of shape (n, 3)."""
+        nodes = []
+        for _ in range(self._read_section_header()[0]):
+            dim, _tag, is_parametric, count = self._read_block_header()
+            # In version 4.0, a node in a volume has no parameters.
+            num_parameters = dim % 3 if self._is_v40 else dim
+            columns = 3 + num_parameters if is_parametric else 3
+            if self._is_v40:
+                numbers, rows = self._cursor.numbered_rows(count, columns)
             else:
-                numbers = cursor.integers(self._size_t, count)
-                rows = cursor.numbers("f8", count * width).reshape(count, width)
+                numbers = self._cursor.integers(self._size_t, count)
+                rows = self._cursor.numbers("f8", count * columns).reshape(count, columns)
             nodes.append((numbers, rows[:, :3]))
         return nodes
 
-    def elements(self) -> list[Block]:
-        count, declared = self._section_heading()
-        blocks = [self._block() for _ in range(count)]
-        if (found := sum(len(block.cells) for block in blocks)) < declared:
-            check_count("elements", found, declared)
+    def read_elements(self) -> list[CellBlock]:
+        """Reads $Elements, and returns its blocks with the physical groups of their entities."""
+        num_blocks, declared = self._read_section_header()
+        blocks = [self._read_element_block() for _ in range(num_blocks)]
+        if (actual := sum(len(block.cells) for block in blocks)) < declared:
+            check_count("elements", actual, declared)
         return blocks
 
-    def check_whole(self, dim: int) -> None:
-        """The entities tell what the model has beside the cells, which are of dimension `dim`."""
-        if any(own_dim > dim for own_dim, _ in self._entities):
-            raise InputError(ONLY_BOUNDARY)
-        meshed = [each for key, each in self._entities.items() if key in self._meshed]
-        held = {each.partitions[0] for each in meshed if len(each.partitions) == 1}
-        if len(held) == 1 < self._partitions:
-            raise InputError(
-                f"the file holds one of the mesh's {self._partitions} partitions; {IN_ONE_FILE}"
-            )
+    def check_complete(self, contents: Contents, group_names: list[str]) -> None:
+        """Refuses a file that holds only the boundary of its model, or only one partition.
 
-    def _entity(self, dim: int, partitioned: bool) -> Entity:
+        The entities show both losses, so `group_names` are not needed as they are in format 2.
+        """
+        if max((dim for dim, _ in self._entities), default=0) > contents.dim:
+            raise InputError(cells.ONLY_BOUNDARY)
+        meshed = [entity for key, entity in self._entities.items() if key in self._meshed]
+        present = {entity.partitions[0] for entity in meshed if len(entity.partitions) == 1}
+        if len(present) == 1 < self._num_partitions:
+            fault = f"the file holds one of the mesh's {self._num_partitions} partitions"
+            raise InputError(f"{fault}; {cells.SAVE_IN_ONE_FILE}")
+
+    def _read_entity(self, dim: int, partitioned: bool) -> Entity:
+        """Reads what follows an entity's tag."""
         cursor = self._cursor
-        parent_dim = cursor.few("i4", 2)[0] if partitioned else dim
-        partitions = cursor.counted(self._size_t, "i4") if partitioned else []
-        cursor.numbers("f8", 6 if dim or self._first_layout else 3)  # its bounding box
-        groups = [abs(each) for each in cursor.counted(self._size_t, "i4")]  # signs orient
+        parent_dim = cursor.int_list("i4", 2)[0] if partitioned else dim
+        partitions = cursor.counted_list(self._size_t, "i4") if partitioned else []
+        cursor.numbers("f8", 6 if dim or self._is_v40 else 3)  # This skips the bounding box.
+        # The sign of a group's number only gives the entity's orientation in that group.
+        groups = [abs(number) for number in cursor.counted_list(self._size_t, "i4")]
         if dim:
-            cursor.counted(self._size_t, "i4")  # the entities that bound it
-        # The seam between two partitions carries the groups of what it cuts.
+            cursor.counted_list(self._size_t, "i4")  # This skips the entities of its boundary.
+        # An interface between partitions lists the groups of the entity that it cuts, although it
+        # has a lower dimension and is no member of them.
         return Entity(groups if parent_dim == dim else [], partitions)
 
-    def _block(self) -> Block:
-        _dim, tag, element_type, count = self._block_heading()
-        width = 1 + points_of(element_type)
-        rows = self._cursor.integers("i4" if self._first_layout else self._size_t, count * width)
-        block = block_of(element_type, rows.reshape(count, width)[:, 1:])
+    def _read_element_block(self) -> CellBlock:
+        _dim, tag, element_type, count = self._read_block_header()
+        columns = 1 + cells.nodes_per_element(element_type)
+        rows = self._cursor.integers("i4" if self._is_v40 else self._size_t, count * columns)
+        block = cells.element_block(element_type, rows.reshape(count, columns)[:, 1:])
         if count:
             self._meshed.add((block.dim, tag))
         if entity := self._entities.get((block.dim, tag)):
             for number in entity.groups:
-                block.add_to_group(None, number)
+                block.set_group(None, number)
         return block
 
-    def _section_heading(self) -> list[int]:
-        """The number of blocks, and that of their items."""
-        return self._cursor.few(self._size_t, 2 if self._first_layout else 4)[:2]
+    def _read_section_header(self) -> list[int]:
+        """Returns the number of blocks, and the number of nodes or elements in all of them."""
+        return self._cursor.int_list(self._size_t, 2 if self._is_v40 else 4)[:2]
 
-    def _block_heading(self) -> tuple[int, int, int, int]:
-        dim, tag, own_type = self._cursor.few("i4", 3)
-        if self._first_layout:
+    def _read_block_header(self) -> tuple[int, int, int, int]:
+        """Returns (dim, tag, is-parametric or element-type, count) in either version."""
+        dim, tag, block_type = self._cursor.int_list("i4", 3)
+        if self._is_v40:
             dim, tag = tag, dim
-        return dim, tag, own_type, self._cursor.few(self._size_t, 1)[0]
+        return dim, tag, block_type, self._cursor.int_list(self._size_t, 1)[0]

@@ -1,4 +1,8 @@
-"""Arrays from HDF5 files. For child processes only: h5py crashes beside the HDF5 of PETSc."""
+"""Reads arrays from HDF5 files for the MED and XDMF readers, and checks that they are complete.
+
+h5py crashes in a process that has loaded PETSc's build of HDF5, so this module may be imported only
+in a child process (see `io/meshes/child.py`).
+"""
 
 from pathlib import Path
 
@@ -11,8 +15,10 @@ from lognormal_ocp.io.meshes.parsing.hyperslab import Hyperslab
 from lognormal_ocp.io.meshes.parsing.text import check_count
 
 
-def opened(path: Path) -> h5py.File:
-    path.open("rb").close()  # h5py's errors do not tell a forbidden file from a damaged one
+def open_hdf5(path: Path) -> h5py.File:
+    """Opens a file for reading."""
+    # This raises PermissionError for a forbidden file, which h5py reports like a damaged one.
+    path.open("rb").close()
     try:
         return h5py.File(path, "r")
     except OSError as error:
@@ -20,39 +26,35 @@ def opened(path: Path) -> h5py.File:
 
 
 def member(group: h5py.Group, name: str) -> h5py.Group | h5py.Dataset:
+    """Returns a member of an HDF5 group that the format requires."""
     if name not in group:
         raise DamageError(f"{Path(group.file.filename).name} lacks {name}")
     return group[name]
 
 
-def array_in(group: h5py.Group, name: str, size: int) -> NDArray[np.number]:
+def read_dataset(group: h5py.Group, name: str, size: int) -> NDArray[np.number]:
+    """Returns a dataset, which must hold `size` numbers."""
     dataset = member(group, name)
     check_count(f"numbers in {dataset.name}", dataset.size, size)
     _check_written(dataset)
     return np.asarray(dataset[()])
 
 
-def stored_array(path: Path, name: str, size: int) -> NDArray[np.number]:
-    with opened(path) as file:
-        return array_in(file, name, size)
-
-
-def stored_part(path: Path, name: str, hyperslab: Hyperslab) -> NDArray[np.number]:
-    """Reads no more than that part, as the whole may hold many time steps."""
-    with opened(path) as file:
-        dataset = member(file, name)
-        _check_written(dataset)
-        return np.asarray(dataset[hyperslab.within(dataset.shape)])
+def read_hyperslab(group: h5py.Group, name: str, hyperslab: Hyperslab) -> NDArray[np.number]:
+    """Returns a part of a dataset without loading the rest, which may hold many time steps."""
+    dataset = member(group, name)
+    _check_written(dataset)
+    return np.asarray(dataset[hyperslab.slices(dataset.shape)])
 
 
 def _check_written(dataset: h5py.Dataset) -> None:
-    # HDF5 gives zeros for what was never written, or can no longer be found.
-    if dataset.size and not dataset.is_virtual and _has_gaps(dataset):
-        raise DamageError(f"{dataset.name} was not written to its end")
-
-
-def _has_gaps(dataset: h5py.Dataset) -> bool:
+    """Refuses a dataset with parts that were never written or are lost. HDF5 reads those as 0."""
+    if not dataset.size or dataset.is_virtual:
+        return
     if dataset.chunks is None:
-        return not dataset.id.get_storage_size()
-    chunks = np.ceil(np.divide(dataset.shape, dataset.chunks)).prod()
-    return bool(dataset.id.get_num_chunks() < chunks)
+        has_gaps = not dataset.id.get_storage_size()
+    else:
+        expected_chunks = np.ceil(np.divide(dataset.shape, dataset.chunks)).prod()
+        has_gaps = dataset.id.get_num_chunks() < expected_chunks
+    if has_gaps:
+        raise DamageError(f"{dataset.name} was not written to its end")

@@ -1,4 +1,8 @@
-"""The variables of a netCDF file. For child processes only: netCDF4 brings its own HDF5."""
+"""Reads the variables of a netCDF file for the Exodus reader, and checks that they are complete.
+
+netCDF4 brings its own build of HDF5, which crashes beside PETSc's. So this module may be imported
+only in a child process (see `io/meshes/child.py`).
+"""
 
 from pathlib import Path
 
@@ -8,21 +12,25 @@ from numpy.typing import NDArray
 
 from lognormal_ocp.io.meshes.contents import DamageError
 
-PADDING = 2**16
+NETCDF_PADDING_BYTES = 2**16
+"""The number of bytes appended to a classic file, as `NetcdfFile` explains. A heuristic."""
 
 
 class NetcdfFile:
-    """netCDF makes up zeros for what is cut off a classic file, unless it reads from memory.
+    """A netCDF file that refuses to return values that were cut off.
 
-    There it looks past the end even of whole files. So they are padded in two ways, and a value
-    counts only if both give it.
+    If a file in the classic format (it begins with "CDF") is cut short, the library makes up zeros
+    for the missing part, unless it reads from memory. From memory, however, it reads past the end
+    even of a complete file, which therefore needs padding. So we open two copies, padded with
+    different bytes, and accept a variable only if it is the same in both.
     """
 
     def __init__(self, path: Path) -> None:
         content = path.read_bytes()
-        ends = [b"\0" * PADDING, b"\1" * PADDING] if content.startswith(b"CDF") else [b""]
+        fillers = [b"\0", b"\1"] if content.startswith(b"CDF") else [b""]
+        padded = [content + filler * NETCDF_PADDING_BYTES for filler in fillers]
         try:
-            self._copies = [netCDF4.Dataset("copy", memory=content + end) for end in ends]
+            self._copies = [netCDF4.Dataset("copy", memory=memory) for memory in padded]
         except OSError as error:
             raise DamageError(f"netCDF rejects it: {error.strerror}") from None
         self._file = self._copies[0]
@@ -33,20 +41,23 @@ class NetcdfFile:
         return variable in self._file.variables
 
     def size(self, dimension: str) -> int:
-        """A dimension that would be empty is left out."""
+        """Returns the length of a dimension, or 0 if it is absent, as empty ones are left out."""
         return len(self._file.dimensions.get(dimension, ()))
 
     def attribute(self, name: str, variable: str | None = None) -> str:
+        """Returns an attribute of a variable, or by default of the file, or "" if it is absent."""
         return str(getattr(self._file if variable is None else self._file[variable], name, ""))
 
     def values(self, variable: str) -> NDArray[np.number]:
+        """Returns the array of a variable, which must exist and be completely written."""
         if variable not in self:
             raise DamageError(f"it lacks the variable {variable}")
         try:
-            copies = [copy[variable][:] for copy in self._copies]
+            arrays = [copy[variable][:] for copy in self._copies]
         except (RuntimeError, OSError, IndexError):
             raise DamageError(f"its variable {variable} cannot be read to its end") from None
-        unwritten = copies[0].dtype.kind != "S" and np.ma.is_masked(copies[0])
-        if unwritten or len({np.asarray(each).tobytes() for each in copies}) > 1:
+        # netCDF4 masks the entries that were never written. In names, those are only padding.
+        has_gaps = arrays[0].dtype.kind != "S" and np.ma.is_masked(arrays[0])
+        if has_gaps or len({np.asarray(array).tobytes() for array in arrays}) > 1:
             raise DamageError(f"its variable {variable} is incomplete")
-        return np.asarray(copies[0])
+        return np.asarray(arrays[0])

@@ -1,4 +1,20 @@
-"""Reads VTK's legacy files of grids, structured or not, and of polygonal data."""
+"""Reads VTK's legacy .vtk files: unstructured grids, structured grids and polygonal data.
+
+A file begins with four lines: "# vtk DataFile Version ...", a title, ASCII or BINARY, and
+"DATASET <type>". Sections follow, each a heading in text and then numbers, which are big-endian in
+a binary file:
+
+    POINTS n type                 the coordinates
+    CELLS n size                  each cell as its number of points and then those points; since
+                                  version 5, two arrays OFFSETS and CONNECTIVITY instead
+    CELL_TYPES n                  the type number of each cell (see `cells.py`)
+    CELL_DATA n, POINT_DATA n     what the arrays in the following sections belong to
+    SCALARS, FIELD, VECTORS ...   arrays of data
+
+Polygonal data have sections such as POLYGONS in place of CELLS and CELL_TYPES. A structured grid
+lists no cells, but gives its DIMENSIONS. Integer cell data may become groups (see
+`io/meshes/tags.py`). All other arrays must be parsed too, in order to find the next section.
+"""
 
 import math
 import re
@@ -9,169 +25,204 @@ import numpy as np
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.io.meshes.contents import Contents, DamageError
 from lognormal_ocp.io.meshes.parsing.cursor import Cursor
-from lognormal_ocp.io.meshes.parsing.text import check_count, content_of, numbers_in, whole
+from lognormal_ocp.io.meshes.parsing.text import as_integers, check_count, file_bytes, parse_numbers
 from lognormal_ocp.io.meshes.tags import add_likeliest_groups
-from lognormal_ocp.io.meshes.vtk.cells import Cells
-from lognormal_ocp.io.meshes.vtk.grids import even_axes, grid_cells, grid_points
+from lognormal_ocp.io.meshes.vtk.cells import VtkCells
 
-DTYPES = {
+VTK_DTYPES = {
     **{"char": "i1", "signed_char": "i1", "short": "i2", "int": "i4", "long": "i8"},
     **{"unsigned_char": "u1", "unsigned_short": "u2", "unsigned_int": "u4", "unsigned_long": "u8"},
     **{f"vtktypeint{8 * size}": f"i{size}" for size in (1, 2, 4, 8)},
     **{f"vtktypeuint{8 * size}": f"u{size}" for size in (1, 2, 4, 8)},
     **{"vtkidtype": "i4", "float": "f4", "double": "f8"},
 }
-POLYGONAL = {"VERTICES": 2, "LINES": 4, "POLYGONS": 7, "TRIANGLE_STRIPS": 6}
-"""The sections of polygonal data, and the type of their cells."""
-WIDTHS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6}
-WIDTHS |= dict.fromkeys(["GLOBAL_IDS", "PEDIGREE_IDS", "EDGE_FLAGS"], 1)
+"""NumPy's code for each of VTK's types of number."""
+POLYDATA_CELL_TYPES = {"VERTICES": 2, "LINES": 4, "POLYGONS": 7, "TRIANGLE_STRIPS": 6}
+"""The sections of polygonal data, each with the type number of its cells."""
+ARRAY_COMPONENTS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6}
+"""The sections whose heading is "SECTION name type", each with its number of components."""
+ARRAY_COMPONENTS |= dict.fromkeys(["GLOBAL_IDS", "PEDIGREE_IDS", "EDGE_FLAGS"], 1)
 
 
 def read(path: Path) -> Contents:
-    cursor = Cursor(content_of(path))
+    """Returns the contents of a legacy VTK file."""
+    cursor = Cursor(file_bytes(path))
     header = cursor.match(rb"(?i)\s*# vtk DataFile.*\n.*\n\s*(ASCII|BINARY)\s+DATASET.*\n")
     if header is None:
         raise DamageError("it does not begin with VTK's header")
-    cursor.binary, cursor.byte_order = header.split()[-3].upper() == b"BINARY", ">"
-    file = _Sections(cursor, structured=bool(re.match(rb"STRUC|RECT", header.split()[-1].upper())))
-    while words := file.heading():
-        file.read_section(words[0].upper(), words[1:])
-    return file.contents()
+    encoding, _, dataset_type = header.upper().split()[-3:]
+    cursor.binary = encoding == b"BINARY"
+    cursor.byte_order = ">"
+    sections = _VtkSections(cursor)
+    while words := sections.read_heading():
+        sections.read(words[0].upper(), words[1:])
+    is_structured = re.match(rb"STRUC|RECT", dataset_type)
+    points, cells = sections.structured_mesh() if is_structured else sections.unstructured_mesh()
+    blocks, cell_data = cells.blocks(sections.cell_data)
+    add_likeliest_groups(blocks, cell_data)
+    return Contents(points, blocks)
 
 
-class _Sections:
-    def __init__(self, cursor: Cursor, structured: bool) -> None:
-        self._cursor, self._points = cursor, np.empty((0, 3))
-        self._structured = structured
+class _VtkSections:
+    """Collects the points, the cells and the integer cell data of a file's sections."""
+
+    def __init__(self, cursor: Cursor) -> None:
+        self._cursor = cursor
+        self._points = np.empty((0, 3))
         self._grid: dict[str, Array] = {}
-        self._last_width = 0
+        """A structured grid's DIMENSIONS, with its ORIGIN and SPACING or its axes X, Y and Z."""
         self._types: list[Integers] = []
         self._sizes: list[Integers] = []
-        self._corners: list[Integers] = []
-        self._data: dict[str, Integers] = {}
-        self._on_cells, self._items = False, 0
+        self._connectivity: list[Integers] = []
+        self.cell_data: dict[str, Integers] = {}
+        self._in_cell_data = False
+        self._data_rows = 0
+        """The number of cells or points that the current arrays of data have an entry for."""
+        self._last_components = 0
+        """The number of components of the last array, which its METADATA may name."""
 
-    def heading(self) -> list[str]:
+    def read_heading(self) -> list[str]:
+        """Skips any METADATA, and returns the words of the next heading, or none at the end."""
         while (line := self._cursor.line()).upper() == "METADATA":
-            # It ends in a blank line, but the name of a component may be blank too.
-            self._cursor.match(rb"COMPONENT_NAMES.*\n(?:.*\n){%d}" % self._last_width)
+            # Metadata end with a blank line, but the name of a component may be blank too.
+            self._cursor.match(rb"COMPONENT_NAMES.*\n(?:.*\n){%d}" % self._last_components)
             self._cursor.match(rb"(?:.*\S.*\n)*")
         if line and self._cursor.is_in_last_word:
             raise DamageError("it ends within a heading")
         return line.split()
 
-    def read_section(self, name: str, words: list[str]) -> None:
-        colours = "unsigned_char" if self._cursor.binary else "float"
-        match name, words:
+    def read(self, section: str, words: list[str]) -> None:
+        """Reads the body of a section. `words` are those after its name in the heading."""
+        colour_type = "unsigned_char" if self._cursor.binary else "float"
+        match section, words:
             case "POINTS", [count, dtype]:
-                self._points = self._numbers(dtype, int(count), 3).reshape(-1, 3)
-            case _, [count, size] if name == "CELLS" or name in POLYGONAL:
-                self._read_cells(int(count), int(size), POLYGONAL.get(name))
+                self._points = self._read_numbers(dtype, int(count), 3).reshape(-1, 3)
+            case _, [count, size] if section == "CELLS" or section in POLYDATA_CELL_TYPES:
+                self._read_cells(int(count), int(size), POLYDATA_CELL_TYPES.get(section))
             case "DIMENSIONS" | "ORIGIN" | "SPACING" | "ASPECT_RATIO", [_, _, _]:
-                self._grid[name.replace("ASPECT_RATIO", "SPACING")] = numbers_in(" ".join(words))
+                key = section.replace("ASPECT_RATIO", "SPACING")  # The former is the older name.
+                self._grid[key] = parse_numbers(" ".join(words))
             case "X_COORDINATES" | "Y_COORDINATES" | "Z_COORDINATES", [count, dtype]:
-                self._grid[name[0]] = self._numbers(dtype, int(count))
+                self._grid[section[0]] = self._read_numbers(dtype, int(count))
             case "CELL_TYPES", [count]:
-                self._types.append(whole(self._numbers("int", int(count))))
+                self._types.append(as_integers(self._read_numbers("int", int(count))))
             case "CELL_DATA" | "POINT_DATA", [count]:
-                self._on_cells, self._items = name == "CELL_DATA", int(count)
-            case "SCALARS", [title, dtype, *width]:
+                self._in_cell_data = section == "CELL_DATA"
+                self._data_rows = int(count)
+            case "SCALARS", [name, dtype, *optional]:
                 self._cursor.match(rb"(?i)\s*LOOKUP_TABLE.*\n")
-                self._read_array(title, int(width[0]) if width else 1, self._items, dtype)
+                self._read_array(name, int(optional[0]) if optional else 1, self._data_rows, dtype)
             case "FIELD", [_, count]:
                 for _ in range(int(count)):
                     self._read_field_array()
             case "LOOKUP_TABLE", [_, count]:
-                self._numbers(colours, int(count), 4)
-            case "COLOR_SCALARS", [_, count]:
-                self._numbers(colours, self._items, int(count))
-            case "TEXTURE_COORDINATES", [_, count, dtype]:
-                self._numbers(dtype, self._items, int(count))
-            case _, [_, dtype] if name in WIDTHS:
-                self._numbers(dtype, self._items, WIDTHS[name])
+                self._read_numbers(colour_type, int(count), 4)
+            case "COLOR_SCALARS", [_, components]:
+                self._read_numbers(colour_type, self._data_rows, int(components))
+            case "TEXTURE_COORDINATES", [_, components, dtype]:
+                self._read_numbers(dtype, self._data_rows, int(components))
+            case _, [_, dtype] if section in ARRAY_COMPONENTS:
+                self._read_numbers(dtype, self._data_rows, ARRAY_COMPONENTS[section])
             case _:
-                raise DamageError(f"{' '.join([name, *words])[:40]!r} is not a section's heading")
+                heading = " ".join([section, *words])
+                raise DamageError(f"{heading[:40]!r} is not a section's heading")
 
-    def contents(self) -> Contents:
-        points, cells = self._implied() if self._structured else self._listed()
-        blocks, data = cells.blocks(self._data)
-        add_likeliest_groups(blocks, data)
-        return Contents(points, blocks)
-
-    def _implied(self) -> tuple[Array, Cells]:
+    def structured_mesh(self) -> tuple[Array, VtkCells]:
+        """Returns the points and cells of a structured grid, in both of which x runs fastest."""
         grid, points = self._grid, self._points
-        shape = whole(grid["DIMENSIONS"]).tolist()
+        shape = as_integers(grid["DIMENSIONS"]).tolist()
         if "SPACING" in grid:
-            points = grid_points(even_axes(shape, grid["ORIGIN"], grid["SPACING"]))
+            axes = zip(shape, grid["ORIGIN"], grid["SPACING"], strict=True)
+            points = _grid_points([np.linspace(x, x + (n - 1) * step, n) for n, x, step in axes])
         elif "X" in grid:
-            points = grid_points([grid[axis] for axis in "XYZ"])
+            points = _grid_points([grid[axis] for axis in "XYZ"])
         check_count("points", len(points), math.prod(shape))
-        return points, grid_cells(shape)
+        return points, VtkCells.of_grid(shape)
 
-    def _listed(self) -> tuple[Array, Cells]:
+    def unstructured_mesh(self) -> tuple[Array, VtkCells]:
+        """Returns the points and cells that the file lists."""
         if not self._types or not self._sizes:
             raise DamageError("it lacks the cells or their types")
-        types, sizes, corners = map(np.concatenate, (self._types, self._sizes, self._corners))
-        return self._points, Cells.from_ends(types, np.cumsum(sizes), corners)
+        types, connectivity = np.concatenate(self._types), np.concatenate(self._connectivity)
+        ends = np.cumsum(np.concatenate(self._sizes))
+        return self._points, VtkCells.from_ends(types, ends, connectivity)
 
     def _read_cells(self, count: int, size: int, cell_type: int | None) -> None:
-        if offsets := self._cursor.match(rb"\s*OFFSETS .*\n"):  # since version 5
-            sizes = np.diff(whole(self._numbers(offsets.split()[1].decode(), count)))
-            corners = whole(self._numbers("".join(self.heading()[1:]), size))
+        """Reads a list of cells. Their `cell_type` is None if a CELL_TYPES section gives it."""
+        if heading := self._cursor.match(rb"\s*OFFSETS .*\n"):
+            sizes = np.diff(as_integers(self._read_numbers(heading.split()[1].decode(), count)))
+            connectivity = as_integers(self._read_numbers("".join(self.read_heading()[1:]), size))
         else:
-            sizes, corners = _unprefixed(self._cursor.integers("i4", size))
+            sizes, connectivity = _split_off_sizes(self._cursor.integers("i4", size))
             check_count("cells", len(sizes), count)
         self._sizes.append(sizes)
-        self._corners.append(corners)
+        self._connectivity.append(connectivity)
         if cell_type:
             self._types.append(np.full_like(sizes, cell_type))
 
     def _read_field_array(self) -> None:
-        match self.heading():
-            case [title, width, count, dtype]:
-                self._read_array(title, int(width), int(count), dtype)
+        """Reads one array of a FIELD section, with its own heading."""
+        match self.read_heading():
+            case [name, components, count, dtype]:
+                self._read_array(name, int(components), int(count), dtype)
             case words if words != ["NULL_ARRAY"]:
                 raise DamageError("a FIELD holds fewer arrays than it declares")
 
-    def _read_array(self, title: str, width: int, count: int, dtype: str) -> None:
+    def _read_array(self, name: str, components: int, count: int, dtype: str) -> None:
+        """Reads an array of any type, and keeps it if it gives each cell one integer."""
+        size = components * count
         if dtype.lower() in ("string", "utf8_string"):
-            for _ in range(width * count):
+            for _ in range(size):
                 self._skip_string()
-        elif dtype.lower() == "bit":
-            self._numbers("char", -(-width * count // 8) if self._cursor.binary else width * count)
+        elif dtype.lower() == "bit":  # A binary file packs eight bits into each byte.
+            self._read_numbers("char", (size + 7) // 8 if self._cursor.binary else size)
         else:
-            values = self._numbers(dtype, count, width)
-            if self._on_cells and width == 1 and DTYPES[dtype.lower()][0] != "f":
-                self._data[title] = whole(values)
+            values = self._read_numbers(dtype, count, components)
+            if self._in_cell_data and components == 1 and VTK_DTYPES[dtype.lower()][0] != "f":
+                self.cell_data[name] = as_integers(values)
 
     def _skip_string(self) -> None:
-        if self._cursor.binary:  # the first two bits tell how many bytes give the length
-            first = self._cursor.take(1)[0]
-            rest = self._cursor.take((7, 3, 1, 0)[first >> 6])
-            self._cursor.take(int.from_bytes(bytes([first & 63]) + rest))
+        """Skips a string: a line in a text file, or a length and its bytes in a binary file."""
+        if self._cursor.binary:
+            # The first two bits say how many bytes the length has, and the other bits hold it.
+            first_byte = self._cursor.take(1)[0]
+            further_bytes = self._cursor.take((7, 3, 1, 0)[first_byte >> 6])
+            self._cursor.take(int.from_bytes(bytes([first_byte & 63]) + further_bytes))
         elif not self._cursor.match(rb".*\n"):
             raise DamageError("it holds fewer strings than it declares")
 
-    def _numbers(self, dtype: str, count: int, width: int = 1) -> Array:
-        if (code := DTYPES.get(dtype.lower())) is None:
+    def _read_numbers(self, dtype: str, count: int, components: int = 1) -> Array:
+        """Reads `count * components` numbers of one of VTK's types into a flat array."""
+        if (code := VTK_DTYPES.get(dtype.lower())) is None:
             raise DamageError(f"an array has the unknown type {dtype!r}")
-        numbers, self._last_width = self._cursor.numbers(code, count * width), width
+        numbers = self._cursor.numbers(code, count * components)
+        self._last_components = components
         if not self._cursor.binary and self._cursor.is_in_last_word and _seems_cut(numbers):
             raise DamageError("it ends within a number")
+        # Text is rounded to its declared precision, so that it gives the same mesh as binary.
         return numbers.astype(code).astype(float) if code == "f4" else numbers
 
 
+def _grid_points(axes: list[Array]) -> Array:
+    """Returns the tensor product of three axes, of shape (points, 3), with x running fastest."""
+    return np.column_stack([x.ravel("F") for x in np.meshgrid(*axes, indexing="ij")])
+
+
 def _seems_cut(numbers: Array) -> bool:
-    """Whether the last is none of the others, but how one of them begins."""
-    others = numbers[:-1]
-    beginnings = others[others >= 10] // 10
-    return len(others) > 0 and numbers[-1] not in others and numbers[-1] in beginnings
+    """Returns whether the last number seems to have lost a digit, like the 1 in "12 12 1".
+
+    Our heuristic is that it equals no earlier number, but does equal one without its last digit.
+    """
+    earlier = numbers[:-1]
+    shortened = earlier[earlier >= 10] // 10
+    return len(earlier) > 0 and numbers[-1] not in earlier and numbers[-1] in shortened
 
 
-def _unprefixed(numbers: Integers) -> tuple[Integers, Integers]:
-    """The sizes and the points of cells that each begin with their size."""
-    view, starts, at = numbers.data, [], 0
-    while at < len(view):
-        starts.append(at)
-        at += 1 + max(view[at], 0)
+def _split_off_sizes(numbers: Integers) -> tuple[Integers, Integers]:
+    """Splits a list in which each cell begins with its size into the sizes and the points."""
+    view = numbers.data  # A memoryview is faster to index than an array.
+    starts, position = [], 0
+    while position < len(view):
+        starts.append(position)
+        position += 1 + max(view[position], 0)
     return numbers[starts], np.delete(numbers, starts)

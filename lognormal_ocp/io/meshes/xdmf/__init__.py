@@ -1,1 +1,1 @@
-"""Reads XDMF files."""
+"""The reader of XDMF files. Start with `reader.py`, which describes the format."""

@@ -1,7 +1,19 @@
-"""The data items of an XDMF file, and the references between its elements."""
+"""Reads the arrays of an XDMF file, and follows the references between its elements.
+
+An array is a DataItem element. Its attribute Dimensions is the shape, and Format says what the
+element's text is:
+
+    XML      the numbers themselves
+    HDF      "file:dataset", which OpenGeoSys follows with "|start:stride:count:shape"
+    Binary   the name of a file of raw numbers
+
+A DataItem of the type HyperSlab selects a regular part of another one. Any element may stand for
+another, either by an XPath in its attribute Reference, or as an xi:include with an xpointer.
+"""
 
 import math
 import re
+from contextlib import suppress
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -11,118 +23,139 @@ from numpy.typing import NDArray
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.io.meshes.contents import DamageError
 from lognormal_ocp.io.meshes.parsing.hyperslab import Hyperslab
-from lognormal_ocp.io.meshes.parsing.markup import attribute, parsed
-from lognormal_ocp.io.meshes.parsing.paths import named_file
-from lognormal_ocp.io.meshes.parsing.text import check_count, content_of, numbers_in, whole
+from lognormal_ocp.io.meshes.parsing.markup import attribute, parse_xml
+from lognormal_ocp.io.meshes.parsing.paths import referenced_file
+from lognormal_ocp.io.meshes.parsing.text import as_integers, check_count, file_bytes, parse_numbers
 
-type Numbers = NDArray[np.number]
-
-LETTERS = {"int": "i", "uint": "u", "char": "i", "uchar": "u", "float": "f"}
-LONGEST_CHAIN = 100
+XDMF_DTYPE_KINDS = {"int": "i", "uint": "u", "char": "i", "uchar": "u", "float": "f"}
+"""NumPy's `dtype.kind` for each of XDMF's types of number."""
+MAX_REFERENCE_DEPTH = 100
+"""A chain of references that is longer than this is taken for a cycle."""
 
 
 class XdmfFile:
+    """A parsed XDMF file, whose XML tree is `root`."""
+
     def __init__(self, path: Path) -> None:
-        self._path, self.root = path, parsed(content_of(path))
-        self._above_root = Element("document")
-        self._above_root.append(self.root)
+        self._path = path
+        self.root = parse_xml(file_bytes(path))
+        # ElementTree has no absolute paths, so these are looked up from a parent of the root.
+        self._document = Element("document")
+        self._document.append(self.root)
 
     def data_files(self) -> set[Path]:
-        """Those that exist. Results may name others, which the mesh does not need."""
+        """Returns the existing HDF5 and binary files that the data items name.
+
+        A missing file is no error yet, as it may hold only results, which the mesh does not need.
+        """
         files = set()
         for item in self.root.iter("DataItem"):
-            if _format(item) != "xml":
-                try:
-                    files.add(self._file_of(item))
-                except InputError:
-                    continue
+            if _storage_format(item) != "xml":
+                with suppress(InputError):
+                    files.add(self._data_file(item))
         return files
 
     def children(self, parent: Element, tag: str) -> list[Element]:
-        """With references followed, and with what the parent includes."""
-        found = [self._included(each) if _is_include(each) else [each] for each in parent]
-        return [self._referred(each) for some in found for each in some if each.tag == tag]
+        """Returns the children with this tag, after resolving includes and references."""
+        expanded = [element for child in parent for element in self._expand_include(child)]
+        return [self._follow_references(element) for element in expanded if element.tag == tag]
 
-    def values(self, item: Element) -> Numbers:
-        """In the declared shape. Without a declared type, what is stored decides."""
-        kind = item.get("ItemType", item.get("Type", "Uniform"))
-        if kind.lower() not in ("uniform", "hyperslab"):
-            raise InputError(f"data items of the type {kind} are not supported; store plain arrays")
+    def values(self, item: Element) -> NDArray[np.number]:
+        """Returns the array of a DataItem, in its declared shape.
+
+        If the item declares no type of number, the array has the type of what is stored.
+        """
+        item_type = item.get("ItemType", item.get("Type", "Uniform"))
+        if item_type.lower() not in ("uniform", "hyperslab"):
+            fault = f"data items of the type {item_type} are not supported"
+            raise InputError(f"{fault}; store plain arrays")
         shape = [int(word) for word in attribute(item, "Dimensions").split()]
-        is_part = kind.lower() == "hyperslab"
-        values = self._selected(item) if is_part else self._stored(item, math.prod(shape))
+        is_hyperslab = item_type.lower() == "hyperslab"
+        values = self._hyperslab(item) if is_hyperslab else self._stored(item, math.prod(shape))
         check_count("numbers in a data item", values.size, math.prod(shape))
-        if letter := number_letter(item):
-            values = values.astype(float) if letter == "f" else whole(values)
+        if dtype_kind := declared_dtype_kind(item):
+            values = values.astype(float) if dtype_kind == "f" else as_integers(values)
         return values.reshape(shape)
 
-    def _selected(self, item: Element) -> Numbers:
-        """Of its two inner items, the first holds the starts, strides and counts in the second."""
-        if len(inner := self.children(item, "DataItem")) != 2:
-            raise DamageError(f"a hyperslab has {len(inner)} data items, and not two")
-        selection, source = map(self.values, inner)
-        return source[Hyperslab(*whole(selection).reshape(3, -1).tolist()).within(source.shape)]
+    def _hyperslab(self, item: Element) -> NDArray[np.number]:
+        """Returns the part of the item's second child that the first child selects.
 
-    def _stored(self, item: Element, size: int) -> Numbers:
-        match _format(item):
+        The first child has three rows: the starts, the strides and the counts.
+        """
+        if len(children := self.children(item, "DataItem")) != 2:
+            raise DamageError(f"a hyperslab has {len(children)} data items, and not two")
+        selection, source = map(self.values, children)
+        hyperslab = Hyperslab(*as_integers(selection).reshape(3, -1).tolist())
+        return source[hyperslab.slices(source.shape)]
+
+    def _stored(self, item: Element, size: int) -> NDArray[np.number]:
+        """Returns the numbers that a plain item stores, of which it declares `size`."""
+        match _storage_format(item):
             case "xml":
-                numbers = numbers_in(text := item.text or "")
-                return numbers if re.search(r"[^-+\d\s]", text) else _whole_if_exact(numbers)
+                return _parse_inline(item.text or "")
             case "hdf":
-                # Only a child process gets here.
-                from lognormal_ocp.io.meshes.parsing.hdf5 import stored_array, stored_part
+                # This loads h5py. `choice.read` sends files with HDF5 data to a child process.
+                from lognormal_ocp.io.meshes.parsing import hdf5
 
-                _, name, hyperslab = _hdf_address(item)
-                if hyperslab:
-                    return stored_part(self._file_of(item), name, Hyperslab.parse(hyperslab))
-                return stored_array(self._file_of(item), name, size)
+                _, dataset, hyperslab = _hdf_address(item)
+                with hdf5.open_hdf5(self._data_file(item)) as file:
+                    if hyperslab:
+                        return hdf5.read_hyperslab(file, dataset, Hyperslab.parse(hyperslab))
+                    return hdf5.read_dataset(file, dataset, size)
             case "binary":
-                return _from_binary(self._file_of(item), item, size)
+                return _read_raw(self._data_file(item), item, size)
             case other:
                 raise InputError(f"data items of the format {other!r} are not supported")
 
-    def _file_of(self, item: Element) -> Path:
-        name = _hdf_address(item)[0] if _format(item) == "hdf" else item.text or ""
-        return named_file(self._path, name)
+    def _data_file(self, item: Element) -> Path:
+        """Returns the HDF5 or binary file that an item names."""
+        name = _hdf_address(item)[0] if _storage_format(item) == "hdf" else item.text or ""
+        return referenced_file(self._path, name)
 
-    def _referred(self, element: Element) -> Element:
-        for _ in range(LONGEST_CHAIN):
+    def _follow_references(self, element: Element) -> Element:
+        """Returns the element at the end of a chain of references, which may have no links."""
+        for _ in range(MAX_REFERENCE_DEPTH):
             if (reference := element.get("Reference")) is None:
                 return element
-            path = (element.text or "").strip() if reference == "XML" else reference
-            if not (targets := self._at(path)):
-                raise DamageError(f"the reference {path} leads nowhere")
+            xpath = (element.text or "").strip() if reference == "XML" else reference
+            if not (targets := self._find_all(xpath)):
+                raise DamageError(f"the reference {xpath} leads nowhere")
             element = targets[0]
         raise DamageError("its references run in a circle")
 
-    def _included(self, include: Element) -> list[Element]:
-        pointer = re.fullmatch(r"xpointer\((.*)\)", include.get("xpointer", "").strip())
-        if include.get("href") or pointer is None:
-            raise InputError(
-                "an xi:include is supported only as an xpointer(...) into the same file"
-            )
-        # ElementTree knows no "or", as in *[self::Topology or self::Geometry].
-        path, _, choice = pointer[1].partition("[self::")
-        tags = re.findall(r"(?:^|self::)(\w+)", choice)
-        return [each for each in self._at(path) if not tags or each.tag in tags]
+    def _expand_include(self, element: Element) -> list[Element]:
+        """Returns the elements that an xi:include points to, or any other element by itself."""
+        if not element.tag.endswith("}include"):
+            return [element]
+        pointer = re.fullmatch(r"xpointer\((.*)\)", element.get("xpointer", "").strip())
+        if element.get("href") or pointer is None:
+            raise InputError("an xi:include is supported only as an xpointer(...) into this file")
+        # ElementTree does not know "or", as in *[self::Topology or self::Geometry].
+        xpath, _, alternatives = pointer[1].partition("[self::")
+        tags = re.findall(r"(?:^|self::)(\w+)", alternatives)
+        return [target for target in self._find_all(xpath) if not tags or target.tag in tags]
 
-    def _at(self, path: str) -> list[Element]:
+    def _find_all(self, xpath: str) -> list[Element]:
+        """Returns the elements at an absolute XPath."""
         try:
-            return self._above_root.findall(f".{path}")
+            return self._document.findall(f".{xpath}")
         except (SyntaxError, KeyError, TypeError):
-            raise InputError(f"the reference {path} is not supported") from None
+            raise InputError(f"the reference {xpath} is not supported") from None
 
 
-def number_letter(item: Element) -> str | None:
-    """NumPy's letter for the item's type of number, if it declares one."""
+def declared_dtype_kind(item: Element) -> str | None:
+    """Returns "i", "u" or "f" for the item's type of number, or None if it declares no type."""
     name = item.get("NumberType", item.get("DataType")) or None
-    if name is not None and name.lower() not in LETTERS:
+    if name is not None and name.lower() not in XDMF_DTYPE_KINDS:
         raise DamageError(f"a data item has the unknown type {name!r}")
-    return name and LETTERS[name.lower()]
+    return name and XDMF_DTYPE_KINDS[name.lower()]
 
 
 def _hdf_address(item: Element) -> tuple[str, str, str]:
-    """The parts of "file:dataset|hyperslab". The last may be absent, or hold colons of its own."""
+    """Splits an item's text "file:dataset|hyperslab" into its three parts.
+
+    The hyperslab has colons of its own, and is "" if it is absent.
+    """
     text = (item.text or "").strip()
     with_hyperslab = re.fullmatch(r"(.*:.*)\|([^|/]*:[^|/]*)", text, re.S)
     address, hyperslab = with_hyperslab.groups() if with_hyperslab else (text, "")
@@ -130,23 +163,25 @@ def _hdf_address(item: Element) -> tuple[str, str, str]:
     return file, dataset.strip(), hyperslab
 
 
-def _format(item: Element) -> str:
+def _storage_format(item: Element) -> str:
     return item.get("Format", "XML").lower()
 
 
-def _is_include(element: Element) -> bool:
-    return element.tag.endswith("}include")
+def _parse_inline(text: str) -> NDArray[np.number]:
+    """Parses numbers, as integers if all are written as such and a double holds them exactly.
+
+    XDMF's default type is Float, but DOLFINx declares no type for its integer tags.
+    """
+    numbers = parse_numbers(text)
+    are_integers = not re.search(r"[^-+\d\s]", text) and np.abs(numbers).max(initial=0) < 2**53
+    return as_integers(numbers) if are_integers else numbers
 
 
-def _whole_if_exact(numbers: Numbers) -> Numbers:
-    """DOLFINx declares no type for its tags, though the default is Float."""
-    return whole(numbers) if np.abs(numbers).max(initial=0) < 2**53 else numbers
-
-
-def _from_binary(path: Path, item: Element, size: int) -> Numbers:
+def _read_raw(path: Path, item: Element, size: int) -> NDArray[np.number]:
+    """Reads up to `size` numbers from a binary file, as the item's attributes describe them."""
     is_char = "char" in item.get("NumberType", item.get("DataType", "")).lower()
-    order = {"big": ">", "little": "<"}.get(item.get("Endian", "").lower(), "=")
-    width = 1 if is_char else int(item.get("Precision", 4))
-    dtype = np.dtype(f"{order}{number_letter(item) or 'f'}{width}")
-    room = path.stat().st_size // width
-    return np.fromfile(path, dtype, min(size, room), offset=int(item.get("Seek", 0)))
+    byte_order = {"big": ">", "little": "<"}.get(item.get("Endian", "").lower(), "=")
+    itemsize = 1 if is_char else int(item.get("Precision", 4))
+    dtype = np.dtype(f"{byte_order}{declared_dtype_kind(item) or 'f'}{itemsize}")
+    available = path.stat().st_size // itemsize
+    return np.fromfile(path, dtype, min(size, available), offset=int(item.get("Seek", 0)))
