@@ -24,8 +24,10 @@ _HOMES = {
     "fields.series": ["ModeField", "SineField", "WaveletField"],
     "integrand": ["Traits"],
     "mesh.domain": ["Domain"],
-    "pde.quantities.solution": ["Quantity", "Solution"],
-    "pde.data.wells": ["Limit", "Well"],
+    "api.quantity": ["Quantity"],
+    "pde.quantities.solution": ["Solution"],
+    "pde.data.wells": ["Well"],
+    "wells.limits": ["Limit"],
     "quadrature.chaos": ["Chaos"],
     "quadrature.indices": ["IndexSets"],
     "quadrature.method": ["Method", "Run"],
@@ -44,6 +46,7 @@ if TYPE_CHECKING:
     from .api.integrate import integrate as integrate
     from .api.optimise import optimise as optimise
     from .api.problem import Problem as Problem
+    from .api.quantity import Quantity as Quantity
     from .errors import InputError as InputError, NumericalError as NumericalError
     from .fields.expansion import Expansion as Expansion, Field as Field
     from .fields.matern import MaternField as MaternField
@@ -55,8 +58,8 @@ if TYPE_CHECKING:
     from .integrand import Traits as Traits
     from .mesh.domain import Domain as Domain
     from .multilevel.method import Multilevel as Multilevel
-    from .pde.data.wells import Limit as Limit, Well as Well
-    from .pde.quantities.solution import Quantity as Quantity, Solution as Solution
+    from .pde.data.wells import Well as Well
+    from .pde.quantities.solution import Solution as Solution
     from .quadrature.chaos import Chaos as Chaos
     from .quadrature.indices import IndexSets as IndexSets
     from .quadrature.method import Method as Method, Run as Run
@@ -66,6 +69,7 @@ if TYPE_CHECKING:
     from .study.optimisation import Optimisation as Optimisation
     from .study.result import Result as Result
     from .study.statistics import Statistics as Statistics
+    from .wells.limits import Limit as Limit
 else:
     __all__ = sorted(name for names in _HOMES.values() for name in names)
 

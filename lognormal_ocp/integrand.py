@@ -70,6 +70,10 @@ class Output:
         """Whether a multilevel run needs the distribution of its values, and so keeps them."""
         return bool(self.quantiles or self.event) and not self.shape
 
+    def shaped(self, values: Value) -> Value:
+        """Returns flat values in this output's shape, and a scalar as a float."""
+        return np.reshape(values, self.shape) if self.shape else float(np.reshape(values, ()))
+
     def reported(self, values: Array) -> Array:
         """What an integrand makes of the quantity's own values."""
         return self.event(values) if self.event and not self.via_chaos else values
@@ -114,6 +118,11 @@ class Layout:
 
     def norms(self, summaries: Array, channels: slice = ALL) -> Array:
         return np.sqrt(self.per_channel(summaries**2, channels))
+
+    def part(self, by_channel: Array, output: Output) -> Value:
+        """Returns an output's entries of an array by channel. A field has one, as a float."""
+        entries = by_channel[self.channels[output.name]]
+        return float(entries[0]) if output.sketch else output.shaped(entries)
 
     def flags(self, by_output: Sequence[bool]) -> Flags:
         """For each channel."""
@@ -198,89 +207,6 @@ class Integrand(Protocol):
         """One row per node: the summary, then the fields."""
 
     def fingerprint(self) -> Fingerprint: ...
-
-
-@dataclass(frozen=True)
-class Split:
-    """A level's changes at a few nodes, of which the second half mirrors the first."""
-
-    whole: Array
-    regular: Array
-    """The same, where both meshes read their points as the coarser level does."""
-    degree: int
-    """Of the elements."""
-    is_recovered: bool
-    """Whether all points between the nodes were read off the polynomials of coarser cells."""
-
-
-@dataclass(frozen=True)
-class Unresolved:
-    """A feature of a problem for which the finest meshes so far are too coarse."""
-
-    cause: str
-    """A sentence for the user, which also says what mesh would do."""
-    outputs: tuple[str, ...]
-    """The names of those that it affects."""
-    share: Callable[[int], float]
-    """The error that no correction shows, over their size, after so many further levels.
-
-    It is infinite where no bound is known.
-    """
-
-    @classmethod
-    def until(cls, needed: float, cause: str, outputs: tuple[str, ...]) -> "Unresolved":
-        """One that bars every claim until the cells are halved as often as `needed`."""
-        return cls(cause, outputs, lambda halvings: math.inf if halvings < needed else 0.0)
-
-    @classmethod
-    def halving(cls, cause: str, outputs: tuple[str, ...], share: float) -> "Unresolved":
-        """One whose present `share` is expected to halve with the cells."""
-        return cls(cause, outputs, lambda halvings: share / 2**halvings)
-
-
-class Difference(Integrand, Protocol):
-    """The integrand of one level: what its mesh changes, against the mesh before it.
-
-    Each of the `outputs` has two *features*: what is reported of it, and the square of its distance
-    from a centre. For an event, the second is the smooth value. A row has the changes of all first
-    features, then those of the second, and then the smooth values that are ranked.
-    """
-
-    outputs: Sequence[Output]
-    """As they are on this level's mesh."""
-    centres: Sequence[Array]
-    offset: Array
-    """Is added to the summary, so that a change is judged on the scale of its quantity."""
-    cells: int
-    unknowns: int
-    split: Split | None
-    """For a level whose points, or those of the level before, lie between the nodes."""
-
-    def lift(self, output: Output, coarse: Array, /) -> Array:
-        """Carries an output's values on the mesh before to this one."""
-
-
-class Ladder(Protocol):
-    """A problem on ever finer meshes."""
-
-    dimension: int
-    degree: int
-    inaccuracy: float
-    """That of the field's law, as in `Expansion`."""
-    unresolved: list[list[Unresolved]]
-    """For each level so far."""
-
-    def difference(self, level: int, /) -> Difference:
-        """The levels are asked for in turn."""
-
-    def obstacle(self, halvings: int = 1, /) -> str | None:
-        """Why the finest mesh cannot be halved so often, if so."""
-
-    def keep_levels(self, count: int, /) -> None:
-        """Frees those past the first so many."""
-
-    def sharpen(self) -> bool:
-        """Starts again from level 0 with a more exact field, if there is one."""
 
 
 def ratio(top: Value, bottom: Array) -> Array:

@@ -1,19 +1,16 @@
 """The map of a Matern kappa. It is Gaussian, so its mean and variance need no samples."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lognormal_ocp.api.problem import Problem
+from lognormal_ocp.api.levels import Levels
+from lognormal_ocp.api.quantity import Quantity
 from lognormal_ocp.errors import AccuracyWarning
-from lognormal_ocp.fields.kriging.pointwise import matern_variance
-from lognormal_ocp.fields.matern import MaternField
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.mesh.zones import on_zones
-from lognormal_ocp.pde.quantities.solution import Quantities, Quantity
 from lognormal_ocp.pde.space import Space
 from lognormal_ocp.pde.transfer import interpolation
 from lognormal_ocp.study.result import Result
@@ -29,23 +26,19 @@ class _Map:
     variance: Array
 
 
-def with_exact_kappa(
-    result: Result,
-    base: Problem,
-    by_level: Callable[[int], Problem] | None,
-    quantities: Quantities,
-) -> Result:
+def with_exact_kappa(result: Result, levels: Levels) -> Result:
     """All ranks of the mesh call this. A map with a chaos keeps the moments of that chaos."""
     names = [
         name
-        for name, each in quantities.items()
+        for name, each in levels.quantities(0).items()
         if each == Quantity("kappa") and name in result and not has_chaos(result[name])
     ]
-    if not names or not isinstance(base.field, MaternField) or result.stopped == "interrupted":
+    is_known = levels.base.discretisation.field_capabilities.variance is not None
+    if not names or not is_known or result.stopped == "interrupted":
         return result
     level = len(result.levels) - 1 if result.levels else 0
-    finest = _map_on(base, by_level, level)
-    std_error = _change_of_std(_map_on(base, by_level, level - 1), finest) if level else 0.0
+    finest = _map_on(levels, level)
+    std_error = _change_of_std(_map_on(levels, level - 1), finest) if level else 0.0
     exact = {name: _replaced(result[name], finest, std_error) for name in names}
     return replace(result, quantities={**result.quantities, **exact})
 
@@ -63,23 +56,24 @@ def _replaced(sampled: Statistics, exact: _Map, std_error: float) -> Statistics:
     )
 
 
-def _map_on(base: Problem, by_level: Callable[[int], Problem] | None, level: int) -> _Map:
-    assert isinstance(base.field, MaternField)
+def _map_on(levels: Levels, level: int) -> _Map:
+    base = levels.base.discretisation
+    assert base.field_capabilities.variance
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # The run gave them.
-        space, mean = _space_and_mean(base, by_level, level)
+        space, mean = _space_and_mean(levels, level)
     # Every level has the modes of level 0.
-    variance = matern_variance(base.model.expansion, base.field.std, space.sites.x)
+    variance = base.field_capabilities.variance(base.expansion, space.sites.x)
     return _Map(space, space.to_global(space.sites.values("mean", mean)), space.to_global(variance))
 
 
-def _space_and_mean(
-    base: Problem, by_level: Callable[[int], Problem] | None, level: int
-) -> tuple[Space, Data]:
-    if level and not by_level:  # A whole problem would assemble what is not needed here.
-        domain = base.domain.refined(level)
-        return Space(domain, base.degree), on_zones(domain, "mean", base.model.expansion.mean)
-    model = (by_level(level) if level and by_level else base).model
-    return model.space, model.expansion.bound_mean
+def _space_and_mean(levels: Levels, level: int) -> tuple[Space, Data]:
+    d = levels.base.discretisation
+    if level and levels.by_level:
+        d = levels.by_level(level).model.discretisation
+    elif level:  # A whole problem would assemble what is not needed here.
+        domain = d.space.domain.refined(level)
+        return Space(domain, d.space.degree), on_zones(domain, "mean", d.expansion.mean)
+    return d.space, d.expansion.bound_mean
 
 
 def _change_of_std(coarse: _Map, fine: _Map) -> float:

@@ -1,25 +1,24 @@
 """The statistics of a problem's quantities."""
 
-from dataclasses import replace
-
 from mpi4py import MPI
 
 from lognormal_ocp.api.finishing import finished
-from lognormal_ocp.api.problem import Problem, group_of
-from lognormal_ocp.multilevel.meshes.hierarchy import ByLevel, base_of, check_single, parts_of
-from lognormal_ocp.multilevel.method import Multilevel
-from lognormal_ocp.multilevel.run import ON_ONE_MESH, over_levels
+from lognormal_ocp.api.levels import ByLevel, Levels
+from lognormal_ocp.api.observables import observables
+from lognormal_ocp.api.open_study import Folder, Progress, open_study
+from lognormal_ocp.api.problem import Problem
+from lognormal_ocp.api.quantity import Quantities
+from lognormal_ocp.multilevel.run import over_levels
 from lognormal_ocp.parallel.world import together
+from lognormal_ocp.pde.control import Given
 from lognormal_ocp.pde.integrand import QuantityIntegrand
-from lognormal_ocp.pde.linear.model import Given
-from lognormal_ocp.pde.quantities.observables import observables
-from lognormal_ocp.pde.quantities.solution import Quantities
+from lognormal_ocp.pde.model import Model
+from lognormal_ocp.quadrature.capabilities import capabilities
 from lognormal_ocp.quadrature.method import Method
-from lognormal_ocp.quadrature.sparse.adaptive import SparseQuadrature
 from lognormal_ocp.study.diagnostics import warn_at_the_end
-from lognormal_ocp.study.driver import Folder, Progress, open_study
 from lognormal_ocp.study.result import Result
-from lognormal_ocp.wells.model import WellModel
+from lognormal_ocp.study.single_level import SingleLevelEstimator
+from lognormal_ocp.study.study import Study
 from lognormal_ocp.wells.rates import follow_from_responses, with_rates
 
 
@@ -59,23 +58,24 @@ def expectation(
         >>> round(result.mean, 6)  # exp(1/8)
         1.133148
     """
-    if isinstance(method, Multilevel):
-        base, by_level = base_of(problem, comm)
-        with open_study(method, store, progress, comm, group_of(base, comm)) as study:
-            result = over_levels(study, base, by_level, parts_of(quantities), control)
-            return finished(result, base, problem, quantities, comm)
-    problem, quantities = check_single("problem", problem), check_single("quantities", quantities)
-    with open_study(method, store, progress, comm, group_of(problem, comm)) as study:
-        with together(comm):
-            model, load = problem.model, problem.model.load_for(control)
-            parts = observables(model, quantities, load, isinstance(method, SparseQuadrature))
-            integrand = QuantityIntegrand(model, parts, load)
-        if isinstance(model, WellModel) and load.adapted and follow_from_responses(parts):
-            result, level = with_rates(
-                study, model, parts, lambda r: r.integrate(study, parts, None)
-            )
-        else:
-            result, level = study.run(integrand)
-        result = finished(result, problem, problem, quantities, comm)
-    warn_at_the_end(level, result.stopped, method.tolerance)
-    return replace(result, scope=(ON_ONE_MESH,))
+    levels = Levels(problem, quantities, method, comm)
+    with open_study(method, store, progress, comm, levels.group) as study:
+        if levels.is_multilevel:
+            return finished(over_levels(study, levels, levels.observables, control), levels, comm)
+        result, estimator = _on_one_mesh(study, levels.base, levels.quantities(0), control)
+        result = finished(result, levels, comm)
+    warn_at_the_end(estimator, result.stopped, method.tolerance)
+    return result
+
+
+def _on_one_mesh(
+    study: Study, model: Model, quantities: Quantities, given: Given | None
+) -> tuple[Result, SingleLevelEstimator]:
+    with together(study.scheduler.comm):
+        control = model.discretisation.actuators.read(given)
+        parts = observables(model, quantities, control, capabilities(study.method).interpolates)
+        integrand = QuantityIntegrand(model, parts, control)
+    if model.discretisation.wells.names and control.is_adapted and follow_from_responses(parts):
+        # The store then keeps the responses to the wells, which serve any beta and any bounds.
+        return with_rates(study, model, parts, lambda rates: rates.integrate(study, parts, None))
+    return study.run(integrand)

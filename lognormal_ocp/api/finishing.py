@@ -1,4 +1,4 @@
-"""What a problem knows of a result's fields, beyond what their integration has found."""
+"""Completes a result with what the problem knows beyond the integrals."""
 
 from dataclasses import replace
 
@@ -7,30 +7,26 @@ from mpi4py import MPI
 import numpy as np
 
 from lognormal_ocp.api.exact_kappa import with_exact_kappa
-from lognormal_ocp.api.problem import Problem
-from lognormal_ocp.multilevel.meshes.hierarchy import ByLevel
+from lognormal_ocp.api.levels import Levels
 from lognormal_ocp.parallel.world import together
-from lognormal_ocp.pde.quantities.solution import Quantities
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.statistics import is_field
 
+ON_ONE_MESH = (
+    "The errors are the quadrature's alone. For the mesh's and the field's too, give a coarse mesh "
+    'to method.kind = "multilevel" (lo.Multilevel).'
+)
 
-def finished(
-    result: Result,
-    base: Problem,
-    problem: ByLevel[Problem],
-    quantities: ByLevel[Quantities],
-    comm: MPI.Intracomm,
-) -> Result:
-    """`base` is the `problem` on level 0."""
+
+def finished(result: Result, levels: Levels, comm: MPI.Intracomm) -> Result:
+    """Adds what the errors cover, the exact map of kappa, and the measure for root mean squares."""
+    if not levels.is_multilevel:
+        result = replace(result, scope=(ON_ONE_MESH,))
     # The pair (u, v) has a norm of gradients, which no root mean square corresponds to.
-    fields = [
-        n for n, each in result.quantities.items() if is_field(each) and np.ndim(each.mean) == 1
-    ]
+    fields = [name for name in result if is_field(result[name]) and np.ndim(result[name].mean) == 1]
     if not fields:
         return result
     with together(comm):
-        given = quantities(0) if callable(quantities) else quantities
-        result = with_exact_kappa(result, base, problem if callable(problem) else None, given)
-        measured = {name: replace(result[name], _measure=base.domain.measure) for name in fields}
+        result, measure = with_exact_kappa(result, levels), levels.problem.domain.measure
+        measured = {name: replace(result[name], _measure=measure) for name in fields}
     return replace(result, quantities={**result.quantities, **measured})

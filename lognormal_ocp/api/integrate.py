@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lognormal_ocp import integrand
+from lognormal_ocp.api.open_study import Folder, Progress, open_study
 from lognormal_ocp.errors import InputError, as_count
 from lognormal_ocp.integrand import Array, Fingerprint, Layout, Nodes, Output, Traits
 from lognormal_ocp.parallel.world import check_launcher, on_root
@@ -16,9 +17,8 @@ from lognormal_ocp.quadrature.method import Method
 from lognormal_ocp.runtime.callbacks import call_at, describe_code
 from lognormal_ocp.runtime.dependency_hashes import stable_dependency_hashes
 from lognormal_ocp.study.diagnostics import warn_at_the_end
-from lognormal_ocp.study.driver import Folder, Progress, open_study
 from lognormal_ocp.study.result import Result
-from lognormal_ocp.study.single_level import first_node
+from lognormal_ocp.study.stepping import first_batch
 
 VECTOR_ENTRIES = 2**20
 """Bounds the nodes times the parameters, or the outputs, of one vectorized call."""
@@ -55,7 +55,8 @@ def integrate(
     check_launcher()
     dim = as_count("dim", dim, most=integrand.MOST_DIMENSIONS)
     with open_study(method, store, progress, comm, MPI.COMM_SELF) as study:
-        result, level = study.run(FunctionIntegrand(f, vectorized, first_node(method, dim), comm))
+        first = first_batch(method, dim)[[0]].toarray()[0]
+        result, level = study.run(FunctionIntegrand(f, vectorized, first, comm))
     warn_at_the_end(level, result.stopped, method.tolerance)
     return result
 

@@ -2,49 +2,43 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lognormal_ocp.fields.kriging.measurements import Measurements
-from lognormal_ocp.fields.matern import MaternField
-from lognormal_ocp.io.tables.table import Table
+from lognormal_ocp.pde.discretisation import Discretisation
 from lognormal_ocp.plot.basemap import Basemap, Mark, MarkKind
 from lognormal_ocp.study.optimisation import Optimisation
 from lognormal_ocp.study.result import Result
-
-if TYPE_CHECKING:
-    from lognormal_ocp.api.problem import Problem
 
 IDLE = 1e-6
 """A well with a smaller share of the largest controlled rate counts as off."""
 
 
-def marked(basemap: Basemap, problem: "Problem", result: Result | None = None) -> Basemap:
+def marked(basemap: Basemap, d: Discretisation, result: Result | None = None) -> Basemap:
     """Where names compete for room, the earlier marks win."""
     found = result.optimisation if result else None
-    wells = _wells(problem, found.rates or {} if found else {})
-    limits = _limits(problem, found) if found else []
-    marks = [*wells, *limits, *_boreholes(problem)]
+    wells = _wells(d, found.rates or {} if found else {})
+    limits = _limits(d, found) if found else []
+    marks = [*wells, *limits, *_boreholes(d)]
     marks.sort(key=lambda mark: mark.kind in ("idle well", "limit"))
     return replace(basemap, marks=marks)
 
 
-def _wells(problem: "Problem", rates: Mapping[str, float]) -> Iterator[Mark]:
+def _wells(d: Discretisation, rates: Mapping[str, float]) -> Iterator[Mark]:
     least = IDLE * max(map(abs, rates.values()), default=0)
-    for name, well in problem.wells.items():
+    for name, well in d.wells.given.items():
         kind: MarkKind = "well" if well.on is None else "well on a group"
         note = "" if well.rate is None else f"{_rate(well.rate)}, fixed"
         if name in rates:
             kind, note = (
                 (kind, _rate(rates[name])) if abs(rates[name]) > least else ("idle well", "0")
             )
-        yield Mark(kind, problem.model.wells.places[name], name, note, is_focus=well.rate is None)
+        yield Mark(kind, d.wells.places[name], name, note, is_focus=well.rate is None)
 
 
-def _limits(problem: "Problem", found: Optimisation) -> Iterator[Mark]:
+def _limits(d: Discretisation, found: Optimisation) -> Iterator[Mark]:
     for name, limit in (found.limits or {}).items():
-        at = np.append(limit["at"], problem.domain.box[0, len(limit["at"]) :])
+        at = np.append(limit["at"], d.space.domain.box[0, len(limit["at"]) :])
         bounds = {
             "\N{GREATER-THAN OR EQUAL TO}": limit["lower"],
             "\N{LESS-THAN OR EQUAL TO}": limit["upper"],
@@ -55,10 +49,9 @@ def _limits(problem: "Problem", found: Optimisation) -> Iterator[Mark]:
         yield Mark("binding limit" if limit["binds"] else "limit", at, name, note, is_focus=True)
 
 
-def _boreholes(problem: "Problem") -> Iterator[Mark]:
-    if isinstance(problem.field, MaternField) and isinstance(problem.field.data, Table):
-        measured = Measurements.on(problem.domain, problem.field.data, problem.field.noise)
-        yield from (Mark("borehole", at) for at in measured.points.T)
+def _boreholes(d: Discretisation) -> Iterator[Mark]:
+    if measured_points := d.field_capabilities.measured_points:
+        yield from (Mark("borehole", at) for at in measured_points(d.space.domain).T)
 
 
 def _rate(rate: float) -> str:

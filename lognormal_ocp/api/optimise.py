@@ -8,30 +8,33 @@ from mpi4py import MPI
 import numpy as np
 
 from lognormal_ocp.api.finishing import finished
-from lognormal_ocp.api.problem import Problem, group_of
-from lognormal_ocp.api.validation import Judge, searching_method
+from lognormal_ocp.api.levels import ByLevel, Levels
+from lognormal_ocp.api.observables import limit_observables, observables
+from lognormal_ocp.api.open_study import Folder, Progress, open_study
+from lognormal_ocp.api.problem import Problem
+from lognormal_ocp.api.quantity import Quantities, Quantity
+from lognormal_ocp.api.validation import (
+    reliability_on_all_levels,
+    searching_method,
+    statistics_on_all_levels,
+)
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.mesh.sites import Data
-from lognormal_ocp.multilevel.meshes.hierarchy import ByLevel, base_of, check_single, parts_of
-from lognormal_ocp.multilevel.method import Multilevel
-from lognormal_ocp.multilevel.run import ON_ONE_MESH
 from lognormal_ocp.optimisation.controls import DistributedControls
 from lognormal_ocp.optimisation.distributed import DistributedSearch
 from lognormal_ocp.optimisation.risk import Risk, RiskName
 from lognormal_ocp.parallel.world import together
-from lognormal_ocp.pde.data.wells import Limit
-from lognormal_ocp.pde.quantities.observables import Observable, observables
-from lognormal_ocp.pde.quantities.solution import Quantities, Quantity
+from lognormal_ocp.pde.data.wells import Entries
+from lognormal_ocp.pde.quantities.observables import Observable
+from lognormal_ocp.quadrature.capabilities import capabilities
 from lognormal_ocp.quadrature.method import Method
-from lognormal_ocp.quadrature.sparse.adaptive import SparseQuadrature
-from lognormal_ocp.study.driver import Folder, Progress, Study, open_study
 from lognormal_ocp.study.result import Result
-from lognormal_ocp.study.single_level import first_batch
-from lognormal_ocp.wells.limits import Limits
-from lognormal_ocp.wells.model import WellModel
+from lognormal_ocp.study.stepping import first_batch
+from lognormal_ocp.study.study import Study
+from lognormal_ocp.wells.limits import Limit, Limits
 from lognormal_ocp.wells.rates import Rates, with_rates
 from lognormal_ocp.wells.search import RateSearch
-from lognormal_ocp.wells.tables import Entries, entries_of
+from lognormal_ocp.wells.tables import entries_of
 
 
 def optimise(
@@ -81,34 +84,30 @@ def optimise(
         5.0
     """
     measure = Risk(risk, weight, level)
-    if not isinstance(method, Multilevel):
-        problem = check_single("problem", problem)
-        quantities = check_single("quantities", quantities)
-    base, by_level = base_of(problem, comm)
-    with open_study(method, store, progress, comm, group_of(base, comm)) as study:
+    levels = Levels(problem, quantities, method, comm)
+    base, model, d = levels.problem, levels.base, levels.base.discretisation
+    with open_study(method, store, progress, comm, levels.group) as study:
         with together(comm):
-            model, single = base.model, searching_method(method, base, measure, reliability)
-            measure.check_suits(negative_weights=isinstance(single, SparseQuadrature))
-            if model.expansion.has_seed:  # the first rounds would solve before it starts
-                first_batch(single, base.dim, has_seed=True)
+            single = searching_method(method, base, measure, reliability)
+            measure.check_suits(negative_weights=capabilities(single).interpolates)
+            if d.expansion.has_seed:  # the first rounds would solve before it starts
+                first_batch(single, d.dim, has_seed=True)
             search = checked_search(base, single, measure, lower, upper, limits, reliability)
-            load = model.load_for(np.ones(len(model.wells.names)) if base.controls_wells else 1.0)
-            first = quantities(0) if callable(quantities) else quantities
-            parts = observables(model, first, load, isinstance(method, SparseQuadrature))
-        if single is method:
-            result = replace(search(study, parts), scope=(ON_ONE_MESH,))
-            return finished(result, base, problem, quantities, comm)
-
+            control = d.actuators.read(np.ones(len(d.wells.names)) if d.wells.names else 1.0)
+            smooth = capabilities(method).interpolates
+            parts = observables(model, levels.quantities(0), control, smooth)
+        if not levels.is_multilevel:
+            return finished(search(study, parts), levels, comm)
         on_one_mesh = replace(study, method=single, budget=single.max_solves, tolerance=None)
-        first_result = search(on_one_mesh, observables(model, {"cost": Quantity("cost")}, load))
+        first_result = search(on_one_mesh, observables(model, {"cost": Quantity("cost")}, control))
         assert first_result.optimisation
         if first_result.stopped == "interrupted":
             return Result({}, 0, 0, "interrupted", [], {}, first_result.optimisation)
-        judge = Judge(study, base, by_level)
-        result = judge.statistics(parts_of(quantities), first_result.optimisation)
-        result = finished(result, base, problem, quantities, comm)
-        if reliability and model.is_random and result.stopped != "interrupted":
-            return judge.tested(result, entries_of(Limit, limits, base.domain), reliability)
+        result = statistics_on_all_levels(study, levels, first_result.optimisation)
+        result = finished(result, levels, comm)
+        if reliability and d.coefficient.is_random and result.stopped != "interrupted":
+            given = entries_of(Limit, limits, base.domain)
+            return reliability_on_all_levels(study, levels, result, given, reliability)
         return result
 
 
@@ -125,7 +124,7 @@ def checked_search(
     model, given = problem.model, entries_of(Limit, limits, problem.domain)
     if reliability is not None and not given:
         raise InputError("reliability: is the probability that the limits hold, and there are none")
-    if not isinstance(model, WellModel):
+    if not problem.controls_wells:
         if given:
             raise InputError("limits: need wells that have no rate of their own")
         controls = DistributedControls(model, lower, upper)
@@ -135,15 +134,16 @@ def checked_search(
         key = "upper" if lower is None else "lower"
         raise InputError(f"{key}: is for a distributed control; give each well its own")
     if not given:
-        model.load_for(None)  # refuses wells that have nothing to aim at
-    if risk.kind != "mean" and not model.has_target:
+        model.discretisation.actuators.read(None)  # refuses wells that have nothing to aim at
+    if risk.kind != "mean" and not model.discretisation.has_target:
         raise InputError("risk: needs a target, as the price of the rates is certain")
-    checked = Limits(model, given, reliability, method) if given else None
+    probes = limit_observables(model, given)
+    checked = Limits(model.discretisation, given, probes, reliability, method) if given else None
 
     def search(study: Study, parts: list[Observable]) -> Result:
         def job(rates: Rates) -> Result:
             return RateSearch(study, rates, risk, checked).run(parts)
 
-        return with_rates(study, model, parts + (checked.parts if checked else []), job)
+        return with_rates(study, model, parts + probes, job)
 
     return search

@@ -1,5 +1,6 @@
 """The control problem as users state it."""
 
+import copy
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,15 +23,17 @@ from lognormal_ocp.mesh.arrays import Mesh
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.parallel.world import check_launcher, one_thread, together
-from lognormal_ocp.pde.data.wells import Well
+from lognormal_ocp.pde.control import Given
+from lognormal_ocp.pde.data.wells import Entries, Well
 from lognormal_ocp.pde.description import ARGUMENTS, NEEDS_CONTROL, Description
-from lognormal_ocp.pde.linear.model import Given, LinearModel
+from lognormal_ocp.pde.discretisation import Discretisation
+from lognormal_ocp.pde.linear.model import LinearModel
+from lognormal_ocp.pde.model import Model
 from lognormal_ocp.pde.quantities.solution import FIELDS, Solution
 from lognormal_ocp.pde.space import Function
-from lognormal_ocp.runtime.memory import MemoryBudget, memory_budget
 from lognormal_ocp.study.result import Result, controls_of, fields_of
 from lognormal_ocp.wells.model import WellModel
-from lognormal_ocp.wells.tables import Entries
+from lognormal_ocp.wells.tables import entries_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -89,19 +92,25 @@ class Problem(Description):
         <Problem: 2D, 128 cells of degree 1, SineField with 5 parameters, beta 0.0001>
     """
 
-    model: LinearModel
-    """The discretisation, for the rooms of this package."""
+    model: Model
+    """The equation on the mesh. It is for use within this package."""
 
     def __post_init__(
         self, mesh: Domain | Mesh, target: Data | None, wells: Entries[Well] | None
     ) -> None:
         check_launcher()
         super().__post_init__(mesh, target, wells)
+        self._keep_wells(entries_of(Well, wells, self.domain))
         # Data are read at once: a fault shows here, and a function may later give other values.
         with one_thread(), together(self.domain.mesh.comm):
-            kind = WellModel if self.controls_wells else LinearModel
-            keep(self, model=kind(self, expansion_of(self.field, self.domain)))
-        keep(self, field=self.field.field if isinstance(self.field, _Expanded) else self.field)
+            expansion = expansion_of(self.field, self.domain)
+            keep(self, field=self.field.field if isinstance(self.field, _Expanded) else self.field)
+            keep(self, model=self._model_for(Discretisation(self, expansion)))
+
+    def _model_for(self, discretisation: Discretisation) -> Model:
+        """Returns the model of the equation. A subclass overrides this to solve another one."""
+        kind = WellModel if self.controls_wells else LinearModel
+        return kind(discretisation, self.form, self.solver)
 
     def __setattr__(self, name: str, value: object) -> None:
         if type(self) is Problem or name in self.__dataclass_fields__:
@@ -111,7 +120,7 @@ class Problem(Description):
 
     def __repr__(self) -> str:
         domain, price = self.domain, "no control" if self.beta is None else f"beta {self.beta:g}"
-        if count := len(self.model.wells.names):
+        if count := len(self.model.discretisation.wells.names):
             price = f"{count} controlled well{'s' * (count > 1)}" + f", {price}" * bool(self.beta)
         return (
             f"<Problem: {domain.dimension}D, {domain.cells} cells of degree {self.degree}, "
@@ -136,11 +145,14 @@ class Problem(Description):
             check_choice("replace", name, ARGUMENTS)
         arguments = {name: getattr(self, kept) for name, kept in ARGUMENTS.items()}
         if "mesh" not in changes:
-            arguments["field"] = _Expanded(self.field, self.model.expansion)
+            arguments["field"] = _Expanded(self.field, self.model.discretisation.expansion)
         has_new_target = any(changes.get(n) is not None for n in ("target", "target_from_control"))
         if has_new_target or changes.get("beta", 0) is None:
             arguments |= {"target": None, "target_from_control": None}
-        return Problem(**arguments | changes)
+        # A subclass keeps its model, although its constructor may take other arguments.
+        other = copy.copy(self)
+        Problem.__init__(other, **arguments | changes)
+        return other
 
     def refined(self, times: int = 1) -> "Problem":
         """The same problem on a finer mesh. It keeps the field's modes, so y keeps its meaning.
@@ -157,24 +169,24 @@ class Problem(Description):
             >>> problem.refined(2).domain.cells
             32
         """
-        return with_expansion(self, self.domain.refined(times), self.model.expansion)
+        return with_expansion(self, self.domain.refined(times), self.model.discretisation.expansion)
 
     @property
     def dim(self) -> int:
         """The number of parameters. A whole field's last one is the seed of its fine scales."""
-        return self.model.dim
+        return self.model.discretisation.dim
 
     @property
     def captured(self) -> float | None:
         """The share of the field's variance that its terms capture; None for the user's modes."""
-        return self.model.expansion.captured
+        return self.model.discretisation.expansion.captured
 
     @property
     def target(self) -> Function:
         """u_d, as a DOLFINx function."""
         if self.beta is None:
             raise InputError(f"target: {NEEDS_CONTROL}")
-        return self.model.space.function("target", self.model.load.target)
+        return self.model.discretisation.space.function("target", self.model.target)
 
     @property
     def wells(self) -> Mapping[str, Well]:
@@ -199,11 +211,11 @@ class Problem(Description):
         node = np.asarray(y, dtype=float)
         if node.shape != (self.dim,) or not np.isfinite(node).all():
             raise InputError(f"y: needs {self.dim} finite numbers, in the shape ({self.dim},)")
-        model = self.model
-        model.catch_up()
-        solved = model.solve(sparse.csr_array(node[None]), model.load_for(control))
-        functions = {n: model.space.function(n, model.field(solved, n)[0]) for n in FIELDS}
-        rates = model.wells.by_name(solved.rates[0])
+        model, d = self.model, self.model.discretisation
+        model.prepare()
+        solved = model.solve(sparse.csr_array(node[None]), d.actuators.read(control))
+        functions = {name: d.space.function(name, getattr(solved, name)[0]) for name in FIELDS}
+        rates = d.wells.by_name(solved.rates[0])
         return Solution(**functions, cost=float(model.cost(solved)[0]), rates=rates)
 
     def sample(self, count: int, seed: int = 0) -> Array:
@@ -220,12 +232,15 @@ class Problem(Description):
             >>> problem.sample(3).shape
             (3, 9)
         """
-        model, random = self.model, np.random.default_rng(as_count("seed", seed, least=0))
-        count = as_count("count", count, most=MOST_SAMPLED // model.space.total)
-        samples = np.empty((count, model.space.total))
+        d, random = (
+            self.model.discretisation,
+            np.random.default_rng(as_count("seed", seed, least=0)),
+        )
+        count = as_count("count", count, most=MOST_SAMPLED // d.space.total)
+        samples = np.empty((count, d.space.total))
         for block in np.split(samples, range(SAMPLED_TOGETHER, count, SAMPLED_TOGETHER)):
             nodes = sparse.csr_array(random.standard_normal((len(block), self.dim)))
-            block[:] = model.space.to_global(model.nodal_kappa(nodes))
+            block[:] = d.space.to_global(d.nodal_kappa(nodes))
         return samples
 
     def function(self, values: ArrayLike) -> Function:
@@ -245,7 +260,9 @@ class Problem(Description):
             >>> problem.function(result.mean).x.array.shape
             (9,)
         """
-        space = space_with(self.model.space, np.size(values) * (np.ndim(values) == 1))
+        space = space_with(
+            self.model.discretisation.space, np.size(values) * (np.ndim(values) == 1)
+        )
         return space.function("f", space.to_local(values))
 
     def write(self, file: str | os.PathLike[str], result: Result) -> None:
@@ -267,7 +284,7 @@ class Problem(Description):
         """
         if Path(file).suffix != ".vtu":
             raise InputError(f"file: {file} must end in .vtu")
-        mesh, result = mesh_of(self, self.model, result)
+        mesh, result = mesh_of(self, self.model.discretisation, result)
         if MPI.COMM_WORLD.rank == 0:
             mesh.write(Path(file), fields_of(result), controls_of(result))
 
@@ -292,40 +309,24 @@ class Problem(Description):
         from lognormal_ocp.plot import maps, panels
 
         if isinstance(result, np.ndarray):
-            rows, total = np.atleast_2d(result), self.model.space.total
+            rows, total = np.atleast_2d(result), self.model.discretisation.space.total
             if rows.shape[1:] != (total,) or not len(rows) or not np.isfinite(rows).all():
                 raise InputError(
                     f"result: samples need rows of {total} finite numbers, as of sample"
                 )
-            atlas = maps.Atlas(marked(GlobalMesh(self.model.space).basemap(), self))
+            atlas = maps.Atlas(
+                marked(
+                    GlobalMesh(self.model.discretisation.space).basemap(), self.model.discretisation
+                )
+            )
             return atlas.figure(panels.of_samples(rows), what="samples")
-        mesh, result = mesh_of(self, self.model, result)
+        mesh, result = mesh_of(self, self.model.discretisation, result)
         pictures = panels.of_result(result).values()
         if not pictures:
             raise InputError('result: has no field; ask for one, as in {"u": Quantity("state")}')
-        atlas = maps.Atlas(marked(mesh.basemap(), self, result))
+        atlas = maps.Atlas(marked(mesh.basemap(), self.model.discretisation, result))
         return atlas.figure([panel for picture in pictures for panel in picture])
 
 
 def with_expansion(problem: Problem, domain: Domain, expansion: Expansion) -> Problem:
     return problem.replace(mesh=domain, field=_Expanded(problem.field, expansion))
-
-
-def group_of(
-    problem: Problem, comm: MPI.Intracomm, memory: MemoryBudget | None = None
-) -> MPI.Intracomm:
-    """The ranks that share each solve of a problem, which all of `comm` have to hold alike.
-
-    They also agree on one plan here. Until now each may have been alone with its problem.
-    """
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem: needs to be a Problem, not {problem!r}")
-    model = problem.model
-    if model.space.comm.size == 1 < comm.size:
-        with together(comm):
-            size = np.abs(model.forms.k_sites.values("modes[0]", model.expansion.mode(0))).sum()
-        if not np.allclose(sizes := comm.allgather(size), sizes[0], rtol=1e-6, atol=0):
-            raise InputError("field: the ranks have different modes; seed what is random in them")
-    model.catch_up()
-    model.replan(memory or memory_budget(comm))
-    return model.space.comm

@@ -7,18 +7,18 @@ import numpy as np
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.io.results.field_file import GlobalMesh
 from lognormal_ocp.pde.description import Description
-from lognormal_ocp.pde.linear.model import LinearModel
+from lognormal_ocp.pde.discretisation import Discretisation
 from lognormal_ocp.pde.space import Space
 from lognormal_ocp.pde.transfer import interpolation
 from lognormal_ocp.study.result import Result, fields_of
 from lognormal_ocp.study.statistics import is_field
 
 
-def mesh_of(problem: Description, model: LinearModel, result: Result) -> tuple[GlobalMesh, Result]:
+def mesh_of(problem: Description, d: Discretisation, result: Result) -> tuple[GlobalMesh, Result]:
     """With the result, whose shared control is carried to that mesh. All ranks call this."""
     if not isinstance(result, Result):
         raise InputError(f"result: needs a whole Result, not a {type(result).__name__}")
-    space, acts_on, found = model.space, model.acts_on, result.optimisation
+    space, acts_on, found = d.space, d.actuators.region, result.optimisation
     sizes = [np.shape(each.mean)[-1] for each in result.quantities.values() if is_field(each)]
     if result.levels and sizes:
         if space.domain.cells == result.levels[0]["cells"]:
@@ -26,8 +26,8 @@ def mesh_of(problem: Description, model: LinearModel, result: Result) -> tuple[G
         if acts_on and problem.on is not None:
             acts_on = space.domain.regions.find("on", problem.on, [acts_on.dim])
         if found and found.rates is None and len(found.control) != space.total:
-            is_ours = len(found.control) == model.space.total
-            control = interpolation(model.space, space) @ found.control if is_ours else None
+            is_ours = len(found.control) == d.space.total
+            control = interpolation(d.space, space) @ found.control if is_ours else None
             found = None if control is None else replace(found, control=control)
     result = replace(result, optimisation=found)
     for name, values in fields_of(result).items():

@@ -15,6 +15,8 @@ from mpi4py import MPI
 import numpy as np
 
 import lognormal_ocp as lo
+from lognormal_ocp.api.levels import check_for_levels
+from lognormal_ocp.api.observables import observables
 from lognormal_ocp.api.optimise import checked_search
 from lognormal_ocp.api.validation import searching_method
 from lognormal_ocp.case import schema
@@ -26,17 +28,16 @@ from lognormal_ocp.io.tables.spreadsheets import as_table
 from lognormal_ocp.io.tables.table import Table
 from lognormal_ocp.mesh.scattered import values_at
 from lognormal_ocp.mesh.zones import on_zones
-from lognormal_ocp.multilevel.meshes.hierarchy import check_for_levels
 from lognormal_ocp.optimisation.risk import Risk
 from lognormal_ocp.parallel.world import on_root
 from lognormal_ocp.pde.data.dirichlet import dirichlet_ranges
-from lognormal_ocp.pde.data.wells import Limit, Well
+from lognormal_ocp.pde.data.wells import Entries, Well
 from lognormal_ocp.pde.linear.flux import budget
-from lognormal_ocp.pde.quantities.observables import observables
 from lognormal_ocp.store.entries import Store
 from lognormal_ocp.study.result import Result
-from lognormal_ocp.study.single_level import first_node
-from lognormal_ocp.wells.tables import FORMS, Entries, completed, entries_of, entry
+from lognormal_ocp.study.stepping import first_batch
+from lognormal_ocp.wells.limits import Limit
+from lognormal_ocp.wells.tables import FORMS, completed, entries_of, entry
 
 FIELDS = {
     "sine": "SineField",
@@ -135,23 +136,27 @@ class Job:
                 check_for_levels(problem, self.quantities)
             else:
                 observables(problem.model, self.quantities)
-                first_node(self.method, problem.dim, problem.model.expansion.has_seed)
+                first_batch(
+                    self.method, problem.dim, problem.model.discretisation.expansion.has_seed
+                )
 
     def facts(self) -> dict[str, Any]:
         problem, domain = self.problem, self.problem.domain
-        plan, unknowns = problem.model.plan, problem.model.width * problem.model.space.total
+        plan, unknowns = problem.model.plan, problem.model.plan.size.unknowns
         mesh = {key: getattr(domain, key) for key in ("dimension", "cells", "measure")}
         box = domain.box.T[: domain.mesh.geometry.dim].tolist()
         return {
             "mesh": mesh | {"box": box, "groups": domain.groups},
             "field": self._field_facts(),
-            "budget": budget(problem.model),
+            "budget": budget(problem.model.discretisation),
             "solver": {"name": plan.name, "unknowns": unknowns, "bytes": round(plan.bytes)},
         }
 
     def entries(self) -> dict[str, list[tuple[str, str]]]:
         """What `check` shows of the input as it was read, as named lines under titles."""
-        wells = {name: self.problem.wells[name] for name in self.problem.model.wells.names}
+        wells = {
+            name: self.problem.wells[name] for name in self.problem.model.discretisation.wells.names
+        }
         limits = entries_of(Limit, self._limits, self.problem.domain)
         tables: dict[str, Mapping[str, object]] = {"wells": wells, "limits": limits}
         read = {"tables": self._tables_read(), "kappa": self._kappa_read(), "held": self._held()}
@@ -171,13 +176,15 @@ class Job:
             )
 
     def _check_wells(self) -> None:
-        kind, controlled = self.case.control.kind, self.problem.model.wells.names
+        kind, controlled = self.case.control.kind, self.problem.model.discretisation.wells.names
         if controlled and kind == "none":
             raise InputError(
                 f'wells.{controlled[0]}.rate: is missing, and control.kind = "none" needs it'
             )
         if controlled and kind == "adapted":
-            self.problem.model.load_for(None)  # refuses wells that have nothing to aim at
+            self.problem.model.discretisation.actuators.read(
+                None
+            )  # refuses wells that have nothing to aim at
         if kind != "none" and not (controlled or self.problem.beta or self._limits):
             raise InputError(schema.NEEDS_BETA)
 
@@ -203,21 +210,21 @@ class Job:
         ]
 
     def _held(self) -> list[tuple[str, str]]:
-        ranges = dirichlet_ranges(self.problem.model.space, self.problem.dirichlet)
+        ranges = dirichlet_ranges(self.problem.model.discretisation.space, self.problem.dirichlet)
         held = [(name, f"at {_span(*ends, 7)}") for name, ends in ranges.items()]
         return held or [("nothing", "")]
 
     def _field_facts(self) -> dict[str, object]:
-        model = self.problem.model
-        sites = [len(model.forms.k_sites)]
+        d = self.problem.model.discretisation
+        sites = [len(d.coefficient.sites)]
         if any(each.of == "kappa" and each.at is None for each in self.quantities.values()):
-            sites.append(len(model.space.sites))
+            sites.append(len(d.space.sites))
         return {
-            "terms": 0 if self.case.field.modes == () else model.expansion.terms,
-            "captured": model.expansion.captured,
-            "whole": model.expansion.remainder is not None,
+            "terms": 0 if self.case.field.modes == () else d.expansion.terms,
+            "captured": d.expansion.captured,
+            "whole": d.expansion.remainder is not None,
             "measurements": len(self._data.places) if self._data else 0,
-            "bytes": round(field_bytes(model.expansion, sites)),
+            "bytes": round(field_bytes(d.expansion, sites)),
         }
 
     @contextmanager

@@ -85,9 +85,8 @@ def _checked_job(path: Path, settings: Sequence[str]) -> "Job":
     with together(WORLD):
         job = Job(case, path.parent)
         job.check()
-    job.problem.model.replan(
-        memory_budget(WORLD)
-    )  # as the study will, so that the facts are its own
+    # The study will plan with this budget, and the facts should be those of its solver.
+    job.problem.model.prepare(memory_budget(WORLD))
     return job
 
 
@@ -102,12 +101,12 @@ def _write(job: "Job", result: Result, facts: Mapping[str, object], folder: Path
 
     mesh = None
     if fields_of(result) or result.optimisation:
-        mesh, result = mesh_of(job.problem, job.problem.model, result)
+        mesh, result = mesh_of(job.problem, job.problem.model.discretisation, result)
     fields = fields_of(result)
     if WORLD.rank > 0:
         return
     pictures = output.picture_files(_field_names(job.case), output.tells_case_apart(folder / STORE))
-    basemap = marked(mesh.basemap(), job.problem, result) if mesh else None
+    basemap = marked(mesh.basemap(), job.problem.model.discretisation, result) if mesh else None
     contents = _tables(result) | _pictures(result, basemap, pictures)
     names = [*contents, *(["fields.vtu"] if fields else [])]
     sobol = job.case.method.goal == "surrogate"

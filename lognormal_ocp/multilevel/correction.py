@@ -1,10 +1,9 @@
 """One level of a hierarchy: the integral of its difference, by the rule that does best there."""
 
-import time
-
 import numpy as np
 
-from lognormal_ocp.integrand import Array, Difference, Integers, Layout, Nodes, Output, ratio
+from lognormal_ocp.integrand import Array, Integers, Layout, Nodes, Output, ratio
+from lognormal_ocp.multilevel.meshes.difference import MeshDifference
 from lognormal_ocp.multilevel.rules import (
     BaseSparseTerm,
     DeterministicTerm,
@@ -15,7 +14,7 @@ from lognormal_ocp.multilevel.rules import (
     Term,
 )
 from lognormal_ocp.quadrature.sampling import LEAST_SAMPLES_TO_STOP
-from lognormal_ocp.study.evaluator import ParallelEvaluator
+from lognormal_ocp.study.evaluator import Evaluator
 
 SAMPLED, SPARSE, BOTH = "quasi-monte-carlo", "sparse", "sparse + quasi-monte-carlo"
 LOOK_AHEAD = 1 / 4
@@ -44,8 +43,8 @@ def opening_work(unknowns: float, pilot: int) -> float:
 class Correction:
     def __init__(
         self,
-        difference: Difference,
-        evaluator: ParallelEvaluator,
+        difference: MeshDifference,
+        evaluator: Evaluator,
         seed: int,
         coarser: "Correction | None",
     ) -> None:
@@ -56,7 +55,7 @@ class Correction:
         self.work = work(difference.unknowns) + (
             work(coarser.difference.unknowns) if coarser else 0
         )
-        self.solves, self.seconds = 0, 0.0
+        self.solves = 0
         self.samples: list[Array] = []
         """The summaries of the sampled batches: all if any output is ranked, or else the first."""
         self._rules = self._contenders(np.random.default_rng([seed, self.level]))
@@ -177,9 +176,7 @@ class Correction:
         return self._padded(np.append(channels, SPREAD_SHARE * ratio(channels, 2 * stds)))
 
     def _solve(self, nodes: Nodes) -> tuple[Array, Integers]:
-        began = time.perf_counter()
         values = self.evaluator.summaries(nodes)
-        self.seconds += time.perf_counter() - began
         self.solves += len(values)
         return values, np.arange(self.solves - len(values), self.solves)
 

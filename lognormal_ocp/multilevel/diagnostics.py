@@ -3,7 +3,7 @@
 import numpy as np
 
 from lognormal_ocp.errors import warn
-from lognormal_ocp.integrand import Flags, Layout, ratio
+from lognormal_ocp.integrand import Flags, Layout
 from lognormal_ocp.multilevel.estimator import (
     FOR_AN_ORDER,
     ONE_MESH,
@@ -55,7 +55,7 @@ def _warn_if_unseen(layout: Layout, unseen: Flags, meshes: int) -> None:
 
 def _cause(run: MultilevelEstimator, stopped: Stopped, tolerance: float) -> str:
     now = run.telescope
-    relative = ratio(now.error, now.scale)
+    relative = run.relative_errors()
     worst = int(np.argmax(relative))
     reached = f"and {now.layout.name_of(worst)} has reached {relative[worst]:.1e}"
     if stopped in ("max_solves", "interrupted"):

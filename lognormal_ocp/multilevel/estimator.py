@@ -3,7 +3,6 @@
 Each step takes whatever lowers the errors most for its work: more nodes on one level, or a new one.
 """
 
-from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 
@@ -11,18 +10,20 @@ import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.integrand import Array, Flags, Integrand, Ladder, Output, ratio
+from lognormal_ocp.integrand import Array, Flags, Output, ratio
 from lognormal_ocp.multilevel import statistics as totals
 from lognormal_ocp.multilevel.correction import Correction, opening_work
 from lognormal_ocp.multilevel.extrapolation import LEAST_DOUBT, SLOWEST
+from lognormal_ocp.multilevel.meshes.hierarchy import MeshHierarchy
 from lognormal_ocp.multilevel.method import Multilevel
-from lognormal_ocp.multilevel.resolution.unresolved import UnresolvedFeatures
+from lognormal_ocp.multilevel.resolution.policy import UnresolvedFeatures
 from lognormal_ocp.multilevel.telescoping_sum import TelescopingSum
 from lognormal_ocp.quadrature.method import Stopped
 from lognormal_ocp.runtime.tasks import task
-from lognormal_ocp.study.evaluator import ParallelEvaluator
+from lognormal_ocp.study import reporting
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.statistics import Row, Statistics
+from lognormal_ocp.study.study import EvaluatorFor
 
 NEAR_ENOUGH, BEYOND_HELP = 1.25, 0.9
 """A run ends within the first of what it cannot lower, if that is the second of the tolerance."""
@@ -48,9 +49,9 @@ class MultilevelEstimator:
 
     def __init__(
         self,
-        ladder: Ladder,
+        ladder: MeshHierarchy,
         method: Multilevel,
-        evaluator_for: Callable[[Integrand], ParallelEvaluator],
+        evaluator_for: EvaluatorFor,
     ) -> None:
         self._ladder, self._method, self._evaluator_for = ladder, method, evaluator_for
         self._levels: list[Correction] = []
@@ -73,7 +74,7 @@ class MultilevelEstimator:
 
     @property
     def seconds(self) -> float:
-        return sum(each.seconds for each in self._opened)
+        return sum(each.evaluator.seconds for each in self._opened)
 
     @property
     def outputs(self) -> tuple[Output, ...]:
@@ -105,7 +106,14 @@ class MultilevelEstimator:
         return stopped
 
     def estimate(self) -> Row:
-        return {"levels": len(self._levels), **totals.history_row(self.telescope)}
+        now = self.telescope
+        return {
+            "levels": len(self._levels),
+            **reporting.history_row(now.layout, now.series.mean, now.error),
+        }
+
+    def relative_errors(self) -> Array:
+        return ratio(self.telescope.error, self.telescope.scale)
 
     def verdict(self, tolerance: float) -> Stopped | None:
         now = self.telescope

@@ -8,12 +8,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from lognormal_ocp.integrand import Array, Difference, Integers, Nodes, Traits
+from lognormal_ocp.integrand import Array, Integers, Nodes, Traits
+from lognormal_ocp.multilevel.meshes.difference import MeshDifference
 from lognormal_ocp.multilevel.paired_sobol import FIRST_BATCH, PairedSobol
 from lognormal_ocp.quadrature.deterministic import DeterministicRun
 from lognormal_ocp.quadrature.method import Run
 from lognormal_ocp.quadrature.sparse.adaptive import SparseQuadrature
 from lognormal_ocp.quadrature.sparse.estimation.validation import FIXED, FIXED_AFTER
+from lognormal_ocp.study import stepping
 
 type Solve = Callable[[Nodes], tuple[Array, Integers]]
 """Gives the summaries at nodes, and the numbers under which their fields are kept."""
@@ -71,11 +73,7 @@ class Term(ABC):
         return self.has_ended or self.solves >= least_samples
 
     def _solve_batch(self, room: int) -> None:
-        proposed = self.run.propose(self._nodes_for(room))
-        nodes = sparse.csr_array((0, 1) if proposed is None else proposed)
-        self.has_ended = not 0 < nodes.shape[0] <= room
-        if not self.has_ended:
-            self.run.accept(nodes, self._values(nodes))
+        self.has_ended = not stepping.step(self.run, self._values, self._nodes_for(room))
 
     def _nodes_for(self, room: int) -> int:
         return room
@@ -86,9 +84,8 @@ class Term(ABC):
         return values
 
     def _take_stock(self) -> None:
-        error, layout = self.run.error(), self._traits.layout
         self.moments = self.run.summary_moments()
-        self.error = error if len(error) == layout.channel_count else layout.norms(error)
+        self.error = stepping.by_channel(self.run.error(), self._traits.layout)
 
 
 class DeterministicTerm(Term):
@@ -186,7 +183,7 @@ class SparseTerm(Term):
 class BaseSparseTerm(SparseTerm):
     """On level 0, a number's chaos tells its square better than the square's quadrature does."""
 
-    def __init__(self, traits: Traits, solve: Solve, difference: Difference) -> None:
+    def __init__(self, traits: Traits, solve: Solve, difference: MeshDifference) -> None:
         super().__init__(traits, solve)
         self._difference = difference
 

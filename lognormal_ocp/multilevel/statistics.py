@@ -5,24 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from lognormal_ocp.errors import warn
-from lognormal_ocp.integrand import Array, Layout, Output, Value, ratio
+from lognormal_ocp.integrand import Array, Output, Value
 from lognormal_ocp.multilevel.correction import Correction
 from lognormal_ocp.multilevel.extrapolation import Corrections
 from lognormal_ocp.multilevel.telescoping_sum import TelescopingSum
 from lognormal_ocp.quadrature import tails
-from lognormal_ocp.study.distribution import LEAST_TAIL, norm_of, too_few
-from lognormal_ocp.study.statistics import LevelReport, Row, Statistics
-
-
-def history_row(now: TelescopingSum) -> Row:
-    row: Row = {}
-    for output in now.layout.outputs:
-        mean = _part(now.layout, now.series.mean, output)
-        # Only the sketch of a field's mean is known yet, which gives its norm roughly.
-        row[output.name] = float(f"{mean:.2g}") if output.sketch else mean
-        row[f"{output.name}_error"] = _part(now.layout, now.error, output)
-    return row
+from lognormal_ocp.study import reporting
+from lognormal_ocp.study.distribution import norm_of, warn_of_thin_tail
+from lognormal_ocp.study.statistics import LevelReport, Statistics
 
 
 def level_reports(now: TelescopingSum, solves: Sequence[int]) -> list[LevelReport]:
@@ -36,7 +26,7 @@ def level_reports(now: TelescopingSum, solves: Sequence[int]) -> list[LevelRepor
             "cells": each.difference.cells,
             "solves": count,
             "method": each.leader.name,
-            "seconds": each.seconds,
+            "seconds": each.evaluator.seconds,
             "means": by_name(now.series.found.means[each.level]),
             "errors": by_name(now.series.found.errors[each.level]),
             "spreads": by_name(now.spreads[each.level]),
@@ -51,17 +41,13 @@ def statistics(now: TelescopingSum) -> dict[str, Statistics]:
     share = np.where(now.is_event & now.first.is_signed, 1 / np.maximum(now.error, 1), 1)
     parts = {"quadrature": now.quadrature, "mesh": now.mesh, "field": now.field}
     for number, output in enumerate(now.levels[-1].difference.outputs):
-        beyond, doubt = (_part(layout, each, output) for each in of_variance)
+        beyond, doubt = (layout.part(each, output) for each in of_variance)
         each = _moments(now, number, beyond, doubt)
         if output.quantiles:
             each = _with_quantiles(now, number, each)
-        found[output.name] = replace(
-            each,
-            error=_part(layout, share * now.error, output),
-            of_control=output.of_control,
-            event=str(output.event) if output.event else None,
-            error_parts={key: _part(layout, share * part, output) for key, part in parts.items()},
-        )
+        error_parts = {key: layout.part(share * part, output) for key, part in parts.items()}
+        error = layout.part(share * now.error, output)
+        found[output.name] = replace(each, error=error, error_parts=error_parts)
     return found
 
 
@@ -69,9 +55,9 @@ def _moments(now: TelescopingSum, number: int, beyond: Value, doubt: Value) -> S
     """`beyond` is what finer meshes would add to the variance, and `doubt` its error."""
     finest = now.levels[-1].difference
     output, layout = finest.outputs[number], now.layout
-    on_finest, error = _summed(now.levels, number), _part(layout, now.error, output)
+    on_finest, error = _summed(now.levels, number), layout.part(now.error, output)
     gap = on_finest - finest.centres[number]
-    mean = on_finest if output.sketch else np.ravel(_part(layout, now.series.mean, output))
+    mean = on_finest if output.sketch else np.ravel(layout.part(now.series.mean, output))
     if output.event:
         mean = np.clip(mean, 0, 1)
         variance, doubt = mean * (1 - mean), error
@@ -80,8 +66,9 @@ def _moments(now: TelescopingSum, number: int, beyond: Value, doubt: Value) -> S
         variance = np.maximum(square - gap**2 + np.ravel(beyond), 0)
         if output.sketch:  # its sketch knows only the squares
             doubt = doubt + 2 * np.abs(gap).max() * error
-    std_error = _std_error(output, variance, doubt)
-    return Statistics(_shaped(mean, output), error, _shaped(variance, output), None, std_error)
+    return reporting.statistics_of(
+        output, mean, variance, error, _std_error(output, variance, doubt)
+    )
 
 
 def _std_error(output: Output, variance: Array, doubt: Value) -> Value:
@@ -91,7 +78,7 @@ def _std_error(output: Output, variance: Array, doubt: Value) -> Value:
         return norm_of(output, np.sqrt(variance + doubt * shape) - np.sqrt(variance))
     least = np.sqrt(np.maximum(variance - np.ravel(doubt), 0))
     most, std = np.sqrt(variance + np.ravel(doubt)), np.sqrt(variance)
-    return _shaped(np.maximum(most - std, std - least), output)
+    return output.shaped(np.maximum(most - std, std - least))
 
 
 def _summed(levels: Sequence[Correction], feature: int) -> Array:
@@ -114,26 +101,15 @@ def _with_quantiles(now: TelescopingSum, number: int, found: Statistics) -> Stat
     values, errors = np.full(len(wanted), found.mean), np.full(len(wanted), found.error)
     if base.samples:
         first, *finer = (each.values(output) for each in now.levels)
-        if (share := np.minimum(wanted, 1 - wanted).min()) * base.solves < LEAST_TAIL:
-            warn(f"{output.name}: {too_few(share, base.solves, 'its furthest quantile')}")
+        warn_of_thin_tail(output, base.solves)
         rows = [tails.sample_quantiles(first[0], np.ones(base.solves), wanted)]
         rows += [tails.quantile_shifts(new, old, wanted) for new, old in finer]
         channel = [now.layout.channels[output.name].start] * len(wanted)
         sizes, (shifts, doubts) = now.first.sizes[:, channel], np.swapaxes(rows, 0, 1)
-        reach = np.maximum(ratio(np.abs(shifts.sum(axis=0) - found.mean), np.asarray(found.std)), 1)
+        reach = np.maximum(reporting.standard_scores(found, shifts.sum(axis=0)), 1)
         part = now.first.interpolation[:, channel].as_errors(reach)
         corrections = Corrections(shifts, doubts, sizes, wanted > 0, part)
         series = now.limit(corrections, sizes[0], channels=channel)
         values = series.mean
         errors = series.quadrature + series.tail.error + reach * now.field[channel]
-    by_level = (dict(zip(output.quantiles, e.tolist(), strict=True)) for e in (values, errors))
-    return replace(found, quantiles=next(by_level), quantile_errors=next(by_level))
-
-
-def _part(layout: Layout, by_channel: Array, output: Output) -> Value:
-    mine = by_channel[layout.channels[output.name]]
-    return float(mine[0]) if output.sketch else _shaped(mine, output)
-
-
-def _shaped(values: Array, output: Output) -> Value:
-    return values.reshape(output.shape) if output.shape else float(values[0])
+    return reporting.with_quantiles(found, output, values, errors)

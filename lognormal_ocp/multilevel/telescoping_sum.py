@@ -6,11 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from lognormal_ocp.integrand import Array, Flags, Ladder, Unresolved, Value, ratio
+from lognormal_ocp.integrand import Array, Flags, Value, ratio
 from lognormal_ocp.multilevel.correction import Correction
 from lognormal_ocp.multilevel.discontinuous import may_tip, with_steps
 from lognormal_ocp.multilevel.extrapolation import Corrections, Tail, tail
 from lognormal_ocp.multilevel.interpolation import interpolation_part
+from lognormal_ocp.multilevel.meshes.hierarchy import MeshHierarchy
+from lognormal_ocp.multilevel.resolution.unresolved import Unresolved
 from lognormal_ocp.quadrature.method import RARE_EVENT_SOLVES, tolerance_scale
 
 LEAST_ERROR = 3e-15
@@ -47,7 +49,7 @@ class Series:
 
 class TelescopingSum:
     def __init__(
-        self, levels: Sequence[Correction], ladder: Ladder, at_origin: Array, alone: bool
+        self, levels: Sequence[Correction], ladder: MeshHierarchy, at_origin: Array, alone: bool
     ) -> None:
         """`at_origin` is level 0's summary at y = 0."""
         self.levels, self.layout = levels, levels[0].layout

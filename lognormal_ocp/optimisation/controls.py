@@ -11,21 +11,21 @@ from lognormal_ocp.integrand import Array, Output
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.optimisation.replicates import FixedRule
 from lognormal_ocp.parallel.world import together
-from lognormal_ocp.pde.forms import Load
+from lognormal_ocp.pde.control import Control
 from lognormal_ocp.pde.integrand import QuantityIntegrand
-from lognormal_ocp.pde.linear.model import LinearModel
+from lognormal_ocp.pde.model import Model
 from lognormal_ocp.pde.quantities.observables import Observable, field_observable
-from lognormal_ocp.study.driver import Study
 from lognormal_ocp.study.evaluator import ParallelEvaluator
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.single_level import SingleLevelEstimator
+from lognormal_ocp.study.study import Study
 
 
 class ControlSpace(Protocol):
     """What a search needs of its controls z, which are vectors on every rank."""
 
     @property
-    def model(self) -> LinearModel: ...
+    def model(self) -> Model: ...
 
     @property
     def mass(self) -> sparse.csr_array:
@@ -50,11 +50,12 @@ class ControlSpace(Protocol):
 class DistributedControls:
     """Distributed controls: the entries of a whole array where the control acts, on every rank."""
 
-    def __init__(self, model: LinearModel, lower: Data | None, upper: Data | None) -> None:
-        model.require_control("problem: a shared control")
-        self.model, space = model, model.space
-        self.entries = np.flatnonzero(space.to_global(model.controlled))
-        mass = space.global_matrix(model.matrices.control)
+    def __init__(self, model: Model, lower: Data | None, upper: Data | None) -> None:
+        self.model, d = model, model.discretisation
+        d.actuators.require("problem: a shared control")
+        self._space, self._actuators, self.beta = d.space, d.actuators, d.actuators.beta
+        self.entries = np.flatnonzero(d.space.to_global(d.actuators.acts))
+        mass = d.space.global_matrix(d.masses.control)
         self.mass: sparse.csr_array = mass[self.entries][:, self.entries]
         # The diagonal, scaled to the region's measure; plain row sums fail for degree 2.
         self.lumped: Array = self.mass.diagonal() * self.mass.sum() / self.mass.trace()
@@ -64,29 +65,25 @@ class DistributedControls:
         self.solves = 0
 
     def to_global(self, z: Array) -> Array:
-        whole = np.zeros(self.model.space.total)
+        whole = np.zeros(self._space.total)
         whole[self.entries] = z
         return whole
 
     def of(self, local: Array) -> Array:
-        return self.model.space.to_global(local)[..., self.entries]
+        return self._space.to_global(local)[..., self.entries]
 
     def _bound(self, key: str, data: Data | None, none: float) -> Array:
         if data is None or (isinstance(data, float) and data == none):
             return np.full(len(self.entries), none)
-        acts = self.model.controlled
-        return self.of(np.where(acts, self.model.space.sites.values(key, data, acts), 0))
+        acts = self._actuators.acts
+        return self.of(np.where(acts, self._space.sites.values(key, data, acts), 0))
 
-    def load(self, z: Array) -> Load:
-        local = self.to_global(z)[self.model.space.numbering]
-        return replace(self.model.load, control=local, adapted=False)
-
-    def change_of_load(self, direction: Array) -> Load:
-        return replace(self.model.no_load, control=self.load(direction).control)
+    def control(self, z: Array) -> Control:
+        return replace(self._actuators.zero, values=self.to_global(z)[self._space.numbering])
 
     def _integrand(self, parts: list[Observable], z: Array, study: Study) -> QuantityIntegrand:
         with together(study.scheduler.comm):
-            return QuantityIntegrand(self.model, parts, self.load(z))
+            return QuantityIntegrand(self.model, parts, self.control(z))
 
     def integrate(
         self, study: Study, parts: list[Observable], z: Array
@@ -99,7 +96,9 @@ class DistributedControls:
         model = self.model
         misfit = Observable(Output("misfit"), model.misfit, "misfit")
         gradient = field_observable(
-            model, "gradient", lambda solved: solved.adjoint * model.controlled
+            model.discretisation,
+            "gradient",
+            lambda solved: model.gradient(solved) * self._actuators.acts,
         )
         return self.integrate(study, [misfit, Observable(*gradient, "field")], z)
 

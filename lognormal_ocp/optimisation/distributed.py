@@ -20,8 +20,8 @@ from lognormal_ocp.parallel.world import on_root, together
 from lognormal_ocp.pde.integrand import QuantityIntegrand
 from lognormal_ocp.pde.quantities.observables import Observable
 from lognormal_ocp.reprs import in_full
-from lognormal_ocp.study.driver import Study
 from lognormal_ocp.study.optimisation import Optimisation
+from lognormal_ocp.study.study import Study
 
 MOST_NEWTON_STEPS = 50
 REPLICATE_REDUCTION, REPLICATE_STEPS = 0.02, 10
@@ -71,7 +71,7 @@ class DistributedSearch(Search[DistributedControls]):
         return replace(objective, risk=self._risk, spread=state.spread)
 
     def _replicate(self, rule: FixedRule) -> Array:
-        origin = FixedRule(self._controls.model.origin, np.ones(1))
+        origin = self._rules.origin
         for each in (rule, origin):  # negative weights can leave a small rule without an optimum
             newton = Newton(replace(self._objective, nodes=each.nodes, weights=each.weights))
             *_, last = islice(
@@ -95,8 +95,8 @@ def _checkpoint_file(study: Study, controls: DistributedControls, risk: Risk) ->
     # Rounded, as the ranks of one mesh may evaluate a bound differently in the last digit.
     digest = hashlib.sha256(np.array(controls.bounds, dtype="<f4").tobytes()).hexdigest()
     purpose = f"{in_full(study.method)} {in_full(risk)} {digest}"
-    load = controls.load(np.cos(np.arange(len(controls.entries))))
+    control = controls.control(np.cos(np.arange(len(controls.entries))))
     cost = Observable(Output("cost"), controls.model.cost, "optimisation")
     with together(study.scheduler.comm):
-        integrand = QuantityIntegrand(controls.model, [cost], load, purpose)
+        integrand = QuantityIntegrand(controls.model, [cost], control, purpose)
     return next(study.store.entries_for(integrand)).folder / "optimisation.npz"

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from lognormal_ocp.integrand import Array, Flags
+from lognormal_ocp.optimisation.line_search import backtrack
 from lognormal_ocp.optimisation.objective import Evaluation, Objective
 
 type Operator = Callable[[Array], Array]
@@ -22,7 +23,6 @@ ACTIVE_SET_ROUNDS = 20
 ROUGH = 0.1  # CG's reduction on active sets that are about to change
 FORCING, FORCING_FOR_MEAN = 0.03, 1e-3  # the quadratic model is exact only for the mean
 MOST_CG_STEPS, CG_MEMORY = 500, 20  # flexible CG keeps its latest directions conjugate
-ARMIJO, MOST_HALVINGS = 1e-4, 25
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Newton:
 
     def goal(self, z: Array, tolerance: float = TOLERANCE) -> float:
         """The Hessian is at least beta, so this gradient bounds the control's relative error."""
-        return tolerance * self._objective.model.beta * self._norm(self._lumped * z)
+        return tolerance * self._objective.controls.beta * self._norm(self._lumped * z)
 
     def iterates(self, z: Array, tolerance: float, fall: float = 0) -> Iterator[Iterate]:
         """Ends at the `goal`, at the share `fall` of the first gradient, or when no step gains."""
@@ -81,7 +81,7 @@ class Newton:
             if np.any(pinned != step):
                 slope, steps = slope + point.hessian(pinned - step), steps + 1
             rough = ROUGH * self._norm(slope * free) if seen[sets] == 1 and self._bounded else 0
-            operators = point.hessian, partial(self._precondition, free=free)
+            operators = point.hessian, partial(self._precondition, point, free=free)
             change, slope, taken, convex = self._cg(*operators, slope, free, max(goal, rough))
             step, steps = pinned + change, steps + taken
             if not convex:
@@ -90,9 +90,9 @@ class Newton:
             high = np.where(free, step > above, high & (slope <= 0))
         return step, steps, convex
 
-    def _precondition(self, residual: Array, free: Flags) -> Array:
+    def _precondition(self, point: Evaluation, residual: Array, free: Flags) -> Array:
         goal = 1e-2 * self._norm(residual)
-        return self._cg(self._objective.hessian_at_mean, self._riesz, -residual, free, goal)[0]
+        return self._cg(point.hessian_at_mean, self._riesz, -residual, free, goal)[0]
 
     def _cg(
         self, product: Operator, precondition: Operator, slope: Array, free: Flags, goal: float
@@ -119,22 +119,21 @@ class Newton:
 
     def _search(self, point: Evaluation, direction: Array) -> Evaluation | None:
         """Armijo's rule along the path that the bounds bend."""
-        length = 1.0
-        for _ in range(MOST_HALVINGS):
+
+        def try_length(length: float) -> tuple[Evaluation, float, float] | None:
             z = np.clip(point.z + length * direction, self._lower, self._upper)
             for bound in (self._lower, self._upper):  # z + (bound - z) may round short of it
                 z = np.where(length * direction == bound - point.z, bound, z)
-            slope = point.gradient @ (z - point.z)
-            if slope < 0:
-                trial = self._objective(z)
-                # Near the end the values agree to rounding, but the slopes still tell the gain.
-                gain = trial.value - point.value
-                if abs(gain) < 1e-9 * abs(point.value):
-                    gain = float(slope + trial.gradient @ (z - point.z)) / 2
-                if gain <= ARMIJO * slope:
-                    return trial
-            length /= 2
-        return None
+            if not (predicted := float(point.gradient @ (z - point.z))) < 0:
+                return None
+            trial = self._objective(z)
+            change = trial.value - point.value
+            # Near the end the values agree to rounding, but the slopes still tell the gain.
+            if abs(change) < 1e-9 * abs(point.value):
+                change = float(predicted + trial.gradient @ (z - point.z)) / 2
+            return trial, change, predicted
+
+        return backtrack(try_length)
 
     def _binding(self, z: Array, gradient: Array) -> Flags:
         return ((z <= self._lower) & (gradient >= 0)) | ((z >= self._upper) & (gradient <= 0))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.errors import Interrupted
-from lognormal_ocp.integrand import Array, Layout, Traits
+from lognormal_ocp.integrand import Array
 from lognormal_ocp.optimisation.checkpoint import SearchState
 from lognormal_ocp.optimisation.controls import ControlSpace
 from lognormal_ocp.optimisation.replicates import (
@@ -17,10 +17,10 @@ from lognormal_ocp.optimisation.replicates import (
     SampleParts,
 )
 from lognormal_ocp.optimisation.risk import Risk
-from lognormal_ocp.quadrature.sampling import LEAST_SAMPLES_TO_STOP, Sampling
-from lognormal_ocp.quadrature.sparse.adaptive import SparseQuadrature
-from lognormal_ocp.study.driver import Study
-from lognormal_ocp.study.single_level import first_batch
+from lognormal_ocp.quadrature.capabilities import SampleDesign, capabilities
+from lognormal_ocp.quadrature.sampling import LEAST_SAMPLES_TO_STOP
+from lognormal_ocp.study.stepping import first_batch
+from lognormal_ocp.study.study import Study
 
 FIRST_TAIL = 32
 """With a tolerance, a sample starts with at least so many nodes in its tail."""
@@ -35,6 +35,9 @@ class Rounds(ABC):
 
     def __init__(self, study: Study, controls: ControlSpace, risk: Risk) -> None:
         self._study, self._controls, self._risk = study, controls, risk
+        self._dim = controls.model.discretisation.dim
+        self.origin = FixedRule(controls.model.discretisation.origin, np.ones(1))
+        """The rule that has y = 0 alone."""
 
     @abstractmethod
     def of_round(self, state: SearchState) -> FixedRule:
@@ -58,10 +61,10 @@ def rounds_for(
     study: Study, controls: ControlSpace, risk: Risk, state: SearchState, tail: float
 ) -> Rounds:
     """`tail` is the share of the nodes that decides the optimum."""
-    if not controls.model.is_random:
+    if not controls.model.discretisation.coefficient.is_random:
         return DeterministicRounds(study, controls, risk)
-    if isinstance(study.method, Sampling):
-        return SampledRounds(study, controls, risk, state, tail)
+    if design := capabilities(study.method).samples:
+        return SampledRounds(study, controls, risk, design, state, tail)
     return AdaptedRounds(study, controls, risk)
 
 
@@ -75,7 +78,7 @@ class DeterministicRounds(Rounds):
     adapts = False
 
     def of_round(self, state: SearchState) -> FixedRule:
-        return FixedRule(self._controls.model.origin, np.ones(1))
+        return self.origin
 
     def smaller(self, rule: FixedRule, state: SearchState) -> ReplicateRules:
         return CoarserRules([rule] * len(CoarserRules.SHARES))
@@ -93,34 +96,39 @@ class SampledRounds(Rounds):
     adapts = False
 
     def __init__(
-        self, study: Study, controls: ControlSpace, risk: Risk, state: SearchState, tail: float
+        self,
+        study: Study,
+        controls: ControlSpace,
+        risk: Risk,
+        design: SampleDesign,
+        state: SearchState,
+        tail: float,
     ) -> None:
         super().__init__(study, controls, risk)
-        assert isinstance(study.method, Sampling)
-        self._method, self._count = study.method, study.budget
+        self._design, self._count = design, study.budget
         if study.tolerance is not None:
             least = max(LEAST_SAMPLES_TO_STOP, FIRST_TAIL / tail)
             reached = int(state.history[-1]["nodes"]) if state.round >= 2 else 0
             self._count = reached or min(2 ** int(np.ceil(np.log2(least))), study.budget)
 
     def of_round(self, state: SearchState) -> FixedRule:
-        sampler = self._method.start(Traits(self._controls.model.dim, Layout([])))
-        points = sampler.draw(_an_eighth(self._count) if state.round == 1 else self._count)
+        points = self._design.draw(
+            self._dim, _an_eighth(self._count) if state.round == 1 else self._count
+        )
         return FixedRule(sparse.csr_array(points), np.full(len(points), 1 / len(points)))
 
     def smaller(self, rule: FixedRule, state: SearchState) -> ReplicateRules:
-        return SampleParts(rule, together=self._method.sampler.mirrors)
+        return SampleParts(rule, together=self._design.antithetic_size)
 
     def for_statistics(self) -> Study:
         return replace(self._study, budget=self._count, tolerance=None)
 
     def grow(self, state: SearchState, excess: float, own_excess: float) -> bool:
-        sampler, before = self._method.sampler, self._count
+        design, before = self._design, self._count
         # Rounded down, as one more round costs less than a rule of twice the size.
-        doublings = np.clip(np.log2(max(excess, 1)) / sampler.best_rate, 1, MOST_DOUBLINGS)
+        doublings = np.clip(np.log2(max(excess, 1)) / design.best_rate, 1, MOST_DOUBLINGS)
         self._count = min(before << int(doublings), self._study.budget)
-        turn = sampler.groups * sampler.mirrors
-        return self._count // turn > before // turn
+        return self._count // design.cycle > before // design.cycle
 
 
 class AdaptedRounds(Rounds):
@@ -129,17 +137,15 @@ class AdaptedRounds(Rounds):
     adapts = True
 
     def __init__(self, study: Study, controls: ControlSpace, risk: Risk) -> None:
-        method = study.method
-        self._is_ours = isinstance(method, SparseQuadrature)
         super().__init__(study, controls, risk)
-        self._method = (
-            replace(method, goal="moments") if isinstance(method, SparseQuadrature) else method
-        )
+        can = capabilities(study.method)
+        self._takes_any_budget = can.interpolates
+        self._method = can.for_moments() if can.for_moments else study.method
         self._solves, self._could_grow = 0, False
 
     def of_round(self, state: SearchState) -> FixedRule:
         # A method from outside may have no batch that fits an eighth of its budget.
-        early = state.round == 1 and self._is_ours
+        early = state.round == 1 and self._takes_any_budget
         budget, tolerance = self._study.budget, self._study.tolerance
         tolerance = tolerance and tolerance * state.strictness
         rule, self._solves, stopped = self._adapt(
@@ -151,11 +157,10 @@ class AdaptedRounds(Rounds):
     def smaller(self, rule: FixedRule, state: SearchState) -> ReplicateRules:
         if len(rule.weights) > 1 and not np.ptp(rule.weights):
             return SampleParts(rule, together=1)
-        origin = FixedRule(self._controls.model.origin, np.ones(1))
-        least = first_batch(self._method, self._controls.model.dim).shape[0]
+        least = first_batch(self._method, self._dim).shape[0]
         budgets = [self._solves // share for share in CoarserRules.SHARES]
         return CoarserRules(
-            [self._adapt(state.anchor, n, None)[0] if n >= least else origin for n in budgets]
+            [self._adapt(state.anchor, n, None)[0] if n >= least else self.origin for n in budgets]
         )
 
     def for_statistics(self) -> Study:

@@ -16,10 +16,10 @@ from lognormal_ocp.optimisation.rounds import rounds_for
 from lognormal_ocp.pde.quantities.observables import Observable
 from lognormal_ocp.study.diagnostics import warn_at_the_end
 from lognormal_ocp.study.distribution import LEAST_TAIL, too_few
-from lognormal_ocp.study.driver import Study
 from lognormal_ocp.study.optimisation import Optimisation
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.single_level import SingleLevelEstimator
+from lognormal_ocp.study.study import Study
 
 MOST_FULL_ROUNDS = 3
 SETTLED = 1e-3
@@ -99,8 +99,9 @@ class Search[C: ControlSpace](ABC):
         """Goes on until the rule suits the control; returns that rule."""
         state, enough = self._state, max(SETTLED, self._study.tolerance or 0)
         while True:
-            origin = FixedRule(self._controls.model.origin, np.ones(1))
-            self._minimise(rule := self._rules.of_round(state) if state.round else origin)
+            self._minimise(
+                rule := self._rules.of_round(state) if state.round else self._rules.origin
+            )
             moved = self._size(state.z - state.anchor) / max(self._size(state.z), 1e-300)
             self._change = moved if self._rules.adapts and moved > enough else 0
             settled = not self._rules.adapts or (self._convex and not self._change)
@@ -141,7 +142,11 @@ class Search[C: ControlSpace](ABC):
         elif self._change and result.stopped != "tolerance":
             warn(f"the control changes by {self._change:.1%} with each new rule; raise max_solves")
         share, count = self._risk.tail, len(rule.weights)
-        if share < 1 and share * count < LEAST_TAIL - 1e-9 and self._controls.model.is_random:
+        if (
+            share < 1
+            and share * count < LEAST_TAIL - 1e-9
+            and self._controls.model.discretisation.coefficient.is_random
+        ):
             warn(too_few(share, count, f"cvar at {1 - share:g}"))
         warn_at_the_end(level, result.stopped, self._study.tolerance)
 

@@ -13,10 +13,9 @@ from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.groups import Where
 from lognormal_ocp.mesh.sites import ByGroup, Data, ZonedData
 from lognormal_ocp.pde.data.robin import Leakage
-from lognormal_ocp.pde.data.wells import Well
+from lognormal_ocp.pde.data.wells import Entries, Well
 from lognormal_ocp.pde.forms import Form
 from lognormal_ocp.solvers.choice import SolverName
-from lognormal_ocp.wells.tables import Entries, entries_of
 
 type Dirichlet = Sequence[Where] | ByGroup[Data]
 
@@ -57,8 +56,11 @@ class Description:
         self._check_tables()
         domain = mesh if isinstance(mesh, Domain) else Domain(mesh)
         keep(self, domain=domain, given_target=target)
-        keep(self, given_wells=MappingProxyType(entries_of(Well, wells, domain)))
         keep(self, **{key: _frozen(getattr(self, key)) for key in TABLES})
+
+    def _keep_wells(self, wells: Mapping[str, Well]) -> None:
+        """Takes the wells, which `Problem` has read from whatever form the user gave them in."""
+        keep(self, given_wells=MappingProxyType(wells))
         for key in ("on", "target_from_control") if self.controls_wells else ():
             if getattr(self, key) is not None:
                 raise InputError(

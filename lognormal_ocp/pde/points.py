@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lognormal_ocp.errors import InputError
+from lognormal_ocp.errors import InputError, check_number, keep
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh.arrays import geometry_element
 from lognormal_ocp.pde.space import Space
@@ -112,3 +112,11 @@ def _rounding(point: Array) -> float:
     """How far a point may have moved if it was rounded to the decimals that it has."""
     exponents = (Decimal(repr(each)).normalize().as_tuple().exponent for each in point.tolist())
     return float(10.0 ** min(0, *map(int, exponents)) / 2 * np.sqrt(len(point)))
+
+
+def keep_point(frozen: object) -> None:
+    """Its coordinates `at` become a tuple."""
+    if (at := vars(frozen)["at"]) is not None:
+        keep(frozen, at=tuple(np.atleast_1d(at).tolist()))
+        for coordinate in vars(frozen)["at"]:
+            check_number("at", coordinate)

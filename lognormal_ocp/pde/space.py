@@ -18,7 +18,7 @@ from ufl.algorithms import extract_type
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Flags, Integers
-from lognormal_ocp.mesh.arrays import entities_of
+from lognormal_ocp.mesh.arrays import entities_of, geometry_element
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.groups import Region
 from lognormal_ocp.mesh.probe import Locator
@@ -41,6 +41,7 @@ class Space(Partition):
         names = index_map.local_to_global(np.arange(size, dtype=np.int32))
         super().__init__(self.mesh.comm, names, index_map.size_local)
         self.dimension = domain.dimension
+        self.has_straight_simplices = bool(geometry_element(self.mesh).dim == self.dimension + 1)
         self._handed_out: deque[Array] = deque(maxlen=8)
 
     @cached_property

@@ -51,6 +51,10 @@ class SystemSize:
     """The right sides that share each matrix."""
 
     @property
+    def unknowns(self) -> int:
+        return self.width * self.space.total
+
+    @property
     def factor_bytes(self) -> float:
         """By the fill of nested dissection, with constants fitted to MUMPS."""
         n = self.space.total
@@ -58,7 +62,7 @@ class SystemSize:
         return float(2.5 * self.width**2 * entries / self.space.comm.size)
 
     def bytes(self, lanes: int, each_with_a_factor: bool) -> float:
-        ranks, unknowns = self.space.comm.size, self.width * self.space.total
+        ranks, unknowns = self.space.comm.size, self.unknowns
         assembly = LIBRARY_BYTES + 70 * self.cell_entries / ranks  # with the mesh
         lane = (100 * unknowns + 4 * self.cell_entries) / ranks  # matrices and a Krylov basis
         lane += 24 * (self.sides - 1) * unknowns / ranks  # solutions, and copies to read them
@@ -67,6 +71,7 @@ class SystemSize:
 
 @dataclass(frozen=True)
 class Plan:
+    size: SystemSize
     name: Literal["direct", "refactoring", "multigrid"]
     bytes: float
     """A rough estimate for each rank."""
@@ -81,11 +86,13 @@ class Plan:
     """Whether there is room for a factor, at a node where all else fails."""
 
 
-def plan(shape: SystemSize, solver: SolverName, memory: MemoryBudget) -> Plan:
+def choose_plan(shape: SystemSize, solver: SolverName, memory: MemoryBudget) -> Plan:
     check_scalars(PETSc.ScalarType)
     points, alone = shape.space.total, shape.space.comm.size == 1
     if solver == "direct":
-        return Plan("direct", shape.bytes(0, True))
+        # Plain LU loses digits with the condition number, mostly in 1D.
+        noise = 1e-15 + 1e-18 * points ** (2 / shape.dimension)
+        return Plan(shape, "direct", shape.bytes(0, True), noise=noise)
     refactors = solver == "auto" and alone and _factors_pay(shape, memory)
     lanes = LANES
     while lanes > 1 and shape.bytes(lanes, refactors) > memory.usual:
@@ -95,11 +102,11 @@ def plan(shape: SystemSize, solver: SolverName, memory: MemoryBudget) -> Plan:
     if refactors:
         # The noise steers a sparse rule, so stored runs need it as it was when they were made.
         noise = 3e-15 if shape.dimension == 1 or points < TINY else TOLERANCE
-        return Plan("refactoring", needs, lanes, block, noise)
+        return Plan(shape, "refactoring", needs, lanes, block, noise)
     contenders = _contenders(shape, lanes, memory.usual - needs)
     may_factor = shape.factor_bytes < memory.peak
     return Plan(
-        "multigrid", needs, lanes, block, TOLERANCE, contenders, solver == "auto", may_factor
+        shape, "multigrid", needs, lanes, block, TOLERANCE, contenders, solver == "auto", may_factor
     )
 
 

@@ -145,11 +145,6 @@ class RightSide:
 class Solver[Data](Protocol):
     """What a model needs of a solver. `Data` is the type that describes one right side."""
 
-    block: int
-    """The most samples that `solve` takes at a time."""
-    noise: float
-    """The relative error of a solution."""
-
     def solve(self, k: Array, sides: tuple[Data, ...], /) -> Array:
         """Returns this rank's solutions for each row of k, as (sides, samples, components, n).
 

@@ -66,9 +66,15 @@ def quantiles(
         return tails.chaos_quantiles(chaos, levels, doubt)
     if weights.min() < 0:
         raise InputError(f"quantities.{output.name}.quantiles: need positive weights, or a chaos")
-    if (share := np.minimum(levels, 1 - levels).min()) * len(values) < LEAST_TAIL - 1e-9:
-        warn(f"{output.name}: {too_few(share, len(values), 'its furthest quantile')}")
+    warn_of_thin_tail(output, len(values))
     return tails.sample_quantiles(values, weights, levels)
+
+
+def warn_of_thin_tail(output: Output, samples: int) -> None:
+    """Warns if too few of the samples lie beyond the output's furthest quantile."""
+    share = min(min(level, 1 - level) for level in output.quantiles)
+    if share * samples < LEAST_TAIL - 1e-9:
+        warn(f"{output.name}: {too_few(share, samples, 'its furthest quantile')}")
 
 
 def too_few(share: float, count: int, subject: str, least: int = LEAST_TAIL) -> str:

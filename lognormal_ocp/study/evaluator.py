@@ -1,12 +1,14 @@
 """An integrand whose batches are spread over the ranks, and whose fields stay where they are."""
 
+import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
 from lognormal_ocp.errors import NumericalError
-from lognormal_ocp.integrand import Array, Integers, Integrand, Nodes, describe_node
+from lognormal_ocp.integrand import Array, Integers, Integrand, Nodes, Traits, describe_node
 from lognormal_ocp.parallel.scheduler import Scheduler
 from lognormal_ocp.parallel.world import together
 from lognormal_ocp.store.records import Place, Records
@@ -15,6 +17,26 @@ SLAB_ENTRIES = 2**20
 """The most field values that a rank reduces at a time."""
 LARGEST_VALUE = 1e150
 """Past this the square, and so the variance, overflows."""
+
+
+class Evaluator(Protocol):
+    """Gives an estimator the values of an integrand. All ranks call each method together."""
+
+    traits: Traits
+    seconds: float
+    """The time that `summaries` has taken, including the wait for other ranks."""
+
+    def summaries(self, nodes: Nodes) -> Array:
+        """Returns a row for each node: the small part of its values, which steers the method."""
+
+    def reduce(self, columns: slice, function: Callable[[Array], Array]) -> Array:
+        """Applies a `function`, which treats each column alone, to a field at all nodes so far."""
+
+    def count_reused(self) -> int:
+        """Returns how many of the nodes so far came from the store."""
+
+    def settle(self) -> None:
+        """Makes the last checks of the store, at the end of a run that was not interrupted."""
 
 
 class ParallelEvaluator:
@@ -33,6 +55,7 @@ class ParallelEvaluator:
             if folder is None
             else Records(folder, self.traits, scheduler.comm, scheduler.is_leader, lasts)
         )
+        self.seconds = 0.0
         self._asked = 0
         self._mine: list[int] = []
         """The nodes that this group has answered for, numbered in the order of asking."""
@@ -43,7 +66,9 @@ class ParallelEvaluator:
             self._mine += (self._asked + rows).tolist()
             return self._records.summaries(nodes[rows], self._solve)
 
+        began = time.perf_counter()
         summaries = self._distribute(nodes, work) if self._records else self.solve_afresh(nodes)
+        self.seconds += time.perf_counter() - began
         self._asked += nodes.shape[0]
         return summaries
 

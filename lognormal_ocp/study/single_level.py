@@ -1,66 +1,34 @@
 """One level of a study: a method's run on one integrand, and where each output stands."""
 
-import time
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from lognormal_ocp.errors import InputError, warn
 from lognormal_ocp.integrand import (
     ROUNDING,
     Array,
     Flags,
-    Layout,
     Nodes,
     Output,
-    Traits,
     Value,
-    ratio,
 )
 from lognormal_ocp.quadrature.chaos import Chaos, flattened
-from lognormal_ocp.quadrature.method import Method, Run, Stopped
+from lognormal_ocp.quadrature.method import Run, Stopped
+from lognormal_ocp.study import reporting, stepping
 from lognormal_ocp.study.distribution import ChaosProbability, quantiles
-from lognormal_ocp.study.evaluator import ParallelEvaluator
+from lognormal_ocp.study.evaluator import Evaluator
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.statistics import Row, Statistics
-from lognormal_ocp.wells.response_cache import DerivedEvaluator
 
 ENOUGH_SEEDS = 1000
-
-
-def next_batch(run: Run, room: int) -> Nodes | None:
-    """What a run proposes, if that fits."""
-    proposed, dim = run.propose(room), run.traits.dim
-    nodes = sparse.csr_array((0, dim) if proposed is None else proposed, dtype=float)
-    if nodes.shape[1:] != (dim,):
-        raise InputError(f"method: a batch needs the shape (n, {dim}), not {nodes.shape}")
-    if 0 < nodes.shape[0] <= room:
-        return nodes
-    if not run.solves:
-        raise InputError(f"max_solves: the first batch has {nodes.shape[0]} nodes, not 1 to {room}")
-    return None
-
-
-def first_batch(method: Method, dim: int, has_seed: bool = False) -> Nodes:
-    """Starts a method on no integrand, which also tells whether it can serve `dim` parameters."""
-    traits = Traits(dim, Layout([Output("")]), has_seed=has_seed)
-    nodes = next_batch(method.start(traits), int(method.max_solves))
-    assert nodes is not None
-    return nodes
-
-
-def first_node(method: Method, dim: int, has_seed: bool = False) -> Array:
-    return np.asarray(first_batch(method, dim, has_seed)[[0]].toarray()[0])
 
 
 class SingleLevelEstimator:
     aside = ""
 
-    def __init__(
-        self, evaluator: ParallelEvaluator | DerivedEvaluator, run: Run, added: Array | None
-    ) -> None:
+    def __init__(self, evaluator: Evaluator, run: Run, added: Array | None) -> None:
         """Errors from another source can be `added`: a row for the columns' means, one for stds."""
         self.evaluator, self.run, self._layout = evaluator, run, evaluator.traits.layout
         self._own_error = np.zeros(self._layout.channel_count)
@@ -73,8 +41,6 @@ class SingleLevelEstimator:
         self._explained = self.error > 0
         for each in self._layout.outputs:
             self._explained[self._layout.channels[each.name]] |= each.is_certain
-        self.seconds = 0.0
-        """Spent on solves, waiting included."""
         self._seeds: set[float] = set()
         outputs = self._layout.outputs
         self._odds = {
@@ -86,6 +52,10 @@ class SingleLevelEstimator:
     @property
     def solves(self) -> int:
         return self.run.solves
+
+    @property
+    def seconds(self) -> float:
+        return self.evaluator.seconds
 
     @property
     def growth(self) -> float:
@@ -151,96 +121,77 @@ class SingleLevelEstimator:
         return replace(result, weights=weights, index_sets=index_sets, _nodes=self.run.nodes())
 
     def step(self, room: int) -> Stopped | None:
-        """Solves one batch, if there is one."""
-        if (nodes := next_batch(self.run, room)) is None:
-            return self.run.stopped
-        began = time.perf_counter()
+        if stepping.step(self.run, self._evaluate, room):
+            return None
+        if not self.solves:
+            raise stepping.no_first_batch(room)
+        return self.run.stopped
+
+    def estimate(self) -> Row:
+        """Brings the error up to date; returns it with the means, for the history."""
+        _check_weights(np.asarray(self.run.weights()), self.solves)
+        layout, mean = self._layout, self.run.mean()
+        self._own_error = stepping.by_channel(self.run.error(), layout).astype(float)
+        self._update_odds()
+        is_field = layout.flags([bool(output.sketch) for output in layout.outputs])
+        means = np.where(is_field, layout.norms(mean), layout.per_channel(mean))
+        for name, odds in self._odds.items():
+            means[layout.channels[name]] = odds.size
+        return reporting.history_row(layout, means, self.error)
+
+    def statistics(self) -> dict[str, Statistics]:
+        moments = self.run.summary_moments()
+        std_errors = stepping.by_channel(self.run.std_error(), self._layout) + self._added[1]
+        return {
+            output.name: self._of_odds(output)
+            if output.via_chaos
+            else self._of_moments(output, moments, std_errors)
+            for output in self.outputs
+        }
+
+    def _evaluate(self, nodes: Nodes) -> Array:
+        """Solves a batch, and keeps what the diagnostics and the quantiles need of its values."""
         values = self.evaluator.summaries(nodes)
-        self.seconds += time.perf_counter() - began
         self._lowest = np.minimum(self._lowest, values.min(axis=0))
         self._highest = np.maximum(self._highest, values.max(axis=0))
         if self.run.traits.has_seed and len(self._seeds) < ENOUGH_SEEDS:
             self._seeds |= set(np.abs(nodes[:, [-1]].data).tolist()) - {0}
         for name, kept in self._kept.items():
             kept.append(values[:, self._layout.columns[name].start].copy())
-        expected = self.solves + len(values)
-        self.run.accept(nodes, values)
-        if self.solves != expected:
-            raise InputError("method: its accept must call super().accept, which keeps the values")
-        return None
+        return values
 
-    def estimate(self) -> Row:
-        """Brings the error up to date; returns it with the means, for the history."""
-        _check_weights(np.asarray(self.run.weights()), self.solves)
-        layout, mean = self._layout, self.run.mean()
-        self._own_error = _by_channel(np.ravel(self.run.error()), layout).astype(float)
-        self._update_odds()
-        row: Row = {}
-        for output in layout.outputs:
-            name = output.name
-            if name in self._odds:
-                row[name] = self._odds[name].size
-            elif output.sketch:
-                # Only the sketch of a field's mean is known yet, which gives its norm roughly.
-                row[name] = float(f"{layout.norms(mean)[layout.channels[name]][0]:.2g}")
-            else:
-                row[name] = _shaped(mean[layout.columns[name]].copy(), output.shape)
-            row[f"{name}_error"] = self._part(self.error, output)
-        return row
-
-    def statistics(self) -> dict[str, Statistics]:
-        layout, moments, constant = self._layout, self.run.summary_moments(), self.constant
-        std_error, found = _by_channel(np.ravel(self.run.std_error()), layout) + self._added[1], {}
-        for output in layout.outputs:
-            if output.via_chaos:
-                each = self._of_odds(output)
-            else:
-                each = self._of_moments(output, moments, constant, std_error)
-            event = str(output.event) if output.event else None
-            found[output.name] = replace(each, of_control=output.of_control, event=event)
-        return found
-
-    def _of_moments(
-        self, output: Output, of_summary: Array, constant: Flags, std_error: Array
-    ) -> Statistics:
-        columns = self._layout.columns[output.name]
+    def _of_moments(self, output: Output, of_summary: Array, std_errors: Array) -> Statistics:
+        layout, columns = self._layout, self._layout.columns[output.name]
         if chaos := self._chaos(output):
             mean, variance = chaos.mean, chaos.variance
         elif output.sketch:
             mean, variance = self.evaluator.reduce(columns, self.run.moments)
         else:
             mean, variance = of_summary[:, columns]
-        mean, variance = _shaped(mean, output.shape), _shaped(variance, output.shape)
-        if np.any(idle := self._part(constant.astype(float), output)):
+        mean, variance = output.shaped(mean), output.shaped(variance)
+        if np.any(idle := layout.part(self.constant.astype(float), output)):
             # What rounding has left would get Sobol' indices.
             variance = np.where(idle, 0, variance)
             chaos = chaos and flattened(chaos, np.asarray(idle) > 0)
-        if output.event:  # rounding may have left [0, 1]
-            mean = _shaped(np.clip(mean, 0, 1), output.shape)
-        variance = _shaped(_sound(variance, mean, output.name), output.shape)
-        errors = self._part(self.error, output), self._part(std_error, output)
-        found = Statistics(mean, errors[0], variance, chaos, errors[1])
+        variance = _sound(variance, mean, output.name)
+        error, std_error = layout.part(self.error, output), layout.part(std_errors, output)
+        found = reporting.statistics_of(output, mean, variance, error, std_error, chaos)
         return self._with_quantiles(found, output, chaos) if output.quantiles else found
 
     def _of_odds(self, output: Output) -> Statistics:
-        mean = _shaped(self._odds[output.name].found.mean, output.shape)
-        variance, error = mean * (1 - mean), self._part(self.error, output)
-        std_error = self._odds[output.name].std_error(float(error))
-        return Statistics(mean, error, variance, std_error=std_error)
+        odds, error = self._odds[output.name], self._layout.part(self.error, output)
+        p = odds.found.mean
+        return reporting.statistics_of(output, p, p * (1 - p), error, odds.std_error(float(error)))
 
     def _with_quantiles(self, found: Statistics, output: Output, chaos: Chaos | None) -> Statistics:
         channel = self._layout.channels[output.name].start
         doubt = self._chaos_errors()[channel] if chaos else 0.0
-        values, errors = quantiles(
-            output, self.run, np.concatenate(self._kept[output.name]), chaos, doubt
-        )
+        kept = np.concatenate(self._kept[output.name])
+        values, errors = quantiles(output, self.run, kept, chaos, doubt)
         # An uncertain control shifts the quantity, and stretches it.
-        reach = ratio(np.abs(values - found.mean), np.asarray(found.std))
-        errors = errors + self._added[0, channel] + reach * self._added[1, channel]
-        by_level = (
-            dict(zip(output.quantiles, each.tolist(), strict=True)) for each in (values, errors)
-        )
-        return replace(found, quantiles=next(by_level), quantile_errors=next(by_level))
+        shift, stretch = self._added[:, channel]
+        errors = errors + shift + reporting.standard_scores(found, values) * stretch
+        return reporting.with_quantiles(found, output, values, errors)
 
     def _update_odds(self) -> None:
         doubts = self._chaos_errors() if self._odds else np.empty(0)
@@ -256,11 +207,7 @@ class SingleLevelEstimator:
         )
 
     def _chaos_errors(self) -> Array:
-        return _by_channel(np.ravel(self.run.chaos_error()), self._layout)
-
-    def _part(self, by_channel: Array, output: Output) -> Value:
-        mine = by_channel[self._layout.channels[output.name]]
-        return _shaped(mine, () if output.sketch else output.shape)
+        return stepping.by_channel(self.run.chaos_error(), self._layout)
 
 
 def _check_weights(weights: Array, count: int) -> None:
@@ -270,19 +217,8 @@ def _check_weights(weights: Array, count: int) -> None:
         raise InputError(f"method: it needs {count} weights that sum to 1, but they have {found}")
 
 
-def _by_channel(error: Array, layout: Layout) -> Array:
-    columns, channels = layout.summary_width, layout.channel_count
-    if error.dtype.kind not in "fiu" or len(error) not in (columns, channels) or (error < 0).any():
-        raise InputError(f"method: its error needs {columns} entries, none negative, not {error}")
-    return error if len(error) == channels else layout.norms(error)
-
-
 def _sound(variance: Value, mean: Value, name: str) -> Value:
     """Negative weights can make a mean of squares negative, beyond rounding."""
     if (negative := np.less(variance, -((1e-12 * mean) ** 2))).any():
         warn(f"the method's negative weights give {name} a negative variance; it is left as NaN")
     return np.where(negative, np.nan, np.maximum(variance, 0))
-
-
-def _shaped(values: Value, shape: tuple[int, ...]) -> Value:
-    return np.reshape(values, shape) if shape else float(np.reshape(values, ()))

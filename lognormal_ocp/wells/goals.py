@@ -8,7 +8,7 @@ from scipy import optimize
 
 from lognormal_ocp.errors import NumericalError
 from lognormal_ocp.integrand import Array, Flags, ratio
-from lognormal_ocp.optimisation.newton import ARMIJO, MOST_HALVINGS
+from lognormal_ocp.optimisation.line_search import backtrack
 from lognormal_ocp.optimisation.risk import Risk
 from lognormal_ocp.solvers.quadratic import Bounds, least_quadratic
 from lognormal_ocp.wells.responses import Responses
@@ -139,8 +139,10 @@ class TargetObjective:
 
     def _search(self, rates: Array, end: Array, value: float, slope: float) -> Array:
         """Armijo's rule. Both ends are allowed, and so is all between."""
-        for _ in range(MOST_HALVINGS):
-            if self.smooth(end)[0] <= value + ARMIJO * slope:
-                break
-            end, slope = (rates + end) / 2, slope / 2
-        return end
+
+        def try_length(length: float) -> tuple[Array, float, float]:
+            trial = (1 - length) * rates + length * end
+            return trial, self.smooth(trial)[0] - value, length * slope
+
+        accepted = backtrack(try_length)
+        return rates if accepted is None else accepted

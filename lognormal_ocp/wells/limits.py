@@ -1,26 +1,27 @@
 """Limits on the state at points: their checks, their excess, and what is reported of them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
 from itertools import compress
 
 import numpy as np
 
 from lognormal_ocp.errors import InputError, check_number, warn
 from lognormal_ocp.integrand import AT_A_LEVEL, Array, Event, Flags, Output
-from lognormal_ocp.pde.data.wells import Limit
-from lognormal_ocp.pde.linear.model import LinearModel, Solved
-from lognormal_ocp.pde.quantities.observables import Observable, point_value
-from lognormal_ocp.pde.quantities.solution import Quantity
+from lognormal_ocp.pde.data.wells import keep_range
+from lognormal_ocp.pde.discretisation import Discretisation
+from lognormal_ocp.pde.model import Solved
+from lognormal_ocp.pde.points import keep_point
+from lognormal_ocp.pde.quantities.observables import Observable
+from lognormal_ocp.quadrature.capabilities import capabilities
 from lognormal_ocp.quadrature.method import Method
-from lognormal_ocp.quadrature.sampling import Sampling
-from lognormal_ocp.reprs import in_full
+from lognormal_ocp.reprs import Settings, in_full
 from lognormal_ocp.solvers.quadratic import Bounds
 from lognormal_ocp.study.distribution import LEAST_TAIL, too_few
 from lognormal_ocp.wells.chance import best_reliable
 from lognormal_ocp.wells.excess import Excess
 from lognormal_ocp.wells.feasibility import diagnosis, is_large, nearest, working_set
 from lognormal_ocp.wells.goals import Optimum, RateObjective
-from lognormal_ocp.wells.model import WellModel
 from lognormal_ocp.wells.responses import Responses
 
 DECISIVE = 0.02
@@ -29,18 +30,48 @@ MOST_NAMES = 20
 """A refusal lists no more limits, so that it stays readable."""
 
 
+@dataclass(frozen=True, repr=False)
+class Limit(Settings):
+    """A limit on the state at a point, for `optimise(limits=...)`.
+
+    Args:
+        at: The coordinates of the point.
+        lower: The least state that is allowed there.
+        upper: The largest.
+
+    Example:
+        >>> import lognormal_ocp as lo
+        >>> lo.Limit([1250, 1450], upper=50)
+        Limit(at=(1250, 1450), upper=50)
+    """
+
+    at: Sequence[float] | None = None
+    _: KW_ONLY
+    lower: float | None = None
+    upper: float | None = None
+
+    def __post_init__(self) -> None:
+        keep_point(self)
+        keep_range(self)
+        if self.at is None:
+            raise InputError("at: is missing")
+        if self.lower is None and self.upper is None:
+            raise InputError("upper: is missing; a limit needs lower, upper or both")
+
+
 class Limits:
     def __init__(
         self,
-        model: WellModel,
+        d: Discretisation,
         given: Mapping[str, Limit],
+        parts: list[Observable],
         reliability: float | None,
         method: Method,
     ) -> None:
-        self.given, self.parts = given, [_probe(model, *each) for each in given.items()]
+        self.given, self.parts = given, parts
         if reliability is not None:
             check_number("reliability", reliability, above=0, below=1)
-        self.reliability = _for_samples(model, reliability, method) if model.is_random else 1.0
+        self.reliability = _for_samples(d, reliability, method) if d.coefficient.is_random else 1.0
         sides = [
             (number, sign, level)
             for number, each in enumerate(given.values())
@@ -101,9 +132,9 @@ class Limits:
         return np.asarray(just_met | (alone > DECISIVE * np.count_nonzero(failures)))
 
 
-def margin(model: LinearModel, given: Mapping[str, Limit]) -> Observable:
+def margin(given: Mapping[str, Limit], parts: list[Observable]) -> Observable:
     """The event that all limits hold. Its smooth value is the least room that they leave."""
-    probes = [(_probe(model, name, each).read, each) for name, each in given.items()]
+    probes = [(part.read, limit) for part, limit in zip(parts, given.values(), strict=True)]
 
     def least_room(solved: Solved) -> Array:
         rooms = []
@@ -118,25 +149,18 @@ def margin(model: LinearModel, given: Mapping[str, Limit]) -> Observable:
     return Observable(output, least_room, f"margin of {list(map(in_full, given.values()))}")
 
 
-def _probe(model: LinearModel, name: str, limit: Limit) -> Observable:
-    assert limit.at is not None
-    read = point_value(model, f"limits.{name}.at", "state", limit.at)
-    description = in_full(Quantity("state", at=[float(x) for x in limit.at]))
-    return Observable(Output(name), read, description, rests_on="state")
-
-
-def _for_samples(model: WellModel, reliability: float | None, method: Method) -> float:
+def _for_samples(d: Discretisation, reliability: float | None, method: Method) -> float:
     if reliability is None:
         raise InputError(
             "reliability: is missing; in random ground the limits need the probability with which "
             "they all hold, such as 0.9"
         )
-    if not isinstance(method, Sampling):
+    if not capabilities(method).samples:
         raise InputError(
             'method: limits in random ground need samples; use "quasi-monte-carlo" or "monte-carlo"'
         )
     # Each well can fit itself to one sample.
-    least, share = max(LEAST_TAIL, 2 * len(model.wells.names)), min(reliability, 1 - reliability)
+    least, share = max(LEAST_TAIL, 2 * len(d.wells.names)), min(reliability, 1 - reliability)
     if share * method.max_solves < least - 1e-9:
         warn(too_few(share, method.max_solves, f"a reliability of {reliability:g}", least))
     return reliability

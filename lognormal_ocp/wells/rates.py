@@ -11,12 +11,12 @@ from lognormal_ocp.integrand import Array, Nodes, Output
 from lognormal_ocp.optimisation.replicates import FixedRule
 from lognormal_ocp.parallel.world import together
 from lognormal_ocp.pde.integrand import QuantityIntegrand
+from lognormal_ocp.pde.model import Model
 from lognormal_ocp.pde.quantities.observables import Observable
-from lognormal_ocp.study.driver import Study
 from lognormal_ocp.study.evaluator import ParallelEvaluator
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.single_level import SingleLevelEstimator
-from lognormal_ocp.wells.model import WellModel
+from lognormal_ocp.study.study import Study
 from lognormal_ocp.wells.response_cache import DerivedEvaluator, ResponseCache
 from lognormal_ocp.wells.responses import ResponseIntegrand, Responses
 
@@ -24,13 +24,13 @@ BLOCKS_PER_TICK, FEW = 4, 128
 
 
 def with_rates[T](
-    study: Study, model: WellModel, parts: list[Observable], job: Callable[["Rates"], T]
+    study: Study, model: Model, parts: list[Observable], job: Callable[["Rates"], T]
 ) -> T:
     """Gives the `job` the responses of these `parts`, from the study's store if it has them."""
     with together(study.scheduler.comm):
         integrand = ResponseIntegrand(model, parts)
-    return study.with_evaluator(
-        integrand, lambda evaluator: job(Rates(integrand, ResponseCache(evaluator)))
+    return study.with_evaluators(
+        lambda evaluator_for: job(Rates(integrand, ResponseCache(evaluator_for(integrand))))
     )
 
 
@@ -42,15 +42,17 @@ def follow_from_responses(parts: list[Observable]) -> bool:
 class Rates:
     def __init__(self, integrand: ResponseIntegrand, cache: ResponseCache) -> None:
         self.model, self._integrand, self._cache = integrand.model, integrand, cache
-        self.bounds = self.model.wells.bounds
-        self.mass = sparse.eye_array(len(self.model.wells.names), format="csr")
+        self.bounds = self.model.discretisation.wells.bounds
+        self.mass = sparse.eye_array(len(self.model.discretisation.wells.names), format="csr")
         self._other_solves = 0
         self.seconds = 0.0
         """Spent on responses, outside the run of the statistics."""
 
     @property
     def solves(self) -> int:
-        return (1 + len(self.model.wells.names)) * self._cache.solved + self._other_solves
+        return (
+            1 + len(self.model.discretisation.wells.names)
+        ) * self._cache.solved + self._other_solves
 
     def responses(self, study: Study, nodes: Nodes) -> Responses:
         count, rows, began = nodes.shape[0], [], time.perf_counter()
@@ -69,7 +71,7 @@ class Rates:
         def of_rows(nodes: Nodes, rows: Array) -> Array:
             return values(Responses(self._integrand, nodes, rows))
 
-        return study.drive(DerivedEvaluator(self._cache, outputs, of_rows))
+        return study.integrate(DerivedEvaluator(self._cache, outputs, of_rows))
 
     def integrate(
         self, study: Study, parts: list[Observable], z: Array | None
@@ -105,4 +107,4 @@ class Rates:
 
     def _solving(self, study: Study, parts: list[Observable], z: Array | None) -> QuantityIntegrand:
         with together(study.scheduler.comm):
-            return QuantityIntegrand(self.model, parts, self.model.load_for(z))
+            return QuantityIntegrand(self.model, parts, self.model.discretisation.actuators.read(z))

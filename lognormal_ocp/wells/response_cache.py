@@ -1,5 +1,6 @@
 """Values that cost no solves of their own, as they follow from another integrand's."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -45,12 +46,15 @@ class DerivedEvaluator:
         derive: Callable[[Nodes, Array], Array],
     ) -> None:
         self._cache, self._derive, self._reused = cache, derive, 0
+        self.seconds = 0.0
         self.traits = replace(cache.evaluator.traits, layout=Layout(outputs))
 
     def summaries(self, nodes: Nodes) -> Array:
-        rows = self._cache.rows(nodes)
+        began = time.perf_counter()
+        values = self._derive(nodes, self._cache.rows(nodes))
+        self.seconds += time.perf_counter() - began
         self._reused += self._cache.count_reused(nodes)
-        return self._derive(nodes, rows)
+        return values
 
     def settle(self) -> None:
         self._cache.evaluator.settle()

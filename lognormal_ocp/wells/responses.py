@@ -10,31 +10,33 @@ from functools import cached_property
 import numpy as np
 
 from lognormal_ocp.integrand import Array, Fingerprint, Layout, Nodes, Output, generic_node
-from lognormal_ocp.pde.integrand import fingerprint, traits_of
+from lognormal_ocp.pde.integrand import fingerprint, in_blocks, traits_of
+from lognormal_ocp.pde.model import Model, Solved
 from lognormal_ocp.pde.quantities.observables import Observable
-from lognormal_ocp.wells.model import WellModel
+from lognormal_ocp.wells.model import adapted_rates, gram_matrices
 
 
 class ResponseIntegrand:
     """A row has each number at u_0 and at every u_w, and then the upper half of the Gram matrix."""
 
-    def __init__(self, model: WellModel, parts: Sequence[Observable]) -> None:
-        self.model, count = model, len(model.wells.names)
+    def __init__(self, model: Model, parts: Sequence[Observable]) -> None:
+        self.model = model
+        self.discretisation = d = model.discretisation
+        count = len(d.wells.names)
         stored = {p.description: p for p in parts if p.rests_on in ("kappa", "state")}
         self.stored = dict(sorted(stored.items()))
         """By their descriptions, so that their names and their order do not matter."""
-        sizes = [1, count] * len(stored) + [1, count, count * (count + 1) // 2] * model.has_target
+        sizes = [1, count] * len(stored) + [1, count, count * (count + 1) // 2] * d.has_target
         outputs = [Output(str(i), (size,), is_vector=True) for i, size in enumerate(sizes)]
-        self.traits = traits_of(model, Layout(outputs), adapted=False)
+        self.traits = traits_of(model, Layout(outputs), d.actuators.zero)
 
     def __call__(self, nodes: Nodes, /) -> Array:
-        starts = range(0, nodes.shape[0], block := self.traits.block)
-        return np.concatenate([self._rows(nodes[i : i + block]) for i in starts])
+        return in_blocks(self._rows, nodes, self.traits.block)
 
     def fingerprint(self) -> Fingerprint:
         model, layout = self.model, self.traits.layout
-        words = [*map(str, model.identity(model.no_load)), "responses", *self.stored]
-        return fingerprint(model, words, layout, self(generic_node(model.dim) / 2)[0])
+        words = [*map(str, model.identity(False)), "responses", *self.stored]
+        return fingerprint(model, words, layout, self(generic_node(self.discretisation.dim) / 2)[0])
 
     def _rows(self, nodes: Nodes) -> Array:
         responses, columns = self.model.responses(nodes), []
@@ -42,8 +44,10 @@ class ResponseIntegrand:
             for number, each in enumerate(responses):
                 is_idle = number and part.rests_on == "kappa"
                 columns.append(np.zeros(nodes.shape[0]) if is_idle else part.read(each).ravel())
-        if self.model.has_target:
-            columns += list(self.model.gram(responses)[:, *np.triu_indices(len(responses))].T)
+        if self.discretisation.has_target:
+            columns += list(
+                gram_matrices(self.model, responses)[:, *np.triu_indices(len(responses))].T
+            )
         return np.column_stack(columns)
 
 
@@ -77,19 +81,23 @@ class Responses:
 
     def values(self, parts: Sequence[Observable], rates: Array | None) -> Array:
         """A column for each of the `parts`: under these rates, or else under the adapted ones."""
-        model, shape = self.integrand.model, (len(self.rows), self._size - 1)
-        rates = model.adapted_rates(self.grams) if rates is None else np.broadcast_to(rates, shape)
+        d, shape = self.integrand.discretisation, (len(self.rows), self._size - 1)
+        rates = adapted_rates(d, self.grams) if rates is None else np.broadcast_to(rates, shape)
         return np.column_stack([each.output.reported(self._value(each, rates)) for each in parts])
 
     def _value(self, part: Observable, rates: Array) -> Array:
-        model = self.integrand.model
+        d = self.integrand.discretisation
         if part.rests_on == "rates":
-            return part.read(model.unsolved(self.nodes, rates))
+            without_state = Solved(d, self.nodes, d.actuators.zero, np.empty((len(rates), 0)))
+            without_state.rates = rates
+            return part.read(without_state)
         if part.rests_on == "cost":
-            return (self.misfits(rates)[0] if model.has_target else 0) + model.effort(rates)
+            return (self.misfits(rates)[0] if d.has_target else 0) + d.actuators.cost_of_rates(
+                rates
+            )
         response = self.of(part)
         return np.asarray(response[:, 0] + np.vecdot(response[:, 1:], rates))
 
     @property
     def _size(self) -> int:
-        return 1 + len(self.integrand.model.wells.names)
+        return 1 + len(self.integrand.discretisation.wells.names)

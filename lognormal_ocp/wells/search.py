@@ -12,11 +12,11 @@ from lognormal_ocp.optimisation.risk import Risk
 from lognormal_ocp.optimisation.search import Search
 from lognormal_ocp.parallel.world import on_root
 from lognormal_ocp.pde.quantities.observables import Observable
-from lognormal_ocp.quadrature.sampling import Sampling
-from lognormal_ocp.study.driver import Study
+from lognormal_ocp.quadrature.capabilities import capabilities
 from lognormal_ocp.study.optimisation import NO_PUMPING, LimitReport, Optimisation
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.statistics import Statistics
+from lognormal_ocp.study.study import Study
 from lognormal_ocp.wells.feasibility import nearest
 from lognormal_ocp.wells.goals import Optimum, PriceObjective, RateObjective, TargetObjective
 from lognormal_ocp.wells.limits import Limits
@@ -97,12 +97,12 @@ class RateSearch(Search[Rates]):
         return np.maximum(smaller.error(gains), least_gap) + 0.0  # That turns -0.0 into 0.0.
 
     def _goal(self, rule: FixedRule, responses: Responses, risk: Risk) -> RateObjective:
-        model, bounds = self._controls.model, self._controls.bounds
-        if model.has_target:
+        d, bounds = self._controls.model.discretisation, self._controls.bounds
+        if d.has_target:
             return TargetObjective(
-                bounds, responses, rule.weights, model.beta, risk, self._state.spread
+                bounds, responses, rule.weights, d.actuators.beta, risk, self._state.spread
             )
-        return PriceObjective(bounds, model.wells.prices)
+        return PriceObjective(bounds, d.wells.prices)
 
     def _free(self, goal: RateObjective) -> Optimum:
         """Of limits."""
@@ -111,7 +111,7 @@ class RateSearch(Search[Rates]):
         return found
 
     def _summary(self) -> Optimisation:
-        by_name, errors = self._controls.model.wells.by_name, self._errors[1:]
+        by_name, errors = self._controls.model.discretisation.wells.by_name, self._errors[1:]
         return replace(
             super()._summary(), rates=by_name(self._state.z), rate_errors=by_name(errors)
         )
@@ -120,7 +120,7 @@ class RateSearch(Search[Rates]):
         fresh = self._on_fresh_samples(limits, max(result.solves // 2, min(result.solves, FEW)))
         self._controls.seconds += fresh.seconds["solves"]
         share, error = float(fresh["kept"].mean), float(fresh["kept"].error)
-        if self._controls.model.is_random:
+        if self._controls.model.discretisation.coefficient.is_random:
             error = max(error, UNSEEN / fresh.solves)
         # The rates err by about as much as their test does.
         if share + 1.5 * error < limits.reliability:
@@ -156,11 +156,10 @@ class RateSearch(Search[Rates]):
             return np.column_stack([~broken.any(axis=1), broken]).astype(float)
 
         method, tick = self._study.method, self._study.tick
+        design = capabilities(method).samples
         study = replace(
             self._study,
-            method=replace(method, seed=method.seed + FRESH)
-            if isinstance(method, Sampling)
-            else method,
+            method=design.reseeded(FRESH) if design else method,
             budget=count,
             tolerance=None,
             notify=lambda row, *_: tick(int(row["solves"]), count, "fresh samples"),

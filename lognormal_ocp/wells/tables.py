@@ -1,13 +1,11 @@
 """Named wells or limits, from a dict or from the rows of a spreadsheet."""
 
 import dataclasses
-import os
 import re
 from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from lognormal_ocp.errors import InputError, check_keys, warn
 from lognormal_ocp.fields.box import UnitBox
@@ -17,16 +15,8 @@ from lognormal_ocp.io.tables.spreadsheets import as_table
 from lognormal_ocp.io.tables.table import Table
 from lognormal_ocp.io.tables.titles import AXIS_SYNONYMS, TableSchema
 from lognormal_ocp.mesh.domain import Domain
-from lognormal_ocp.pde.data.wells import Limit, Well
-
-type Entries[T] = (
-    Mapping[str, T | Mapping[str, object]]
-    | Mapping[str, ArrayLike | os.PathLike[str] | Mapping[str, str]]
-    | str
-    | os.PathLike[str]
-    | Table
-)
-"""By name, each as an object or a dict of its arguments; or else a table's columns, or its file."""
+from lognormal_ocp.pde.data.wells import Entries, Well
+from lognormal_ocp.wells.limits import Limit
 
 AXES, MOST_ROWS = "xyz", 2000
 TITLES_OF_NAMES = "name", "well", "id"

@@ -1,7 +1,7 @@
 """The integrand of one level of a hierarchy: the quantities on its mesh, less those on the last."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,10 +9,10 @@ from scipy import sparse
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.fields.lattices.lattice_sum import LANES
-from lognormal_ocp.integrand import Array, Fingerprint, Layout, Nodes, Output, Split, generic_node
-from lognormal_ocp.pde.forms import Load
-from lognormal_ocp.pde.integrand import QuantityIntegrand, traits_of
-from lognormal_ocp.pde.linear.model import LinearModel
+from lognormal_ocp.integrand import Array, Fingerprint, Layout, Nodes, Output, generic_node
+from lognormal_ocp.pde.control import Control
+from lognormal_ocp.pde.integrand import QuantityIntegrand, in_blocks, traits_of
+from lognormal_ocp.pde.model import Model
 from lognormal_ocp.pde.quantities.observables import Observable
 from lognormal_ocp.pde.sketch import sketch
 from lognormal_ocp.pde.transfer import interpolation
@@ -29,13 +29,27 @@ RECOVERED = "with points on macro-elements"
 """Tells the stored solves from those whose points were read off their own cells."""
 
 
-class Features:
-    """The quantities on one mesh, each with its two features; see `Difference`."""
+@dataclass(frozen=True)
+class Split:
+    """A level's changes at a few nodes, of which the second half mirrors the first."""
 
-    def __init__(self, model: LinearModel, parts: Sequence[Observable], load: Load) -> None:
-        self.model, self.parts, self.load = model, parts, load
+    whole: Array
+    regular: Array
+    """The same, where both meshes read their points as the coarser level does."""
+    degree: int
+    """Of the elements."""
+    is_recovered: bool
+    """Whether all points between the nodes were read off the polynomials of coarser cells."""
+
+
+class Features:
+    """The quantities on one mesh, each with its two features; see `MeshDifference`."""
+
+    def __init__(self, model: Model, parts: Sequence[Observable], control: Control) -> None:
+        self.model, self.parts, self.control = model, parts, control
+        self.discretisation = model.discretisation
         self.outputs = [each.output for each in parts]
-        node = TYPICAL * generic_node(model.dim)
+        node = TYPICAL * generic_node(self.discretisation.dim)
         self.typical = self._values(sparse.vstack([node, -node], "csr"))
         self.centres = [each.mean(axis=0) for each in self.typical]
         """About a deviation from the means at most, so that squares about them cancel little."""
@@ -48,39 +62,47 @@ class Features:
 
     @cached_property
     def fingerprint(self) -> Fingerprint:
-        purpose = RECOVERED if self.model.points.has_recovered else ""
-        return QuantityIntegrand(self.model, self.parts, self.load, purpose).fingerprint()
+        purpose = RECOVERED if self.discretisation.points.has_recovered else ""
+        return QuantityIntegrand(self.model, self.parts, self.control, purpose).fingerprint()
 
     def _values(self, nodes: Nodes) -> list[Array]:
-        solved = self.model.solve(nodes, self.load)
+        solved = self.model.solve(nodes, self.control)
         return [each.read(solved).reshape(nodes.shape[0], -1) for each in self.parts]
 
 
 class MeshDifference:
+    """The integrand of one level: what its mesh changes, against the mesh before it.
+
+    Each of the `outputs` has two *features*: what is reported of it, and the square of its distance
+    from a centre. For an event, the second is the smooth value. A row has the changes of all first
+    features, then those of the second, and then the smooth values that are ranked.
+    """
+
     def __init__(self, fine: Features, coarser: "MeshDifference | None") -> None:
         self.fine, self._coarse, model = fine, coarser.fine if coarser else None, fine.model
         self.outputs: Sequence[Output] = fine.outputs
         _check_shapes(coarser.outputs if coarser else self.outputs, self.outputs)
         self.centres: Sequence[Array] = fine.centres
-        self.cells, self.unknowns = model.space.domain.cells, model.width * model.space.total
+        self.cells, self.unknowns = fine.discretisation.space.domain.cells, model.plan.size.unknowns
         self._sketches = {each.name: sketch(each.gram()) for each in fine.outputs if each.gram}
         self._ranked = [number for number, each in enumerate(fine.outputs) if each.is_ranked]
         self._sources = [*fine.outputs, *fine.outputs, *(fine.outputs[n] for n in self._ranked)]
         own = [Output(str(n), o.shape, o.sketch, o.gram) for n, o in enumerate(self._sources)]
-        self.traits = traits_of(model, Layout(own), fine.load.adapted)
+        self.traits = traits_of(model, Layout(own), fine.control)
         # A pair's remainder is then drawn once. On a large mesh, progress and memory matter more.
         if self.traits.has_seed and self.traits.block == LANES and self.cells < LARGE_MESH:
             self.traits = replace(self.traits, block=2 * LANES)
         self.scales: Array = coarser.scales if coarser else self._typical_sizes()
         """For each column of the first features, the size of its quantity on level 0."""
         self.offset = self._offset()
+        """Is added to the summary, so that a change is judged on the scale of its quantity."""
         self.split: Split | None = None
+        """For a level whose points, or those of the level before, lie between the nodes."""
         if coarser:
             self.traits = replace(self.traits, noise=max(self.traits.noise, coarser.traits.noise))
 
     def __call__(self, nodes: Nodes, /) -> Array:
-        count, block = nodes.shape[0], self.traits.block
-        return np.concatenate([self._rows(nodes[i : i + block]) for i in range(0, count, block)])
+        return in_blocks(self._rows, nodes, self.traits.block)
 
     def fingerprint(self) -> Fingerprint:
         ours, coarse = self.fine.fingerprint, self._coarse and self._coarse.fingerprint
@@ -93,16 +115,17 @@ class MeshDifference:
     def split_with(self, regular: Features, is_recovered: bool) -> None:
         """Sets `split`, from the features of this mesh with the coarser level's points."""
         assert self._coarse
-        model, width = self.fine.model, self.traits.layout.summary_width
-        nodes = _mirrored_nodes(model.dim) if model.is_random else model.origin
+        d, width = self.fine.discretisation, self.traits.layout.summary_width
+        nodes = _mirrored_nodes(d.dim) if d.coefficient.is_random else d.origin
         coarse, shape = self._coarse(nodes), (2 * SPLIT_PAIRS, width)
         whole, without = (
             np.broadcast_to(self._changes(each(nodes), coarse)[:, :width].copy(), shape)
             for each in (self.fine, regular)
         )
-        self.split = Split(whole, without, model.space.degree, is_recovered)
+        self.split = Split(whole, without, d.space.degree, is_recovered)
 
     def lift(self, output: Output, coarse: Array, /) -> Array:
+        """Carries an output's values on the mesh before to this one."""
         if not output.sketch:
             return coarse
         matrix = self._interpolation
@@ -114,11 +137,11 @@ class MeshDifference:
     @cached_property
     def _interpolation(self) -> sparse.csr_array:
         assert self._coarse
-        return interpolation(self._coarse.model.space, self.fine.model.space)
+        return interpolation(self._coarse.discretisation.space, self.fine.discretisation.space)
 
     @cached_property
     def _controlled(self) -> Array:
-        return self.fine.model.space.to_global(self.fine.model.controlled)
+        return self.fine.discretisation.space.to_global(self.fine.discretisation.actuators.acts)
 
     def _rows(self, nodes: Nodes) -> Array:
         rows = self._changes(self.fine(nodes), self._coarse(nodes) if self._coarse else None)

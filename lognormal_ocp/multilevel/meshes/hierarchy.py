@@ -3,17 +3,12 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-
-from mpi4py import MPI
+from typing import Protocol
 
 import numpy as np
 
-from lognormal_ocp.api.problem import Problem, group_of, with_expansion
 from lognormal_ocp.errors import AccuracyWarning, InputError, warn
 from lognormal_ocp.fields.expansion import Expansion
-from lognormal_ocp.fields.frame import MOST_HALVINGS
-from lognormal_ocp.fields.matern import MaternField
-from lognormal_ocp.integrand import Unresolved
 from lognormal_ocp.mesh.domain import MOST_CELLS
 from lognormal_ocp.multilevel.meshes.difference import Features, MeshDifference
 from lognormal_ocp.multilevel.meshes.memory import LevelMemory, least_bytes
@@ -25,107 +20,91 @@ from lognormal_ocp.multilevel.meshes.recovery import (
 )
 from lognormal_ocp.multilevel.method import Multilevel
 from lognormal_ocp.multilevel.resolution.checks import Resolution
-from lognormal_ocp.multilevel.resolution.near_wells import near_wells
+from lognormal_ocp.multilevel.resolution.unresolved import Unresolved
 from lognormal_ocp.parallel.world import together
+from lognormal_ocp.pde.control import Control, Given
 from lognormal_ocp.pde.data.well_loads import AT_A_WELL
-from lognormal_ocp.pde.forms import Load
-from lognormal_ocp.pde.linear.model import Given, LinearModel
-from lognormal_ocp.pde.quantities.observables import Observable, observables
-from lognormal_ocp.pde.quantities.solution import Quantities
+from lognormal_ocp.pde.discretisation import Discretisation
+from lognormal_ocp.pde.model import Model, prepare_on_all_ranks
+from lognormal_ocp.pde.quantities.observables import Observable
 from lognormal_ocp.pde.transfer import interpolation
-from lognormal_ocp.study.driver import Study
+from lognormal_ocp.study.study import Study
 
-type ByLevel[T] = T | Callable[[int], T]
-type ObservablesByLevel = Callable[[int, LinearModel, Load | None], list[Observable]]
-"""What is read off the solves on a level."""
-
-
-def base_of(
-    problem: ByLevel[Problem], comm: MPI.Intracomm
-) -> tuple[Problem, Callable[[int], Problem] | None]:
-    """The problem on level 0, and the function for the others if there is one."""
-    with together(comm):
-        return (problem(0), problem) if callable(problem) else (problem, None)
+type ObservablesByLevel = Callable[[int, Model, Control | None], list[Observable]]
+"""Takes a level, with its model and its control, and gives what is read off the solves there."""
 
 
-def check_single[T](key: str, given: ByLevel[T]) -> T:
-    if callable(given):
-        needed = "to be a Problem" if key == "problem" else "a dict of them, by name"
-        raise InputError(f"{key}: needs {needed}; only Multilevel takes a function of the level")
-    return given
+class ModelsByLevel(Protocol):
+    """A problem on meshes whose cells are halved from each level to the next."""
 
+    base: Model
+    """The model on the mesh that the user gave."""
+    is_refined_uniformly: bool
+    """Whether the finer meshes come from that one, and not from a function of the user's."""
 
-def parts_of(quantities: ByLevel[Quantities]) -> ObservablesByLevel:
-    def parts(level: int, model: LinearModel, load: Load | None) -> list[Observable]:
-        found = observables(model, quantities(level) if callable(quantities) else quantities, load)
-        if any(each.output.name == "levels" for each in found):
-            raise InputError("quantities.levels: the history has such a column; rename it")
-        return found
+    def model(self, level: int, expansion: Expansion, field_refinements: int) -> Model:
+        """Returns a new model for a level, in which y means what it does in the `expansion`.
 
-    return parts
-
-
-def check_for_levels(problem: Problem, quantities: Quantities) -> None:
-    """Checks the quantities without a solve, and warns of what no finer mesh would mend."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", f".*{AT_A_WELL}")
-        parts_of(quantities)(0, problem.model, None)
-    for each in near_wells(problem.model, None, tuple(quantities)):
-        if each.share(MOST_HALVINGS):
-            warn(each.cause)
+        That is the base's expansion, after `sharper` was applied `field_refinements` times.
+        """
 
 
 class MeshHierarchy:
-    """`base` is the problem on level 0. Unless a function gives the others, it is refined."""
+    """Builds the integrand of each level in turn, and knows whether there is memory for another."""
 
     def __init__(
         self,
-        base: Problem,
-        by_level: Callable[[int], Problem] | None,
+        models: ModelsByLevel,
         parts: ObservablesByLevel,
         control: Given | None,
+        method: Multilevel,
         study: Study,
     ) -> None:
-        comm, method = study.scheduler.comm, study.method
-        assert isinstance(method, Multilevel)
+        comm, base = study.scheduler.comm, models.base.discretisation
         self._blurs = _gains_from_blur(base) and method.max_levels != 1
-        self._base, self._by_level, self._comm = base, by_level, comm
+        self._base, self._problem, self._comm = base, models, comm
         self._parts, self._control, self._store = parts, control, study.store
-        self.dimension, self.degree = base.domain.dimension, base.degree
-        self._expansion, self._sharpened = base.model.expansion, 0
+        self.dimension, self.degree = base.space.dimension, base.space.degree
+        self._expansion, self._sharpened = base.expansion, 0
         self.inaccuracy = self._expansion.inaccuracy
+        """That of the field's law, as in `Expansion`."""
         self._differences: list[MeshDifference] = []
         self._elements: list[MacroElements] = []
         self._memory = LevelMemory(comm, method.max_memory)
         with together(comm):
             self._resolution = Resolution(base)
         self.unresolved: list[list[Unresolved]] = []
+        """For each level so far."""
         self.doubts: list[str] = []
         """The warnings about the quantities on the finest mesh."""
 
     def difference(self, level: int, /) -> MeshDifference:
+        """The levels are asked for in turn."""
         self.keep_levels(level)
         room = self._memory.room(self._differences)
         with together(self._comm), warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # level 0 has given them
-            problem = self._problem(level)
+            model = self._problem.model(level, self._expansion, self._sharpened)
+            if level:
+                self._check_is_finer(model, level)
             if self._blurs:
-                problem.model.blur()
-            if self._control is not None:  # given rates need no response of each well
-                problem.model.shape = replace(problem.model.shape, sides=1)
-        group_of(problem, self._comm, self._memory.for_solver(room, problem.model))
+                model.discretisation.coefficient.apply_low_pass()
+        memory = self._memory.for_solver(room, model)
+        prepare_on_all_ranks(model, self._comm, memory, self._control is not None)
         with together(self._comm):
-            found = self._finer(problem.model) if level else self._first(problem.model)
-            unresolved = self._resolution.examine(level, problem, found.fine)
-        self._say_if_store_is_outdated(problem.model, found)
+            found = self._finer(model) if level else self._first(model)
+            unresolved = self._resolution.examine(level, found.fine)
+        self._say_if_store_is_outdated(model, found)
         self._differences.append(found)
         self.unresolved.append(unresolved)
         return found
 
     def keep_levels(self, count: int, /) -> None:
+        """Frees the levels past the first so many."""
         del self._differences[count:], self._elements[count:], self.unresolved[count:]
 
     def obstacle(self, halvings: int = 1, /) -> str | None:
+        """Why the finest mesh cannot be halved so often, if so."""
         finest = self._differences[-1]
         factors = [2 ** (self.dimension * each) for each in range(1, halvings + 1)]
         mesh = "the next mesh" if halvings == 1 else "a finer one"
@@ -140,6 +119,7 @@ class MeshHierarchy:
         return None
 
     def sharpen(self) -> bool:
+        """Starts again from level 0 with a more exact field, if there is one."""
         if self._expansion.sharper is None:
             return False
         sharper = self._expansion.sharper()
@@ -150,32 +130,38 @@ class MeshHierarchy:
         self._sharpened += 1
         return True
 
-    def _models(self) -> list[LinearModel]:
-        return [each.fine.model for each in self._differences]
-
-    def _first(self, model: LinearModel) -> MeshDifference:
+    def _first(self, model: Model) -> MeshDifference:
         """It has no coarser mesh, so its points are read off their own cells."""
         features, self.doubts = self._features(model, 0)
-        self._landmarks = Landmarks.of(model, features.parts)
-        self._elements = [MacroElements([model.space], self._landmarks)]
+        self._landmarks = Landmarks.of(model.discretisation, features.parts)
+        self._elements = [MacroElements([model.discretisation.space], self._landmarks)]
         return MeshDifference(features, None)
 
-    def _finer(self, model: LinearModel) -> MeshDifference:
-        level, spaces = len(self._differences), [each.space for each in self._models()]
-        self._elements.append(MacroElements([*spaces, model.space], self._landmarks))
+    def _finer(self, model: Model) -> MeshDifference:
+        level, d = len(self._differences), model.discretisation
+        spaces = [each.fine.discretisation.space for each in self._differences]
+        self._elements.append(MacroElements([*spaces, d.space], self._landmarks))
         before, now = self._elements[-2:]
-        points = RecoveredPoints(model.space, now)
-        features, self.doubts = self._features(model.with_points(points), level)
+        points = RecoveredPoints(d.space, now)
+        features, self.doubts = self._features(
+            model.with_discretisation(d.with_points(points)), level
+        )
         found = MeshDifference(features, self._differences[-1])
         if any(map(before.lies_between_nodes, points.asked)):
-            as_before = model.with_points(CoarserPoints(model.space, before))
+            as_before = model.with_discretisation(d.with_points(CoarserPoints(d.space, before)))
             found.split_with(self._features(as_before, level)[0], points.are_all_recovered)
         return found
 
-    def _say_if_store_is_outdated(self, plain: LinearModel, found: MeshDifference) -> None:
+    def _say_if_store_is_outdated(self, plain: Model, found: MeshDifference) -> None:
         """Release 1.1 read every point off its own cell, as the `plain` model does."""
-        store, changes = self._store, [m.points.has_recovered for m in self._models()]
-        if not store or store.fresh or any(changes) or not found.fine.model.points.has_recovered:
+        store = self._store
+        changes = [each.fine.discretisation.points.has_recovered for each in self._differences]
+        if (
+            not store
+            or store.fresh
+            or any(changes)
+            or not found.fine.discretisation.points.has_recovered
+        ):
             return
         with together(self._comm):
             former = MeshDifference(self._features(plain, len(changes))[0], self._differences[-1])
@@ -186,51 +172,29 @@ class MeshHierarchy:
                 "solves, and the old ones stay in the store"
             )
 
-    def _problem(self, level: int) -> Problem:
-        base = self._base
-        if level and self._by_level:
-            problem = self._by_level(level)
-            self._check(problem, level)
-            return with_expansion(problem, problem.domain, self._expansion_for(problem))
-        domain = base.domain.refined(level) if level else base.domain
-        return with_expansion(base, domain, self._expansion)
-
-    def _expansion_for(self, problem: Problem) -> Expansion:
-        """A Matern field's modes depend on the mesh, and y has to keep its meaning."""
-        own = problem.model.expansion
-        for _ in range(self._sharpened):
-            own = own.sharper() if own.sharper else own
-        if isinstance(problem.field, MaternField):
-            own = replace(self._expansion, mean=own.mean)
-        if len(own.sizes) != len(self._expansion.sizes):
-            raise InputError("problem: every level needs a field with the same parameters")
-        return own
-
-    def _check(self, problem: Problem, level: int) -> None:
-        if not isinstance(problem, Problem):
-            raise InputError(f"problem: gave {problem!r} for level {level}, and not a Problem")
-        cells, before = problem.domain.cells, self._differences[-1].cells
+    def _check_is_finer(self, model: Model, level: int) -> None:
+        cells, before = model.discretisation.space.domain.cells, self._differences[-1].cells
         if cells < 1.3**self.dimension * before:
             raise InputError(
                 f"problem: level {level} has {cells} cells, and the one before {before}; each "
                 "level should halve the cells' size"
             )
 
-    def _features(self, model: LinearModel, level: int) -> tuple[Features, list[str]]:
+    def _features(self, model: Model, level: int) -> tuple[Features, list[str]]:
         """With the warnings about the quantities."""
-        control = self._control
-        if isinstance(control, np.ndarray) and model.has_control:
-            self._base.model.load_for(control)  # refuses another shape or order
-            control = interpolation(self._base.model.space, model.space) @ control
+        given, d = self._control, model.discretisation
+        if isinstance(given, np.ndarray) and d.actuators.is_distributed:
+            self._base.actuators.read(given)  # refuses another shape or order
+            given = interpolation(self._base.space, d.space) @ given
         with warnings.catch_warnings(record=True, action="always") as doubts:
-            load = model.load_for(control)
-            parts = self._parts(level, model, load)
+            control = d.actuators.read(given)
+            parts = self._parts(level, model, control)
         said = [str(each.message) for each in doubts if each.category is AccuracyWarning]
-        return Features(model, parts, load), [each for each in said if AT_A_WELL not in each]
+        return Features(model, parts, control), [each for each in said if AT_A_WELL not in each]
 
 
-def _gains_from_blur(problem: Problem) -> bool:
+def _gains_from_blur(d: Discretisation) -> bool:
     """On a line, point values have no bias. A smooth field would lose the order of degree 2."""
-    field = problem.field
-    is_rough = isinstance(field, MaternField) and field.smoothness <= 1
-    return is_rough and problem.model.expansion.has_seed and problem.domain.dimension > 1
+    smoothness = d.field_capabilities.smoothness
+    is_rough = smoothness is not None and smoothness <= 1
+    return is_rough and d.expansion.has_seed and d.space.dimension > 1

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from lognormal_ocp.fields.memory import field_bytes
 from lognormal_ocp.mesh.domain import LEAST_BYTES_PER_CELL
 from lognormal_ocp.multilevel.meshes.difference import MeshDifference
-from lognormal_ocp.pde.linear.model import LinearModel
+from lognormal_ocp.pde.model import Model
 from lognormal_ocp.runtime.memory import MemoryBudget, headroom, memory_budget, process_bytes
 from lognormal_ocp.solvers.choice import LIBRARY_BYTES
 
@@ -50,23 +50,25 @@ class LevelMemory:
         can_be_raised = share < memory_budget(self._comm, float("inf")).usual
         return Room(of_share, BY_SHARE.format(share / 1e9) if can_be_raised else BY_LIMIT)
 
-    def for_solver(self, room: Room, model: LinearModel) -> MemoryBudget:
+    def for_solver(self, room: Room, model: Model) -> MemoryBudget:
         """What the solver of a new level may plan with."""
         left = room.bytes - _field_bytes(model) - SET_UP_BYTES * _unknowns(model)
         return MemoryBudget(LIBRARY_BYTES + left, min(self._allowance.peak, max(room.bytes, 0)))
 
 
-def least_bytes(model: LinearModel, factor: int) -> float:
+def least_bytes(model: Model, factor: int) -> float:
     """What a level with `factor` times the cells needs with the most frugal solver."""
-    solver = model.shape.bytes(1, False) - LIBRARY_BYTES + SET_UP_BYTES * _unknowns(model)
-    cells = factor * model.space.domain.cells / model.space.comm.size
+    solver = model.plan.size.bytes(1, False) - LIBRARY_BYTES + SET_UP_BYTES * _unknowns(model)
+    space = model.discretisation.space
+    cells = factor * space.domain.cells / space.comm.size
     return max(factor * solver + _field_bytes(model, factor), LEAST_BYTES_PER_CELL * cells)
 
 
-def _unknowns(model: LinearModel) -> float:
-    return model.width * model.space.total / model.space.comm.size
+def _unknowns(model: Model) -> float:
+    return model.plan.size.unknowns / model.discretisation.space.comm.size
 
 
-def _field_bytes(model: LinearModel, factor: int = 1) -> float:
-    sites = model.space.domain.cells * len(model.forms.points) // model.space.comm.size
-    return field_bytes(model.expansion, [factor * sites])
+def _field_bytes(model: Model, factor: int = 1) -> float:
+    d = model.discretisation
+    sites = d.space.domain.cells * len(d.coefficient.points) // d.space.comm.size
+    return field_bytes(d.expansion, [factor * sites])

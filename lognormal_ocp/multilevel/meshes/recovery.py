@@ -21,7 +21,7 @@ import numpy as np
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh.arrays import lagrange, midpoint, positions
 from lognormal_ocp.mesh.probe import COORDINATE_ROUNDING, SLACK
-from lognormal_ocp.pde.linear.model import LinearModel
+from lognormal_ocp.pde.discretisation import Discretisation
 from lognormal_ocp.pde.points import Points
 from lognormal_ocp.pde.quantities.observables import Observable
 from lognormal_ocp.pde.space import Space
@@ -62,10 +62,10 @@ class Landmarks:
     """Whether a quantity is a field, which is read everywhere."""
 
     @classmethod
-    def of(cls, model: LinearModel, parts: Sequence[Observable]) -> "Landmarks":
-        points = [model.wells.places[name] for name, each in model.wells.given.items() if each.at]
-        wells = np.vstack([np.empty((0, 3)), *points, *model.wells.singular.values()])
-        probes = list(model.points.probes.values())
+    def of(cls, d: Discretisation, parts: Sequence[Observable]) -> "Landmarks":
+        points = [d.wells.places[name] for name, each in d.wells.given.items() if each.at]
+        wells = np.vstack([np.empty((0, 3)), *points, *d.wells.singular.values()])
+        probes = list(d.points.probes.values())
         has_field = any(each.output.sketch and each.rests_on != "kappa" for each in parts)
         return cls(wells, np.reshape(probes, (-1, 3)), has_field)
 

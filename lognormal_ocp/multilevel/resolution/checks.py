@@ -10,17 +10,17 @@ from itertools import pairwise
 
 import numpy as np
 
-from lognormal_ocp.api.problem import Problem
-from lognormal_ocp.fields.matern import MaternField
-from lognormal_ocp.integrand import Array, Unresolved
+from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.multilevel.meshes.difference import Features
 from lognormal_ocp.multilevel.resolution.interfaces import interface_errors, jumping_parts
 from lognormal_ocp.multilevel.resolution.near_wells import Names, kinks, near_wells
-from lognormal_ocp.multilevel.resolution.peaks import Defect, varying_data
+from lognormal_ocp.multilevel.resolution.peaks import Defect
+from lognormal_ocp.multilevel.resolution.unresolved import Unresolved
 from lognormal_ocp.multilevel.resolution.variogram import Variogram
-from lognormal_ocp.pde.data.dirichlet_points import dirichlet_point_warning
+from lognormal_ocp.pde.data.dirichlet import dirichlet_point_warning
 from lognormal_ocp.pde.data.jumps import jumps
+from lognormal_ocp.pde.discretisation import Discretisation
 
 SEARCHED_CELLS = 2500
 """A thin wall can hide in large cells, so finer meshes up to this size are searched too."""
@@ -33,34 +33,36 @@ RESOLVED_FALL = 0.5
 class Resolution:
     """All ranks of a solve make this together, from the problem on level 0."""
 
-    def __init__(self, base: Problem) -> None:
+    def __init__(self, base: Discretisation) -> None:
         self._base = base
-        smoothness = base.field.smoothness if isinstance(base.field, MaternField) else 1.0
-        self._variogram = Variogram.of(base.model.expansion, base.domain, smoothness)
+        smoothness = base.field_capabilities.smoothness or 1.0
+        self._variogram = Variogram.of(base.expansion, base.space.domain, smoothness)
         self._jumping: set[int] = set()
         self._misplaced: list[dict[str, Array]] = []
         # Data that jump are integrated, and so lose nothing of their load.
-        space, data = base.model.space, varying_data(base)
+        space, data = base.space, base.varying_data
         self._interpolated = [key for key in data if not jumps(space, key, data[key])]
         self._defects: list[dict[str, Defect]] = []
 
-    def examine(self, level: int, problem: Problem, features: Features) -> list[Unresolved]:
+    def examine(self, level: int, features: Features) -> list[Unresolved]:
         """What the meshes up to that of these `features` leave unresolved. Levels come in turn."""
-        model, parts = features.model, features.parts
-        if not level or model.space.domain.cells <= SEARCHED_CELLS:
-            self._jumping |= jumping_parts(model)
-        self._misplaced[level:] = [interface_errors(model, sorted(self._jumping))]
-        data = varying_data(problem)
+        d, parts = features.discretisation, features.parts
+        if not level or d.space.domain.cells <= SEARCHED_CELLS:
+            self._jumping |= jumping_parts(d)
+        self._misplaced[level:] = [interface_errors(d, sorted(self._jumping))]
+        data = d.varying_data
         self._defects[level:] = [
-            {k: Defect.of(model.space, k, data.get(k, 0.0)) for k in self._interpolated}
+            {k: Defect.of(d.space, k, data.get(k, 0.0)) for k in self._interpolated}
         ]
         solved = tuple(p.output.name for p in parts if p.rests_on not in ("kappa", "rates"))
         found = [
-            *self._correlation_length(model.space.domain, solved),
-            *near_wells(model, features.load, solved),
+            *self._correlation_length(d.space.domain, solved),
+            *near_wells(d, features.control, solved),
             *kinks(features, solved),
         ]
-        if doubt := dirichlet_point_warning(model.forms, model.held):
+        if doubt := dirichlet_point_warning(
+            d.space, d.dirichlet, d.leakage, bool(features.model.user_form)
+        ):
             found.append(Unresolved.until(math.inf, doubt, solved))
         return [*found, *self._borders(solved), *self._peaks(solved)]
 
@@ -92,13 +94,13 @@ class Resolution:
                 )
 
     def _correlation_length(self, domain: Domain, names: Names) -> Iterator[Unresolved]:
-        variogram, base, field = self._variogram, self._base.domain, self._base.field
+        variogram, base = self._variogram, self._base.space.domain
         level = round(math.log2(domain.cells / base.cells) / base.dimension)
         if not variogram.unseen_bias(level):
             return
         what = "the shortest length over which kappa varies"
-        if isinstance(field, MaternField):
-            what = f"the field's correlation length of {np.min(field.length):g}"
+        if length := self._base.field_capabilities.correlation_length:
+            what = f"the field's correlation length of {length:g}"
         remedy = _finer(base, variogram.resolving_level, variogram.ends_unresolved)
         yield Unresolved(
             f"the meshes do not resolve {what}, and may all share one bias. That takes {remedy}; "

@@ -12,52 +12,55 @@ import numpy as np
 from dolfinx import mesh as meshes
 from numpy.typing import ArrayLike
 
-from lognormal_ocp.fields.modes import Modes
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh.arrays import even_points, jacobians, midpoint
 from lognormal_ocp.mesh.groups import Region
 from lognormal_ocp.mesh.sites import Data, Shifted, Sites, Zones
 from lognormal_ocp.pde.data.jumps import cut_cells, jumps
-from lognormal_ocp.pde.linear.model import LinearModel
+from lognormal_ocp.pde.discretisation import Discretisation
 
 MOST_MODES, MOST_POINTS, POINTS_IN_ALL = 16, 1024, 2**21
 SLIVER = 3e-3
 """So little of a cell passes a test like `isclose` by its tolerance alone."""
 
 
-def jumping_parts(model: LinearModel) -> set[int]:
+def jumping_parts(d: Discretisation) -> set[int]:
     """The numbers of the modes that jump, with -1 for the mean."""
-    field = model.expansion
-    own = 0 if isinstance(field.mode, Modes) or field.remainder else min(field.terms, MOST_MODES)
-    parts = {number: _part(model, number) for number in range(-1, own)}
+    field = d.expansion
+    own = (
+        0
+        if getattr(field.mode, "is_continuous", False) or field.remainder
+        else min(field.terms, MOST_MODES)
+    )
+    parts = {number: _part(d, number) for number in range(-1, own)}
     return {
         number
         for number, data in parts.items()
-        if not isinstance(data, Zones) and jumps(model.space, "field", data)
+        if not isinstance(data, Zones) and jumps(d.space, "field", data)
     }
 
 
-def interface_errors(model: LinearModel, jumping: list[int]) -> dict[str, Array]:
+def interface_errors(d: Discretisation, jumping: list[int]) -> dict[str, Array]:
     """By a name for each kind of border: those of the conductivity, or of the groups' sizes.
 
     Each has the net share, and then the gross one, in which the cells' errors do not cancel.
     """
-    tests = model.space.domain.regions.tested
-    of_groups = sum(_of_group(model, test, region) for (test, _), region in tests.items())
-    of_jumps = sum((_of_jump(model, _part(model, number)) for number in jumping), np.zeros(2))
+    tests = d.space.domain.regions.tested
+    of_groups = sum(_of_group(d, test, region) for (test, _), region in tests.items())
+    of_jumps = sum((_of_jump(d, _part(d, number)) for number in jumping), np.zeros(2))
     return {
         "a jump of kappa, as at a wall or the border of a zone,": of_jumps,
         "the edge of a group that a function selects": np.full(2, of_groups),
     }
 
 
-def _part(model: LinearModel, number: int) -> Data:
-    data = model.expansion.bound_mean if number < 0 else model.expansion.mode(number)
+def _part(d: Discretisation, number: int) -> Data:
+    data = d.expansion.bound_mean if number < 0 else d.expansion.mode(number)
     return data.base if isinstance(data, Shifted) else data
 
 
-def _of_jump(model: LinearModel, data: Data) -> Array:
-    space, mesh, points = model.space, model.space.mesh, model.forms.points
+def _of_jump(d: Discretisation, data: Data) -> Array:
+    space, mesh, points = d.space, d.space.mesh, d.coefficient.points
     cells = np.arange(mesh.topology.index_map(space.dimension).size_local)
     with warnings.catch_warnings(action="ignore"):
         cut = cut_cells(space, "field", data, space.sites.values("field", data), cells)
@@ -80,9 +83,9 @@ def _of_jump(model: LinearModel, data: Data) -> Array:
     return np.asarray(np.max(np.abs([net, gross]) / whole, axis=1))
 
 
-def _of_group(model: LinearModel, test: Callable[[Array], ArrayLike], region: Region) -> float:
+def _of_group(d: Discretisation, test: Callable[[Array], ArrayLike], region: Region) -> float:
     """It lacks what passes the `test` in the cells, or outer facets, where some corners fail."""
-    space, mesh = model.space, model.space.mesh
+    space, mesh = d.space, d.space.mesh
     if not 0 < region.dim >= space.dimension - 1:
         return 0.0
     mesh.topology.create_connectivity(region.dim, space.dimension)

@@ -7,7 +7,6 @@ import numpy as np
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.mesh.arrays import even_points, jacobians, midpoint
 from lognormal_ocp.mesh.sites import Data, Sites
-from lognormal_ocp.pde.description import Description
 from lognormal_ocp.pde.space import Space
 
 POINTS_IN_ALL = 2**16
@@ -43,13 +42,3 @@ class Defect:
         integrals = np.mean([gaps**2, gaps, np.abs(values)], axis=2) @ volumes
         square, lost, whole = space.sum(integrals).tolist()
         return cls(square**0.5, lost / whole if whole else 0.0)
-
-
-def varying_data(problem: Description) -> dict[str, Data]:
-    """Those on the cells that are neither numbers nor given by group, by their keys."""
-    given = {
-        "source": problem.source,
-        "target": problem.given_target,
-        "target_from_control": problem.target_from_control,
-    }
-    return {key: data for key, data in given.items() if callable(data)}

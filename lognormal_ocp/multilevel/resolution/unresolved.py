@@ -1,47 +1,30 @@
-"""What the features that the meshes leave unresolved mean for a run: when to warn, and to stop."""
+"""A feature of a problem that the meshes are too coarse for, so that their differences hide it."""
 
 import math
-
-import numpy as np
-
-from lognormal_ocp.errors import warn
-from lognormal_ocp.integrand import Flags, Unresolved
-from lognormal_ocp.multilevel.telescoping_sum import TelescopingSum
+from collections.abc import Callable
+from dataclasses import dataclass
 
 
-class UnresolvedFeatures:
-    """It names each feature to the user at most once."""
+@dataclass(frozen=True)
+class Unresolved:
+    """A feature of a problem for which the finest meshes so far are too coarse."""
 
-    def __init__(self, tolerance: float | None) -> None:
-        self._tolerance, self._named = tolerance, set[str]()
+    cause: str
+    """A sentence for the user, which also says what mesh would do."""
+    outputs: tuple[str, ...]
+    """The names of those that it affects."""
+    share: Callable[[int], float]
+    """The error that no correction shows, over their size, after so many further levels.
 
-    def out_of_reach(self, now: TelescopingSum, levels_left: int) -> Flags:
-        """The channels for which even the finest mesh that fits would be of little use."""
-        flags = np.zeros(now.layout.channel_count, dtype=bool)
-        for each in now.unresolved:
-            if each.share(levels_left) >= each.share(0) / 2:
-                flags |= self._barred(now, each, levels_left)
-        return flags
+    It is infinite where no bound is known.
+    """
 
-    def warn_ahead(self, now: TelescopingSum, halvings: int) -> None:
-        """Of those that will bar a claim even so many levels on."""
-        for each in now.unresolved if self._tolerance else []:
-            if self._barred(now, each, halvings).any():
-                self._name(each)
+    @classmethod
+    def until(cls, needed: float, cause: str, outputs: tuple[str, ...]) -> "Unresolved":
+        """One that bars every claim until the cells are halved as often as `needed`."""
+        return cls(cause, outputs, lambda halvings: math.inf if halvings < needed else 0.0)
 
-    def warn_at_the_end(self, now: TelescopingSum, keeps_to_one_mesh: bool) -> None:
-        """Of those that make half of an error. A mesh that the user chose gets only the gravest."""
-        for each in now.unresolved:
-            is_large = now.affected_by(each) & (now.unseen_error(each.share(0)) > now.error / 2)
-            matters = is_large.any() or (self._tolerance and self._barred(now, each, 0).any())
-            if math.isinf(each.share(0)) or (matters and not keeps_to_one_mesh):
-                self._name(each)
-
-    def _barred(self, now: TelescopingSum, feature: Unresolved, halvings: int) -> Flags:
-        wanted = (self._tolerance or 0) * now.scale
-        return now.affected_by(feature) & (now.unseen_error(feature.share(halvings)) > wanted)
-
-    def _name(self, feature: Unresolved) -> None:
-        if feature.cause not in self._named:
-            self._named.add(feature.cause)
-            warn(feature.cause)
+    @classmethod
+    def halving(cls, cause: str, outputs: tuple[str, ...], share: float) -> "Unresolved":
+        """One whose present `share` is expected to halve with the cells."""
+        return cls(cause, outputs, lambda halvings: share / 2**halvings)

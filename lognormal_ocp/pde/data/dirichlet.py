@@ -90,3 +90,33 @@ def check_anchored(space: Space, held: DirichletCondition, leaks: Flags) -> None
         )
     if count > 1:
         warn(f"nothing flows between the mesh's {count} pieces, which share no points")
+
+
+def dirichlet_point_warning(
+    space: Space, held: DirichletCondition, leakage: Array, has_user_form: bool
+) -> str | None:
+    """Returns a warning about Dirichlet values on a point, or on a line in 3D, if there are any.
+
+    Such a set has no capacity, in the sense of potential theory, so the continuous problem ignores
+    it. On a mesh it acts like a hole of the cells' size, and its effect fades under refinement; in
+    2D only like 1 / log(1 / h).
+
+    One point that alone fixes the state's constant is only a datum, and gets no warning. If it has
+    to carry a flow too, the corrections of a multilevel run show that by not falling.
+    """
+    thin = [each for each in held.regions if each.dim < space.dimension - 1]
+    if not thin:
+        return None
+    is_alone = held.flags.copy()
+    for facets in (each for each in held.regions if each.dim == space.dimension - 1):
+        is_alone &= ~space.touches(facets)
+    if not space.flagged([is_alone.any()]):  # they are the corners or edges of held sides
+        return None
+    is_anchored = has_user_form or space.flagged([leakage.any()])
+    if not is_anchored and np.count_nonzero(space.to_global(held.flags)) == 1:
+        return None
+    return (
+        f"dirichlet: {'a line in 3D' if thin[0].dim else 'a point'} cannot hold a head. Its effect "
+        "depends on the cells' size and fades as they are refined, so no mesh would do; hold the "
+        "rim of a small hole, or give a group of cells a large leakage"
+    )

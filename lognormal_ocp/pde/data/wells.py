@@ -1,13 +1,27 @@
 """Wells and limits, as users state them."""
 
 import math
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
 
 from lognormal_ocp.errors import InputError, check_not_negative, check_number, keep
+from lognormal_ocp.io.tables.table import Table
 from lognormal_ocp.mesh.groups import Where
-from lognormal_ocp.pde.quantities.solution import keep_point
+from lognormal_ocp.pde.points import keep_point
 from lognormal_ocp.reprs import Settings
+
+type Entries[T] = (
+    Mapping[str, T | Mapping[str, object]]
+    | Mapping[str, ArrayLike | os.PathLike[str] | Mapping[str, str]]
+    | str
+    | os.PathLike[str]
+    | Table
+)
+"""By name, each as an object or a dict of its arguments; or else a table's columns, or its file."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,7 +56,7 @@ class Well(Settings):
         keep_point(self)
         if (self.at is None) == (self.on is None):
             raise InputError("at: give either at, a point, or on, a group")
-        _keep_range(self)
+        keep_range(self)
         check_not_negative("price", self.price)
         if self.rate is not None:
             check_number("rate", self.rate)
@@ -50,36 +64,8 @@ class Well(Settings):
                 raise InputError("rate: fixes the well, which then takes neither lower nor upper")
 
 
-@dataclass(frozen=True, repr=False)
-class Limit(Settings):
-    """A limit on the state at a point, for `optimise(limits=...)`.
-
-    Args:
-        at: The coordinates of the point.
-        lower: The least state that is allowed there.
-        upper: The largest.
-
-    Example:
-        >>> import lognormal_ocp as lo
-        >>> lo.Limit([1250, 1450], upper=50)
-        Limit(at=(1250, 1450), upper=50)
-    """
-
-    at: Sequence[float] | None = None
-    _: KW_ONLY
-    lower: float | None = None
-    upper: float | None = None
-
-    def __post_init__(self) -> None:
-        keep_point(self)
-        _keep_range(self)
-        if self.at is None:
-            raise InputError("at: is missing")
-        if self.lower is None and self.upper is None:
-            raise InputError("upper: is missing; a limit needs lower, upper or both")
-
-
-def _keep_range(entry: Well | Limit) -> None:
+def keep_range(entry: Any) -> None:
+    """Checks the `lower` and `upper` of a well or a limit, and turns an infinite one into None."""
     for key, endless in (("lower", -math.inf), ("upper", math.inf)):
         if isinstance(value := getattr(entry, key), float) and value == endless:
             keep(entry, **{key: None})

@@ -11,7 +11,8 @@ from petsc4py import PETSc
 
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.pde.data.projection import solve_mass
-from lognormal_ocp.pde.forms import Forms, Load
+from lognormal_ocp.pde.forms import Forms
+from lognormal_ocp.pde.linear.load import Load
 from lognormal_ocp.pde.space import Function
 from lognormal_ocp.runtime.jit import compiled
 from lognormal_ocp.solvers.failures import advice_on_memory, check_memory
@@ -28,13 +29,9 @@ class _ParkedProblem(LinearProblem):
 
 
 class DirectSolver:
-    block = 1
-
     @advice_on_memory()
     def __init__(self, forms: Forms, adapted: bool, k_mean: Array) -> None:
         self._forms, space = forms, forms.space
-        # Plain LU loses digits with the condition number, mostly in 1D.
-        self.noise = 1e-15 + 1e-18 * space.total ** (2 / space.domain.dimension)
         W, width = space.V, 2 if forms.beta else 1
         if forms.beta:
             W = fem.functionspace(space.mesh, mixed_element([W.ufl_element()] * 2))
@@ -46,7 +43,9 @@ class DirectSolver:
         self._sources: list[Array] = []
         self._share = fem.Constant(space.mesh, 1.0)
         self._boundary = fem.Function(W)
-        held = fem.dirichletbc(self._boundary, np.sort(self._places[:, forms.held], axis=None))
+        held = fem.dirichletbc(
+            self._boundary, np.sort(self._places[:, forms.is_dirichlet], axis=None)
+        )
         f, z, u_d = self._data
         if forms.beta:
             left, right = forms.optimality(W, adapted, f, z, u_d, self._share)
@@ -81,16 +80,18 @@ class DirectSolver:
         space = self._forms.space
         if not space.flagged([load.wells.any()]):
             return load.source
-        return load.source + solve_mass(space, self._forms.dx, space.accumulate(load.wells.copy()))
+        return load.source + solve_mass(
+            space, self._forms.masses.dx, space.accumulate(load.wells.copy())
+        )
 
     def _solve(self, k: Array, load: Load, source: Array) -> Array:
         f, z, u_d = self._data
-        f.x.array[:], z.x.array[:], u_d.x.array[:] = source, load.control, load.target
-        self._share.value[...] = load.form_share
+        f.x.array[:], z.x.array[:], u_d.x.array[:] = source, load.control.values, load.target
+        self._share.value[...] = load.data_share
         self._boundary.x.array[self._places[0]] = load.boundary
         solutions = np.empty((len(k), *self._places.shape))
         for row, values in enumerate(k):
-            self._forms.set_k(values)
+            self._forms.coefficient.assign(values)
             solutions[row] = cast(Function, self._lu.solve()).x.array[self._places]
             if self._lu.solver.getConvergedReason() < 0:
                 check_memory(self._lu.solver.getPC())

@@ -13,20 +13,21 @@ from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, ratio
 from lognormal_ocp.mesh.groups import Region, Where
 from lognormal_ocp.pde.data.robin import common
-from lognormal_ocp.pde.linear.model import LinearModel, Solved
+from lognormal_ocp.pde.discretisation import Discretisation
 from lognormal_ocp.pde.linear.optimality import Matrices
 from lognormal_ocp.pde.linear.stiff_leakage import (
     StiffLeakage,
     matrices_without_leakage,
     stiff_nodes,
 )
+from lognormal_ocp.pde.model import Solved
 
 
-def flux(model: LinearModel, key: str, through: Where) -> "Flux":
+def flux_through(d: Discretisation, matrices: Matrices, key: str, through: Where) -> "Flux":
     """A function may select cells where it was given for facets, so each dimension is tried."""
-    groups, dims = model.space.domain.regions, range(model.space.dimension, -1, -1)
+    groups, dims = d.space.domain.regions, range(d.space.dimension, -1, -1)
     for dim in dims[dims.index(groups.find(key, through, dims, inside=True).dim) :]:
-        if (found := Flux(model, groups.find(key, through, [dim], inside=True))).is_open:
+        if (found := Flux(d, matrices, groups.find(key, through, [dim], inside=True))).is_open:
             return found
         if not callable(through):
             break
@@ -34,31 +35,31 @@ def flux(model: LinearModel, key: str, through: Where) -> "Flux":
 
 
 class Flux:
-    def __init__(self, model: LinearModel, region: Region) -> None:
-        self._space = space = model.space
+    def __init__(self, d: Discretisation, matrices: Matrices, region: Region) -> None:
+        self._space = space = d.space
         parts = [
             (each, part)
-            for each in model.robin_terms
+            for each in d.robin_terms
             if space.domain.regions.count((part := common(region, each.region)).entities)
         ]
-        shares, matrices = _dirichlet_shares(model, region), model.matrices
+        shares = _dirichlet_shares(d, region)
         self.is_open = bool(parts or space.flagged([shares.any()]))
         self._terms: list[Callable[[Solved], Array]] = []
         """Each gives this rank's part of the flux, beyond what is given."""
-        if self.is_open and space.flagged([(stiff := stiff_nodes(model)).any()]):
-            leakage = StiffLeakage(model, region, shares, stiff)
+        if self.is_open and space.flagged([(stiff := stiff_nodes(d, matrices)).any()]):
+            leakage = StiffLeakage(d, region, shares, stiff)
             self._terms.append(leakage.integrals())
-            shares, matrices = leakage.weights, matrices_without_leakage(model)
+            shares, matrices = leakage.weights, matrices_without_leakage(d, matrices)
             parts = [(each, part) for each, part in parts if each.conductance is None]
         flows = [each.through(space, part) for each, part in parts]
         self._given = sum(given for given, _ in flows)
         self._terms.append(_outflow(sum((weights for _, weights in flows), np.zeros(space.size))))
         if space.flagged([shares.any()]):
-            self._terms.append(_residual(model, matrices, shares))
+            self._terms.append(_residual(d, matrices, shares))
 
     def __call__(self, solved: Solved) -> Array:
         mine = np.sum([term(solved) for term in self._terms], axis=0)
-        return self._space.sum(mine) + solved.load.form_share * self._given
+        return self._space.sum(mine) + solved.data_share * self._given
 
 
 def _outflow(conductances: Array) -> Callable[[Solved], Array]:
@@ -67,49 +68,48 @@ def _outflow(conductances: Array) -> Callable[[Solved], Array]:
     return lambda solved: -(solved.state[:, leaks] * conductances[leaks]).sum(axis=1)
 
 
-def _dirichlet_shares(model: LinearModel, region: Region) -> Array:
+def _dirichlet_shares(d: Discretisation, region: Region) -> Array:
     """Of each held node's residual. Where groups meet, they share it by their numbers of facets."""
-    space = model.space
+    space = d.space
     ours, everyones = np.zeros((2, space.size))
-    for dim in sorted({each.dim for each in model.held.regions}):
-        lists = [each.entities for each in model.held.regions if each.dim == dim]
+    for dim in sorted({each.dim for each in d.dirichlet.regions}):
+        lists = [each.entities for each in d.dirichlet.regions if each.dim == dim]
         held = Region(dim, np.unique(np.concatenate(lists)))
         ours += space.incidence(common(held, region))
         everyones += space.incidence(held)
     return ratio(ours, everyones)
 
 
-def _residual(model: LinearModel, m: Matrices, shares: Array) -> Callable[[Solved], Array]:
+def _residual(d: Discretisation, m: Matrices, shares: Array) -> Callable[[Solved], Array]:
     """This rank's part of shares . (K u - right side)."""
     pattern = m.stiffness.pattern
     entries = np.flatnonzero(shares[pattern.rows])
     weights, columns = shares[pattern.rows[entries]], pattern.columns[entries]
     K = m.stiffness.some_values(entries)
     of_source, of_rates, of_control = (
-        each @ shares for each in (m.mass, model.wells.loads, m.control)
+        each @ shares for each in (d.masses.domain, d.wells.loads, d.masses.control)
     )
-    acts, forcing = np.flatnonzero(of_control), np.sum(shares * m.forcing)
+    acts = np.flatnonzero(of_control)
+    given = of_source @ d.source.values + shares @ d.wells.fixed + np.sum(shares * m.forcing)
 
     def residual(solved: Solved) -> Array:
-        load = solved.load
-        given = of_source @ load.source + shares @ load.wells + load.form_share * forcing
-        adapted = ((solved.rates - load.rates) * of_rates).sum(axis=1)
+        wells = (solved.rates * of_rates).sum(axis=1)
         control = (solved.control[:, acts] * of_control[acts]).sum(axis=1)
         outflow = (solved.state[:, columns] * K(solved.k).T * weights).sum(axis=1)
-        return np.asarray(outflow - given - adapted - control)
+        return np.asarray(outflow - solved.data_share * given - wells - control)
 
     return residual
 
 
-def budget(model: LinearModel) -> dict[str, float]:
+def budget(d: Discretisation) -> dict[str, float]:
     """What each source, inflow and fixed well brings in, by its key."""
-    space, source = model.space, model.source
+    space, source = d.space, d.source
     items = dict(source.totals)
     if not items and space.flagged([source.values.any()]):
-        volumes = space.vector(space.v * model.forms.dx)
+        volumes = space.vector(space.v * d.masses.dx)
         items["source"] = space.comm.allreduce(float(volumes @ source.values))
-    for each in model.robin_terms:
+    for each in d.robin_terms:
         if each.conductance is None:
             items[each.key] = each.through(space, each.region)[0]
-    wells = model.wells.given.items()
+    wells = d.wells.given.items()
     return items | {f"wells.{n}": float(well.rate) for n, well in wells if well.rate is not None}

@@ -9,30 +9,25 @@ For a given control the upper right block is zero: the state comes first, then i
 gamma is free. Without a control there is only K u = M f.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.pde.forms import Forms, Load
+from lognormal_ocp.pde.forms import Forms
+from lognormal_ocp.pde.linear.load import Load
 from lognormal_ocp.pde.linear.stiffness import Stiffness
 from lognormal_ocp.solvers.choice import Plan, make_solver
 from lognormal_ocp.solvers.system import RightSide, System
 
 
 class Matrices:
-    """What all solvers and quantities share."""
+    """The parts of the system that come from the form. `k_mean` is the coefficient at y = 0."""
 
     def __init__(self, forms: Forms, k_mean: Array) -> None:
-        self.forms, self.k_mean, space = forms, k_mean, forms.space
-        u, v, everywhere = space.u, space.v, forms.dx
+        self.forms = forms
+        self.k_mean = k_mean
         self.forcing = forms.forcing_vector()
-        self.mass = space.matrix(u * v * everywhere)
-        self.control, self.observe = (
-            self.mass if measure == everywhere else space.matrix(u * v * measure)
-            for measure in (forms.d_control, forms.d_observe)
-        )
 
     @cached_property
     def stiffness(self) -> Stiffness:
@@ -40,17 +35,22 @@ class Matrices:
 
 
 class OptimalitySystem:
-    def __init__(
-        self, matrices: Matrices, adapted: bool, plan: Plan, k_typical: Callable[[], Array]
-    ) -> None:
+    def __init__(self, matrices: Matrices, adapted: bool, plan: Plan) -> None:
         self._matrices, forms, stiffness = matrices, matrices.forms, matrices.stiffness
         self._gamma: float = forms.beta**-0.5 if adapted else _weak_coupling(matrices)
-        upper, lower = self._gamma * adapted * matrices.control, self._gamma * matrices.observe
+        upper, lower = (
+            self._gamma * adapted * forms.masses.control,
+            self._gamma * forms.masses.observe,
+        )
         upper.eliminate_zeros()
         coupling = (upper, lower) if forms.beta else None
-        system = System(forms.space, stiffness.pattern, stiffness.symmetric, coupling, ~forms.held)
-        self.linear = make_solver(system, stiffness.values, plan, matrices.k_mean, k_typical)
-        self.block, self.noise, self._width = plan.block, plan.noise, system.width
+        system = System(
+            forms.space, stiffness.pattern, stiffness.symmetric, coupling, ~forms.is_dirichlet
+        )
+        self.linear = make_solver(
+            system, stiffness.values, plan, matrices.k_mean, forms.coefficient.typical
+        )
+        self._width = system.width
         self._loads: tuple[Load, ...] = ()
         self._datums: list[float] = []
         self._sides: tuple[RightSide, ...] = ()
@@ -71,10 +71,10 @@ class OptimalitySystem:
         Heads of 1000 and 1001 would lose three digits of the flow between them.
         """
         forms, space = self._matrices.forms, self._matrices.forms.space
-        if forms.own_form:
+        if forms.user_form:
             return 0.0
-        levels = [load.boundary[forms.held], load.target if forms.beta else np.empty(0)]
-        inflow = load.form_share * np.sum(self._matrices.forcing)
+        levels = [load.boundary[forms.is_dirichlet], load.target if forms.beta else np.empty(0)]
+        inflow = load.data_share * np.sum(self._matrices.forcing)
         inflow, conductance = space.sum(np.array([inflow, forms.leakage.sum()]))
         known = np.concatenate([*levels, [inflow / conductance] if conductance else []])
         ends = np.min(
@@ -83,11 +83,11 @@ class OptimalitySystem:
         return float(np.clip(0, ends[0], -ends[1]))
 
     def _right_side(self, load: Load, datum: float) -> RightSide:
-        m = self._matrices
-        state = m.mass @ load.source + m.control @ load.control
-        state += load.form_share * m.forcing + load.wells - datum * m.forms.leakage
-        parts = state, -self._gamma * (m.observe @ (load.target - datum))
-        lifting = load.boundary - datum * m.forms.held, np.zeros_like(load.boundary)
+        m, masses = self._matrices, self._matrices.forms.masses
+        state = masses.domain @ load.source + masses.control @ load.control.values
+        state += load.data_share * m.forcing + load.wells - datum * m.forms.leakage
+        parts = state, -self._gamma * (masses.observe @ (load.target - datum))
+        lifting = load.boundary - datum * m.forms.is_dirichlet, np.zeros_like(load.boundary)
         return RightSide(*(np.column_stack(each[: self._width]) for each in (parts, lifting)))
 
 
@@ -95,5 +95,5 @@ def _weak_coupling(matrices: Matrices) -> float:
     """A gamma at which p is no larger than u in any units, so that it cannot swamp it."""
     space, stiffness = matrices.forms.space, matrices.stiffness
     K = space.accumulate(stiffness.values(matrices.k_mean[None])[stiffness.pattern.diagonal, 0])
-    ratios = np.abs(K) / space.accumulate(matrices.mass.diagonal())
+    ratios = np.abs(K) / space.accumulate(matrices.forms.masses.domain.diagonal())
     return 1e-3 * float(min(space.comm.allgather(ratios[ratios > 0].min(initial=np.inf))))

@@ -12,21 +12,20 @@ their residual that is wanted, which gives the flux through a held group in the 
 """
 
 from collections.abc import Callable, Iterator
-from typing import cast
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
-from ufl.core.expr import Expr
 
 from lognormal_ocp.integrand import Array, Flags
 from lognormal_ocp.mesh.groups import Region
 from lognormal_ocp.pde.data.robin import RobinTerm, cells_at, common
-from lognormal_ocp.pde.forms import Forms, diffusion
-from lognormal_ocp.pde.linear.model import LinearModel, Solved
+from lognormal_ocp.pde.discretisation import Discretisation
+from lognormal_ocp.pde.forms import Form, Forms, diffusion
 from lognormal_ocp.pde.linear.optimality import Matrices
+from lognormal_ocp.pde.model import Solved
 
 STIFF = 1e4
 """A stiff node's leakage is this many times the rest of its diagonal. Below it, little cancels."""
@@ -34,47 +33,41 @@ SAME_HEAD = 1e-13
 """Heads that differ by this share are one head, which rounding has evaluated differently."""
 
 
-def stiff_nodes(model: LinearModel) -> Flags:
+def stiff_nodes(d: Discretisation, matrices: Matrices) -> Flags:
     """Judged in the mean field. The ranks agree on the nodes that they share."""
-    space, none = model.space, np.zeros(model.space.size, dtype=bool)
-    if not space.flagged([model.forms.leakage.any()]):
+    space, none = d.space, np.zeros(d.space.size, dtype=bool)
+    if not space.flagged([d.leakage.any()]):
         return none
-    stiffness, k = model.matrices.stiffness, model.matrices.k_mean[None]
+    stiffness, k = matrices.stiffness, matrices.k_mean[None]
     diagonal = space.accumulate(stiffness.some_values(stiffness.pattern.diagonal)(k)[:, 0])
     # Around a stiff node some row sum exceeds the diagonal, so most problems need no more forms.
-    if not space.flagged([(space.accumulate(model.forms.leakage.copy()) > 0.9 * diagonal).any()]):
+    if not space.flagged([(space.accumulate(d.leakage.copy()) > 0.9 * diagonal).any()]):
         return none
-    leakage = space.accumulate(_leakage_matrix(model).diagonal())
-    return np.asarray((leakage > STIFF * np.abs(diagonal - leakage)) & ~model.held.flags)
+    leakage = space.accumulate(_leakage_matrix(d).diagonal())
+    return np.asarray((leakage > STIFF * np.abs(diagonal - leakage)) & ~d.dirichlet.flags)
 
 
-def matrices_without_leakage(model: LinearModel) -> Matrices:
+def matrices_without_leakage(d: Discretisation, matrices: Matrices) -> Matrices:
     """Those of R. Subtracting the leakage from the model's own would leave only its rounding."""
-    forms = model.forms
-
-    def form(u: Expr, v: Expr, k: Expr) -> ufl.Form:
-        own = forms.own_form
-        return cast(ufl.Form, ufl.replace(own.form, {forms.k: k})) if own else diffusion(u, v, k)
-
-    inflows = [each for each in model.robin_terms if each.conductance is None]
-    measures = forms.d_control, forms.d_observe
-    bare = Forms(model.space, form, forms.beta, *measures, forms.held, inflows)
-    return Matrices(bare, model.matrices.k_mean)
+    user_form = matrices.forms.user_form
+    form: Form = (lambda u, v, k: user_form.form) if user_form else diffusion
+    inflows = [term for term in d.robin_terms if term.conductance is None]
+    return Matrices(Forms(d, form, inflows), matrices.k_mean)
 
 
 class StiffLeakage:
     """The `weights` w for the flux through a region, and the integrals that go with them."""
 
     def __init__(
-        self, model: LinearModel, region: Region, dirichlet_shares: Array, stiff: Flags
+        self, d: Discretisation, region: Region, dirichlet_shares: Array, stiff: Flags
     ) -> None:
-        self._model, self._region, self._stiff = model, region, stiff
-        self._leaking = [each for each in model.robin_terms if each.conductance is not None]
+        self._discretisation, self._region, self._stiff = d, region, stiff
+        self._leaking = [each for each in d.robin_terms if each.conductance is not None]
         self.weights = self._decoupling_weights(dirichlet_shares)
 
     def integrals(self) -> Callable[[Solved], Array]:
         """This rank's part of them, for each row of a batch."""
-        space, held = self._model.space, self._model.held.flags
+        space, held = self._discretisation.space, self._discretisation.dirichlet.flags
         terms = [(np.empty(0, dtype=int), np.empty(0), np.empty(0))]
         for each, factors in self._factors(self.weights):
             counts = (factors != 0) & space.touches(each.region)[space.cell_dofs]
@@ -85,14 +78,14 @@ class StiffLeakage:
         slopes = np.bincount(nodes[is_soft], factors[is_soft], space.size)
         soft = np.flatnonzero(slopes)
         # Any values of u serve at the stiff nodes, and the heads themselves cancel exactly.
-        known = np.where(held, self._model.held.values, self._dominant_heads())[nodes]
+        known = np.where(held, self._discretisation.dirichlet.values, self._dominant_heads())[nodes]
         gaps = np.where(np.abs(heads - known) > SAME_HEAD * np.abs(heads), heads - known, 0)
         given += factors[~is_soft] @ gaps[~is_soft]
-        return lambda solved: solved.load.form_share * given - solved.state[:, soft] @ slopes[soft]
+        return lambda solved: solved.data_share * given - solved.state[:, soft] @ slopes[soft]
 
     def _decoupling_weights(self, dirichlet_shares: Array) -> Array:
         """A guess that is mostly exact is corrected, as c would magnify the rounding of a solve."""
-        space, stiff = self._model.space, self._stiff
+        space, stiff = self._discretisation.space, self._stiff
         inside = np.zeros(space.size, dtype=bool)
         for each in self._leaking:
             inside |= space.touches(common(each.region, self._region))
@@ -102,7 +95,7 @@ class StiffLeakage:
         whole_defect, rows = space.to_global(space.accumulate(defect)), space.to_global(stiff) > 0
         correction = np.zeros(space.total)
         if whole_defect[rows].any():
-            matrix = space.global_matrix(_leakage_matrix(self._model))[rows][:, rows]
+            matrix = space.global_matrix(_leakage_matrix(self._discretisation))[rows][:, rows]
             # Conductances may differ by many orders, which would mislead the pivoting.
             scale = sparse.diags_array(matrix.diagonal() ** -0.5)
             scaled = sparse.csc_array(scale @ matrix @ scale)
@@ -111,7 +104,7 @@ class StiffLeakage:
 
     def _factors(self, weights: Array) -> Iterator[tuple[RobinTerm, Array]]:
         """For each group, the integrals of c (1_P - w) times each cell's own basis functions."""
-        space = self._model.space
+        space = self._discretisation.space
         broken = fem.functionspace(space.mesh, ("DG", space.degree))
         function, test = fem.Function(space.V), ufl.TestFunction(broken)
         for each in self._leaking:
@@ -126,10 +119,10 @@ class StiffLeakage:
 
     def _dominant_heads(self) -> Array:
         """At each node, the head of the group that leaks most there; the highest if it jumps."""
-        space = self._model.space
+        space = self._discretisation.space
         heads, strongest = np.zeros((2, space.size))
         for each in self._leaking:
-            strength = space.accumulate(_matrix_of(self._model, each).diagonal())
+            strength = space.accumulate(_matrix_of(self._discretisation, each).diagonal())
             own = np.full(space.total, -np.inf)
             cells = cells_at(space, each.region)
             np.maximum.at(own, space.numbering[space.cell_dofs[cells]], each.heads(space)[cells])
@@ -139,12 +132,12 @@ class StiffLeakage:
         return np.asarray(heads)
 
 
-def _leakage_matrix(model: LinearModel) -> sparse.csr_array:
-    parts = [_matrix_of(model, each) for each in model.robin_terms if each.conductance is not None]
+def _leakage_matrix(d: Discretisation) -> sparse.csr_array:
+    parts = [_matrix_of(d, each) for each in d.robin_terms if each.conductance is not None]
     return sum(parts[1:], parts[0])
 
 
-def _matrix_of(model: LinearModel, leakage: RobinTerm) -> sparse.csr_array:
-    space = model.space
+def _matrix_of(d: Discretisation, leakage: RobinTerm) -> sparse.csr_array:
+    space = d.space
     measure = space.domain.regions.lone_measure(leakage.region)
     return space.matrix(leakage.conductance * space.u * space.v * measure)

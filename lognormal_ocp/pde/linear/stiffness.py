@@ -31,13 +31,13 @@ class Stiffness:
 
         # Wide in range, so that a form that is only piecewise affine in k does not pass for it.
         # Around the mean, or the diffusion of a k near 1 could hide the other terms.
-        k = k_mean * np.exp(np.random.default_rng(0).uniform(-8, 8, len(forms.k_sites)))
+        k = k_mean * np.exp(np.random.default_rng(0).uniform(-8, 8, len(forms.coefficient.sites)))
         self._map: tuple[sparse.csr_array, Array] | None = None
         sample = self.values(k[None])[:, 0]
         scale = np.maximum.reduceat(np.abs(sample), pattern.starts[:-1])[pattern.rows]
         self.symmetric = self._all(np.all(np.abs(sample - sample[pattern.mirror]) <= 1e-12 * scale))
 
-        entries = len(forms.k_sites) * space.cell_dofs.shape[1] ** 2
+        entries = len(forms.coefficient.sites) * space.cell_dofs.shape[1] ** 2
         across_cells = bilinear.integrals_by_type("interior_facet")
         if self._all(entries <= MOST_MAP_ENTRIES) and not across_cells:
             slope, offset = self._derive_map()
@@ -62,7 +62,7 @@ class Stiffness:
         return lambda k: slope @ k[:, sites].T + offset[:, None]
 
     def _assemble(self, k: Array) -> Array:
-        self._forms.set_k(k)
+        self._forms.coefficient.assign(k)
         _reassemble(self._assembled, self._form)
         return self.pattern.entries(self._forms.space.as_csr(self._assembled))
 
@@ -71,12 +71,16 @@ class Stiffness:
         forms, space = self._forms, self._forms.space
         broken = fem.functionspace(space.mesh, ("DG", space.degree))
         form = compile_form(forms.a(ufl.TrialFunction(broken), ufl.TestFunction(broken)))
-        matrix, dofs, points = fem.create_matrix(form), space.cell_dofs, len(forms.points)
+        matrix, dofs, points = (
+            fem.create_matrix(form),
+            space.cell_dofs,
+            len(forms.coefficient.points),
+        )
         owned = space.mesh.topology.index_map(space.domain.dimension).size_local
         width = dofs.shape[1]
 
         def cell_matrices(k: Array) -> Array:
-            forms.set_k(np.tile(k, len(dofs)))
+            forms.coefficient.assign(np.tile(k, len(dofs)))
             _reassemble(matrix, form)
             rows = matrix.data[: owned * width**2].reshape(-1, width)
             return np.asarray(rows[broken.dofmap.list[:owned]].reshape(owned, -1))
@@ -90,11 +94,11 @@ class Stiffness:
         parts -= constant[:, None]
         parts *= 2.0**-80
         matters = np.abs(parts) > 1e-15 * np.abs(parts).max(axis=2, keepdims=True)
-        counts = np.zeros(len(forms.k_sites) + 1, dtype=np.int32)
+        counts = np.zeros(len(forms.coefficient.sites) + 1, dtype=np.int32)
         counts[1 : 1 + owned * points] = matters.sum(axis=2).ravel()
         rows = np.broadcast_to(places[:, None], parts.shape)[matters]
         by_site = parts[matters], rows, counts.cumsum(dtype=np.int32)
-        slope = sparse.csc_array(by_site, shape=(len(self.pattern), len(forms.k_sites)))
+        slope = sparse.csc_array(by_site, shape=(len(self.pattern), len(forms.coefficient.sites)))
         return slope.tocsr(), np.bincount(places.ravel(), constant.ravel(), len(self.pattern))
 
     def _keep_map(self, slope: sparse.csr_array, offset: Array) -> None:

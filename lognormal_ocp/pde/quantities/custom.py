@@ -17,8 +17,8 @@ from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.arrays import gathered
 from lognormal_ocp.mesh.domain import Domain
-from lognormal_ocp.pde.forms import Load
-from lognormal_ocp.pde.linear.model import LinearModel, Solved
+from lognormal_ocp.pde.control import Control
+from lognormal_ocp.pde.model import Model, Solved
 from lognormal_ocp.pde.quantities.as_solved import AsSolved
 from lognormal_ocp.pde.quantities.solution import FIELDS, Definition, Solution
 from lognormal_ocp.pde.space import Space
@@ -56,41 +56,40 @@ def _form_of(define: Definition, blank: Solution, values: Array) -> ufl.Form | N
 class Functional:
     """A form that is made and compiled once, on a solution whose values are then changed."""
 
-    def __init__(self, model: LinearModel, key: str, blank: Solution, form: ufl.Form) -> None:
+    def __init__(self, model: Model, key: str, blank: Solution, form: ufl.Form) -> None:
         self._model, self._blank = model, blank
-        self._seen = AsSolved(model, blank)
+        self._seen = AsSolved(model.discretisation, blank)
         self._compiled = compile_form(self._seen.form(key, form))
         self._cost = cast(fem.Constant[np.float64], blank.cost)
         self.form = UserForm(form, ours=[*(getattr(blank, name) for name in FIELDS), self._cost])
         self._uses_cost = self._cost in form.constants()
         self.used = [name for name in FIELDS if getattr(blank, name) in form.coefficients()]
         for of in sorted({"adjoint", "control"} & set(self.used)) + ["cost"] * self._uses_cost:
-            model.require_control(f"{key}: the {of}", of)
+            model.discretisation.actuators.require(f"{key}: the {of}", of)
         self.is_of_control = self.used == ["control"] and not self._uses_cost
 
     @classmethod
-    def of(cls, model: LinearModel, key: str, define: Definition) -> Self | None:
+    def of(cls, model: Model, key: str, define: Definition) -> Self | None:
         """None if the function gives no form. Its own faults show when it is given real values."""
-        functions = {name: Guarded(model.space.V, name=name) for name in FIELDS}
-        cost = cast(float, fem.Constant(model.space.mesh, 0.0))
-        blank = Solution(**functions, cost=cost, rates=dict.fromkeys(model.wells.names, 0.0))
-        if (form := _form_of(define, blank, np.full(model.space.size, np.nan))) is None:
+        space, wells = model.discretisation.space, model.discretisation.wells
+        functions = {name: Guarded(space.V, name=name) for name in FIELDS}
+        cost = cast(float, fem.Constant(space.mesh, 0.0))
+        blank = Solution(**functions, cost=cost, rates=dict.fromkeys(wells.names, 0.0))
+        if (form := _form_of(define, blank, np.full(space.size, np.nan))) is None:
             return None
-        model.space.check_own(key, form)
+        space.check_own(key, form)
         # A form that took numbers from the solution would keep them for all nodes.
         parts = [each.value for each in form.constants() if each is not blank.cost]
         parts += [f.x.array for f in form.coefficients() if not isinstance(f, Guarded)]
-        other = _form_of(define, blank, np.linspace(-1e9, 1e9, model.space.size))
+        other = _form_of(define, blank, np.linspace(-1e9, 1e9, space.size))
         same = other is not None and other.signature() == form.signature()
-        if model.space.flagged(
-            [not same or any(np.isnan(part).all() and part.size for part in parts)]
-        ):
+        if space.flagged([not same or any(np.isnan(part).all() and part.size for part in parts)]):
             raise InputError(f"{key}: {MADE_ONCE}")
         return cls(model, key, blank, form)
 
     def __call__(self, solved: Solved) -> Array:
-        fields = {name: self._model.field(solved, name) for name in self.used}
-        kappa = np.log(self._model.coefficient(solved.nodes)) if "kappa" in self.used else None
+        fields = {name: getattr(solved, name) for name in self.used}
+        kappa = np.log(solved.k) if "kappa" in self.used else None
         values = self._model.cost(solved) if self._uses_cost else np.zeros(len(solved.state))
         for row in range(len(values)):
             self._cost.value[...] = values[row]
@@ -99,20 +98,22 @@ class Functional:
             if kappa is not None:
                 self._seen.set_kappa(kappa[row])
             values[row] = fem.assemble_scalar(self._compiled)
-        return self._model.space.sum(values)
+        return self._model.discretisation.space.sum(values)
 
 
 class NumpyFunction:
     """Is called at each node. Where ranks share a mesh, each sees the whole, on a copy of it."""
 
-    def __init__(self, model: LinearModel, key: str, define: Definition, load: Load) -> None:
+    def __init__(self, model: Model, key: str, define: Definition, control: Control) -> None:
         self._model, self._key, self._define = model, key, define
-        self._space = space = model.space
+        self._space = space = model.discretisation.space
         if space.comm.size > 1:
             whole = gathered(space.mesh, {}).to_dolfinx(MPI.COMM_SELF)
             self._space = Space(Domain(whole), space.degree)
         self._functions = {name: Guarded(self._space.V, name=name) for name in FIELDS}
-        self.shape: Shape = self._values(model.solve(model.origin, load), None).shape[1:]
+        self.shape: Shape = self._values(
+            model.solve(model.discretisation.origin, control), None
+        ).shape[1:]
         self.is_field = self.shape == (space.total,)
 
     def __call__(self, solved: Solved) -> Array:
@@ -120,18 +121,21 @@ class NumpyFunction:
         return self._space.to_global(values) if self.is_field else values
 
     def _values(self, solved: Solved, shape: Shape | None) -> Array:
-        fields = {name: self._model.field(solved, name) for name in FIELDS}
-        if self._space is not self._model.space:
+        fields = {name: getattr(solved, name) for name in FIELDS}
+        if self._space is not self._model.discretisation.space:
             order = self._space.numbering
             fields = {
-                name: self._model.space.to_global(rows)[:, order] for name, rows in fields.items()
+                name: self._model.discretisation.space.to_global(rows)[:, order]
+                for name, rows in fields.items()
             }
         values = []
         for row, cost in enumerate(self._model.cost(solved).tolist()):
             for name, function in self._functions.items():
                 function.x.array[:] = fields[name][row]
             solution = Solution(
-                **self._functions, cost=cost, rates=self._model.wells.by_name(solved.rates[row])
+                **self._functions,
+                cost=cost,
+                rates=self._model.discretisation.wells.by_name(solved.rates[row]),
             )
             values.append(call_at(solved.nodes, [row], self._key, self._numbers, solution, shape))
         return np.array(values)

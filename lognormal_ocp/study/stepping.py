@@ -1,0 +1,55 @@
+"""One step of a method's run: it proposes a batch, which is solved, and it accepts the values.
+
+The estimator on one mesh and the rules on each level of a multilevel run all advance by `step`. A
+method may be the user's own, so what it gives is checked here.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from lognormal_ocp.errors import InputError
+from lognormal_ocp.integrand import Array, Layout, Nodes, Output, Traits
+from lognormal_ocp.quadrature.method import Method, Run
+
+
+def step(run: Run, evaluate: Callable[[Nodes], Array], max_nodes: int) -> bool:
+    """Solves the run's next batch if it has at most `max_nodes`, and returns whether it did."""
+    nodes = _proposal(run, max_nodes)
+    if not 0 < nodes.shape[0] <= max_nodes:
+        return False
+    expected = run.solves + nodes.shape[0]
+    run.accept(nodes, evaluate(nodes))
+    if run.solves != expected:
+        raise InputError("method: its accept must call super().accept, which keeps the values")
+    return True
+
+
+def first_batch(method: Method, dim: int, has_seed: bool = False) -> Nodes:
+    """Returns a method's first batch without solving it, and so checks that it can start."""
+    run = method.start(Traits(dim, Layout([Output("")]), has_seed=has_seed))
+    nodes, budget = _proposal(run, int(method.max_solves)), int(method.max_solves)
+    if not 0 < nodes.shape[0] <= budget:
+        raise no_first_batch(budget)
+    return nodes
+
+
+def no_first_batch(budget: int) -> InputError:
+    return InputError(f"max_solves: the method has no first batch of 1 to {budget} nodes")
+
+
+def by_channel(error: Array, layout: Layout) -> Array:
+    """Returns a run's error for each channel. A run may give it for each column instead."""
+    error, columns, channels = np.ravel(error), layout.summary_width, layout.channel_count
+    if error.dtype.kind not in "fiu" or len(error) not in (columns, channels) or (error < 0).any():
+        raise InputError(f"method: its error needs {columns} entries, none negative, not {error}")
+    return error if len(error) == channels else layout.norms(error)
+
+
+def _proposal(run: Run, max_nodes: int) -> Nodes:
+    proposed, dim = run.propose(max_nodes), run.traits.dim
+    nodes = sparse.csr_array((0, dim) if proposed is None else proposed, dtype=float)
+    if nodes.shape[1:] != (dim,):
+        raise InputError(f"method: a batch needs the shape (n, {dim}), not {nodes.shape}")
+    return nodes
