@@ -32,7 +32,7 @@ from lognormal_ocp.optimisation.risk import Risk
 from lognormal_ocp.parallel.world import on_root
 from lognormal_ocp.pde.data.dirichlet import dirichlet_ranges
 from lognormal_ocp.pde.data.wells import Entries, Well
-from lognormal_ocp.pde.linear.flux import budget
+from lognormal_ocp.pde.quantities.budget import budget
 from lognormal_ocp.store.entries import Store
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.stepping import first_batch

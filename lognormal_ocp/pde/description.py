@@ -1,10 +1,13 @@
 """A problem as the user states it, before any discretisation."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, InitVar, dataclass
 from types import MappingProxyType
 from typing import get_args
+
+import ufl
+from ufl.core.expr import Expr
 
 from lognormal_ocp.errors import InputError, check_choice, check_number, keep, keep_count
 from lognormal_ocp.fields.expansion import Field
@@ -14,9 +17,10 @@ from lognormal_ocp.mesh.groups import Where
 from lognormal_ocp.mesh.sites import ByGroup, Data, ZonedData
 from lognormal_ocp.pde.data.robin import Leakage
 from lognormal_ocp.pde.data.wells import Entries, Well
-from lognormal_ocp.pde.forms import Form
 from lognormal_ocp.solvers.choice import SolverName
 
+type Form = Callable[[Expr, Expr, Expr], ufl.Form]
+"""Takes the trial function, the test function and k = exp(kappa); returns a UFL form."""
 type Dirichlet = Sequence[Where] | ByGroup[Data]
 
 NEEDS_CONTROL = "needs a problem with a control, which has a beta and a target"

@@ -8,7 +8,7 @@ With the adjoint v, the optimal control is z = -v / beta, and w = (u, v) solves 
 A problem without a distributed control has beta = 0 here, and only the constraint.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import ufl
 from dolfinx import fem
@@ -18,11 +18,9 @@ from ufl.core.expr import Expr
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.pde.data.robin import RobinTerm
+from lognormal_ocp.pde.description import Form
 from lognormal_ocp.pde.discretisation import Discretisation
 from lognormal_ocp.pde.user_form import UserForm
-
-type Form = Callable[[Expr, Expr, Expr], ufl.Form]
-"""Takes the trial function, the test function and k = exp(kappa); returns a UFL form."""
 
 
 def diffusion(u: Expr, v: Expr, k: Expr) -> ufl.Form:

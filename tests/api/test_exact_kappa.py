@@ -29,7 +29,7 @@ def kriged(x, noise=0.0):
 
 
 def nodes_of(problem):
-    space = problem.model.space
+    space = problem.model.discretisation.space
     return space.to_global(space.sites.x[0])
 
 

@@ -68,7 +68,7 @@ def test_a_whole_rough_field():
 def test_a_tight_tolerance_gets_a_sharper_field_and_both_rules():
     problem = rod(lo.MaternField(std=0.3, length=2, smoothness=4))
     result = lo.expectation(problem, END, lo.Multilevel(tolerance=2e-6))
-    assert problem.model.expansion.inaccuracy * 0.045 > 2e-6
+    assert problem.model.discretisation.expansion.inaccuracy * 0.045 > 2e-6
     assert covered(result["end"], np.exp(0.045), 2e-6)
     assert result.levels[0]["method"] == "sparse + quasi-monte-carlo"
 

@@ -61,7 +61,7 @@ def test_x_and_y_are_enough_on_a_surface(slope):
 def test_a_table_of_wells_needs_no_height_on_a_terrain():
     cells = mapped_square(lambda x: [*x, 100 + 0.3 * x[0]])
     problem = lo.Problem(cells, lo.ModeField([]), wells={"x": [0.4], "y": [0.6], "rate": [1.0]})
-    assert problem.model.wells.places["1"] == pytest.approx([0.4, 0.6, 100.12])
+    assert problem.model.discretisation.wells.places["1"] == pytest.approx([0.4, 0.6, 100.12])
 
 
 @pytest.mark.parametrize(

@@ -124,8 +124,10 @@ def test_limits_hold_beside_a_target(tmp_path):
     assert found.converged
     assert found.objective > 10 * free.objective
     y = np.random.default_rng(5).standard_normal((20_000, 2))
-    heads = problem.model.solve(sparse.csr_array(y), problem.model.load_for(found.rates)).state
-    heads = problem.model.space.to_global(heads)
+    heads = problem.model.solve(
+        sparse.csr_array(y), problem.model.discretisation.actuators.read(found.rates)
+    ).state
+    heads = problem.model.discretisation.space.to_global(heads)
     assert np.mean((heads[:, 3] <= 7) & (heads[:, 5] <= 8)) == pytest.approx(0.9, abs=0.01)
     idle = lo.optimise(problem, PUMPED, SAMPLES, limits={"far": DRY["far"]}, reliability=0.9)
     assert idle.optimisation.rates == pytest.approx(free.rates)
@@ -159,7 +161,7 @@ def test_between_opposite_limits_all_that_is_within_reach_is_found():
     method = lo.QuasiMonteCarlo(max_solves=1024)
     nodes = sparse.csr_array(lo.integrate(sum, 4, method).nodes)
     idle, unit = (
-        problem.model.space.to_global(each.state)[:, [5, 7, 11]]
+        problem.model.discretisation.space.to_global(each.state)[:, [5, 7, 11]]
         for each in problem.model.responses(nodes)
     )
     rates, (low, high) = np.linspace(0, -20, 2001), np.transpose([*ranges.values()])

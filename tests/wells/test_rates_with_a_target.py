@@ -97,7 +97,7 @@ def test_shared_rates_minimise_their_risk(risk, measure):
     model, nodes = problem.model, sparse.csr_array(result.nodes)
 
     def objective(rates):
-        return measure(model.cost(model.solve(nodes, model.load_for(rates))))
+        return measure(model.cost(model.solve(nodes, model.discretisation.actuators.read(rates))))
 
     found, best, slack = result.optimisation, least(objective, problem), 0.01 * ("level" in risk)
     assert found.converged

@@ -16,8 +16,9 @@ from lognormal_ocp.integrand import Array, Nodes, describe_node
 from lognormal_ocp.mesh.groups import Where
 from lognormal_ocp.pde.control import Control
 from lognormal_ocp.pde.data.dirichlet import check_anchored, dirichlet_point_warning
+from lognormal_ocp.pde.description import Form
 from lognormal_ocp.pde.discretisation import Discretisation
-from lognormal_ocp.pde.forms import Form, Forms, diffusion
+from lognormal_ocp.pde.forms import Forms, diffusion
 from lognormal_ocp.pde.linear.direct import DirectSolver
 from lognormal_ocp.pde.linear.flux import flux_through
 from lognormal_ocp.pde.linear.load import Load

@@ -22,8 +22,9 @@ from scipy.sparse.linalg import spsolve
 from lognormal_ocp.integrand import Array, Flags
 from lognormal_ocp.mesh.groups import Region
 from lognormal_ocp.pde.data.robin import RobinTerm, cells_at, common
+from lognormal_ocp.pde.description import Form
 from lognormal_ocp.pde.discretisation import Discretisation
-from lognormal_ocp.pde.forms import Form, Forms, diffusion
+from lognormal_ocp.pde.forms import Forms, diffusion
 from lognormal_ocp.pde.linear.optimality import Matrices
 from lognormal_ocp.pde.model import Solved
 

@@ -48,7 +48,7 @@ def test_memory_that_runs_out_unforeseen_loses_no_level(monkeypatch, failing):
     solve = LinearModel.solve
 
     def frail(model, nodes, load):
-        if model.space.domain.cells > 16 and failing(nodes.shape[0]):
+        if model.discretisation.space.domain.cells > 16 and failing(nodes.shape[0]):
             raise MemoryError("std::bad_alloc")
         return solve(model, nodes, load)
 

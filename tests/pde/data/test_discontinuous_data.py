@@ -23,8 +23,8 @@ def problem(domain, **options):
 
 
 def total_source(domain, source, **options):
-    model = problem(domain, source=source, **options).model
-    return np.sum(model.matrices.mass @ model.load.source)
+    d = problem(domain, source=source, **options).model.discretisation
+    return np.sum(d.masses.domain @ d.source.values)
 
 
 def disc(radius, x, y=0.5):
@@ -114,8 +114,8 @@ def test_a_well_that_the_mesh_cannot_see_is_told(square, source, message, total)
 )
 def test_continuous_data_stay_interpolated(square, source):
     with warnings.catch_warnings(action="error"):
-        model = problem(square, source=parse(source)).model
-    assert np.array_equal(model.load.source, parse(source)(model.space.sites.x))
+        d = problem(square, source=parse(source)).model.discretisation
+    assert np.array_equal(d.source.values, parse(source)(d.space.sites.x))
 
 
 def test_the_state_and_the_cost_are_exact_for_steps():
@@ -194,7 +194,7 @@ def test_an_array_in_a_functions_order_is_refused(cells):
     heater = wells.replace(on="top", dirichlet=["bottom"])
     with pytest.raises(lo.InputError, match="pass the function itself"):
         heater.solve([1.0], control=heater.solve([1.0]).control.x.array.copy())
-    whole = wells.model.space.to_global(adapted.control.x.array)
+    whole = wells.model.discretisation.space.to_global(adapted.control.x.array)
     assert wells.solve([1.0], control=whole).cost == pytest.approx(adapted.cost)
     rough = np.random.default_rng(0).standard_normal(len(whole))
     assert sorted(wells.function(rough).x.array) == sorted(rough)

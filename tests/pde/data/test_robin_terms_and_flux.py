@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 from scipy.spatial import Delaunay
 
 import lognormal_ocp as lo
-from lognormal_ocp.pde.linear.flux import budget
+from lognormal_ocp.pde.quantities.budget import budget
 
 KNOWN, ONCE = lo.ModeField([]), lo.SparseQuadrature(max_solves=1)
 ROUGH = lo.SineField(decay=1, amplitude=0.8, terms=4)
@@ -96,7 +96,7 @@ def test_the_water_balance_closes_at_every_node(shape, degree, options):
     )
     flows = {str(n): flux(group) for n, group in enumerate([*held, *leakage])}
     flows |= {"z": lo.Quantity("control", integral=True)} if problem.beta else {}
-    given = sum(budget(problem.model).values())
+    given = sum(budget(problem.model.discretisation).values())
     assert given == pytest.approx(1 + (1.5 if dim > 1 else 1) - 2.5 - (dim == 3))
     rows = node_values(problem, flows)
     assert rows.std(axis=0).min() > 1e-3

@@ -68,7 +68,9 @@ def test_the_chaos_of_the_pair_is_in_the_w_norm(problem):
 
 
 def test_sketches_keep_norms():
-    space = lo.Problem(lo.Domain.unit("square", 40), FIELD, beta=1.0, target=1.0).model.space
+    space = lo.Problem(
+        lo.Domain.unit("square", 40), FIELD, beta=1.0, target=1.0
+    ).model.discretisation.space
     x, y, _ = space.to_global(space.sites.x)
     for form in (space.u * space.v, ufl.inner(ufl.grad(space.u), ufl.grad(space.v))):
         gram = space.global_matrix(space.matrix(form * ufl.dx))
