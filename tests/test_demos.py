@@ -3,8 +3,10 @@ import runpy
 import sys
 
 import pytest
-from helpers import ROOT, python
+from helpers import PAPER_MEAN, ROOT, Z_MID, paper_problem, python
 from matplotlib.image import imread
+
+import lognormal_ocp as lo
 
 
 @pytest.fixture
@@ -76,3 +78,19 @@ def test_wells(demo):
     assert 0.15 < kriged["dry"] < 0.45
     assert 1.15 < safe["pumped"] / kriged["pumped"] < 1.45
     assert safe["pumped"] == pytest.approx(3100, rel=0.07)  # the tutorial's answer
+
+
+def test_the_plain_method_of_the_paper_agrees_with_the_package_on_one_and_two_ranks():
+    script = ROOT / "demos/paper_method.py"
+    plain = runpy.run_path(str(script))["Lambda"]
+    method = lo.SparseQuadrature(indicator="a-posteriori", max_indices=len(plain))
+    sets = lo.expectation(paper_problem(2), Z_MID, method).index_sets
+    contributions = dict(zip(sets.solved, sets.contributions["z"], strict=True))
+    ours = {
+        tuple(j + 1 for j, level in index for _ in range(level)): contributions[index]
+        for index in sets.chosen
+    }
+    assert plain == pytest.approx(ours, abs=1e-10)
+    printed = float(python(script, ranks=2)[0].split()[2])
+    assert printed == pytest.approx(sum(ours.values()), abs=1e-10)
+    assert printed == pytest.approx(PAPER_MEAN[2], abs=1e-4)
