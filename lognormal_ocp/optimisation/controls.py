@@ -1,7 +1,14 @@
-"""The space of shared controls, their bounds, and integrals under one of them."""
+"""The space in which a shared control z is sought: its norm, its bounds, and integrals over y.
 
+`search.py` knows its controls only as vectors of a `ControlSpace`, which every rank holds in full.
+The space of distributed controls is here, and that of the rates of wells in `wells/rates.py`.
+
+An *observable* is a named quantity with the function that reads it off a solve. Its *summary* is
+the quantity itself if that is small, and for a field a sketch of a few numbers.
+"""
+
+from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -20,92 +27,99 @@ from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.single_level import SingleLevelEstimator
 from lognormal_ocp.study.study import Study
 
+type Integrated = tuple[Result, SingleLevelEstimator]
+"""The result of an integration over y, and the estimator that holds its nodes and its errors."""
 
-class ControlSpace(Protocol):
-    """What a search needs of its controls z, which are vectors on every rank."""
+
+class ControlSpace(ABC):
+    """What a search needs to know of its controls."""
+
+    model: Model
+    mass: sparse.csr_array
+    """The matrix M of the norm |z|^2 = z M z."""
+    bounds: tuple[Array, Array]
+    """The lower and the upper bound of each entry of z. They are infinite where there is none."""
+    nodes_solved = 0
+    """The number of quadrature nodes that have been solved under one of the controls."""
 
     @property
-    def model(self) -> Model: ...
+    @abstractmethod
+    def pde_solves(self) -> int:
+        """The number of state and adjoint equations that have been solved."""
 
-    @property
-    def mass(self) -> sparse.csr_array:
-        """The matrix of their norm."""
+    @abstractmethod
+    def control(self, z: Array) -> Control:
+        """Returns z in the form that the model takes."""
 
-    @property
-    def solves(self) -> int:
-        """State and adjoint equations solved so far."""
+    @abstractmethod
+    def integrate_misfit(self, study: Study, z: Array) -> Integrated:
+        """Integrates the misfit and its gradient under z, so that a rule adapts itself to both."""
 
-    def integrate(
-        self, study: Study, parts: list[Observable], z: Array
-    ) -> tuple[Result, SingleLevelEstimator]:
-        """Runs the study's method on the quantities under z."""
+    def integrate(self, study: Study, observables: list[Observable], z: Array) -> Integrated:
+        """Integrates the observables under z, by the study's method."""
+        result, estimator = study.run(self._integrand(study, observables, z))
+        self.nodes_solved += result.solves - result.reused
+        return result, estimator
 
-    def steer(self, study: Study, z: Array) -> tuple[Result, SingleLevelEstimator]:
-        """Likewise on the misfit and its gradient, for the sake of the rule."""
+    def moments(
+        self, study: Study, observables: list[Observable], z: Array, rule: FixedRule
+    ) -> Array:
+        """Returns two rows: the means and the standard deviations of the summaries on a rule."""
+        self.nodes_solved += len(rule.weights)
+        evaluator = ParallelEvaluator(self._integrand(study, observables, z), study.scheduler)
+        return rule.moments(evaluator.solve_afresh(rule.nodes))
 
-    def moments(self, study: Study, parts: list[Observable], z: Array, rule: FixedRule) -> Array:
-        """Those of the quantities' summaries under z, on a given rule."""
+    def _integrand(
+        self, study: Study, observables: list[Observable], z: Array
+    ) -> QuantityIntegrand:
+        with together(study.scheduler.comm):
+            return QuantityIntegrand(self.model, observables, self.control(z))
 
 
-class DistributedControls:
-    """Distributed controls: the entries of a whole array where the control acts, on every rank."""
+class DistributedControls(ControlSpace):
+    """Finite element functions. z has an entry for each degree of freedom where they act."""
 
     def __init__(self, model: Model, lower: Data | None, upper: Data | None) -> None:
-        self.model, d = model, model.discretisation
+        self.model = model
+        self._discretisation = d = model.discretisation
         d.actuators.require("problem: a shared control")
-        self._space, self._actuators, self.beta = d.space, d.actuators, d.actuators.beta
+        self.beta = d.actuators.beta
         self.entries = np.flatnonzero(d.space.to_global(d.actuators.acts))
-        mass = d.space.global_matrix(d.masses.control)
-        self.mass: sparse.csr_array = mass[self.entries][:, self.entries]
-        # The diagonal, scaled to the region's measure; plain row sums fail for degree 2.
-        self.lumped: Array = self.mass.diagonal() * self.mass.sum() / self.mass.trace()
+        """The place of each entry of z in a global array."""
+        self.mass = d.space.global_matrix(d.masses.control)[self.entries][:, self.entries]
+        self.lumped_mass: Array = self.mass.diagonal() * self.mass.sum() / self.mass.trace()
+        """The diagonal of M, scaled to the region's measure. Plain row sums fail for degree 2."""
         self.bounds = self._bound("lower", lower, -np.inf), self._bound("upper", upper, np.inf)
         if np.greater(*self.bounds).any():
             raise InputError("lower: is above upper in places, so that no control is allowed")
-        self.solves = 0
 
-    def to_global(self, z: Array) -> Array:
-        whole = np.zeros(self._space.total)
-        whole[self.entries] = z
-        return whole
-
-    def of(self, local: Array) -> Array:
-        return self._space.to_global(local)[..., self.entries]
-
-    def _bound(self, key: str, data: Data | None, none: float) -> Array:
-        if data is None or (isinstance(data, float) and data == none):
-            return np.full(len(self.entries), none)
-        acts = self._actuators.acts
-        return self.of(np.where(acts, self._space.sites.values(key, data, acts), 0))
+    @property
+    def pde_solves(self) -> int:
+        return 2 * self.nodes_solved  # Each node has a state and an adjoint.
 
     def control(self, z: Array) -> Control:
-        return replace(self._actuators.zero, values=self.to_global(z)[self._space.numbering])
+        d = self._discretisation
+        return replace(d.actuators.zero, values=self.to_global(z)[d.space.numbering])
 
-    def _integrand(self, parts: list[Observable], z: Array, study: Study) -> QuantityIntegrand:
-        with together(study.scheduler.comm):
-            return QuantityIntegrand(self.model, parts, self.control(z))
-
-    def integrate(
-        self, study: Study, parts: list[Observable], z: Array
-    ) -> tuple[Result, SingleLevelEstimator]:
-        result, level = study.run(self._integrand(parts, z, study))
-        self.solves += 2 * (result.solves - result.reused)
-        return result, level
-
-    def steer(self, study: Study, z: Array) -> tuple[Result, SingleLevelEstimator]:
-        model = self.model
+    def integrate_misfit(self, study: Study, z: Array) -> Integrated:
+        model, d = self.model, self._discretisation
         misfit = Observable(Output("misfit"), model.misfit, "misfit")
-        gradient = field_observable(
-            model.discretisation,
-            "gradient",
-            lambda solved: model.gradient(solved) * self._actuators.acts,
-        )
+        acts = d.actuators.acts
+        gradient = field_observable(d, "gradient", lambda solved: model.gradient(solved) * acts)
         return self.integrate(study, [misfit, Observable(*gradient, "field")], z)
 
-    def moments(self, study: Study, parts: list[Observable], z: Array, rule: FixedRule) -> Array:
-        self.solves += 2 * len(rule.weights)
-        return rule.moments(
-            ParallelEvaluator(self._integrand(parts, z, study), study.scheduler).solve_afresh(
-                rule.nodes
-            )
-        )
+    def to_global(self, z: Array) -> Array:
+        """Returns z as an array on the whole mesh, which is zero where the control does not act."""
+        values = np.zeros(self._discretisation.space.total)
+        values[self.entries] = z
+        return values
+
+    def from_local(self, local: Array) -> Array:
+        """Returns the vector z for an array on this rank's part of the mesh, or for each row."""
+        return self._discretisation.space.to_global(local)[..., self.entries]
+
+    def _bound(self, key: str, data: Data | None, unbounded: float) -> Array:
+        if data is None or (isinstance(data, float) and data == unbounded):
+            return np.full(len(self.entries), unbounded)
+        acts, sites = self._discretisation.actuators.acts, self._discretisation.space.sites
+        return self.from_local(np.where(acts, sites.values(key, data, acts), 0))

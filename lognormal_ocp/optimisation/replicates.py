@@ -1,11 +1,16 @@
-"""How far a shared control is uncertain, because it is optimal for a rule and not for all of y.
+"""The error of a shared control that is optimal for a quadrature rule, and not for all of y.
 
-Smaller rules have optimal controls of their own, the *rivals*. What a quantity gains under each of
-them, on that same small rule, tells what it would gain under the true optimum.
+Smaller rules have optimal controls of their own, the *replicate optima*. For each smaller rule k,
+`search.py` takes a statistic S on that rule under both controls, and forms the difference
+
+    D_k = S_k(replicate optimum k) - S_k(z).
+
+These differences show how much S would change under the true optimum. For samples this is the
+method of batch means. The allowances for bias and for outliers, and the estimate for adapted rules,
+are our own heuristics; see "The shared control" in docs/method.md.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,55 +22,61 @@ from lognormal_ocp.quadrature.sampling import CONFIDENCE, SCRAMBLES
 
 @dataclass(frozen=True)
 class FixedRule:
+    """A quadrature rule that no longer adapts: a row of `nodes` and a weight for each point y."""
+
     nodes: Nodes
     weights: Array
 
+    @staticmethod
+    def of_samples(samples: Nodes) -> "FixedRule":
+        """Returns the rule that gives all samples the same weight."""
+        return FixedRule(samples, np.full(samples.shape[0], 1 / samples.shape[0]))
+
+    def split(self, antithetic_size: int) -> "ReplicateRules":
+        """Splits samples into independent parts, which for quasi-Monte Carlo are its sequences.
+
+        The samples go to the parts in turn, `antithetic_size` at a time, so pairs stay together.
+        """
+        part = np.arange(len(self.weights)) // antithetic_size % SCRAMBLES
+        rules = [self.of_samples(self.nodes[np.flatnonzero(part == k)]) for k in np.unique(part)]
+        return ReplicateRules(rules, _sampled_rule_error)
+
     def first(self, count: int) -> "FixedRule":
-        """A sample's first nodes. Any other rule stays whole."""
+        """Returns the rule of the first `count` samples. A rule of unequal weights stays whole."""
         if len(self.weights) <= count or np.ptp(self.weights):
             return self
-        return FixedRule(self.nodes[:count], np.full(count, 1 / count))
+        return self.of_samples(self.nodes[:count])
 
     def moments(self, values: Array) -> Array:
-        """Two rows: the mean and the standard deviation of each column."""
+        """Returns two rows: the mean and the standard deviation of each column of `values`."""
         shifted = values - values[0]
         mean = self.weights @ shifted
         return np.array([values[0] + mean, np.sqrt(np.abs(self.weights @ (shifted - mean) ** 2))])
 
 
-class ReplicateRules(ABC):
-    def __init__(self, rules: Sequence[FixedRule]) -> None:
-        self.rules = rules
+@dataclass(frozen=True)
+class ReplicateRules:
+    """The smaller rules of the replicate optima, and how an error follows from them."""
 
-    @abstractmethod
-    def error(self, gains: Array) -> Array:
-        """From a row for each of the `rules`: what the gain under the true optimum may be."""
-
-
-class SampleParts(ReplicateRules):
-    """Of a sample. Their controls scatter independently, as the sample's own does."""
-
-    def __init__(self, sample: FixedRule, together: int) -> None:
-        """So many consecutive nodes stay `together`; they are dealt to the parts in turns."""
-        part = np.arange(len(sample.weights)) // together % SCRAMBLES
-        rows = [np.flatnonzero(part == number) for number in np.unique(part)]
-        super().__init__([FixedRule(sample.nodes[i], np.full(len(i), 1 / len(i))) for i in rows])
-
-    def error(self, gains: Array) -> Array:
-        count = len(gains)
-        scatter = special.stdtrit(count - 1, (1 + CONFIDENCE) / 2) * gains.std(axis=0, ddof=1)
-        # An optimum flatters its own sample, by an amount that falls as 1 / samples.
-        bias = np.abs(gains.mean(axis=0)) / (count - 1)
-        # Costs are skewed, and a few parts seldom show their tail: allow for one more outlier.
-        outlier = np.abs(gains - gains.mean(axis=0)).max(axis=0) / count
-        return np.asarray(scatter / count**0.5 + bias + outlier)
+    rules: Sequence[FixedRule]
+    error: Callable[[Array], Array]
+    """Takes the differences, with D_k along the first axis, and returns the error of each entry."""
 
 
-class CoarserRules(ReplicateRules):
-    """The same adapted rule at a half and at a quarter of its solves."""
+def _sampled_rule_error(differences: Array) -> Array:
+    """Returns Student's confidence interval of the mean difference, plus two allowances."""
+    count = len(differences)
+    scatter = special.stdtrit(count - 1, (1 + CONFIDENCE) / 2) * differences.std(axis=0, ddof=1)
+    # An optimum looks too good on its own samples, by a bias that falls as 1 / samples.
+    bias = np.abs(differences.mean(axis=0)) / (count - 1)
+    # Costs are skewed, and a few parts seldom show their tail, so one more outlier is allowed for.
+    outlier = np.abs(differences - differences.mean(axis=0)).max(axis=0) / count
+    return np.asarray(scatter / count**0.5 + bias + outlier)
 
-    SHARES = (2, 4)
 
-    def error(self, gains: Array) -> Array:
-        # Both are about the error if it falls as 1 / sqrt(solves), and more if it falls faster.
-        return np.asarray(np.maximum(2 * np.abs(gains[0]), np.abs(gains[1])))
+def adapted_rule_error(differences: Array) -> Array:
+    """Returns the error of an adapted rule, from its versions of a half and a quarter the solves.
+
+    Both terms are about the error if that falls as 1 / sqrt(solves), and larger if it falls faster.
+    """
+    return np.asarray(np.maximum(2 * np.abs(differences[0]), np.abs(differences[1])))

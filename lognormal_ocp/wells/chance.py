@@ -1,181 +1,210 @@
-"""The best rates that keep all limits together in a given share of the samples.
+"""The best rates q under a joint chance constraint, on N samples of the ground.
 
-Given the samples to keep, that is a convex programme. Which to keep is the hard part: a smoothed
-quantile of each sample's worst excess finds about the right rates, and so the right samples.
-docs/method.md gives the reasons.
+    min f(q)    subject to    max_j g_ij(q) <= 0  in a share r of the samples i
+
+f is an objective of `objectives.py`, g_ij is the violation of the inequality j (`violation.py`),
+and r is the *reliability*. Once it is known which samples to discard, the problem is convex. This
+is the scenario approach with discarded samples; see Campi and Garatti, "A sampling-and-discarding
+approach to chance-constrained optimization" (2011). The samples are chosen by our own heuristic,
+which finds a local optimum:
+
+1. SLSQP minimises f while a smoothed r-quantile of max_j g_ij is at most 0. Pena-Ordieres, Luedtke
+   and Waechter smooth a quantile in a similar way, in "Solving chance-constrained problems via a
+   smooth sample-based nonlinear approximation" (2020).
+2. The samples that are least safe under those rates are discarded, and the convex problem is solved
+   exactly for the others. This is repeated until f no longer falls.
+
+`limits.py` and `feasibility.py` call `best_reliable`. See also "Limits" in docs/method.md.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from scipy import optimize, special
 
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.parallel import signals
-from lognormal_ocp.wells.excess import Excess
-from lognormal_ocp.wells.goals import Optimum, RateObjective
+from lognormal_ocp.wells.objectives import Optimum, RateObjective
+from lognormal_ocp.wells.violation import Violation
 
-SOFTNESS, BANDWIDTH = 0.01, 0.4
-"""In spreads: of the maximum over the limits, and of the quantile with one sample."""
-MOST_SMOOTH_STEPS, MOST_EXCHANGES = 100, 30
-MARGINS = 0, 0.03, 0.1, 0.3
-"""Are added in turn to the normal quantile of the reliability, for the smooth optimum."""
-AGREEMENT = 0.02
-"""The exact optimum is taken if it is within this share of the smooth one."""
+SOFT_MAXIMUM_WIDTH = 0.01
+"""The width over which max_j is smoothed, in the units of `Violation.standardised`."""
+QUANTILE_BANDWIDTH = 0.4
+"""In the same units, the quantile's kernel has this width times (samples in the tail)^(-1/5)."""
+MAX_SLSQP_STEPS = 100
+"""The smooth optimum is only a start for step 2, so SLSQP may stop early. A heuristic."""
+MAX_DISCARD_ROUNDS = 30
+"""The discarded samples are chosen at most this often from one start. A heuristic."""
+RELIABILITY_SHIFTS = 0, 0.03, 0.1, 0.3
+"""Each attempt adds one of these to the normal quantile of r, for an ever safer smooth optimum."""
+SMOOTH_OPTIMUM_TOLERANCE = 0.02
+"""No more attempts are made once the exact optimum is at most this share above the smooth one."""
 
 
 def best_reliable(
-    goal: RateObjective, excess: Excess, reliability: float, start: Array | None = None
+    objective: RateObjective, violation: Violation, reliability: float, start: Array | None = None
 ) -> Optimum | None:
-    """None if no rates were found. What is `active` has the shape (samples, sides)."""
-    may_fail, idle = _may_fail(reliability, len(excess)), np.clip(0.0, *goal.bounds)
-    free = goal.least(np.empty((0, len(idle))), np.empty(0), idle if start is None else start)
-    assert free
-    if excess.broken(free.rates).any(axis=1).sum() < max(may_fail, 1):
-        return replace(free, active=np.zeros(excess.offsets.shape, dtype=bool))
-    if may_fail <= 1:
-        return _by_exchanges(goal, excess, reliability, free.rates)
+    """Returns the best rates that were found to keep the chance constraint, or None.
+
+    The optimum's `active` has the shape (samples, inequalities). `start` is a guess of the rates.
+    """
+    max_failures = _max_failures(reliability, len(violation))
+    free = objective.without_limits(np.clip(0.0, *objective.bounds) if start is None else start)
+    if violation.broken(free.rates).any(axis=1).sum() < max(max_failures, 1):
+        return replace(free, active=np.zeros(violation.offsets.shape, dtype=bool))
+    if max_failures <= 1:  # No sample can be discarded, so there is nothing to choose.
+        return _discard_and_solve(objective, violation, reliability, free.rates)
     if start is None:
-        # The rates for the mean response tell roughly how much each limit varies.
-        scaled = excess.scaled(free.rates, reliability)[0]
-        at_mean = goal.least(scaled.slopes.mean(axis=0), -scaled.offsets.mean(axis=0), free.rates)
-        start = _smooth_optimum(goal, excess, reliability, (at_mean or free).rates)
-    return min(_attempts(goal, excess, reliability, start), key=lambda o: o.value, default=None)
+        # How much each inequality varies depends on the rates. Those for the mean of g are a guess.
+        scaled = violation.standardised(free.rates, reliability)[0]
+        A, b = scaled.slopes.mean(axis=0), -scaled.offsets.mean(axis=0)
+        for_mean = objective.minimise(A, b, free.rates) or free
+        start = _smooth_optimum(objective, violation, reliability, for_mean.rates)
+    optima = _attempts(objective, violation, reliability, start)
+    return min(optima, key=lambda optimum: optimum.value, default=None)
 
 
-def _may_fail(reliability: float, samples: int) -> int:
+def _max_failures(reliability: float, samples: int) -> int:
     return math.floor((1 - reliability) * (samples + 1) + 1e-9)
 
 
 def _attempts(
-    goal: RateObjective, excess: Excess, reliability: float, start: Array
+    objective: RateObjective, violation: Violation, reliability: float, start: Array
 ) -> Iterator[Optimum]:
-    """Exchanges lead from safe rates to the edge; but between opposite limits, seldom back in."""
-    for margin in MARGINS:
-        share = float(special.ndtr(special.ndtri(reliability) + margin))
-        smooth = _smooth_optimum(goal, excess, share, start)
-        if found := _by_exchanges(goal, excess, reliability, smooth):
-            yield found
-            promised = goal.smooth(smooth, np.zeros_like(smooth))[0]
-            if found.value <= promised + AGREEMENT * abs(promised):
+    """Yields the optima of step 2 from ever safer smooth optima, until one is good enough.
+
+    Step 2 leads from safe rates to the edge of the feasible set. But between opposite limits, it
+    seldom leads from unsafe rates back into that set.
+    """
+    for shift in RELIABILITY_SHIFTS:
+        share = float(special.ndtr(special.ndtri(reliability) + shift))
+        smooth_rates = _smooth_optimum(objective, violation, share, start)
+        if optimum := _discard_and_solve(objective, violation, reliability, smooth_rates):
+            yield optimum
+            smooth_value = objective.value(smooth_rates)
+            if optimum.value <= smooth_value + SMOOTH_OPTIMUM_TOLERANCE * abs(smooth_value):
                 return
-    if found := _by_exchanges(goal, excess, reliability, start):
-        yield found
+    if optimum := _discard_and_solve(objective, violation, reliability, start):
+        yield optimum
 
 
-def _smooth_optimum(goal: RateObjective, unscaled: Excess, share: float, start: Array) -> Array:
-    excess, varies = unscaled.scaled(start, share)
-    # A well's typical rate moves some limit by its spread.
-    strengths = np.abs(excess.slopes).mean(axis=0).max(axis=0)
-    typical = 1 / np.maximum(strengths, 1e-3 * strengths.max() or 1)
-    value, gradient = goal.smooth(start, typical)
-    scale = np.abs(gradient * typical).max() or abs(value) or 1
+def _smooth_optimum(
+    objective: RateObjective, violation: Violation, share: float, start: Array
+) -> Array:
+    """Returns the rates of step 1 for the reliability `share`, or the `start` if SLSQP fails."""
+    scaled, varies = violation.standardised(start, share)
+    # SLSQP works on x = rates / unit. A well's unit is the rate that moves some inequality by 1.
+    strengths = np.abs(scaled.slopes).mean(axis=0).max(axis=0)
+    unit = 1 / np.maximum(strengths, 1e-3 * strengths.max() or 1)
+    value, gradient = objective.smooth(start, unit)
+    scale = np.abs(gradient * unit).max() or abs(value) or 1
 
-    def objective(x: Array) -> tuple[float, Array]:
-        value, gradient = goal.smooth(x * typical, typical)
-        return value / scale, gradient * typical / scale
+    def scaled_objective(x: Array) -> tuple[float, Array]:
+        value, gradient = objective.smooth(x * unit, unit)
+        return value / scale, gradient * unit / scale
 
-    constraints: list[object] = []
+    constraints = []
     if varies.any():
-        quantile = _SmoothQuantile(excess.of(varies), share, typical)
-        constraints.append(
-            optimize.NonlinearConstraint(quantile.value, -np.inf, 0, quantile.gradient)
-        )
-    if (steady := ~varies & excess.slopes.any(axis=(0, 2))).any():
-        slopes, offsets = (
-            excess.slopes[:, steady].mean(axis=0),
-            excess.offsets[:, steady].mean(axis=0),
-        )
-        constraints.append(optimize.LinearConstraint(slopes * typical, ub=-offsets))
+        in_x = replace(scaled, slopes=scaled.slopes * unit)
+        constraints.append(_quantile_constraint(in_x.select(varies), share))
+    # An inequality that is the same in all samples is a plain constraint, if a well can reach it.
+    if (is_certain := ~varies & scaled.slopes.any(axis=(0, 2))).any():
+        slopes = scaled.slopes[:, is_certain].mean(axis=0)
+        offsets = scaled.offsets[:, is_certain].mean(axis=0)
+        constraints.append(optimize.LinearConstraint(slopes * unit, ub=-offsets))
     x = optimize.minimize(
-        objective,
-        start / typical,
+        scaled_objective,
+        start / unit,
         method="SLSQP",
         jac=True,
-        bounds=optimize.Bounds(*np.divide(goal.bounds, typical)),
+        bounds=optimize.Bounds(*np.divide(objective.bounds, unit)),
         constraints=constraints,
-        options={"maxiter": MOST_SMOOTH_STEPS, "ftol": 1e-5},
+        options={"maxiter": MAX_SLSQP_STEPS, "ftol": 1e-5},
     ).x
-    return np.clip(x * typical, *goal.bounds) if np.isfinite(x).all() else start
+    return np.clip(x * unit, *objective.bounds) if np.isfinite(x).all() else start
 
 
-class _SmoothQuantile:
-    """Of the samples' worst excesses, each blurred by a logistic law. x are rates in a `unit`."""
+def _quantile_constraint(violation: Violation, share: float) -> optimize.NonlinearConstraint:
+    """Returns the constraint t(x) <= 0 on the smoothed quantile t of the worst violations.
 
-    def __init__(self, excess: Excess, share: float, unit: Array) -> None:
-        self._excess, self._share = replace(excess, slopes=excess.slopes * unit), share
-        self._width = BANDWIDTH * (len(excess) * min(share, 1 - share)) ** -0.2
-        self._last: tuple[bytes, tuple[float, Array]] | None = None
-
-    def value(self, x: Array) -> float:
-        return self._both(x)[0]
-
-    def gradient(self, x: Array) -> Array:
-        return self._both(x)[1]
-
-    def _both(self, x: Array) -> tuple[float, Array]:
-        if self._last is None or self._last[0] != x.tobytes():
-            self._last = x.tobytes(), self._at(x)
-        return self._last[1]
-
-    def _at(self, x: Array) -> tuple[float, Array]:
-        signals.heed()
-        excess = self._excess(x)
-        largest = excess.max(axis=1)
-        terms = np.exp(np.maximum((excess - largest[:, None]) / SOFTNESS, -50))
-        worst = (largest + SOFTNESS * np.log(terms.sum(axis=1))) / self._width
-        near = np.quantile(worst, self._share)
-        worst -= near
-        shift = optimize.brentq(
-            lambda t: special.expit(t - worst).mean() - self._share,
-            worst.min() - 40,
-            worst.max() + 40,
-        )
-        kept = special.expit(shift - worst)
-        weights = kept * (1 - kept) + 1e-300
-        shares = terms * (weights / weights.sum() / terms.sum(axis=1))[:, None]
-        return (near + shift) * self._width, np.tensordot(shares, self._excess.slopes, 2)
-
-
-def _by_exchanges(
-    goal: RateObjective, excess: Excess, reliability: float, rates: Array
-) -> Optimum | None:
-    """Keeps the safest samples exactly, and chooses them again, until that gains nothing.
-
-    A sample that presses on the optimum would fail had it been left out. So it counts as failing,
-    which makes the share of failures a fair estimate for samples that were not seen.
+    The worst violation m_i of the sample i is a log-sum-exp in place of max_j g_ij(x). With the
+    bandwidth h, the quantile solves mean_i expit((t - m_i) / h) = share. Its gradient follows by
+    implicit differentiation, and is a weighted mean of the slopes.
     """
-    may_fail = _may_fail(reliability, len(excess))
-    discarded, last = max(may_fail - 1, 0), math.inf
-    for _ in range(MOST_EXCHANGES):
-        scaled, varies = excess.scaled(rates, reliability)
-        order = np.argsort(scaled(rates).max(axis=1, where=varies, initial=-np.inf), stable=True)
-        if not (found := _keeping(goal, scaled, order[: len(order) - discarded], rates)):
+    bandwidth = QUANTILE_BANDWIDTH * (len(violation) * min(share, 1 - share)) ** -0.2
+
+    @lru_cache(1)  # SLSQP asks for the value and the gradient at one point in two calls.
+    def quantile(*x: float) -> tuple[float, Array]:
+        signals.heed()
+        values = violation(np.array(x))
+        largest = values.max(axis=1)
+        terms = np.exp(np.maximum((values - largest[:, None]) / SOFT_MAXIMUM_WIDTH, -50))
+        worst = (largest + SOFT_MAXIMUM_WIDTH * np.log(terms.sum(axis=1))) / bandwidth
+        plain_quantile = np.quantile(worst, share)
+        worst -= plain_quantile
+        bracket = worst.min() - 40, worst.max() + 40
+        t = optimize.brentq(lambda t: special.expit(t - worst).mean() - share, *bracket)
+        below = special.expit(t - worst)
+        density = below * (1 - below) + 1e-300
+        weights = terms * (density / density.sum() / terms.sum(axis=1))[:, None]
+        return (plain_quantile + t) * bandwidth, np.tensordot(weights, violation.slopes, 2)
+
+    return optimize.NonlinearConstraint(
+        lambda x: quantile(*x)[0], -np.inf, 0, jac=lambda x: quantile(*x)[1]
+    )
+
+
+def _discard_and_solve(
+    objective: RateObjective, violation: Violation, reliability: float, rates: Array
+) -> Optimum | None:
+    """Returns the optimum of step 2 from these rates, or None if the kept samples allow no rates.
+
+    A kept sample with an active constraint would fail had it been left out. So it counts as
+    failing, which makes the share of failures a fair estimate for samples that were not seen.
+    """
+    max_failures = _max_failures(reliability, len(violation))
+    discarded, last_value = max(max_failures - 1, 0), math.inf
+    for _ in range(MAX_DISCARD_ROUNDS):
+        scaled, varies = violation.standardised(rates, reliability)
+        worst = scaled(rates).max(axis=1, where=varies, initial=-np.inf)
+        kept = np.argsort(worst, stable=True)[: len(worst) - discarded]
+        if not (optimum := _optimum_for_samples(objective, scaled, kept, rates)):
             return None
-        rates, failing = found.rates, excess.broken(found.rates) | (found.active & varies)
-        if (extra := min(int(failing.any(axis=1).sum()) - may_fail, discarded)) > 0:
-            discarded, last = discarded - extra, math.inf
-        elif found.value >= last - 1e-9 * abs(last) or not discarded:
+        rates = optimum.rates
+        failing = (violation.broken(rates) | (optimum.active & varies)).any(axis=1)
+        if (too_many := min(int(failing.sum()) - max_failures, discarded)) > 0:
+            discarded, last_value = discarded - too_many, math.inf
+        elif optimum.value >= last_value - 1e-9 * abs(last_value) or not discarded:
             break
         else:
-            last = found.value
-    return found
+            last_value = optimum.value
+    return optimum
 
 
-def _keeping(goal: RateObjective, excess: Excess, kept: Integers, rates: Array) -> Optimum | None:
-    """Few of the rows matter, so they are added as they are found broken."""
-    rows, allowed = np.zeros((2, *excess.offsets.shape), dtype=bool)
-    allowed[kept] = True
-    due, count = allowed, min(len(rates) + 1, len(kept))
-    while due.any():
+def _optimum_for_samples(
+    objective: RateObjective, violation: Violation, kept: Integers, rates: Array
+) -> Optimum | None:
+    """Returns the optimum under all inequalities of the `kept` samples, or None if there is none.
+
+    Few of these constraints matter, so the most broken ones of each inequality are added to the
+    programme until none is broken. This is constraint generation; see `feasibility.py`.
+    """
+    included, required = np.zeros((2, *violation.offsets.shape), dtype=bool)
+    required[kept] = True
+    missing, count = required, min(len(rates) + 1, len(kept))
+    while missing.any():
         signals.heed()
-        worst = np.argpartition(np.where(due, -excess(rates), np.inf), count - 1, axis=0)[:count]
-        rows[worst, np.arange(rows.shape[1])] |= np.take_along_axis(due, worst, axis=0)
-        if not (found := goal.least(excess.slopes[rows], -excess.offsets[rows], rates)):
+        slack = np.where(missing, -violation(rates), np.inf)
+        worst = np.argpartition(slack, count - 1, axis=0)[:count]
+        included[worst, np.arange(included.shape[1])] |= np.take_along_axis(missing, worst, axis=0)
+        A, b = violation.slopes[included], -violation.offsets[included]
+        if not (optimum := objective.minimise(A, b, rates)):
             return None
-        rates, due = found.rates, allowed & ~rows & excess.broken(found.rates)
-    assert found
-    rows[rows] = found.active
-    return replace(found, active=rows)
+        rates, missing = optimum.rates, required & ~included & violation.broken(optimum.rates)
+    assert optimum
+    active = np.zeros_like(included)
+    active[included] = optimum.active
+    return replace(optimum, active=active)

@@ -1,6 +1,12 @@
-"""Limits on the state at points: their checks, their excess, and what is reported of them."""
+"""Limits on the state at points, such as a head that must stay below the floor of a pit.
 
-from collections.abc import Mapping, Sequence
+A user states each as a `Limit`. `Limits` holds those of one run for `search.py`. It turns them into
+inequalities in the wells' rates (`violation.py`), has the best rates found (`chance.py`), and words
+the refusal if there are none (`feasibility.py`). The *reliability* is the probability with which
+all limits must hold together.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import compress
 
@@ -18,16 +24,16 @@ from lognormal_ocp.quadrature.method import Method
 from lognormal_ocp.reprs import Settings, in_full
 from lognormal_ocp.solvers.quadratic import Bounds
 from lognormal_ocp.study.distribution import LEAST_TAIL, too_few
+from lognormal_ocp.wells import feasibility
 from lognormal_ocp.wells.chance import best_reliable
-from lognormal_ocp.wells.excess import Excess
-from lognormal_ocp.wells.feasibility import diagnosis, is_large, nearest, working_set
-from lognormal_ocp.wells.goals import Optimum, RateObjective
+from lognormal_ocp.wells.objectives import Optimum, RateObjective
 from lognormal_ocp.wells.responses import Responses
+from lognormal_ocp.wells.violation import Violation
 
-DECISIVE = 0.02
-"""A limit binds if it alone is broken in this share of the samples that fail."""
-MOST_NAMES = 20
-"""A refusal lists no more limits, so that it stays readable."""
+BINDING_FAILURE_SHARE = 0.02
+"""A limit binds if it alone is broken in over this share of the samples that fail. A heuristic."""
+MAX_LIMITS_IN_REFUSAL = 20
+"""A refusal names at most this many limits, so that it stays readable."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,8 +42,8 @@ class Limit(Settings):
 
     Args:
         at: The coordinates of the point.
-        lower: The least state that is allowed there.
-        upper: The largest.
+        lower: The lowest state that is allowed there.
+        upper: The highest state that is allowed there.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -60,96 +66,115 @@ class Limit(Settings):
 
 
 class Limits:
+    """The limits of one run. The `probes` read the state at their points, in the same order."""
+
     def __init__(
         self,
         d: Discretisation,
-        given: Mapping[str, Limit],
-        parts: list[Observable],
+        by_name: Mapping[str, Limit],
+        probes: list[Observable],
         reliability: float | None,
         method: Method,
     ) -> None:
-        self.given, self.parts = given, parts
+        self.by_name, self._probes = by_name, probes
         if reliability is not None:
             check_number("reliability", reliability, above=0, below=1)
-        self.reliability = _for_samples(d, reliability, method) if d.coefficient.is_random else 1.0
-        sides = [
-            (number, sign, level)
-            for number, each in enumerate(given.values())
-            for sign, level in ((-1, each.lower), (1, each.upper))
-            if level is not None
-        ]
-        self._owners, self._signs, self._levels = map(np.array, zip(*sides, strict=True))
+        is_random = d.coefficient.is_random
+        self.reliability = _checked_reliability(d, reliability, method) if is_random else 1.0
+        columns = zip(*_inequalities(by_name), strict=True)
+        self._limit_numbers, self._signs, self._thresholds = map(np.array, columns)
 
-    def excess(self, responses: Responses) -> Excess:
-        heads = np.stack([responses.of(self.parts[each]) for each in self._owners], axis=1)
-        offsets, slopes = heads[..., 0] - self._levels, heads[..., 1:]
-        return Excess(offsets * self._signs, slopes * self._signs[:, None], np.abs(self._levels))
+    def violation(self, responses: Responses) -> Violation:
+        """Returns the violation of the inequalities, at the nodes of the wells' `responses`."""
+        states = np.stack([responses.of(self._probes[i]) for i in self._limit_numbers], axis=1)
+        offsets = (states[..., 0] - self._thresholds) * self._signs
+        return Violation(offsets, states[..., 1:] * self._signs[:, None], np.abs(self._thresholds))
 
-    def by_limit(self, by_side: Flags) -> Flags:
-        """Whether either side has its flag, along the last axis."""
-        starts = np.flatnonzero(np.diff(self._owners, prepend=-1))
-        return np.asarray(np.logical_or.reduceat(by_side, starts, axis=-1))
+    def by_limit(self, by_inequality: Flags) -> Flags:
+        """Returns whether either inequality of each limit is flagged, along the last axis."""
+        starts = np.flatnonzero(np.diff(self._limit_numbers, prepend=-1))
+        return np.asarray(np.logical_or.reduceat(by_inequality, starts, axis=-1))
 
-    def best(
-        self, goal: RateObjective, excess: Excess, start: Array | None = None
+    def optimum(
+        self, objective: RateObjective, violation: Violation, start: Array | None = None
     ) -> Optimum | None:
-        """From a `start` that is too far off, the search may miss rates that the safest lead to."""
-        bounds, wanted = goal.bounds, self.reliability
-        if start is None and is_large(excess):
-            critical, safest = working_set(bounds, excess, wanted)
-            if safest.shortfall and not best_reliable(goal, excess.of(critical), wanted):
+        """Returns the best rates that keep the limits, or None if no such rates were found."""
+        bounds, reliability = objective.bounds, self.reliability
+        if start is None and feasibility.needs_working_set(violation):
+            # If a few critical inequalities cannot be kept, the slow search over all is spared.
+            chosen, safest = feasibility.working_set(bounds, violation, reliability)
+            critical = violation.select(chosen)
+            if safest.shortfall and not best_reliable(objective, critical, reliability):
                 return None
-        if found := best_reliable(goal, excess, wanted, start):
-            return found
-        safest = nearest(bounds, excess, wanted)
-        return None if safest.shortfall else best_reliable(goal, excess, wanted, safest.rates)
+        if optimum := best_reliable(objective, violation, reliability, start):
+            return optimum
+        # The search is local, and can fail from a poor start. So it tries the safest rates too.
+        safest = feasibility.least_relaxation(bounds, violation, reliability)
+        if safest.shortfall:
+            return None
+        return best_reliable(objective, violation, reliability, safest.rates)
 
-    def refusal(self, bounds: Bounds, excess: Excess) -> InputError:
-        found = diagnosis(bounds, excess, self.reliability)
-        names = list(compress(self.given, self.by_limit(found.at_fault)))
-        listed = ", ".join(names[:MOST_NAMES])
-        if len(names) > MOST_NAMES:
-            listed += f" and {len(names) - MOST_NAMES} more"
-        elif not found.is_complete:
+    def refusal(self, bounds: Bounds, violation: Violation) -> InputError:
+        """Returns the error that says which limits cannot be kept, and what is within reach."""
+        diagnosis = feasibility.diagnose(bounds, violation, self.reliability)
+        names = list(compress(self.by_name, self.by_limit(diagnosis.at_fault)))
+        listed = ", ".join(names[:MAX_LIMITS_IN_REFUSAL])
+        if len(names) > MAX_LIMITS_IN_REFUSAL:
+            listed += f" and {len(names) - MAX_LIMITS_IN_REFUSAL} more"
+        elif not diagnosis.is_complete:
             listed += " and perhaps others"
-        asked = f" with a reliability of {100 * self.reliability:g}%" * (len(excess) > 1)
-        bound = "at most " * (is_large(excess) and found.reliability > 0)
+        asked = f" with a reliability of {100 * self.reliability:g}%" if len(violation) > 1 else ""
+        is_upper_bound = feasibility.needs_working_set(violation)
+        at_most = "at most " if is_upper_bound and diagnosis.reliability > 0 else ""
         return InputError(
             f"limits: no rates within the wells' bounds keep {listed}{asked}; the best reliability "
-            f"within reach is {bound}{found.reliability:.1%}. Widen the bounds, add a well, or "
-            f"ease the limits by {found.shortfall:.3g}"
+            f"within reach is {at_most}{diagnosis.reliability:.1%}. Widen the bounds, add a well, "
+            f"or ease the limits by {diagnosis.shortfall:.3g}"
         )
 
-    def binding(self, excess: Excess, rates: Array) -> Flags:
-        """Those that are just met in a sample that is kept, or often decide that one fails."""
-        broken = self.by_limit(excess.broken(rates))
-        failures = broken.sum(axis=1)
-        at_edge = self.by_limit(np.abs(excess(rates)) <= 100 * excess.rounding(rates))
-        at_edge &= self.by_limit(excess.slopes.any(axis=2))  # no well can reach the others
-        if not (just_met := at_edge[failures == 0].any(axis=0)).any():
+    def binding(self, violation: Violation, rates: Array) -> Flags:
+        """Returns which limits bind, and so decide these rates.
+
+        A limit binds if it is just met in a sample that keeps all limits. If any does, so do those
+        that are often the only broken limit of a sample.
+        """
+        broken = self.by_limit(violation.broken(rates))
+        broken_count = broken.sum(axis=1)
+        at_edge = self.by_limit(np.abs(violation(rates)) <= 100 * violation.rounding(rates))
+        at_edge &= self.by_limit(violation.slopes.any(axis=2))  # Some well must affect the limit.
+        if not (just_met := at_edge[broken_count == 0].any(axis=0)).any():
             return np.asarray(just_met)
-        alone = broken[failures == 1].sum(axis=0)
-        return np.asarray(just_met | (alone > DECISIVE * np.count_nonzero(failures)))
+        broken_alone, failures = broken[broken_count == 1].sum(axis=0), np.sum(broken_count > 0)
+        return np.asarray(just_met | (broken_alone > BINDING_FAILURE_SHARE * failures))
 
 
-def margin(given: Mapping[str, Limit], parts: list[Observable]) -> Observable:
-    """The event that all limits hold. Its smooth value is the least room that they leave."""
-    probes = [(part.read, limit) for part, limit in zip(parts, given.values(), strict=True)]
+def margin(limits: Mapping[str, Limit], probes: list[Observable]) -> Observable:
+    """Returns the observable whose mean is the probability that all limits hold.
 
-    def least_room(solved: Solved) -> Array:
-        rooms = []
-        for read, each in probes:
-            head = np.ravel(read(solved))
-            slack = AT_A_LEVEL * np.abs(head) + 1e-300  # a head at its limit keeps it
-            rooms += [head - each.lower + slack] if each.lower is not None else []
-            rooms += [each.upper - head + slack] if each.upper is not None else []
-        return np.asarray(np.min(rooms, axis=0))
+    It reads the least distance of the state from a threshold, which is positive if they all hold.
+    """
+
+    def least_margin(solved: Solved) -> Array:
+        states, margins = [np.ravel(probe.read(solved)) for probe in probes], []
+        for i, sign, threshold in _inequalities(limits):
+            rounding = AT_A_LEVEL * np.abs(states[i]) + 1e-300  # A state at its threshold keeps it.
+            margins.append(sign * (threshold - states[i]) + rounding)
+        return np.asarray(np.min(margins, axis=0))
 
     output = Output("reliability", event=Event("above", 0), is_certain=True)
-    return Observable(output, least_room, f"margin of {list(map(in_full, given.values()))}")
+    return Observable(output, least_margin, f"margin of {list(map(in_full, limits.values()))}")
 
 
-def _for_samples(d: Discretisation, reliability: float | None, method: Method) -> float:
+def _inequalities(limits: Mapping[str, Limit]) -> Iterator[tuple[int, int, float]]:
+    """Yields (number of the limit, sign, threshold) for each sign * (u - threshold) <= 0."""
+    for number, limit in enumerate(limits.values()):
+        for sign, threshold in ((-1, limit.lower), (1, limit.upper)):
+            if threshold is not None:
+                yield number, sign, threshold
+
+
+def _checked_reliability(d: Discretisation, reliability: float | None, method: Method) -> float:
+    """Returns the reliability for random ground, after checking that the method can reach it."""
     if reliability is None:
         raise InputError(
             "reliability: is missing; in random ground the limits need the probability with which "
@@ -159,8 +184,8 @@ def _for_samples(d: Discretisation, reliability: float | None, method: Method) -
         raise InputError(
             'method: limits in random ground need samples; use "quasi-monte-carlo" or "monte-carlo"'
         )
-    # Each well can fit itself to one sample.
-    least, share = max(LEAST_TAIL, 2 * len(d.wells.names)), min(reliability, 1 - reliability)
-    if share * method.max_solves < least - 1e-9:
-        warn(too_few(share, method.max_solves, f"a reliability of {reliability:g}", least))
+    # Each well's rate can fit itself to one sample, so the tail needs more samples than wells.
+    needed, tail = max(LEAST_TAIL, 2 * len(d.wells.names)), min(reliability, 1 - reliability)
+    if tail * method.max_solves < needed - 1e-9:
+        warn(too_few(tail, method.max_solves, f"a reliability of {reliability:g}", needed))
     return reliability

@@ -35,6 +35,7 @@ class WellModel(LinearModel):
         return solved
 
     def responses(self, nodes: Nodes) -> list[Solved]:
+        """Returns u_0, u_1, ... at the nodes. They share each node's matrix."""
         return self.solve_each(nodes, self._unit_loads)
 
     def identity(self, is_adapted: bool) -> list[object]:
@@ -45,14 +46,8 @@ class WellModel(LinearModel):
         # A bound, or a well that is idle, need not show in the values at any one node.
         places = [[f"{x:.9g}" for x in wells.places[name]] for name in wells.names]
         groups = [well.on for well in wells.given.values() if not callable(well.on)]
-        return [
-            *words,
-            d.actuators.beta,
-            wells.names,
-            places,
-            groups,
-            np.array(wells.bounds).tolist(),
-        ]
+        bounds = np.array(wells.bounds).tolist()
+        return [*words, d.actuators.beta, wells.names, places, groups, bounds]
 
     def forget_loads(self) -> None:
         super().forget_loads()

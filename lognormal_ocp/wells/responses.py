@@ -1,6 +1,13 @@
-"""The responses to wells as an integrand, and what follows from them for any rates.
+"""The responses to the wells as an integrand, and the quantities that follow for any rates q.
 
-No rate, bound, price, beta or level of a limit enters it, so a store serves all of those.
+The state is u = u_0 + sum_w q_w u_w, where the *response* u_w is the state of the well w alone at
+the rate 1; see `model.py`. So a quantity P that is affine in the state, such as a head or a flux,
+is P(u_0) + sum_w q_w P(u_w). The misfit is x G x / 2, with x = (1, q) and the Gram matrix G of
+(u_0 - u_d, u_1, u_2, ...). Groundwater management knows this as the response matrix method.
+
+Only these small arrays are kept for each quadrature node. No rate, bound, price, beta or threshold
+of a limit enters them, so a store of responses serves any of those. An *observable* is a quantity
+with the function that reads it off a solve, and its `rests_on` says what it is affine in.
 """
 
 from collections.abc import Sequence
@@ -17,16 +24,20 @@ from lognormal_ocp.wells.model import adapted_rates, gram_matrices
 
 
 class ResponseIntegrand:
-    """A row has each number at u_0 and at every u_w, and then the upper half of the Gram matrix."""
+    """The integrand that is solved and stored for controlled wells.
 
-    def __init__(self, model: Model, parts: Sequence[Observable]) -> None:
-        self.model = model
-        self.discretisation = d = model.discretisation
-        count = len(d.wells.names)
-        stored = {p.description: p for p in parts if p.rests_on in ("kappa", "state")}
+    A node's row has P(u_0), P(u_1), ... for each stored observable P in turn. If the problem has a
+    target, the upper triangle of G follows.
+    """
+
+    def __init__(self, model: Model, observables: Sequence[Observable]) -> None:
+        self.model, d = model, model.discretisation
+        stored = {o.description: o for o in observables if o.rests_on in ("kappa", "state")}
         self.stored = dict(sorted(stored.items()))
-        """By their descriptions, so that their names and their order do not matter."""
-        sizes = [1, count] * len(stored) + [1, count, count * (count + 1) // 2] * d.has_target
+        """The observables by description, so that a store ignores their names and their order."""
+        wells = len(d.wells.names)
+        gram_sizes = [1, wells, wells * (wells + 1) // 2] if d.has_target else []
+        sizes = [1, wells] * len(stored) + gram_sizes
         outputs = [Output(str(i), (size,), is_vector=True) for i, size in enumerate(sizes)]
         self.traits = traits_of(model, Layout(outputs), d.actuators.zero)
 
@@ -34,70 +45,72 @@ class ResponseIntegrand:
         return in_blocks(self._rows, nodes, self.traits.block)
 
     def fingerprint(self) -> Fingerprint:
-        model, layout = self.model, self.traits.layout
-        words = [*map(str, model.identity(False)), "responses", *self.stored]
-        return fingerprint(model, words, layout, self(generic_node(self.discretisation.dim) / 2)[0])
+        """Returns the words and the values at one node by which a store recognises the problem."""
+        words = [*map(str, self.model.identity(False)), "responses", *self.stored]
+        row = self(generic_node(self.model.discretisation.dim) / 2)[0]
+        return fingerprint(self.model, words, self.traits.layout, row)
 
     def _rows(self, nodes: Nodes) -> Array:
         responses, columns = self.model.responses(nodes), []
-        for part in self.stored.values():
-            for number, each in enumerate(responses):
-                is_idle = number and part.rests_on == "kappa"
-                columns.append(np.zeros(nodes.shape[0]) if is_idle else part.read(each).ravel())
-        if self.discretisation.has_target:
-            columns += list(
-                gram_matrices(self.model, responses)[:, *np.triu_indices(len(responses))].T
-            )
+        for observable in self.stored.values():
+            if observable.rests_on == "kappa":  # No well changes the field.
+                columns.append(observable.read(responses[0]).ravel())
+                columns.append(np.zeros((nodes.shape[0], len(responses) - 1)))
+            else:
+                columns += [observable.read(response).ravel() for response in responses]
+        if self.model.discretisation.has_target:
+            grams = gram_matrices(self.model, responses)
+            columns += list(grams[:, *np.triu_indices(len(responses))].T)
         return np.column_stack(columns)
 
 
 @dataclass(frozen=True)
 class Responses:
-    """The `rows` of that integrand at some nodes."""
+    """The `rows` of a `ResponseIntegrand` at some `nodes`, and what follows from them."""
 
     integrand: ResponseIntegrand
     nodes: Nodes
     rows: Array
 
-    def of(self, part: Observable) -> Array:
-        """A row for each node: the number without the wells, and its slope in each rate."""
-        start = list(self.integrand.stored).index(part.description) * self._size
+    def of(self, observable: Observable) -> Array:
+        """Returns P(u_0), P(u_1), ... for a stored observable, in the shape (nodes, 1 + wells)."""
+        start = list(self.integrand.stored).index(observable.description) * self._size
         return self.rows[:, start : start + self._size]
 
     @cached_property
     def grams(self) -> Array:
-        grams, (i, j) = (
-            np.empty((len(self.rows), self._size, self._size)),
-            np.triu_indices(self._size),
-        )
+        """The Gram matrices G, in the shape (nodes, 1 + wells, 1 + wells)."""
+        grams = np.empty((len(self.rows), self._size, self._size))
+        i, j = np.triu_indices(self._size)
         grams[:, i, j] = grams[:, j, i] = self.rows[:, -len(i) :]
         return grams
 
     def misfits(self, rates: Array) -> tuple[Array, Array]:
-        """With their gradients. The `rates` may have a row for each node."""
+        """Returns each node's misfit, and its gradient in the rates, which may differ by node."""
         x = np.insert(rates, 0, 1, axis=-1)
-        images = (self.grams @ x[..., None])[..., 0]
-        return np.maximum(np.vecdot(images, x) / 2, 0), images[:, 1:]
+        Gx = (self.grams @ x[..., None])[..., 0]
+        return np.maximum(np.vecdot(Gx, x) / 2, 0), Gx[:, 1:]
 
-    def values(self, parts: Sequence[Observable], rates: Array | None) -> Array:
-        """A column for each of the `parts`: under these rates, or else under the adapted ones."""
-        d, shape = self.integrand.discretisation, (len(self.rows), self._size - 1)
+    def values(self, observables: Sequence[Observable], rates: Array | None) -> Array:
+        """Returns a column for each observable. Without `rates`, each node takes its best ones."""
+        d, shape = self.integrand.model.discretisation, (len(self.rows), self._size - 1)
         rates = adapted_rates(d, self.grams) if rates is None else np.broadcast_to(rates, shape)
-        return np.column_stack([each.output.reported(self._value(each, rates)) for each in parts])
+        return np.column_stack([o.output.reported(self._value(o, rates)) for o in observables])
 
-    def _value(self, part: Observable, rates: Array) -> Array:
-        d = self.integrand.discretisation
-        if part.rests_on == "rates":
+    def _value(self, observable: Observable, rates: Array) -> Array:
+        """Returns the observable at each node, under that node's row of `rates`."""
+        d = self.integrand.model.discretisation
+        if observable.rests_on == "rates":
             without_state = Solved(d, self.nodes, d.actuators.zero, np.empty((len(rates), 0)))
             without_state.rates = rates
-            return part.read(without_state)
-        if part.rests_on == "cost":
-            return (self.misfits(rates)[0] if d.has_target else 0) + d.actuators.cost_of_rates(
-                rates
-            )
-        response = self.of(part)
+            return observable.read(without_state)
+        if observable.rests_on == "cost":
+            misfits = self.misfits(rates)[0] if d.has_target else 0
+            return misfits + d.actuators.cost_of_rates(rates)
+        response = self.of(observable)
         return np.asarray(response[:, 0] + np.vecdot(response[:, 1:], rates))
 
     @property
     def _size(self) -> int:
-        return 1 + len(self.integrand.discretisation.wells.names)
+        """The number of states u_0, u_1, ... at each node."""
+        return 1 + len(self.integrand.model.discretisation.wells.names)

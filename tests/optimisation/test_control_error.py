@@ -1,4 +1,4 @@
-"""The errors under a shared control, and the rule that a tolerance asks for."""
+"""The errors under a shared control include its own, and its rule grows to meet a tolerance."""
 
 import warnings
 from functools import cache
@@ -25,18 +25,20 @@ def optimise(method, **options):
 
 @cache
 def truth():
+    """Returns a result whose errors are far below those of the runs that are tested."""
     return optimise(lo.SparseQuadrature(max_solves=1500))
 
 
 def ratios(result):
-    found, best = result.optimisation, truth().optimisation
+    """Returns each estimated error over the true one: of the means, a std, and the objective."""
+    optimum, best = result.optimisation, truth().optimisation
     of_means = [result[n].error / abs(result[n].mean - truth()[n].mean) for n in QUANTITIES]
     of_std = result["cost"].std_error / abs(result["cost"].std - truth()["cost"].std)
-    return [*of_means, of_std, found.error / abs(found.objective - best.objective)]
+    return [*of_means, of_std, optimum.error / abs(optimum.objective - best.objective)]
 
 
 @pytest.mark.parametrize(
-    ("methods", "slack"),
+    ("methods", "max_overestimate"),
     [
         ([lo.MonteCarlo(max_solves=64, seed=seed) for seed in range(6)], 30),
         ([lo.QuasiMonteCarlo(max_solves=128, seed=seed) for seed in range(6)], 30),
@@ -44,15 +46,15 @@ def ratios(result):
         ([lo.SparseQuadrature(max_solves=count) for count in (60, 120, 240)], 300),
     ],
 )
-def test_errors_include_the_controls_own(methods, slack):
+def test_errors_cover_the_distance_to_the_true_optimum(methods, max_overestimate):
     with warnings.catch_warnings(action="error"):
-        found = np.array([ratios(optimise(method)) for method in methods])
-    assert np.mean(found >= 1) >= 0.8
-    assert np.exp(np.log(found).mean(axis=0)).max() < slack
+        all_ratios = np.array([ratios(optimise(method)) for method in methods])
+    assert np.mean(all_ratios >= 1) >= 0.8
+    assert np.exp(np.log(all_ratios).mean(axis=0)).max() < max_overestimate
 
 
 @pytest.mark.parametrize(
-    ("kind", "tolerances"),
+    ("method_class", "tolerances"),
     [
         (lo.MonteCarlo, (0.3, 0.06)),
         (lo.QuasiMonteCarlo, (0.2, 0.01)),
@@ -60,15 +62,15 @@ def test_errors_include_the_controls_own(methods, slack):
     ],
 )
 @pytest.mark.slow
-def test_the_rule_grows_only_as_far_as_the_tolerance_needs(kind, tolerances):
+def test_the_rule_grows_only_as_far_as_the_tolerance_needs(method_class, tolerances):
     nodes = []
     for tolerance in tolerances:
-        result = optimise(kind(max_solves=10**9, tolerance=tolerance))
+        result = optimise(method_class(max_solves=10**9, tolerance=tolerance))
         nodes.append(result.optimisation.history[-1]["nodes"])
         assert result.stopped == "tolerance"
-        assert result.solves == nodes[-1] or kind is lo.SparseQuadrature
-        for name, each in result.quantities.items():
-            assert abs(each.mean - truth()[name].mean) < each.error < tolerance * abs(each.mean)
+        assert result.solves == nodes[-1] or method_class is lo.SparseQuadrature
+        for name, q in result.quantities.items():
+            assert abs(q.mean - truth()[name].mean) < q.error < tolerance * abs(q.mean)
     assert nodes[0] < nodes[1] <= 4096
 
 
@@ -78,12 +80,12 @@ def test_a_tolerance_that_the_control_misses_is_not_claimed():
         assert lo.optimise(problem(), pumped, method).stopped == "max_solves"
 
 
-def test_the_history_has_the_whole_error_too():
+def test_the_history_includes_the_error_of_the_control():
     result = optimise(lo.MonteCarlo(max_solves=128))
     assert [row["pumped_error"] for row in result.history] == [result["pumped"].error] * 2
 
 
-def test_too_few_samples_in_the_tail():
+def test_cvar_warns_of_too_few_samples_in_its_tail():
     with pytest.warns(UserWarning, match="too few samples in the tail.* at least 10000$"):
         optimise(lo.QuasiMonteCarlo(max_solves=16), risk="cvar", level=0.999)
 
@@ -100,7 +102,7 @@ def test_a_truncated_checkpoint_starts_again_and_keeps_the_nodes(tmp_path, kept)
     assert again["pumped"].error == pytest.approx(first["pumped"].error)
 
 
-def test_the_bar_moves_during_the_optimisation(monkeypatch, capsys):
+def test_the_progress_bar_moves_during_the_optimisation(monkeypatch, capsys):
     monkeypatch.setattr(progress, "LOG_SECONDS", 0)
     optimise(lo.MonteCarlo(max_solves=10**9, tolerance=0.5), progress=True)
     lines = [line for line in capsys.readouterr().out.splitlines() if "round 2" in line]

@@ -1,3 +1,5 @@
+"""Distributed shared controls, against Taylor's theorem, dense algebra and adapted controls."""
+
 from contextlib import closing
 from dataclasses import replace
 
@@ -14,6 +16,7 @@ import lognormal_ocp as lo
 from lognormal_ocp.errors import Interrupted
 from lognormal_ocp.optimisation.controls import DistributedControls
 from lognormal_ocp.optimisation.objective import Objective
+from lognormal_ocp.optimisation.replicates import FixedRule
 from lognormal_ocp.optimisation.risk import Risk
 from lognormal_ocp.parallel.scheduler import Scheduler
 
@@ -33,7 +36,7 @@ def square(cells=4, field=FIELD, **options):
 
 
 def samples(count, dim):
-    """The nodes of `MonteCarlo` with its default seed."""
+    """Returns the nodes of `MonteCarlo` with its default seed."""
     return np.random.default_rng(0).standard_normal((count, dim))
 
 
@@ -47,37 +50,40 @@ def interval():
 @pytest.mark.parametrize(
     "risk", [Risk(), Risk("mean-variance", weight=2.0), Risk("cvar", level=0.7)]
 )
-def test_taylor_remainders(region, risk):
+def test_gradient_and_hessian_leave_taylor_remainders_of_the_right_order(region, risk):
     model, random = square(**REGIONS[region]).model, np.random.default_rng(0)
     controls, nodes = DistributedControls(model, None, None), sparse.csr_array(samples(12, 3))
     z, direction = random.standard_normal((2, len(controls.entries)))
     with closing(Scheduler(MPI.COMM_SELF, MPI.COMM_SELF)) as scheduler:
-        objective = Objective(controls, scheduler, nodes, np.full(12, 1 / 12), risk)
-        objective = replace(objective, spread=10 * objective(z).misfits.std())
+        objective = Objective(controls, scheduler, FixedRule.of_samples(nodes), risk)
+        objective = replace(objective, misfit_std=10 * objective(z).misfits.std())
         point, steps = objective(z), np.array([0.02, 0.01])
-        slope, bend = point.gradient @ direction, direction @ point.hessian(direction)
+        slope, curvature = point.gradient @ direction, direction @ point.hessian(direction)
         first = (
             np.array([objective(z + h * direction).value for h in steps])
             - point.value
             - steps * slope
         )
-    second = first - steps**2 / 2 * bend
+    second = first - steps**2 / 2 * curvature
     assert np.log2(first[0] / first[1]) == pytest.approx(2, abs=0.05)
-    if risk.kind == "mean":  # quadratic, so that nothing remains
+    if risk.kind == "mean":  # The objective is quadratic, so that nothing remains.
         assert np.abs(second / first).max() < 1e-7
     else:
         assert np.log2(second[0] / second[1]) == pytest.approx(3, abs=0.15)
 
 
 def normal_equations(problem, on, observe, nodes):
-    """H and b of 1/2 z.Hz - b.z, by dense algebra on matrices straight from DOLFINx."""
+    """Returns H and b of the objective z H z / 2 - b z, and the degrees of freedom that z has.
+
+    They come from dense algebra on matrices that DOLFINx assembles, and use none of our solvers.
+    """
     space = problem.target.function_space
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
 
     def dense(form):
         return fem.assemble_matrix(fem.form(form)).to_dense()
 
-    mass, acts, watched = (dense(u * v * measure) for measure in (ufl.dx, on, observe))
+    mass, acts, observed = (dense(u * v * measure) for measure in (ufl.dx, on, observe))
     free, used = space.tabulate_dof_coordinates()[:, 0] > 1e-9, np.flatnonzero(acts.diagonal())
     k = fem.Function(fem.functionspace(space.mesh, ("DG", 0)))
     H, b = 1e-3 * acts[np.ix_(used, used)], 0
@@ -86,8 +92,8 @@ def normal_equations(problem, on, observe, nodes):
         K, inverse = dense(k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx), np.zeros_like(mass)
         inverse[np.ix_(free, free)] = np.linalg.inv(K[np.ix_(free, free)])
         response, idle = inverse @ acts[:, used], 0.2 + inverse @ mass.sum(axis=1)
-        H = H + response.T @ watched @ response / len(nodes)
-        b = b + response.T @ watched @ (problem.target.x.array - idle) / len(nodes)
+        H = H + response.T @ observed @ response / len(nodes)
+        b = b + response.T @ observed @ (problem.target.x.array - idle) / len(nodes)
     return H, b, used
 
 
@@ -118,11 +124,11 @@ def test_without_randomness_shared_equals_adapted():
     shared = lo.optimise(problem, COST, lo.SparseQuadrature(max_solves=9))
     adapted = problem.solve([0])
     assert shared.mean == pytest.approx(adapted.cost, rel=1e-10)
-    found = problem.function(shared.optimisation.control).x.array
-    assert found == pytest.approx(adapted.control.x.array, abs=1e-6)
+    control = problem.function(shared.optimisation.control).x.array
+    assert control == pytest.approx(adapted.control.x.array, abs=1e-6)
 
 
-def test_the_order_of_the_costs():
+def test_a_shared_control_costs_more_than_the_adapted_and_less_than_the_nominal_one():
     problem = interval()
     nominal = lo.expectation(problem, COST, SPARSE, control=problem.solve(np.zeros(3)).control)
     shared = lo.optimise(problem, COST, SPARSE)
@@ -145,20 +151,20 @@ def test_risk_aversion_raises_the_mean_and_thins_the_tail(risk):
 
 
 @pytest.mark.slow
-def test_steps_stay_level_under_refinement():
+def test_the_numbers_of_newton_and_cg_steps_hardly_grow_under_refinement():
     counts = []
     for cells in (16, 48):
         problem = square(cells, beta=1e-4)
-        found = lo.optimise(problem, COST, lo.MonteCarlo(max_solves=8), upper=8.0).optimisation
-        counts.append((len(found.history), sum(row["cg_steps"] for row in found.history)))
-        assert found.converged
-        assert found.control.max() == 8
+        optimum = lo.optimise(problem, COST, lo.MonteCarlo(max_solves=8), upper=8.0).optimisation
+        counts.append((len(optimum.history), sum(row["cg_steps"] for row in optimum.history)))
+        assert optimum.converged
+        assert optimum.control.max() == 8
     assert counts[1][0] <= counts[0][0] + 2
     assert counts[1][1] <= 1.6 * counts[0][1]
 
 
 def test_lost_convexity_is_reported():
-    """Weights of a first level in many equal dimensions give the origin a large negative one."""
+    """A sparse rule of level 1 in many equal dimensions gives y = 0 a large negative weight."""
     field = lo.ModeField([lambda x, j=j: 1.5 * np.cos(j * np.pi * x[0]) for j in range(1, 9)])
     problem = lo.Problem(lo.Domain.unit("interval", 32), field, beta=1e-6, target=bump)
     with pytest.warns(UserWarning, match="not convex"):

@@ -12,8 +12,8 @@ from lognormal_ocp.errors import Interrupted
 from lognormal_ocp.parallel import signals
 from lognormal_ocp.wells import feasibility
 from lognormal_ocp.wells.chance import best_reliable
-from lognormal_ocp.wells.excess import Excess
-from lognormal_ocp.wells.goals import PriceObjective
+from lognormal_ocp.wells.objectives import PriceObjective
+from lognormal_ocp.wells.violation import Violation
 
 PUMPED = {"pumped": lo.Quantity("control", integral=True)}
 SAMPLES = lo.QuasiMonteCarlo(max_solves=2048)
@@ -24,12 +24,12 @@ DRY = {
 }
 
 
-def strip(modes=(), least=-1e3, price=1.0, scale=1.0, **options):
-    """Wells at 1/4 and 3/4, between two lakes at the level 10."""
-    bounds = {"lower": least * scale, "upper": 0}
+def strip(modes=(), lower=-1e3, price=1.0, scale=1.0, **options):
+    """Returns a problem with wells at 1/4 and 3/4, between two lakes with the head 10."""
+    bounds = {"lower": lower * scale, "upper": 0}
     wells = {"A": lo.Well(0.25, **bounds, price=price), "B": lo.Well(0.75, **bounds)}
-    field, held = lo.ModeField(list(modes), np.log(scale)), {"left": 10, "right": 10}
-    return lo.Problem(lo.Domain.unit("interval", 8), field, dirichlet=held, wells=wells, **options)
+    field, heads = lo.ModeField(list(modes), np.log(scale)), {"left": 10, "right": 10}
+    return lo.Problem(lo.Domain.unit("interval", 8), field, dirichlet=heads, wells=wells, **options)
 
 
 # Green's function gives the drawdowns (5 A + 3 B) / 32 and (3 A + 5 B) / 32, which must be 3 and 2.
@@ -37,16 +37,18 @@ KNOWN = np.array([-18.0, -2.0])
 
 
 @pytest.mark.parametrize("scale", [1, 1e-9, 1e7])
-def test_known_ground_in_any_units(scale):
-    found = lo.optimise(strip(scale=scale), PUMPED, lo.SparseQuadrature(), limits=DRY).optimisation
-    assert found.control == pytest.approx(KNOWN * scale, rel=1e-10)
-    assert (found.objective, found.reliability.mean) == pytest.approx((20 * scale, 1))
-    assert [each["binds"] for each in found.limits.values()] == [True, True, False]
+def test_known_ground_gives_the_exact_rates_in_any_units(scale):
+    optimum = lo.optimise(
+        strip(scale=scale), PUMPED, lo.SparseQuadrature(), limits=DRY
+    ).optimisation
+    assert optimum.control == pytest.approx(KNOWN * scale, rel=1e-10)
+    assert (optimum.objective, optimum.reliability.mean) == pytest.approx((20 * scale, 1))
+    assert [limit["binds"] for limit in optimum.limits.values()] == [True, True, False]
 
 
 def test_a_price_and_a_lower_limit_shift_the_work():
-    dear = lo.optimise(strip(price=2), PUMPED, SAMPLES, limits=DRY).optimisation
-    assert dear.rates == pytest.approx({"A": 0, "B": -32})
+    priced = lo.optimise(strip(price=2), PUMPED, SAMPLES, limits=DRY).optimisation
+    assert priced.rates == pytest.approx({"A": 0, "B": -32})
     # At 7/8 the drawdown (A + 3 B) / 32 may be 1 at most.
     limits = DRY | {"pond": {"at": 0.875, "lower": 9}}
     both = lo.optimise(strip(price=2), PUMPED, SAMPLES, limits=limits).optimisation
@@ -56,76 +58,76 @@ def test_a_price_and_a_lower_limit_shift_the_work():
 def test_a_well_without_bounds_may_inject_or_pump():
     problem = strip().replace(wells={"A": lo.Well(0.25), "B": lo.Well(0.75)})
     limits = {"low": lo.Limit(0.25, upper=9), "high": lo.Limit(0.75, lower=11)}
-    found = lo.optimise(problem, PUMPED, SAMPLES, limits=limits).optimisation
-    assert (*found.control, found.objective) == pytest.approx((-8, 8, 16))
+    optimum = lo.optimise(problem, PUMPED, SAMPLES, limits=limits).optimisation
+    assert (*optimum.control, optimum.objective) == pytest.approx((-8, 8, 16))
 
 
 @pytest.mark.parametrize("reliability", [0.3, 0.5, 0.9, 0.99])
 def test_a_field_that_is_constant_in_space_scales_the_rates(reliability):
     result = lo.optimise(strip([0.5]), PUMPED, SAMPLES, limits=DRY, reliability=reliability)
-    found, factor = result.optimisation, np.exp(0.5 * stats.norm.ppf(reliability))
+    optimum, factor = result.optimisation, np.exp(0.5 * stats.norm.ppf(reliability))
     assert abs(result.mean + 20 * factor) <= min(result.error, 0.02 * 20 * factor)
-    assert found.control / result.mean == pytest.approx(KNOWN / KNOWN.sum(), rel=1e-8)
+    assert optimum.control / result.mean == pytest.approx(KNOWN / KNOWN.sum(), rel=1e-8)
     reached = stats.norm.cdf(np.log(result.mean / -20) / 0.5)
-    assert abs(found.reliability.mean - reached) <= found.reliability.error < 0.01
-    assert [each["binds"] for each in found.limits.values()] == [True, True, False]
-    assert found.limits["west"]["broken"] == pytest.approx(1 - found.reliability.mean)
+    assert abs(optimum.reliability.mean - reached) <= optimum.reliability.error < 0.01
+    assert [limit["binds"] for limit in optimum.limits.values()] == [True, True, False]
+    assert optimum.limits["west"]["broken"] == pytest.approx(1 - optimum.reliability.mean)
 
 
 def test_the_risk_goes_where_it_saves_most():
-    """Two independent limits, of unlike spreads and prices: an even split would cost 3% more."""
-    spreads, prices = np.array([0.05, 1.0]), np.array([3.0, 1.0])
+    """Two independent limits differ in std and price, so an even split would cost 3% more."""
+    stds, prices = np.array([0.05, 1.0]), np.array([3.0, 1.0])
     y = stats.norm.ppf(stats.qmc.Sobol(2, rng=0).random(8192))
     slopes = np.broadcast_to(np.eye(2), (len(y), 2, 2))
-    goal = PriceObjective((np.full(2, -np.inf), np.zeros(2)), prices)
-    found = best_reliable(goal, Excess(1 + spreads * y, slopes, np.zeros(2)), 0.8)
+    objective = PriceObjective((np.full(2, -np.inf), np.zeros(2)), prices)
+    optimum = best_reliable(objective, Violation(1 + stds * y, slopes, np.zeros(2)), 0.8)
 
     def cost(first):
-        return prices @ (1 + spreads * stats.norm.ppf([first, 0.8 / first]))
+        return prices @ (1 + stds * stats.norm.ppf([first, 0.8 / first]))
 
     best = optimize.minimize_scalar(cost, bounds=(0.8, 1))
-    assert found.value == pytest.approx(best.fun, rel=2e-3)
+    assert optimum.value == pytest.approx(best.fun, rel=2e-3)
     assert cost(0.8**0.5) > 1.03 * best.fun
-    assert stats.norm.cdf((-found.rates - 1) / spreads).prod() == pytest.approx(0.8, abs=3e-3)
+    assert stats.norm.cdf((-optimum.rates - 1) / stds).prod() == pytest.approx(0.8, abs=3e-3)
 
 
 def test_known_ground_agrees_with_a_plain_linear_programme_in_any_units():
     random, outcomes = np.random.default_rng(0), set()
     for _ in range(60):
         A, b = random.standard_normal((6, 4)), random.standard_normal(6) + 0.5
-        b[:2] = random.choice([0, 1e9, 1], 2)  # a limit that allows nothing, and one that is idle
+        b[:2] = random.choice([0, 1e9, 1], 2)  # Some limits allow nothing, and some are idle.
         prices, lower = random.uniform(0, 2, 4), -random.uniform(0, 3, 4)
         exact = optimize.linprog(-prices, A, b, bounds=np.c_[lower, np.zeros(4)])
         rate, head = 10 ** random.uniform(-7, 7, 2)
-        excess = Excess(-b[None] * head, A[None] * head / rate, np.abs(b) * head)
-        found = best_reliable(PriceObjective((lower * rate, np.zeros(4)), prices), excess, 1.0)
+        violation = Violation(-b[None] * head, A[None] * head / rate, np.abs(b) * head)
+        optimum = best_reliable(PriceObjective((lower * rate, np.zeros(4)), prices), violation, 1.0)
         outcomes.add(exact.success)
-        assert bool(found) == exact.success
-        if found:
-            assert found.rates / rate == pytest.approx(exact.x, abs=1e-8)
-            assert not excess.broken(found.rates).any()
+        assert bool(optimum) == exact.success
+        if optimum:
+            assert optimum.rates / rate == pytest.approx(exact.x, abs=1e-8)
+            assert not violation.broken(optimum.rates).any()
     assert outcomes == {True, False}
 
 
-def test_many_wells_do_not_flatter_few_samples():
+def test_many_wells_on_few_samples_still_reach_the_reliability():
     random, count, reached = np.random.default_rng(0), 8, []
-    goal = PriceObjective((np.full(count, -np.inf), np.zeros(count)), np.ones(count))
+    objective = PriceObjective((np.full(count, -np.inf), np.zeros(count)), np.ones(count))
     for _ in range(20):
         slopes = np.broadcast_to(np.eye(count), (200, count, count))
-        excess = Excess(5 + random.standard_normal((200, count)), slopes, np.zeros(count))
-        reached.append(stats.norm.cdf(-best_reliable(goal, excess, 0.85).rates - 5).prod())
+        violation = Violation(5 + random.standard_normal((200, count)), slopes, np.zeros(count))
+        reached.append(stats.norm.cdf(-best_reliable(objective, violation, 0.85).rates - 5).prod())
     assert np.mean(reached) == pytest.approx(0.85, abs=0.025)
 
 
 def test_limits_hold_beside_a_target(tmp_path):
     problem = strip([0.3, lambda x: 0.4 * x[0]], beta=1e-4, target=9.5)
     free = lo.optimise(problem, PUMPED, SAMPLES).optimisation
-    found = lo.optimise(problem, PUMPED, SAMPLES, limits=DRY, reliability=0.9).optimisation
-    assert found.converged
-    assert found.objective > 10 * free.objective
+    optimum = lo.optimise(problem, PUMPED, SAMPLES, limits=DRY, reliability=0.9).optimisation
+    assert optimum.converged
+    assert optimum.objective > 10 * free.objective
     y = np.random.default_rng(5).standard_normal((20_000, 2))
     heads = problem.model.solve(
-        sparse.csr_array(y), problem.model.discretisation.actuators.read(found.rates)
+        sparse.csr_array(y), problem.model.discretisation.actuators.read(optimum.rates)
     ).state
     heads = problem.model.discretisation.space.to_global(heads)
     assert np.mean((heads[:, 3] <= 7) & (heads[:, 5] <= 8)) == pytest.approx(0.9, abs=0.01)
@@ -137,14 +139,14 @@ def test_limits_hold_beside_a_target(tmp_path):
 
 @pytest.mark.parametrize("slack", [0, 1e-7, 1e-3])
 def test_a_limit_that_is_always_just_met_changes_nothing(slack):
-    """One lies on a lake, and one behind a river, where only a needless well can reach it."""
+    """One limit lies on a lake, and one behind a river, where only an unneeded well acts."""
     river = {"left": 10, lambda x: abs(x[0] - 0.5) < 1e-9: 10}
     problem = strip([0.5, lambda x: 0.3 * x[0]]).replace(dirichlet=river)
     pit = {"pit": lo.Limit(0.375, upper=9)}
     others = {"bank": lo.Limit(0, lower=10 - slack), "marsh": lo.Limit(0.9, lower=10 - slack)}
     alone, beside = (
-        lo.optimise(problem, PUMPED, SAMPLES, limits=each, reliability=0.9).optimisation
-        for each in (pit, pit | others)
+        lo.optimise(problem, PUMPED, SAMPLES, limits=limits, reliability=0.9).optimisation
+        for limits in (pit, pit | others)
     )
     assert beside.rates == pytest.approx(alone.rates, rel=1e-6)
     assert not beside.limits["bank"]["binds"]
@@ -152,25 +154,25 @@ def test_a_limit_that_is_always_just_met_changes_nothing(slack):
 
 def test_between_opposite_limits_all_that_is_within_reach_is_found():
     layers = [lambda x, j=j: 0.7 * (abs(4 * x[0] - j - 0.5) < 0.5) for j in range(4)]
-    wells, held = {"P": lo.Well(0.15, lower=-20, upper=0)}, {"left": 0, "right": 1}
+    wells, heads = {"P": lo.Well(0.15, lower=-20, upper=0)}, {"left": 0, "right": 1}
     problem = lo.Problem(
-        lo.Domain.unit("interval", 20), lo.ModeField(layers), dirichlet=held, wells=wells
+        lo.Domain.unit("interval", 20), lo.ModeField(layers), dirichlet=heads, wells=wells
     )
     ranges = {0.25: (-1.48, -0.48), 0.35: (-1.23, -0.22), 0.55: (-0.78, np.inf)}
     limits = {str(x): lo.Limit(x, lower=low, upper=high) for x, (low, high) in ranges.items()}
     method = lo.QuasiMonteCarlo(max_solves=1024)
     nodes = sparse.csr_array(lo.integrate(sum, 4, method).nodes)
     idle, unit = (
-        problem.model.discretisation.space.to_global(each.state)[:, [5, 7, 11]]
-        for each in problem.model.responses(nodes)
+        problem.model.discretisation.space.to_global(response.state)[:, [5, 7, 11]]
+        for response in problem.model.responses(nodes)
     )
     rates, (low, high) = np.linspace(0, -20, 2001), np.transpose([*ranges.values()])
     kept = np.array(
         [np.all((low <= idle + q * unit) & (idle + q * unit <= high), 1).mean() for q in rates]
     )
     for asked in 0.3, 0.4, 0.5, 0.58:
-        found = lo.optimise(problem, PUMPED, method, limits=limits, reliability=asked)
-        assert found.mean == pytest.approx(rates[np.argmax(kept >= asked)], rel=0.01)
+        result = lo.optimise(problem, PUMPED, method, limits=limits, reliability=asked)
+        assert result.mean == pytest.approx(rates[np.argmax(kept >= asked)], rel=0.01)
     with pytest.raises(lo.InputError, match="within reach is") as refusal:
         lo.optimise(problem, PUMPED, method, limits=limits, reliability=0.9)
     assert float(re.search(r"is ([\d.]+)%", str(refusal.value))[1]) == pytest.approx(
@@ -187,14 +189,14 @@ def test_a_tolerance_lets_the_sample_grow():
     assert 512 <= result.solves < 2**15
 
 
-def test_another_reliability_price_bound_or_level_takes_no_solve(tmp_path):
+def test_another_reliability_price_bound_or_threshold_takes_no_solve(tmp_path):
     def run(problem, limits, reliability, **options):
         return lo.optimise(
             problem, PUMPED, SAMPLES, limits=limits, reliability=reliability, **options
         )
 
     assert run(strip([0.5]), DRY, 0.9, store=tmp_path).optimisation.pde_solves == 3 * (2048 + 1024)
-    other = strip([0.5], least=-25, price=1.1), DRY | {"east": lo.Limit(0.625, upper=7.5)}, 0.8
+    other = strip([0.5], lower=-25, price=1.1), DRY | {"east": lo.Limit(0.625, upper=7.5)}, 0.8
     again = run(*other, store=tmp_path)
     assert (again.reused, again.optimisation.pde_solves) == (2048, 0)
     assert again.optimisation.rates == run(*other).optimisation.rates
@@ -205,13 +207,13 @@ def test_another_reliability_price_bound_or_level_takes_no_solve(tmp_path):
 @pytest.mark.parametrize(
     ("problem", "limits", "message"),
     [
-        (strip(least=-10), DRY, r"keep west; .* is 0\.0%.* by 0\.5$"),
-        (strip(least=-5), DRY, "keep west, east;"),
+        (strip(lower=-10), DRY, r"keep west; .* is 0\.0%.* by 0\.5$"),
+        (strip(lower=-5), DRY, "keep west, east;"),
         (strip(), DRY | {"wet": {"at": 0.5, "lower": 9.9}}, "keep west, (east, )?wet;"),
         (strip(), DRY | {"shore": {"at": 0, "upper": 9}}, "keep shore;"),
         # At their bounds the wells lower the west by 3 exp(0.5 * 0.5), which reaches Phi(0.5).
         (
-            strip([0.5], least=-12 * np.exp(0.25)),
+            strip([0.5], lower=-12 * np.exp(0.25)),
             DRY,
             r"keep west with .* 90%; .* is (69\.[012]|68\.9)%",
         ),
@@ -223,10 +225,10 @@ def test_limits_out_of_reach_are_refused_by_name(problem, limits, message):
 
 
 @pytest.mark.parametrize("huge", [1e12, 1e30])
-@pytest.mark.parametrize("where", ["other side", "other limit", "bounds"])
+@pytest.mark.parametrize("where", ["same limit", "other limit", "bounds"])
 @pytest.mark.parametrize("modes", [[], [0.5]])
-def test_a_huge_level_or_bound_stands_for_none(modes, where, huge):
-    limits = {"pit": lo.Limit(0.5, upper=-1, lower=-huge if where == "other side" else None)}
+def test_a_huge_threshold_or_bound_stands_for_none(modes, where, huge):
+    limits = {"pit": lo.Limit(0.5, upper=-1, lower=-huge if where == "same limit" else None)}
     limits |= {"far": lo.Limit(0.75, lower=-huge, upper=huge)} if where == "other limit" else {}
     bounds = {"lower": -huge, "upper": huge} if where == "bounds" else {}
     wells = {"P": lo.Well(0.25, **bounds)}
@@ -252,8 +254,9 @@ def test_limits_that_need_no_pumping_say_so():
     assert "needs pumping" not in repr(lo.optimise(strip(), PUMPED, SAMPLES, limits=DRY))
 
 
-def many_limits(**levels):
-    return {f"L{n}": lo.Limit(x, **levels) for n, x in enumerate(np.linspace(0.3, 0.7, 1000))}
+def many_limits(**thresholds):
+    points = np.linspace(0.3, 0.7, 1000)
+    return {f"L{n}": lo.Limit(x, **thresholds) for n, x in enumerate(points)}
 
 
 @pytest.mark.parametrize(
@@ -268,9 +271,9 @@ def many_limits(**levels):
 def test_a_thousand_limits_are_refused_after_a_few_small_searches(monkeypatch, limits, message):
     searched = []
 
-    def counting(goal, excess, *arguments):
-        searched.append(excess.offsets.size)
-        return best_reliable(goal, excess, *arguments)
+    def counting(objective, violation, *arguments):
+        searched.append(violation.offsets.size)
+        return best_reliable(objective, violation, *arguments)
 
     for module in ("feasibility", "limits"):
         monkeypatch.setattr(f"lognormal_ocp.wells.{module}.best_reliable", counting)
@@ -282,32 +285,36 @@ def test_a_thousand_limits_are_refused_after_a_few_small_searches(monkeypatch, l
 
 
 def test_a_working_set_leaves_limits_within_reach_as_they_are():
-    limits = dict(list(many_limits(upper=7).items())[:: 1000 // (2 * feasibility.FEW_SIDES)])
-    found = lo.optimise(strip([0.5]), PUMPED, SAMPLES, limits=limits, reliability=0.9)
-    assert found.mean == pytest.approx(-24 * np.exp(0.5 * stats.norm.ppf(0.9)), rel=5e-3)
+    limits = dict(
+        list(many_limits(upper=7).items())[:: 1000 // (2 * feasibility.MAX_INEQUALITIES_AT_ONCE)]
+    )
+    result = lo.optimise(strip([0.5]), PUMPED, SAMPLES, limits=limits, reliability=0.9)
+    assert result.mean == pytest.approx(-24 * np.exp(0.5 * stats.norm.ppf(0.9)), rel=5e-3)
 
 
 def test_a_signal_ends_the_search(monkeypatch):
     monkeypatch.setattr(signals, "received", [signal.SIGTERM])
-    excess = Excess(np.linspace(1, 2, 100)[:, None], np.ones((100, 1, 1)), np.ones(1))
+    violation = Violation(np.linspace(1, 2, 100)[:, None], np.ones((100, 1, 1)), np.ones(1))
     with pytest.raises(Interrupted):
-        best_reliable(PriceObjective((np.full(1, -np.inf), np.zeros(1)), np.ones(1)), excess, 0.9)
+        best_reliable(
+            PriceObjective((np.full(1, -np.inf), np.zeros(1)), np.ones(1)), violation, 0.9
+        )
 
 
-def test_rates_of_ones_own_are_tested_as_wells_without_a_choice():
+def test_wells_with_equal_bounds_give_the_reliability_of_given_rates():
     rates = zip("AB", (0.25, 0.75), KNOWN * np.exp(0.5), strict=True)
     problem = strip([0.5]).replace(wells={n: lo.Well(x, lower=q, upper=q) for n, x, q in rates})
-    found = lo.optimise(problem, PUMPED, SAMPLES, limits=DRY, reliability=0.1).optimisation
-    assert abs(found.reliability.mean - stats.norm.cdf(1)) <= found.reliability.error
+    optimum = lo.optimise(problem, PUMPED, SAMPLES, limits=DRY, reliability=0.1).optimisation
+    assert abs(optimum.reliability.mean - stats.norm.cdf(1)) <= optimum.reliability.error
 
 
-def test_too_few_samples_are_said_to_be_so():
+def test_too_few_samples_for_the_reliability_get_one_warning():
     method = lo.MonteCarlo(max_solves=100)
     with pytest.warns(
         UserWarning, match="too few samples .* 0.999 has 0.1 of 100 .* 10000"
-    ) as said:
+    ) as caught:
         result = lo.optimise(strip([0.5]), PUMPED, method, limits=DRY, reliability=0.999)
-    assert len(said) == 1
+    assert len(caught) == 1
     assert result.optimisation.reliability.error >= 0.03
 
 

@@ -20,6 +20,7 @@ SAMPLES = lo.QuasiMonteCarlo(max_solves=128)
 
 
 def site(shape="square", lower=-0.9, **options):
+    """Returns a problem with the three controlled wells a, b and c, and one of a fixed rate."""
     domain = lo.Domain.unit(shape, 4 if shape == "cube" else 8)
     dim = domain.dimension
     wells = {
@@ -32,8 +33,8 @@ def site(shape="square", lower=-0.9, **options):
     return lo.Problem(domain, FIELD, dirichlet={"left": 1.0}, wells=wells, **data)
 
 
-def least(function, problem):
-    """By an optimiser that knows only values."""
+def minimise(function, problem):
+    """Minimises a function of the rates within their bounds, from its values alone."""
     bounds = [(w.lower, w.upper) for w in problem.wells.values() if w.rate is None]
     options = {"method": "SLSQP", "jac": "3-point", "tol": 1e-16, "options": {"maxiter": 300}}
     return optimize.minimize(function, np.zeros(3), bounds=bounds, **options)
@@ -50,31 +51,31 @@ def least(function, problem):
 )
 def test_adapted_rates_are_the_best_within_their_bounds(shape, options):
     problem, y = site(shape, **options), [1.0, -0.5, 0.7]
-    found, best = problem.solve(y), least(lambda q: problem.solve(y, control=q).cost, problem)
-    assert found.cost <= best.fun + 1e-12
-    assert list(found.rates.values()) == pytest.approx(best.x, abs=1e-4)
-    again = problem.solve(y, control=found.rates)
-    assert found.state.x.array == pytest.approx(again.state.x.array, abs=1e-9)
-    assert found.cost == pytest.approx(again.cost, rel=1e-9)
+    optimum, best = problem.solve(y), minimise(lambda q: problem.solve(y, control=q).cost, problem)
+    assert optimum.cost <= best.fun + 1e-12
+    assert list(optimum.rates.values()) == pytest.approx(best.x, abs=1e-4)
+    again = problem.solve(y, control=optimum.rates)
+    assert optimum.state.x.array == pytest.approx(again.state.x.array, abs=1e-9)
+    assert optimum.cost == pytest.approx(again.cost, rel=1e-9)
 
 
-def test_responses_give_what_whole_solves_give_and_the_balance_closes():
-    own = {"mine": lambda s: s.rates["a"], "form": lambda s: s.state * ufl.dx}
-    quick, whole = (lo.expectation(site(), each, SAMPLES) for each in (NUMBERS, NUMBERS | own))
+def test_responses_give_what_full_solves_give_and_the_balance_closes():
+    functions = {"rate": lambda s: s.rates["a"], "form": lambda s: s.state * ufl.dx}
+    derived, solved = (lo.expectation(site(), q, SAMPLES) for q in (NUMBERS, NUMBERS | functions))
     for name in NUMBERS:
-        assert (quick[name].mean, quick[name].std) == pytest.approx(
-            (whole[name].mean, whole[name].std), rel=1e-9, abs=1e-12
+        assert (derived[name].mean, derived[name].std) == pytest.approx(
+            (solved[name].mean, solved[name].std), rel=1e-9, abs=1e-12
         )
-    assert (whole["mine"].mean, whole["form"].mean) == pytest.approx(
-        (quick["a"].mean, quick["u"].mean)
+    assert (solved["rate"].mean, solved["form"].mean) == pytest.approx(
+        (derived["a"].mean, derived["u"].mean)
     )
-    assert quick["lake"].mean + quick["pumped"].mean == pytest.approx(-0.7, abs=1e-10)
-    assert quick["a"].std > 1e-3
+    assert derived["lake"].mean + derived["pumped"].mean == pytest.approx(-0.7, abs=1e-10)
+    assert derived["a"].std > 1e-3
 
 
 @pytest.mark.parametrize("quantities", [NUMBERS, {"u": lo.Quantity("state")}])
 def test_a_store_never_answers_for_other_bounds(tmp_path, quantities):
-    # This bound is idle at most nodes, and so at the one by which a store is recognised.
+    # This bound is inactive at most samples, including the one by which a store is recognised.
     for problem in site(lower=-50), site(lower=-1.5), site(lower=-1.5, beta=1e-2):
         stored = lo.expectation(problem, quantities, SAMPLES, store=tmp_path)
         assert stored["u"].mean == pytest.approx(
@@ -99,12 +100,16 @@ def test_shared_rates_minimise_their_risk(risk, measure):
     def objective(rates):
         return measure(model.cost(model.solve(nodes, model.discretisation.actuators.read(rates))))
 
-    found, best, slack = result.optimisation, least(objective, problem), 0.01 * ("level" in risk)
-    assert found.converged
-    assert objective(found.control) <= best.fun * (1 + 1e-9 + slack)
-    assert found.objective == pytest.approx(objective(found.control), rel=1e-9 + 2 * slack)
-    assert result["pumped"].mean == pytest.approx(sum(found.rates.values()))
-    assert result["a"].error == pytest.approx(found.rate_errors["a"], abs=1e-12)
+    optimum, best, smoothing = (
+        result.optimisation,
+        minimise(objective, problem),
+        0.01 * ("level" in risk),
+    )
+    assert optimum.converged
+    assert objective(optimum.control) <= best.fun * (1 + 1e-9 + smoothing)
+    assert optimum.objective == pytest.approx(objective(optimum.control), rel=1e-9 + 2 * smoothing)
+    assert result["pumped"].mean == pytest.approx(sum(optimum.rates.values()))
+    assert result["a"].error == pytest.approx(optimum.rate_errors["a"], abs=1e-12)
 
 
 def test_a_sparse_rule_meets_its_tolerance_and_fields_follow_the_rates():

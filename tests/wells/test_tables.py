@@ -1,4 +1,4 @@
-"""Wells from dicts, columns and spreadsheets."""
+"""Wells are read alike from dicts, columns and spreadsheets, and bad tables are refused."""
 
 import re
 
@@ -99,7 +99,7 @@ def test_any_ignored_numbers_are_named_where_a_well_may_have_been_set_free(tmp_p
         ",name,x,y,owner,Easting\n0,P,0.5,0.5,farm,7",
     ],
 )
-def test_other_columns_pass_where_nothing_is_missing(tmp_path, text):
+def test_other_columns_get_no_warning_where_nothing_is_missing(tmp_path, text):
     assert from_file(tmp_path, text)["P"].at == (0.5, 0.5)
 
 
@@ -116,14 +116,14 @@ def test_titles_may_have_units_and_empty_cells_may_say_so(tmp_path, header):
     assert from_file(tmp_path, f"{header}\n{rows}") == WELLS
 
 
-def test_a_sentence_above_the_header_is_no_header_between_spaces(tmp_path):
+def test_a_sentence_above_the_header_is_not_taken_for_the_header(tmp_path):
     assert from_file(tmp_path, "These lack x and y\non\ntop") == {"1": lo.Well(on="top")}
 
 
 def test_a_rate_that_is_noted_beside_bounds_fixes_no_well(tmp_path):
     with pytest.warns(UserWarning, match="'rate m3/d' is ignored"):
-        found = from_file(tmp_path, "name,x,y,rate m3/d,upper\nP,0.5,0.5,-3,0")
-    assert found == {"P": lo.Well([0.5, 0.5], upper=0)}
+        wells = from_file(tmp_path, "name,x,y,rate m3/d,upper\nP,0.5,0.5,-3,0")
+    assert wells == {"P": lo.Well([0.5, 0.5], upper=0)}
 
 
 def test_a_number_sign_starts_a_comment_unless_it_numbers_the_wells(tmp_path):
@@ -162,6 +162,6 @@ def test_names_in_another_code_page_are_not_garbled_in_silence(tmp_path, encodin
 
 
 @pytest.mark.parametrize("name", ["Süd 1", "Größe", "Puits à l'Évêque", "Conceição nº 2"])
-def test_western_names_pass(tmp_path, name):
+def test_western_european_names_are_read_without_a_warning(tmp_path, name):
     (path := tmp_path / "a.csv").write_text(f"name,x,y\n{name},0.5,0.5", encoding="cp1252")
     assert list(wells_of(path)) == [name]
