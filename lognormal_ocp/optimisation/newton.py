@@ -25,7 +25,8 @@ from lognormal_ocp.integrand import Array, Flags
 from lognormal_ocp.optimisation.line_search import backtrack
 from lognormal_ocp.optimisation.objective import Evaluation, Objective
 
-type Operator = Callable[[Array], Array]
+type LinearMap = Callable[[Array], Array]
+"""Multiplies a vector by a matrix that is never formed."""
 
 CONTROL_TOLERANCE = 1e-7
 """The relative error that is allowed in the optimal control of a fixed rule."""
@@ -142,7 +143,7 @@ class Newton:
         return self._cg(point.hessian_at_origin, self._riesz, -residual, free, goal)[0]
 
     def _cg(
-        self, hessian: Operator, precondition: Operator, slope: Array, free: Flags, goal: float
+        self, hessian: LinearMap, precondition: LinearMap, slope: Array, free: Flags, goal: float
     ) -> tuple[Array, Array, int, bool]:
         """Minimises a quadratic over the free entries by flexible CG, from a point of this slope.
 

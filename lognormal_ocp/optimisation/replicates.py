@@ -42,7 +42,7 @@ class FixedRule:
         return ReplicateRules(rules, _sampled_rule_error)
 
     def first(self, count: int) -> "FixedRule":
-        """Returns the rule of the first `count` samples. A rule of unequal weights stays whole."""
+        """Returns the rule of the first `count` samples. One of unequal weights is not cut."""
         if len(self.weights) <= count or np.ptp(self.weights):
             return self
         return self.of_samples(self.nodes[:count])

@@ -34,20 +34,6 @@ MAX_REPLICATE_SAMPLES = 128
 """An error estimate needs little accuracy, so it solves at most this many samples of a rule."""
 
 
-def with_rates[T](
-    study: Study, model: Model, observables: list[Observable], job: Callable[["Rates"], T]
-) -> T:
-    """Runs a `job` on the rates, with the responses of these observables, and returns its result.
-
-    The responses come from the study's store where it has them.
-    """
-    with together(study.scheduler.comm):
-        integrand = ResponseIntegrand(model, observables)
-    return study.with_evaluators(
-        lambda evaluator_for: job(Rates(ResponseCache(integrand, evaluator_for(integrand))))
-    )
-
-
 def follow_from_responses(observables: list[Observable]) -> bool:
     """Returns whether all the observables can be computed from stored responses.
 
@@ -177,3 +163,17 @@ class Rates(ControlSpace):
             short_rule = rule.first(MAX_REPLICATE_SAMPLES)
             moments[:, ~is_derived] = super().moments(study, others, z, short_rule)
         return moments
+
+
+def with_rates[T](
+    study: Study, model: Model, observables: list[Observable], job: Callable[[Rates], T]
+) -> T:
+    """Runs a `job` on the rates, with the responses of these observables, and returns its result.
+
+    The responses come from the study's store where it has them.
+    """
+    with together(study.scheduler.comm):
+        integrand = ResponseIntegrand(model, observables)
+    return study.with_evaluators(
+        lambda evaluator_for: job(Rates(ResponseCache(integrand, evaluator_for(integrand))))
+    )
