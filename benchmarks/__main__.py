@@ -1,3 +1,5 @@
+"""Runs the benchmarks that are named, or else all, and writes their tables into the manual."""
+
 import os
 import platform
 import re
@@ -13,12 +15,13 @@ from benchmarks.common import DOCS, all_blocks, two_at_once
 TIMED = ["total", "speed", "walltime", "rough", "large", "fields", "scaling", "wells", "release"]
 TIMED += ["modes", "ranks"]
 UNTIMED = ["anywhere", "accuracy", "limits", "restarts", "honesty", "shared", "coverage", "memory"]
-"""These time nothing, so two run at once, the longest first."""
+"""These benchmarks measure no time, so two of them run at once. The longest come first."""
 NAMES = TIMED + UNTIMED
 PAGE = DOCS / "benchmarks.md"
 
 
 def hardware():
+    """Returns one line on the machine and the versions of the libraries."""
     processor = re.search("model name.*: (.*)", Path("/proc/cpuinfo").read_text())
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
     return (
@@ -31,8 +34,8 @@ def hardware():
 def write(block, text):
     """Replaces what stands between a block's two markers on the page."""
     print(f"\n{block}\n{text}", flush=True)
-    before, rest = PAGE.read_text().split(f"<!-- {block} -->")
-    after = rest.split("<!-- end -->", 1)[1]
+    before, remainder = PAGE.read_text().split(f"<!-- {block} -->")
+    after = remainder.split("<!-- end -->", 1)[1]
     PAGE.write_text(f"{before}<!-- {block} -->\n{text}\n<!-- end -->{after}")
 
 

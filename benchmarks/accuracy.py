@@ -1,4 +1,4 @@
-"""The error per solve, against the paper's algorithms and other packages."""
+"""The error of the mean against the number of solves, for our methods and for other packages."""
 
 from importlib.util import find_spec
 
@@ -22,11 +22,13 @@ from benchmarks.common import (
 from lognormal_ocp.store.records import node_keys
 
 SEEDS = 4
+"""A sampling method's error is the root mean square over this many seeds."""
 TUNINGS = [0.5, 1, 1.5, 2, 2.5, 3, 4]
+"""The offsets that are tried for Tasmanian's anisotropic weights. The best one counts."""
 
 
-class Remembering:
-    """All contenders get their values from our solver, and no node is solved twice."""
+class CachedIntegrand:
+    """Gives every method its values from our solver, and solves no node twice."""
 
     def __init__(self, problem, quantities):
         self._inner = integrand(problem, quantities)
@@ -39,12 +41,12 @@ class Remembering:
         return np.array([self._values[key] for key in keys])
 
 
-def contenders(f, exact, floor):
-    """For each contender, its error at each budget."""
+def error_curves(f, exact, floor):
+    """Yields each method's name and its error at each budget, which is at least the `floor`."""
 
-    def ours(kind, **settings):
-        results = (drive(f, kind(max_solves=n, **settings)) for n in BUDGETS)
-        return np.maximum([abs(each.mean - exact) for each in results], floor)
+    def ours(method_class, **settings):
+        results = (drive(f, method_class(max_solves=n, **settings)) for n in BUDGETS)
+        return np.maximum([abs(result.mean - exact) for result in results], floor)
 
     def theirs(rules):
         """A budget gets the largest rule that it can pay for, or else the node y = 0."""
@@ -58,7 +60,7 @@ def contenders(f, exact, floor):
     def root_mean_square(curves):
         return np.sqrt(np.mean(np.square(list(curves)), axis=0))
 
-    most, origin = BUDGETS[-1], sparse.csr_array((1, f.traits.dim))
+    max_budget, origin = BUDGETS[-1], sparse.csr_array((1, f.traits.dim))
     yield "**ours, default**", ours(lo.SparseQuadrature)
     yield "the paper's a-posteriori", ours(lo.SparseQuadrature, indicator="a-posteriori")
     yield "the paper's a-priori", ours(lo.SparseQuadrature, indicator="a-priori")
@@ -71,12 +73,14 @@ def contenders(f, exact, floor):
         tuned = (theirs(peers.tasmanian(c + decay, BUDGETS)) for c in TUNINGS)
         yield "Tasmanian, weights tuned on the answer", best(tuned)
     if find_spec("chaospy"):
-        tuned = (theirs(peers.chaospy(active, f.traits.dim, most)) for active in (3, 5, 10, 20))
+        tuned = (
+            theirs(peers.chaospy(active, f.traits.dim, max_budget)) for active in (3, 5, 10, 20)
+        )
         yield "chaospy, dimensions tuned on the answer", best(tuned)
     seeds = range(SEEDS)
     yield (
         "SciPy's Sobol' points",
-        root_mean_square(theirs(peers.sobol(f.traits.dim, most, s)) for s in seeds),
+        root_mean_square(theirs(peers.sobol(f.traits.dim, max_budget, s)) for s in seeds),
     )
     yield (
         "ours, quasi-Monte Carlo",
@@ -91,12 +95,12 @@ def blocks():
     reference = lo.expectation(problem, quantities, lo.SparseQuadrature(max_solves=150_000))
     cases["2D Matern"] = problem, quantities, reference.mean, reference.error
     errors = {
-        name: dict(contenders(Remembering(problem, quantities), exact, floor))
+        name: dict(error_curves(CachedIntegrand(problem, quantities), exact, floor))
         for name, (problem, quantities, exact, floor) in cases.items()
     }
     rows = [
-        [who, *(f"{geometric_mean(errors[name][who]):.1e}" for name in cases)]
-        for who in errors["decay 1"]
+        [method, *(f"{geometric_mean(errors[name][method]):.1e}" for name in cases)]
+        for method in errors["decay 1"]
     ]
     rows.append(["target", "3.0e-05", "3.0e-09", "1.5e-11", ""])
     rows.append(
@@ -113,9 +117,9 @@ def blocks():
 def plot(errors):
     figure = Figure((12, 4.6), layout="constrained")
     for axes, (name, curves) in zip(figure.subplots(1, len(errors)), errors.items(), strict=True):
-        for who, curve in curves.items():
-            style = {"color": "k", "linewidth": 2.5} if "default**" in who else {}
-            axes.loglog(BUDGETS, curve, ".-", label=who.strip("*"), **style)
+        for method, curve in curves.items():
+            style = {"color": "k", "linewidth": 2.5} if "default**" in method else {}
+            axes.loglog(BUDGETS, curve, ".-", label=method.strip("*"), **style)
         axes.set(
             title=name,
             xlabel="solves",

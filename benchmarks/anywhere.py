@@ -20,16 +20,19 @@ from benchmarks.common import geometric_mean, table
 from benchmarks.potentials import RoughGround, SmoothGround
 
 MESHES = Path(__file__).with_name("meshes")
-MOST_CELLS = 700_000
-"""A run gets no mesh with more, at degree 1. One that would need it makes no claim."""
+MAX_CELLS = 700_000
+"""At degree 1, a run gets no mesh with more cells. If it needs one, it misses its tolerance."""
 
 
 @dataclass(frozen=True)
 class Mesh:
+    """A coarse mesh, with the ranges from which the questions on it are drawn."""
+
     make: Callable
     tolerances: tuple
-    """For smooth ground. Each run's is drawn between these two."""
+    """In smooth ground, each run's tolerance is drawn between these two."""
     well_distances: tuple
+    """The least and the largest distance between a well and the point that is asked for."""
 
 
 def gmsh(name):
@@ -48,11 +51,13 @@ DOMAINS = {
 
 @dataclass(frozen=True)
 class Question:
+    """The state at a point, or a probability there, in ground where the answer is known."""
+
     ground: SmoothGround | RoughGround
     point: np.ndarray
     tolerances: tuple
     above: float | None = None
-    """For a probability: the y below which the state exceeds its level."""
+    """If it is given, the question is how likely the state is to exceed its value at this y."""
 
     def quantity(self):
         level = None if self.above is None else self.ground.state(self.point, self.above)
@@ -97,31 +102,32 @@ def a_probability(mesh, domain, random):
     return Question(ground, point, (6e-2, 2e-2), above=random.uniform(-1, 1))
 
 
-KINDS = [inside, at_a_border, near_a_well, in_rough_ground, a_probability]
+QUESTIONS = [inside, at_a_border, near_a_well, in_rough_ground, a_probability]
 
 
-def outcome(problem, quantity, tolerance, seed, most_cells):
-    room = most_cells / problem.degree**problem.domain.dimension / problem.domain.cells
-    levels = 1 + int(np.log2(room) / problem.domain.dimension)
+def outcome(problem, quantity, tolerance, seed, max_cells):
+    """Returns the result of a multilevel run whose finest mesh has at most `max_cells`."""
+    growth = max_cells / problem.degree**problem.domain.dimension / problem.domain.cells
+    levels = 1 + int(np.log2(growth) / problem.domain.dimension)
     method = lo.Multilevel(tolerance=tolerance, seed=seed, max_levels=levels, max_solves=100_000)
     with warnings.catch_warnings(action="ignore"):
         return lo.expectation(problem, {"q": quantity}, method)
 
 
-def judged_point(name, kind, degree, seed):
-    """Whether a run claims its tolerance, and its true error in units of `error`."""
+def check_point(name, kind, degree, seed):
+    """Returns whether a run claims its tolerance, and its true error in units of `error`."""
     mesh, random = DOMAINS[name], np.random.default_rng(seed)
     domain = mesh.make()
     question = kind(mesh, domain, random)
     problem = question.ground.potential.problem(domain, question.ground.field(), degree)
     tolerance = np.exp(random.uniform(*np.log(sorted(question.tolerances))))
-    result = outcome(problem, question.quantity(), tolerance, seed, MOST_CELLS)
+    result = outcome(problem, question.quantity(), tolerance, seed, MAX_CELLS)
     return result.stopped == "tolerance", abs(result.mean - question.truth()) / result.error
 
 
 def point_runs():
-    """The arguments of `judged_point`. Solids take far longer, and so get fewer points."""
-    runs = product(range(5), DOMAINS, KINDS, (1, 2))
+    """Returns the arguments of all calls of `check_point`. 3D is slow, and gets fewer points."""
+    runs = product(range(5), DOMAINS, QUESTIONS, (1, 2))
     return [
         (name, kind, degree, seed)
         for seed, (repeat, name, kind, degree) in enumerate(runs)
@@ -129,10 +135,11 @@ def point_runs():
     ]
 
 
-def judged_flow_cell(cells, length, smoothness, seed):
-    """By duality, the flow has the law of its reciprocal. So its logarithm has the mean zero.
+def check_flow_cell(cells, length, smoothness, seed):
+    """Returns the same as `check_point`, for the flow through a square of isotropic ground.
 
-    That logarithm is close to normal, and so the flow's mean m and variance v have v = m^4 - m^2.
+    By duality, the flow has the law of its reciprocal, so its logarithm has the mean zero. That
+    logarithm is close to normal, and so the flow's mean m and variance v have v = m^4 - m^2.
     """
     std, tolerance = [(1, 3e-2), (0.5, 1e-2)][seed % 2]
     field = lo.MaternField(std=std, length=length, smoothness=smoothness)
@@ -144,7 +151,7 @@ def judged_flow_cell(cells, length, smoothness, seed):
 
 def flow_cell_runs():
     runs = product((4, 8, 16, 32), (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.3), (0.5, 1.5, 2.5))
-    return [(*each, seed) for seed, each in enumerate(runs, start=101)]
+    return [(*run, seed) for seed, run in enumerate(runs, start=101)]
 
 
 def row(name, runs):
@@ -157,13 +164,15 @@ def row(name, runs):
 
 
 def summary(title, runs, *groupings):
-    """A table with a row for each group of runs. A grouping names the group of some arguments."""
+    """Returns a table with a row for each group. A grouping maps a run's arguments to a name."""
     groups = {}
     for grouping in [*groupings, lambda *_: "**all**"]:
-        for arguments, found in runs.items():
-            groups.setdefault(grouping(*arguments), []).append(found)
+        for arguments, checked in runs.items():
+            groups.setdefault(grouping(*arguments), []).append(checked)
     header = [title, "met the tolerance", "`error` covers", "worst true error / `error`"]
-    return table([*header, "`error` over the true error"], [row(*each) for each in groups.items()])
+    return table(
+        [*header, "`error` over the true error"], [row(*group) for group in groups.items()]
+    )
 
 
 def points_table(runs):
@@ -177,5 +186,5 @@ def flow_cells_table(runs):
 
 
 def blocks():
-    yield "any point", points_table({each: judged_point(*each) for each in point_runs()})
-    yield "flow cells", flow_cells_table({e: judged_flow_cell(*e) for e in flow_cell_runs()})
+    yield "any point", points_table({run: check_point(*run) for run in point_runs()})
+    yield "flow cells", flow_cells_table({e: check_flow_cell(*e) for e in flow_cell_runs()})

@@ -18,18 +18,18 @@ import numpy as np
 from scipy import sparse
 
 import lognormal_ocp as lo
+from lognormal_ocp.api.observables import observables
+from lognormal_ocp.api.open_study import open_study
 from lognormal_ocp.case.reading import example
 from lognormal_ocp.pde.integrand import QuantityIntegrand
-from lognormal_ocp.pde.quantities.observables import observables
-from lognormal_ocp.study.driver import open_study
 
 warnings.filterwarnings("ignore", "the (mesh cannot|field's terms)")
 
 DOCS = Path(__file__).parents[1] / "docs"
 DIMENSIONS = {"interval": 1, "square": 2, "cube": 3}
 BUDGETS = [1000, 1500, 2200, 3300, 4700, 6800, 10_000]
-# E[z(0.5)] by decay, and how far it may be off, from an independent code.
 PAPER = {1: (1.0016812, 2e-6), 2: (1.0022312419397752, 2e-12), 3: (0.9988872150361768, 2e-12)}
+"""For each decay, E[z(0.5)] of the paper's case and its uncertainty, from an independent code."""
 SQUARE = [
     "mesh={shape='square', cells=128}",
     "field.terms=100",
@@ -40,7 +40,7 @@ SQUARE = [
 
 
 def sine_problem(shape, cells, decay=2, **options):
-    """The paper's problem, with 100 terms in 2D and 3D, and z at the centre."""
+    """Returns the paper's problem, with 100 terms in 2D and 3D, and z at the centre."""
     dim = DIMENSIONS[shape]
     problem = lo.Problem(
         lo.Domain.unit(shape, cells),
@@ -53,6 +53,7 @@ def sine_problem(shape, cells, decay=2, **options):
 
 
 def matern_problem():
+    """Returns the same on a square, with a smooth Matern field of 40 terms."""
     field = lo.MaternField(std=0.5, length=0.5, smoothness=2.5, terms=40)
     problem = lo.Problem(
         lo.Domain.unit("square", 16),
@@ -64,22 +65,25 @@ def matern_problem():
 
 
 def integrand(problem, quantities):
-    model = problem.model
-    return QuantityIntegrand(model, observables(model, quantities), model.load)
+    """Returns the function from quadrature nodes to quantities that `expectation` integrates."""
+    model, control = problem.model, problem.model.discretisation.actuators.default
+    return QuantityIntegrand(model, observables(model, quantities, control), control)
 
 
 def drive(integrand, method):
-    """The result of a method on an integrand that a benchmark has wrapped."""
+    """Returns the result of a method on an integrand that a benchmark has wrapped."""
     with open_study(method, None, None, MPI.COMM_SELF, MPI.COMM_SELF) as study:
         return study.run(integrand)[0]
 
 
 def rule_nodes(problem, quantities, budget):
+    """Returns the nodes that the default sparse quadrature chooses within a budget."""
     result = lo.expectation(problem, quantities, lo.SparseQuadrature(max_solves=budget))
     return sparse.csr_array(result.nodes)
 
 
 def timed(function, *arguments):
+    """Returns the function's value, and the seconds that it took."""
     began = time.perf_counter()
     return function(*arguments), time.perf_counter() - began
 
@@ -89,6 +93,7 @@ def geometric_mean(values):
 
 
 def table(header, rows):
+    """Returns a table in Markdown."""
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
@@ -108,8 +113,8 @@ def two_at_once(function, arguments):
     with ProcessPoolExecutor(
         2, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:
-        for each in as_completed([pool.submit(function, each) for each in arguments]):
-            yield each.result()
+        for future in as_completed([pool.submit(function, argument) for argument in arguments]):
+            yield future.result()
 
 
 def all_blocks(name):
@@ -127,7 +132,7 @@ def start(folder, settings, ranks=1):
 
 
 def command(settings, ranks=1):
-    """Runs the command; returns result.json."""
+    """Runs the command on the paper's case with these settings, and returns its result.json."""
     with tempfile.TemporaryDirectory() as folder:
         if start(folder, settings, ranks).wait():
             raise RuntimeError(f"the run failed: {settings}")

@@ -1,4 +1,4 @@
-"""Three problems whose limits an independent code has found, as cases for the command."""
+"""Three cases for the command, whose continuous limits an independent code has found."""
 
 import tempfile
 from dataclasses import dataclass
@@ -10,10 +10,13 @@ from lognormal_ocp.case.reading import example, parse_case
 
 @dataclass(frozen=True)
 class Continuous:
+    """A case that the multilevel method solves to a `tolerance`."""
+
     tables: tuple
-    """They replace those of the paper's case."""
+    """The settings that replace the tables of the paper's case file."""
     tolerance: float
     limits: dict
+    """For each quantity, its mean without any error of the mesh or of truncation."""
 
     def settings(self, tolerance=None, *more):
         method = f"method={{kind='multilevel', tolerance={tolerance or self.tolerance}}}"

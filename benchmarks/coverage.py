@@ -1,13 +1,14 @@
-"""How the error estimate compares with the true error."""
+"""How the error estimate of sparse quadrature compares with the true error."""
 
 import numpy as np
 
 import lognormal_ocp as lo
-from benchmarks.accuracy import Remembering
+from benchmarks.accuracy import CachedIntegrand
 from benchmarks.common import BUDGETS, PAPER, drive, geometric_mean, sine_problem, table
 
 
 def closed_forms():
+    """Yields the name, the function, the dimension and the exact mean of each test integrand."""
     j = np.arange(1.0, 1001)
     a, b, c = j**-2, 0.8 * j[:200] ** -1.5, j[:50] ** -1.0
     x, w = np.polynomial.hermite_e.hermegauss(150)
@@ -21,9 +22,9 @@ def closed_forms():
 def blocks():
     methods, ratios = [lo.SparseQuadrature(max_solves=n) for n in BUDGETS], {}
     for decay, (exact, _) in PAPER.items():
-        f = Remembering(*sine_problem("interval", 1024, decay))
+        f = CachedIntegrand(*sine_problem("interval", 1024, decay))
         results = [drive(f, method) for method in methods]
-        # An error below the reference's own is counted as that, on both sides.
+        # The estimate and the true error both count as at least the reference's uncertainty.
         pairs = np.maximum([(r.error, abs(r.mean - exact)) for r in results], 2e-12)
         ratios[f"the paper's case, decay {decay}"] = pairs[:, 0] / pairs[:, 1]
     for name, f, dim, exact in closed_forms():
@@ -31,7 +32,7 @@ def blocks():
         ratios[name] = np.array([r.error / abs(r.mean - exact) for r in results])
     field = lo.WaveletField(decay=1, amplitude=0.5, levels=7)
     problem = lo.Problem(lo.Domain.unit("interval", 256), field, beta=1e-4, target=0.0, source=1.0)
-    f = Remembering(problem, {"cost": lo.Quantity("cost")})
+    f = CachedIntegrand(problem, {"cost": lo.Quantity("cost")})
     long_run = lo.SparseQuadrature(max_solves=150_000)
     *results, last = (drive(f, method) for method in [*methods, long_run])
     ratios["the cost with 127 wavelets in 1D"] = np.array(

@@ -1,4 +1,4 @@
-"""Whole Matern fields: their error in the covariance, their set-up, and the time of a sample."""
+"""Untruncated Matern fields: the error of their covariance, their set-up, and a sample's time."""
 
 import time
 from importlib.util import find_spec
@@ -13,10 +13,14 @@ from benchmarks.textbook import Loop
 from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.values import FieldValues
 
-PAIRS, BLOCK = 40_000, 16
+PAIRS = 40_000
+"""The covariance is checked at this many random pairs of points."""
+BLOCK = 16
+"""This many samples are drawn side by side."""
 
 
 def graded(shape, cells):
+    """Returns a unit box whose cells shrink steeply towards the origin."""
     domain = lo.Domain.unit(shape, cells)
     domain.mesh.geometry.x[:] **= 4
     return lo.Domain(domain.mesh)
@@ -28,18 +32,23 @@ def problem_of(domain, length=0.3, smoothness=0.5):
 
 
 def errors(domain, length, smoothness):
-    """Of the exact covariance: at one point, at its nearest neighbours, and at all distances."""
-    model, random = problem_of(domain, length, smoothness).model, np.random.default_rng(0)
-    x, rest = model.forms.k_sites.x, model.expansion.remainder
+    """Yields the largest error of the covariance for three kinds of pairs of points.
+
+    These are a point with itself, with a near neighbour, and with a point at any distance. Last
+    comes the root mean square error of the third kind.
+    """
+    d = problem_of(domain, length, smoothness).model.discretisation
+    random = np.random.default_rng(0)
+    x, remainder = d.coefficient.sites.x, d.expansion.remainder
     tree, here = KDTree(x.T), x[:, random.integers(x.shape[1], size=PAIRS)]
     nearest = tree.query(here.T, k=5)[1][np.arange(PAIRS), random.integers(1, 5, PAIRS)]
     lags = length * 10 ** random.uniform(-2, 0.5, PAIRS) * random.standard_normal(here.shape)
     lags[np.ptp(x, axis=1) == 0] = 0
     correlation = Covariance(1, smoothness, (length,) * 3).correlation
     for there in here, x[:, nearest], x[:, tree.query((here + lags).T)[1]]:
-        pair = rest.coordinates(here), rest.coordinates(there)
-        found = sum(each.covariance(*pair) for each in rest.lattices)
-        error = found - correlation(np.linalg.norm(here - there, axis=0) / length)
+        pair = remainder.coordinates(here), remainder.coordinates(there)
+        covariance = sum(lattice.covariance(*pair) for lattice in remainder.lattices)
+        error = covariance - correlation(np.linalg.norm(here - there, axis=0) / length)
         yield f"{np.abs(error).max():.1e}"
     yield f"{np.sqrt(np.mean(error**2)):.1e}"
 
@@ -56,11 +65,13 @@ def accuracy():
         ("graded cube, 24", graded("cube", 24), 0.3, 0.5),
     ]
     header = ["mesh", "length", "smoothness", "variance", "neighbours", "any pair", "any pair, rms"]
-    return table(header, [[name, *rest, *errors(domain, *rest)] for name, domain, *rest in cases])
+    return table(
+        header, [[name, *field, *errors(domain, *field)] for name, domain, *field in cases]
+    )
 
 
 def fastest(function, *arguments, seconds=2):
-    """In processor time, of as many calls as fit."""
+    """Returns the least processor time of as many calls as fit into the `seconds`."""
     end, times = time.perf_counter() + seconds, []
     while time.perf_counter() < end:
         began = time.process_time()
@@ -70,7 +81,7 @@ def fastest(function, *arguments, seconds=2):
 
 
 def gstools_seconds(x):
-    """Its default, the randomisation method with 1000 waves, for the same covariance."""
+    """Returns the time of a sample by GSTools' default, the randomisation method of 1000 waves."""
     import gstools
 
     gstools.config.NUM_THREADS = 1
@@ -86,13 +97,13 @@ def speed(shape, cells):
     )
 
     def set_up():
-        model = problem_of(domain).model
-        model.coefficient(nodes)
-        return model
+        d = problem_of(domain).model.discretisation
+        d.coefficient(nodes)
+        return d
 
-    model, setup = set_up(), fastest(set_up)
-    sites, textbook = model.forms.k_sites, fastest(Loop(shape, cells).solve, {0: 1.0})
-    kappa = FieldValues(model.expansion, sites)
+    d, setup = set_up(), fastest(set_up)
+    sites, textbook = d.coefficient.sites, fastest(Loop(shape, cells).solve, {0: 1.0})
+    kappa = FieldValues(d.expansion, sites)
     ours = fastest(lambda: [kappa(block) for block in (nodes, others)]) / (2 * BLOCK)
     row = [f"{shape}, {cells}", f"{len(sites):,}", f"{setup:.2g} s", f"{setup / textbook:.2g}"]
     row.append(f"{ours * 1e3:.2g} ms")

@@ -1,4 +1,4 @@
-"""Whether claims are true, and errors cover the truth, where that is hard."""
+"""Whether a tolerance that is claimed is met, and errors cover the truth, on hard problems."""
 
 import itertools
 import warnings
@@ -20,36 +20,39 @@ METHODS = {
 }
 
 
-def methods(kind, tolerances, seeds):
-    """Each run of a sampler gets a seed of its own."""
+def methods(method_class, tolerances, seeds):
+    """Yields the method for each tolerance. Each run of a sampler gets a seed of its own."""
     for tolerance in tolerances:
-        method = kind(tolerance=tolerance)
+        method = method_class(tolerance=tolerance)
         yield replace(method, seed=next(seeds)) if hasattr(method, "seed") else method
 
 
-def judge(known, method):
-    """Whether a run claims its tolerance, is within it, covers the mean, and covers the std."""
+def check(known, method):
+    """Returns whether a run claims its tolerance, meets it, covers the mean, and covers the std."""
     result = lo.integrate(known.f, known.dim, method, vectorized=True)
     off, size = abs(result.mean - known.mean), known.square**0.5
     relative, claims = off / max(abs(known.mean), size / 10), result.stopped == "tolerance"
     if claims and getattr(method, "goal", "") == "surrogate":
         y = np.random.default_rng(0).standard_normal((20_000, known.dim))
         relative = np.sqrt(np.mean((result.chaos(y) - known.f(y)) ** 2)) / size
-    slack = 1e-11 * size  # of the references
-    covers = off <= result.error + slack, abs(result.std - known.std) <= result.std_error + slack
+    rounding = 1e-11 * size  # The references are no more exact.
+    covers = (
+        off <= result.error + rounding,
+        abs(result.std - known.std) <= result.std_error + rounding,
+    )
     return claims, claims and relative <= method.tolerance, *covers
 
 
 def on_integrands():
     rows, cases, seeds = [], integrands(), itertools.count()
-    for name, (kind, tolerances) in METHODS.items():
+    for name, (method_class, tolerances) in METHODS.items():
         runs = {
-            case: [judge(known, each) for each in methods(kind, tolerances, seeds)]
+            case: [check(known, method) for method in methods(method_class, tolerances, seeds)]
             for case, known in cases.items()
         }
         claims, within, mean, std = np.sum(list(runs.values()), axis=(0, 1))
         count = len(cases) * len(tolerances)
-        false = [case for case, each in runs.items() if any(c and not w for c, w, *_ in each)]
+        false = [case for case, checks in runs.items() if any(c and not w for c, w, *_ in checks)]
         shares = (f"{n / of:.1%}" for n, of in [(within, claims), (mean, count), (std, count)])
         rows.append([name, count, claims, *shares, "; ".join(false)])
     header = ["method", "runs", "claims", "within it", "`error` covers", "`std_error` covers"]
@@ -57,17 +60,20 @@ def on_integrands():
 
 
 def on_an_aquifer(std):
-    """Shared pumping by a distributed control, from ten seeds, against a long run."""
+    """Yields rows that compare the errors of a shared control, from ten seeds, with a long run."""
     domain = lo.Domain.read(DOCS.parent / "meshes/aquifer.msh")
     field = lo.MaternField(std=std, length=1.0, smoothness=2.5, captured=0.98)
     data = {"beta": 1e-5, "target": -0.4, "dirichlet": {"river": 0.2, "lake": 0.0}}
     problem = lo.Problem(domain, field, observe="site", on="wells", **data)
     pumped = {"pumped": lo.Quantity("control", integral=True)}
     long = lo.optimise(problem, pumped, lo.QuasiMonteCarlo(max_solves=2048, seed=99), upper=0.0)
-    for name, kind in ("quasi-Monte Carlo", lo.QuasiMonteCarlo), ("Monte Carlo", lo.MonteCarlo):
-        methods = (kind(max_solves=128, seed=seed) for seed in range(10))
-        results = [lo.optimise(problem, pumped, each, upper=0.0) for each in methods]
-        ratios = np.array([each.error / abs(each.mean - long.mean) for each in results])
+    for name, method_class in (
+        ("quasi-Monte Carlo", lo.QuasiMonteCarlo),
+        ("Monte Carlo", lo.MonteCarlo),
+    ):
+        methods = (method_class(max_solves=128, seed=seed) for seed in range(10))
+        results = [lo.optimise(problem, pumped, method, upper=0.0) for method in methods]
+        ratios = np.array([r.error / abs(r.mean - long.mean) for r in results])
         reference = f"{long.mean:.3f} +- {long.error:.0e}"
         yield [std, name, reference, f"{sum(ratios >= 1)} of 10", f"{geometric_mean(ratios):.1f}"]
 

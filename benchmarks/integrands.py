@@ -1,4 +1,4 @@
-"""Unlike integrands with known moments. No constant of the package was chosen on them."""
+"""Varied integrands with known moments. No constant of the package was chosen on them."""
 
 from dataclasses import dataclass
 
@@ -12,20 +12,23 @@ uniform = special.ndtr
 
 
 @dataclass
-class Known:
+class KnownIntegrand:
+    """A function of standard normal parameters, with its first two moments."""
+
     f: object
-    """Takes a batch."""
+    """The function, which takes a row of y for each node."""
     dim: int
     mean: float
     square: float
+    """The mean of f^2."""
 
     @property
     def std(self):
         return np.sqrt(self.square - self.mean**2)
 
     def __add__(self, other):
-        """Each gets parameters of its own."""
-        return Known(
+        """Returns the sum, in which each of the two has parameters of its own."""
+        return KnownIntegrand(
             lambda y: self.f(y[:, : self.dim]) + other.f(y[:, self.dim :]),
             self.dim + other.dim,
             self.mean + other.mean,
@@ -34,22 +37,28 @@ class Known:
 
 
 def ridge(g, direction):
+    """Returns the integrand g(direction . y)."""
     values = 1.0 * g(np.linalg.norm(direction) * LINE)
-    return Known(
+    return KnownIntegrand(
         lambda y: g(y @ np.array(direction)), len(direction), DENSITY @ values, DENSITY @ values**2
     )
 
 
 def product(g, constants):
+    """Returns the integrand prod_j g(y_j, constants[j])."""
     mean, square = (np.prod([DENSITY @ g(LINE, c) ** p for c in constants]) for p in (1.0, 2.0))
-    return Known(lambda y: g(y, np.array(constants)).prod(axis=1), len(constants), mean, square)
+    return KnownIntegrand(
+        lambda y: g(y, np.array(constants)).prod(axis=1), len(constants), mean, square
+    )
 
 
 def radial(g, dim):
-    """Of the length of y."""
+    """Returns the integrand g(|y|)."""
     r = LINE[LINE > 0]
     weights, values = stats.chi(dim).pdf(r) * STEP, 1.0 * g(r)
-    return Known(lambda y: g(np.linalg.norm(y, axis=1)), dim, weights @ values, weights @ values**2)
+    return KnownIntegrand(
+        lambda y: g(np.linalg.norm(y, axis=1)), dim, weights @ values, weights @ values**2
+    )
 
 
 def integrands():

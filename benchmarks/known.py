@@ -20,8 +20,11 @@ import lognormal_ocp as lo
 
 
 @dataclass(frozen=True)
-class Known:
-    """`make()` gives a problem and its quantities. The limit of a field is a function of x."""
+class KnownProblem:
+    """A problem whose `means` and `stds` are known in the limit, up to an `uncertainty`.
+
+    `make()` returns the problem and its quantities. The limit of a field is a function of x.
+    """
 
     make: Callable
     means: dict
@@ -37,7 +40,7 @@ def gauss_legendre(end=1.0, count=48):
 
 
 def gauss_hermite_moments(outputs, dim, count=20):
-    """The means and the standard deviations of the dict `outputs(y)`."""
+    """Returns the means and the standard deviations of the dict `outputs(y)`."""
     points, weights = hermite_e.hermegauss(count)
     weights = np.prod(list(product(weights / weights.sum(), repeat=dim)), axis=1)
     rows = [outputs(np.array(y)) for y in product(points, repeat=dim)]
@@ -48,13 +51,13 @@ def gauss_hermite_moments(outputs, dim, count=20):
 
 
 def series_mean(end, covariance, weight=np.ones_like):
-    """The mean of the integral of weight exp(-kappa) from 0 to `end`, for a centred kappa."""
+    """Returns the mean of the integral of weight exp(-kappa) over (0, end), for a centred kappa."""
     s, ds = gauss_legendre(end)
     return ds @ (weight(s) * np.exp(covariance(s, s) / 2))
 
 
 def series_std(end, covariance, weight=np.ones_like):
-    """Its standard deviation. Only t < s is summed, as a rough covariance has a kink at t = s."""
+    """Returns that integral's std. It sums only t < s, as a rough covariance has a kink at s."""
     (s, ds), (share, dshare) = gauss_legendre(end), gauss_legendre()
     t = np.outer(share, s)
     at_s, at_t = (weight(r) * np.exp(covariance(r, r) / 2) for r in (s, t))
@@ -78,7 +81,7 @@ def first_axis(x):
 
 
 def as_field(profile):
-    """A smooth function of x_0 in [0, 1], as a polynomial that is cheap at many points."""
+    """Returns a polynomial for a smooth function of x_0 in [0, 1], which is cheap to evaluate."""
     polynomial = Chebyshev.interpolate(np.vectorize(profile), 40, domain=[0, 1])
     return lambda x: polynomial(x[0])
 
@@ -89,7 +92,7 @@ def triangulation(points, triangles):
 
 
 def l_shape(cells):
-    """The square [-1, 1]^2 without its fourth quadrant."""
+    """Returns a mesh of the square [-1, 1]^2 without its fourth quadrant."""
     square = mesh.create_rectangle(MPI.COMM_SELF, [[-1, -1], [1, 1]], [cells, cells]).geometry
     points, triangles = square.x[:, :2], square.dofmaps[0]
     x, y = points[triangles].mean(axis=1).T
@@ -100,7 +103,7 @@ def l_shape(cells):
 def jittered_square(cells):
     points = np.indices((cells + 1, cells + 1)).reshape(2, -1).T / cells
     jitter = np.random.default_rng(0).uniform(-0.33, 0.33, points.shape) / cells
-    points += jitter * (points % 1 > 0)  # points on a side move only along it
+    points += jitter * (points % 1 > 0)  # Points on a side move only along it.
     return triangulation(points, spatial.Delaunay(points).simplices)
 
 
@@ -109,7 +112,7 @@ def side(axis, value):
 
 
 class Layers:
-    """The unit box, held at zero, where kappa varies along x_0 alone.
+    """The unit box, with the boundary value zero, where kappa varies along x_0 alone.
 
     Data that are a profile in x_0 times a half sine wave along each other axis give a state of that
     form too. Its profile solves an ODE, here by Galerkin's method with Legendre polynomials.
@@ -131,7 +134,8 @@ class Layers:
     def waves(self, x):
         return np.prod(np.sin(np.pi * np.asarray(x)[1 : self.dimension]), axis=0)
 
-    def spread(self, profile):
+    def with_waves(self, profile):
+        """Returns the function of x that is the profile in x_0 times the waves across."""
         return lambda x: profile(x[0]) * self.waves(x)
 
     def at(self, coefficients, x):
@@ -144,7 +148,7 @@ class Layers:
         return np.linalg.solve(self._stiffness(y), self._load(load))
 
     def optimum(self, y, beta, target):
-        """The state, the control and the cost."""
+        """Returns the coefficients of the optimal state and control, and the cost."""
         stiffness = self._stiffness(y)
         to_control = np.linalg.solve(self._mass, stiffness)
         state = np.linalg.solve(self._mass + beta * stiffness @ to_control, self._load(target))
@@ -170,16 +174,14 @@ def rough_rod():
 
     def make():
         ground = lo.MaternField(std=1, length=0.2, smoothness=0.5, mean=lambda x: np.sin(4 * x[0]))
-        domain, ends = (
-            lo.Domain.unit("interval", 4),
-            {"dirichlet": ["left"], "inflow": {"right": 1}},
-        )
+        domain = lo.Domain.unit("interval", 4)
+        ends = {"dirichlet": ["left"], "inflow": {"right": 1}}
         return lo.Problem(domain, ground, source=1, **ends), {"end": lo.Quantity("state", at=[1])}
 
     limits = series_moments(
         "end", 1, lambda s, t: np.exp(-abs(s - t) / 0.2), lambda s: (2 - s) * np.exp(-np.sin(4 * s))
     )
-    return Known(make, tolerances=(3e-2, 1.5e-2, 7e-3), **limits)
+    return KnownProblem(make, tolerances=(3e-2, 1.5e-2, 7e-3), **limits)
 
 
 def brownian_bridge():
@@ -194,7 +196,7 @@ def brownian_bridge():
         problem = lo.Problem(lo.Domain.unit("interval", 4), bridge, dirichlet=heads)
         return problem, {"flow": lo.Quantity("flux", through="left")}
 
-    return Known(make, {"flow": 1.0}, (3e-2, 1.5e-2, 7e-3))
+    return KnownProblem(make, {"flow": 1.0}, (3e-2, 1.5e-2, 7e-3))
 
 
 def adapted_control(shape, cells, degree, layers, beta, point, tolerances):
@@ -202,7 +204,7 @@ def adapted_control(shape, cells, degree, layers, beta, point, tolerances):
         return s * np.sin(np.pi * s)
 
     def make():
-        domain, aim = lo.Domain.unit(shape, cells), layers.spread(target)
+        domain, aim = lo.Domain.unit(shape, cells), layers.with_waves(target)
         problem = lo.Problem(domain, layers.field(), beta=beta, target=aim, degree=degree)
         return problem, {"z": lo.Quantity("control", at=point), "cost": lo.Quantity("cost")}
 
@@ -211,7 +213,7 @@ def adapted_control(shape, cells, degree, layers, beta, point, tolerances):
         return {"z": layers.at(control, point), "cost": cost}
 
     limits = gauss_hermite_moments(outputs, len(layers.profiles), count=28)
-    return Known(make, tolerances=tolerances, uncertainty=3e-10, **limits)
+    return KnownProblem(make, tolerances=tolerances, uncertainty=3e-10, **limits)
 
 
 def controlled_rod():
@@ -238,20 +240,22 @@ def given_cube():
         return {"centre": layers.at(state, centre), "total": layers.integral(state)}
 
     limits = gauss_hermite_moments(outputs, 2)
-    return Known(make, tolerances=(3e-2, 1e-2, 2e-3), control=layers.spread(np.exp), **limits)
+    return KnownProblem(
+        make, tolerances=(3e-2, 1e-2, 2e-3), control=layers.with_waves(np.exp), **limits
+    )
 
 
 def quadrilaterals():
-    """The whole state, on cells that are not square."""
+    """The quantity is the state as a field, on cells that are not square."""
     layers = Layers(2, [lambda s: 0.8 * np.cos(3 * s), lambda s: 0.5 * s**2])
 
     def make():
         cells = mesh.create_unit_square(MPI.COMM_SELF, 6, 4, mesh.CellType.quadrilateral)
-        problem = lo.Problem(cells, layers.field(), source=layers.spread(np.cos))
+        problem = lo.Problem(cells, layers.field(), source=layers.with_waves(np.cos))
         return problem, {"head": lo.Quantity("state")}
 
     state = gauss_hermite_moments(lambda y: {"u": layers.state(y, np.cos)}, 2)["means"]["u"]
-    return Known(make, {"head": lambda x: layers.at(state, x)}, (1e-2, 1e-3, 2e-4))
+    return KnownProblem(make, {"head": lambda x: layers.at(state, x)}, (1e-2, 1e-3, 2e-4))
 
 
 def corner():
@@ -289,7 +293,7 @@ def corner():
         return problem, {"head": lo.Quantity("state", at=probe)}
 
     limits = series_moments("head", potential(probe), covariance_of(profiles))
-    return Known(make, tolerances=(3e-3, 1e-3, 2e-4), **limits)
+    return KnownProblem(make, tolerances=(3e-3, 1e-3, 2e-4), **limits)
 
 
 def unstructured():
@@ -313,7 +317,7 @@ def unstructured():
         return problem, {"head": lo.Quantity("state", at=probe)}
 
     limits = series_moments("head", potential(probe), covariance_of(profiles))
-    return Known(make, tolerances=(1e-2, 1e-3, 1e-4), **limits)
+    return KnownProblem(make, tolerances=(1e-2, 1e-3, 1e-4), **limits)
 
 
 def point_well():
@@ -333,7 +337,7 @@ def point_well():
         across = 2 * np.sin(waves * well[1]) * np.sin(waves * probe[1])
         return {"head": along @ across * np.exp(-level - slope * (well[0] + probe[0] - 1) / 2)}
 
-    return Known(make, tolerances=(1e-2, 1e-3, 1e-4), **gauss_hermite_moments(outputs, 2))
+    return KnownProblem(make, tolerances=(1e-2, 1e-3, 1e-4), **gauss_hermite_moments(outputs, 2))
 
 
 def checkerboard():
@@ -354,7 +358,7 @@ def checkerboard():
     variance = (0.4**2 + 0.3**2) / 4
     mean = 2 * np.exp(variance / 2)
     stds = {"flow": mean * np.sqrt(np.expm1(variance))}
-    return Known(make, {"flow": mean}, (2e-2, 2e-3, 7e-4), stds)
+    return KnownProblem(make, {"flow": mean}, (2e-2, 2e-3, 7e-4), stds)
 
 
 def duality():
@@ -365,11 +369,11 @@ def duality():
         problem = lo.Problem(lo.Domain.unit("square", 4), ground, dirichlet={"left": 1, "right": 0})
         return problem, {"high": lo.Quantity("flux", through="left", above=1)}
 
-    return Known(make, {"high": 0.5}, (1e-1, 7e-2, 5e-2), {"high": 0.5})
+    return KnownProblem(make, {"high": 0.5}, (1e-1, 7e-2, 5e-2), {"high": 0.5})
 
 
 def layered_cube():
-    """The whole state under a unit inflow across rough layers, where du/dx = exp(-kappa)."""
+    """The state is asked for as a field. A unit inflow across layers gives du/dx = exp(-kappa)."""
 
     def covariance(s, t):
         return 0.8**2 * np.exp(-abs(s - t) / 0.4)
@@ -385,7 +389,7 @@ def layered_cube():
         for moment in (series_mean, series_std)
     )
     # The layers are long, but not endless.
-    return Known(make, means, (1.5e-1, 1e-1, 6e-2), stds, uncertainty=1e-5)
+    return KnownProblem(make, means, (1.5e-1, 1e-1, 6e-2), stds, uncertainty=1e-5)
 
 
 PROBLEMS = {

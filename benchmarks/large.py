@@ -32,25 +32,23 @@ print(json.dumps([result.seconds["solves"] / result.solves, peak / 1e6]))
 
 
 def against_the_release(release, shape, cells):
-    """Python takes the package from the folder in which it starts."""
+    """Returns a row for both versions. Python takes the package from the folder that it runs in."""
     command = [sys.executable, "-c", PROGRAM, json.dumps([shape, cells, NODES])]
-    then, now = (
-        json.loads(subprocess.check_output(command, cwd=f)) for f in (release, DOCS.parent)
-    )
+    old, new = (json.loads(subprocess.check_output(command, cwd=f)) for f in (release, DOCS.parent))
     return [
         f"{shape}, {cells}",
         f"{2 * (cells + 1) ** DIMENSIONS[shape]:,}",
-        *(f"{seconds:.2g} s, {peak:.1f} GB" for seconds, peak in (then, now)),
-        f"{then[0] / now[0]:.1f}",
+        *(f"{seconds:.2g} s, {peak:.1f} GB" for seconds, peak in (old, new)),
+        f"{old[0] / new[0]:.1f}",
     ]
 
 
 def matern(shape, cells):
-    """Includes the values of all modes on the mesh."""
+    """Returns a row on the set-up of a Matern field, with the values of all modes on the mesh."""
     domain, began = lo.Domain.unit(shape, cells), time.perf_counter()
     field = lo.MaternField(std=1, length=0.2, smoothness=1.5, terms=200)
     problem = lo.Problem(domain, field, beta=1e-4, target=1.0)
-    problem.model.coefficient(generic_node(200))
+    problem.model.discretisation.coefficient(generic_node(200))
     seconds, megabytes = time.perf_counter() - began, peak_megabytes()
     loop, began = Loop(shape, cells), time.perf_counter()
     for _ in range(3):

@@ -1,4 +1,4 @@
-"""Whether the total error covers the truth, on problems whose limits are known."""
+"""Whether the total error covers the truth, on problems whose continuous limits are known."""
 
 import warnings
 
@@ -16,17 +16,17 @@ SEEDS = 3
 
 
 def distance(problem, values, truth):
-    """For a field in L2, between the nodes too."""
+    """Returns the true error. For a field it is the L2 norm, and not one at the vertices."""
     if not callable(truth):
         return abs(values - truth)
-    found = problem.function(values)
-    exact = fem.Function(fem.functionspace(found.function_space.mesh, ("Lagrange", 3)))
+    function = problem.function(values)
+    exact = fem.Function(fem.functionspace(function.function_space.mesh, ("Lagrange", 3)))
     exact.interpolate(truth)
-    return fem.assemble_scalar(fem.form((found - exact) ** 2 * ufl.dx)) ** 0.5
+    return fem.assemble_scalar(fem.form((function - exact) ** 2 * ufl.dx)) ** 0.5
 
 
-def judged(name, tolerance, seed):
-    """Whether the run met its tolerance; and each error over the true one, of means and of stds."""
+def check(name, tolerance, seed):
+    """Returns whether the run met its tolerance, and estimated / true error of means and stds."""
     known, method = PROBLEMS[name], lo.Multilevel(tolerance=tolerance, seed=seed)
     problem, quantities = known.make()
     with warnings.catch_warnings(action="ignore"):
@@ -41,18 +41,20 @@ def judged(name, tolerance, seed):
 def row(name, runs):
     claims, *ratios = zip(*runs, strict=True)
     cells = [name, f"{sum(claims)} of {len(claims)}"]
-    for each in map(np.concatenate, ratios):
-        covered = f"{np.sum(each >= 1)} of {len(each)}"
-        cells += [covered, f"{geometric_mean(each):.1f}"] if len(each) else ["", ""]
+    for column in map(np.concatenate, ratios):
+        covered = f"{np.sum(column >= 1)} of {len(column)}"
+        cells += [covered, f"{geometric_mean(column):.1f}"] if len(column) else ["", ""]
     return cells
 
 
 def blocks():
     runs = {
-        name: [judged(name, each, seed) for each in known.tolerances for seed in range(SEEDS)]
+        name: [
+            check(name, tolerance, seed) for tolerance in known.tolerances for seed in range(SEEDS)
+        ]
         for name, known in PROBLEMS.items()
     }
-    runs["**all**"] = [run for each in runs.values() for run in each]
+    runs["**all**"] = [run for group in runs.values() for run in group]
     header = ["problem", "met the tolerance", "`error` covers", "over the true error"]
     header += ["`std_error` covers", "over the true error"]
     yield "total coverage", table(header, [row(n.replace("_", " "), r) for n, r in runs.items()])

@@ -15,12 +15,12 @@ METHODS = {
 
 
 def growth(name, solves):
-    """In MB, past the peak of a run with one output."""
-    kind, settings = METHODS[name]
+    """Returns by how many MB the peak memory exceeds that of a run with one output."""
+    method_class, settings = METHODS[name]
     x, a = np.linspace(0.1, 1, OUTPUTS), np.arange(1.0, 21) ** -1.5
-    lo.integrate(sum, 2, kind(max_solves=32, **settings))
+    lo.integrate(sum, 2, method_class(max_solves=32, **settings))
     before = peak_megabytes()
-    lo.integrate(lambda y: np.exp(x * (a @ y)), len(a), kind(max_solves=solves, **settings))
+    lo.integrate(lambda y: np.exp(x * (a @ y)), len(a), method_class(max_solves=solves, **settings))
     return peak_megabytes() - before
 
 

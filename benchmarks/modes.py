@@ -38,13 +38,13 @@ print(json.dumps([seconds, peak / 1e6, [found.mode(j)(x).tolist() for j in range
 
 
 def set_up(checkout, case):
-    """Seconds, peak GB, and the modes at some points. Python takes the package from `checkout`."""
+    """Returns the seconds, the peak GB and the modes at some points, for the code in `checkout`."""
     command = [sys.executable, "-c", PROGRAM, json.dumps(case)]
     return json.loads(subprocess.check_output(command, cwd=checkout))
 
 
 def compare(checkouts, case):
-    seconds, peaks, modes = zip(*(set_up(each, case) for each in checkouts), strict=True)
+    seconds, peaks, modes = zip(*(set_up(folder, case) for folder in checkouts), strict=True)
     return [
         *(f"{t:.2f} s, {peak:.2f} GB" for t, peak in zip(seconds, peaks, strict=True)),
         f"{seconds[0] / seconds[1]:.1f}",

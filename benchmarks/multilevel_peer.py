@@ -1,6 +1,6 @@
 """QMCPy's multilevel methods on a loop over one `LinearProblem` per level. It uses nothing of ours.
 
-Doubts are settled in QMCPy's favour. Seconds are the processor's, and count only the samples: not
+Open choices are made in QMCPy's favour. Seconds are the processor's, and count only samples: not
 the meshes, the forms or QMCPy's own work. It is told the answer's size and each level's true cost.
 """
 
@@ -21,7 +21,8 @@ from scipy import fft, linalg, spatial, stats
 from ufl import dx, grad, inner
 
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-BAR = 1.96  # a 95% bar, in root mean square errors
+BAR = 1.96
+"""A 95% error bar is this many root mean square errors."""
 
 
 class Level:
@@ -33,7 +34,7 @@ class Level:
         self.k = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
         self.midpoints = self.k.function_space.tabulate_dof_coordinates().T[:2]
 
-    def held(self, space, where, value):
+    def dirichlet(self, space, where, value):
         facets = mesh.locate_entities_boundary(self.mesh, 1, where)
         return fem.dirichletbc(value, fem.locate_dofs_topological(space, 1, facets), space)
 
@@ -44,8 +45,13 @@ class Level:
 class Square(Level):
     """The adapted control at (0.5, 0.25), the hardest of this case's three quantities."""
 
-    DIMENSION, LIMIT, TOLERANCE, BETA = 3, 2.351826, 1e-5, 1e-3
-    MEAN_SHRINKS, VARIANCE_SHRINKS = 4, 16  # of the differences, from a level to the next
+    DIMENSION = 3
+    LIMIT = 2.351826
+    TOLERANCE = 1e-5
+    BETA = 1e-3
+    # The mean and the variance of the differences shrink by these factors from level to level.
+    MEAN_SHRINKS = 4
+    VARIANCE_SHRINKS = 16
 
     def __init__(self, level):
         super().__init__(level)
@@ -55,7 +61,7 @@ class Square(Level):
         a = self.k * (inner(grad(u), grad(u_)) + self.BETA * inner(grad(z), grad(z_))) * dx
         a += (u * z_ - z * u_) * dx
         load = (u_ + ufl.sin(ufl.pi * x) * y * z_) * dx
-        boundary = self.held(W, lambda x: np.full(x.shape[1], True), np.zeros(2))
+        boundary = self.dirichlet(W, lambda x: np.full(x.shape[1], True), np.zeros(2))
         self._problem = self.linear_problem(a, load, [boundary])
         self._probe = np.abs(W.tabulate_dof_coordinates() - [0.5, 0.25, 0]).sum(axis=1).argmin()
 
@@ -72,14 +78,19 @@ class Square(Level):
 class FlowCell(Level):
     """The flow from a head of 1 on the left to 0 on the right, which equals the energy."""
 
-    DIMENSION, LIMIT, TOLERANCE = 64, 1.1331, 3e-3
-    MEAN_SHRINKS, VARIANCE_SHRINKS = 2, 6
+    DIMENSION = 64
+    LIMIT = 1.1331
+    TOLERANCE = 3e-3
+    MEAN_SHRINKS = 2
+    VARIANCE_SHRINKS = 6
 
     def __init__(self, level):
         super().__init__(level)
         V = fem.functionspace(self.mesh, ("Lagrange", 1))
         u, v, zero = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(self.mesh, 0.0)
-        bcs = [self.held(V, lambda x, at=at: np.isclose(x[0], at), 1 - at) for at in (0.0, 1.0)]
+        bcs = [
+            self.dirichlet(V, lambda x, at=at: np.isclose(x[0], at), 1 - at) for at in (0.0, 1.0)
+        ]
         self._problem = self.linear_problem(
             self.k * inner(grad(u), grad(v)) * dx, zero * v * dx, bcs
         )
@@ -91,9 +102,9 @@ class FlowCell(Level):
         return fem.assemble_scalar(self._energy)
 
     def sampler(self, points):
-        """An exact sample whose smoothest averages are replaced by the given normal numbers.
+        """Returns a function that draws exact samples, given their smoothest averages.
 
-        Those are the coordinates on which quasi-Monte Carlo works, the spatial mean first.
+        Those normal numbers are the coordinates of quasi-Monte Carlo, the spatial mean first.
         """
         embedding = Embedding(self.cells, points)
         waves = sorted(np.ndindex(8, 8), key=lambda wave: np.hypot(*wave))
@@ -126,7 +137,7 @@ class Embedding:
         self._shape = (2, period, period)
 
     def _embed(self, cells, period):
-        """Whether this period gives no negative eigenvalue."""
+        """Embeds with this period if that gives no negative eigenvalue; returns whether it did."""
 
         def spectrum(shift):
             x, y = ((np.arange(period) + s + period / 2) % period - period / 2 for s in shift)
@@ -163,7 +174,7 @@ def solver(case, level):
 
 @cache
 def coupling(case, level):
-    """A function that gives the quantity for one sample on the level below, and on this one."""
+    """Returns a function that gives one sample's quantity on the level below, and on this one."""
     fine = solver(case, level)
     draw = fine.sampler(fine.midpoints)
     if level == 0:
@@ -209,9 +220,12 @@ class Difference(AbstractIntegrand):
 
 
 class Plan(NamedTuple):
-    first: int  # samples on a new level, in each replication
-    decay: float  # a level's variance falls as its samples to this power
-    tolerances: tuple  # those that are measured
+    first: int
+    """The number of samples on a new level, in each replication."""
+    decay: float
+    """A level's variance falls as its samples to the minus this."""
+    tolerances: tuple
+    """The tolerances at which the time is measured."""
 
 
 PLANS = {
@@ -220,7 +234,8 @@ PLANS = {
     ("flow_cell", "mlmc"): Plan(8, 1, (4e-2, 2e-2, 1e-2)),
     ("flow_cell", "mlqmc"): Plan(8, 1.5, (2e-2, 1e-2, 5e-3)),
 }
-REPLICATIONS = {"mlmc": 1, "mlqmc": 4}  # the fewest that it takes
+REPLICATIONS = {"mlmc": 1, "mlqmc": 4}
+"""These are the fewest replications that QMCPy accepts."""
 SEEDS = range(2)
 
 
@@ -241,7 +256,7 @@ def criterion(case, method, tolerance, seed):
 
 
 def measure(case, method, tolerance, seed):
-    """QMCPy's record of a run."""
+    """Returns QMCPy's record of a run."""
     return criterion(case, method, tolerance, seed).integrate()[1]
 
 
@@ -250,7 +265,7 @@ def seconds_of(record):
 
 
 def run(case, method, tolerance, seed=0):
-    """The estimate, the seconds, and the solves on each mesh, for a relative 95% bar."""
+    """Returns the estimate, the seconds, and the solves on each mesh, for a relative 95% bar."""
     record = measure(case, method, tolerance, seed)
     samples = np.array([level.samples for level in record.level_integrands])
     solves = samples + np.append(samples[1:], 0)
@@ -258,7 +273,7 @@ def run(case, method, tolerance, seed=0):
 
 
 def level_figures(method, decay, record):
-    """For levels 0 to 2: the mean, the variance at one sample, and the seconds of a sample."""
+    """Returns for levels 0 to 2 the mean, the variance of one sample, and a sample's seconds."""
     levels = record.level_integrands[:3]
     samples = np.array([level.samples for level in levels])
     variances = record.var_level[:3] * (1 if method == "mlmc" else samples**decay)
@@ -270,7 +285,7 @@ def continued(values, factor, levels):
 
 
 def modelled_seconds(case, method, records, tolerance):
-    """The time with the best levels and samples, which no real run finds.
+    """Returns the time with the best levels and samples, which no real run finds.
 
     The bias may use the whole bar, and the cost grows no faster than the number of cells.
     """
@@ -296,15 +311,15 @@ def fitted_seconds(tolerances, seconds, tolerance):
 
 
 def curve(case, method):
-    """Rows of the total relative error as QMCPy claims it, the seconds, and whether extrapolated.
+    """Returns rows of the relative error that QMCPy claims, the seconds, and whether computed.
 
     The last is at the case's own tolerance, by the model or a fitted power, whichever is faster.
     """
     tolerances, goal = PLANS[case, method].tolerances, CASES[case].TOLERANCE
-    records = [[measure(case, method, each, seed) for seed in SEEDS] for each in tolerances]
+    records = [[measure(case, method, bound, seed) for seed in SEEDS] for bound in tolerances]
     seconds = [stats.gmean([seconds_of(record) for record in row]) for row in records]
     last = min(
         modelled_seconds(case, method, records[-1], goal), fitted_seconds(tolerances, seconds, goal)
     )
-    measured = [(each, float(took), False) for each, took in zip(tolerances, seconds, strict=True)]
+    measured = [(bound, float(t), False) for bound, t in zip(tolerances, seconds, strict=True)]
     return [*measured, (goal, float(last), True)]

@@ -1,4 +1,4 @@
-"""Other packages' rules. Each function yields (nodes, weights), from small to large."""
+"""Quadrature rules of other packages. Each function yields (nodes, weights), smallest first."""
 
 import heapq
 from functools import cache
@@ -13,7 +13,7 @@ from lognormal_ocp.quadrature.sparse.grid import SparseGrid
 
 
 def tasmanian(level_costs, budgets):
-    """For each budget, the largest Gauss-Hermite grid on a set sum_j level_costs[j] nu_j <= L."""
+    """Yields for each budget the largest Gauss-Hermite grid on a set sum_j costs_j nu_j <= L."""
     import Tasmanian
 
     costs = np.round(100 * level_costs / level_costs.min()).astype(int)
@@ -41,7 +41,7 @@ def tasmanian(level_costs, budgets):
 
 
 def _sizes(costs, budget):
-    """For each depth at which the set grows, the number of its nodes whose weight is not zero."""
+    """Returns, for each depth at which the set grows, the number of nodes with a weight."""
     grid, members = SparseGrid(FAMILIES["gauss-hermite"], len(costs)), IndexSet()
     queue, sizes = [(0, ROOT)], {}
     while max(sizes.values(), default=0) <= budget:
@@ -56,7 +56,7 @@ def _sizes(costs, budget):
 
 
 def chaospy(active, dim, budget):
-    """Isotropic sparse Gauss-Hermite grids in the leading `active` dimensions."""
+    """Yields isotropic sparse Gauss-Hermite grids in the leading `active` dimensions."""
     import chaospy
 
     for order in range(1, 12):
@@ -68,12 +68,13 @@ def chaospy(active, dim, budget):
 
 
 def sobol(dim, budget, seed):
-    """SciPy's scrambled Sobol' points, as one sequence."""
+    """Yields ever longer starts of one of SciPy's scrambled Sobol' sequences."""
     points = special.ndtri(qmc.Sobol(dim, rng=seed).random_base2(int(np.log2(budget))) + 2.0**-31)
     for count in 2 ** np.arange(6, int(np.log2(budget)) + 1):
         yield sparse.csr_array(points[:count]), np.full(count, 1 / count)
 
 
 def _padded(points, active, dim):
+    """Returns the points as nodes in `dim` dimensions, which are zero but in the `active` ones."""
     nodes = sparse.csr_array(np.where(np.abs(points) < 1e-12, 0, points))
     return sparse.csr_array((nodes.data, active[nodes.indices], nodes.indptr), (len(points), dim))

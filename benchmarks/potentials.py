@@ -17,7 +17,7 @@ import lognormal_ocp as lo
 
 @dataclass(frozen=True)
 class Potential:
-    """`value(x, maths, well)` works in NumPy and in UFL, which are its `maths`."""
+    """The potential p. `value(x, maths, well)` computes it with `maths` as NumPy or as UFL."""
 
     value: Callable
     well: np.ndarray | None = None
@@ -43,7 +43,7 @@ def uniform():
 
 
 def wave(dimension, number):
-    """It grows along x, and oscillates across with the wave `number`."""
+    """Returns a potential that grows along x, and oscillates across with the wave `number`."""
 
     def value(x, maths, well):
         across = sum(x[axis] for axis in range(1, dimension)) / max(dimension - 1, 1) ** 0.5
@@ -53,7 +53,7 @@ def wave(dimension, number):
 
 
 def source(place):
-    """A well of the rate 1 at this place, with its mirror image beyond x = 0."""
+    """Returns the potential of a well of the rate 1 here, with its mirror image beyond x = 0."""
 
     def value(x, maths, well):
         across = sum((x[axis] - well[axis]) ** 2 for axis in range(1, len(place)))
@@ -67,29 +67,31 @@ def source(place):
 
 @dataclass(frozen=True)
 class SmoothGround:
-    """kappa = sum_j y_j profile_j(p)."""
+    """The ground with kappa = sum_j y_j profile_j(p)."""
 
     potential: Potential
     profiles: tuple
 
     def field(self):
-        return lo.ModeField([lambda x, f=each: f(self.potential(x)) for each in self.profiles])
+        return lo.ModeField(
+            [lambda x, f=profile: f(self.potential(x)) for profile in self.profiles]
+        )
 
     def mean(self, point):
         def resistance(p):
-            return np.exp(sum(each(p) ** 2 for each in self.profiles) / 2)
+            return np.exp(sum(profile(p) ** 2 for profile in self.profiles) / 2)
 
         return _integral(resistance, self.potential(point))
 
     def state(self, point, y):
-        """For one profile. If that is positive, the state falls as y grows."""
+        """Returns the state for a single profile. If that is positive, it falls as y grows."""
         (profile,) = self.profiles
         return _integral(lambda p: np.exp(-y * profile(p)), self.potential(point))
 
 
 @dataclass(frozen=True)
 class RoughGround:
-    """Layers across x, with a whole Matern field and a `trend` as its mean."""
+    """Layers across x, from an untruncated Matern field whose mean is the `trend`."""
 
     dimension: int
     std: float
@@ -112,14 +114,14 @@ def _integral(f, end):
 
 
 def random_point(domain, random):
-    """Cells are equally likely, so that fine parts of a mesh are met too."""
+    """Returns a point in a random cell. All cells are equally likely, so small ones are met too."""
     geometry = domain.mesh.geometry
     corners = geometry.x[geometry.dofmaps[0][random.integers(domain.cells)], : geometry.dim]
     return random.dirichlet(np.ones(len(corners))) @ corners
 
 
 def point_at_border(domain, random):
-    """On the boundary or just inside it; but not on `left`, where the state is zero."""
+    """Returns a point on the boundary or just inside, but not on `left`, where the state is 0."""
     cells, facet_dim = domain.mesh, domain.dimension - 1
     cells.topology.create_connectivity(facet_dim, domain.dimension)
     facet = random.choice(mesh.exterior_facet_indices(cells.topology), 1)
@@ -133,7 +135,7 @@ def point_at_border(domain, random):
 
 
 def well_and_probe(domain, random, distances):
-    """Two points of the mesh whose distance is within these two. The well keeps off the border."""
+    """Returns a well off the border, and a point at a distance between the two `distances`."""
     low, high = domain.box[:, : domain.mesh.geometry.dim]
     while True:
         well, probe = random_point(domain, random), random_point(domain, random)

@@ -1,4 +1,4 @@
-"""The command against that of release 1.0.0: its stores are reused, and its time is kept."""
+"""Whether the command reuses the stores of release 1.0.0, and is as fast as that release."""
 
 import json
 import subprocess
@@ -34,24 +34,24 @@ def run(checkout, text, settings, ranks, folder=None):
         return json.loads((out / "result.json").read_text())
 
 
-def shift(then, now):
-    """The largest change of a scalar's mean, over its error."""
-    pairs = ((each, now["quantities"][name]) for name, each in then["quantities"].items())
+def largest_change(old, new):
+    """Returns the largest change of a scalar's mean, in units of its error."""
+    pairs = ((entry, new["quantities"][name]) for name, entry in old["quantities"].items())
     return max(abs(a["mean"] - b["mean"]) / b["error"] for a, b in pairs if "mean" in a)
 
 
 def compare(checkouts, *case):
-    with tempfile.TemporaryDirectory() as folder:  # also fills the caches
-        then, now = (run(each, *case, folder) for each in checkouts)
+    with tempfile.TemporaryDirectory() as folder:  # These runs also fill the caches.
+        old, new = (run(checkout, *case, folder) for checkout in checkouts)
     rounds = []
-    for turn in range(ROUNDS):  # each goes first in turn, as the machine's speed drifts
-        found = {each: run(each, *case)["seconds"] for each in checkouts[:: (-1) ** turn]}
-        rounds.append([found[each]["total"] - found[each]["setup"] for each in checkouts])
+    for turn in range(ROUNDS):  # Each goes first in turn, as the machine's speed drifts.
+        seconds = {c: run(c, *case)["seconds"] for c in checkouts[:: (-1) ** turn]}
+        rounds.append([seconds[c]["total"] - seconds[c]["setup"] for c in checkouts])
     times = np.array(rounds)
     low, middle, high = np.percentile(times[:, 1] / times[:, 0], [25, 50, 75])
     return [
-        f"{now['reused']:,} of {now['solves']:,}",
-        f"{shift(then, now):.1g}",
+        f"{new['reused']:,} of {new['solves']:,}",
+        f"{largest_change(old, new):.1g}",
         *(f"{median:.1f} s" for median in np.median(times, axis=0)),
         f"{middle:.2f} ({low:.2f} to {high:.2f})",
     ]
@@ -59,7 +59,7 @@ def compare(checkouts, *case):
 
 @contextmanager
 def unpacked():
-    """A folder with the release, from git."""
+    """Yields a temporary folder that holds the release, from git."""
     with tempfile.TemporaryDirectory() as release:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=DOCS.parent)
         subprocess.run(["tar", "-x"], input=archive, cwd=release, check=True)
@@ -67,7 +67,7 @@ def unpacked():
 
 
 def example(release, name):
-    """As the release has it."""
+    """Returns the text of an example case as the release has it."""
     return Path(release, "lognormal_ocp/case/examples", f"{name}.toml").read_text()
 
 

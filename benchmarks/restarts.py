@@ -22,11 +22,12 @@ RUNS = {
 
 
 def stored(folder):
+    """Returns the bytes of solved nodes in the folder's store."""
     return sum(file.stat().st_size for file in Path(folder).rglob("*.nodes"))
 
 
 def kill(process):
-    """The launcher and all below it at once, as a scheduler does."""
+    """Kills the launcher and all its descendants at once, as a cluster's scheduler does."""
     family = [process.pid]
     for pid in family:
         family += map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())
@@ -36,6 +37,7 @@ def kill(process):
 
 
 def compared(settings):
+    """Returns a row that compares an undisturbed run with one that was killed again and again."""
     chance = random.Random(0)
     with tempfile.TemporaryDirectory() as clean, tempfile.TemporaryDirectory() as killed:
         start(clean, settings).wait()
@@ -51,11 +53,11 @@ def compared(settings):
         start(killed, settings, ranks=2).wait()
         a, b = (json.loads((Path(f) / "result.json").read_text()) for f in (clean, killed))
         u, v = (meshio.read(Path(f) / "fields.vtu").point_data["u_mean"] for f in (clean, killed))
-        surplus = stored(killed) / stored(clean) - 1
+        unused = stored(killed) / stored(clean) - 1
     means = [next(iter(result["quantities"].values()))["mean"] for result in (a, b)]
     differences = abs(means[1] / means[0] - 1), np.abs(v - u).max() / np.abs(u).max()
     counts = a["solves"], b["solves"], b["reused"]
-    return [*counts, f"{surplus:.1%}", *(f"{each:.0e}" for each in differences)]
+    return [*counts, f"{unused:.1%}", *(f"{difference:.0e}" for difference in differences)]
 
 
 def blocks():

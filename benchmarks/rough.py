@@ -1,4 +1,4 @@
-"""Monte Carlo nodes of rough ground, small meshes and hard cases, against the textbook loop."""
+"""The time of a sample in rough ground, on small meshes and in hard cases."""
 
 from mpi4py import MPI
 
@@ -11,13 +11,15 @@ from benchmarks.common import DIMENSIONS, DOCS, SQUARE, alone, command, table, t
 from benchmarks.textbook import Loop
 
 ROUNDS = 3
-# shape, cells, nodes for the textbook loop in each round, target at std 1
 MESHES = [("square", 128, 8, 10), ("cube", 24, 2, 40)]
-FEW, MANY = 64, 448
+"""The shape, the cells, the textbook loop's samples in each round, and the target at std 1."""
+SHORT_RUN = 64
+LONG_RUN = 448
+"""The time of a sample is the difference between runs of these two sizes, without the set-up."""
 
 
 def textbook_seconds(loop, count):
-    """It is given its coefficient: drawing a rough one is not counted against it."""
+    """Returns the loop's time for a sample. Drawing a rough field is not counted against it."""
     nodes = [{0: y} for y in np.linspace(-1.7, 1.7, count)]
     return timed(list, map(loop.solve, nodes))[1] / count
 
@@ -40,33 +42,40 @@ def rough_rows(shape, cells, sample, target):
         def seconds(budget, problem=problem):
             return timed(lo.expectation, problem, centre, lo.MonteCarlo(max_solves=budget))[1]
 
-        seconds(FEW)
-        rounds = [  # interleaved, as the machine's speed drifts
-            ((seconds(MANY) - seconds(FEW)) / (MANY - FEW), textbook_seconds(loop, sample))
+        seconds(SHORT_RUN)
+        rounds = [  # The two take turns, as the machine's speed drifts.
+            (
+                (seconds(LONG_RUN) - seconds(SHORT_RUN)) / (LONG_RUN - SHORT_RUN),
+                textbook_seconds(loop, sample),
+            )
             for _ in range(ROUNDS)
         ]
         ours, theirs = np.median(rounds, axis=0)
-        steps = problem.model.solver(adapted=True).linear.steps / (FEW + ROUNDS * (FEW + MANY))
-        gain = f"**{theirs / ours:.0f}** ({target if std == 1 else 2 * target / 3:.2g})"
+        steps = problem.model.solver(adapted=True).linear.steps / (
+            SHORT_RUN + ROUNDS * (SHORT_RUN + LONG_RUN)
+        )
+        speed_up = f"**{theirs / ours:.0f}** ({target if std == 1 else 2 * target / 3:.2g})"
         times = f"{1e3 * theirs:.0f} ms", f"{1e3 * ours:.1f} ms"
-        rows.append([f"{shape}, {cells}", terms or "whole", std, f"{steps:.0f}", *times, gain])
+        rows.append(
+            [f"{shape}, {cells}", terms or "untruncated", std, f"{steps:.0f}", *times, speed_up]
+        )
     return rows
 
 
 def small_rows():
-    """Whole commands, with their store; the difference of two budgets leaves out the set-up."""
+    """Yields rows for commands with a store. Two budgets are subtracted to omit the set-up."""
     square = [*SQUARE, "mesh.cells=16", "method.kind=monte-carlo"]
     field = "field={kind='matern', std=1, length=0.3, smoothness=0.5}"
     cases = {
         "the paper's": ([], "interval", 1024, 1000, 10_000, 3),
         "16 x 16, 200 terms": ([*square, field, "field.terms=200"], "square", 16, 2000, 40_000, 8),
-        "16 x 16, whole": ([*square, field], "square", 16, 2000, 40_000, 8),
+        "16 x 16, untruncated": ([*square, field], "square", 16, 2000, 40_000, 8),
     }
     for name, (settings, shape, cells, few, many, target) in cases.items():
         loop, rounds = Loop(shape, cells), []
         for _ in range(ROUNDS):
             short, long = (command([*settings, f"method.max_solves={n}"]) for n in (few, many))
-            added = [each["seconds"]["total"] - each["seconds"]["setup"] for each in (short, long)]
+            added = [run["seconds"]["total"] - run["seconds"]["setup"] for run in (short, long)]
             ours = (added[1] - added[0]) / (long["solves"] - short["solves"])
             rounds.append((ours, textbook_seconds(loop, 1000)))
         ours, theirs = np.median(rounds, axis=0)
@@ -75,6 +84,7 @@ def small_rows():
 
 
 def hard_cases():
+    """Returns the domain and the arguments of problems that are hard for multigrid, by name."""
     square, west = lo.Domain.unit("square", 96), [lambda x: x[0] < 1e-9]
     parts = {"on": lambda x: x[0] > 0.49, "observe": lambda x: x[1] < 0.76}
 
@@ -117,17 +127,17 @@ def hard_rows():
             return lo.expectation(problem, state, lo.MonteCarlo(max_solves=budget))
 
         difference = abs(run(fast, 4).mean / run(direct, 4).mean - 1)
-        linear = fast.model.solver(fast.model.load.adapted).linear
+        linear = fast.model.solver(fast.model.discretisation.actuators.default.is_adapted).linear
         linear.steps = linear.refreshes = 0
-        gain = (timed(run, direct, 8)[1] / 8) / (timed(run, fast, 128)[1] / 128)
+        speed_up = (timed(run, direct, 8)[1] / 8) / (timed(run, fast, 128)[1] / 128)
         counts = f"{linear.steps / 128:.0f}", linear.refreshes
-        yield [name, linear.name, *counts, f"{gain:.1f}", f"{difference:.0e}"]
+        yield [name, linear.name, *counts, f"{speed_up:.1f}", f"{difference:.0e}"]
 
 
 def blocks():
-    rows = [row for each in MESHES for row in alone(rough_rows, *each)]
-    header = ["mesh", "terms", "std", "steps", "textbook", "ours", "gain (target)"]
+    rows = [row for case in MESHES for row in alone(rough_rows, *case)]
+    header = ["mesh", "terms", "std", "steps", "textbook", "ours", "speed-up (target)"]
     yield "rough", table(header, rows)
-    yield "small", table(["case", "textbook", "ours", "gain (target)"], list(small_rows()))
-    header = ["case", "solver", "steps", "solved afresh", "gain on `direct`", "differs by"]
+    yield "small", table(["case", "textbook", "ours", "speed-up (target)"], list(small_rows()))
+    header = ["case", "solver", "steps", "solved afresh", "speed-up over `direct`", "differs by"]
     yield "hard", table(header, list(hard_rows()))

@@ -1,4 +1,4 @@
-"""More ranks, more nodes, and a model of many ranks."""
+"""How time and memory scale with ranks and with nodes, and a simulation of many ranks."""
 
 import heapq
 import tempfile
@@ -21,10 +21,12 @@ from lognormal_ocp.parallel.scheduler import chunks_of
 from lognormal_ocp.solvers.batches import FEW
 
 RANKS = [16, 64, 256, 1024]
-LATENCY = 5e-6  # seconds for each doubling of the ranks in a collective; assumed
+LATENCY = 5e-6
+"""The seconds that a collective call is assumed to take for each doubling of the ranks."""
 
 
 def long_run(budget):
+    """Returns the seconds, the peak MB and the result of the paper's case with a store."""
     with tempfile.TemporaryDirectory() as store:
         method = lo.SparseQuadrature(max_solves=budget)
         result = lo.expectation(*sine_problem("interval", 1024), method, store=store)
@@ -32,7 +34,7 @@ def long_run(budget):
 
 
 def fields_run():
-    """The resident memory along a run whose nodes hold two fields."""
+    """Returns the resident MB along a run whose nodes hold two fields, and the run's seconds."""
     problem, _ = sine_problem("square", 128)
     quantities, resident = {"u": lo.Quantity("state"), "z": lo.Quantity("control")}, {}
 
@@ -42,33 +44,33 @@ def fields_run():
     result = lo.expectation(
         problem, quantities, lo.SparseQuadrature(max_solves=5000), progress=note
     )
-    levels = [
+    megabytes = [
         next(mb for n, mb in resident.items() if n >= mark) for mark in (500, 1000, 2500, 4900)
     ]
-    return [*levels, peak_megabytes()], result.seconds
+    return [*megabytes, peak_megabytes()], result.seconds
 
 
 def chunk_times(shape, cells):
-    """Seconds for one node alone and for a full block, on a sample of a run's nodes."""
+    """Returns the block size, and the seconds for one node and for a block along a run."""
     problem, _ = sine_problem(shape, cells)
-    model, times = problem.model, []
+    model, d, times = problem.model, problem.model.discretisation, []
     nodes = rule_nodes(*sine_problem(shape, 8), 10_000)
-    block = model.solver(adapted=True).block
-    model.solve(nodes[:block], model.load)
-    nodes = nodes[np.argsort(-(nodes.power(2) @ model.expansion.sizes**2))]
+    block = model.plan.block
+    model.solve(nodes[:block], d.actuators.default)
+    nodes = nodes[np.argsort(-(nodes.power(2) @ d.expansion.sizes**2))]
     for start in np.linspace(100, nodes.shape[0] - 100, 12).astype(int):
         spans = slice(start, start + 1), slice(start, start + block)
-        times.append([timed(model.solve, nodes[span], model.load)[1] for span in spans])
+        times.append([timed(model.solve, nodes[span], d.actuators.default)[1] for span in spans])
     return block, np.array(times)
 
 
 def efficiency(batches, serial, block, times, ranks):
-    """Plays the dealer's chunks through, with eight collectives in each batch."""
+    """Returns the parallel efficiency of a simulated scheduler, with 8 collectives a batch."""
 
     def makespan(count, groups):
         free = [0.0] * groups
         for span in chunks_of(count, block, groups):
-            single, full = times[span.start * len(times) // count]  # the farthest nodes go first
+            single, full = times[span.start * len(times) // count]  # The farthest nodes go first.
             size = span.stop - span.start
             heapq.heapreplace(
                 free, free[0] + (size * single if size <= FEW < block else -(-size // block) * full)
@@ -91,7 +93,7 @@ def blocks():
     yield "ranks", table(["nodes", "one rank", "two ranks", "speed-up", "without set-up"], rows)
 
     runs = {budget: [alone(long_run, budget) for _ in range(3)] for budget in (10_000, 100_000)}
-    seconds = {budget: np.median([run[0] for run in each]) for budget, each in runs.items()}
+    seconds = {budget: np.median([run[0] for run in three]) for budget, three in runs.items()}
     rows = [
         [
             f"{n:,}",
@@ -104,7 +106,7 @@ def blocks():
     ]
     yield "long", table(["solves", "time", "ratio", "of it bookkeeping", "peak memory"], rows)
 
-    levels, times = alone(fields_run)
+    megabytes, times = alone(fields_run)
     header = [
         "at 500 nodes",
         "1000",
@@ -115,7 +117,7 @@ def blocks():
     ]
     yield (
         "fields",
-        table(header, [[*(f"{mb:.0f} MB" for mb in levels), f"{times['reduction']:.1f} s"]]),
+        table(header, [[*(f"{mb:.0f} MB" for mb in megabytes), f"{times['reduction']:.1f} s"]]),
     )
 
     rows = []

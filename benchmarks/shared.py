@@ -9,10 +9,11 @@ COST = {"cost": lo.Quantity("cost")}
 
 
 def steps(cells, **bounds):
+    """Returns the numbers of Newton and of CG steps after round 0, as the text of a cell."""
     problem, _ = sine_problem("square", cells)
-    found = lo.optimise(problem, COST, lo.SparseQuadrature(max_solves=100), **bounds).optimisation
-    counts = [row["cg_steps"] for row in found.history if row["round"] > 0 and row["cg_steps"]]
-    return f"{len(counts)} / {sum(counts)}" + ("" if found.converged else ", not converged")
+    best = lo.optimise(problem, COST, lo.SparseQuadrature(max_solves=100), **bounds).optimisation
+    counts = [row["cg_steps"] for row in best.history if row["round"] > 0 and row["cg_steps"]]
+    return f"{len(counts)} / {sum(counts)}" + ("" if best.converged else ", not converged")
 
 
 def blocks():
@@ -27,20 +28,24 @@ def blocks():
         return lo.optimise(problem, COST, method).optimisation
 
     exact, rows = optimum(lo.SparseQuadrature(max_solves=30_000)).control, []
-    for kind in lo.SparseQuadrature, lo.QuasiMonteCarlo, lo.MonteCarlo:
-        seeds = [{}] if kind is lo.SparseQuadrature else [{"seed": seed} for seed in range(3)]
+    for method_class in lo.SparseQuadrature, lo.QuasiMonteCarlo, lo.MonteCarlo:
+        seeds = (
+            [{}] if method_class is lo.SparseQuadrature else [{"seed": seed} for seed in range(3)]
+        )
         for budget in 2 ** np.arange(6, 16):
-            found = [optimum(kind(max_solves=int(budget), **seed)) for seed in seeds]
-            distances = [np.linalg.norm(each.control - exact) for each in found]
+            optima = [optimum(method_class(max_solves=int(budget), **seed)) for seed in seeds]
+            distances = [np.linalg.norm(best.control - exact) for best in optima]
             error = np.sqrt(np.mean(np.square(distances))) / np.linalg.norm(exact)
             if error <= 1e-4:
                 break
-        solves = np.mean([each.history[-1]["pde_solves"] for each in found])
-        rate = 0.5 if kind is lo.MonteCarlo else 1
+        solves = np.mean([best.history[-1]["pde_solves"] for best in optima])
+        rate = 0.5 if method_class is lo.MonteCarlo else 1
         needed = (
             f"{solves:,.0f}"
             if error <= 1e-4
             else f"{solves * (error / 1e-4) ** (1 / rate):.0e} (extrapolated, rate {rate})"
         )
-        rows.append([f"`{kind.__name__}`", f"{budget:,}", f"{solves:,.0f}", f"{error:.1e}", needed])
+        rows.append(
+            [f"`{method_class.__name__}`", f"{budget:,}", f"{solves:,.0f}", f"{error:.1e}", needed]
+        )
     yield "shared", table(["rule", "nodes", "PDE solves", "error", "PDE solves for 1e-4"], rows)

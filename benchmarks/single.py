@@ -12,7 +12,7 @@ from benchmarks.common import integrand, timed
 
 TIMED_NODES = 32
 CELLS = {1: [16, 32, 64, 128, 256, 512], 2: [8, 16, 32, 64, 128, 256]}
-"""Along a side, by degree. The first four also tell the bias."""
+"""For each degree, the cells along a side of the meshes. The first four also give the bias."""
 
 
 def on_log_scales(x, known_x, known_y):
@@ -24,11 +24,13 @@ def on_log_scales(x, known_x, known_y):
 
 
 class SingleMesh:
+    """A model of the time and the error of a case on one mesh, fitted to measurements."""
+
     def __init__(self, case, degree):
         job = case.job(None, f"mesh.degree={degree}")
         self._problem, self._quantities, self._cells = job.problem, job.quantities, CELLS[degree]
         self._limits = np.array([case.limits[name] for name in job.quantities])
-        self._is_sampled = job.problem.model.expansion.has_seed
+        self._is_sampled = job.problem.model.discretisation.expansion.has_seed
         self._nodes, self._errors = self._quadrature()
         self._set_ups, self._solves, means = np.transpose(
             np.array([self._measure(cells) for cells in self._cells], dtype=object)
@@ -36,35 +38,35 @@ class SingleMesh:
         self._changes = np.abs(np.diff(np.array(list(means[:4])), axis=0) / self._limits)
 
     def best(self, error):
-        """The seconds, the cells along a side, and the nodes."""
-        found = []
+        """Returns the least seconds for a relative error, with the cells a side and the nodes."""
+        options = []
         for cells in np.geomspace(self._cells[0], 1e5, 200).round():
             if (left := error - self._bias(cells)).min() > 0:
                 nodes = max(
-                    self._nodes_for(*each) for each in zip(left, self._errors.T, strict=True)
+                    self._nodes_for(*pair) for pair in zip(left, self._errors.T, strict=True)
                 )
                 set_up, solve = (
-                    on_log_scales(cells, self._cells, each.astype(float))
-                    for each in (self._set_ups, self._solves)
+                    on_log_scales(cells, self._cells, seconds.astype(float))
+                    for seconds in (self._set_ups, self._solves)
                 )
-                found.append((set_up + nodes * solve, cells, nodes))
-        return min(found)
+                options.append((set_up + nodes * solve, cells, nodes))
+        return min(options)
 
     def _bias(self, cells):
-        """The corrections go on falling as they did from the second to the fourth mesh."""
+        """Returns the mesh's error, if changes go on falling as from the second to fourth mesh."""
         q = np.sqrt(self._changes[-1] / self._changes[0])
         return self._changes[-1] * q / (1 - q) * q ** np.log2(cells / self._cells[3])
 
     def _nodes_for(self, error, errors):
-        """From there on the error stays below. Past the run, it falls as a fitted power."""
+        """Returns the nodes from which the error stays this low. A power law extends the run."""
         if errors[-1] <= error:
             return self._nodes[np.flatnonzero(errors > error).max(initial=-1) + 1]
         late = self._nodes > self._nodes[-1] / 30
-        power, level = np.polyfit(np.log(self._nodes[late]), np.log(errors[late]), 1)
-        return max(np.exp((np.log(error) - level) / power), self._nodes[-1])
+        power, offset = np.polyfit(np.log(self._nodes[late]), np.log(errors[late]), 1)
+        return max(np.exp((np.log(error) - offset) / power), self._nodes[-1])
 
     def _quadrature(self):
-        """Samples count with their 95% interval, and a sparse rule with its true error."""
+        """Returns node counts and their errors: 95% intervals, or a sparse rule's true ones."""
         sampled = self._is_sampled
         method = lo.QuasiMonteCarlo(max_solves=2**17) if sampled else lo.SparseQuadrature()
         result = lo.expectation(self._problem, self._quantities, method)
@@ -76,7 +78,7 @@ class SingleMesh:
         return np.array([row["solves"] for row in rows]), np.abs(errors / self._limits)
 
     def _measure(self, cells):
-        """The seconds of the set-up and of a node; and the means on a rule that meshes share."""
+        """Returns the seconds of the set-up and of a node, and the means on a common rule."""
 
         def set_up():
             finer = self._problem.refined(int(np.log2(cells / 8)))

@@ -10,18 +10,23 @@ from scipy import sparse
 import lognormal_ocp as lo
 from benchmarks.common import alone, rule_nodes, sine_problem, table, timed
 from benchmarks.textbook import Loop
+from lognormal_ocp.pde.coefficient import Coefficient
+from lognormal_ocp.pde.linear.stiffness import Stiffness
 from lognormal_ocp.solvers import lanes
 
-# shape, cells, the two budgets, nodes for the loops in each round, target
 CASES = [
     ("interval", 1024, 1000, 10_000, 1000, 2),
     ("square", 128, 300, 1500, 16, 17),
     ("cube", 24, 300, 1500, 5, 50),
 ]
+"""The shape, the cells, two budgets, the loops' nodes in each round, and the target speed-up."""
 ROUNDS = 3
+PROFILED = {"assembly": Stiffness.values, "exp(kappa)": Coefficient.__call__}
+"""The Python functions whose share of the time is reported, beside the C kernels."""
 
 
 def measure(shape, cells, few, many, sample):
+    """Returns three times for a node, our set-up, our difference from `direct`, and a profile."""
     began = time.perf_counter()
     problem, quantities = sine_problem(shape, cells)
 
@@ -33,7 +38,7 @@ def measure(shape, cells, few, many, sample):
     later = sparse.lil_array(rule_nodes(problem, quantities, many)[few:])
     nodes = [dict(zip(*row, strict=True)) for row in zip(later.rows, later.data, strict=True)]
     loops, rounds = [Loop(shape, cells), Loop(shape, cells, reuse=True)], []
-    for seed in range(ROUNDS):  # interleaved, as the machine's speed drifts
+    for seed in range(ROUNDS):  # The methods take turns, as the machine's speed drifts.
         (short, t_short), (long, t_long) = timed(run, few), timed(run, many)
         picks = np.random.default_rng(seed).choice(nodes, sample)
         theirs = [timed(list, map(loop.solve, picks))[1] / sample for loop in loops]
@@ -45,7 +50,7 @@ def measure(shape, cells, few, many, sample):
 
 
 def shares(run, budget):
-    """The largest parts of a run's time, by a profile."""
+    """Returns a text with the five largest shares of a run's time."""
     parts, call = {}, lanes.Lanes.call
 
     def counting(self, name, *arguments):
@@ -54,14 +59,11 @@ def shares(run, budget):
     lanes.Lanes.call = counting
     with cProfile.Profile() as profile:
         result, total = timed(run, budget)
-    names = {
-        "stiffness.py values": "assembly",
-        "model.py coefficient": "exp(kappa)",
-    }
-    for (file, _, function), (*_, cumulative, _) in pstats.Stats(profile).stats.items():
-        key = f"{file.rsplit('/')[-1]} {function}"
-        if key in names:
-            parts[names[key]] = cumulative
+    lanes.Lanes.call = call
+    calls = pstats.Stats(profile).stats
+    for name, function in PROFILED.items():
+        if (key := cProfile.label(function.__code__)) in calls:
+            *_, parts[name], _ = calls[key]  # The time includes that of the functions it calls.
     parts["quadrature"] = result.seconds["bookkeeping"]
     largest = sorted(parts.items(), key=lambda part: -part[1])[:5]
     return ", ".join(f"{name} {seconds / total:.0%}" for name, seconds in largest)
@@ -77,16 +79,18 @@ def blocks():
             f"{1e3 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
             for seconds in (textbook, reusing, ours)
         ]
-        gains = f"**{textbook / ours:.1f}** ({target})", f"{reusing / ours:.1f}"
-        rows.append([f"{shape}, {cells}", *times, *gains, f"{setup:.0f} s", f"{difference:.0e}"])
+        speed_ups = f"**{textbook / ours:.1f}** ({target})", f"{reusing / ours:.1f}"
+        rows.append(
+            [f"{shape}, {cells}", *times, *speed_ups, f"{setup:.0f} s", f"{difference:.0e}"]
+        )
         profiles.append([shape, parts])
     header = [
         "mesh",
         "textbook",
         "reused LU",
         "ours",
-        "gain on textbook (target)",
-        "gain on reused LU",
+        "speed-up over textbook (target)",
+        "speed-up over reused LU",
     ]
     yield "speed", table([*header, "our set-up", "against `direct`"], rows)
     yield "profile", table(["mesh", "largest shares of our time"], profiles)

@@ -10,7 +10,10 @@ from ufl import TestFunctions, TrialFunctions, dx, grad, inner
 
 
 class Loop:
-    """With `reuse`, the factor of the first node preconditions GMRES at all later ones."""
+    """Solves the paper's optimality system for one sample after another, by LU.
+
+    With `reuse`, the factor of the first sample preconditions GMRES at all later ones.
+    """
 
     def __init__(self, shape, cells, reuse=False):
         dim = ["interval", "square", "cube"].index(shape) + 1
@@ -30,19 +33,21 @@ class Loop:
         A = self.k * (beta * inner(grad(u), grad(u_)) + inner(grad(v), grad(v_))) * dx
         B = (v * u_ - u * v_) * dx
         domain.topology.create_connectivity(dim - 1, dim)
-        held = fem.locate_dofs_topological(W, dim - 1, mesh.exterior_facet_indices(domain.topology))
+        boundary = fem.locate_dofs_topological(
+            W, dim - 1, mesh.exterior_facet_indices(domain.topology)
+        )
         options = {"ksp_type": "preonly", "pc_type": "lu"}
         options["pc_factor_mat_solver_type"] = "petsc" if dim == 1 else "mumps"
         if reuse:
             options |= {"ksp_type": "gmres", "ksp_rtol": 1e-11, "ksp_reuse_preconditioner": True}
-        bcs = [fem.dirichletbc(fem.Function(W), held)]
+        bcs = [fem.dirichletbc(fem.Function(W), boundary)]
         self._problem = LinearProblem(
             A + B, -u_d * v_ * dx, bcs=bcs, petsc_options=options, petsc_options_prefix="loop_"
         )
         self.solve({})
 
     def solve(self, node):
-        """`node` maps dimensions to their non-zero values."""
+        """Solves at the y that `node` gives as a dict from dimensions to non-zero values."""
         for j in node.keys() - self._modes.keys():
             sines = np.sin(np.pi * self._waves[j][:, None] * self._x).prod(axis=0)
             self._modes[j] = 0.5 * (j + 1) ** -2.0 * sines

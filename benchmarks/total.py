@@ -17,17 +17,18 @@ TOLERANCES = {
     "flow_cell": [1.2e-2, 6e-3, 3e-3, 1.5e-3, 1e-3],
 }
 TARGETS = {"square": "100; aim 25", "flow_cell": "400; aim 100", "paper": "none"}
-OURS, SINGLE = "multilevel, degree {}", "best single mesh, degree {}"
+OURS = "multilevel, degree {}"
+SINGLE = "best single mesh, degree {}"
 
 
 def run(case, tolerance=None, *more):
-    """The result, and its seconds from the case to the statistics."""
+    """Returns the result, and the seconds from reading the case to the statistics."""
 
-    def whole():
+    def from_case():
         job = case.job(tolerance, *more)
         return lo.expectation(job.problem, job.quantities, job.method)
 
-    return timed(whole)
+    return timed(from_case)
 
 
 def textbook_seconds(loop):
@@ -37,14 +38,14 @@ def textbook_seconds(loop):
 def in_textbook_solves():
     loop, rows = Loop("square", 128), []
     for name, case in CASES.items():
-        result, _ = run(case)  # which fills the caches
+        result, _ = run(case)  # This first run fills the caches.
         rounds = [
             (textbook_seconds(loop), run(case)[1], timed(command, case.settings())[1])
             for _ in range(ROUNDS)
         ]
         unit, inside, outside = np.median(rounds, axis=0)
         shares = [abs(result[n].mean - limit) / result[n].error for n, limit in case.limits.items()]
-        solves = ", ".join(str(each["solves"]) for each in result.levels)
+        solves = ", ".join(str(level["solves"]) for level in result.levels)
         figures = f"{max(shares):.2f}", solves, f"{inside:.1f} s", f"**{inside / unit:.0f}**"
         rows.append([name, f"{case.tolerance:g}", result.stopped, *figures])
         rows[-1] += [f"**{outside / unit:.0f}**", TARGETS[name]]
@@ -53,7 +54,7 @@ def in_textbook_solves():
 
 
 def our_curve(name, degree):
-    """Points of a tolerance, its seconds, and whether these are computed."""
+    """Returns rows of a tolerance, its seconds, and False, as these seconds are not computed."""
     settings, points = f"mesh.degree={degree}", []
     run(CASES[name], 1e-1, settings)
     for tolerance in TOLERANCES[name]:
@@ -65,27 +66,26 @@ def our_curve(name, degree):
 
 
 def curves(name):
-    found, notes = {}, {}
+    """Returns such rows for each method, and notes on the best single meshes."""
+    by_method, notes = {}, {}
     for degree in (1, 2):
-        found[OURS.format(degree)], single = (
-            our_curve(name, degree),
-            SingleMesh(CASES[name], degree),
-        )
-        found[SINGLE.format(degree)] = [(e, single.best(e)[0], True) for e in TOLERANCES[name]]
+        by_method[OURS.format(degree)] = our_curve(name, degree)
+        single = SingleMesh(CASES[name], degree)
+        by_method[SINGLE.format(degree)] = [(e, single.best(e)[0], True) for e in TOLERANCES[name]]
         _, cells, nodes = single.best(CASES[name].tolerance)
         notes[SINGLE.format(degree)] = f" ({cells:.0f} cells a side, {nodes:,.0f} nodes)"
     if find_spec("qmcpy"):
         from benchmarks import multilevel_peer
 
         for method in ("mlmc", "mlqmc"):
-            found[f"QMCPy, {method.upper()}"] = multilevel_peer.curve(name, method)
-    return found, notes
+            by_method[f"QMCPy, {method.upper()}"] = multilevel_peer.curve(name, method)
+    return by_method, notes
 
 
-def comparison(name, found, notes):
-    """At the case's own tolerance. The growth is fitted to the three smallest errors."""
+def comparison(name, by_method, notes):
+    """Yields rows at the case's own tolerance. The growth is fitted to the three least errors."""
     tolerance, ours = CASES[name].tolerance, None
-    for who, points in found.items():
+    for method, points in by_method.items():
         errors, seconds, is_computed = np.transpose(sorted(points, reverse=True))
         time = on_log_scales(1 / tolerance, 1 / errors, seconds)
         ours = ours or time
@@ -94,7 +94,7 @@ def comparison(name, found, notes):
         shown = f"{float(f'{time:.2g}'):,g} s" + " (computed)" * (not is_measured)
         yield [
             name,
-            who + notes.get(who, ""),
+            method + notes.get(method, ""),
             shown,
             f"{float(f'{time / ours:.2g}'):,g}",
             f"{power:.2f}",
@@ -103,11 +103,13 @@ def comparison(name, found, notes):
 
 def plot(by_case):
     figure = Figure((12, 4.8), layout="constrained")
-    for axes, (name, found) in zip(figure.subplots(1, 2), by_case.items(), strict=True):
-        for number, (who, points) in enumerate(found.items()):
+    for axes, (name, by_method) in zip(figure.subplots(1, 2), by_case.items(), strict=True):
+        for number, (method, points) in enumerate(by_method.items()):
             errors, seconds, is_computed = np.transpose(sorted(points))
             style = {"color": f"C{number}", "linewidth": 2.5 if number == 0 else 1.2}
-            axes.loglog(errors, seconds, "--" if "degree 2" in who else "-", label=who, **style)
+            axes.loglog(
+                errors, seconds, "--" if "degree 2" in method else "-", label=method, **style
+            )
             faces = np.where(is_computed, "white", style["color"])
             axes.scatter(errors, seconds, 22, faces, edgecolors=style["color"], zorder=3)
         axes.set(title=name.replace("_", " "), xlabel="total relative error")
@@ -121,8 +123,8 @@ def plot(by_case):
 def blocks():
     yield "total cases", in_textbook_solves()
     measured = {name: curves(name) for name in TOLERANCES}
-    plot({name: found for name, (found, _) in measured.items()})
-    rows = [row for name, each in measured.items() for row in comparison(name, *each)]
+    plot({name: by_method for name, (by_method, _) in measured.items()})
+    rows = [row for name in measured for row in comparison(name, *measured[name])]
     yield (
         "total rivals",
         table(["case", "method", "time", "times ours", "grows with the power"], rows),

@@ -8,7 +8,7 @@ from benchmarks.textbook import Loop
 
 
 def wall_times(problem, quantities, exact):
-    """Seconds until the error stays below a bound; for sampling, computed from its rate."""
+    """Returns a table of the seconds until the error stays below a bound. Some are computed."""
     loop, began = Loop("interval", 1024), time.perf_counter()
     for _ in range(2000):
         loop.solve({0: 1.0, 5: -1.0})

@@ -1,4 +1,4 @@
-"""Wells under limits: their time against a plain run, and how good and how honest the rates are."""
+"""Wells under limits: their time against a plain run, and the price and reliability of rates."""
 
 import warnings
 from functools import partial
@@ -8,17 +8,21 @@ from scipy import sparse
 
 import lognormal_ocp as lo
 from benchmarks.common import table, timed
+from lognormal_ocp.api.observables import limit_observables
 from lognormal_ocp.wells.chance import best_reliable
-from lognormal_ocp.wells.goals import PriceObjective
 from lognormal_ocp.wells.limits import Limits
+from lognormal_ocp.wells.objectives import PriceObjective
 from lognormal_ocp.wells.responses import ResponseIntegrand, Responses
 
 COST = {"cost": lo.Quantity("cost")}
-POOL, SEEDS, ROUNDS = 100_000, 20, 3
+POOL = 100_000
+"""The true reliability and the best price are taken on this many samples."""
+SEEDS = 20
+ROUNDS = 3
 
 
 def site(cells, wells, limits, std, seed=0):
-    """Wells at random places between two lakes, which have to lower the head in the middle."""
+    """Returns a problem with wells at random places between two lakes, and limits in the middle."""
     random = np.random.default_rng(seed)
     pumps = {
         f"w{n}": lo.Well(random.uniform(0.15, 0.85, 2), upper=0, price=random.uniform(1, 2))
@@ -26,11 +30,12 @@ def site(cells, wells, limits, std, seed=0):
     }
     dry = {f"l{n}": lo.Limit(random.uniform(0.3, 0.7, 2), upper=-1) for n in range(limits)}
     field = lo.MaternField(std=std, length=0.25, smoothness=0.5)
-    held = {"left": 1, "right": 0}
-    return lo.Problem(lo.Domain.unit("square", cells), field, dirichlet=held, wells=pumps), dry
+    heads = {"left": 1, "right": 0}
+    return lo.Problem(lo.Domain.unit("square", cells), field, dirichlet=heads, wells=pumps), dry
 
 
 def times(cells, wells, nodes):
+    """Returns a row with the time of a run without wells, and the optimisation's over that."""
     problem, limits = site(cells, wells, 10, 0.5)
     method, head = lo.QuasiMonteCarlo(max_solves=nodes), {"u": lo.Quantity("state", at=[0.5, 0.5])}
     runs = (
@@ -42,46 +47,50 @@ def times(cells, wells, nodes):
     return [f"{cells} x {cells}", wells, nodes, problem.model.plan.name, f"{plain:.1f}", ratio]
 
 
-def kept(excess, rates):
-    return 1 - excess.broken(rates).any(axis=1).mean()
+def kept(violation, rates):
+    """Returns the share of the samples in which the rates keep all limits."""
+    return 1 - violation.broken(rates).any(axis=1).mean()
 
 
-def tuned_cvar(goal, excess, reliability):
-    """The price under a CVaR constraint, by cutting planes, at the level that bisection finds."""
+def tuned_cvar(objective, violation, reliability):
+    """Returns the price under a CVaR constraint, by cutting planes. Bisection finds its level."""
     low, high = 0.0, reliability
     for _ in range(10):
-        level, rates, cuts = (low + high) / 2, np.zeros(len(goal.prices)), []
+        level, rates, cuts = (low + high) / 2, np.zeros(len(objective.prices)), []
         while True:
-            worst, side = (values := excess(rates)).max(axis=1), values.argmax(axis=1)
+            values = violation(rates)
+            worst, inequality = values.max(axis=1), values.argmax(axis=1)
             tail = np.flatnonzero(worst >= np.quantile(worst, level))
             if worst[tail].mean() < 1e-3:
                 break
-            rows = tail, side[tail]
-            cuts.append((excess.slopes[rows].mean(axis=0), -excess.offsets[rows].mean()))
-            rates = goal.least(*map(np.array, zip(*cuts, strict=True)), rates).rates
-        low, high = (low, level) if kept(excess, rates) > reliability else (level, high)
-    return goal.prices @ np.abs(rates)
+            rows = tail, inequality[tail]
+            cuts.append((violation.slopes[rows].mean(axis=0), -violation.offsets[rows].mean()))
+            rates = objective.minimise(*map(np.array, zip(*cuts, strict=True)), rates).rates
+        low, high = (low, level) if kept(violation, rates) > reliability else (level, high)
+    return objective.prices @ np.abs(rates)
 
 
 def honesty(wells, limits, std, reliability, seed):
+    """Returns a row that compares the rates from many seeds with those from a large pool."""
     problem, dry = site(12, wells, limits, std, seed)
-    checked = Limits(problem.model, dry, reliability, lo.MonteCarlo(max_solves=POOL))
-    integrand = ResponseIntegrand(problem.model, checked.parts)
+    d, probes = problem.model.discretisation, limit_observables(problem.model, dry)
+    checked = Limits(d, dry, probes, reliability, lo.MonteCarlo(max_solves=POOL))
+    integrand = ResponseIntegrand(problem.model, probes)
     nodes = sparse.csr_array(np.random.default_rng(1).standard_normal((POOL, problem.dim)))
-    pool = checked.excess(Responses(integrand, nodes, integrand(nodes)))
-    goal = PriceObjective(problem.model.wells.bounds, problem.model.wells.prices)
-    best = best_reliable(goal, pool, reliability).value
+    pool = checked.violation(Responses(integrand, nodes, integrand(nodes)))
+    objective = PriceObjective(d.wells.bounds, d.wells.prices)
+    best = best_reliable(objective, pool, reliability).value
 
     optimise = partial(lo.optimise, problem, COST, limits=dry, reliability=reliability)
-    found = [
+    plans = [
         optimise(lo.QuasiMonteCarlo(max_solves=4096, seed=n)).optimisation for n in range(SEEDS)
     ]
-    true = np.array([kept(pool, each.control) for each in found])
+    true = np.array([kept(pool, plan.control) for plan in plans])
     tests = [
-        abs(each.reliability.mean - p) <= each.reliability.error
-        for each, p in zip(found, true, strict=True)
+        abs(plan.reliability.mean - p) <= plan.reliability.error
+        for plan, p in zip(plans, true, strict=True)
     ]
-    prices = np.array([each.objective for each in found])
+    prices = np.array([plan.objective for plan in plans])
     return [
         f"{wells}, {limits}",
         std,
@@ -89,8 +98,8 @@ def honesty(wells, limits, std, reliability, seed):
         f"{true.mean():.1%} ({true.min():.1%} to {true.max():.1%})",
         f"{sum(tests)} of {SEEDS}",
         f"{prices.mean() / best - 1:+.1%}",
-        f"{np.sum(abs(prices - best) <= [each.error for each in found])} of {SEEDS}",
-        f"{tuned_cvar(goal, pool, reliability) / best - 1:+.1%}",
+        f"{np.sum(abs(prices - best) <= [plan.error for plan in plans])} of {SEEDS}",
+        f"{tuned_cvar(objective, pool, reliability) / best - 1:+.1%}",
     ]
 
 
@@ -99,7 +108,7 @@ def blocks():
         warnings.filterwarnings("ignore", "limits.*lies at the well")
         cases = (40, 7, 4096), (40, 28, 4096), (80, 7, 1024), (160, 7, 256), (320, 7, 160)
         header = ["cells", "wells", "nodes", "solver", "plain run, s", "with wells, times that"]
-        yield "wells", table(header, [times(*each) for each in cases])
+        yield "wells", table(header, [times(*case) for case in cases])
 
         cases = (
             (4, 6, 0.5, 0.9, 11),
@@ -109,4 +118,4 @@ def blocks():
         )
         header = ["wells, limits", "std", "asked", "reached", "in the test's interval"]
         header += ["price", "within its error", "tuned CVaR's price"]
-        yield "limits", table(header, [honesty(*each) for each in cases])
+        yield "limits", table(header, [honesty(*case) for case in cases])
