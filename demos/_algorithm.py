@@ -1,4 +1,4 @@
-"""The index sets of Algorithm 1, for the two demos that look at them."""
+"""The index sets of the paper's Algorithm 1, for `convergence.py` and `levels.py`."""
 
 from functools import cache
 from itertools import product
@@ -12,10 +12,10 @@ Z_MID = {"z": lo.Quantity("control", at=[0.5])}
 
 
 def index_sets(problem, indicator, budget):
-    """The run's sets, and Lambda with its neighbours as far as `budget` solves reach."""
+    """Returns a run's sets, and Lambda with its neighbours as far as `budget` solves reach."""
     method = lo.SparseQuadrature(indicator=indicator, max_solves=budget)
     sets = lo.expectation(problem, Z_MID, method).index_sets
-    if indicator == "predicted":  # which solves no neighbours that it does not keep
+    if indicator == "predicted":  # This indicator keeps every index that it solves.
         return sets, sets.chosen
     with_neighbours, spent = [], 0
     for index in sets.with_neighbours():
@@ -27,12 +27,18 @@ def index_sets(problem, indicator, budget):
 
 
 def cost(index):
-    """Gauss-Hermite level l has l + 1 points, and shares only the point 0 with others."""
+    """Returns the number of new nodes that an index needs.
+
+    The Gauss-Hermite rule of level l has l + 1 points, and shares only the point 0 with the others.
+    """
     return int(np.prod([level + level % 2 for _, level in index]))
 
 
 def surpluses(problem, sets):
-    """Gives D_nu[z(0.5)]; by its definition for the neighbours that "a-priori" leaves unsolved."""
+    """Returns a function that gives the surplus D_nu[z(0.5)] of an index nu.
+
+    The neighbours that "a-priori" leaves unsolved get it from its definition, by new solves.
+    """
     solved = dict(zip(sets.solved, sets.contributions["z"], strict=True))
     x = problem.target.function_space.tabulate_dof_coordinates()[:, 0]
     middle = np.abs(x - 0.5).argmin()
@@ -44,7 +50,7 @@ def surpluses(problem, sets):
         return problem.solve(y).control.x.array[middle]
 
     def difference(j, level):
-        """The rule of `level` minus that below, as ((dimension, point), weight)."""
+        """Yields ((dimension, point), weight) of the rule of `level` minus the one below."""
         for count, sign in (level + 1, 1), (level, -1):
             points, weights = hermegauss(count)
             for point, weight in zip(points, weights / weights.sum(), strict=True):

@@ -2,7 +2,8 @@
 
     -div(exp(kappa) grad u) = 0,    exp(kappa) du/dn = z on the heater,    u = 0 at the foot
 
-The control is a flux. The chaos of the total power tells which modes of kappa cause its spread.
+The control is a flux. The Sobol' indices of the total power, from its polynomial chaos, show which
+modes of kappa cause its variance.
 """
 
 from _common import MESHES, finish, options, plot_fields

@@ -13,7 +13,8 @@ from matplotlib.lines import Line2D
 
 import lognormal_ocp as lo
 
-EXACT = {1: 1.0016812, 2: 1.0022312419397752, 3: 0.9988872150361768}  # from an independent code
+# These values of E[z(0.5)] for each decay come from an independent code.
+EXACT = {1: 1.0016812, 2: 1.0022312419397752, 3: 0.9988872150361768}
 STYLES = {"a-priori": "C0", "a-posteriori": "C1", "predicted": "C2", "Monte Carlo": "grey"}
 budget, trials = (1500, 1) if options.small else (10_000, 10)
 

@@ -2,7 +2,7 @@
 
     a(u, v) = (exp(kappa) D grad u, grad v) + 2 (u, v) on the notch,    D = diag(4, 1)
 
-The east end is held at 1 and the north end at 0. The control heats the plate towards 1/2.
+The east end is fixed at 1 and the north end at 0. The control heats the plate towards 1/2.
 """
 
 import ufl
@@ -19,8 +19,8 @@ def form(u, v, k):
 
 
 field = lo.MaternField(std=0.5, length=1.0, smoothness=2.5, captured=0.99)
-held = {"east_end": 1.0, "north_end": 0.0}
-problem = lo.Problem(domain, field, beta=1e-2, target=0.5, dirichlet=held, form=form)
+ends = {"east_end": 1.0, "north_end": 0.0}
+problem = lo.Problem(domain, field, beta=1e-2, target=0.5, dirichlet=ends, form=form)
 quantities = {
     "temperature": lo.Quantity("state"),
     "heating": lo.Quantity("control"),

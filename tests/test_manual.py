@@ -1,6 +1,7 @@
-"""Runs the snippets of each page in order, in a folder that has the example meshes.
+"""The manual's snippets run, and its links lead somewhere.
 
-Blocks marked `bash` need a cluster, an engine or `make`, and are left out.
+The snippets of a page run in order, in a folder that has the example meshes. Blocks marked `bash`
+need a cluster, a container engine or `make`, and are left out.
 """
 
 import os
@@ -26,10 +27,10 @@ def snippets(page, language):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if snippets(p, "(?:python|toml|sh)")], ids=lambda page: page.name
 )
-def test_snippets(page, tmp_path):
+def test_the_snippets_of_a_page_run_without_warnings(page, tmp_path):
     shutil.copytree(ROOT / "meshes", tmp_path / "meshes")
     for case in snippets(page, "toml"):
-        name = case.split()[1]  # from the comment on its first line
+        name = case.split()[1]  # The comment on the first line names the file.
         (tmp_path / name).write_text(case)
         assert "is valid" in python("-m", "lognormal_ocp", "check", name, cwd=tmp_path)[0]
     if code := snippets(page, "python"):
@@ -43,7 +44,7 @@ def test_snippets(page, tmp_path):
 
 
 @pytest.mark.parametrize("title", ["A new field", "A new rule", "A new method"])
-def test_an_extension_is_short_and_stands_on_public_names(title):
+def test_an_extension_is_short_and_uses_only_public_names(title):
     section = (ROOT / "docs/architecture.md").read_text().split(f"### {title}\n")[1]
     code = re.search("```python\n(.*?)```", section, re.DOTALL)[1]
     assert len(code.splitlines()) < 30
@@ -54,7 +55,7 @@ def test_an_extension_is_short_and_stands_on_public_names(title):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links(page):
+def test_links_lead_to_files_and_headings_that_exist(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
         assert (page.parent / target).exists()
         if anchor:

@@ -85,7 +85,7 @@ SIGNATURES_OF_1_1 = {
     "Run.propose": "self, room",
     "Run.target": "self, error",
 }
-"""What that release added to the calls above, and its new calls."""
+"""The signatures that release 1.1 extended or introduced."""
 MEMBERS = {
     "Chaos": "coefficients degrees density mean norms quantile sample sobol_first sobol_total "
     "truncate variance",
@@ -143,7 +143,7 @@ STORED = ROOT / "tests/format_1"
 
 
 def broken_calls(released, function):
-    """The arguments by which a call of the released signature can fail or change its meaning."""
+    """Returns the arguments by which a call of the released signature fails or changes meaning."""
     old = inspect.signature(eval(f"lambda {released}: None", {"WORLD": MPI.COMM_WORLD})).parameters
     new = inspect.signature(function).parameters
 
@@ -159,7 +159,7 @@ def broken_calls(released, function):
 
 
 def holds(whole, part):
-    """Whether nested tables have all the keys of others."""
+    """Returns whether the nested tables `whole` have all the keys of `part`."""
     return not isinstance(part, dict) or all(k in whole and holds(whole[k], part[k]) for k in part)
 
 
@@ -178,7 +178,7 @@ def test_additions_pass_and_changes_do_not(function, broken):
     assert broken_calls("a, b=1, *, c=2", function) == broken
 
 
-def test_the_public_names():
+def test_the_released_names_are_still_public():
     pinned = {name.split(".")[0] for name in [*SIGNATURES, *SIGNATURES_OF_1_1, *MEMBERS]}
     assert set(lo.__all__) >= pinned | {"InputError", "NumericalError"}
     assert issubclass(lo.InputError, ValueError)
@@ -186,7 +186,7 @@ def test_the_public_names():
 
 
 @pytest.mark.parametrize(("name", "released"), [*SIGNATURES.items(), *SIGNATURES_OF_1_1.items()])
-def test_signatures(name, released):
+def test_released_calls_keep_their_meaning(name, released):
     assert broken_calls(released, attrgetter(name)(lo)) == []
 
 
@@ -199,17 +199,17 @@ def test_signatures(name, released):
         "example",
     ],
 )
-def test_commands_and_flags(words):
+def test_released_commands_and_flags_are_accepted(words):
     assert cli.parser().parse_args(words.split()).command == words.split()[0]
 
 
 @pytest.mark.parametrize("name", ["paper", "square", "cube", "shared", "site"])
-def test_examples(name):
+def test_released_examples_are_valid_cases(name):
     assert parse_case(example(name)).quantities
 
 
 @pytest.mark.parametrize("name", MEMBERS)
-def test_members(name):
+def test_released_classes_keep_their_members(name):
     kind = getattr(lo, name)
     fields = [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
     assert {*dir(kind), *fields} >= set(MEMBERS[name].split())
@@ -223,14 +223,17 @@ def test_case_keys_are_kept_and_all_are_documented():
         assert all(re.search(rf"[`\[ ]{key}(`|\]| =)", manual) for key in keys)
 
 
-def test_case_defaults():
+def test_case_keys_keep_their_released_defaults():
     tables = parse_case(BARE_CASE).model_dump()
     tables["quantities"]["cost"] = {k: tables["quantities"]["cost"][k] for k in ("of", "integral")}
     assert {name: {k: tables[name][k] for k in keys} for name, keys in DEFAULTS.items()} == DEFAULTS
 
 
 def assert_reused(now, then):
-    """Random witnesses have since joined sparse runs, and may displace the last few nodes."""
+    """Checks that a run has reused nearly all nodes of the stored one.
+
+    Sparse runs of release 1.0 had no random validation nodes, which may displace a few nodes.
+    """
     assert now["solves"] - now["reused"] <= max(3, then["solves"] / 16)
     assert now["reused"] >= then["solves"] * 15 / 16
 
@@ -254,7 +257,7 @@ def test_a_stored_run_is_reused_and_goes_on(tmp_path, name):
     assert holds(again, stored)
     for quantity, entry in stored["quantities"].items():
         assert_same(again["quantities"][quantity], entry, again["reused"] == stored["solves"])
-    if "optimisation" in stored:  # whose last iterate stands
+    if "optimisation" in stored:  # The stored optimum is taken as it is.
         assert again["optimisation"]["history"] == stored["optimisation"]["history"]
     else:
         longer = run(case, out, "method.max_solves=200")
@@ -262,7 +265,7 @@ def test_a_stored_run_is_reused_and_goes_on(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", ["measured", "wells", "multilevel_probe", "multilevel_wells"])
-def test_a_run_of_release_1_1_is_reused_whole(tmp_path, name):
+def test_a_run_of_release_1_1_is_reused_in_full(tmp_path, name):
     shutil.copytree(STORED / name, tmp_path, dirs_exist_ok=True)
     out = tmp_path / "out"
     stored, entries_for = json.loads((out / "result.json").read_text()), set(out.glob("store/*-*"))
@@ -295,7 +298,7 @@ def test_a_run_with_a_probe_between_vertices_keeps_level_0_and_says_why_it_solve
     assert (once_more["reused"], once_more["warnings"]) == (again["solves"], [])
 
 
-def test_a_result_that_release_1_1_saved_opens_whole():
+def test_a_result_that_release_1_1_saved_opens_with_all_its_parts():
     saved = lo.Result.load(STORED / "archives/multilevel_wells.npz")
     stored = json.loads((STORED / "multilevel_wells/out/result.json").read_text())
     head, plan = stored["quantities"]["head"], stored["optimisation"]
@@ -308,7 +311,7 @@ def test_a_result_that_release_1_1_saved_opens_whole():
 
 
 @pytest.mark.parametrize(("change", "is_reused"), [(3e-8, True), (1e-6, False)])
-def test_a_matern_store_bears_the_rounding_of_its_smallest_modes(tmp_path, change, is_reused):
+def test_a_matern_store_tolerates_the_rounding_of_its_smallest_modes(tmp_path, change, is_reused):
     shutil.copytree(STORED / "matern", tmp_path, dirs_exist_ok=True)
     (file,) = tmp_path.glob("out/store/*/problem.json")
     label = json.loads(file.read_text())
@@ -316,13 +319,13 @@ def test_a_matern_store_bears_the_rounding_of_its_smallest_modes(tmp_path, chang
     assert bool(run(tmp_path / "case.toml", tmp_path / "out")["reused"]) == is_reused
 
 
-def test_a_program_after_the_first_manual_runs_and_reuses_its_store(tmp_path):
+def test_a_program_written_for_release_1_0_runs_and_reuses_its_store(tmp_path):
     shutil.copytree(STORED / "python/out", tmp_path, dirs_exist_ok=True)
     printed = json.loads(python(STORED / "python/program.py", tmp_path / "store")[0])
     for now, then in zip(printed, json.loads((tmp_path / "printed.json").read_text()), strict=True):
         assert now["stopped"] == then["stopped"]
         assert now["reused"] >= then["solves"]
-        # A claim now needs more samples, so only there the answer moves.
+        # Release 1.0 claimed a tolerance on fewer samples, so only such a run's answer may move.
         assert_same(now, then, same_rule=now["stopped"] != "tolerance")
 
 
