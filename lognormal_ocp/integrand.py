@@ -1,8 +1,25 @@
-"""The seam of the package: methods ask for batches of nodes, integrands answer with values.
+"""The seam of the package: a quadrature method proposes nodes, and an integrand returns values.
 
-An integrand gives one row per node. The row's *summary* is small and steers the method. Whole
-fields follow it, and stay where they were computed until the rule is final; a short sketch with
-nearly the same norm stands for each field in the summary.
+The aim is the mean and the variance of f(y), for a vector y of independent standard normal
+parameters. A *node* is one point y. Methods (`quadrature/`) know no PDE, and integrands
+(`pde/integrand.py`, `api/integrate.py`) know no quadrature. They share only what this file defines.
+
+An integrand returns one row of numbers for each node. Four terms describe that row:
+
+- An *output* is a named part of f, such as one of the user's quantities. It is a scalar, a small
+  array, or a field, which has a value for each degree of freedom of a mesh.
+- A *sketch* stands in for a field. It is a short random projection of the field, whose Euclidean
+  length is close to the field's norm (see `pde/sketch.py`).
+- The *summary* is the start of the row. It has the scalars, the arrays and the sketches, and is all
+  that a method sees when it chooses nodes and estimates errors. The fields follow it in the row.
+  They stay on the rank that computed them until the quadrature weights are final.
+- A *channel* is a part of the summary that has a size and an error of its own: a scalar, one entry
+  of an array, or one entire sketch.
+
+For example, a scalar J, an array q of two entries and a field u of 1000 values give this row:
+
+    | J | q[0] | q[1] | 32 numbers: the sketch of u | 1000 numbers: the field u |
+    |<------ the summary, with four channels ------>|
 """
 
 import math
@@ -18,19 +35,23 @@ type Array = NDArray[np.float64]
 type Integers = NDArray[np.integer]
 type Flags = NDArray[np.bool_]
 type Nodes = sparse.csr_array
-"""One row per node and one column per parameter."""
+"""A batch of nodes, with a row for each node and a column for each parameter."""
 type Value = float | Array
+"""A value or a statistic of one output."""
 
 MOST_DIMENSIONS = 100_000
+"""The largest number of parameters that an integrand may have."""
 ROUNDING = 64
-"""Values within so many times their noise count as the same."""
+"""Values that differ by less than this multiple of their noise count as equal. A heuristic."""
 AT_A_LEVEL = 1e-10
-ALL = slice(None)
+"""A value within this relative distance of an event's level is at the level, but for rounding."""
+ALL_CHANNELS = slice(None)
+"""The default selection of channels."""
 
 
 @dataclass(frozen=True)
 class Event:
-    """That a value lies above a level, or below it."""
+    """The event that a value lies above a level, or that it lies below it."""
 
     side: Literal["above", "below"]
     level: float
@@ -39,35 +60,43 @@ class Event:
         return f"{self.side} {self.level:.15g}"
 
     def __call__(self, values: Array) -> Array:
-        """1 where it happens, and otherwise 0. A value at the level, but for rounding, gives 0."""
+        """Returns 1 where the event happens, and 0 elsewhere, which includes the level itself."""
         beyond = values - self.level if self.side == "above" else self.level - values
         return (beyond > AT_A_LEVEL * abs(self.level)).astype(float)
 
 
 @dataclass(frozen=True)
 class Output:
-    """A named part of an integrand's value: a scalar, an array or, with a sketch, a field."""
+    """A named part of an integrand's value: a scalar, an array or, if it has a sketch, a field."""
 
     name: str
     shape: tuple[int, ...] = ()
     sketch: int = 0
+    """The length of a field's sketch. It is 0 for a scalar or an array."""
     gram: Callable[[], sparse.csr_array] | None = None
-    """For a field, builds the matrix G of its norm, |u|^2 = u . G u."""
+    """For a field, the function that builds the Gram matrix G of its norm, |u|^2 = u . G u."""
     is_certain: bool = False
-    """Whether it is known not to depend on the node, like a control that is given."""
+    """Whether values that never vary can be trusted to be constant, as for a given control.
+
+    Otherwise they may hide a rare event that no node has met.
+    """
     of_control: bool = False
-    """Whether it is the control, which is zero wherever that does not act."""
+    """Whether the output is the control, which is zero wherever the control does not act."""
     event: Event | None = None
-    """The mean that is asked for is this event's probability."""
+    """The event whose probability is wanted in place of the output's mean, if there is one."""
     via_chaos: bool = False
-    """Whether the values stay the smooth ones, and the event is looked for in their chaos."""
+    """Whether that probability comes from the polynomial chaos of the quantity's smooth values.
+
+    Otherwise the integrand returns the event's indicator, 0 or 1, whose mean is the probability.
+    """
     quantiles: tuple[float, ...] = ()
+    """The probabilities whose quantiles are wanted."""
     is_vector: bool = False
-    """Whether its entries are only as accurate as their norm, and so form one channel."""
+    """Whether an array's entries are only as accurate as their norm, and so form one channel."""
 
     @property
     def is_ranked(self) -> bool:
-        """Whether a multilevel run needs the distribution of its values, and so keeps them."""
+        """Whether a multilevel run needs the distribution of this scalar, and so keeps samples."""
         return bool(self.quantiles or self.event) and not self.shape
 
     def shaped(self, values: Value) -> Value:
@@ -75,48 +104,43 @@ class Output:
         return np.reshape(values, self.shape) if self.shape else float(np.reshape(values, ()))
 
     def reported(self, values: Array) -> Array:
-        """What an integrand makes of the quantity's own values."""
+        """Returns what goes into a row: the quantity's `values`, or the indicator of its event."""
         return self.event(values) if self.event and not self.via_chaos else values
 
 
 class Layout:
-    """Where each output lies in a row.
-
-    The summary's columns form *channels*, the units that have a size and an error of their own:
-    each entry of an array is one, and so is the whole sketch of a field.
-    """
+    """Says where each output lies in a row, and how the summary's columns form channels."""
 
     def __init__(self, outputs: Sequence[Output]) -> None:
         self.outputs = tuple(outputs)
         self.columns: dict[str, slice] = {}
-        """An output's values: in the summary or, for a field, behind it."""
+        """The columns of each output's values. Those of a field count from the summary's end."""
         self.channels: dict[str, slice] = {}
+        """The channels of each output."""
         self.summary_width = self.field_width = 0
         starts: list[int] = []
         for output in outputs:
-            size, first = math.prod(output.shape), len(starts)
-            if output.sketch:
-                self.columns[output.name] = slice(self.field_width, self.field_width + size)
-                starts.append(self.summary_width)
-                self.summary_width += output.sketch
-                self.field_width += size
-            else:
-                self.columns[output.name] = slice(self.summary_width, self.summary_width + size)
-                starts += range(self.summary_width, self.summary_width + size)[
-                    : 1 if output.is_vector else size
-                ]
-                self.summary_width += size
-            self.channels[output.name] = slice(first, len(starts))
-        self.channel_count, self._starts = len(starts), np.array(starts, dtype=int)
+            size, first_channel = math.prod(output.shape), len(starts)
+            offset = self.field_width if output.sketch else self.summary_width
+            self.columns[output.name] = slice(offset, offset + size)
+            channel_starts = range(self.summary_width, self.summary_width + (output.sketch or size))
+            starts += channel_starts[:1] if output.sketch or output.is_vector else channel_starts
+            self.channels[output.name] = slice(first_channel, len(starts))
+            self.summary_width += output.sketch or size
+            self.field_width += size if output.sketch else 0
+        self.channel_count = len(starts)
+        self._starts = np.array(starts, dtype=int)
+        """The first column of each channel."""
 
-    def per_channel(self, summaries: Array, channels: slice = ALL) -> Array:
+    def per_channel(self, summaries: Array, channels: slice = ALL_CHANNELS) -> Array:
         """Sums the last axis over each channel. That axis has the columns of `channels` alone."""
         starts = self._starts[channels]
         if len(starts) == summaries.shape[-1]:
             return summaries
         return np.add.reduceat(summaries, starts - starts[0], axis=-1)
 
-    def norms(self, summaries: Array, channels: slice = ALL) -> Array:
+    def norms(self, summaries: Array, channels: slice = ALL_CHANNELS) -> Array:
+        """Returns the Euclidean norm of each channel, with the arguments of `per_channel`."""
         return np.sqrt(self.per_channel(summaries**2, channels))
 
     def part(self, by_channel: Array, output: Output) -> Value:
@@ -125,15 +149,17 @@ class Layout:
         return float(entries[0]) if output.sketch else output.shaped(entries)
 
     def flags(self, by_output: Sequence[bool]) -> Flags:
-        """For each channel."""
-        return np.repeat(by_output, [each.stop - each.start for each in self.channels.values()])
+        """Returns a flag for each channel, given one for each output."""
+        return np.repeat(by_output, [span.stop - span.start for span in self.channels.values()])
 
     def columns_of(self, channels: slice) -> slice:
+        """Returns the columns of the summary that a range of channels covers."""
         start, stop, _ = channels.indices(self.channel_count)
         return slice(self._starts[start], self._starts[stop] if stop < self.channel_count else None)
 
     def name_of(self, channel: int) -> str:
-        output = next(each for each in self.outputs if channel < self.channels[each.name].stop)
+        """Returns the name of a channel for messages, such as "J" or "q[1]"."""
+        output = next(out for out in self.outputs if channel < self.channels[out.name].stop)
         if output.sketch or not output.shape:
             return str(output.name)
         entry = np.unravel_index(channel - self.channels[output.name].start, output.shape)
@@ -150,8 +176,9 @@ class Traits:
         sizes: How strongly each parameter acts, or None where that is unknown.
         noise: The relative accuracy of one value.
         block: The number of nodes that are solved together.
-        has_seed: Whether the last parameter is the seed of a whole field's remainder. The
-            integrand is not smooth in it, so each node needs a random value there.
+        has_seed: Whether the last parameter is the seed from which an untruncated field draws its
+            remainder, the part beyond its modes. The integrand is not smooth in the seed, so each
+            node needs a random value there.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -183,41 +210,52 @@ class Traits:
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """All that determines an integrand's values, by which a store recognises it.
-
-    `text` must match exactly. `numbers` are values at a generic node, which catch what no text
-    can, such as the body of a user's function. They must match up to rounding, on their `scales`.
-    A threshold can hide from both. So `forms` must match too, and `dependency_hashes` are
-    compared; of each, the entries that both sides have.
-    """
+    """What a store compares to decide whether its saved values are those of this integrand."""
 
     text: str
+    """A description of the integrand, which must match exactly."""
     numbers: Array
+    """The values at one fixed node, which must match up to rounding.
+
+    They show changes that no text does, such as one in the body of a user's function.
+    """
     scales: Array
+    """The size against which the rounding of each of the `numbers` is measured."""
     forms: dict[str, str] = field(default_factory=dict)
+    """Digests of the user's UFL forms, in which a changed threshold may not show at that one node.
+
+    The entries that both sides have must match.
+    """
     dependency_hashes: dict[str, str] = field(default_factory=dict)
+    """Digests of the code and data that the user's Python functions can reach, for the same reason.
+
+    The entries that both sides have are compared.
+    """
     drift: float = 0.0
-    """The share by which the `numbers` of release 1.0 may differ beyond that."""
+    """The share by which `numbers` that release 1.0 stored may differ beyond rounding."""
 
 
 class Integrand(Protocol):
+    """A function f(y) that is evaluated in batches. A node's row depends on that node alone."""
+
     traits: Traits
 
     def __call__(self, nodes: Nodes, /) -> Array:
-        """One row per node: the summary, then the fields."""
+        """Returns one row for each node: the summary, and then the fields."""
 
-    def fingerprint(self) -> Fingerprint: ...
+    def fingerprint(self) -> Fingerprint:
+        """Returns what a store recognises this integrand by."""
 
 
 def ratio(top: Value, bottom: Array) -> Array:
-    """Zero where the bottom is."""
+    """Returns top / bottom where the bottom is positive, and zero elsewhere."""
     return np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 0)
 
 
 def generic_node(dim: int) -> Nodes:
-    """A node on no grid and no plane of symmetry, with every parameter active.
+    """Returns a batch of one node that is on no grid or plane of symmetry, and has no zero entry.
 
-    Stores are recognised by it, so it comes from a formula that no library can change.
+    Fingerprints use it, so it comes from a formula that no library can change.
     """
     j = np.arange(1.0, dim + 1)
     signs = np.where(j**2 * math.sqrt(2) % 1 < 0.5, 1, -1)
@@ -225,6 +263,7 @@ def generic_node(dim: int) -> Nodes:
 
 
 def describe_node(nodes: Nodes, row: int = 0) -> str:
+    """Returns the first non-zero entries of one node as text, for messages."""
     span = slice(nodes.indptr[row], nodes.indptr[row + 1])
     entries = list(zip(nodes.indices[span], nodes.data[span], strict=True))
     if not entries:

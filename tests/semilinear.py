@@ -37,16 +37,16 @@ class SemilinearModel(Model):
             jacobian = sparse.block_array(
                 [[A, feedback], [curvature - M.observe, A.T]], format="csr"
             )
-            of_state = K @ u + M.domain @ (c * u**3) + feedback @ v - load
-            step = self._solve_linear(jacobian, [of_state, A.T @ v - M.observe @ (u - self.target)])
+            residual = K @ u + M.domain @ (c * u**3) + feedback @ v - load
+            step = self._solve_linear(jacobian, [residual, A.T @ v - M.observe @ (u - self.target)])
             w -= step
             if np.abs(step).max() <= 1e-9 * np.abs(w).max():
                 return w, jacobian
         raise lo.NumericalError("Newton's method did not converge")
 
-    def _solve_linear(self, matrix, right):
+    def _solve_linear(self, matrix, right_side):
         w = np.zeros(len(self.free))
-        w[self.free] = spsolve(matrix[self.free][:, self.free], np.ravel(right)[self.free])
+        w[self.free] = spsolve(matrix[self.free][:, self.free], np.ravel(right_side)[self.free])
         return w.reshape(2, -1)
 
 

@@ -1,4 +1,9 @@
-"""The statistics of a problem's quantities."""
+"""`expectation`: the means, variances and errors of a problem's quantities of interest.
+
+By default the control is *adapted*: each realisation y of the field gets its own optimal control,
+as in the paper. On one mesh, the problem and its quantities become an integrand, which the method
+integrates in a `Study`. Under `Multilevel`, `multilevel/run.py` does that on a mesh hierarchy.
+"""
 
 from mpi4py import MPI
 
@@ -12,13 +17,10 @@ from lognormal_ocp.multilevel.run import over_levels
 from lognormal_ocp.parallel.world import together
 from lognormal_ocp.pde.control import Given
 from lognormal_ocp.pde.integrand import QuantityIntegrand
-from lognormal_ocp.pde.model import Model
 from lognormal_ocp.quadrature.capabilities import capabilities
 from lognormal_ocp.quadrature.method import Method
 from lognormal_ocp.study.diagnostics import warn_at_the_end
 from lognormal_ocp.study.result import Result
-from lognormal_ocp.study.single_level import SingleLevelEstimator
-from lognormal_ocp.study.study import Study
 from lognormal_ocp.wells.rates import follow_from_responses, with_rates
 
 
@@ -32,7 +34,7 @@ def expectation(
     progress: Progress | bool | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> Result:
-    """The statistics of a problem's quantities, under the adapted control or under a given one.
+    """Returns the statistics of a problem's quantities, under the adapted or a given control.
 
     Args:
         problem: The `Problem`. For `Multilevel` also a function that takes the level 0, 1, ... and
@@ -45,7 +47,7 @@ def expectation(
         control: Data, or a field of a result, that acts at every y in place of the optimal control.
             For controlled wells, a dict of their rates.
         store: A folder in which solved nodes are kept, for later calls with the same problem.
-        progress: True shows it. A function is called with each new row of the history.
+        progress: True shows the progress. A function is called with each new row of the history.
         comm: The ranks that share the work. All of them call this, and get the same result.
 
     Example:
@@ -62,20 +64,19 @@ def expectation(
     with open_study(method, store, progress, comm, levels.group) as study:
         if levels.is_multilevel:
             return finished(over_levels(study, levels, levels.observables, control), levels, comm)
-        result, estimator = _on_one_mesh(study, levels.base, levels.quantities(0), control)
+        model, d = levels.base, levels.base.discretisation
+        with together(study.scheduler.comm):
+            on_mesh = d.actuators.read(control)
+            smooth = capabilities(method).interpolates
+            requested = observables(model, levels.quantities(0), on_mesh, smooth)
+            integrand = QuantityIntegrand(model, requested, on_mesh)
+        if d.wells.names and on_mesh.is_adapted and follow_from_responses(requested):
+            # The store then keeps the state's response to each well, for any beta and any bounds.
+            result, estimator = with_rates(
+                study, model, requested, lambda rates: rates.integrate(study, requested, None)
+            )
+        else:
+            result, estimator = study.run(integrand)
         result = finished(result, levels, comm)
     warn_at_the_end(estimator, result.stopped, method.tolerance)
     return result
-
-
-def _on_one_mesh(
-    study: Study, model: Model, quantities: Quantities, given: Given | None
-) -> tuple[Result, SingleLevelEstimator]:
-    with together(study.scheduler.comm):
-        control = model.discretisation.actuators.read(given)
-        parts = observables(model, quantities, control, capabilities(study.method).interpolates)
-        integrand = QuantityIntegrand(model, parts, control)
-    if model.discretisation.wells.names and control.is_adapted and follow_from_responses(parts):
-        # The store then keeps the responses to the wells, which serve any beta and any bounds.
-        return with_rates(study, model, parts, lambda rates: rates.integrate(study, parts, None))
-    return study.run(integrand)

@@ -1,4 +1,7 @@
-"""`integrate`: the expectation of any Python function of standard normal parameters."""
+"""`integrate`: the expectation of any Python function of standard normal parameters.
+
+It offers the quadrature methods, stores and ranks without a PDE, and does not load DOLFINx.
+"""
 
 from collections.abc import Callable
 
@@ -20,8 +23,8 @@ from lognormal_ocp.study.diagnostics import warn_at_the_end
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.stepping import first_batch
 
-VECTOR_ENTRIES = 2**20
-"""Bounds the nodes times the parameters, or the outputs, of one vectorized call."""
+MAX_ENTRIES_PER_CALL = 2**20
+"""The most entries in the argument or the value of a vectorized call, which bounds the memory."""
 
 
 def integrate(
@@ -34,15 +37,15 @@ def integrate(
     progress: Progress | bool | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> Result:
-    """The mean and the variance of f(y), for standard normal y.
+    """Returns the mean and the variance of f(y), for standard normal y.
 
     Args:
-        f: Takes y of shape (dim,), and returns a float or an array.
+        f: A function that takes y of shape (dim,), and returns a float or an array.
         dim: The number of parameters.
         method: `SparseQuadrature`, `MonteCarlo`, `QuasiMonteCarlo`, or a `Method` of your own.
         vectorized: Whether f takes a batch of shape (n, dim), and returns a row for each node.
         store: A folder in which values are kept, for later calls with the same f.
-        progress: True shows it. A function is called with each new row of the history.
+        progress: True shows the progress. A function is called with each new row of the history.
         comm: The ranks that share the work. All of them call this, and get the same result.
 
     Example:
@@ -55,28 +58,35 @@ def integrate(
     check_launcher()
     dim = as_count("dim", dim, most=integrand.MOST_DIMENSIONS)
     with open_study(method, store, progress, comm, MPI.COMM_SELF) as study:
-        first = first_batch(method, dim)[[0]].toarray()[0]
-        result, level = study.run(FunctionIntegrand(f, vectorized, first, comm))
-    warn_at_the_end(level, result.stopped, method.tolerance)
+        first_node = first_batch(method, dim)[[0]].toarray()[0]
+        result, estimator = study.run(FunctionIntegrand(f, vectorized, first_node, comm))
+    warn_at_the_end(estimator, result.stopped, method.tolerance)
     return result
 
 
 class FunctionIntegrand:
+    """The `Integrand` of a user's function f, whose one output is named "f".
+
+    The shape of f is only known from a value. So f is called at once at the method's `first` node,
+    whose value is needed anyway, and is kept.
+    """
+
     def __init__(
         self, f: Callable[[Array], ArrayLike], vectorized: bool, first: Array, comm: MPI.Intracomm
     ) -> None:
-        self._f, self._vectorized, self._first, self._comm = f, vectorized, first, comm
-        # Only a value tells the shape. That of the method's first node is needed anyway.
-        self._first_value = value = on_root(comm, lambda: self._alone(first))
-        # A plain function gains nothing from company, and a failure then loses nothing.
-        block = max(1, VECTOR_ENTRIES // max(len(first), value.size)) if vectorized else 1
+        self._f = f
+        self._vectorized = vectorized
+        self._comm = comm
+        self._first_node = first
+        self._first_value = value = on_root(comm, lambda: self._value_at(first))
+        # A plain function gains nothing from larger blocks, and a failure then loses no values.
+        block = max(1, MAX_ENTRIES_PER_CALL // max(len(first), value.size)) if vectorized else 1
         self.traits = Traits(len(first), Layout([Output("f", value.shape)]), block=block)
 
     def __call__(self, nodes: Nodes, /) -> Array:
         points, shape = nodes.toarray(), self._first_value.shape
-        values = np.empty((len(points), *shape))
-        is_first = (points == self._first).all(axis=1)
-        values[is_first], rows = self._first_value, np.flatnonzero(~is_first).tolist()
+        values = np.full((len(points), *shape), self._first_value, dtype=float)
+        rows = np.flatnonzero((points != self._first_node).any(axis=1)).tolist()
         if not self._vectorized:
             for row in rows:
                 values[row] = call_at(nodes, [row], "f", self._f, points[row], shape)
@@ -85,16 +95,17 @@ class FunctionIntegrand:
         return values.reshape(len(points), -1)
 
     def fingerprint(self) -> Fingerprint:
+        """Returns what a store recognises f by: its code, what it can reach, and one value."""
         y = integrand.generic_node(self.traits.dim).toarray()[0] / 2
-        dependency_hashes, value = on_root(
-            self._comm, lambda: stable_dependency_hashes([self._f], lambda: self._alone(y))
+        hashes, value = on_root(
+            self._comm, lambda: stable_dependency_hashes([self._f], lambda: self._value_at(y))
         )
-        text, numbers = f"{len(y)} {value.shape} {describe_code(self._f)}", np.nan_to_num(value)
-        return Fingerprint(
-            text, numbers.ravel(), np.abs(numbers.ravel()), dependency_hashes=dependency_hashes
-        )
+        text = f"{len(y)} {value.shape} {describe_code(self._f)}"
+        numbers = np.nan_to_num(value).ravel()
+        return Fingerprint(text, numbers, np.abs(numbers), dependency_hashes=hashes)
 
-    def _alone(self, y: Array) -> Array:
+    def _value_at(self, y: Array) -> Array:
+        """Returns f at one node, with advice if f and `vectorized` do not seem to fit."""
         argument = np.array([y] if self._vectorized else y)
         try:
             value = call_at(sparse.csr_array([y]), [0], "f", self._f, argument, None)

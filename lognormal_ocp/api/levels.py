@@ -26,10 +26,11 @@ from lognormal_ocp.quadrature.capabilities import capabilities
 from lognormal_ocp.quadrature.method import Method
 
 type ByLevel[T] = T | Callable[[int], T]
+"""An argument that is the same on all levels, or else a function of the level."""
 
 
 class Levels:
-    """What `expectation` or `optimise` was asked. All ranks of `comm` make this together."""
+    """The problem and the quantities of a run, by level. All ranks of `comm` make this together."""
 
     def __init__(
         self,
@@ -39,11 +40,11 @@ class Levels:
         comm: MPI.Intracomm,
     ) -> None:
         self.is_multilevel = capabilities(method).refines_mesh
-        only = "only Multilevel takes a function of the level"
+        hint = "only Multilevel takes a function of the level"
         if callable(problem) and not self.is_multilevel:
-            raise InputError(f"problem: needs to be a Problem; {only}")
+            raise InputError(f"problem: needs to be a Problem; {hint}")
         if callable(quantities) and not self.is_multilevel:
-            raise InputError(f"quantities: needs a dict of them, by name; {only}")
+            raise InputError(f"quantities: needs a dict of them, by name; {hint}")
         self._quantities = quantities
         self.by_level = problem if callable(problem) else None
         """The user's function of the level, if there is one."""
@@ -54,47 +55,54 @@ class Levels:
         if not isinstance(self.problem, Problem):
             raise InputError(f"problem: needs to be a Problem, not {self.problem!r}")
         self.base = self.problem.model
+        """The model on level 0."""
         prepare_on_all_ranks(self.base, comm)
         self.group: MPI.Intracomm = self.base.discretisation.space.comm
         """The ranks that share each solve."""
 
     def model(self, level: int, expansion: Expansion, field_refinements: int) -> Model:
-        """Returns a new model for a level; see `ModelsByLevel` in the mesh hierarchy."""
+        """Returns a new model for a level, as the mesh hierarchy in `multilevel/` asks for it.
+
+        `expansion` is the field of level 0, after its synthesis was refined `field_refinements`
+        times. A problem from the user's function has a field of its own, which is refined alike.
+        """
         if not (level and self.by_level):
             domain = self.problem.domain.refined(level) if level else self.problem.domain
             return with_expansion(self.problem, domain, expansion).model
         problem = self.by_level(level)
         if not isinstance(problem, Problem):
             raise InputError(f"problem: gave {problem!r} for level {level}, and not a Problem")
-        own = problem.model.discretisation.expansion
+        field = problem.model.discretisation.expansion
         for _ in range(field_refinements):
-            own = own.sharper() if own.sharper else own
+            field = field.sharper() if field.sharper else field
         if problem.model.discretisation.field_capabilities.modes_depend_on_mesh:
-            own = replace(expansion, mean=own.mean)  # Otherwise y would change its meaning.
-        if len(own.sizes) != len(expansion.sizes):
+            field = replace(expansion, mean=field.mean)  # Otherwise y would change its meaning.
+        if len(field.sizes) != len(expansion.sizes):
             raise InputError("problem: every level needs a field with the same parameters")
-        return with_expansion(problem, problem.domain, own).model
+        return with_expansion(problem, problem.domain, field).model
 
     def quantities(self, level: int) -> Quantities:
+        """Returns the user's quantities for a level."""
         return self._quantities(level) if callable(self._quantities) else self._quantities
 
     def observables(self, level: int, model: Model, control: Control | None) -> list[Observable]:
         """Returns what is read off the solves of a `model` on one level of a multilevel run."""
-        return _on_a_level(model, self.quantities(level), control)
+        return _observables(model, self.quantities(level), control)
 
 
 def check_for_levels(problem: Problem, quantities: Quantities) -> None:
-    """Checks the quantities without a solve, and warns of what no finer mesh would mend."""
+    """Checks the quantities without a solve, and warns of points too near a well for any mesh."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", f".*{AT_A_WELL}")
-        _on_a_level(problem.model, quantities, None)
+        _observables(problem.model, quantities, None)
     for feature in near_wells(problem.model.discretisation, None, tuple(quantities)):
         if feature.share(MOST_HALVINGS):
             warn(feature.cause)
 
 
-def _on_a_level(model: Model, quantities: Quantities, control: Control | None) -> list[Observable]:
-    parts = observables(model, quantities, control)
+def _observables(model: Model, quantities: Quantities, control: Control | None) -> list[Observable]:
+    """Returns the observables, and refuses the name that a multilevel history has a column for."""
+    requested = observables(model, quantities, control)
     if "levels" in quantities:
         raise InputError("quantities.levels: the history has such a column; rename it")
-    return parts
+    return requested

@@ -1,4 +1,8 @@
-"""Turns the user's quantities into observables: outputs, with the functions that read them."""
+"""Turns the user's quantities into observables on one mesh, and checks them against the problem.
+
+An *observable* is an output (a named part of an integrand's value) together with the function that
+reads it off a solve. `pde/quantities/` has the readers, and this module chooses among them.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,142 +17,129 @@ from lognormal_ocp.errors import InputError, check_choice
 from lognormal_ocp.integrand import Event, Output
 from lognormal_ocp.pde.control import Control
 from lognormal_ocp.pde.model import Model, Reader
+from lognormal_ocp.pde.quantities import observables as readers
 from lognormal_ocp.pde.quantities.custom import Functional, NumpyFunction
-from lognormal_ocp.pde.quantities.observables import (
-    Basis,
-    Observable,
-    field_observable,
-    field_output,
-    is_pinned,
-    kappa_jumps,
-    linear_functional,
-    point_value,
-    state_and_adjoint,
-)
+from lognormal_ocp.pde.quantities.observables import AffineIn, Observable
 from lognormal_ocp.pde.quantities.solution import Definition
 from lognormal_ocp.reprs import in_full
 from lognormal_ocp.runtime.callbacks import describe_code
 from lognormal_ocp.wells.limits import Limit
 
-RESTS_ON: dict[str, Basis] = {"kappa": "kappa", "state": "state", "flux": "state", "cost": "cost"}
+BASES: dict[str, AffineIn] = {"kappa": "kappa", "state": "state", "flux": "state", "cost": "cost"}
+"""Maps the `of` of a scalar quantity to what that quantity is an affine function of."""
 
 
 def observables(
     model: Model, quantities: Quantities, control: Control | None = None, smooth: bool = False
 ) -> list[Observable]:
-    """A NumPy function takes one solve with this `control`, which tells its shape.
+    """Returns an observable for each quantity, for solves under a `control`.
 
-    A method that needs `smooth` values gets those of the quantities in place of their events.
+    A user's function that returns numbers takes one solve here, which gives its shape. If the
+    method needs `smooth` values, a probability is read as its quantity, and not as 0 or 1.
     """
     if not isinstance(quantities, Mapping) or not quantities:
         raise InputError('quantities: needs a dict of at least one, as in {"J": Quantity("cost")}')
-    columns = {"solves", "seconds", *(f"{name}_error" for name in quantities)}
+    history_columns = {"solves", "seconds", *(f"{name}_error" for name in quantities)}
     for name in quantities:
-        if name in columns:
+        if name in history_columns:
             raise InputError(f"quantities.{name}: the history has such a column; rename it")
     return [
-        _with_distribution(model, name, each, control, smooth)
-        if isinstance(each, Quantity)
-        else _custom(model, name, each, control)
-        for name, each in quantities.items()
+        _built_in(model, name, quantity, control, smooth)
+        if isinstance(quantity, Quantity)
+        else _custom(model, name, quantity, control)
+        for name, quantity in quantities.items()
     ]
 
 
-def _with_distribution(
+def limit_observables(model: Model, limits: Mapping[str, Limit]) -> list[Observable]:
+    """Returns the state at the point of each limit. Stores see it as that same `Quantity`."""
+    states = []
+    for name, limit in limits.items():
+        at = limit.at or ()
+        read = readers.point_value(model.discretisation, f"limits.{name}.at", "state", at)
+        description = in_full(Quantity("state", [float(x) for x in at]))
+        states.append(Observable(Output(name), read, description, rests_on="state"))
+    return states
+
+
+def _built_in(
     model: Model, name: str, quantity: Quantity, control: Control | None, smooth: bool
 ) -> Observable:
-    plain = _built_in(
-        model, name, replace(quantity, above=None, below=None, quantiles=None), control
-    )
-    output = replace(plain.output, quantiles=tuple(quantity.quantiles or ()))
+    """Returns the observable of a `Quantity`, with the event or the quantiles that it asks for."""
+    d, of = model.discretisation, quantity.of
+    if of == "rate" or (of == "control" and quantity.integral and d.wells.names):
+        output, read = _rate(model, name, quantity, _is_given(control))
+        rests_on: AffineIn | None = "rates"
+    else:
+        if of not in ("state", "kappa", "flux"):
+            d.actuators.require(f'quantities.{name}.of: "{of}"', of)
+        output, read = _output_and_reader(model, name, quantity)
+        if of == "control":
+            output = replace(output, of_control=True, is_certain=_is_given(control))
+        rests_on = None if output.sketch else BASES.get(of)
+    output = replace(output, quantiles=tuple(quantity.quantiles or ()))
     for side in ("above", "below"):
         if (level := getattr(quantity, side)) is not None:
-            # An event that has not happened may be rare, though its quantity is smooth.
-            is_certain = output.is_certain and (smooth or quantity.of != "flux")
-            output = replace(
-                output, event=Event(side, level), via_chaos=smooth, is_certain=is_certain
-            )
-    return replace(plain, output=output)
+            # A flux is smooth in y, but an event of it that has not happened may just be rare.
+            is_certain = output.is_certain and (smooth or of != "flux")
+            event = Event(side, level)
+            output = replace(output, event=event, via_chaos=smooth, is_certain=is_certain)
+    description = in_full(replace(quantity, above=None, below=None, quantiles=None))
+    return Observable(output, read, description, rests_on=rests_on)
 
 
-def _built_in(model: Model, name: str, quantity: Quantity, control: Control | None) -> Observable:
-    if quantity.of == "rate":
-        output, read = _rate(model, name, str(quantity.well), control)
-        return Observable(output, read, in_full(quantity), rests_on="rates")
-    if quantity.of == "control" and quantity.integral and model.discretisation.wells.names:
-        output = Output(name, is_certain=_gives_control(control))
-        return Observable(output, lambda s: s.rates.sum(axis=1), in_full(quantity), None, "rates")
-    if quantity.of not in ("state", "kappa", "flux"):
-        model.discretisation.actuators.require(
-            f'quantities.{name}.of: "{quantity.of}"', quantity.of
-        )
-    output, read = _reader(model, name, quantity)
-    if quantity.of == "control":
-        output = replace(output, of_control=True, is_certain=_gives_control(control))
-    if quantity.of == "cost" and not model.discretisation.has_target:
-        output = replace(output, is_certain=True)  # the price of given rates
-    rests_on = None if output.sketch else RESTS_ON.get(quantity.of)
-    return Observable(output, read, in_full(quantity), rests_on=rests_on)
-
-
-def _gives_control(control: Control | None) -> bool:
+def _is_given(control: Control | None) -> bool:
+    """Returns whether the control is known to be the same for all y."""
     return control is not None and not control.is_adapted
 
 
-def _reader(model: Model, name: str, quantity: Quantity) -> tuple[Output, Reader]:
-    of, d = quantity.of, model.discretisation
+def _output_and_reader(model: Model, name: str, quantity: Quantity) -> tuple[Output, Reader]:
+    """Returns the output and the reader of any `Quantity` that is not about the rates of wells."""
+    d, of = model.discretisation, quantity.of
     if of == "cost":
-        return Output(name), model.cost
+        # Without a target, the cost is the price of given rates, which does not depend on y.
+        return Output(name, is_certain=not d.has_target), model.cost
     if of == "pair":
-        return state_and_adjoint(d, name)
+        return readers.state_and_adjoint(d, name)
     if quantity.through is not None:
-        # It is smooth in y, so one that has not varied is no rare event.
+        # A flux is smooth in y, so one that has not varied is constant, and hides no rare event.
         read = model.flux(f"quantities.{name}.through", quantity.through)
         return Output(name, is_certain=True), read
     if quantity.at is not None:
-        value = point_value(d, f"quantities.{name}.at", of, quantity.at)
-        return Output(name, is_certain=of == "kappa" and is_pinned(d, value)), value
-    if quantity.integral and of == "kappa" and kappa_jumps(d):
+        read = readers.point_value(d, f"quantities.{name}.at", of, quantity.at)
+        return Output(name, is_certain=of == "kappa" and readers.is_deterministic(d, read)), read
+    # Only a kappa that jumps is integrated as a form. Stored runs have the nodal sum of others.
+    if quantity.integral and of == "kappa" and readers.kappa_jumps(d):
         return Output(name), cast(Reader, Functional.of(model, name, lambda s: s.kappa * ufl.dx))
     if quantity.integral:
         mass = d.masses.control if of == "control" else d.masses.domain
-        return Output(name), linear_functional(d, of, mass.sum(axis=0))
-    return field_observable(d, name, attrgetter(of))
+        return Output(name), readers.linear_functional(d, of, mass.sum(axis=0))
+    return readers.field_observable(d, name, attrgetter(of))
 
 
-def _rate(model: Model, name: str, well: str, control: Control | None) -> tuple[Output, Reader]:
-    check_choice(f"quantities.{name}.well", well, model.discretisation.wells.given)
-    if (rate := model.discretisation.wells.given[well].rate) is not None:
+def _rate(model: Model, name: str, quantity: Quantity, is_given: bool) -> tuple[Output, Reader]:
+    """Returns the output and the reader of a well's rate, or of the sum of the controlled ones."""
+    wells, well = model.discretisation.wells, str(quantity.well)
+    output = Output(name, is_certain=is_given)
+    if quantity.of == "control":
+        return output, lambda solved: solved.rates.sum(axis=1)
+    check_choice(f"quantities.{name}.well", well, wells.given)
+    if (rate := wells.given[well].rate) is not None:
         return Output(name, is_certain=True), lambda solved: np.full(len(solved.rates), rate, float)
-    column = model.discretisation.wells.names.index(well)
-    return Output(name, is_certain=_gives_control(control)), lambda solved: solved.rates[:, column]
+    column = wells.names.index(well)
+    return output, lambda solved: solved.rates[:, column]
 
 
 def _custom(model: Model, name: str, define: Definition, control: Control | None) -> Observable:
-    key = f"quantities.{name}"
+    """Returns the observable of a user's own function of a `Solution`."""
+    d, key = model.discretisation, f"quantities.{name}"
     if not callable(define):
         raise InputError(f"{key}: must be a Quantity or a function of a Solution, not {define!r}")
     if functional := Functional.of(model, key, define):
-        output = Output(name, is_certain=functional.is_of_control and _gives_control(control))
-        return Observable(output, functional, f"functional of {functional.used}", functional.form)
-    function = NumpyFunction(model, key, define, control or model.discretisation.actuators.default)
-    output = (
-        field_output(model.discretisation, name)
-        if function.is_field
-        else Output(name, function.shape)
-    )
-    return Observable(
-        output, function, f"function {function.shape} {describe_code(define)}", define
-    )
-
-
-def limit_observables(model: Model, limits: Mapping[str, Limit]) -> list[Observable]:
-    """Returns the state at the point of each limit, which a store shares with that `Quantity`."""
-    parts = []
-    for name, limit in limits.items():
-        at = [float(x) for x in limit.at or ()]
-        read = point_value(model.discretisation, f"limits.{name}.at", "state", limit.at or ())
-        parts.append(
-            Observable(Output(name), read, in_full(Quantity("state", at)), rests_on="state")
-        )
-    return parts
+        output = Output(name, is_certain=functional.depends_only_on_control and _is_given(control))
+        description = f"functional of {list(functional.used)}"
+        return Observable(output, functional, description, functional.form)
+    function = NumpyFunction(model, key, define, control or d.actuators.default)
+    output = readers.field_output(d, name) if function.is_field else Output(name, function.shape)
+    description = f"function {function.shape} {describe_code(define)}"
+    return Observable(output, function, description, define)

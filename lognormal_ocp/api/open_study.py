@@ -1,4 +1,8 @@
-"""Opens a `Study` from the arguments that `expectation`, `optimise` and `integrate` share."""
+"""Opens a `Study` from the arguments that `expectation`, `optimise` and `integrate` share.
+
+A study is what a run needs apart from its integrand: the method and its budget, the scheduler that
+distributes nodes to ranks, the store of solved nodes, and the display of progress.
+"""
 
 import os
 from collections.abc import Callable, Iterator
@@ -19,15 +23,19 @@ from lognormal_ocp.study.statistics import Row
 from lognormal_ocp.study.study import Study, Tick
 
 type Folder = str | os.PathLike[str] | Store
+"""The argument `store`: a path, or a store that the caller has already locked."""
 type Progress = Callable[[Row], object]
-"""Is given each new row of the history."""
+"""A user's function that is called with each new row of the history."""
 
 
 @contextmanager
 def open_study(
     method: Method, store: Folder | None, progress: Progress | bool | None, comm: Comm, group: Comm
 ) -> Iterator[Study]:
-    """The ranks of `comm` share the nodes, and those of one `group` share each solve."""
+    """Yields the study, and releases its store, scheduler and display afterwards.
+
+    The ranks of `comm` share the nodes, and those of one `group` share each solve.
+    """
     _check_method(method)
     budget = as_count("max_solves", method.max_solves)
     with one_thread(), ExitStack() as stack:
@@ -35,21 +43,22 @@ def open_study(
             store = Store(Path(store), comm)
             stack.enter_context(locked(store.folder, comm))
         start = ProgressState(budget, method.tolerance)
-        notify, tick = stack.enter_context(_notifier(progress, start, speaks=comm.rank == 0))
-        # Without `together`, one failed rank would wait for ever to close the dealer.
+        notify, tick = stack.enter_context(_callbacks(progress, start, is_root=comm.rank == 0))
+        # Without `together`, one failed rank would wait for ever to close the scheduler.
         with closing(Scheduler(comm, group)) as scheduler, together(comm):
             yield Study(method, budget, method.tolerance, scheduler, store, notify, tick)
 
 
 @contextmanager
-def _notifier(
-    progress: Progress | bool | None, start: ProgressState, speaks: bool
+def _callbacks(
+    progress: Progress | bool | None, start: ProgressState, is_root: bool
 ) -> Iterator[tuple[Notify, Tick]]:
+    """Yields the callbacks for a new row of the history, and for progress within a batch."""
     if callable(progress):
         yield (lambda row, *_: progress(row)), lambda *_: None
     elif progress not in (None, False, True):
         raise InputError(f"progress: must be True, or a function of a row, not {progress!r}")
-    elif progress and speaks:
+    elif progress and is_root:
         from lognormal_ocp.io.terminal.progress import display
 
         with display(start) as shown:
@@ -60,9 +69,10 @@ def _notifier(
 
 
 def _check_method(method: object) -> None:
+    """Checks that the user gave an instance with the members of the `Method` protocol."""
     members = ["max_solves", "tolerance", "start"]
     if isinstance(method, type):
         raise InputError(f"method: needs to be like {method.__name__}(), with the brackets")
     if not all(hasattr(method, name) for name in members):
-        like = f"like SparseQuadrature(...), with {', '.join(members)}"
-        raise InputError(f"method: needs to be {like}, not {method!r}")
+        example = f"SparseQuadrature(...), with {', '.join(members)}"
+        raise InputError(f"method: needs to be like {example}, not {method!r}")

@@ -1,4 +1,9 @@
-"""The control problem as users state it."""
+"""`Problem`: the control problem as users state it, on one mesh.
+
+Its arguments are the fields of `Description` (pde/description.py). It discretises them, and chooses
+the `Model` that solves its equation. `expectation` and `optimise` work with that model. The methods
+here serve users directly: they solve for one y, draw samples, and write or plot a result's fields.
+"""
 
 import copy
 import os
@@ -14,7 +19,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lognormal_ocp.api.marks import marked
-from lognormal_ocp.api.result_mesh import mesh_of, space_with
+from lognormal_ocp.api.result_mesh import mesh_of, refined_to_size
 from lognormal_ocp.errors import InputError, as_count, check_choice, keep
 from lognormal_ocp.fields.expansion import Expansion, Field, expansion_of
 from lognormal_ocp.integrand import Array
@@ -29,7 +34,7 @@ from lognormal_ocp.pde.description import ARGUMENTS, NEEDS_CONTROL, Description
 from lognormal_ocp.pde.discretisation import Discretisation
 from lognormal_ocp.pde.linear.model import LinearModel
 from lognormal_ocp.pde.model import Model
-from lognormal_ocp.pde.quantities.solution import FIELDS, Solution
+from lognormal_ocp.pde.quantities.solution import SOLUTION_FIELDS, Solution
 from lognormal_ocp.pde.space import Function
 from lognormal_ocp.study.result import Result, controls_of, fields_of
 from lognormal_ocp.wells.model import WellModel
@@ -38,15 +43,18 @@ from lognormal_ocp.wells.tables import entries_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_SAMPLED, SAMPLED_TOGETHER = 2**29, 64
-"""Values of kappa, which take 4 GB; realisations."""
+MAX_SAMPLED_VALUES = 2**29
+"""The most values of kappa that `Problem.sample` returns. They take 4 GB."""
+SAMPLES_PER_CHUNK = 64
+"""`Problem.sample` evaluates this many realisations at a time, which bounds its work arrays."""
 
 
 @dataclass(frozen=True)
-class _Expanded:
-    """A field with the modes that it has in another problem."""
+class _ExpandedField:
+    """A `Field` that gives a fixed expansion, by which a new problem inherits another's modes."""
 
-    field: Field
+    wrapped_field: Field
+    """The user's field, which the new problem shows as its own."""
     expansion: Expansion
 
     def expand(self, domain: Domain, /) -> Expansion:
@@ -64,18 +72,19 @@ class Problem(Description):
 
     Args:
         mesh: A `Domain`, or a DOLFINx mesh.
-        field: kappa: `MaternField`, `SineField`, `WaveletField`, `ModeField` or your own `Field`.
+        field: The Gaussian field kappa: a `MaternField`, `SineField`, `WaveletField` or
+            `ModeField`, or a `Field` of your own.
         beta: The price of the control, above 0. With neither `beta` nor a target there is no
             control, and only the state is solved for.
         target: Data for u_d.
         target_from_control: In place of `target`: u_d is the state for this control at y = 0.
         source: Data for f; or a dict of cell group: data, with zero elsewhere. Where groups
             overlap, the later counts.
-        dirichlet: A list of groups held at zero, or a dict of group: data. No flux crosses the
-            rest. By default the whole boundary is held at zero.
+        dirichlet: A list of groups on which u is zero, or a dict of group: data. No flux crosses
+            the rest of the boundary. By default u is zero on the whole boundary.
         observe: The cell group on which u is compared with u_d; by default all cells.
         on: The cell or boundary group on which the control acts; by default all cells.
-        degree: Of the Lagrange elements, 1 or 2.
+        degree: The degree of the Lagrange elements, 1 or 2.
         form: `form(u, v, k)`, with k = exp(kappa), replaces k * inner(grad(u), grad(v)) * dx.
         solver: "auto", "iterative" to save memory, or "direct" as a check.
         inflow: A dict of boundary group: data, for what enters per unit of its length or area.
@@ -104,31 +113,31 @@ class Problem(Description):
         # Data are read at once: a fault shows here, and a function may later give other values.
         with one_thread(), together(self.domain.mesh.comm):
             expansion = expansion_of(self.field, self.domain)
-            keep(self, field=self.field.field if isinstance(self.field, _Expanded) else self.field)
+            keep(self, field=getattr(self.field, "wrapped_field", self.field))
             keep(self, model=self._model_for(Discretisation(self, expansion)))
 
     def _model_for(self, discretisation: Discretisation) -> Model:
         """Returns the model of the equation. A subclass overrides this to solve another one."""
-        kind = WellModel if self.controls_wells else LinearModel
-        return kind(discretisation, self.form, self.solver)
+        model_class = WellModel if self.controls_wells else LinearModel
+        return model_class(discretisation, self.form, self.solver)
 
     def __setattr__(self, name: str, value: object) -> None:
+        """Refuses any change, except to the attributes that a subclass adds."""
         if type(self) is Problem or name in self.__dataclass_fields__:
             hint = f"problem.replace({name if name in ARGUMENTS else 'beta'}=...)"
             raise AttributeError(f"a Problem cannot be changed; {hint} gives a new one")
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        domain, price = self.domain, "no control" if self.beta is None else f"beta {self.beta:g}"
+        mesh = f"{self.domain.dimension}D, {self.domain.cells} cells of degree {self.degree}"
+        field = f"{type(self.field).__name__} with {self.dim} parameters"
+        control = [] if self.beta is None else [f"beta {self.beta:g}"]
         if count := len(self.model.discretisation.wells.names):
-            price = f"{count} controlled well{'s' * (count > 1)}" + f", {price}" * bool(self.beta)
-        return (
-            f"<Problem: {domain.dimension}D, {domain.cells} cells of degree {self.degree}, "
-            f"{type(self.field).__name__} with {self.dim} parameters, {price}>"
-        )
+            control.insert(0, f"{count} controlled {'wells' if count > 1 else 'well'}")
+        return f"<Problem: {mesh}, {field}, {', '.join(control) or 'no control'}>"
 
     def replace(self, **changes: Any) -> "Problem":
-        """A new problem with some arguments changed. On the same mesh the modes are reused.
+        """Returns a new problem with some arguments changed. On the same mesh it reuses the modes.
 
         Args:
             changes: Any arguments of `Problem`. Either kind of target takes the other's place,
@@ -143,9 +152,9 @@ class Problem(Description):
         """
         for name in changes:
             check_choice("replace", name, ARGUMENTS)
-        arguments = {name: getattr(self, kept) for name, kept in ARGUMENTS.items()}
+        arguments = {name: getattr(self, attribute) for name, attribute in ARGUMENTS.items()}
         if "mesh" not in changes:
-            arguments["field"] = _Expanded(self.field, self.model.discretisation.expansion)
+            arguments["field"] = _ExpandedField(self.field, self.model.discretisation.expansion)
         has_new_target = any(changes.get(n) is not None for n in ("target", "target_from_control"))
         if has_new_target or changes.get("beta", 0) is None:
             arguments |= {"target": None, "target_from_control": None}
@@ -155,7 +164,7 @@ class Problem(Description):
         return other
 
     def refined(self, times: int = 1) -> "Problem":
-        """The same problem on a finer mesh. It keeps the field's modes, so y keeps its meaning.
+        """Returns the problem on a finer mesh. It keeps the field's modes, so y keeps its meaning.
 
         Data, forms and modes that are bound to the old DOLFINx mesh are refused.
 
@@ -173,7 +182,7 @@ class Problem(Description):
 
     @property
     def dim(self) -> int:
-        """The number of parameters. A whole field's last one is the seed of its fine scales."""
+        """The number of parameters. An untruncated field's last one seeds its fine scales."""
         return self.model.discretisation.dim
 
     @property
@@ -183,7 +192,7 @@ class Problem(Description):
 
     @property
     def target(self) -> Function:
-        """u_d, as a DOLFINx function."""
+        """The target u_d, as a DOLFINx function."""
         if self.beta is None:
             raise InputError(f"target: {NEEDS_CONTROL}")
         return self.model.discretisation.space.function("target", self.model.target)
@@ -194,7 +203,7 @@ class Problem(Description):
         return self.given_wells
 
     def solve(self, y: ArrayLike, *, control: Given | None = None) -> Solution:
-        """The solution for one y.
+        """Returns the solution for one y.
 
         Args:
             y: The parameters, of shape (dim,).
@@ -214,16 +223,16 @@ class Problem(Description):
         model, d = self.model, self.model.discretisation
         model.prepare()
         solved = model.solve(sparse.csr_array(node[None]), d.actuators.read(control))
-        functions = {name: d.space.function(name, getattr(solved, name)[0]) for name in FIELDS}
+        fields = {key: d.space.function(key, getattr(solved, key)[0]) for key in SOLUTION_FIELDS}
         rates = d.wells.by_name(solved.rates[0])
-        return Solution(**functions, cost=float(model.cost(solved)[0]), rates=rates)
+        return Solution(**fields, cost=float(model.cost(solved)[0]), rates=rates)
 
     def sample(self, count: int, seed: int = 0) -> Array:
-        """Realisations of kappa, a row for each, in the order of a result's fields.
+        """Returns realisations of kappa, a row for each, in the order of a result's fields.
 
         Args:
-            count: How many.
-            seed: Fixes them. They are those that `MonteCarlo` with this seed starts with.
+            count: The number of realisations.
+            seed: The random seed. `MonteCarlo` with this seed starts with the same realisations.
 
         Example:
             >>> import lognormal_ocp as lo
@@ -232,19 +241,17 @@ class Problem(Description):
             >>> problem.sample(3).shape
             (3, 9)
         """
-        d, random = (
-            self.model.discretisation,
-            np.random.default_rng(as_count("seed", seed, least=0)),
-        )
-        count = as_count("count", count, most=MOST_SAMPLED // d.space.total)
+        d = self.model.discretisation
+        random = np.random.default_rng(as_count("seed", seed, least=0))
+        count = as_count("count", count, most=MAX_SAMPLED_VALUES // d.space.total)
         samples = np.empty((count, d.space.total))
-        for block in np.split(samples, range(SAMPLED_TOGETHER, count, SAMPLED_TOGETHER)):
-            nodes = sparse.csr_array(random.standard_normal((len(block), self.dim)))
-            block[:] = d.space.to_global(d.nodal_kappa(nodes))
+        for chunk in np.split(samples, range(SAMPLES_PER_CHUNK, count, SAMPLES_PER_CHUNK)):
+            nodes = sparse.csr_array(random.standard_normal((len(chunk), self.dim)))
+            chunk[:] = d.space.to_global(d.nodal_kappa(nodes))
         return samples
 
     def function(self, values: ArrayLike) -> Function:
-        """A field of a result as a DOLFINx function.
+        """Returns a field of a result as a DOLFINx function.
 
         Args:
             values: A mean or a shared control, say. Their order is that of results, which
@@ -260,9 +267,9 @@ class Problem(Description):
             >>> problem.function(result.mean).x.array.shape
             (9,)
         """
-        space = space_with(
-            self.model.discretisation.space, np.size(values) * (np.ndim(values) == 1)
-        )
+        space = self.model.discretisation.space
+        if np.ndim(values) == 1:
+            space = refined_to_size(space, np.size(values))
         return space.function("f", space.to_local(values))
 
     def write(self, file: str | os.PathLike[str], result: Result) -> None:
@@ -289,7 +296,7 @@ class Problem(Description):
             mesh.write(Path(file), fields_of(result), controls_of(result))
 
     def plot(self, result: Result | Array) -> "Figure":
-        """Maps of the mean and standard deviation of each field, and of a shared control.
+        """Draws maps of the mean and standard deviation of each field, and a shared control.
 
         They show the mesh's groups, wells, limits and boreholes. A solid is sliced. Returns a
         Matplotlib figure. It needs no display, and a notebook shows it.
@@ -306,27 +313,23 @@ class Problem(Description):
             >>> [axes.get_title() for axes in problem.plot(result).axes]
             ['u: mean', 'u: std']
         """
-        from lognormal_ocp.plot import maps, panels
+        from lognormal_ocp.plot import maps, panels  # Matplotlib is slow to load.
 
+        d = self.model.discretisation
         if isinstance(result, np.ndarray):
-            rows, total = np.atleast_2d(result), self.model.discretisation.space.total
-            if rows.shape[1:] != (total,) or not len(rows) or not np.isfinite(rows).all():
-                raise InputError(
-                    f"result: samples need rows of {total} finite numbers, as of sample"
-                )
-            atlas = maps.Atlas(
-                marked(
-                    GlobalMesh(self.model.discretisation.space).basemap(), self.model.discretisation
-                )
-            )
-            return atlas.figure(panels.of_samples(rows), what="samples")
-        mesh, result = mesh_of(self, self.model.discretisation, result)
+            rows, size = np.atleast_2d(result), d.space.total
+            if rows.shape[1:] != (size,) or not len(rows) or not np.isfinite(rows).all():
+                raise InputError(f"result: samples need rows of {size} finite numbers; see sample")
+            plotter = maps.Atlas(marked(GlobalMesh(d.space).basemap(), d))
+            return plotter.figure(panels.of_samples(rows), what="samples")
+        mesh, result = mesh_of(self, d, result)
         pictures = panels.of_result(result).values()
         if not pictures:
             raise InputError('result: has no field; ask for one, as in {"u": Quantity("state")}')
-        atlas = maps.Atlas(marked(mesh.basemap(), self.model.discretisation, result))
-        return atlas.figure([panel for picture in pictures for panel in picture])
+        plotter = maps.Atlas(marked(mesh.basemap(), d, result))
+        return plotter.figure([panel for picture in pictures for panel in picture])
 
 
 def with_expansion(problem: Problem, domain: Domain, expansion: Expansion) -> Problem:
-    return problem.replace(mesh=domain, field=_Expanded(problem.field, expansion))
+    """Returns the problem on another `domain`, with this `expansion` in place of new modes."""
+    return problem.replace(mesh=domain, field=_ExpandedField(problem.field, expansion))

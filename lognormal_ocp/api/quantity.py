@@ -1,4 +1,8 @@
-"""Quantities of interest, as users state them."""
+"""Quantities of interest, as users state them.
+
+A `Quantity` knows no mesh, and checks only that its arguments fit together. `observables.py` turns
+it into a function that reads its value off each solve.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -9,27 +13,30 @@ import numpy as np
 from lognormal_ocp.errors import InputError, check_choice, check_number, keep
 from lognormal_ocp.mesh.groups import Where
 from lognormal_ocp.pde.points import keep_point
-from lognormal_ocp.pde.quantities.solution import FIELDS, Definition
+from lognormal_ocp.pde.quantities.solution import SOLUTION_FIELDS, Definition
 from lognormal_ocp.reprs import ADDED, Settings
 
 Subject = Literal["control", "state", "adjoint", "kappa", "cost", "pair", "flux", "rate"]
+"""What a quantity can be taken of."""
 
 
 @dataclass(frozen=True, repr=False)
 class Quantity(Settings):
-    """A field of the solution: its value at a point, its integral, or else all of it. Or a number.
+    """A quantity of interest: a field of the solution, or a number such as the cost or a flux.
+
+    A field is taken at a point with `at`, integrated with `integral`, and otherwise taken entire.
 
     Args:
         of: "control", "state", "adjoint" or "kappa". "cost" is 1/2 |u - u_d|^2 + beta/2 |z|^2.
-            "pair" is the whole of (u, v), in the paper's norm |w|^2 = beta |grad u|^2 + |grad v|^2.
+            "pair" is both fields (u, v), in the paper's norm |w|^2 = beta |grad u|^2 + |grad v|^2.
             "flux" needs `through`, and "rate" needs `well`.
         at: The coordinates of a point.
-        integral: Whether to integrate; the control, over where it acts. That of controlled wells
-            is the sum of their rates.
-        through: A group that is held, or has inflow or leakage. The flux is the net flow inwards.
+        integral: Whether to integrate the field. The control is integrated over where it acts,
+            and the integral of controlled wells is the sum of their rates.
+        through: A group with a Dirichlet value, inflow or leakage. The flux is the net inflow.
         well: A well's name.
         above: Makes the mean the probability of a value above this; for a field, a map of them.
-        below: Likewise.
+        below: Makes the mean the probability of a value below this, in the same way.
         quantiles: For a number: the probabilities whose quantiles are wanted.
 
     Example:
@@ -53,20 +60,21 @@ class Quantity(Settings):
         keep_point(self)
         if self.at is not None and self.integral:
             raise InputError("at: give either at or integral, not both")
-        if self.of not in FIELDS and (self.at is not None or self.integral):
+        if self.of not in SOLUTION_FIELDS and (self.at is not None or self.integral):
             raise InputError(f'of: "{self.of}" takes neither at nor integral')
-        for key, owner in (("through", "flux"), ("well", "rate")):
-            if (getattr(self, key) is None) == (self.of == owner):
-                raise InputError(f'{key}: of = "{owner}" needs it, and nothing else takes it')
+        for key, subject in (("through", "flux"), ("well", "rate")):
+            if (getattr(self, key) is None) == (self.of == subject):
+                raise InputError(f'{key}: of = "{subject}" needs it, and nothing else takes it')
         self._check_distribution()
 
     def _check_distribution(self) -> None:
+        """Checks `above`, `below` and `quantiles`, of which a quantity may have one."""
         asked = [key for key in ("above", "below", "quantiles") if getattr(self, key) is not None]
         if len(asked) > 1:
             raise InputError(f"{asked[1]}: needs a quantity of its own, as this has {asked[0]}")
         if self.quantiles is not None:
             keep(self, quantiles=tuple(np.atleast_1d(self.quantiles).tolist()))
-            if self.of in (*FIELDS, "pair") and self.at is None and not self.integral:
+            if self.of in (*SOLUTION_FIELDS, "pair") and self.at is None and not self.integral:
                 raise InputError("quantiles: are for a number; a field takes above or below")
             for probability in self.quantiles:
                 check_number("quantiles", probability, above=0, below=1)
@@ -77,3 +85,4 @@ class Quantity(Settings):
 
 
 type Quantities = Mapping[str, Quantity | Definition]
+"""The quantities of a run by name: each a `Quantity`, or a user's function of a `Solution`."""

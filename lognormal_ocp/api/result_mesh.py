@@ -1,4 +1,7 @@
-"""The mesh on which a result's fields lie: the problem's own, or a multilevel run's finest."""
+"""Finds the mesh on which a result's fields lie: the problem's own, or a multilevel run's finest.
+
+A result holds only arrays. To write or plot them, their mesh is rebuilt from their length.
+"""
 
 from dataclasses import replace
 
@@ -15,32 +18,38 @@ from lognormal_ocp.study.statistics import is_field
 
 
 def mesh_of(problem: Description, d: Discretisation, result: Result) -> tuple[GlobalMesh, Result]:
-    """With the result, whose shared control is carried to that mesh. All ranks call this."""
+    """Returns the mesh of a result's fields, and the result with its shared control on that mesh.
+
+    `d` is the problem's own discretisation. All ranks of the mesh call this together.
+    """
     if not isinstance(result, Result):
         raise InputError(f"result: needs a whole Result, not a {type(result).__name__}")
-    space, acts_on, found = d.space, d.actuators.region, result.optimisation
-    sizes = [np.shape(each.mean)[-1] for each in result.quantities.values() if is_field(each)]
+    space, control_region, optimum = d.space, d.actuators.region, result.optimisation
+    sizes = [np.shape(result[name].mean)[-1] for name in result if is_field(result[name])]
     if result.levels and sizes:
         if space.domain.cells == result.levels[0]["cells"]:
-            space = space_with(space, sizes[0])
-        if acts_on and problem.on is not None:
-            acts_on = space.domain.regions.find("on", problem.on, [acts_on.dim])
-        if found and found.rates is None and len(found.control) != space.total:
-            is_ours = len(found.control) == d.space.total
-            control = interpolation(d.space, space) @ found.control if is_ours else None
-            found = None if control is None else replace(found, control=control)
-    result = replace(result, optimisation=found)
+            space = refined_to_size(space, sizes[0])
+        if control_region and problem.on is not None:
+            control_region = space.domain.regions.find("on", problem.on, [control_region.dim])
+        if optimum and optimum.rates is None and len(optimum.control) != space.total:
+            if len(optimum.control) == d.space.total:
+                optimum = replace(optimum, control=interpolation(d.space, space) @ optimum.control)
+            else:  # The control lies on a mesh that this problem does not know, and is left out.
+                optimum = None
+    result = replace(result, optimisation=optimum)
     for name, values in fields_of(result).items():
         if values.shape[-1] != space.total:
             raise InputError(f"result: {name} belongs to another mesh or degree")
-    return GlobalMesh(space, acts_on), result
+    return GlobalMesh(space, control_region), result
 
 
-def space_with(space: Space, total: int) -> Space:
-    """That of the refinement with so many degrees of freedom; or else the given one."""
-    # Each refinement has a little less than 2^d times those of the last.
-    times = round(np.log2(max(total, 1) / space.total) / space.dimension)
-    for each in (times, times + 1) if total > space.total else ():
-        if each and (finer := Space(space.domain.refined(each), space.degree)).total >= total:
-            return finer if finer.total == total else space
+def refined_to_size(space: Space, size: int) -> Space:
+    """Returns the refinement of a `space` that has `size` degrees of freedom, or else the space."""
+    if size <= space.total:
+        return space
+    # A refinement multiplies the size by a little less than 2^dimension, so this may be one short.
+    estimate = round(np.log2(size / space.total) / space.dimension)
+    for times in range(max(estimate, 1), estimate + 2):
+        if (finer := Space(space.domain.refined(times), space.degree)).total >= size:
+            return finer if finer.total == size else space
     return space

@@ -1,4 +1,9 @@
-"""A shared control under `Multilevel`: it is found on the given mesh, and judged on all levels."""
+"""The steps that `optimise` takes under `Multilevel`, before and after the optimisation itself.
+
+The shared control, which is one for all realisations, is optimised on the given mesh alone, with a
+single-level rule. It is then validated on all levels: its statistics, and the probability that it
+keeps the limits (its *reliability*), are estimated for the continuous problem.
+"""
 
 import math
 from collections.abc import Mapping
@@ -21,64 +26,73 @@ from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.study import Study
 from lognormal_ocp.wells.limits import Limit, margin
 
-SEARCH_NODES, TAIL_NODES = 512, 100
-"""Under a tolerance: the least of the search's rule, and of those in a tail that decides it."""
-SHARE_OF_FAILURES = 0.2
-"""The reliability is tested to this share of the probability that a limit may be broken."""
+MIN_SEARCH_NODES = 512
+"""Under a tolerance, the least size of the rule on which the control is optimised. A heuristic."""
+MIN_TAIL_NODES = 100
+"""That rule also has this many samples in the tail that decides a CVaR or a reliability."""
+RELIABILITY_ERROR_SHARE = 0.2
+"""The reliability is estimated to this share of the allowed probability of failure."""
 ON_THE_GIVEN_MESH = (
     "The control is the best on the given mesh, and its objective and their errors are that "
     "mesh's. The table is for exactly this control."
 )
+"""The note on what the errors of such a result cover."""
 ON_ALL_LEVELS = "The reliability is that of all levels, with their total error."
+"""The note on a reliability that was estimated with finer meshes."""
 ON_LEVEL_0 = "The reliability is that of fresh samples on the given mesh; no finer one was tried."
+"""The note on a reliability whose estimate stayed on the given mesh."""
 
 
 def searching_method(
     method: Method, problem: Problem, risk: Risk, reliability: float | None
 ) -> Method:
-    """The tolerance has no say in it, so a tighter one keeps the control and the stored solves."""
+    """Returns the single-level method on whose rule the control is optimised.
+
+    That is the user's `method`, unless it refines the mesh. The rule then does not depend on the
+    value of the tolerance, so a run with a tighter one keeps the control and the stored solves.
+    """
     if not capabilities(method).refines_mesh:
         return method
-    is_share = isinstance(reliability, float) and 0 < reliability < 1  # `Limits` refuses others
-    tail = min(risk.tail, 1 - reliability if reliability and is_share else 1)
-    enough = 2 ** math.ceil(math.log2(max(SEARCH_NODES, TAIL_NODES / tail)))
+    tail = risk.tail
+    if isinstance(reliability, float) and 0 < reliability < 1:  # `Limits` refuses other values.
+        tail = min(tail, 1 - reliability)
+    enough = 2 ** math.ceil(math.log2(max(MIN_SEARCH_NODES, MIN_TAIL_NODES / tail)))
     count = min(enough, method.max_solves) if method.tolerance else method.max_solves
-    if (
-        problem.model.discretisation.expansion.has_seed
-        or risk.kind == "cvar"
-        or reliability is not None
-    ):
+    # A sparse rule needs an integrand that is smooth in all parameters, and has negative weights.
+    has_seed = problem.model.discretisation.expansion.has_seed
+    if has_seed or risk.kind == "cvar" or reliability is not None:
         return QuasiMonteCarlo(max_solves=count, seed=cast(Multilevel, method).seed)
     return SparseQuadrature(max_solves=count)
 
 
-def statistics_on_all_levels(study: Study, levels: Levels, found: Optimisation) -> Result:
+def statistics_on_all_levels(study: Study, levels: Levels, optimum: Optimisation) -> Result:
+    """Returns the multilevel statistics of the quantities under the control of an `optimum`."""
     try:
-        result = over_levels(study, levels, levels.observables, found.control)
+        result = over_levels(study, levels, levels.observables, optimum.control)
     except Interrupted:
-        return Result({}, 0, 0, "interrupted", [], {}, found)
-    return replace(result, optimisation=found, scope=(ON_THE_GIVEN_MESH, *result.scope))
+        return Result({}, 0, 0, "interrupted", [], {}, optimum)
+    return replace(result, optimisation=optimum, scope=(ON_THE_GIVEN_MESH, *result.scope))
 
 
 def reliability_on_all_levels(
-    study: Study, levels: Levels, result: Result, limits: Mapping[str, Limit], wanted: float
+    study: Study, levels: Levels, result: Result, limits: Mapping[str, Limit], required: float
 ) -> Result:
-    """With the reliability of the continuous problem, in place of the given mesh's."""
-    found = result.optimisation
-    assert found
-    assert found.reliability
-    tolerance = SHARE_OF_FAILURES * min(wanted, 1 - wanted) / wanted
-    study = replace(
-        study,
-        method=replace(cast(Multilevel, study.method), tolerance=tolerance),
-        tolerance=tolerance,
-    )
+    """Returns the result with the continuous problem's reliability in place of the given mesh's.
+
+    It warns if that reliability falls short of the `required` one by more than the errors.
+    """
+    optimum = result.optimisation
+    assert optimum
+    assert optimum.reliability
+    # The tolerance is relative to the reliability.
+    tolerance = RELIABILITY_ERROR_SHARE * min(required, 1 - required) / required
+    method = replace(cast(Multilevel, study.method), tolerance=tolerance)
     try:
         test = over_levels(
-            study,
+            replace(study, method=method, tolerance=tolerance),
             levels,
             lambda level, model, control: [margin(limits, limit_observables(model, limits))],
-            found.control,
+            optimum.control,
             whose_tolerance=" of the reliability's test",
         )
     except Interrupted:
@@ -86,14 +100,13 @@ def reliability_on_all_levels(
     if test.stopped == "interrupted":
         return replace(result, stopped="interrupted")
     is_refined = len(test.levels or ()) > 1
-    if test.mean + test.error + found.reliability.error / 2 < wanted:
-        short = f"the limits hold in only {test.mean:.1%} of the samples"
-        short += f", and not in {100 * wanted:g}%"
-        warn(
-            f"on finer meshes {short}; refine the given mesh, on which the rates are found"
-            if is_refined
-            else f"in a new test on the given mesh {short}; the rates rest on too few samples"
-        )
+    if test.mean + test.error + optimum.reliability.error / 2 < required:
+        finding = f"the limits hold in only {test.mean:.1%} of the samples"
+        finding += f", and not in {100 * required:g}%"
+        if is_refined:
+            warn(f"on finer meshes {finding}; refine the given mesh, on which the rates are found")
+        else:
+            warn(f"in a new test on the given mesh {finding}; the rates rest on too few samples")
     scope = (*result.scope, ON_ALL_LEVELS if is_refined else ON_LEVEL_0)
-    found = replace(found, reliability=test["reliability"])
-    return replace(result, optimisation=found, scope=scope)
+    optimum = replace(optimum, reliability=test["reliability"])
+    return replace(result, optimisation=optimum, scope=scope)

@@ -1,4 +1,9 @@
-"""Turns a case into calls of the Python API, and their complaints into the case's keys."""
+"""Turns a parsed case file into calls of the Python API.
+
+`commands.py` makes a `Job` of the `Case` that `reading.py` parsed, and then checks or runs it. The
+API's error messages start with the name of an argument, such as "beta: ...". A job puts the case's
+table before that name, as in "problem.beta: ...", so that users find the key in their file.
+"""
 
 import hashlib
 import json
@@ -30,206 +35,194 @@ from lognormal_ocp.mesh.scattered import values_at
 from lognormal_ocp.mesh.zones import on_zones
 from lognormal_ocp.optimisation.risk import Risk
 from lognormal_ocp.parallel.world import on_root
-from lognormal_ocp.pde.data.dirichlet import dirichlet_ranges
 from lognormal_ocp.pde.data.wells import Entries, Well
-from lognormal_ocp.pde.quantities.budget import budget
 from lognormal_ocp.store.entries import Store
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.stepping import first_batch
 from lognormal_ocp.wells.limits import Limit
 from lognormal_ocp.wells.tables import FORMS, completed, entries_of, entry
 
-FIELDS = {
+FIELD_CLASSES = {
     "sine": "SineField",
     "expressions": "ModeField",
     "matern": "MaternField",
     "wavelet": "WaveletField",
 }
-METHODS = {
+"""The name of the public class for each `field.kind`. Only the class that is used gets loaded."""
+METHOD_CLASSES = {
     "multilevel": "Multilevel",
     "sparse": "SparseQuadrature",
     "monte-carlo": "MonteCarlo",
     "quasi-monte-carlo": "QuasiMonteCarlo",
 }
-
-
-COARSE_MESH = "the mesh cannot resolve"
-"""The start of a warning that does not hold for a mesh that will be refined."""
+"""The name of the public class for each `method.kind`."""
+COARSE_MESH_WARNING = "the mesh cannot resolve"
+"""The start of a warning that does not apply to a mesh that will be refined."""
 
 
 class Job:
-    """What can be checked without a mesh is checked when this is made."""
+    """A case, ready to be checked or run. Its relative paths start from `folder`.
+
+    Making a job reads the case's tables of data, and makes all checks that need no mesh.
+    """
 
     def __init__(self, case: Case, folder: Path) -> None:
-        self.case, named = case, {"file": case.mesh.file, "facets": case.mesh.facets}
+        self.case = case
+        files = {"file": case.mesh.file, "facets": case.mesh.facets}
         self._mesh_files = {
-            key: folder / Path(name).expanduser() for key, name in named.items() if name is not None
+            key: folder / Path(name).expanduser() for key, name in files.items() if name is not None
         }
-        with self._keys_of("method"):
-            self.method = getattr(lo, METHODS[case.method.kind])(**case.method.given("kind"))
-        self._refines = case.method.kind == "multilevel"
-        with self._keys_of("field"):
-            self._data = _measurements(case.field.data, folder)
-            arguments = case.field.given("kind") | ({"data": self._data} if self._data else {})
-            self._field = getattr(lo, FIELDS[case.field.kind])(**arguments)
-        self._wells = _entries(Well, case.wells, folder)
-        self._limits = _entries(Limit, case.limits, folder)
+        with self._errors_in_tables("method"):
+            self.method = getattr(lo, METHOD_CLASSES[case.method.kind])(**case.method.given("kind"))
+        self._refines_mesh = case.method.kind == "multilevel"
+        with self._errors_in_tables("field"):
+            self._measurements = _read_measurements(case.field.data, folder)
+            data = {"data": self._measurements} if self._measurements else {}
+            field_class = getattr(lo, FIELD_CLASSES[case.field.kind])
+            self._field = field_class(**case.field.given("kind") | data)
+        self._wells = _read_entries(Well, case.wells, folder)
+        self._limits = _read_entries(Limit, case.limits, folder)
         self.quantities = {}
         for name, table in case.quantities.items():
             try:
                 self.quantities[name] = lo.Quantity(**table.given())
             except InputError as error:
                 raise InputError(f"quantities.{name}.{error}") from None
-        with self._keys_of("control"):
+        with self._errors_in_tables("control"):
             self._risk = Risk(case.control.risk or "mean", case.control.weight, case.control.level)
             self._risk.check_suits(negative_weights=case.method.kind == "sparse")
 
     @cached_property
     def problem(self) -> "lo.Problem":
+        """The case's problem. The first use reads or builds the mesh."""
         case = self.case
-        keys = self._keys_of("mesh", "parallel", "field", "problem", "control")
-        with keys, warnings.catch_warnings():
-            if self._refines and case.method.max_levels != 1:
-                warnings.filterwarnings("ignore", COARSE_MESH)
-            layout = {"refine": case.mesh.refine, **case.parallel.given()}
-            if not self._mesh_files:
-                domain = lo.Domain.unit(**case.mesh.given("degree", "refine"), **layout)
+        tables = "mesh", "parallel", "field", "problem", "control"
+        with self._errors_in_tables(*tables), warnings.catch_warnings():
+            if self._refines_mesh and case.method.max_levels != 1:
+                warnings.filterwarnings("ignore", COARSE_MESH_WARNING)
+            options = {"refine": case.mesh.refine, **case.parallel.given()}
+            if files := self._mesh_files:
+                domain = lo.Domain.read(files["file"], facets=files.get("facets"), **options)
             else:
-                file, facets = self._mesh_files["file"], self._mesh_files.get("facets")
-                domain = lo.Domain.read(file, facets=facets, **layout)
-            degree, on = case.mesh.degree, case.control.on
-            leakage = {group: each.given() for group, each in (case.problem.leakage or {}).items()}
-            rest = case.problem.given("leakage")
-            return lo.Problem(
-                domain,
-                self._field,
-                degree=degree,
-                on=on,
-                leakage=leakage,
-                wells=self._wells,
-                **rest,
-            )
+                domain = lo.Domain.unit(**case.mesh.given("degree", "refine"), **options)
+            leakage = {group: keys.given() for group, keys in (case.problem.leakage or {}).items()}
+            arguments = case.problem.given()
+            arguments.update(leakage=leakage, degree=case.mesh.degree, on=case.control.on)
+            return lo.Problem(domain, self._field, wells=self._wells, **arguments)
 
     def origin(self) -> str:
-        """What determines the values, as text. Defaults are left out, so keys can be added."""
+        """Returns all that determines the case's solves, as text for the fingerprints of a store.
+
+        Defaults are left out, so that a release can add keys without invalidating old stores.
+        """
         tables = self.case.model_dump(include={"mesh", "field", "problem"}, exclude_defaults=True)
         for key, path in self._mesh_files.items():
-            del tables["mesh"][key]  # its content counts, and not its name
+            del tables["mesh"][key]  # A file counts by its content, and not by its name.
             with path.open("rb") as file:
                 tables[key] = hashlib.file_digest(file, "sha256").hexdigest()
-        if self.problem.controls_wells:  # their responses serve any beta
+        if self.problem.controls_wells:  # The stored responses to wells do not depend on beta.
             tables.get("problem", {}).pop("beta", None)
-        if self._data:
-            tables["field"]["data"] = located(self._data, self.problem.domain).digest()
+        if self._measurements:
+            tables["field"]["data"] = located(self._measurements, self.problem.domain).digest()
         return json.dumps([tables, self.case.control.on], sort_keys=True)
 
     def check(self) -> None:
-        """Makes the remaining checks, without a solve."""
-        problem, control = self.problem, self.case.control
-        with self._keys_of("control", "method"):
-            self._check_wells()
+        """Makes the checks that need the mesh, without a solve."""
+        problem, control, d = self.problem, self.case.control, self.problem.model.discretisation
+        with self._errors_in_tables("control", "method"):
+            if d.wells.names and control.kind == "none":
+                key = f"wells.{d.wells.names[0]}.rate"
+                raise InputError(f'{key}: is missing, and control.kind = "none" needs it')
+            if d.wells.names and control.kind == "adapted":
+                d.actuators.read(None)  # This refuses controlled wells if there is no target.
+            if control.kind != "none" and not (d.wells.names or problem.beta or self._limits):
+                raise InputError(schema.NEEDS_BETA)
             if control.kind == "shared":
                 options = control.lower, control.upper, self._limits, control.reliability
-                single = searching_method(self.method, problem, self._risk, control.reliability)
-                checked_search(problem, single, self._risk, *options)
-            if self._refines:
+                rule = searching_method(self.method, problem, self._risk, control.reliability)
+                checked_search(problem, rule, self._risk, *options)
+            if self._refines_mesh:
                 check_for_levels(problem, self.quantities)
             else:
                 observables(problem.model, self.quantities)
-                first_batch(
-                    self.method, problem.dim, problem.model.discretisation.expansion.has_seed
-                )
+                first_batch(self.method, d.dim, d.expansion.has_seed)
+
+    def run(self, store: Store, progress: bool) -> Result:
+        """Calls `optimise` for a shared control, and `expectation` otherwise."""
+        arguments = self.problem, self.quantities, self.method
+        with self._errors_in_tables("control", "method", "field"):
+            if self.case.control.kind != "shared":
+                return lo.expectation(*arguments, store=store, progress=progress)
+            options = self.case.control.given("kind", "on")
+            options["limits"] = self._limits
+            return lo.optimise(*arguments, **options, store=store, progress=progress)
 
     def facts(self) -> dict[str, Any]:
-        problem, domain = self.problem, self.problem.domain
-        plan, unknowns = problem.model.plan, problem.model.plan.size.unknowns
+        """Returns the sizes of the mesh, the field and the solver, and the water budget.
+
+        The `check` command shows them, and `run` writes them to result.json.
+        """
+        domain, model = self.problem.domain, self.problem.model
         mesh = {key: getattr(domain, key) for key in ("dimension", "cells", "measure")}
         box = domain.box.T[: domain.mesh.geometry.dim].tolist()
+        plan, unknowns = model.plan, model.plan.size.unknowns
         return {
             "mesh": mesh | {"box": box, "groups": domain.groups},
             "field": self._field_facts(),
-            "budget": budget(problem.model.discretisation),
+            "budget": model.discretisation.water_budget(),
             "solver": {"name": plan.name, "unknowns": unknowns, "bytes": round(plan.bytes)},
         }
 
     def entries(self) -> dict[str, list[tuple[str, str]]]:
-        """What `check` shows of the input as it was read, as named lines under titles."""
-        wells = {
-            name: self.problem.wells[name] for name in self.problem.model.discretisation.wells.names
-        }
+        """Returns the input as it was read, for `check` to show: lines (name, text) by title."""
+        d = self.problem.model.discretisation
+        fixed = [(name, f"at {_span(*ends, 7)}") for name, ends in d.dirichlet.ranges.items()]
         limits = entries_of(Limit, self._limits, self.problem.domain)
-        tables: dict[str, Mapping[str, object]] = {"wells": wells, "limits": limits}
-        read = {"tables": self._tables_read(), "kappa": self._kappa_read(), "held": self._held()}
-        return read | {
-            key: [(name, repr(each).partition("(")[2][:-1]) for name, each in table.items()]
-            for key, table in tables.items()
+        return {
+            "tables": self._table_lines(),
+            "kappa": self._kappa_lines(),
+            "held": fixed or [("nothing", "")],
+            "wells": [(name, _arguments_of(d.wells.given[name])) for name in d.wells.names],
+            "limits": [(name, _arguments_of(limit)) for name, limit in limits.items()],
         }
 
-    def run(self, store: Store, progress: bool) -> Result:
-        arguments = self.problem, self.quantities, self.method
-        with self._keys_of("control", "method", "field"):
-            if self.case.control.kind != "shared":
-                return lo.expectation(*arguments, store=store, progress=progress)
-            options = self.case.control.given("kind", "on")
-            return lo.optimise(
-                *arguments, **options, limits=self._limits, store=store, progress=progress
-            )
-
-    def _check_wells(self) -> None:
-        kind, controlled = self.case.control.kind, self.problem.model.discretisation.wells.names
-        if controlled and kind == "none":
-            raise InputError(
-                f'wells.{controlled[0]}.rate: is missing, and control.kind = "none" needs it'
-            )
-        if controlled and kind == "adapted":
-            self.problem.model.discretisation.actuators.read(
-                None
-            )  # refuses wells that have nothing to aim at
-        if kind != "none" and not (controlled or self.problem.beta or self._limits):
-            raise InputError(schema.NEEDS_BETA)
-
-    def _tables_read(self) -> list[tuple[str, str]]:
+    def _table_lines(self) -> list[tuple[str, str]]:
+        """Returns a line for each table that was read from a file."""
         domain, entries = self.problem.domain, (self._wells, self._limits)
-        tables = [located(self._data, domain)] if self._data else []
-        tables += [completed(each, domain) for each in entries if isinstance(each, Table)]
-        return [(each.form.key, each.description()) for each in tables]
+        tables = [located(self._measurements, domain)] if self._measurements else []
+        tables += [completed(table, domain) for table in entries if isinstance(table, Table)]
+        return [(table.form.key, table.description()) for table in tables]
 
-    def _kappa_read(self) -> list[tuple[str, str]]:
-        """The measurements, beside what the field expects at their points."""
-        if not self._data:
+    def _kappa_lines(self) -> list[tuple[str, str]]:
+        """Returns lines that compare the measurements of kappa with the prior at their points."""
+        if not self._measurements:
             return []
         field, domain = self._field, self.problem.domain
-        data = Measurements.on(domain, self._data, field.noise)
+        data = Measurements.on(domain, self._measurements, field.noise)
         mean = on_zones(domain, "mean", field.mean, covering=True)
-        prior, reach = values_at(domain.mesh, "mean", mean, data.points), 2 * field.std
-        measured = _in_words(data.kappa.mean(), data.kappa.min(), data.kappa.max())
-        expected = _in_words(prior.mean(), prior.min() - reach, prior.max() + reach)
-        return [
-            ("measured", f"{measured}, noise {_span(data.noise.min(), data.noise.max(), 3)}"),
-            ("prior", f"{expected} within 2 std"),
-        ]
-
-    def _held(self) -> list[tuple[str, str]]:
-        ranges = dirichlet_ranges(self.problem.model.discretisation.space, self.problem.dirichlet)
-        held = [(name, f"at {_span(*ends, 7)}") for name, ends in ranges.items()]
-        return held or [("nothing", "")]
+        prior, two_std = values_at(domain.mesh, "mean", mean, data.points), 2 * field.std
+        measured = _describe_kappa(data.kappa.mean(), data.kappa.min(), data.kappa.max())
+        expected = _describe_kappa(prior.mean(), prior.min() - two_std, prior.max() + two_std)
+        noise = _span(data.noise.min(), data.noise.max(), 3)
+        return [("measured", f"{measured}, noise {noise}"), ("prior", f"{expected} within 2 std")]
 
     def _field_facts(self) -> dict[str, object]:
         d = self.problem.model.discretisation
-        sites = [len(d.coefficient.sites)]
-        if any(each.of == "kappa" and each.at is None for each in self.quantities.values()):
-            sites.append(len(d.space.sites))
+        # The field is evaluated for the solver, and at the mesh nodes too if a quantity needs that.
+        point_counts = [len(d.coefficient.sites)]
+        if any(q.of == "kappa" and q.at is None for q in self.quantities.values()):
+            point_counts.append(len(d.space.sites))
         return {
             "terms": 0 if self.case.field.modes == () else d.expansion.terms,
             "captured": d.expansion.captured,
             "whole": d.expansion.remainder is not None,
-            "measurements": len(self._data.places) if self._data else 0,
-            "bytes": round(field_bytes(d.expansion, sites)),
+            "measurements": len(self._measurements.places) if self._measurements else 0,
+            "bytes": round(field_bytes(d.expansion, point_counts)),
         }
 
     @contextmanager
-    def _keys_of(self, *tables: str) -> Iterator[None]:
-        """The API's messages begin with an argument's name, which is a key in one of the tables."""
+    def _errors_in_tables(self, *tables: str) -> Iterator[None]:
+        """Prefixes an `InputError` with the first of these `tables` that has its leading key."""
         try:
             yield
         except InputError as error:
@@ -241,33 +234,40 @@ class Job:
 
 
 def _span(low: float, high: float, digits: int) -> str:
+    """Returns "low to high", or one number if both are the same to so many `digits`."""
     return " to ".join(dict.fromkeys(f"{end:.{digits}g}" for end in (low, high)))
 
 
-def _in_words(mean: float, low: float, high: float) -> str:
-    """Of kappa, and of k, in which users know their ground."""
+def _arguments_of(well_or_limit: Well | Limit) -> str:
+    """Returns the text between the brackets of the object's repr."""
+    return repr(well_or_limit).partition("(")[2][:-1]
+
+
+def _describe_kappa(mean: float, low: float, high: float) -> str:
+    """Returns a mean and a range of kappa as text, and of k = exp(kappa), which users know best."""
     with np.errstate(over="ignore"):
         k, k_low, k_high = np.exp([mean, low, high])
     ends = f"{_span(low, high, 3)} (k = {_span(k_low, k_high, 4)})"
     return f"mean {mean:.3g} (k = {k:.4g}), range {ends}"
 
 
-def _entries[T: (Well, Limit)](
-    kind: type[T], given: Mapping[str, schema.CaseTable] | schema.File | None, folder: Path
+def _read_entries[T: (Well, Limit)](
+    cls: type[T], source: Mapping[str, schema.CaseTable] | schema.File | None, folder: Path
 ) -> Entries[T] | None:
-    if isinstance(given, str | schema.FileTable):
-        return on_root(MPI.COMM_WORLD, lambda: as_table(FORMS[kind], _file(given, folder)))
-    return {name: entry(kind, name, each.given()) for name, each in (given or {}).items()}
+    """Returns the wells or the limits, which a case gives in a file or as TOML tables by name."""
+    if isinstance(source, str | schema.FileTable):
+        return on_root(MPI.COMM_WORLD, lambda: as_table(FORMS[cls], _file_keys(source, folder)))
+    return {name: entry(cls, name, keys.given()) for name, keys in (source or {}).items()}
 
 
-def _measurements(given: schema.File | None, folder: Path) -> Table | None:
-    """One rank reads, as with the case file."""
-    if given is None:
+def _read_measurements(file: schema.File | None, folder: Path) -> Table | None:
+    """Returns the table of measured kappa. One rank reads it, so that all get the same content."""
+    if file is None:
         return None
-    return on_root(MPI.COMM_WORLD, lambda: measurements_table(_file(given, folder)))
+    return on_root(MPI.COMM_WORLD, lambda: measurements_table(_file_keys(file, folder)))
 
 
-def _file(given: schema.File, folder: Path) -> dict[str, object]:
-    """The keys for the Python API, with a path that starts from the case's folder."""
-    table = schema.FileTable(file=given) if isinstance(given, str) else given
+def _file_keys(file: schema.File, folder: Path) -> dict[str, object]:
+    """Returns a table's file as the Python API takes it, with a path from the case's `folder`."""
+    table = schema.FileTable(file=file) if isinstance(file, str) else file
     return table.given() | {"file": folder / Path(table.file).expanduser()}

@@ -1,4 +1,9 @@
-"""What `run` and `check` do: a case passes through the rooms once, from file to report."""
+"""The commands `run` and `check`, from the case file to the report. `cli.py` calls them.
+
+Both parse the case, and build and check its `Job`. `check` then describes the job. `run` solves it,
+and writes the results into a folder. All ranks call these functions, and rank 0 prints and writes.
+DOLFINx and Matplotlib are slow to load, so the modules that need them are imported late.
+"""
 
 import logging
 import sys
@@ -28,16 +33,20 @@ if TYPE_CHECKING:
     from lognormal_ocp.plot.basemap import Basemap
 
 WORLD = MPI.COMM_WORLD
-STORE = "store"
+"""All ranks of the command."""
+STORE_SUBFOLDER = "store"
+"""The name of the store of solved nodes within the output folder."""
 
 
 def say(message: str) -> None:
+    """Prints a message to stderr once, even if a launcher started ranks that MPI did not join."""
     if WORLD.rank == 0 and (WORLD.size > 1 or launcher_rank() == 0):
         print(message, file=sys.stderr, flush=True)
 
 
 def check(path: Path, settings: Sequence[str]) -> None:
-    with _warnings(), _setup_shown(quiet=False), together(WORLD):
+    """Checks a case without a solve, and describes it. `settings` override keys, as key=value."""
+    with _printed_warnings(), _setup_display(quiet=False), together(WORLD):
         job = _checked_job(path, settings)
         facts = job.facts() | job.entries()
     if WORLD.rank == 0:
@@ -45,21 +54,26 @@ def check(path: Path, settings: Sequence[str]) -> None:
 
 
 def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: bool) -> None:
+    """Runs a case, and writes its results into `folder`.
+
+    Nodes that earlier runs solved there are reused, unless the run is `fresh`. An interrupted run
+    writes what it has, and then raises `Interrupted`.
+    """
     began = time.perf_counter()
-    with _warnings() as doubts, _setup_shown(quiet), together(WORLD):
+    with _printed_warnings() as messages, _setup_display(quiet), together(WORLD):
         job = _checked_job(path, settings)
-        with locked(folder / STORE, WORLD):
+        with locked(folder / STORE_SUBFOLDER, WORLD):
             with together(WORLD):
-                store = Store(folder / STORE, WORLD, job.origin(), fresh)
+                store = Store(folder / STORE_SUBFOLDER, WORLD, job.origin(), fresh)
                 facts = job.facts()
-            # Not sooner: a case that is refused, or a folder that is in use, loses nothing.
+            # Old results go only now, so that they survive a refused case or a folder in use.
             on_root(WORLD, lambda: output.clear(folder))
             ready = time.perf_counter()
             signals.listen(patient=True)
             result = job.run(store, progress=not quiet)
             seconds = {"setup": ready - began, **result.seconds}
             seconds["total"] = time.perf_counter() - began
-            facts |= {"ranks": WORLD.size, "warnings": doubts, "seconds": seconds}
+            facts |= {"ranks": WORLD.size, "warnings": messages, "seconds": seconds}
             facts["case"] = job.case.model_dump(exclude_none=True)
             with together(WORLD):
                 _write(job, result, facts, folder)
@@ -69,19 +83,20 @@ def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: b
         raise Interrupted
 
 
-def _setup_shown(quiet: bool) -> AbstractContextManager[None]:
+def _setup_display(quiet: bool) -> AbstractContextManager[None]:
     return nullcontext() if quiet or WORLD.rank > 0 else progress.setup_display()
 
 
 def _checked_job(path: Path, settings: Sequence[str]) -> "Job":
+    """Reads a case file, and returns its job after all checks that need no solve."""
     check_launcher()
     # One rank reads, as the file may be a pipe, or be edited while the others start.
     case = parse_case(on_root(WORLD, lambda: read_text(path)), settings)
     output.check_field_names(_field_names(case))
-    from lognormal_ocp.case.building import Job  # loads DOLFINx, for which a typo need not wait
+    from lognormal_ocp.case.building import Job  # Only a case that parses waits for DOLFINx.
     from lognormal_ocp.runtime.memory import memory_budget
 
-    signals.listen(patient=False)  # again, as PETSc has put in handlers of its own
+    signals.listen(patient=False)  # PETSc has just replaced our signal handlers with its own.
     with together(WORLD):
         job = Job(case, path.parent)
         job.check()
@@ -91,22 +106,23 @@ def _checked_job(path: Path, settings: Sequence[str]) -> "Job":
 
 
 def _field_names(case: Case) -> list[str]:
-    return [name for name, each in case.quantities.items() if each.is_field]
+    return [name for name, quantity in case.quantities.items() if quantity.is_field]
 
 
 def _write(job: "Job", result: Result, facts: Mapping[str, object], folder: Path) -> None:
-    """result.json comes last: whoever waits for it finds the rest complete."""
+    """Writes all files. result.json comes last, so whoever waits for it finds the rest complete."""
     from lognormal_ocp.api.marks import marked
     from lognormal_ocp.api.result_mesh import mesh_of
 
-    mesh = None
+    d, mesh = job.problem.model.discretisation, None
     if fields_of(result) or result.optimisation:
-        mesh, result = mesh_of(job.problem, job.problem.model.discretisation, result)
+        mesh, result = mesh_of(job.problem, d, result)
     fields = fields_of(result)
     if WORLD.rank > 0:
         return
-    pictures = output.picture_files(_field_names(job.case), output.tells_case_apart(folder / STORE))
-    basemap = marked(mesh.basemap(), job.problem.model.discretisation, result) if mesh else None
+    is_case_sensitive = output.tells_case_apart(folder / STORE_SUBFOLDER)
+    pictures = output.picture_files(_field_names(job.case), is_case_sensitive)
+    basemap = marked(mesh.basemap(), d, result) if mesh else None
     contents = _tables(result) | _pictures(result, basemap, pictures)
     names = [*contents, *(["fields.vtu"] if fields else [])]
     sobol = job.case.method.goal == "surrogate"
@@ -119,6 +135,7 @@ def _write(job: "Job", result: Result, facts: Mapping[str, object], folder: Path
 
 
 def _tables(result: Result) -> dict[str, bytes]:
+    """Returns the content of each CSV file, by its name."""
     tables = {"history.csv": output.table_csv(result.history)}
     if result.optimisation:
         tables["optimisation.csv"] = output.table_csv(result.optimisation.history)
@@ -128,15 +145,10 @@ def _tables(result: Result) -> dict[str, bytes]:
 def _pictures(
     result: Result, basemap: "Basemap | None", field_files: Mapping[str, str]
 ) -> dict[str, bytes]:
-    # Matplotlib would tell of its font cache, and of doing without a home that it can write to.
+    """Returns the content of each PNG file, by its name. `field_files` names each field's map."""
+    # Matplotlib would log that it builds its font cache, or that it has no writable home folder.
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
-    from lognormal_ocp.plot import (
-        convergence,  # slow to load
-        figures,
-        levels,
-        maps,
-        panels,
-    )
+    from lognormal_ocp.plot import convergence, figures, levels, maps, panels
 
     pictures = {}
     if convergence.has_steps(result.optimisation):
@@ -146,15 +158,16 @@ def _pictures(
     if result.levels:
         pictures["levels.png"] = levels.figure(result.levels, list(result))
     if basemap:
-        atlas = maps.Atlas(basemap)
-        for field, shown in panels.of_result(result).items():
-            pictures["control.png" if field is None else field_files[field]] = atlas.figure(shown)
+        plotter = maps.Atlas(basemap)
+        for field, field_panels in panels.of_result(result).items():
+            name = "control.png" if field is None else field_files[field]
+            pictures[name] = plotter.figure(field_panels)
     return {name: figures.png(figure) for name, figure in pictures.items()}
 
 
 @contextmanager
-def _warnings() -> Iterator[list[str]]:
-    """Prints each warning as one line, once for all ranks, and collects them."""
+def _printed_warnings() -> Iterator[list[str]]:
+    """Prints each distinct warning as one line, once for all ranks, and yields their list."""
     seen: list[str] = []
 
     def show(message: Warning | str, *_: object) -> None:

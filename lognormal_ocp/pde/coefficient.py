@@ -21,7 +21,7 @@ from lognormal_ocp.mesh.sites import Sites
 from lognormal_ocp.pde.space import Space
 
 MAX_KAPPA = 300
-"""Past this, the square of exp(kappa) is about to overflow."""
+"""The bound on |kappa|. Beyond it, the square of exp(kappa) is about to overflow."""
 
 
 class Coefficient:
@@ -37,9 +37,9 @@ class Coefficient:
             element = basix.ufl.quadrature_element(cell, degree=degree)
             points = basix.make_quadrature(cell, degree)[0]
         self.points: Array = points
-        """The points in the reference cell."""
+        """The points in the reference cell at which k is taken."""
         self.sites = Sites.in_cells(space.mesh, points)
-        """Those points in all cells of this rank, cell by cell."""
+        """The evaluation points of k, which are those points in each of this rank's cells."""
         self.function = fem.Function(fem.functionspace(space.mesh, element), name="k")
         """The k of the UFL forms. `assign` gives it the values of one quadrature node."""
         self._kappa = FieldValues(expansion, self.sites)
@@ -70,7 +70,7 @@ class Coefficient:
             return True
         # The sizes of the modes were taken at a few points, which a narrow mode may miss.
         varies = self._kappa(generic_node(len(self._expansion.sizes))) != self._kappa.mean
-        return bool(self._space.flagged([varies.any()]))
+        return self._space.on_any_rank(varies.any())
 
     def apply_low_pass(self) -> None:
         """Removes the scales of an untruncated Matern field that the mesh cannot resolve."""

@@ -62,6 +62,7 @@ class Actuators:
         """The control where none is given: the adapted one, if there is a target to adapt it to."""
         self._last_control = self.zero
         self._last_data: tuple[Data, Array, Discretised] | None = None
+        """The data that were read last, with their nodal values and their discretisation."""
 
     def read(self, given: Given | None) -> Control:
         """Returns the user's control on this mesh, or the `default` for None."""
@@ -77,7 +78,7 @@ class Actuators:
         # Solvers prepare for each new control, which a loop over y should pay for only once.
         old = self._last_control
         has_changed = (new.values != old.values).any() or (new.rates != old.rates).any()
-        if self._space.flagged([has_changed or new.lost != old.lost]):
+        if self._space.on_any_rank(has_changed or new.lost != old.lost):
             self._last_control = new
         return self._last_control
 
@@ -87,7 +88,7 @@ class Actuators:
         if self.region is not None and self.region.dim < self._space.dimension:
             return replace(self.zero, values=nodal)
         # The search for jumps in the data is slow, so it is not repeated in a loop over y.
-        if last is None or last[0] is not data or self._space.flagged([(last[1] != nodal).any()]):
+        if last is None or last[0] is not data or self._space.on_any_rank((last[1] != nodal).any()):
             on_mesh = discretised(self._space, key, data, self.region, self._masses.d_control)
             self._last_data = last = data, nodal, on_mesh
         return replace(self.zero, values=last[2].values, lost=last[2].lost)
@@ -96,8 +97,8 @@ class Actuators:
         """Refuses a `subject` that needs a "control", "adjoint" or "cost" which is not there."""
         if self._well_names and of != "cost":
             raise InputError(
-                f"{subject} needs a distributed control; of wells there are each one's rate, and "
-                "the control's integral, which is their sum"
+                f"{subject} needs a distributed control; for wells, ask for each one's rate, or "
+                "for the control's integral, which is their sum"
             )
         if not (self._well_names or self.is_distributed):
             raise InputError(f"{subject} {NEEDS_CONTROL}")
@@ -117,6 +118,7 @@ class Actuators:
         return np.asarray(np.vecdot(np.abs(rates), self._prices))
 
     def _read_distributed(self, given: Given) -> Control:
+        """Returns the control for data or for a global array."""
         self.require("control:")
         if isinstance(given, Mapping):
             raise InputError("control: rates by name need wells that have no rate of their own")
@@ -129,6 +131,7 @@ class Actuators:
         return replace(self.zero, values=values)
 
     def _read_rates(self, given: Given) -> Control:
+        """Returns the control for a dict of rates, or for an array in the order of the wells."""
         names = self._well_names
         is_listed = isinstance(given, np.ndarray) and given.shape == (len(names),)
         rates = dict(zip(names, np.asarray(given), strict=True)) if is_listed else given

@@ -1,4 +1,8 @@
-"""A problem as the user states it, before any discretisation."""
+"""A problem as the user states it, before any discretisation.
+
+`Problem` (api/problem.py) inherits these fields, and documents them. They are kept apart from it so
+that `Discretisation` can read them without importing the API.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -20,16 +24,21 @@ from lognormal_ocp.pde.data.wells import Entries, Well
 from lognormal_ocp.solvers.choice import SolverName
 
 type Form = Callable[[Expr, Expr, Expr], ufl.Form]
-"""Takes the trial function, the test function and k = exp(kappa); returns a UFL form."""
+"""A function of the trial function, the test function and k = exp(kappa) that returns a form."""
 type Dirichlet = Sequence[Where] | ByGroup[Data]
+"""A list of groups on which the state is zero, or a table of group: data."""
 
 NEEDS_CONTROL = "needs a problem with a control, which has a beta and a target"
-TABLES = "source", "dirichlet", "inflow", "leakage"
+"""The end of the message that refuses an argument or a quantity for lack of a control."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Description:
-    """The arguments of `Problem`. `ARGUMENTS` tells those that it keeps under other names."""
+    """The arguments of `Problem`, after the checks that need no mesh.
+
+    It keeps `mesh`, `target` and `wells` as `domain`, `given_target` and `given_wells`, since
+    `Problem` has properties named `target` and `wells`.
+    """
 
     mesh: InitVar[Domain | Mesh]
     field: Field
@@ -60,50 +69,54 @@ class Description:
         self._check_tables()
         domain = mesh if isinstance(mesh, Domain) else Domain(mesh)
         keep(self, domain=domain, given_target=target)
-        keep(self, **{key: _frozen(getattr(self, key)) for key in TABLES})
+        for key in ("source", "dirichlet", "inflow", "leakage"):
+            keep(self, **{key: _frozen(getattr(self, key))})
 
     def _keep_wells(self, wells: Mapping[str, Well]) -> None:
-        """Takes the wells, which `Problem` has read from whatever form the user gave them in."""
+        """Keeps the wells, which `Problem` has read from whatever form the user gave them in."""
         keep(self, given_wells=MappingProxyType(wells))
-        for key in ("on", "target_from_control") if self.controls_wells else ():
+        if self.controls_wells:
+            reason = "is for a distributed control, which controlled wells replace"
+            self._refuse_any(["on", "target_from_control"], reason)
+
+    def _refuse_any(self, keys: list[str], reason: str) -> None:
+        """Raises an error for the first of these arguments that the user gave."""
+        for key in keys:
             if getattr(self, key) is not None:
-                raise InputError(
-                    f"{key}: is for a distributed control, which controlled wells replace"
-                )
+                raise InputError(f"{key}: {reason}")
 
     @property
     def controls_wells(self) -> bool:
         """Whether any well has no rate. Such wells take the distributed control's place."""
-        return any(each.rate is None for each in self.given_wells.values())
+        return any(well.rate is None for well in self.given_wells.values())
 
     def _check_control(self, target: Data | None) -> None:
-        targets = sum(each is not None for each in (target, self.target_from_control))
-        if self.beta is None and not targets:
-            for key in ("on", "observe"):
-                if getattr(self, key) is not None:
-                    raise InputError(f"{key}: {NEEDS_CONTROL}")
-            return
-        if self.beta is None:
+        """Checks that there is either a beta with exactly one target, or no control at all."""
+        target_count = sum(data is not None for data in (target, self.target_from_control))
+        if self.beta is not None:
+            check_number("beta", self.beta, above=0)
+            if target_count != 1:
+                raise InputError("target: give either target or target_from_control")
+        elif target_count:
             raise InputError("beta: is missing, and a target needs it")
-        check_number("beta", self.beta, above=0)
-        if targets != 1:
-            raise InputError("target: give either target or target_from_control")
+        else:
+            self._refuse_any(["on", "observe"], NEEDS_CONTROL)
 
     def _check_tables(self) -> None:
-        if not isinstance(held := self.dirichlet, Mapping | list | tuple | None):
-            raise InputError(f"dirichlet: must be a list or a table of groups, not {held!r}")
+        if not isinstance(groups := self.dirichlet, Mapping | list | tuple | None):
+            raise InputError(f"dirichlet: must be a list or a table of groups, not {groups!r}")
         for key in ("inflow", "leakage"):
             if not isinstance(table := getattr(self, key), Mapping | None):
                 raise InputError(f"{key}: must be a table by group, not {table!r}")
 
 
-ARGUMENTS = {each.name: each.name for each in dataclasses.fields(Description) if each.init}
-"""For each argument, the attribute that keeps it."""
+ARGUMENTS = {field.name: field.name for field in dataclasses.fields(Description) if field.init}
+"""Maps each argument of `Problem` to the attribute that keeps it."""
 ARGUMENTS |= {"mesh": "domain", "target": "given_target", "wells": "given_wells"}
 
 
 def _frozen(value: object) -> object:
-    """A copy of a table or a list that cannot be changed."""
+    """Returns an immutable copy of a table or a list, so that the user may change the original."""
     if isinstance(value, Mapping):
-        return MappingProxyType({key: _frozen(each) for key, each in value.items()})
+        return MappingProxyType({key: _frozen(item) for key, item in value.items()})
     return tuple(value) if isinstance(value, list) else value

@@ -30,7 +30,10 @@ from lognormal_ocp.pde.space import Space
 
 
 class Discretisation:
-    """Reads and checks a problem's data when it is made, so that a fault shows at once."""
+    """A problem's data on its finite element space. Code calls an instance `d` for short.
+
+    It reads and checks the data when it is made, so that a fault shows at once.
+    """
 
     def __init__(self, problem: Description, expansion: Expansion) -> None:
         self.space = space = Space(problem.domain, problem.degree)
@@ -51,12 +54,11 @@ class Discretisation:
         self._check_something_is_free()
 
         self.robin_terms = list(robin_terms(space, problem.inflow or {}, problem.leakage or {}))
+        self.leakage: Array = np.zeros(space.size)
+        """The integral of each basis function times the conductances of all Robin terms."""
         for term in self.robin_terms:
             check_free(space, term.key, space.touches(term.region), self.dirichlet)
-        self.leakage: Array = sum(
-            (t.leakage(space) for t in self.robin_terms), np.zeros(space.size)
-        )
-        """For each basis function, its integral times the conductances of all Robin terms."""
+            self.leakage += term.inflow_through(term.region)[1]
         self.points = Points(space)
         self.wells = WellLoads(self.points, problem.given_wells, self.dirichlet)
         if self.has_target and np.any(self.wells.prices != 1):
@@ -80,7 +82,7 @@ class Discretisation:
 
     @cached_property
     def nodal_kappa(self) -> FieldValues:
-        """Gives kappa at the degrees of freedom, for a batch of quadrature nodes."""
+        """The function that maps a batch of quadrature nodes to kappa at the degrees of freedom."""
         return FieldValues(self.expansion, self.space.sites)
 
     def with_points(self, points: Points) -> Self:
@@ -91,11 +93,26 @@ class Discretisation:
             other.wells = WellLoads(points, self.wells.given, self.dirichlet)
         return other
 
+    def water_budget(self) -> dict[str, float]:
+        """Returns what each source, inflow and fixed well brings into the domain, by its key."""
+        space, budget = self.space, dict(self.source.totals)
+        if not budget and space.on_any_rank(self.source.values.any()):
+            volumes = space.vector(space.v * self.masses.dx)
+            budget["source"] = space.comm.allreduce(float(volumes @ self.source.values))
+        for term in self.robin_terms:
+            if term.conductance is None:
+                budget[term.key] = term.inflow_through(term.region)[0]
+        for name, well in self.wells.given.items():
+            if well.rate is not None:
+                budget[f"wells.{name}"] = float(well.rate)
+        return budget
+
     def _check_something_is_free(self) -> None:
+        """Checks that the control's region, or else the mesh, has a free degree of freedom."""
         actuators = self.actuators
-        if self.space.flagged([np.any(actuators.acts & ~self.dirichlet.flags)]):
+        if self.space.on_any_rank(np.any(actuators.acts & ~self.dirichlet.flags)):
             return
         if not actuators.is_distributed:
-            raise InputError("dirichlet: the state is held at every node; refine the mesh")
+            raise InputError("dirichlet: the state is fixed at every node; refine the mesh")
         key = "dirichlet" if actuators.region is None else "on"
-        raise InputError(f"{key}: the state is held at every node where the control acts")
+        raise InputError(f"{key}: the state is fixed at every node where the control acts")

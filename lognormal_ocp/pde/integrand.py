@@ -1,7 +1,13 @@
-"""The integrand of one mesh: the quantities at each node."""
+"""The integrand of a PDE on one mesh: it solves at each quadrature node, and reads the quantities.
+
+This joins a `Model` to the `Integrand` protocol of `lognormal_ocp/integrand.py`, which defines
+output, summary, sketch and fingerprint. An *observable* is an output with the function that reads
+it off a solve. The integrands of `multilevel/` and `wells/` share the functions at the end.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 import ufl
@@ -16,74 +22,78 @@ from lognormal_ocp.runtime.dependency_hashes import stable_dependency_hashes
 
 
 class QuantityIntegrand:
+    """Maps quadrature nodes to the values of some `observables` of a `model`, under one `control`.
+
+    Integrands that differ only in their `purpose` get different entries in a store.
+    """
+
     def __init__(
-        self, model: Model, parts: Sequence[Observable], control: Control, purpose: str = ""
+        self, model: Model, observables: Sequence[Observable], control: Control, purpose: str = ""
     ) -> None:
-        """Integrands that differ in `purpose` alone get different shelves in a store."""
-        self._model, self._parts, self._control, self._purpose = model, parts, control, purpose
-        layout = Layout([each.output for each in parts])
-        self.traits = traits_of(model, layout, control)
-        self._sketches = {each.name: sketch(each.gram()) for each in layout.outputs if each.gram}
+        self._model = model
+        self._observables = observables
+        self._control = control
+        self._purpose = purpose
+        outputs = [observable.output for observable in observables]
+        self.traits = traits_of(model, Layout(outputs), control)
+        self._sketches = {output.name: sketch(output.gram()) for output in outputs if output.gram}
 
     def __call__(self, nodes: Nodes, /) -> Array:
         return in_blocks(self._rows, nodes, self.traits.block)
 
     def fingerprint(self) -> Fingerprint:
-        """By one solve at a generic node. Stored runs are found by it, so it must not change."""
-        model = self._model
-        state = Observable(
-            *field_observable(model.discretisation, "", lambda solved: solved.state), ""
-        )
-        with_state = QuantityIntegrand(model, [*self._parts, state], self._control)
+        """Returns the fingerprint, from one solve. Stores find runs by it, so it must not change.
+
+        Its numbers include a sketch of the state, which shows changes that no observable does.
+        """
+        model, d = self._model, self._model.discretisation
+        state = Observable(*field_observable(d, "", attrgetter("state")), description="")
+        with_state = QuantityIntegrand(model, [*self._observables, state], self._control)
         layout = with_state.traits.layout
-        functions = [each.definition for each in self._parts if callable(each.definition)]
-        dependency_hashes, rows = stable_dependency_hashes(
-            functions, lambda: with_state(generic_node(model.discretisation.dim) / 2)
-        )
+        definitions = [observable.definition for observable in self._observables]
+        functions, node = list(filter(callable, definitions)), generic_node(d.dim) / 2
+        hashes, rows = stable_dependency_hashes(functions, lambda: with_state(node))
         words = [*map(str, model.identity(self._control.is_adapted)), self._purpose]
-        words += [each.description for each in self._parts]
-        words += [
-            f"{place} {each.event}"
-            for place, each in enumerate(layout.outputs)
-            if each.event and not each.via_chaos
-        ]
-        definitions = [each.definition for each in self._parts]
-        return replace(
-            fingerprint(model, words, layout, rows[0], definitions),
-            dependency_hashes=dependency_hashes,
-        )
+        words += [observable.description for observable in self._observables]
+        for place, output in enumerate(layout.outputs):
+            if output.event and not output.via_chaos:
+                words.append(f"{place} {output.event}")
+        without_hashes = fingerprint(model, words, layout, rows[0], definitions)
+        return replace(without_hashes, dependency_hashes=hashes)
 
     def _rows(self, nodes: Nodes) -> Array:
+        """Solves one block of nodes, and returns a row for each: the summary, then the fields."""
         solved = self._model.solve(nodes, self._control)
         summary, fields = [], []
-        for each in self._parts:
-            values = each.output.reported(each.read(solved)).reshape(nodes.shape[0], -1)
-            if each.output.sketch:
+        for observable in self._observables:
+            output = observable.output
+            values = output.reported(observable.read(solved)).reshape(nodes.shape[0], -1)
+            if output.sketch:
                 fields.append(values)
-                values = np.array([self._sketches[each.output.name] @ row for row in values])
+                values = np.array([self._sketches[output.name] @ row for row in values])
             summary.append(values)
         return np.hstack(summary + fields)
 
 
 def fingerprint(
-    model: Model,
-    words: list[str],
-    layout: Layout,
-    row: Array,
-    definitions: Sequence[object] = (),
+    model: Model, words: list[str], layout: Layout, row: Array, definitions: Sequence[object] = ()
 ) -> Fingerprint:
-    """From the `row` at a generic node, and the `definitions` of the user's own quantities."""
+    """Returns the fingerprint whose text is the `words`, for an integrand's `row` at one node.
+
+    It includes the digests of the user's forms: the equation's, and any among the `definitions`.
+    """
     summary = row[: layout.summary_width]
-    # Each number is compared by its channel's norm, as a sketch's entry may be next to zero.
-    widths = layout.per_channel(np.ones(len(summary))).astype(int)
-    marks = {
-        f"{place}, UFL {ufl.__version__}": form.digest()  # signatures may change with UFL
+    # Each number is compared on the scale of its channel's norm, as a sketch's entry may be tiny.
+    channel_widths = layout.per_channel(np.ones(len(summary))).astype(int)
+    scales = layout.norms(summary).repeat(channel_widths)
+    # The keys name UFL's version, since another one may give the same form another signature.
+    digests = {
+        f"{place}, UFL {ufl.__version__}": form.digest()
         for place, form in enumerate([model.user_form, *definitions])
         if isinstance(form, UserForm)
     }
     drift = getattr(model.discretisation.expansion.mode, "drift", 0.0)
-    scales = layout.norms(summary).repeat(widths)
-    return Fingerprint(" ".join(words), summary, scales, marks, drift=drift)
+    return Fingerprint(" ".join(words), summary, scales, digests, drift=drift)
 
 
 def traits_of(model: Model, layout: Layout, control: Control) -> Traits:

@@ -35,14 +35,17 @@ class Masses:
 
     @cached_property
     def domain(self) -> sparse.csr_array:
+        """The mass matrix of all cells."""
         return self._space.matrix(self._space.u * self._space.v * self.dx)
 
     @cached_property
     def control(self) -> sparse.csr_array:
+        """The mass matrix of the cells or facets on which the control acts."""
         return self._matrix(self.d_control)
 
     @cached_property
     def observe(self) -> sparse.csr_array:
+        """The mass matrix of the cells on which the state is compared with its target."""
         return self._matrix(self.d_observe)
 
     def half_square(self, mass: sparse.csr_array, rows: Array) -> Array:

@@ -38,13 +38,13 @@ class Solved:
 
     def __init__(
         self,
-        discretisation: Discretisation,
+        d: Discretisation,
         nodes: Nodes,
         given: Control,
         state: Array,
         adjoint: Array | None = None,
     ) -> None:
-        self._discretisation = discretisation
+        self._discretisation = d
         self.nodes = nodes
         self.given = given
         self.state = state
@@ -75,7 +75,7 @@ class Solved:
 
 
 type Reader = Callable[[Solved], Array]
-"""Reads a quantity off a batch of solutions, and gives a row for each node."""
+"""A function that reads a quantity off a batch of solutions, and returns a row for each node."""
 
 
 class Model(Protocol):
@@ -136,15 +136,14 @@ class Model(Protocol):
     @property
     def plan(self) -> Plan:
         """The solver's accuracy, memory and block size. The default is that of a direct solver."""
-        return choose_plan(
-            system_size(self.discretisation), "direct", MemoryBudget(math.inf, math.inf)
-        )
+        unlimited = MemoryBudget(math.inf, math.inf)
+        return choose_plan(system_size(self.discretisation), "direct", unlimited)
 
     def prepare(self, memory: MemoryBudget | None = None, control_is_given: bool = False) -> None:
-        """Is called before a run, so that a model can take up changed data and plan its memory."""
+        """Takes up data that the user has changed, and plans for the `memory`, before a run."""
 
     def set_up(self, control: Control) -> None:
-        """Is called on all ranks before a batch, so that they build their solvers side by side."""
+        """Builds the solver for a `control` before a batch, so that all ranks do so at once."""
 
     def identity(self, is_adapted: bool) -> list[object]:
         """Returns the words by which a store finds this model's solves. They must never change."""
@@ -158,14 +157,11 @@ class Model(Protocol):
         return other
 
 
-def system_size(discretisation: Discretisation) -> SystemSize:
+def system_size(d: Discretisation) -> SystemSize:
     """Returns the size of the linear system for the state, with its adjoint if there is one."""
-    space = discretisation.space
-    width = 2 if discretisation.actuators.is_distributed else 1
-    cell_entries = space.domain.cells * space.cell_dofs.shape[1] ** 2
-    return SystemSize(
-        space, space.dimension, width, cell_entries, 1 + len(discretisation.wells.names)
-    )
+    components = 2 if d.actuators.is_distributed else 1
+    cell_entries = d.space.domain.cells * d.space.cell_dofs.shape[1] ** 2
+    return SystemSize(d.space, d.space.dimension, components, cell_entries, 1 + len(d.wells.names))
 
 
 def prepare_on_all_ranks(

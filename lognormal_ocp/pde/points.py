@@ -1,9 +1,10 @@
-"""A user's points on one mesh: where they lie, and the weights that give a value there."""
+"""A user's points on one mesh: where they lie, and the weights that give a function's value there.
+
+Point values of quantities and the loads of point wells both come from these weights.
+"""
 
 from collections.abc import Sequence
 from decimal import Decimal
-
-from mpi4py import MPI
 
 import numpy as np
 
@@ -12,83 +13,89 @@ from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh.arrays import geometry_element
 from lognormal_ocp.pde.space import Space
 
-LEAST_SLACK = 1e-5
-"""A point may lie outside by this share of the mesh's extent, as meshes are rounded too."""
-MOST_SLACK = 1e-3
+MIN_SNAP_DISTANCE = 1e-5
+"""Any point may lie outside by this share of the mesh's extent, as meshes are rounded too."""
+MAX_SNAP_DISTANCE = 1e-3
 """A point with few digits may lie outside by their rounding, up to this share of the extent."""
-NEGLIGIBLE = 1e-14
-"""A weight below this is rounding, as at the other nodes of a cell for a point on one of them."""
+MIN_POINT_WEIGHT = 1e-14
+"""A smaller weight is rounding error. A point on a mesh node has such weights at the others."""
 
 
 class Points:
-    """All ranks of the space call each method together."""
+    """Locates points in the mesh of a `space`. All ranks of the mesh call each method together."""
 
     def __init__(self, space: Space) -> None:
         self.space = space
         self.extent = float(np.linalg.norm(np.ptp(space.domain.box, axis=0)))
+        """The diagonal of the mesh's bounding box."""
         self.probes: dict[str, Array] = {}
         """The points at which the state is read, by the key that names each in messages."""
         self.has_recovered = False
-        """Whether any point has got other weights than those of its own cell."""
+        """Whether a subclass has given any point other weights than those of its own cell."""
 
     def place(self, key: str, at: Sequence[float]) -> Array:
-        """The three coordinates of the mesh's point that a user means by `at`.
+        """Returns the three coordinates of the point of the mesh that a user means by `at`.
 
-        On a surface x and y are enough. A point that is outside by no more than its rounding
-        moves to the nearest one of the mesh.
+        On a surface, x and y are enough. A point that is outside by no more than its rounding
+        moves to the nearest point of the mesh.
         """
-        space, axes = self.space, self.space.mesh.geometry.dim
-        if not space.dimension <= len(at) <= 3 or any(at[axes:]):
+        axes = self.space.mesh.geometry.dim
+        if not self.space.dimension <= len(at) <= 3 or any(at[axes:]):
             raise InputError(f"{key}: this mesh needs {axes} coordinates, not {list(at)}")
         point = np.array(at[:axes], dtype=float)
-        if not len(found := self._above_and_below(point)):
+        if not len(matches := self._matching_points(point)):
             point = self._moved_inside(key, point)
-            found = self._above_and_below(point)
+            matches = self._matching_points(point)
         if len(point) == axes:
-            return np.append(point, [0.0] * 3)[:3]
-        if not len(found) or np.ptp(found, axis=0).max() > LEAST_SLACK * self.extent:
-            raise InputError(
-                f"{key}: this mesh needs {axes} coordinates, as {list(at)} fits several of its "
-                "points"
-            )
-        return np.append(point, found[0, len(point) :])
+            return np.pad(point, (0, 3 - axes))
+        if not len(matches) or np.ptp(matches, axis=0).max() > MIN_SNAP_DISTANCE * self.extent:
+            reason = f"as {list(at)} fits several of its points"
+            raise InputError(f"{key}: this mesh needs {axes} coordinates, {reason}")
+        return np.append(point, matches[0, len(point) :])
 
     def weights(self, point: Array, cells: Integers | None = None) -> Array:
-        """The dual vector of the value at a point; zero if the point is in none of `cells`."""
+        """Returns the dual vector of the value at a point, or zero if it is outside the `cells`.
+
+        `multilevel/meshes/recovery.py` overrides this with weights of a higher order.
+        """
         return self.in_own_cell(point, cells)
 
     def in_own_cell(self, point: Array, cells: Integers | None = None) -> Array:
-        """That of the finite element function's value."""
+        """Returns the `weights` that are the values of the basis functions at the point."""
         space, locator = self.space, self.space.locator
         hits = locator.at(point) if cells is None else locator.hits(point[None], cells)
         weights = np.zeros(space.size)
-        if speaks(space.comm, len(hits.cells) > 0):
-            shapes = space.V.element.basix_element.tabulate(0, hits.reference[:1])[0, 0, :, 0]
-            weights[space.cell_dofs[hits.cells[0]]] = np.where(abs(shapes) < NEGLIGIBLE, 0, shapes)
+        # Only the first rank that finds the point gives it weights, so that it counts once.
+        finders = np.flatnonzero(space.comm.allgather(len(hits.cells)))
+        if space.comm.rank in finders[:1]:
+            basis = space.basis_at(hits.reference[:1])[0]
+            basis[np.abs(basis) < MIN_POINT_WEIGHT] = 0
+            weights[space.cell_dofs[hits.cells[0]]] = basis
         return weights
 
     def cell_size(self, point: Array) -> float:
-        """The diameter of the largest cell that holds a point."""
+        """Returns the diameter of the largest cell that contains a point, or 0 if none does."""
         geometry, hits = self.space.mesh.geometry, self.space.locator.at(point)
-        nodes = geometry.x[geometry.dofmaps[0][hits.cells]]
-        size = np.linalg.norm(nodes[:, None] - nodes[:, :, None], axis=-1).max(initial=0)
-        return float(self.space.comm.allreduce(size, MPI.MAX))
+        corners = geometry.x[geometry.dofmaps[0][hits.cells]]
+        distances = np.linalg.norm(corners[:, None] - corners[:, :, None], axis=-1)
+        return self.space.extremes(distances.max(initial=0))[1]
 
-    def _above_and_below(self, point: Array) -> Array:
-        """Rows of the mesh's points that have these leading coordinates."""
+    def _matching_points(self, point: Array) -> Array:
+        """Returns the points of the mesh that begin with these coordinates, with a row for each."""
         mesh, hits = self.space.mesh, self.space.locator.at(point)
-        found = np.empty((0, 3))
+        matches = np.empty((0, 3))
         if len(hits.cells):
-            shapes = geometry_element(mesh).tabulate(0, hits.reference)[0, :, :, 0]
-            nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][hits.cells]]
-            found = np.einsum("ck,ckx->cx", shapes, nodes)
-        return np.concatenate(mesh.comm.allgather(found))
+            basis = geometry_element(mesh).tabulate(0, hits.reference)[0, :, :, 0]
+            corners = mesh.geometry.x[mesh.geometry.dofmaps[0][hits.cells]]
+            matches = np.einsum("ck,ckx->cx", basis, corners)
+        return np.concatenate(mesh.comm.allgather(matches))
 
     def _moved_inside(self, key: str, point: Array) -> Array:
+        """Returns the nearest point of the mesh, if rounding can explain the distance to it."""
         nearest = self._nearest(point)
         distance = float(np.linalg.norm(nearest - point))
-        slack = np.clip(_rounding(point), LEAST_SLACK * self.extent, MOST_SLACK * self.extent)
-        if distance <= slack:
+        limits = MIN_SNAP_DISTANCE * self.extent, MAX_SNAP_DISTANCE * self.extent
+        if distance <= np.clip(_rounding_distance(point), *limits):
             # On a curved cell the nearest point is found to first order, so it is sought again.
             return self._nearest(self._nearest(nearest))
         axes = self.space.domain.box.T[: self.space.mesh.geometry.dim]
@@ -99,23 +106,18 @@ class Points:
         )
 
     def _nearest(self, point: Array) -> Array:
-        offers = np.array(self.space.comm.allgather(self.space.locator.nearest(point)))
-        return np.asarray(offers[np.linalg.norm(offers - point, axis=1).argmin()])
+        by_rank = np.array(self.space.comm.allgather(self.space.locator.nearest(point)))
+        return np.asarray(by_rank[np.linalg.norm(by_rank - point, axis=1).argmin()])
 
 
-def speaks(comm: MPI.Intracomm, has_found: bool) -> bool:
-    """Whether this is the first of the ranks that have found something."""
-    return bool(comm.allreduce(comm.rank if has_found else comm.size, MPI.MIN) == comm.rank)
-
-
-def _rounding(point: Array) -> float:
-    """How far a point may have moved if it was rounded to the decimals that it has."""
-    exponents = (Decimal(repr(each)).normalize().as_tuple().exponent for each in point.tolist())
+def _rounding_distance(point: Array) -> float:
+    """Returns how far a point may have moved if it was rounded to the decimals that it has."""
+    exponents = (Decimal(repr(x)).normalize().as_tuple().exponent for x in point.tolist())
     return float(10.0 ** min(0, *map(int, exponents)) / 2 * np.sqrt(len(point)))
 
 
 def keep_point(frozen: object) -> None:
-    """Its coordinates `at` become a tuple."""
+    """Checks the coordinates `at` of a frozen dataclass, and turns them into a tuple."""
     if (at := vars(frozen)["at"]) is not None:
         keep(frozen, at=tuple(np.atleast_1d(at).tolist()))
         for coordinate in vars(frozen)["at"]:

@@ -1,4 +1,7 @@
-"""Interpolation from one mesh of a domain to a finer one. They need not be nested."""
+"""Interpolation from one mesh of a domain to a finer one. The meshes need not be nested.
+
+A multilevel run uses it to compare the fields of two levels, and to carry a control to a finer one.
+"""
 
 from mpi4py import MPI
 
@@ -11,68 +14,73 @@ from lognormal_ocp.mesh.arrays import Mesh, geometry_element, midpoint, position
 from lognormal_ocp.mesh.probe import beyond
 from lognormal_ocp.pde.space import Space
 
-POINTS_AT_A_TIME = 2**15
+MAX_POINTS_PER_SEARCH = 2**15
+"""Points are located in chunks of this size, which bounds the memory for their candidate cells."""
 
 
 def interpolation(coarse: Space, fine: Space) -> sparse.csr_array:
-    """The matrix that takes whole arrays of `coarse` to those of `fine`.
+    """Returns the matrix that takes global arrays of `coarse` to global arrays of `fine`.
 
-    A point takes the coarse cell that holds the middle of one of its own cells. So it stays on its
-    side of a slit, and may lie a little outside where the finer mesh follows a curve better.
+    A fine degree of freedom is evaluated in the coarse cell that contains the midpoint of one of
+    its own cells. So it stays on its side of a slit. It may lie a little outside that coarse cell
+    where the finer mesh follows a curved boundary better.
     """
-    points, middles = fine.to_global(fine.sites.x).T, _middles(fine)
-    cells, outside = _holders(coarse.mesh, middles)
-    best = outside.copy()
-    coarse.comm.Allreduce(MPI.IN_PLACE, best, MPI.MIN)
-    speakers = np.where(outside == best, coarse.comm.rank, coarse.comm.size)
-    coarse.comm.Allreduce(MPI.IN_PLACE, speakers, MPI.MIN)
-    mine = np.flatnonzero(speakers == coarse.comm.rank)
-    reference = _pulled_back(coarse.mesh, cells[mine], points[mine])
-    shapes = coarse.V.element.basix_element.tabulate(0, reference)[0, :, :, 0]
-    shapes[np.abs(shapes) < 1e-9] = 0
-    shapes /= shapes.sum(axis=1, keepdims=True)
-    columns = coarse.numbering[coarse.cell_dofs[cells[mine]]]
-    entries = shapes.ravel(), (mine.repeat(shapes.shape[1]), columns.ravel())
+    cells, distances = _closest_cells(coarse.mesh, _adjacent_midpoints(fine))
+    # Each row is filled by the first of the ranks that have the closest cell.
+    least_distances = distances.copy()
+    coarse.comm.Allreduce(MPI.IN_PLACE, least_distances, MPI.MIN)
+    owners = np.where(distances == least_distances, coarse.comm.rank, coarse.comm.size)
+    coarse.comm.Allreduce(MPI.IN_PLACE, owners, MPI.MIN)
+    rows = np.flatnonzero(owners == coarse.comm.rank)
+
+    points = fine.to_global(fine.sites.x).T[rows]
+    weights = coarse.basis_at(_reference_points(coarse.mesh, cells[rows], points))
+    weights[np.abs(weights) < 1e-9] = 0
+    weights /= weights.sum(axis=1, keepdims=True)
+    columns = coarse.numbering[coarse.cell_dofs[cells[rows]]]
+    entries = weights.ravel(), (rows.repeat(weights.shape[1]), columns.ravel())
     part = sparse.csr_array(entries, shape=(fine.total, coarse.total))
     part.eliminate_zeros()
     return coarse.comm.allreduce(part)
 
 
-def _middles(space: Space) -> Array:
-    """For each entry of a whole array, that of a cell that has it."""
-    middles = np.empty((space.size, 3))
-    middles[space.cell_dofs] = positions(space.mesh, midpoint(space.mesh)).T[:, None]
-    return space.to_global(middles.T).T
+def _adjacent_midpoints(space: Space) -> Array:
+    """Returns, for each global degree of freedom, the midpoint of one of its cells, as a row."""
+    midpoints = np.empty((space.size, 3))
+    midpoints[space.cell_dofs] = positions(space.mesh, midpoint(space.mesh)).T[:, None]
+    return space.to_global(midpoints.T).T
 
 
-def _holders(mesh: Mesh, points: Array) -> tuple[Integers, Array]:
-    """For each point, this rank's cell that it is least outside of, and by how much."""
-    from scipy.spatial import KDTree  # slow to load
+def _closest_cells(mesh: Mesh, points: Array) -> tuple[Integers, Array]:
+    """Returns, for each point, this rank's cell that it is least outside of, and by how much."""
+    from scipy.spatial import KDTree  # This module is slow to load.
 
-    tree = geometry.bb_tree(mesh, mesh.topology.dim)
-    nearest = KDTree(positions(mesh, midpoint(mesh)).T)  # for a point in no cell's box
-    cells, outside = np.empty(len(points), dtype=int), np.empty(len(points))
-    for start in range(0, len(points), POINTS_AT_A_TIME):
-        span = slice(start, start + POINTS_AT_A_TIME)
-        some = np.ascontiguousarray(points[span])
-        boxes, numbers = geometry.compute_collisions_points(tree, some), np.arange(len(some))
-        owners = np.append(numbers.repeat(np.diff(boxes.offsets)), numbers)
-        candidates = np.append(boxes.array, nearest.query(some)[1])
-        excess = beyond(mesh, _pulled_back(mesh, candidates, some[owners]))
-        order = np.lexsort([excess, owners])
-        first = order[np.searchsorted(owners[order], numbers)]
-        cells[span], outside[span] = candidates[first], excess[first]
-    return cells, outside
+    boxes = geometry.bb_tree(mesh, mesh.topology.dim)
+    # The cell with the nearest midpoint is a candidate too, as a point may be in no bounding box.
+    midpoints = KDTree(positions(mesh, midpoint(mesh)).T)
+    cells, distances = np.empty(len(points), dtype=int), np.empty(len(points))
+    for start in range(0, len(points), MAX_POINTS_PER_SEARCH):
+        span = slice(start, start + MAX_POINTS_PER_SEARCH)
+        chunk = np.ascontiguousarray(points[span])
+        hits, numbers = geometry.compute_collisions_points(boxes, chunk), np.arange(len(chunk))
+        candidates = np.append(hits.array, midpoints.query(chunk)[1])
+        point_of_candidate = np.append(numbers.repeat(np.diff(hits.offsets)), numbers)
+        outside_by = beyond(mesh, _reference_points(mesh, candidates, chunk[point_of_candidate]))
+        order = np.lexsort([outside_by, point_of_candidate])
+        best = order[np.searchsorted(point_of_candidate[order], numbers)]
+        cells[span], distances[span] = candidates[best], outside_by[best]
+    return cells, distances
 
 
-def _pulled_back(mesh: Mesh, cells: Integers, points: Array) -> Array:
-    """Each point's place in the reference cell, by Newton's method."""
-    element, dim = geometry_element(mesh), mesh.topology.dim
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]] - points[:, None]
+def _reference_points(mesh: Mesh, cells: Integers, points: Array) -> Array:
+    """Returns the reference coordinates of each point in its cell, by the Gauss-Newton method."""
+    element = geometry_element(mesh)
+    offsets = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]] - points[:, None]
     reference = np.tile(midpoint(mesh), (len(cells), 1))
-    for _ in range(1 if element.dim == dim + 1 else 6):
-        mapped = element.tabulate(1, reference)[..., 0].swapaxes(0, 1) @ corners
+    for _ in range(1 if element.dim == mesh.topology.dim + 1 else 6):  # One step if it is affine.
+        # For each cell, row 0 is the residual, and the other rows are its derivatives.
+        mapped = element.tabulate(1, reference)[..., 0].swapaxes(0, 1) @ offsets
         slopes = mapped[:, 1:]
-        normal, gap = slopes @ slopes.swapaxes(1, 2), slopes @ mapped[:, 0, :, None]
-        reference = np.clip(reference - np.linalg.solve(normal, gap)[..., 0], -1, 2)
+        normal_matrix, gradient = slopes @ slopes.swapaxes(1, 2), slopes @ mapped[:, 0, :, None]
+        reference = np.clip(reference - np.linalg.solve(normal_matrix, gradient)[..., 0], -1, 2)
     return reference

@@ -1,4 +1,17 @@
-"""Which solver suits a mesh, and how much memory it will need."""
+"""Chooses the linear solver for a problem's size, estimates its memory, and builds it.
+
+A model calls `choose_plan` before it assembles anything, and `make_solver` once it has its
+matrices. There are three kinds of `Plan`:
+
+- "direct" is the plain LU solver of `pde/linear/direct.py`, which only a user chooses.
+- "refactoring" is our batched LU, with a new factorisation for each sample. It suits small meshes.
+- "multigrid" is GMRES with a multigrid preconditioner. Where that does badly, autotuning may
+  replace it by one of the plan's other candidates.
+
+The last two solve several samples side by side. A *lane* is one sample's slot in the SIMD vectors,
+and a *block* is the samples that are handed to the solver in one call. All thresholds and memory
+estimates here are our own heuristics.
+"""
 
 import math
 from collections.abc import Callable
@@ -23,131 +36,155 @@ from lognormal_ocp.solvers.partition import Partition
 from lognormal_ocp.solvers.system import Assembly, System
 
 SolverName = Literal["auto", "direct", "iterative"]
+"""The values of a problem's argument `solver`."""
+
 SMALL = {(2, 1): 4500, (2, 2): 1000, (3, 1): 1800, (3, 2): 700}
-"""By dimension and width: with fewer points, a new factor for each node beats multigrid."""
-GROWTH = {2: 1.2, 3: 0.4}
-"""By dimension: those sizes grow with this power of the right sides that share a factor."""
-TINY = 150
+"""Below these numbers of degrees of freedom, batched LU beats multigrid. In 1D it always does.
+
+The keys are the mesh's dimension and the number of unknowns per degree of freedom.
+"""
+LU_THRESHOLD_EXPONENT = {2: 1.2, 3: 0.4}
+"""By dimension, the power of the number of right sides with which those thresholds grow."""
+MAX_DOFS_AT_ROUNDING_NOISE = 150
+"""Below this size, and in 1D, batched LU is asked for an accuracy near that of rounding."""
 FACTOR_BYTES = 1.5e9
-"""The most that `auto` gives to factors, on each rank."""
+"""The most memory that autotuning may give to LU factors, on each rank."""
 LANE_FACTOR_BYTES = 7e8
-"""Our own kernel is slow to make a larger factor than this."""
+"""The largest factor for our own LU kernel, which is slow to make a larger one."""
 LIBRARY_BYTES = 2e8
-LANES = 16
-BLOCK_POINTS, LARGEST_BLOCK = 100_000, 64
-"""A small mesh takes several loads of its lanes in one block, which spreads the cost of calls."""
+"""The memory that a rank needs for Python and its libraries alone."""
+MAX_SOLVER_LANES = 16
+"""The number of lanes where memory allows. Otherwise it is halved until they fit."""
+DOFS_PER_BLOCK = 100_000
+"""A block fills the lanes several times, up to this total size, to spread the cost of a call."""
+MAX_BLOCK_SAMPLES = 64
+"""The largest number of samples in a block."""
 
 
 @dataclass(frozen=True)
 class SystemSize:
-    """Of a problem, as far as a plan needs it."""
+    """The size of a problem's linear system, as far as a plan needs it."""
 
     space: Partition
     dimension: int
-    width: int
+    components: int
+    """The unknowns per degree of freedom: 1 for the state alone, and 2 with its adjoint."""
     cell_entries: int
-    """Of all cells' own matrices."""
-    sides: int = 1
-    """The right sides that share each matrix."""
+    """The number of entries in all element matrices together."""
+    right_sides: int = 1
+    """The number of right sides that share each matrix."""
 
     @property
     def unknowns(self) -> int:
-        return self.width * self.space.total
+        return self.components * self.space.total
 
     @property
     def factor_bytes(self) -> float:
-        """By the fill of nested dissection, with constants fitted to MUMPS."""
+        """The memory of one LU factor on each rank.
+
+        It follows the fill of nested dissection, with constants that were fitted to MUMPS.
+        """
         n = self.space.total
-        entries = (12 * n, 21 * n * math.log2(n + 1), 22 * n**1.42)[self.dimension - 1]
-        return float(2.5 * self.width**2 * entries / self.space.comm.size)
+        fill = (12 * n, 21 * n * math.log2(n + 1), 22 * n**1.42)[self.dimension - 1]
+        return float(2.5 * self.components**2 * fill / self.space.comm.size)
 
     def bytes(self, lanes: int, each_with_a_factor: bool) -> float:
+        """Returns the estimated memory of each rank, for a solver with so many `lanes`."""
         ranks, unknowns = self.space.comm.size, self.unknowns
-        assembly = LIBRARY_BYTES + 70 * self.cell_entries / ranks  # with the mesh
-        lane = (100 * unknowns + 4 * self.cell_entries) / ranks  # matrices and a Krylov basis
-        lane += 24 * (self.sides - 1) * unknowns / ranks  # solutions, and copies to read them
-        return assembly + (lanes + 1) * (lane + each_with_a_factor * self.factor_bytes)
+        mesh_and_assembly = LIBRARY_BYTES + 70 * self.cell_entries / ranks
+        # A lane has its matrices and a Krylov basis. Each further right side adds a solution, and
+        # the copies that are made to read it.
+        per_lane = (100 * unknowns + 4 * self.cell_entries) / ranks
+        per_lane += 24 * (self.right_sides - 1) * unknowns / ranks
+        return mesh_and_assembly + (lanes + 1) * (per_lane + each_with_a_factor * self.factor_bytes)
 
 
 @dataclass(frozen=True)
 class Plan:
+    """The solver that was chosen for a system of some `size`, with its settings."""
+
     size: SystemSize
     name: Literal["direct", "refactoring", "multigrid"]
     bytes: float
-    """A rough estimate for each rank."""
+    """A rough estimate of the memory on each rank."""
     lanes: int = 1
     block: int = 1
     noise: float = TOLERANCE
+    """The relative accuracy of a solution."""
     contenders: tuple[autotuning.Name, ...] = ()
-    """What there is room for, in case multigrid does badly."""
+    """The other candidates that fit in memory, for autotuning to try if multigrid does badly."""
     eager: bool = False
-    """Whether they are tried where it is slow, or only where it fails."""
+    """Whether autotuning tries them where multigrid is slow, and not only where it fails."""
     may_factor: bool = True
-    """Whether there is room for a factor, at a node where all else fails."""
+    """Whether one LU factor fits in memory, for a sample at which all else fails."""
 
 
-def choose_plan(shape: SystemSize, solver: SolverName, memory: MemoryBudget) -> Plan:
+def choose_plan(size: SystemSize, solver: SolverName, memory: MemoryBudget) -> Plan:
+    """Returns the plan for the user's choice of `solver`, within the `memory` of each rank."""
     check_scalars(PETSc.ScalarType)
-    points, alone = shape.space.total, shape.space.comm.size == 1
+    dofs = size.space.total
     if solver == "direct":
         # Plain LU loses digits with the condition number, mostly in 1D.
-        noise = 1e-15 + 1e-18 * points ** (2 / shape.dimension)
-        return Plan(shape, "direct", shape.bytes(0, True), noise=noise)
-    refactors = solver == "auto" and alone and _factors_pay(shape, memory)
-    lanes = LANES
-    while lanes > 1 and shape.bytes(lanes, refactors) > memory.usual:
+        noise = 1e-15 + 1e-18 * dofs ** (2 / size.dimension)
+        return Plan(size, "direct", size.bytes(0, True), noise=noise)
+    is_auto = solver == "auto"
+    uses_lu = is_auto and size.space.comm.size == 1 and _batched_lu_is_faster(size, memory)
+    lanes = MAX_SOLVER_LANES
+    while lanes > 1 and size.bytes(lanes, uses_lu) > memory.usual:
         lanes //= 2
-    needs = shape.bytes(lanes, refactors)
-    block = lanes * int(np.clip(BLOCK_POINTS // (LANES * points), 1, LARGEST_BLOCK // LANES))
-    if refactors:
-        # The noise steers a sparse rule, so stored runs need it as it was when they were made.
-        noise = 3e-15 if shape.dimension == 1 or points < TINY else TOLERANCE
-        return Plan(shape, "refactoring", needs, lanes, block, noise)
-    contenders = _contenders(shape, lanes, memory.usual - needs)
-    may_factor = shape.factor_bytes < memory.peak
-    return Plan(
-        shape, "multigrid", needs, lanes, block, TOLERANCE, contenders, solver == "auto", may_factor
-    )
+    needed = size.bytes(lanes, uses_lu)
+    fillings = DOFS_PER_BLOCK // (MAX_SOLVER_LANES * dofs)
+    block = lanes * int(np.clip(fillings, 1, MAX_BLOCK_SAMPLES // MAX_SOLVER_LANES))
+    if uses_lu:
+        # The noise steers a sparse rule, so stored runs can be resumed only if it never changes.
+        noise = 3e-15 if size.dimension == 1 or dofs < MAX_DOFS_AT_ROUNDING_NOISE else TOLERANCE
+        return Plan(size, "refactoring", needed, lanes, block, noise)
+    candidates = _candidates_that_fit(size, lanes, memory.usual - needed)
+    may_factor = size.factor_bytes < memory.peak
+    return Plan(size, "multigrid", needed, lanes, block, TOLERANCE, candidates, is_auto, may_factor)
 
 
-def _factors_pay(shape: SystemSize, memory: MemoryBudget) -> bool:
-    points, small = shape.space.total, SMALL.get((shape.dimension, shape.width), math.inf)
-    if points < small:
+def _batched_lu_is_faster(size: SystemSize, memory: MemoryBudget) -> bool:
+    """Returns whether the mesh is small enough, where many right sides raise the threshold."""
+    dofs, threshold = size.space.total, SMALL.get((size.dimension, size.components), math.inf)
+    if dofs < threshold:
         return True
-    fits = shape.bytes(LANES // 2, True) <= memory.usual
-    return fits and points < small * shape.sides ** GROWTH[shape.dimension]
+    fits = size.bytes(MAX_SOLVER_LANES // 2, True) <= memory.usual
+    return fits and dofs < threshold * size.right_sides ** LU_THRESHOLD_EXPONENT[size.dimension]
 
 
-def _contenders(shape: SystemSize, lanes: int, room: float) -> tuple[autotuning.Name, ...]:
-    factor, alone = shape.factor_bytes, shape.space.comm.size == 1
-    if factor > min(FACTOR_BYTES, room / 2):
+def _candidates_that_fit(size: SystemSize, lanes: int, spare: float) -> tuple[autotuning.Name, ...]:
+    """Returns the alternatives to multigrid whose factors fit in the `spare` bytes of a rank."""
+    if size.factor_bytes > min(FACTOR_BYTES, spare / 2):
         return ()
-    if not alone or factor > min(LANE_FACTOR_BYTES, room / 3):
+    if size.space.comm.size > 1 or size.factor_bytes > min(LANE_FACTOR_BYTES, spare / 3):
         return ("reused MUMPS factor",)
-    if (lanes + 3) * factor > min(FACTOR_BYTES, room):
+    if (lanes + 3) * size.factor_bytes > min(FACTOR_BYTES, spare):
         return "reused MUMPS factor", "reused factor"
     return "reused MUMPS factor", "reused factor", "refactoring"
 
 
 @advice_on_memory()
 def make_solver(
-    system: System, assembly: Assembly, chosen: Plan, k_mean: Array, k_typical: Callable[[], Array]
+    system: System, assembly: Assembly, plan: Plan, k_mean: Array, k_typical: Callable[[], Array]
 ) -> Batches:
+    """Builds the solver of a `plan`, for the matrices that `assembly` makes of coefficients k.
+
+    Preconditioners are built for `k_mean`. Autotuning compares its candidates at `k_typical()`.
+    """
+
     def entries(k: Array) -> Array:
         return np.ascontiguousarray(assembly(k[None])[:, 0])
 
-    if chosen.name == "refactoring":
-        found = autotuning.refactoring(system, Elimination(system), chosen.noise)
+    if plan.name == "refactoring":
+        chosen = autotuning.refactoring(system, Elimination(system), plan.noise)
     else:
         with np.errstate(all="ignore"):
-            found = autotuning.best(
-                system,
-                entries(k_mean),
-                lambda: entries(k_typical()),
-                chosen.contenders,
-                chosen.eager,
+            chosen = autotuning.best(
+                system, entries(k_mean), lambda: entries(k_typical()), plan.contenders, plan.eager
             )
-    fresh: list[Recipe] = [MumpsFactor] if chosen.may_factor else []
-    if found.name == "multigrid" and (system.symmetric or not fresh):
-        fresh.insert(0, partial(Multigrid, has_fallback=bool(chosen.contenders)))
-    return Batches(found.name, system, assembly, k_mean, found.engine, fresh, chosen.lanes)
+    # A sample at which the chosen solver fails gets these preconditioners, built for its own k.
+    fallbacks: list[Recipe] = [MumpsFactor] if plan.may_factor else []
+    if chosen.name == "multigrid" and (system.symmetric or not fallbacks):
+        fallbacks.insert(0, partial(Multigrid, has_fallback=bool(plan.contenders)))
+    return Batches(chosen.name, system, assembly, k_mean, chosen.engine, fallbacks, plan.lanes)

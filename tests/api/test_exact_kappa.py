@@ -1,4 +1,4 @@
-"""The map of a Matern kappa, against simple kriging by hand."""
+"""The mean and the variance of a Matern kappa are exact: they equal simple kriging by hand."""
 
 import numpy as np
 import pytest
@@ -28,19 +28,19 @@ def kriged(x, noise=0.0):
     return MEAN + (VALUES - MEAN) @ weights, variance.clip(0)
 
 
-def nodes_of(problem):
+def vertices_of(problem):
     space = problem.model.discretisation.space
     return space.to_global(space.sites.x[0])
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.2])
 @pytest.mark.parametrize("run", [lo.expectation, lo.optimise])
-def test_a_whole_field_has_the_kriging_mean_and_variance(run, noise):
-    found = run(problem := measured(noise=noise), KAPPA, lo.MonteCarlo(max_solves=32))["kappa"]
-    mean, variance = kriged(nodes_of(problem), noise)
-    assert found.mean == pytest.approx(mean, abs=1e-12)
-    assert found.variance == pytest.approx(variance, abs=1e-12)
-    assert (found.error, found.std_error, found.rms_error) == (0, 0, 0)
+def test_an_untruncated_field_has_the_kriging_mean_and_variance(run, noise):
+    statistics = run(problem := measured(noise=noise), KAPPA, lo.MonteCarlo(max_solves=32))["kappa"]
+    mean, variance = kriged(vertices_of(problem), noise)
+    assert statistics.mean == pytest.approx(mean, abs=1e-12)
+    assert statistics.variance == pytest.approx(variance, abs=1e-12)
+    assert (statistics.error, statistics.std_error, statistics.rms_error) == (0, 0, 0)
 
 
 @quiet_about_fields
@@ -50,23 +50,27 @@ def test_a_truncated_field_has_the_variance_of_its_own_samples():
     result = lo.expectation(problem, quantities, lo.QuasiMonteCarlo(max_solves=1024))
     assert result["kappa"].std == pytest.approx(result["sampled"].std, abs=0.02)
     assert result["kappa"].std_error == 0 < result["sampled"].std_error
-    assert (result["kappa"].variance <= kriged(nodes_of(problem))[1] + 1e-3).all()
+    assert (result["kappa"].variance <= kriged(vertices_of(problem))[1] + 1e-3).all()
 
 
 @pytest.mark.parametrize("by_level", [False, True])
-def test_a_multilevel_run_has_them_on_its_finest_mesh_and_counts_the_rest(by_level):
+def test_multilevel_moments_are_exact_on_the_finest_mesh_and_bound_the_mesh_error(by_level):
     problem = (lambda level: measured(8 << level)) if by_level else measured(8)
     result = lo.expectation(problem, KAPPA, lo.Multilevel(tolerance=0.03))
-    level, found = len(result.levels) - 1, result["kappa"]
-    x = nodes_of(problem(level) if by_level else problem.refined(level))
-    assert np.array([found.mean, found.variance]) == pytest.approx(np.array(kriged(x)), abs=1e-12)
-    assert found.error == sum(found.error_parts.values()) == found.error_parts["mesh"]
+    level, statistics = len(result.levels) - 1, result["kappa"]
+    x = vertices_of(problem(level) if by_level else problem.refined(level))
+    assert np.array([statistics.mean, statistics.variance]) == pytest.approx(
+        np.array(kriged(x)), abs=1e-12
+    )
+    assert (
+        statistics.error == sum(statistics.error_parts.values()) == statistics.error_parts["mesh"]
+    )
 
     everywhere, order = np.linspace(0, 1, 20_001), np.argsort(x)
     mean, variance = kriged(everywhere)
     for values, exact, error in (
-        (found.mean, mean, found.error),
-        (found.std, variance**0.5, found.std_error),
+        (statistics.mean, mean, statistics.error),
+        (statistics.std, variance**0.5, statistics.std_error),
     ):
         missed = np.sqrt(np.mean((np.interp(everywhere, x[order], values[order]) - exact) ** 2))
         assert missed <= error < 0.03
@@ -74,6 +78,6 @@ def test_a_multilevel_run_has_them_on_its_finest_mesh_and_counts_the_rest(by_lev
 
 def test_a_map_of_probabilities_is_still_sampled():
     quantities = {"high": lo.Quantity("kappa", above=0.5)}
-    found = lo.expectation(measured(), quantities, lo.MonteCarlo(max_solves=64))["high"]
-    assert found.error > 0
-    assert np.allclose(64 * found.mean, np.round(64 * found.mean))
+    statistics = lo.expectation(measured(), quantities, lo.MonteCarlo(max_solves=64))["high"]
+    assert statistics.error > 0
+    assert np.allclose(64 * statistics.mean, np.round(64 * statistics.mean))

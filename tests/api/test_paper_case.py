@@ -1,4 +1,4 @@
-"""The paper's case, against an independent code."""
+"""The paper's numerical example agrees with the values of an independent code."""
 
 import numpy as np
 import pytest
@@ -12,7 +12,7 @@ def expectation(problem, **settings):
 
 
 @pytest.mark.parametrize("solver", ["auto", "direct", "iterative"])
-def test_the_control_at_the_origin(solver):
+def test_the_control_at_the_origin_matches_the_reference(solver):
     result = expectation(paper_problem(2, solver=solver), max_solves=1)
     assert result.mean == pytest.approx(0.99035304586576, abs=1e-11)
 
@@ -25,14 +25,16 @@ def test_the_control_at_the_origin(solver):
         ("a-priori", 2, 2e-6, 0.120071),
     ],
 )
-def test_the_papers_algorithms(indicator, decay, accuracy, variance):
+def test_the_papers_two_algorithms_reach_the_reference_moments(
+    indicator, decay, accuracy, variance
+):
     result = expectation(paper_problem(decay), indicator=indicator)
     assert result.mean == pytest.approx(PAPER_MEAN[decay], abs=accuracy)
     assert result.variance == pytest.approx(variance, rel=1e-3)
 
 
 @pytest.mark.parametrize(("decay", "accuracy"), [(1, 1.2e-4), (2, 5e-9), (3, 3e-11)])
-def test_the_default_from_1000_to_10000_solves(decay, accuracy):
+def test_the_default_is_accurate_and_bounds_its_error_from_1000_to_10000_solves(decay, accuracy):
     rows = [row for row in expectation(paper_problem(decay)).history if row["solves"] >= 1000]
     errors = np.array([max(abs(row["z"] - PAPER_MEAN[decay]), 2e-12) for row in rows])
     ratios = np.array([max(row["z_error"], 2e-12) for row in rows]) / errors

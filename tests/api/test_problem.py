@@ -1,4 +1,4 @@
-"""A problem as a description: it stays as it is, and gives others."""
+"""A `Problem` cannot be changed, and `replace` and `refined` give new ones."""
 
 import dolfinx
 import numpy as np
@@ -19,16 +19,16 @@ def square(field=FIELD, **options):
 
 
 @pytest.mark.parametrize("name", ["beta", "target", "mesh", "betta"])
-def test_a_change_is_refused_and_the_way_is_named(name):
+def test_a_change_is_refused_with_a_pointer_to_replace(name):
     with pytest.raises(AttributeError, match=r"problem\.replace\("):
         setattr(square(), name, 1e-6)
 
 
-def test_what_was_passed_in_may_change_afterwards():
-    held, slope = {"left": 1.0}, [1.0]
-    problem = square(dirichlet=held, source=lambda x: slope[0] * x[0])
+def test_later_changes_to_the_arguments_do_not_affect_the_problem():
+    dirichlet, slope = {"left": 1.0}, [1.0]
+    problem = square(dirichlet=dirichlet, source=lambda x: slope[0] * x[0])
     expected = square(dirichlet={"left": 1.0}, source=lambda x: x[0]).solve(Y).cost
-    held["left"] = 5.0
+    dirichlet["left"] = 5.0
     assert problem.replace(beta=1e-3).solve(Y).cost == expected
     slope[0] = 5.0
     assert problem.solve(Y).cost == expected
@@ -152,7 +152,7 @@ def test_what_is_bound_to_the_coarse_mesh_is_refused():
 
 
 @pytest.mark.slow
-def test_a_mesh_that_ranks_share_is_refined_and_read_whole(standby):
+def test_a_shared_mesh_is_refined_and_numpy_quantities_see_all_of_it(standby):
     script = f"""
 from mpi4py import MPI
 import numpy as np, lognormal_ocp as lo

@@ -1,4 +1,4 @@
-"""`integrate` with a vectorized function."""
+"""`integrate` gives the same results for a vectorized function, in fewer calls."""
 
 import numpy as np
 import pytest
@@ -12,10 +12,10 @@ def pair(y):
     return np.stack([np.exp(y[..., 0]), y[..., 1] ** 2], axis=-1)
 
 
-@pytest.mark.parametrize("kind", [lo.SparseQuadrature, lo.MonteCarlo, lo.QuasiMonteCarlo])
+@pytest.mark.parametrize("method_class", [lo.SparseQuadrature, lo.MonteCarlo, lo.QuasiMonteCarlo])
 @pytest.mark.parametrize("f", [pair, lambda y: np.exp(np.sum(A * y, axis=-1))])
-def test_batches_give_what_single_nodes_give_in_few_calls(kind, f, tmp_path):
-    sizes, method = [], kind(max_solves=400)
+def test_batches_give_what_single_nodes_give_in_few_calls(method_class, f, tmp_path):
+    sizes, method = [], method_class(max_solves=400)
     plain = lo.integrate(f, 6, method)
     fast = lo.integrate(lambda y: sizes.append(len(y)) or f(y), 6, method, vectorized=True)
     assert np.array_equal(fast.nodes, plain.nodes)

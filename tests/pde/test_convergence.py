@@ -1,4 +1,4 @@
-"""The discretisation against closed forms."""
+"""The discrete solutions converge to closed forms, at the orders of their elements."""
 
 from mpi4py import MPI
 
@@ -18,7 +18,7 @@ def l2_distance(function, exact):
 
 
 def control_error(domain, degree):
-    """u = w and z = w / 2 solve the problem with these data, for kappa = x."""
+    """Returns the L2 error of z for data whose solution at kappa = x is u = w and z = w / 2."""
     x, beta = ufl.SpatialCoordinate(domain.mesh), 1e-2
     w = ufl.product([ufl.sin(ufl.pi * coordinate) for coordinate in x])
     flux = -ufl.div(ufl.exp(x[0]) * ufl.grad(w))
@@ -37,24 +37,24 @@ def control_error(domain, degree):
     ],
 )
 @pytest.mark.slow
-def test_order_on_simplices(shape, cells, degree, bound):
+def test_the_control_converges_at_the_full_order_on_simplices(shape, cells, degree, bound):
     coarse, fine = (control_error(lo.Domain.unit(shape, cells, refine=r), degree) for r in (0, 1))
     assert np.log2(coarse / fine) > degree + 0.85
     assert fine < bound
 
 
 @pytest.mark.slow
-def test_order_on_quadrilaterals_and_hexahedra():
-    for create, kind, dim in (
+def test_the_control_converges_at_order_two_on_quadrilaterals_and_hexahedra():
+    for create, cell_type, dim in (
         (mesh.create_unit_square, mesh.CellType.quadrilateral, 2),
         (mesh.create_unit_cube, mesh.CellType.hexahedron, 3),
     ):
-        domains = (lo.Domain(create(MPI.COMM_SELF, *[n] * dim, kind)) for n in (6, 12))
+        domains = (lo.Domain(create(MPI.COMM_SELF, *[n] * dim, cell_type)) for n in (6, 12))
         coarse, fine = (control_error(domain, 1) for domain in domains)
         assert np.log2(coarse / fine) == pytest.approx(2, abs=0.15)
 
 
-def test_control_and_cost_on_the_unit_square():
+def test_control_and_cost_match_their_closed_forms_on_the_unit_square():
     beta, domain = 1e-3, lo.Domain.unit("square", 24)
     target = {"target": lambda x: bump(x) / (2 * np.pi**2)}
     problem = lo.Problem(domain, NO_RANDOMNESS, beta=beta, degree=2, **target)
@@ -66,18 +66,23 @@ def test_control_and_cost_on_the_unit_square():
 
 
 @pytest.mark.parametrize("solver", ["auto", "direct"])
-def test_boundary_values_and_sides_without_flux(solver):
-    held = {"left": 2.0, "right": lambda x: 3 + 0 * x[1]}
+def test_a_target_that_meets_the_boundary_conditions_needs_no_control(solver):
+    dirichlet = {"left": 2.0, "right": lambda x: 3 + 0 * x[1]}
     domain = lo.Domain.unit("square", 4)
     problem = lo.Problem(
-        domain, NO_RANDOMNESS, beta=1.0, target=lambda x: 2 + x[0], dirichlet=held, solver=solver
+        domain,
+        NO_RANDOMNESS,
+        beta=1.0,
+        target=lambda x: 2 + x[0],
+        dirichlet=dirichlet,
+        solver=solver,
     )
     solution = problem.solve([0.0])
     assert solution.state.x.array == pytest.approx(problem.target.x.array)
     assert np.abs(solution.control.x.array).max() < 1e-12
 
 
-def test_a_robin_boundary_with_an_ambient_value():
+def test_a_users_robin_term_with_an_ambient_value_gives_the_exact_state():
     domain = lo.Domain.unit("interval", 4)
 
     def form(u, v, k):

@@ -14,16 +14,16 @@ TURN = np.array([[np.cos(0.4), -np.sin(0.4)], [np.sin(0.4), np.cos(0.4)]])
 
 
 def mapped_square(place, cell="triangle", degree=1):
-    """The unit square's mesh, with each point x moved to place(x)."""
+    """Returns the unit square's mesh, with each point x moved to place(x)."""
     square = mesh.create_unit_square(MPI.COMM_SELF, 4, 4, mesh.CellType[cell]).geometry
     points = np.array([place(x) for x in square.x[:, :2]])
     shape = element("Lagrange", cell, degree, shape=(points.shape[1],))
     return mesh.create_mesh(MPI.COMM_SELF, square.dofmaps[0].astype(np.int64), shape, points)
 
 
-def head_at(cells, at, held):
-    """The whole boundary is held, at a function that also solves the problem."""
-    problem = lo.Problem(cells, lo.ModeField([]), dirichlet={(lambda x: x[0] < np.inf): held})
+def head_at(cells, at, exact):
+    """Returns the state at a point, for Dirichlet values `exact` that also solve the problem."""
+    problem = lo.Problem(cells, lo.ModeField([]), dirichlet={(lambda x: x[0] < np.inf): exact})
     return lo.expectation(problem, {"u": lo.Quantity("state", at=at)}, lo.MonteCarlo()).mean
 
 
@@ -33,18 +33,18 @@ def test_a_probe_on_a_slanted_boundary_may_be_rounded_to_millimetres(cell, side)
     cells = mapped_square(lambda x: ORIGIN + side * TURN @ x, cell)
     for along in np.random.default_rng(0).random(6):
         exact = ORIGIN + side * TURN @ [along, 0]
-        found = head_at(cells, exact.round(3), lambda x: x[0] - ORIGIN[0])
-        assert found == pytest.approx(exact[0] - ORIGIN[0], abs=1e-3)
+        head = head_at(cells, exact.round(3), lambda x: x[0] - ORIGIN[0])
+        assert head == pytest.approx(exact[0] - ORIGIN[0], abs=1e-3)
 
 
 @pytest.mark.parametrize(("local", "distance"), [([300, -0.25], "0.25"), ([-3e3, -4e3], r"5e\+03")])
-def test_a_refusal_gives_the_distance(local, distance):
+def test_a_point_outside_is_refused_with_its_distance(local, distance):
     cells = mapped_square(lambda x: ORIGIN + 800 * TURN @ x)
     with pytest.raises(lo.InputError, match=f"outside the mesh.*distance of {distance} "):
         head_at(cells, ORIGIN + TURN @ local, 0.0)
 
 
-def test_a_point_with_few_digits_is_not_taken_from_afar():
+def test_a_point_with_few_digits_is_not_moved_in_from_far_outside():
     for at in [1.1, 0.5], [1.001, 0.5]:
         with pytest.raises(lo.InputError, match="outside the mesh"):
             head_at(lo.Domain.unit("square", 4), at, 0.0)

@@ -1,4 +1,4 @@
-"""A model for another equation runs under every part of the package that it did not write."""
+"""A model of another equation, in `tests/semilinear.py`, works with the rest of the package."""
 
 import numpy as np
 import pytest
@@ -24,8 +24,8 @@ class WithoutReaction(SemilinearProblem):
     c = 0.0
 
 
-def rod(kind, field=FIELD, cells=8, **options):
-    return kind(lo.Domain.unit("interval", cells), field, beta=1e-2, target=1.0, **options)
+def rod(problem_class, field=FIELD, cells=8, **options):
+    return problem_class(lo.Domain.unit("interval", cells), field, beta=1e-2, target=1.0, **options)
 
 
 def test_the_second_model_has_under_60_lines():
@@ -33,7 +33,7 @@ def test_the_second_model_has_under_60_lines():
 
 
 @pytest.mark.parametrize("run", [lo.expectation, lo.optimise])
-def test_without_its_reaction_it_agrees_with_the_linear_model(run):
+def test_without_reaction_the_second_model_agrees_with_the_linear_one(run):
     second, linear = (
         run(rod(k, source=2.0), QUANTITIES, SMALL_RULE) for k in (WithoutReaction, lo.Problem)
     )
@@ -41,7 +41,7 @@ def test_without_its_reaction_it_agrees_with_the_linear_model(run):
         assert second[name].mean == pytest.approx(linear[name].mean, rel=1e-6)
 
 
-def test_its_gradient_and_hessian_agree_with_central_differences():
+def test_gradient_and_hessian_agree_with_central_differences():
     model = rod(SemilinearProblem).model
     d, nodes = model.discretisation, sparse.csr_array([[0.7, -1.1]])
 
@@ -56,7 +56,7 @@ def test_its_gradient_and_hessian_agree_with_central_differences():
     assert model.hessian_action(nodes, control(0), direction) == pytest.approx(change, rel=1e-5)
 
 
-def test_its_shared_control_is_a_minimum_within_the_bounds():
+def test_the_shared_control_is_a_minimum_within_the_bounds():
     problem, cost = rod(SemilinearProblem), {"J": lo.Quantity("cost")}
     method = lo.QuasiMonteCarlo(max_solves=16)
     optimum = lo.optimise(problem, cost, method, upper=3.5).optimisation
@@ -81,7 +81,7 @@ def continuous_midpoint(k, c=SemilinearProblem.c, beta=1e-2):
     return solution.sol(0.5)[0]
 
 
-def test_under_multilevel_its_error_covers_the_continuous_solution(tmp_path):
+def test_the_multilevel_error_covers_the_continuous_solution(tmp_path):
     y, weights = np.polynomial.hermite_e.hermegauss(12)
     exact = weights @ [continuous_midpoint(k) for k in np.exp(0.3 * y)] / weights.sum()
     arguments = rod(SemilinearProblem, lo.ModeField([0.3]), 4), {"u": QUANTITIES["u"]}
@@ -94,7 +94,7 @@ def test_under_multilevel_its_error_covers_the_continuous_solution(tmp_path):
 
 
 @pytest.mark.slow
-def test_its_shared_control_is_validated_on_all_levels():
+def test_the_shared_control_is_validated_on_all_levels():
     problem, method = rod(SemilinearProblem, lo.ModeField([0.3]), 4), lo.Multilevel(tolerance=1e-2)
     result = lo.optimise(problem, {"J": lo.Quantity("cost")}, method)
     control = problem.function(result.optimisation.control)
@@ -117,6 +117,6 @@ def test_its_shared_control_is_validated_on_all_levels():
         ({"wells": {"P": lo.Well(at=[0.5])}}, QUANTITIES["u"], "this equation cannot control them"),
     ],
 )
-def test_what_it_does_not_implement_is_refused_by_name(options, quantity, message):
+def test_what_the_model_does_not_implement_is_refused_by_name(options, quantity, message):
     with pytest.raises(lo.InputError, match=message):
         lo.expectation(rod(SemilinearProblem).replace(**options), {"q": quantity}, SMALL_RULE)

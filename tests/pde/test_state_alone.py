@@ -1,4 +1,4 @@
-"""Problems without a control."""
+"""A problem without a control solves for its state alone, and refuses what needs a control."""
 
 import numpy as np
 import pytest
@@ -19,7 +19,7 @@ METHOD = lo.SparseQuadrature(max_solves=30)
 
 
 def slab(shape="interval", cells=8, **options):
-    """u = 4 x (1 - x) / k, which P1 has exactly at the nodes of the interval."""
+    """Returns a problem with u = 4 x (1 - x) / k in 1D, which P1 has exactly at the vertices."""
     return lo.Problem(lo.Domain.unit(shape, cells), lo.ModeField([0.5]), source=8.0, **options)
 
 
@@ -31,7 +31,7 @@ def test_the_mean_state_has_its_closed_form(solver):
 
 @pytest.mark.parametrize("solver", ["auto", "direct", "iterative"])
 @pytest.mark.parametrize("cells", [6, 48])
-def test_it_is_the_state_under_a_control_of_zero(solver, cells):
+def test_the_state_alone_equals_the_state_under_a_control_of_zero(solver, cells):
     def form(u, v, k):
         return (k * ufl.inner(ufl.grad(u), ufl.grad(v)) + 3 * u.dx(0) * v - 2 * v) * ufl.dx
 

@@ -1,11 +1,20 @@
-"""Finds where data jump: between cells, or within them. It goes by values, not by code."""
+"""Finds out whether a user's data are discontinuous, and which cells a jump may cut.
+
+Interpolating a jump at the mesh nodes would misplace it by up to a cell, so `projection.py`
+integrates such data instead. A function of x is a black box, so we go by its values. The method
+is our own heuristic:
+
+1. Sample the data in each cell: just inside its mesh nodes, and at evenly spread points.
+2. A cell is *rough* if a polynomial of low degree fits its samples badly.
+3. The data jump between cells if the samples next to a mesh node differ from the value at it.
+4. They jump within a cell if a change persists as a segment in a rough cell is narrowed down. In
+   UFL data, they do if a conditional switches in a cell between branches that differ there.
+"""
 
 import warnings
 from collections.abc import Callable
 from numbers import Real
 from typing import cast
-
-from mpi4py import MPI
 
 import basix
 import numpy as np
@@ -19,173 +28,196 @@ from lognormal_ocp.mesh.arrays import even_points, midpoint
 from lognormal_ocp.mesh.sites import Data, Shifted, Sites, Zones
 from lognormal_ocp.pde.space import Space
 
-FEWEST_POINTS, MOST_POINTS, POINTS_IN_ALL = 4, 64, 2**20
-"""At which each cell is searched, besides its nodes; and all of them."""
-INSET = 2e-5
-"""Nodes are moved so far into a cell, so that a jump along its side does not count as within it.
+JUMP_SAMPLE_BUDGET = 2**20
+"""The number of evenly spread samples that all cells share, which bounds the cost of the search."""
+JUMP_SAMPLES_PER_CELL = 4, 64
+"""The least and the largest number of those samples in one cell. A heuristic."""
+MESH_NODE_INSET = 2e-5
+"""Mesh nodes move this share of the way to their cell's midpoint, to be off a jump along its side.
 
-FFCx rounds a basis function within 1e-6 of 1, which moves a point by metres in UTM coordinates.
+It cannot be much smaller. FFCx rounds a basis function within 1e-6 of 1, which moves a point by
+metres in UTM coordinates.
 """
-NOTICEABLE, BLATANT = 0.02, 0.25
-"""Shares of the data's range in a cell: no quadratic function would be missed by that much."""
-QUARTERINGS, MOST_CELLS = 15, 4000
+MIN_JUMP_SHARE = 0.02
+"""A deviation below this share of the data's range in a cell counts as smooth. A heuristic."""
+CLEAR_JUMP_SHARE = 0.25
+"""A deviation above this share of that range is clearly not that of smooth data. A heuristic."""
+QUARTERINGS = 15
+"""A segment is quartered this often, to 1e-9 of its length, where smooth data hardly change."""
+MAX_SEARCHED_CELLS = 4000
+"""Segments are searched in at most this many of a rank's roughest cells, to bound the cost."""
 
 
 def cut_cells(space: Space, key: str, data: Data, nodal: Array, cells: Integers) -> Integers | None:
-    """Those of `cells` that a jump may cut; or None, if the data are continuous in all of them."""
+    """Returns those of the `cells` that a jump may cut, or None if the data are continuous in them.
+
+    `nodal` is the local array of the data's values, and `key` names the data in warnings. The
+    answer is empty if the data jump only between cells. All ranks of the mesh call this together.
+    """
     if not _may_jump(data):
         return None
-    survey = Survey(space, key, data, cells)
-    if space.flagged([not np.isfinite(survey.values).all()]):
-        return None  # only the nodes have values
-    if not space.flagged([survey.differs_from(nodal)]) and not space.flagged(
-        [survey.jumps_within()]
-    ):
-        _warn_of_idle_conditions(survey, space, key, data)
-        return None
-    _warn_of_small_features(survey, space, key)
-    return cells[survey.is_rough]
+    samples = CellSamples(space, key, data, cells)
+    if space.on_any_rank(not np.isfinite(samples.values).all()):
+        return None  # The data have values only at the mesh nodes, so they must be interpolated.
+    if space.on_any_rank(samples.differ_from(nodal)) or space.on_any_rank(samples.jump_in_a_cell()):
+        samples.warn_of_small_features()
+        return cells[samples.is_rough]
+    samples.warn_of_unmet_conditions()
+    return None
 
 
 def jumps(space: Space, key: str, data: Data) -> bool:
+    """Returns whether the data jump anywhere on the mesh. Data by cell group count as jumping."""
     data = data.base if isinstance(data, Shifted) else data
     if isinstance(data, Zones):
         return True
-    cells = np.arange(space.mesh.topology.index_map(space.dimension).size_local)
+    cells = np.arange(space.owned_cell_count)
     with warnings.catch_warnings(action="ignore"):
         return cut_cells(space, key, data, space.sites.values(key, data), cells) is not None
 
 
 def _may_jump(data: Data) -> bool:
+    """Returns False for data that are continuous by construction, and so need no search."""
     if not isinstance(data, Expr):
         return bool(getattr(data, "may_jump", not isinstance(data, Real)))
-    broken = any(f.ufl_element().sobolev_space != ufl.H1 for f in extract_coefficients(data))
-    return broken or bool(extract_type(data, (ufl.classes.Conditional, ufl.classes.Grad)))
+    is_broken = any(f.ufl_element().sobolev_space != ufl.H1 for f in extract_coefficients(data))
+    return is_broken or bool(extract_type(data, (ufl.classes.Conditional, ufl.classes.Grad)))
 
 
-class Survey:
-    """The data at many points of each cell, of which the first are next to its nodes."""
+class CellSamples:
+    """The data at many points of each of some `cells`, and the tests for jumps that use them."""
 
     def __init__(self, space: Space, key: str, data: Data, cells: Integers) -> None:
-        self._space, self._data, self.cells = space, data, cells
-        mesh, nodes = space.mesh, space.V.element.interpolation_points
-        count = np.clip(POINTS_IN_ALL // space.domain.cells, FEWEST_POINTS, MOST_POINTS)
-        points = np.vstack([nodes + INSET * (midpoint(mesh) - nodes), even_points(mesh, count)])
-        self.sites = Sites.in_cells(mesh, points, cells)
+        self._space, self._key, self._data = space, key, data
+        self._dofs = space.cell_dofs[cells]
+        mesh, mesh_nodes = space.mesh, space.V.element.interpolation_points
+        count = np.clip(JUMP_SAMPLE_BUDGET // space.domain.cells, *JUMP_SAMPLES_PER_CELL)
+        inset_nodes = mesh_nodes + MESH_NODE_INSET * (midpoint(mesh) - mesh_nodes)
+        points = np.vstack([inset_nodes, even_points(mesh, count)])
+        self._sites = Sites.in_cells(mesh, points, cells)
+        self._x = self._sites.x.reshape(3, len(cells), len(points))
         try:
-            values = self.sites.values(key, data, needed=False)
-        except (InputError, LookupError, ArithmeticError):  # a table of the nodes' values, say
-            values = np.full(len(self.sites), np.nan)
+            values = self._sites.values(key, data, needed=False)
+        except (InputError, LookupError, ArithmeticError):  # It may look up nodal values, say.
+            values = np.full(len(self._sites), np.nan)
         self.values = np.where(np.isinf(values), np.nan, values).reshape(len(cells), len(points))
-        self.ranges = np.ptp(self.values, axis=1)
-        self.widest = self._largest(self.ranges)
+        """The samples, with a row for each cell. A row starts with those next to the mesh nodes."""
+        self._ranges = np.ptp(self.values, axis=1)
+        self._widest_range = self._largest(self._ranges)
         self._noise = 1e-9 * self._largest(np.abs(self.values))
-        degree = 2 if len(points) > 20 else 1
-        smooth = basix.tabulate_polynomials(
-            basix.PolynomialType.legendre, mesh.basix_cell(), degree, points
-        )
-        if 2 * len(smooth) > len(points):
-            smooth = smooth[:1]
-        self.misfits = self.values - self.values @ np.linalg.pinv(smooth) @ smooth
-        self.roughness = np.abs(self.misfits).max(axis=1)
-        self.is_rough: Flags = self.roughness > NOTICEABLE * self.ranges + self._noise
-        self.steepest = self._largest(self.ranges[~self.is_rough])
-        """The widest range in a smooth cell."""
 
-    def differs_from(self, nodal: Array) -> bool:
-        at_nodes = nodal[self._space.cell_dofs[self.cells]]
-        gaps = np.abs(self.values[:, : at_nodes.shape[1]] - at_nodes)
-        return bool(np.any(gaps > NOTICEABLE * self.widest + self._noise))
+        # The least-squares fit is quadratic, linear or constant, as the number of samples allows.
+        legendre, degree = basix.PolynomialType.legendre, 2 if len(points) > 20 else 1
+        basis = basix.tabulate_polynomials(legendre, mesh.basix_cell(), degree, points)
+        if 2 * len(basis) > len(points):
+            basis = basis[:1]
+        self._residuals = np.abs(self.values - self.values @ np.linalg.pinv(basis) @ basis)
+        self._roughness = self._residuals.max(axis=1)
+        self.is_rough: Flags = self._roughness > MIN_JUMP_SHARE * self._ranges + self._noise
 
-    def jumps_within(self) -> bool:
+    def differ_from(self, nodal: Array) -> bool:
+        """Returns whether a sample next to a mesh node of this rank is off the `nodal` value."""
+        gaps = np.abs(self.values[:, : self._dofs.shape[1]] - nodal[self._dofs])
+        return bool(np.any(gaps > MIN_JUMP_SHARE * self._widest_range + self._noise))
+
+    def jump_in_a_cell(self) -> bool:
+        """Returns whether the data jump inside one of this rank's cells."""
         if isinstance(self._data, Expr):
-            # Compiled code knows only its own points, but a conditional shows its two sides.
-            found = [self._switches(self._data, each) for each in _conditionals(self._data)]
-            return any(found)  # only now, as all ranks compile together
+            # UFL is compiled for fixed points, so we cannot search it, but can compare branches.
+            # No conditional may be skipped, since all ranks have to compile each one together.
+            switches = [self._jumps_at(self._data, term) for term in _conditionals(self._data)]
+            return any(switches)
         rough = np.flatnonzero(self.is_rough)
-        rough = rough[np.argsort(-self.roughness[rough])[:MOST_CELLS]]
+        rough = rough[np.argsort(-self._roughness[rough])[:MAX_SEARCHED_CELLS]]
         if not (len(rough) and callable(self._data)):
             return False
-        # A jump parts the first node from another, or else rings the extreme of the misfit.
-        x, nodes = self.sites.x.reshape(3, *self.values.shape), self._space.cell_dofs.shape[1]
-        others = np.tile(np.arange(1, nodes), (len(rough), 1))
-        far = np.c_[others, np.abs(self.misfits[rough]).argmax(axis=1)]
-        ends = x[:, rough.repeat(nodes), 0], x[:, rough.repeat(nodes), far.ravel()]
-        return bool(np.any(_steepest_gaps(self._data, *ends) > NOTICEABLE * self.widest))
+        # A jump separates the first mesh node from another, or else from the worst-fitted sample.
+        per_cell = self._dofs.shape[1]
+        other_nodes = np.tile(np.arange(1, per_cell), (len(rough), 1))
+        ends = np.c_[other_nodes, self._residuals[rough].argmax(axis=1)].ravel()
+        cells = rough.repeat(per_cell)
+        heights = _jump_heights(self._data, self._x[:, cells, 0], self._x[:, cells, ends])
+        return bool(np.any(heights > MIN_JUMP_SHARE * self._widest_range))
 
-    def _switches(self, data: Expr, conditional: Expr) -> bool:
-        """Whether the data differ on its two sides, all over a cell in which it changes sides."""
-        side = 2 * _holds(conditional) - 1  # also keeps the mesh in a difference of numbers
-        sides = self.at_points(side)
-        if_so, if_not = (ufl.replace(data, {conditional: e}) for e in conditional.ufl_operands[1:])
-        gaps = (self.at_points(side * (if_so - if_not)) * sides)[np.ptp(sides, axis=1) > 0]
+    def warn_of_small_features(self) -> None:
+        """Warns of a jump that has no whole cell nearby on one of its sides."""
+        low, high, roughness = self.values.min(axis=1), self.values.max(axis=1), self._roughness
+        # A whole cell on the jump's upper side has a higher minimum, and on its lower side a lower
+        # maximum. That test is only valid for a jump that is higher than the slopes around it.
+        rise, fall = self._largest_nearby(low) - low, self._largest_nearby(-high) + high
+        widest_smooth_range = self._largest(self._ranges[~self.is_rough])
+        stands_out = roughness > max(widest_smooth_range, CLEAR_JUMP_SHARE**2 * self._widest_range)
+        is_cut = self.is_rough & stands_out & (roughness > CLEAR_JUMP_SHARE * self._ranges)
+        small = np.flatnonzero(is_cut & (np.minimum(rise, fall) < roughness / 2))
+        places = np.concatenate(self._space.comm.allgather(self._x[:, small[:1]].mean(axis=2).T))
+        if len(places):
+            place = ", ".join(f"{x:.9g}" for x in places[0, : self._space.mesh.geometry.dim])
+            warn(
+                f"{self._key}: has a feature that is smaller than the cells, near ({place}). The "
+                "mesh cannot see its shape, and a tiny one is lost in part or whole; refine there, "
+                "or spread it over a few cells"
+            )
+
+    def warn_of_unmet_conditions(self) -> None:
+        """Warns if a comparison in the data is false at all samples, which may miss its region."""
+        conditions = getattr(self._data, "conditions", ())
+        if isinstance(self._data, Expr):
+            conditions = [_indicator(conditional) for conditional in _conditionals(self._data)]
+        if not all(self._space.on_any_rank(self._sample(test).any()) for test in conditions):
+            warn(
+                f"{self._key}: a comparison holds at none of the points that were tried; if it "
+                "marks a region far smaller than the cells, the mesh cannot see it. Refine there"
+            )
+
+    def _jumps_at(self, data: Expr, conditional: Expr) -> bool:
+        """Returns whether a conditional's branches differ all over a cell in which it switches."""
+        sign = 2 * _indicator(conditional) - 1
+        signs = self._sample(sign)
+        branches = conditional.ufl_operands[1:]
+        if_true, if_false = (ufl.replace(data, {conditional: branch}) for branch in branches)
+        # The two signs cancel. They keep the mesh in the expression if both branches are numbers.
+        gaps = (self._sample(sign * (if_true - if_false)) * signs)[np.ptp(signs, axis=1) > 0]
         gaps = np.where(np.isfinite(gaps), gaps, 0)
         gaps = gaps * np.sign(gaps[:, :1])
-        least = gaps.min(axis=1, initial=np.inf)
-        return bool(np.any(least > gaps.max(axis=1, initial=0) / 2 + self._noise))
+        least_gaps = gaps.min(axis=1, initial=np.inf)
+        return bool(np.any(least_gaps > gaps.max(axis=1, initial=0) / 2 + self._noise))
 
-    def at_points(self, data: Data) -> Array:
-        return self.sites.values("data", data, needed=False).reshape(self.values.shape)
+    def _sample(self, data: Data) -> Array:
+        """Returns other data at the same points, in the shape of `values`."""
+        return self._sites.values("data", data, needed=False).reshape(self.values.shape)
 
-    def _largest(self, values: Array) -> float:
-        return float(self._space.comm.allreduce(np.nan_to_num(values).max(initial=0), MPI.MAX))
+    def _largest(self, magnitudes: Array) -> float:
+        """Returns the maximum over all ranks, where NaN counts as zero."""
+        return self._space.extremes(np.nan_to_num(magnitudes).max(initial=0))[1]
+
+    def _largest_nearby(self, by_cell: Array) -> Array:
+        """Returns, for each cell, the largest value within two rings of neighbouring cells."""
+        for _ in range(2):
+            by_cell = self._space.max_at_dofs(self._dofs, by_cell[:, None])[self._dofs].max(axis=1)
+        return by_cell
 
 
-def _steepest_gaps(f: Callable[[Array], object], a: Array, b: Array) -> Array:
-    """Keeps the quarter of each segment that changes least like the others. A jump stays."""
-    shares, columns = np.linspace(0, 1, 5)[:, None], np.arange(a.shape[1])
+def _jump_heights(f: Callable[[Array], object], a: Array, b: Array) -> Array:
+    """Returns the height of a jump of f on each segment from a to b, which have the shape (3, n).
+
+    Each step keeps the quarter of a segment over which f changes least like over the others. The
+    change over the last quarter is the jump, or next to zero if f is continuous.
+    """
+    fractions, segments = np.linspace(0, 1, 5)[:, None], np.arange(a.shape[1])
     for _ in range(QUARTERINGS):
-        x = a[:, None] + shares * (b - a)[:, None]
+        x = a[:, None] + fractions * (b - a)[:, None]
         with np.errstate(all="ignore"):
             changes = np.diff(np.asarray(f(x.reshape(3, -1)), float).reshape(5, -1), axis=0)
-        odd = np.abs(changes - np.median(changes, axis=0)).argmax(axis=0)
-        a, b = x[:, odd, columns], x[:, odd + 1, columns]
-    return np.asarray(np.abs(changes[odd, columns]))
+        quarter = np.abs(changes - np.median(changes, axis=0)).argmax(axis=0)
+        a, b = x[:, quarter, segments], x[:, quarter + 1, segments]
+    return np.asarray(np.abs(changes[quarter, segments]))
 
 
 def _conditionals(data: Expr) -> list[Expr]:
+    """Returns the conditionals in a UFL expression, in the same order on all ranks."""
     return sorted(extract_type(data, ufl.classes.Conditional), key=str)
 
 
-def _holds(conditional: Expr) -> Expr:
+def _indicator(conditional: Expr) -> Expr:
+    """Returns the expression that is 1 where a conditional's condition holds, and 0 elsewhere."""
     return cast(Expr, ufl.conditional(conditional.ufl_operands[0], 1, 0))
-
-
-def _warn_of_small_features(survey: Survey, space: Space, key: str) -> None:
-    """About a jump with no whole cell nearby on one of its sides."""
-    low, high, ranges = survey.values.min(axis=1), survey.values.max(axis=1), survey.ranges
-    rise = _nearby(space, survey.cells, low) - low
-    fall = _nearby(space, survey.cells, -high) + high
-    # Levels in other cells tell nothing of a jump that is no higher than the slopes around it.
-    stands_out = survey.roughness > max(survey.steepest, BLATANT**2 * survey.widest)
-    is_cut = survey.is_rough & stands_out & (survey.roughness > BLATANT * ranges)
-    small = np.flatnonzero(is_cut & (np.minimum(rise, fall) < survey.roughness / 2))
-    places = survey.sites.x.reshape(3, *survey.values.shape)[:, small[:1]].mean(axis=2).T
-    for place in np.concatenate(space.comm.allgather(places))[:1, : space.mesh.geometry.dim]:
-        warn(
-            f"{key}: has a feature that is smaller than the cells, near "
-            f"({', '.join(f'{x:.9g}' for x in place)}). The mesh cannot see its shape, and a tiny "
-            "one is lost in part or whole; refine there, or spread it over a few cells"
-        )
-
-
-def _nearby(space: Space, cells: Integers, values: Array) -> Array:
-    """For each cell, the largest of the cells' values within two rings of neighbours."""
-    names = space.names[space.cell_dofs[cells]]
-    for _ in range(2):
-        at_nodes = np.full(space.total, -np.inf)
-        np.maximum.at(at_nodes, names, values[:, None])
-        space.comm.Allreduce(MPI.IN_PLACE, at_nodes, MPI.MAX)
-        values = at_nodes[names].max(axis=1)
-    return values
-
-
-def _warn_of_idle_conditions(survey: Survey, space: Space, key: str, data: Data) -> None:
-    conditions = getattr(data, "conditions", ())
-    if isinstance(data, Expr):
-        conditions = [_holds(each) for each in _conditionals(data)]
-    if not all(space.flagged([survey.at_points(each).any()]) for each in conditions):
-        warn(
-            f"{key}: a comparison holds at none of the points that were tried; if it marks a "
-            "region far smaller than the cells, the mesh cannot see it. Refine there"
-        )

@@ -1,4 +1,9 @@
-"""Inflow and leakage: what enters the domain through a group, as terms of the weak form."""
+"""Inflow and leakage: what enters the domain through a group, as terms of the weak form.
+
+An *inflow* g is a Neumann condition. A *leakage* is an inflow of c (head - u), as from a river
+whose bed has the conductance c; it may act on cells, on the boundary, or on a line inside. Both are
+Robin terms g - c u, where an inflow has no c, and a leakage has g = c head.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -18,39 +23,40 @@ from lognormal_ocp.pde.data.jumps import cut_cells
 from lognormal_ocp.pde.space import Function, Space
 
 type Leakage = Mapping[str, Data]
-"""Has a conductance and a head."""
+"""The leakage of one group as users give it, with the keys "conductance" and "head"."""
 
 
 @dataclass(frozen=True)
 class RobinTerm:
-    """An inflow of given - conductance u, per unit of the region's measure."""
+    """An inflow of g - conductance u, per unit of the region's measure. Messages call it `key`."""
 
+    space: Space
     key: str
     region: Region
-    given: Expr
+    g: Expr
     conductance: Expr | None = None
     head: Expr | None = None
 
-    def term(self, space: Space) -> ufl.Form:
-        """Its part of a(u, v) - (f, v)."""
-        outflow = (0 if self.conductance is None else self.conductance * space.u) - self.given
-        measure = space.domain.regions.measure(self.key, self.region, inside=True)
-        return cast(ufl.Form, outflow * space.v * measure)
+    def form(self) -> ufl.Form:
+        """Returns the term's part of the residual a(u, v) - (f, v)."""
+        outflow = (0 if self.conductance is None else self.conductance * self.space.u) - self.g
+        measure = self.space.domain.regions.measure(self.key, self.region, inside=True)
+        return cast(ufl.Form, outflow * self.space.v * measure)
 
-    def leakage(self, space: Space) -> Array:
-        return self.through(space, self.region)[1]
-
-    def heads(self, space: Space) -> Array:
-        """Of a leakage: a row for each cell, with the values at those of its nodes that leak."""
+    def heads(self) -> Array:
+        """Returns a leakage's head in the shape of `cell_dofs`. It is valid on the region only."""
         if isinstance(self.head, fem.Function):
             return np.asarray(self.head.x.array[self.head.function_space.dofmap.list])
         assert isinstance(self.head, fem.Constant)
-        return np.broadcast_to(self.head.value, space.cell_dofs.shape)
+        return np.broadcast_to(self.head.value, self.space.cell_dofs.shape)
 
-    def through(self, space: Space, part: Region) -> tuple[float, Array]:
-        """The inflow through a `part` of the region is a number, less a dual vector times u."""
-        measure = space.domain.regions.lone_measure(part)
-        total = space.comm.allreduce(float(space.vector(self.given * space.v * measure).sum()))
+    def inflow_through(self, part: Region) -> tuple[float, Array]:
+        """Returns the number b and the dual vector c such that b - c . u flows in through a `part`.
+
+        The number is summed over the ranks, whereas the dual vector is this rank's part.
+        """
+        space, measure = self.space, self.space.domain.regions.lone_measure(part)
+        total = space.comm.allreduce(float(space.vector(self.g * space.v * measure).sum()))
         if self.conductance is None:
             return total, np.zeros(space.size)
         return total, space.vector(self.conductance * space.v * measure)
@@ -59,49 +65,51 @@ class RobinTerm:
 def robin_terms(
     space: Space, inflow: ByGroup[Data], leakage: ByGroup[Leakage]
 ) -> Iterator[RobinTerm]:
+    """Yields a term for each group in the user's tables of `inflow` and `leakage`."""
     find, dim = space.domain.regions.find, space.dimension
     for where, data in inflow.items():
         key, region = key_of("inflow", where), find("inflow", where, [dim - 1], inside=True)
-        yield RobinTerm(key, region, _coefficient(space, key, data, region))
+        yield RobinTerm(space, key, region, _coefficient(space, key, data, region))
     for where, table in leakage.items():
-        # UFL has no integral over points of a solid for the functions that `Stiffness` uses.
+        # Points of a solid are left out: UFL cannot integrate the functions of `Stiffness` there.
         region = find("leakage", where, range(dim + 1)[::-1][:3], inside=True)
         check_keys(key := key_of("leakage", where), table, ["conductance", "head"], all_needed=True)
         conductance = _coefficient(space, f"{key}.conductance", table["conductance"], region, 0)
         head = _coefficient(space, f"{key}.head", table["head"], region)
-        yield RobinTerm(key, region, conductance * head, conductance, head)
+        yield RobinTerm(space, key, region, conductance * head, conductance, head)
 
 
-def common(region: Region, other: Region) -> Region:
+def intersection(region: Region, other: Region) -> Region:
+    """Returns the entities that are in both regions. There are none if their dimensions differ."""
     both = np.intersect1d(region.entities, other.entities if other.dim == region.dim else [])
     return Region(region.dim, both.astype(np.int32))
 
 
 def cells_at(space: Space, region: Region) -> Integers:
-    """Those that have one of the region's entities."""
+    """Returns this rank's cells that have one of the region's entities."""
     return np.flatnonzero(np.isin(entity_table(space.mesh, region.dim), region.entities).any(1))
 
 
 def _coefficient(
-    space: Space, key: str, data: Data, region: Region, least: float = -np.inf
+    space: Space, key: str, data: Data, region: Region, minimum: float = -np.inf
 ) -> Expr:
-    """The data as they are now, at each cell's own nodes, so that a jump between cells stays."""
+    """Returns a copy of the data on a region, which later changes by the user do not affect.
+
+    It is a Constant if possible, and otherwise a DG function, which keeps a jump between cells.
+    """
     cells = cells_at(space, region)
-    needed = space.touches(region)[space.cell_dofs[cells]].ravel()
+    on_region = space.touches(region)[space.cell_dofs[cells]].ravel()
     sites = Sites.in_cells(space.mesh, space.V.element.interpolation_points, cells)
-    values = np.where(needed, sites.values(key, data, needed), 0)
-    ends = values[needed].min(initial=np.inf), -values[needed].max(initial=-np.inf)
-    lowest, highest = np.min(space.comm.allgather(ends), axis=0) * [1, -1]
-    if lowest < least:
-        raise InputError(f"{key}: must not be below {least:g}, but is {lowest:g}")
+    values = np.where(on_region, sites.values(key, data, on_region), 0)
+    lowest, highest = space.extremes(values[on_region])
+    if lowest < minimum:
+        raise InputError(f"{key}: must not be below {minimum:g}, but is {lowest:g}")
     if lowest == highest:
         return fem.Constant(space.mesh, lowest)
-    nodal = space.sites.values(key, data, needed=False)
-    if (
-        not isinstance(data, ufl.Coefficient)
-        and cut_cells(space, key, data, nodal, cells) is not None
-    ):
-        warn(f"{key}: jumps, but is taken at the nodes; give each side a group of its own")
+    if not isinstance(data, ufl.Coefficient):
+        nodal = space.sites.values(key, data, needed=False)
+        if cut_cells(space, key, data, nodal, cells) is not None:
+            warn(f"{key}: jumps, but is taken at the nodes; give each side a group of its own")
     function: Function = fem.Function(fem.functionspace(space.mesh, ("DG", space.degree)))
     function.x.array[function.function_space.dofmap.list[cells].ravel()] = values
     return function

@@ -1,4 +1,9 @@
-"""All wells on one mesh: the load of each at a rate of 1."""
+"""The wells of a problem on one mesh, as loads on the right side of the state equation.
+
+A well at the point x with the rate q adds q v(x) for each test function v. A well on a group adds q
+times the mean of v over that group. A well is *fixed* if the user gave its rate, and otherwise
+*controlled*.
+"""
 
 from collections.abc import Mapping
 
@@ -11,59 +16,65 @@ from lognormal_ocp.pde.data.dirichlet import DirichletCondition, check_free
 from lognormal_ocp.pde.data.wells import Well
 from lognormal_ocp.pde.points import Points
 
-MOST_CONTROLLED = 200
+MAX_CONTROLLED_WELLS = 200
+"""The limit on controlled wells, each of which costs one more right side at every sample."""
 AT_A_WELL = "lies at the well"
-"""Part of a warning that holds for one mesh, and not for a run that refines it."""
-NEAR = 0.5
-"""A probe is at a well if it takes this share of its value from the nodes that the well loads."""
+"""These words mark a warning that applies to one mesh, and that a multilevel run filters out."""
+MIN_SHARE_AT_WELL = 0.5
+"""A point is at a well if it takes this share of its value from mesh nodes that the well loads."""
 
 
 class WellLoads:
-    """`names`, `loads`, `bounds` and `prices` are those of the controlled wells."""
+    """The load of each well at a rate of 1, and the prices and bounds of the controlled wells."""
 
-    def __init__(self, points: Points, wells: Mapping[str, Well], held: DirichletCondition) -> None:
-        self._points, self.given = points, wells
-        self._space = space = points.space
-        self.names = [name for name, each in wells.items() if each.rate is None]
-        if len(self.names) > MOST_CONTROLLED:
-            raise InputError(
-                f"wells: {len(self.names)} have no rate, and so are controlled; the limit is "
-                f"{MOST_CONTROLLED}"
-            )
+    def __init__(
+        self, points: Points, wells: Mapping[str, Well], dirichlet: DirichletCondition
+    ) -> None:
+        self._points = points
+        self.given = wells
+        """All wells as the user gave them, by name."""
+        self.names = [name for name, well in wells.items() if well.rate is None]
+        """The names of the controlled wells, in the order of `loads`, `prices` and `bounds`."""
+        if len(self.names) > MAX_CONTROLLED_WELLS:
+            count = f"{len(self.names)} have no rate, and so are controlled"
+            raise InputError(f"wells: {count}; the limit is {MAX_CONTROLLED_WELLS}")
         self.places: dict[str, Array] = {}
-        """Of each well: its point, or the centroid of its group."""
+        """The position of each well: its point, or the centroid of its group."""
         self.singular: dict[str, Array] = {}
-        """Of each well in which the state has no limit as the mesh is refined: rows of points."""
-        rows = [sparse.csr_array((0, space.size))]
-        rows += [sparse.csr_array(self._load(name, held)[None]) for name in wells]
-        self._all = sparse.vstack(rows, format="csr")
-        self.loads = self._all[np.flatnonzero([each.rate is None for each in wells.values()])]
-        self.fixed: Array = np.array([each.rate or 0.0 for each in wells.values()]) @ self._all
-        """The load of all fixed wells."""
+        """For each well at which the exact state is infinite, its points, with a row for each."""
+        rows = [sparse.csr_array((0, points.space.size))]
+        rows += [sparse.csr_array(self._unit_load(name, dirichlet)[None]) for name in wells]
+        self._all_loads = sparse.vstack(rows, format="csr")
+        self.loads = self._all_loads[np.flatnonzero([well.rate is None for well in wells.values()])]
+        """The dual vector of each controlled well at a rate of 1, with a row for each."""
+        self.fixed: Array = np.array([w.rate or 0.0 for w in wells.values()]) @ self._all_loads
+        """The dual vector of all fixed wells together, at their rates."""
         controlled = [wells[name] for name in self.names]
-        self.prices = np.array([each.price for each in controlled], dtype=float)
-        self.bounds = (
-            np.array([-np.inf if each.lower is None else each.lower for each in controlled], float),
-            np.array([np.inf if each.upper is None else each.upper for each in controlled], float),
-        )
+        self.prices = np.array([well.price for well in controlled], dtype=float)
+        lower = [-np.inf if well.lower is None else well.lower for well in controlled]
+        upper = [np.inf if well.upper is None else well.upper for well in controlled]
+        self.bounds = np.array(lower, dtype=float), np.array(upper, dtype=float)
 
     def by_name(self, rates: Array) -> dict[str, float]:
-        return dict(zip(self.names, (rates + 0.0).tolist(), strict=True))  # without -0.0
+        """Returns the rates of the controlled wells as a dict. Adding 0.0 turns -0.0 into 0.0."""
+        return dict(zip(self.names, (rates + 0.0).tolist(), strict=True))
 
-    def warn_if_at_well(self, key: str, probe: Array) -> None:
+    def warn_if_at_well(self, key: str, point_weights: Array) -> None:
+        """Warns if the point value with this dual vector is read where the state is singular."""
         if not self.singular:
             return
-        space, weights = self._space, np.abs(self._space.accumulate(probe.copy()))
-        shares = space.sum((self._all != 0) @ weights)
+        space = self._points.space
+        shares = space.sum((self._all_loads != 0) @ np.abs(space.accumulate(point_weights.copy())))
         for name, share in zip(self.given, shares, strict=True):
-            if share >= NEAR and name in self.singular:
+            if share >= MIN_SHARE_AT_WELL and name in self.singular:
                 warn(
                     f"{key}: {AT_A_WELL} {name}, where the head depends on the mesh and has "
                     "no limit; move it a few cells away, or spread the well over a group of cells"
                 )
 
-    def _load(self, name: str, held: DirichletCondition) -> Array:
-        space, well, key = self._space, self.given[name], f"wells.{name}"
+    def _unit_load(self, name: str, dirichlet: DirichletCondition) -> Array:
+        """Returns a well's dual vector, and enters the well in `places` and `singular`."""
+        space, well, key = self._points.space, self.given[name], f"wells.{name}"
         if well.at is not None:
             self.places[name], dim = self._points.place(f"{key}.at", well.at), 0
             load = self._points.weights(self.places[name])
@@ -74,8 +85,8 @@ class WellLoads:
             load, dim = space.vector(space.v * groups.lone_measure(region)), region.dim
             load /= space.comm.allreduce(load.sum())
             self.places[name] = space.sum(space.sites.x @ load)
-        check_free(space, key, np.abs(load) > 1e-12, held)
+        check_free(space, key, np.abs(load) > 1e-12, dirichlet)
         if dim < space.dimension - 1:
-            nodes = np.concatenate(space.comm.allgather(space.sites.x.T[load != 0]))
-            self.singular[name] = nodes if well.at is None else self.places[name][None]
+            mesh_nodes = np.concatenate(space.comm.allgather(space.sites.x.T[load != 0]))
+            self.singular[name] = mesh_nodes if well.at is None else self.places[name][None]
         return load

@@ -1,4 +1,8 @@
-"""Wells and limits, as users state them."""
+"""A well as users state it: a source or sink of water at a point, or spread over a group.
+
+`well_loads.py` puts wells on a mesh. The limits in `wells/limits.py` are stated in the same ways,
+and so share `Entries` and `keep_range`.
+"""
 
 import math
 import os
@@ -21,7 +25,8 @@ type Entries[T] = (
     | os.PathLike[str]
     | Table
 )
-"""By name, each as an object or a dict of its arguments; or else a table's columns, or its file."""
+"""The ways to give wells or limits: a dict by name, of objects or of dicts of their arguments;
+or a table, as a dict of its columns or as its file."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,10 +35,10 @@ class Well(Settings):
 
     Args:
         at: The coordinates of a point.
-        on: In place of `at`: a group of any dimension, over which the rate is spread evenly.
-        rate: Fixes the rate. Without it the well is a control.
+        on: A group of any dimension over which the rate is spread evenly, in place of `at`.
+        rate: The fixed rate. Without it the well is a control.
         lower: The least rate of a controlled well.
-        upper: Its largest; 0 for a well that may only pump.
+        upper: The largest rate of a controlled well; 0 for a well that may only pump.
         price: What a unit of its rate costs, in either direction, where there is no target.
 
     Example:
@@ -66,8 +71,8 @@ class Well(Settings):
 
 def keep_range(entry: Any) -> None:
     """Checks the `lower` and `upper` of a well or a limit, and turns an infinite one into None."""
-    for key, endless in (("lower", -math.inf), ("upper", math.inf)):
-        if isinstance(value := getattr(entry, key), float) and value == endless:
+    for key, unbounded in (("lower", -math.inf), ("upper", math.inf)):
+        if isinstance(value := getattr(entry, key), float) and value == unbounded:
             keep(entry, **{key: None})
         elif value is not None:
             check_number(key, value)

@@ -1,4 +1,9 @@
-"""`solver = "direct"`: assemble A + B from its form and factor it, at every node."""
+"""The plain solver, for `solver = "direct"`: it assembles and factors the system for every y.
+
+It hands the paper's optimality system (2.23), A + B = F on the mixed space W = V x V, to DOLFINx's
+`LinearProblem`, just as `pde/forms.py` states it. Without a distributed control it solves the state
+equation (2.9) on V. It is slow, and serves as the check on the fast solvers of `optimality.py`.
+"""
 
 from functools import partial
 from typing import cast
@@ -19,81 +24,86 @@ from lognormal_ocp.solvers.failures import advice_on_memory, check_memory
 from lognormal_ocp.solvers.system import Unsolved
 
 
-class _ParkedProblem(LinearProblem):
-    def __del__(self) -> None:
-        """DOLFINx would destroy its factor here, which all of its ranks have to do together.
+class _ParallelLinearProblem(LinearProblem):
+    """A `LinearProblem` that is safe to drop on ranks that collect garbage at different times."""
 
-        But they collect garbage at different times. petsc4py parks the objects instead, until
-        `garbage_cleanup`.
+    def __del__(self) -> None:
+        """Does nothing, whereas DOLFINx would destroy the factor, which needs all ranks together.
+
+        petsc4py then keeps the objects until all ranks call `garbage_cleanup`.
         """
 
 
 class DirectSolver:
+    """Solves for one coefficient k after another, each by a new LU factorisation."""
+
     @advice_on_memory()
     def __init__(self, forms: Forms, adapted: bool, k_mean: Array) -> None:
-        self._forms, space = forms, forms.space
-        W, width = space.V, 2 if forms.beta else 1
+        self._forms = forms
+        space, W = forms.space, forms.space.V
+        self._f, self._z, self._u_d = (space.function(name) for name in ("f", "z", "u_d"))
+        self._data_share = fem.Constant(space.mesh, 1.0)
         if forms.beta:
             W = fem.functionspace(space.mesh, mixed_element([W.ufl_element()] * 2))
-        self._places = np.empty((width, space.size), dtype=np.int32)
-        self._places[:, space.cell_dofs] = np.split(W.dofmap.list, width, axis=1)
-
-        self._data = [space.function(name) for name in ("f", "z", "u_d")]
+            a, L = forms.optimality(W, adapted, self._f, self._z, self._u_d, self._data_share)
+        else:
+            a, L = forms.state(self._f, self._data_share)
+        self._dofs = np.empty((2 if forms.beta else 1, space.size), dtype=np.int32)
+        """Row 0 has the degrees of freedom of u in W, in the order of V, and row 1 those of v."""
+        self._dofs[:, space.cell_dofs] = np.split(W.dofmap.list, len(self._dofs), axis=1)
+        self._boundary = fem.Function(W)
+        bc = fem.dirichletbc(self._boundary, np.sort(self._dofs[:, forms.is_dirichlet], axis=None))
         self._loads: tuple[Load, ...] = ()
         self._sources: list[Array] = []
-        self._share = fem.Constant(space.mesh, 1.0)
-        self._boundary = fem.Function(W)
-        held = fem.dirichletbc(
-            self._boundary, np.sort(self._places[:, forms.is_dirichlet], axis=None)
-        )
-        f, z, u_d = self._data
-        if forms.beta:
-            left, right = forms.optimality(W, adapted, f, z, u_d, self._share)
-        else:
-            left, right = forms.state(f, self._share)
-        # PETSc's own LU is the quicker in 1D, but cannot pivot where the mass outweighs K.
-        light = (space.domain.measure / space.total) ** 2 < forms.beta**0.5 * k_mean.min(initial=1)
-        light |= not forms.beta
-        package = "petsc" if light and space.domain.dimension == space.comm.size == 1 else "mumps"
-        options = {
-            "ksp_type": "preonly",
-            "pc_type": "lu",
-            "pc_factor_mat_solver_type": package,
-            "pc_factor_zeropivot": 0,  # an absolute bound, which small units would trip
-        }
-        if package == "mumps":
-            options["mat_mumps_icntl_14"] = 100  # room for delayed pivots
-            options["mat_mumps_icntl_10"] = -2  # refinement, as v can be 1e-13 of u
+
         PETSc.garbage_cleanup(space.comm)
-        kind = LinearProblem if space.comm.size == 1 else _ParkedProblem
-        problem = partial(kind, left, right, bcs=[held], petsc_options=options)
-        self._lu = compiled(space.comm, partial(problem, petsc_options_prefix="lognormal_ocp_"))
+        problem_class = LinearProblem if space.comm.size == 1 else _ParallelLinearProblem
+        build = partial(problem_class, a, L, bcs=[bc], petsc_options=_lu_options(forms, k_mean))
+        self._problem = compiled(space.comm, partial(build, petsc_options_prefix="lognormal_ocp_"))
 
     @advice_on_memory()
     def solve(self, k: Array, loads: tuple[Load, ...], /) -> Array:
+        """Returns w = (u, v), or u alone, in the shape (loads, rows of k, 2 or 1, local size)."""
         if loads != self._loads:
-            self._loads, self._sources = loads, [self._with_wells(load) for load in loads]
-        return np.array([self._solve(k, *each) for each in zip(loads, self._sources, strict=True)])
+            self._loads, self._sources = loads, [self._source_with_wells(load) for load in loads]
+        return np.array([self._solve(k, *pair) for pair in zip(loads, self._sources, strict=True)])
 
-    def _with_wells(self, load: Load) -> Array:
-        """A form takes functions, so the wells become the function that has their load."""
-        space = self._forms.space
-        if not space.flagged([load.wells.any()]):
+    def _source_with_wells(self, load: Load) -> Array:
+        """Returns f plus the function that has the wells' load, since a form takes functions."""
+        space, dx = self._forms.space, self._forms.masses.dx
+        if not space.on_any_rank(load.wells.any()):
             return load.source
-        return load.source + solve_mass(
-            space, self._forms.masses.dx, space.accumulate(load.wells.copy())
-        )
+        return load.source + solve_mass(space, dx, space.accumulate(load.wells.copy()))
 
     def _solve(self, k: Array, load: Load, source: Array) -> Array:
-        f, z, u_d = self._data
-        f.x.array[:], z.x.array[:], u_d.x.array[:] = source, load.control.values, load.target
-        self._share.value[...] = load.data_share
-        self._boundary.x.array[self._places[0]] = load.boundary
-        solutions = np.empty((len(k), *self._places.shape))
+        """Returns the solutions for one load, with a row for each row of k."""
+        self._f.x.array[:] = source
+        self._z.x.array[:] = load.control.values
+        self._u_d.x.array[:] = load.target
+        self._data_share.value[...] = load.data_share
+        self._boundary.x.array[self._dofs[0]] = load.boundary
+        solutions = np.empty((len(k), *self._dofs.shape))
         for row, values in enumerate(k):
             self._forms.coefficient.assign(values)
-            solutions[row] = cast(Function, self._lu.solve()).x.array[self._places]
-            if self._lu.solver.getConvergedReason() < 0:
-                check_memory(self._lu.solver.getPC())
+            solutions[row] = cast(Function, self._problem.solve()).x.array[self._dofs]
+            if self._problem.solver.getConvergedReason() < 0:
+                check_memory(self._problem.solver.getPC())
                 raise Unsolved(row, "the LU factorisation failed")
         return solutions
+
+
+def _lu_options(forms: Forms, k_mean: Array) -> dict[str, object]:
+    """Returns the PETSc options for a plain LU solve."""
+    space, beta = forms.space, forms.beta
+    # The test for a zero pivot is absolute, so a problem in small units would fail it.
+    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 0}
+    # PETSc's own LU is the quicker in 1D. It does not pivot, so K must outweigh the mass terms.
+    h = space.domain.measure / space.total
+    stiffness_dominates = h**2 < beta**0.5 * k_mean.min(initial=1)
+    if space.dimension == space.comm.size == 1 and (stiffness_dominates or not beta):
+        return options | {"pc_factor_mat_solver_type": "petsc"}
+    return options | {
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_14": 100,  # This doubles the workspace, for delayed pivots.
+        "mat_mumps_icntl_10": -2,  # Two steps of refinement are needed, as v can be 1e-13 of u.
+    }

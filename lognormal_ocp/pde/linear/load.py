@@ -1,4 +1,7 @@
-"""The right side of the linear equations for the state and its adjoint."""
+"""The right side of the linear equations for the state and its adjoint.
+
+`LinearModel` makes a `Load` for each control, and hands it to a solver with the coefficients k.
+"""
 
 from dataclasses import dataclass
 
@@ -9,7 +12,7 @@ from lognormal_ocp.pde.discretisation import Discretisation
 
 @dataclass(frozen=True, eq=False)
 class Load:
-    """All arrays are local ones; see `pde/space.py`."""
+    """The data of one solve apart from k. All arrays are local ones; see `pde/space.py`."""
 
     control: Control
     source: Array

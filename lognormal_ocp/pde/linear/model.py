@@ -1,8 +1,9 @@
 """The `Model` of an equation that is linear in the state, such as -div(k grad u) = f + z.
 
-Under an adapted control it solves the paper's optimality system for w = (u, v), and under a given
-one the state and then its adjoint. `pde/forms.py` states both. The solvers are built when they are
-first needed: the fast ones in `optimality.py`, or the plain one in `direct.py`.
+Under an adapted control, which is optimal for each y, it solves the paper's optimality system for
+w = (u, v). Under a given control it solves for the state and then for its adjoint. `pde/forms.py`
+states both. The solvers are built when they are first needed: the fast ones in `optimality.py`, or
+the plain one in `direct.py`.
 """
 
 from dataclasses import replace
@@ -29,28 +30,29 @@ from lognormal_ocp.runtime.tasks import task
 from lognormal_ocp.solvers.choice import Plan, SolverName, choose_plan
 from lognormal_ocp.solvers.system import Solver, Unsolved
 
-LONG_SET_UP = 100_000
+MIN_POINTS_FOR_SLOW_SET_UP = 100_000
 """With more values of k on a rank, the solver's set-up takes seconds, and so is announced."""
 
 
 class LinearModel(Model):
-    """`form` is the user's bilinear form, or None for diffusion. `Model` explains the members."""
+    """The model for the user's bilinear `form`, or for diffusion if that is None.
 
-    def __init__(
-        self, discretisation: Discretisation, form: Form | None, solver_name: SolverName
-    ) -> None:
-        self.discretisation = d = discretisation
+    `Model` explains the members that this class overrides.
+    """
+
+    def __init__(self, d: Discretisation, form: Form | None, solver_name: SolverName) -> None:
+        self.discretisation = d
         self.solver_name = solver_name
         self._plan = choose_plan(system_size(d), solver_name, memory_budget(d.space.comm))
         self.forms = Forms(d, form or diffusion, d.robin_terms)
         self.user_form = self.forms.user_form
         self._solvers: dict[bool, Solver[Load]] = {}
+        """The solvers built so far, by whether they are for the adapted control."""
         self._loads: dict[tuple[bool, bool], Load] = {}
         if form is None:
             check_anchored(d.space, d.dirichlet, d.space.accumulate(d.leakage.copy()) > 0)
-        if warning := dirichlet_point_warning(
-            d.space, d.dirichlet, d.leakage, bool(self.user_form)
-        ):
+        has_user_form = self.user_form is not None
+        if warning := dirichlet_point_warning(d.space, d.dirichlet, d.leakage, has_user_form):
             warn(warning)
         if self.user_form and self.user_form.has_data:
             # The user may change the form's data, and the target must not depend on when they do.
@@ -60,7 +62,7 @@ class LinearModel(Model):
         return self.solve_each(nodes, (self.load(control),))[0]
 
     def hessian_action(self, nodes: Nodes, control: Control, direction: Control) -> Array:
-        """The misfit is quadratic, so this is the adjoint for the `direction` and no other data."""
+        """Returns the adjoint for the `direction` and no other data, as the misfit is quadratic."""
         return self.solve_each(nodes, (self.load(direction, with_data=False),))[0].adjoint
 
     def flux(self, key: str, through: Where) -> Reader:
@@ -82,13 +84,13 @@ class LinearModel(Model):
 
     def prepare(self, memory: MemoryBudget | None = None, control_is_given: bool = False) -> None:
         form = self.user_form
-        if form and form.has_data and self.discretisation.space.flagged([form.changed()]):
+        if form and form.has_data and self.discretisation.space.on_any_rank(form.changed()):
             self._solvers.clear()
             vars(self).pop("matrices", None)
         if memory is None:
             return
         # Under given rates there is one right side, and not one for the response to each well.
-        size = replace(self._plan.size, sides=1) if control_is_given else self._plan.size
+        size = replace(self._plan.size, right_sides=1) if control_is_given else self._plan.size
         previous, self._plan = self._plan, choose_plan(size, self.solver_name, memory)
         if self._plan != previous:
             # All ranks have to round alike, so what the other solver has computed goes too.
@@ -104,7 +106,7 @@ class LinearModel(Model):
         return [d.dim, d.space.total, d.actuators.beta, self.solver_name, is_adapted]
 
     def with_discretisation(self, discretisation: Discretisation) -> Self:
-        """The copy shares the matrices and the solvers, which the points do not enter."""
+        """Returns a copy that shares the matrices and solvers, which the points do not enter."""
         _ = self.matrices
         other = super().with_discretisation(discretisation)
         if discretisation.wells is not self.discretisation.wells:
@@ -118,11 +120,11 @@ class LinearModel(Model):
     def load(self, control: Control, with_data: bool = True) -> Load:
         """Returns the right side for a `control`, with the problem's own data or without them."""
         # A solver prepares for each new load, so the last one of each kind is kept.
-        kind, d = (control.is_adapted, with_data), self.discretisation
-        if kind not in self._loads or self._loads[kind].control is not control:
+        key, d = (control.is_adapted, with_data), self.discretisation
+        if key not in self._loads or self._loads[key].control is not control:
             new = Load.with_data(d, control, self.target) if with_data else Load.alone(d, control)
-            self._loads[kind] = new
-        return self._loads[kind]
+            self._loads[key] = new
+        return self._loads[key]
 
     def solver(self, adapted: bool) -> Solver[Load]:
         """Returns the solver of the optimality system if `adapted`, or else for a given control."""
@@ -131,7 +133,7 @@ class LinearModel(Model):
             if self.plan.name == "direct":
                 self._solvers[adapted] = DirectSolver(self.forms, adapted, self.matrices.k_mean)
             else:
-                is_long = len(self.forms.coefficient.sites) > LONG_SET_UP
+                is_long = len(self.forms.coefficient.sites) > MIN_POINTS_FOR_SLOW_SET_UP
                 with task("preparing the solver", is_long):
                     self._solvers[adapted] = OptimalitySystem(self.matrices, adapted, self.plan)
         return self._solvers[adapted]
@@ -146,9 +148,8 @@ class LinearModel(Model):
             if rows := d.space.flagged(~np.isfinite(solutions).all(axis=(0, 2, 3))):
                 raise Unsolved(rows[0], "the solution is not finite")
         except Unsolved as error:
-            raise NumericalError(
-                f"{error}, at the node {describe_node(nodes, error.row)}"
-            ) from None
+            node = describe_node(nodes, error.row)
+            raise NumericalError(f"{error}, at the node {node}") from None
         results = []
         for load, w in zip(loads, solutions, strict=True):
             adjoint = w[:, 1] if d.actuators.is_distributed else None
@@ -158,6 +159,6 @@ class LinearModel(Model):
         return results
 
     def forget_loads(self) -> None:
-        """Drops what rests on the loads of the wells or on a solve: the target and the loads."""
+        """Drops the cached loads and target, which depend on the wells' weights and the solver."""
         self._loads = {}
         vars(self).pop("target", None)

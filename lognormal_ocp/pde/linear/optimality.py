@@ -1,12 +1,16 @@
-"""The optimality system as matrices, for the fast solvers.
+"""The optimality system as block matrices, for the fast solvers in `solvers/`.
 
-With p = gamma v and gamma = beta^-1/2, the pair w = (u, p) of shape (2, n) solves
+This is the reduced system (2.18) of the paper for one y, which `pde/forms.py` states as forms. K is
+the matrix of a(u, u~), and the M are the mass matrices of the domain, of where the control acts,
+and of where the state is observed. With gamma = beta^-1/2 and the scaled adjoint p = gamma v,
 
     [      K        gamma M_control ] [u]   [      M f + M_control z ]
     [ -gamma M_observe     K^T      ] [p] = [ -gamma M_observe u_d   ]
 
-For a given control the upper right block is zero: the state comes first, then its adjoint, and
-gamma is free. Without a control there is only K u = M f.
+Under the paper's adapted control, which is optimal for each y, z = -v / beta is in the upper right
+block, and the z on the right side is zero. Under a given control z that block is zero instead: the
+state comes first, then its adjoint, and any gamma will do. Without a control there is only
+K u = M f, which is (2.9).
 """
 
 from functools import cached_property
@@ -28,72 +32,80 @@ class Matrices:
         self.forms = forms
         self.k_mean = k_mean
         self.forcing = forms.forcing_vector()
+        """The dual vector of the form's terms without the trial function, such as an inflow."""
 
     @cached_property
     def stiffness(self) -> Stiffness:
         return Stiffness(self.forms, self.k_mean)
 
+    def mean_diagonal(self) -> Array:
+        """Returns the diagonal of K at y = 0, as a local array that is summed over the ranks."""
+        diagonal_for = self.stiffness.selected_values(self.stiffness.pattern.diagonal)
+        return self.forms.space.accumulate(diagonal_for(self.k_mean[None])[:, 0])
+
 
 class OptimalitySystem:
+    """Solves the block system for batches of coefficients k, by the solver of a `plan`."""
+
     def __init__(self, matrices: Matrices, adapted: bool, plan: Plan) -> None:
-        self._matrices, forms, stiffness = matrices, matrices.forms, matrices.stiffness
-        self._gamma: float = forms.beta**-0.5 if adapted else _weak_coupling(matrices)
-        upper, lower = (
-            self._gamma * adapted * forms.masses.control,
-            self._gamma * forms.masses.observe,
-        )
+        self._matrices = matrices
+        forms, K = matrices.forms, matrices.stiffness
+        self._gamma: float = forms.beta**-0.5 if adapted else _gamma_for_given_control(matrices)
+        upper = self._gamma * adapted * forms.masses.control
         upper.eliminate_zeros()
-        coupling = (upper, lower) if forms.beta else None
-        system = System(
-            forms.space, stiffness.pattern, stiffness.symmetric, coupling, ~forms.is_dirichlet
-        )
-        self.linear = make_solver(
-            system, stiffness.values, plan, matrices.k_mean, forms.coefficient.typical
-        )
-        self._width = system.width
+        coupling = (upper, self._gamma * forms.masses.observe) if forms.beta else None
+        system = System(forms.space, K.pattern, K.symmetric, coupling, ~forms.is_dirichlet)
+        typical = forms.coefficient.typical
+        self.linear = make_solver(system, K.values, plan, matrices.k_mean, typical)
         self._loads: tuple[Load, ...] = ()
         self._datums: list[float] = []
-        self._sides: tuple[RightSide, ...] = ()
+        self._right_sides: tuple[RightSide, ...] = ()
 
     def solve(self, k: Array, loads: tuple[Load, ...], /) -> Array:
+        """Returns w = (u, v), or u alone, in the shape (loads, rows of k, 2 or 1, local size)."""
         if loads != self._loads:
             self._loads, self._datums = loads, [self._datum(load) for load in loads]
-            self._sides = tuple(map(self._right_side, loads, self._datums))
-        w = self.linear.solve(k, self._sides)
+            self._right_sides = tuple(map(self._right_side, loads, self._datums))
+        w = self.linear.solve(k, self._right_sides)
         w[:, :, 1:] /= self._gamma
-        for side in np.flatnonzero(self._datums):
-            w[side, :, 0] += self._datums[side]
+        for index in np.flatnonzero(self._datums):
+            w[index, :, 0] += self._datums[index]
         return w
 
     def _datum(self, load: Load) -> float:
-        """A level from which the state is counted, as a solver's error goes with its size.
+        """Returns a constant that is taken out of the state for the solve, and added afterwards.
 
-        Heads of 1000 and 1001 would lose three digits of the flow between them.
+        A solver's error is relative to the size of the state, so heads of 1000 and 1001 would lose
+        three digits of the flow between them. The datum is the number nearest to zero within the
+        range of the Dirichlet values, the target and the mean head of the leakage.
         """
         forms, space = self._matrices.forms, self._matrices.forms.space
-        if forms.user_form:
+        if forms.user_form:  # Only diffusion is known to map a constant to zero.
             return 0.0
         levels = [load.boundary[forms.is_dirichlet], load.target if forms.beta else np.empty(0)]
         inflow = load.data_share * np.sum(self._matrices.forcing)
         inflow, conductance = space.sum(np.array([inflow, forms.leakage.sum()]))
-        known = np.concatenate([*levels, [inflow / conductance] if conductance else []])
-        ends = np.min(
-            space.comm.allgather([known.min(initial=np.inf), -known.max(initial=-np.inf)]), 0
-        )
-        return float(np.clip(0, ends[0], -ends[1]))
+        all_levels = np.concatenate([*levels, [inflow / conductance] if conductance else []])
+        return float(np.clip(0, *space.extremes(all_levels)))
 
     def _right_side(self, load: Load, datum: float) -> RightSide:
-        m, masses = self._matrices, self._matrices.forms.masses
-        state = masses.domain @ load.source + masses.control @ load.control.values
-        state += load.data_share * m.forcing + load.wells - datum * m.forms.leakage
-        parts = state, -self._gamma * (masses.observe @ (load.target - datum))
-        lifting = load.boundary - datum * m.forms.is_dirichlet, np.zeros_like(load.boundary)
-        return RightSide(*(np.column_stack(each[: self._width]) for each in (parts, lifting)))
+        """Returns the right side and the Dirichlet values of the system for (u - datum, p)."""
+        forms, masses = self._matrices.forms, self._matrices.forms.masses
+        for_state = masses.domain @ load.source + masses.control @ load.control.values
+        for_state += load.data_share * self._matrices.forcing + load.wells - datum * forms.leakage
+        boundary = load.boundary - datum * forms.is_dirichlet
+        if not forms.beta:
+            return RightSide(for_state[:, None], boundary[:, None])
+        for_adjoint = -self._gamma * (masses.observe @ (load.target - datum))
+        lifting = np.column_stack([boundary, np.zeros_like(boundary)])
+        return RightSide(np.column_stack([for_state, for_adjoint]), lifting)
 
 
-def _weak_coupling(matrices: Matrices) -> float:
-    """A gamma at which p is no larger than u in any units, so that it cannot swamp it."""
-    space, stiffness = matrices.forms.space, matrices.stiffness
-    K = space.accumulate(stiffness.values(matrices.k_mean[None])[stiffness.pattern.diagonal, 0])
-    ratios = np.abs(K) / space.accumulate(matrices.forms.masses.domain.diagonal())
-    return 1e-3 * float(min(space.comm.allgather(ratios[ratios > 0].min(initial=np.inf))))
+def _gamma_for_given_control(matrices: Matrices) -> float:
+    """Returns a gamma for which p is no larger than u in any units, so it cannot swamp u's error.
+
+    We take a thousandth of the least ratio of the diagonals of K and M. A heuristic.
+    """
+    space, mass = matrices.forms.space, matrices.forms.masses.domain
+    ratios = np.abs(matrices.mean_diagonal()) / space.accumulate(mass.diagonal())
+    return 1e-3 * space.extremes(ratios[ratios > 0])[0]

@@ -1,17 +1,20 @@
-"""The flux where a conductance c is so large that c (head - u) is lost to rounding.
+"""The flux where a leakage's conductance c is so large that c (head - u) is lost to rounding.
 
-Let R(u) be the residual of the state's equations without their leakage. At each free node, R(u) is
-what leaks in there. So for any function w that vanishes where the state is held, the inflow through
-a part P of the leaking groups is
+`flux.py` turns to this module if any degree of freedom is *stiff*, which means that c dominates its
+equation. The method is our own.
+
+Let R(u) be the residual of the state's equations without their leakage. At each free degree of
+freedom, R(u) is what leaks in there. So for any function w that vanishes on the Dirichlet boundary,
+the inflow through a part P of the leaking groups is
 
     w . R(u)  +  the sum over the groups of the integral of c (head - u) (1_P - w).
 
-w is chosen so that the integrals do not depend on u at the *stiff* nodes, where c dominates the
-equation. It is 1 there for a whole group that meets no other. At held nodes, w may be the share of
-their residual that is wanted, which gives the flux through a held group in the same way.
+We choose w so that the integrals do not depend on u at the stiff degrees of freedom. It is 1 there
+if P is an entire group that meets no other. On the Dirichlet boundary, w may be the share of the
+residual that is wanted, which gives the flux through a Dirichlet group in the same way.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import ufl
@@ -21,35 +24,38 @@ from scipy.sparse.linalg import spsolve
 
 from lognormal_ocp.integrand import Array, Flags
 from lognormal_ocp.mesh.groups import Region
-from lognormal_ocp.pde.data.robin import RobinTerm, cells_at, common
+from lognormal_ocp.pde.data.robin import RobinTerm, cells_at, intersection
 from lognormal_ocp.pde.description import Form
 from lognormal_ocp.pde.discretisation import Discretisation
 from lognormal_ocp.pde.forms import Forms, diffusion
 from lognormal_ocp.pde.linear.optimality import Matrices
-from lognormal_ocp.pde.model import Solved
+from lognormal_ocp.pde.model import Reader
 
-STIFF = 1e4
-"""A stiff node's leakage is this many times the rest of its diagonal. Below it, little cancels."""
-SAME_HEAD = 1e-13
-"""Heads that differ by this share are one head, which rounding has evaluated differently."""
+MIN_STIFF_RATIO = 1e4
+"""A diagonal entry of K is stiff if its leakage is this many times the rest of it.
+
+Below that ratio, the plain formula loses few digits.
+"""
+SAME_HEAD_TOLERANCE = 1e-13
+"""Heads that differ by less than this share are one head, which was rounded in two ways."""
 
 
-def stiff_nodes(d: Discretisation, matrices: Matrices) -> Flags:
-    """Judged in the mean field. The ranks agree on the nodes that they share."""
+def stiff_dofs(d: Discretisation, matrices: Matrices) -> Flags:
+    """Returns, for each local degree of freedom, whether it is free and stiff at y = 0."""
     space, none = d.space, np.zeros(d.space.size, dtype=bool)
-    if not space.flagged([d.leakage.any()]):
+    if not space.on_any_rank(d.leakage.any()):
         return none
-    stiffness, k = matrices.stiffness, matrices.k_mean[None]
-    diagonal = space.accumulate(stiffness.some_values(stiffness.pattern.diagonal)(k)[:, 0])
-    # Around a stiff node some row sum exceeds the diagonal, so most problems need no more forms.
-    if not space.flagged([(space.accumulate(d.leakage.copy()) > 0.9 * diagonal).any()]):
+    diagonal = matrices.mean_diagonal()
+    # Near a stiff entry, some row sum of the leakage exceeds the diagonal of K. The row sums are at
+    # hand, so this test spares most problems the compilation of another form.
+    if not space.on_any_rank((space.accumulate(d.leakage.copy()) > 0.9 * diagonal).any()):
         return none
-    leakage = space.accumulate(_leakage_matrix(d).diagonal())
-    return np.asarray((leakage > STIFF * np.abs(diagonal - leakage)) & ~d.dirichlet.flags)
+    leakage = space.accumulate(_total_leakage_matrix(d).diagonal())
+    return np.asarray((leakage > MIN_STIFF_RATIO * np.abs(diagonal - leakage)) & ~d.dirichlet.flags)
 
 
 def matrices_without_leakage(d: Discretisation, matrices: Matrices) -> Matrices:
-    """Those of R. Subtracting the leakage from the model's own would leave only its rounding."""
+    """Returns new matrices for R. Subtracting the leakage from K would leave only rounding."""
     user_form = matrices.forms.user_form
     form: Form = (lambda u, v, k: user_form.form) if user_form else diffusion
     inflows = [term for term in d.robin_terms if term.conductance is None]
@@ -57,88 +63,101 @@ def matrices_without_leakage(d: Discretisation, matrices: Matrices) -> Matrices:
 
 
 class StiffLeakage:
-    """The `weights` w for the flux through a region, and the integrals that go with them."""
+    """The `weights` w for the flux through the `region` P, and the integrals that go with them.
+
+    `dirichlet_shares` are the values of w on the Dirichlet boundary, and zero elsewhere.
+    """
 
     def __init__(
-        self, d: Discretisation, region: Region, dirichlet_shares: Array, stiff: Flags
+        self, d: Discretisation, region: Region, dirichlet_shares: Array, is_stiff: Flags
     ) -> None:
-        self._discretisation, self._region, self._stiff = d, region, stiff
-        self._leaking = [each for each in d.robin_terms if each.conductance is not None]
+        self._d, self._region, self._is_stiff = d, region, is_stiff
+        self._leakages = [term for term in d.robin_terms if term.conductance is not None]
         self.weights = self._decoupling_weights(dirichlet_shares)
 
-    def integrals(self) -> Callable[[Solved], Array]:
-        """This rank's part of them, for each row of a batch."""
-        space, held = self._discretisation.space, self._discretisation.dirichlet.flags
-        terms = [(np.empty(0, dtype=int), np.empty(0), np.empty(0))]
-        for each, factors in self._factors(self.weights):
-            counts = (factors != 0) & space.touches(each.region)[space.cell_dofs]
-            terms.append((space.cell_dofs[counts], factors[counts], each.heads(space)[counts]))
-        nodes, factors, heads = map(np.concatenate, zip(*terms, strict=True))
-        is_soft = ~(self._stiff | held)[nodes]
-        given = factors[is_soft] @ heads[is_soft]
-        slopes = np.bincount(nodes[is_soft], factors[is_soft], space.size)
+    def integrals(self) -> Reader:
+        """Returns the reader of this rank's part of the integrals of c (head - u) (1_P - w)."""
+        space, dirichlet = self._d.space, self._d.dirichlet
+        # Their sum is that of factor (head - u[dof]) over the degrees of freedom of each cell.
+        parts = [(np.empty(0, dtype=int), np.empty(0), np.empty(0))]
+        for term, factors in self._cell_factors(self.weights):
+            is_used = (factors != 0) & space.touches(term.region)[space.cell_dofs]
+            parts.append((space.cell_dofs[is_used], factors[is_used], term.heads()[is_used]))
+        dofs, factors, heads = map(np.concatenate, zip(*parts, strict=True))
+        # The computed u is needed only at the soft degrees of freedom: free, but not stiff.
+        is_soft = ~(self._is_stiff | dirichlet.flags)[dofs]
+        constant = factors[is_soft] @ heads[is_soft]
+        slopes = np.bincount(dofs[is_soft], factors[is_soft], space.size)
         soft = np.flatnonzero(slopes)
-        # Any values of u serve at the stiff nodes, and the heads themselves cancel exactly.
-        known = np.where(held, self._discretisation.dirichlet.values, self._dominant_heads())[nodes]
-        gaps = np.where(np.abs(heads - known) > SAME_HEAD * np.abs(heads), heads - known, 0)
-        given += factors[~is_soft] @ gaps[~is_soft]
-        return lambda solved: solved.data_share * given - solved.state[:, soft] @ slopes[soft]
+        # Any u will do at the stiff ones. We take the heads there, which then cancel exactly.
+        u = np.where(dirichlet.flags, dirichlet.values, self._dominant_heads())[dofs]
+        gaps = np.where(np.abs(heads - u) > SAME_HEAD_TOLERANCE * np.abs(heads), heads - u, 0)
+        constant += factors[~is_soft] @ gaps[~is_soft]
+        return lambda solved: solved.data_share * constant - solved.state[:, soft] @ slopes[soft]
 
     def _decoupling_weights(self, dirichlet_shares: Array) -> Array:
-        """A guess that is mostly exact is corrected, as c would magnify the rounding of a solve."""
-        space, stiff = self._discretisation.space, self._stiff
-        inside = np.zeros(space.size, dtype=bool)
-        for each in self._leaking:
-            inside |= space.touches(common(each.region, self._region))
-        guess, defect = dirichlet_shares + (inside & stiff), np.zeros(space.size)
-        for _, factors in self._factors(guess):
-            defect += np.bincount(space.cell_dofs.ravel(), factors.ravel(), space.size)
-        whole_defect, rows = space.to_global(space.accumulate(defect)), space.to_global(stiff) > 0
+        """Returns w such that c (1_P - w) is orthogonal to the stiff basis functions.
+
+        The guess w = 1_P is exact except where groups meet. We solve only for its correction,
+        since c would magnify the rounding errors of a solve for all of w.
+        """
+        space = self._d.space
+        is_inside = np.zeros(space.size, dtype=bool)
+        for term in self._leakages:
+            is_inside |= space.touches(intersection(term.region, self._region))
+        guess, local_defect = dirichlet_shares + (is_inside & self._is_stiff), np.zeros(space.size)
+        for _, factors in self._cell_factors(guess):
+            local_defect += np.bincount(space.cell_dofs.ravel(), factors.ravel(), space.size)
+        stiff = space.to_global(self._is_stiff) > 0
+        defect = space.to_global(space.accumulate(local_defect))[stiff]
         correction = np.zeros(space.total)
-        if whole_defect[rows].any():
-            matrix = space.global_matrix(_leakage_matrix(self._discretisation))[rows][:, rows]
+        if defect.any():
+            matrix = space.global_matrix(_total_leakage_matrix(self._d))[stiff][:, stiff]
             # Conductances may differ by many orders, which would mislead the pivoting.
             scale = sparse.diags_array(matrix.diagonal() ** -0.5)
-            scaled = sparse.csc_array(scale @ matrix @ scale)
-            correction[rows] = scale @ spsolve(scaled, scale @ whole_defect[rows])
+            scaled_matrix = sparse.csc_array(scale @ matrix @ scale)
+            correction[stiff] = scale @ spsolve(scaled_matrix, scale @ defect)
         return np.asarray(guess + correction[space.numbering])
 
-    def _factors(self, weights: Array) -> Iterator[tuple[RobinTerm, Array]]:
-        """For each group, the integrals of c (1_P - w) times each cell's own basis functions."""
-        space = self._discretisation.space
+    def _cell_factors(self, w: Array) -> Iterator[tuple[RobinTerm, Array]]:
+        """Yields each leakage with the integrals of c (1_P - w) times each cell's basis functions.
+
+        These have the shape of `cell_dofs`. A leakage comes twice if it lies partly in P.
+        """
+        space, regions = self._d.space, self._d.space.domain.regions
         broken = fem.functionspace(space.mesh, ("DG", space.degree))
-        function, test = fem.Function(space.V), ufl.TestFunction(broken)
-        for each in self._leaking:
-            inside = common(each.region, self._region)
-            outside = Region(inside.dim, np.setdiff1d(each.region.entities, inside.entities))
+        difference, test = fem.Function(space.V), ufl.TestFunction(broken)
+        for term in self._leakages:
+            inside = intersection(term.region, self._region)
+            outside = Region(inside.dim, np.setdiff1d(term.region.entities, inside.entities))
             for part, indicator in ((inside, 1), (outside, 0)):
-                if space.domain.regions.count(part.entities):
-                    function.x.array[:] = indicator - weights
-                    measure = space.domain.regions.lone_measure(part)
-                    vector = space.vector(each.conductance * function * test * measure)
-                    yield each, vector[broken.dofmap.list]
+                if regions.count(part.entities):
+                    difference.x.array[:] = indicator - w
+                    form = term.conductance * difference * test * regions.lone_measure(part)
+                    yield term, space.vector(form)[broken.dofmap.list]
 
     def _dominant_heads(self) -> Array:
-        """At each node, the head of the group that leaks most there; the highest if it jumps."""
-        space = self._discretisation.space
+        """Returns, at each local degree of freedom, the head of the group that leaks most there.
+
+        Where that head jumps between cells, the highest value counts.
+        """
+        space = self._d.space
         heads, strongest = np.zeros((2, space.size))
-        for each in self._leaking:
-            strength = space.accumulate(_matrix_of(self._discretisation, each).diagonal())
-            own = np.full(space.total, -np.inf)
-            cells = cells_at(space, each.region)
-            np.maximum.at(own, space.numbering[space.cell_dofs[cells]], each.heads(space)[cells])
-            own = np.max(space.comm.allgather(own), axis=0)[space.numbering]
-            heads = np.where((strength > strongest) & space.touches(each.region), own, heads)
+        for term in self._leakages:
+            strength = space.accumulate(_leakage_matrix(term).diagonal())
+            cells = cells_at(space, term.region)
+            highest = space.max_at_dofs(space.cell_dofs[cells], term.heads()[cells])
+            heads = np.where((strength > strongest) & space.touches(term.region), highest, heads)
             strongest = np.maximum(strongest, strength)
         return np.asarray(heads)
 
 
-def _leakage_matrix(d: Discretisation) -> sparse.csr_array:
-    parts = [_matrix_of(d, each) for each in d.robin_terms if each.conductance is not None]
-    return sum(parts[1:], parts[0])
+def _total_leakage_matrix(d: Discretisation) -> sparse.csr_array:
+    matrices = [_leakage_matrix(term) for term in d.robin_terms if term.conductance is not None]
+    return sum(matrices[1:], matrices[0])
 
 
-def _matrix_of(d: Discretisation, leakage: RobinTerm) -> sparse.csr_array:
-    space = d.space
-    measure = space.domain.regions.lone_measure(leakage.region)
-    return space.matrix(leakage.conductance * space.u * space.v * measure)
+def _leakage_matrix(term: RobinTerm) -> sparse.csr_array:
+    """Assembles this rank's part of the matrix of (c u, v) on the term's region."""
+    space, measure = term.space, term.space.domain.regions.lone_measure(term.region)
+    return space.matrix(term.conductance * space.u * space.v * measure)

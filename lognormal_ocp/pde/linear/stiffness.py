@@ -1,8 +1,8 @@
-"""The stiffness matrix K(k) for many coefficients k, on one pattern.
+"""Assembles the stiffness matrix K(k) for many coefficients k, on one sparsity pattern.
 
-K is usually affine in the values of k. That map is derived once from the UFL form and checked
-against DOLFINx's assembly; after that, assembly is one sparse product for a whole batch. Any other
-form is assembled by DOLFINx at each node.
+The entries of K are usually affine in the values of k: entries = slope @ k + offset. That *affine
+map* is derived once from the UFL form, and checked against DOLFINx's assembly. After that, assembly
+is one sparse product for a whole batch. Any other form is assembled by DOLFINx for each k.
 """
 
 from collections.abc import Callable
@@ -17,106 +17,113 @@ from lognormal_ocp.pde.forms import Forms
 from lognormal_ocp.runtime.jit import compile_form
 from lognormal_ocp.solvers.system import Pattern
 
-MOST_MAP_ENTRIES = 60_000_000
+MAX_AFFINE_MAP_ENTRIES = 60_000_000
+"""A larger map would take too much of a rank's memory, so DOLFINx assembles in its place."""
 
 
 class Stiffness:
+    """This rank's part of K, as the values on a `pattern`. `k_mean` is the coefficient at y = 0."""
+
     def __init__(self, forms: Forms, k_mean: Array) -> None:
-        self._forms, space = forms, forms.space
+        self._forms = forms
+        space = forms.space
         bilinear = forms.a(space.u, space.v)
         self._form = compile_form(bilinear)
-        self._assembled = fem.create_matrix(self._form)
-        self._assembled.data[:] = 1
-        self.pattern = pattern = Pattern(space.as_csr(self._assembled))
-
-        # Wide in range, so that a form that is only piecewise affine in k does not pass for it.
-        # Around the mean, or the diffusion of a k near 1 could hide the other terms.
-        k = k_mean * np.exp(np.random.default_rng(0).uniform(-8, 8, len(forms.coefficient.sites)))
+        self._matrix = fem.create_matrix(self._form)
+        self._matrix.data[:] = 1
+        self.pattern = pattern = Pattern(space.as_csr(self._matrix))
         self._map: tuple[sparse.csr_array, Array] | None = None
-        sample = self.values(k[None])[:, 0]
-        scale = np.maximum.reduceat(np.abs(sample), pattern.starts[:-1])[pattern.rows]
-        self.symmetric = self._all(np.all(np.abs(sample - sample[pattern.mirror]) <= 1e-12 * scale))
+        """The slope and the offset of the affine map, or None if DOLFINx assembles."""
 
-        entries = len(forms.coefficient.sites) * space.cell_dofs.shape[1] ** 2
-        across_cells = bilinear.integrals_by_type("interior_facet")
-        if self._all(entries <= MOST_MAP_ENTRIES) and not across_cells:
+        # The test coefficient has a wide range, so that a form that is only piecewise affine fails.
+        # It varies about the mean, since the diffusion of a k near 1 could hide the other terms.
+        k = k_mean * np.exp(np.random.default_rng(0).uniform(-8, 8, len(k_mean)))
+        K = self._assemble(k)
+        row_scale = np.maximum.reduceat(np.abs(K), pattern.starts[:-1])[pattern.rows]
+
+        def equals_K(entries: Array, tolerance: float) -> bool:
+            return not space.on_any_rank(not np.all(np.abs(entries - K) <= tolerance * row_scale))
+
+        self.symmetric = equals_K(K[pattern.mirror], 1e-12)
+        is_too_large = len(k) * space.cell_dofs.shape[1] ** 2 > MAX_AFFINE_MAP_ENTRIES
+        # An integral over interior facets couples two cells, and the map is derived cell by cell.
+        if not (space.on_any_rank(is_too_large) or bilinear.integrals_by_type("interior_facet")):
             slope, offset = self._derive_map()
-            if self._all(np.all(np.abs(slope @ k + offset - sample) <= 1e-11 * scale)):
+            if equals_K(slope @ k + offset, 1e-11):
                 self._keep_map(slope, offset)
 
     def values(self, k: Array) -> Array:
-        """The entries of K: a column for each row of k."""
+        """Returns the entries of K on the `pattern`, with a column for each row of k."""
         if self._map is None:
-            return np.transpose([self._assemble(each) for each in k])
+            return np.transpose([self._assemble(row) for row in k])
         slope, offset = self._map
         values: Array = slope @ k.T
         return values + offset[:, None] if offset.any() else values
 
-    def some_values(self, entries: Integers) -> Callable[[Array], Array]:
-        """As `values`, for a few entries."""
+    def selected_values(self, entries: Integers) -> Callable[[Array], Array]:
+        """Returns a function like `values` that computes only these `entries` of the pattern."""
         if self._map is None:
             return lambda k: self.values(k)[entries]
         slope, offset = self._map[0][entries], self._map[1][entries]
-        sites = np.unique(slope.indices)
-        slope = slope[:, sites]
-        return lambda k: slope @ k[:, sites].T + offset[:, None]
+        used_points = np.unique(slope.indices)
+        slope = slope[:, used_points]
+        return lambda k: slope @ k[:, used_points].T + offset[:, None]
 
     def _assemble(self, k: Array) -> Array:
+        """Returns the entries of K for one coefficient, by DOLFINx's assembly."""
         self._forms.coefficient.assign(k)
-        _reassemble(self._assembled, self._form)
-        return self.pattern.entries(self._forms.space.as_csr(self._assembled))
+        _reassemble(self._matrix, self._form)
+        return self.pattern.entries(self._forms.space.as_csr(self._matrix))
 
     def _derive_map(self) -> tuple[sparse.csr_array, Array]:
-        """On a space without continuity, DOLFINx's assembly lays each cell's own matrix bare."""
-        forms, space = self._forms, self._forms.space
+        """Returns the slope and the offset that the affine map has if there is one.
+
+        On a discontinuous space, DOLFINx's matrix consists of the element matrices. So one assembly
+        with k = 0, and one for each of a cell's points of k, give the map in all cells at once.
+        """
+        space, coefficient = self._forms.space, self._forms.coefficient
         broken = fem.functionspace(space.mesh, ("DG", space.degree))
-        form = compile_form(forms.a(ufl.TrialFunction(broken), ufl.TestFunction(broken)))
-        matrix, dofs, points = (
-            fem.create_matrix(form),
-            space.cell_dofs,
-            len(forms.coefficient.points),
-        )
-        owned = space.mesh.topology.index_map(space.domain.dimension).size_local
-        width = dofs.shape[1]
+        form = compile_form(self._forms.a(ufl.TrialFunction(broken), ufl.TestFunction(broken)))
+        matrix = fem.create_matrix(form)
+        dofs = space.cell_dofs[: space.owned_cell_count]
+        cells, per_cell = dofs.shape
 
-        def cell_matrices(k: Array) -> Array:
-            forms.coefficient.assign(np.tile(k, len(dofs)))
+        def element_matrices(k_in_cell: Array) -> Array:
+            coefficient.assign(np.tile(k_in_cell, len(space.cell_dofs)))
             _reassemble(matrix, form)
-            rows = matrix.data[: owned * width**2].reshape(-1, width)
-            return np.asarray(rows[broken.dofmap.list[:owned]].reshape(owned, -1))
+            rows = matrix.data[: cells * per_cell**2].reshape(-1, per_cell)
+            return np.asarray(rows[broken.dofmap.list[:cells]].reshape(cells, -1))
 
+        # Each entry of an element matrix is added to one of these places in the pattern.
         numbered = self.pattern.matrix(np.arange(len(self.pattern), dtype=np.int32))
-        places = numbered[dofs[:owned].repeat(width), np.tile(dofs[:owned], width).ravel()]
-        places = places.reshape(owned, -1)
-        constant = cell_matrices(np.zeros(points))
-        # A large k keeps its part clear of the rounding in the part without it.
-        parts = np.stack([cell_matrices(2.0**80 * k) for k in np.eye(points)], axis=1)
-        parts -= constant[:, None]
-        parts *= 2.0**-80
-        matters = np.abs(parts) > 1e-15 * np.abs(parts).max(axis=2, keepdims=True)
-        counts = np.zeros(len(forms.coefficient.sites) + 1, dtype=np.int32)
-        counts[1 : 1 + owned * points] = matters.sum(axis=2).ravel()
-        rows = np.broadcast_to(places[:, None], parts.shape)[matters]
-        by_site = parts[matters], rows, counts.cumsum(dtype=np.int32)
-        slope = sparse.csc_array(by_site, shape=(len(self.pattern), len(forms.coefficient.sites)))
-        return slope.tocsr(), np.bincount(places.ravel(), constant.ravel(), len(self.pattern))
+        places = numbered[dofs.repeat(per_cell), np.tile(dofs, per_cell).ravel()].reshape(cells, -1)
+        units = np.eye(len(coefficient.points))
+        offsets = element_matrices(np.zeros(len(units)))
+        # A huge k keeps the slopes clear of the rounding errors of the offsets.
+        slopes = np.stack([element_matrices(2.0**80 * unit) for unit in units], axis=1)
+        slopes -= offsets[:, None]
+        slopes *= 2.0**-80
+        is_kept = np.abs(slopes) > 1e-15 * np.abs(slopes).max(axis=2, keepdims=True)
+        counts = np.zeros(len(coefficient.sites) + 1, dtype=np.int32)
+        counts[1 : 1 + cells * len(units)] = is_kept.sum(axis=2).ravel()
+        rows = np.broadcast_to(places[:, None], slopes.shape)[is_kept]
+        by_column = slopes[is_kept], rows, counts.cumsum(dtype=np.int32)
+        slope = sparse.csc_array(by_column, shape=(len(self.pattern), len(coefficient.sites)))
+        return slope.tocsr(), np.bincount(places.ravel(), offsets.ravel(), len(self.pattern))
 
     def _keep_map(self, slope: sparse.csr_array, offset: Array) -> None:
-        """Also drops the entries that are zero for every k: half of them on the built-in cube.
+        """Adopts the map, and for degree 1 drops the entries of K that are zero for every k.
 
-        Multigrid lumps the mass that lies there, which only degree 1 can bear.
+        They are half of all entries on the built-in cube. Multigrid lumps the mass that lies on
+        dropped entries, which works only for degree 1.
         """
-        used = (np.diff(slope.indptr) > 0) | (offset != 0) | (self._forms.space.degree > 1)
-        used |= used[self.pattern.mirror]
-        used[self.pattern.diagonal] = True
-        self._map = slope[used], offset[used]
-        self.pattern = Pattern(self.pattern.matrix(used.astype(float)))
-
-    def _all(self, holds: object) -> bool:
-        """All ranks of a mesh have to take the same path."""
-        return all(self._forms.space.comm.allgather(bool(holds)))
+        is_used = (np.diff(slope.indptr) > 0) | (offset != 0) | (self._forms.space.degree > 1)
+        is_used |= is_used[self.pattern.mirror]
+        is_used[self.pattern.diagonal] = True
+        self._map = slope[is_used], offset[is_used]
+        self.pattern = Pattern(self.pattern.matrix(is_used.astype(float)))
 
 
 def _reassemble(matrix: la.MatrixCSR[np.float64], form: fem.Form[np.float64]) -> None:
     matrix.data[:] = 0
-    fem.assemble_matrix(matrix, form)  # type: ignore[arg-type]  # mypy misses this overload
+    fem.assemble_matrix(matrix, form)  # type: ignore[arg-type]  # mypy misses this overload.

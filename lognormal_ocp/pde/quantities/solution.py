@@ -1,4 +1,7 @@
-"""The solution for one y as DOLFINx functions, which a user's own quantities take."""
+"""The solution for one y as users see it, with its fields as DOLFINx functions.
+
+Inside the package, a batch of solutions is a `Solved` (pde/model.py), whose fields are arrays.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -9,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from lognormal_ocp.pde.space import Function
 
-FIELDS = ("control", "state", "adjoint", "kappa")
+SOLUTION_FIELDS = ("control", "state", "adjoint", "kappa")
+"""The attributes of a `Solution` that are functions. Stores depend on this order."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -17,12 +21,14 @@ class Solution:
     """The solution for one y: what `Problem.solve` returns, and what your own quantities take.
 
     Attributes:
-        state: u, as a DOLFINx function. Its values are `state.x.array`.
-        adjoint: v, likewise.
-        control: z, which is zero at the nodes where it does not act.
-        kappa: The logarithm of the coefficient, at the nodes.
-        cost: 1/2 |u - u_d|^2 + beta/2 |z|^2. Without a control it is zero, as v and z are.
-        rates: Of the controlled wells, by name. With those, `adjoint` and `control` are zero.
+        state: The state u, as a DOLFINx function. Its values are `state.x.array`.
+        adjoint: The adjoint v, as a DOLFINx function.
+        control: The control z, which is zero at the mesh nodes where it does not act.
+        kappa: The logarithm of the coefficient, at the mesh nodes.
+        cost: The value of 1/2 |u - u_d|^2 + beta/2 |z|^2. Without a control it is zero, as v and
+            z are.
+        rates: The rates of the controlled wells, by name. If there are any, `adjoint` and
+            `control` are zero.
 
     Example:
         >>> import lognormal_ocp as lo
@@ -48,3 +54,4 @@ class Solution:
 
 
 type Definition = Callable[[Solution], ufl.Form | ArrayLike]
+"""A user's own quantity: a function that returns a UFL functional, a number or an array."""

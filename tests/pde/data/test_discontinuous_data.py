@@ -1,4 +1,4 @@
-"""Data that jump, and other things that are not what they seem at the nodes."""
+"""Data that jump are integrated correctly, and misleading arrays and changed constants noticed."""
 
 import warnings
 
@@ -13,12 +13,12 @@ from dolfinx import fem, mesh
 import lognormal_ocp as lo
 from lognormal_ocp.case.expressions import parse
 
-CERTAIN, ONCE = lo.ModeField([]), lo.MonteCarlo()
+DETERMINISTIC, ONCE = lo.ModeField([]), lo.MonteCarlo()
 
 
 def problem(domain, **options):
     return lo.Problem(
-        domain, options.pop("field", CERTAIN), **{"beta": 1.0, "target": 0.0} | options
+        domain, options.pop("field", DETERMINISTIC), **{"beta": 1.0, "target": 0.0} | options
     )
 
 
@@ -51,7 +51,7 @@ def test_a_source_that_jumps_keeps_its_total(square, source, total, accuracy):
     assert total_source(square, source) == pytest.approx(total, rel=accuracy)
 
 
-def test_so_does_one_in_ufl(square):
+def test_a_ufl_source_that_jumps_keeps_its_total(square):
     x, cellwise = ufl.SpatialCoordinate(square.mesh), fem.functionspace(square.mesh, ("DG", 0))
     (well := fem.Function(cellwise)).x.array[7] = 800
     assert total_source(square, well) == pytest.approx(1, rel=1e-12)
@@ -72,20 +72,22 @@ def test_a_step_is_found_wherever_it_lies(slope):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_step_in_ufl_far_from_the_origin():
+def test_a_step_in_ufl_is_found_far_from_the_origin():
     site = mesh.create_rectangle(MPI.COMM_SELF, [[5e5, 56e5], [5e5 + 3, 56e5 + 3]], [30, 30])
     source = ufl.conditional(ufl.SpatialCoordinate(site)[0] < 5e5 + 1.11, 1, 0)
     assert total_source(site, source) == pytest.approx(3.33, rel=1e-4)
 
 
-@pytest.mark.parametrize("kind", ["interval", "quadrilateral", "tetrahedron"])
-def test_on_other_cells(kind):
-    made = {
+@pytest.mark.parametrize("cell_type", ["interval", "quadrilateral", "tetrahedron"])
+def test_a_step_keeps_its_total_on_other_cell_types(cell_type):
+    grid = {
         "interval": lambda: mesh.create_unit_interval(MPI.COMM_SELF, 6),
-        "quadrilateral": lambda: mesh.create_unit_square(MPI.COMM_SELF, 6, 2, mesh.CellType[kind]),
+        "quadrilateral": lambda: mesh.create_unit_square(
+            MPI.COMM_SELF, 6, 2, mesh.CellType[cell_type]
+        ),
         "tetrahedron": lambda: mesh.create_unit_cube(MPI.COMM_SELF, 6, 2, 2),
-    }[kind]()
-    assert total_source(made, lambda x: x[0] < 0.37, degree=2) == pytest.approx(0.37, rel=3e-4)
+    }[cell_type]()
+    assert total_source(grid, lambda x: x[0] < 0.37, degree=2) == pytest.approx(0.37, rel=3e-4)
 
 
 @pytest.mark.parametrize(
@@ -96,7 +98,7 @@ def test_on_other_cells(kind):
         (disc(1e-5, 0.53, 0.51), "cannot see it", 0),
     ],
 )
-def test_a_well_that_the_mesh_cannot_see_is_told(square, source, message, total):
+def test_a_source_smaller_than_the_cells_gets_a_warning(square, source, message, total):
     with pytest.warns(UserWarning, match=f"^source: .*{message}"):
         assert total_source(square, parse(source)) == pytest.approx(total, abs=0.03)
 
@@ -146,8 +148,8 @@ def test_functionals_see_the_solvers_coefficient(degree):
     )
 
 
-def integral(file, name, kind):
-    cells = file.cells_dict[kind]
+def integral(file, name, cell_type):
+    cells = file.cells_dict[cell_type]
     edges = file.points[cells[:, 1:]] - file.points[cells[:, :1]]
     sizes = np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / edges.shape[1]
     return sizes @ file.point_data[name][cells].mean(axis=1)
@@ -177,7 +179,7 @@ def test_the_control_ends_with_its_region(tmp_path):
     )
     heater.write(tmp_path / "facets.vtu", result := lo.expectation(heater, quantities, ONCE))
     file = meshio.read(tmp_path / "facets.vtu")
-    totals = [integral(file, "z_mean", kind) for kind in ("line", "triangle")]
+    totals = [integral(file, "z_mean", cell_type) for cell_type in ("line", "triangle")]
     assert totals == pytest.approx([result["pumped"].mean, 0])
 
 
@@ -194,9 +196,9 @@ def test_an_array_in_a_functions_order_is_refused(cells):
     heater = wells.replace(on="top", dirichlet=["bottom"])
     with pytest.raises(lo.InputError, match="pass the function itself"):
         heater.solve([1.0], control=heater.solve([1.0]).control.x.array.copy())
-    whole = wells.model.discretisation.space.to_global(adapted.control.x.array)
-    assert wells.solve([1.0], control=whole).cost == pytest.approx(adapted.cost)
-    rough = np.random.default_rng(0).standard_normal(len(whole))
+    global_array = wells.model.discretisation.space.to_global(adapted.control.x.array)
+    assert wells.solve([1.0], control=global_array).cost == pytest.approx(adapted.cost)
+    rough = np.random.default_rng(0).standard_normal(len(global_array))
     assert sorted(wells.function(rough).x.array) == sorted(rough)
 
 

@@ -10,9 +10,8 @@ from dolfinx import fem, mesh
 from scipy.spatial import Delaunay
 
 import lognormal_ocp as lo
-from lognormal_ocp.pde.quantities.budget import budget
 
-KNOWN, ONCE = lo.ModeField([]), lo.SparseQuadrature(max_solves=1)
+DETERMINISTIC, ONCE = lo.ModeField([]), lo.SparseQuadrature(max_solves=1)
 ROUGH = lo.SineField(decay=1, amplitude=0.8, terms=4)
 SHAPES = ["interval", "square", "cube"]
 
@@ -43,18 +42,22 @@ def flux(group):
 def test_a_creek_inside_takes_what_flows_in_and_anchors_the_state(shape, solver):
     creek = {middle: {"conductance": 4.0, "head": 10.0}}
     data = {"dirichlet": [], "inflow": {"left": 2.0}, "leakage": creek, "solver": solver}
-    problem = lo.Problem(lo.Domain.unit(shape, 4), KNOWN, **data)
-    found = values(problem, a=head(problem, 0), b=head(problem, 1), c=flux(middle), d=flux("left"))
-    assert found == pytest.approx([11.5, 10.5, -2, 2], rel=1e-9)
+    problem = lo.Problem(lo.Domain.unit(shape, 4), DETERMINISTIC, **data)
+    computed = values(
+        problem, a=head(problem, 0), b=head(problem, 1), c=flux(middle), d=flux("left")
+    )
+    assert computed == pytest.approx([11.5, 10.5, -2, 2], rel=1e-9)
 
 
 def test_a_leaky_aquifer_converges_to_its_closed_form():
     leaky = {lambda x: x[0] > -1: {"conductance": 9.0, "head": lambda x: x[0]}}
     line, errors = lo.Domain.unit("interval", 8), []
-    problem = lo.Problem(line, KNOWN, dirichlet={"left": 1, "right": 1}, leakage=leaky, degree=2)
-    for each in (problem, problem.refined()):
-        found = values(each, u=head(each, 0.5), q=flux("left"))
-        errors.append(np.subtract(found, [0.5 + np.sinh(1.5) / np.sinh(3), 3 / np.tanh(3) - 1]))
+    problem = lo.Problem(
+        line, DETERMINISTIC, dirichlet={"left": 1, "right": 1}, leakage=leaky, degree=2
+    )
+    for variant in (problem, problem.refined()):
+        computed = values(variant, u=head(variant, 0.5), q=flux("left"))
+        errors.append(np.subtract(computed, [0.5 + np.sinh(1.5) / np.sinh(3), 3 / np.tanh(3) - 1]))
     assert np.abs(errors[0]).max() < 1e-4
     assert np.divide(*errors) == pytest.approx(16, rel=0.05)
 
@@ -65,10 +68,12 @@ def test_a_conductance_by_cell_is_not_smeared():
     conductance.interpolate(lambda x: 3.0 * west(x))
     tables = {lambda x: x[0] > -1: conductance}, {west: 3.0}
     problems = (
-        lo.Problem(line, KNOWN, leakage={g: {"conductance": c, "head": 1} for g, c in t.items()})
+        lo.Problem(
+            line, DETERMINISTIC, leakage={g: {"conductance": c, "head": 1} for g, c in t.items()}
+        )
         for t in tables
     )
-    assert np.ptp([values(each, u=head(each, 0.75)) for each in problems]) < 1e-14
+    assert np.ptp([values(variant, u=head(variant, 0.75)) for variant in problems]) < 1e-14
 
 
 @pytest.mark.parametrize(
@@ -84,7 +89,7 @@ def test_a_conductance_by_cell_is_not_smeared():
 def test_the_water_balance_closes_at_every_node(shape, degree, options):
     domain = lo.Domain.unit(shape, 4)
     dim = domain.dimension
-    held = {"left": 1.0} | ({"bottom": lambda x: 1 + x[0]} if dim > 1 else {})
+    dirichlet = {"left": 1.0} | ({"bottom": lambda x: 1 + x[0]} if dim > 1 else {})
     leakage = {middle: {"conductance": lambda x: 1 + x[1], "head": 2.0}}
     wells = {"P": lo.Well([0.1] * dim, rate=-3), "D": lo.Well(on=west, rate=0.5)}
     if dim == 3:
@@ -92,15 +97,15 @@ def test_the_water_balance_closes_at_every_node(shape, degree, options):
         wells["screen"] = lo.Well(on=lambda x: abs(x[0] - 0.75) + abs(x[1] - 0.5) < 1e-9, rate=-1)
     data = {"source": {west: 2.0}, "inflow": {"right": lambda x: x[0] + x[1]}, "wells": wells}
     problem = lo.Problem(
-        domain, ROUGH, dirichlet=held, leakage=leakage, degree=degree, **data, **options
+        domain, ROUGH, dirichlet=dirichlet, leakage=leakage, degree=degree, **data, **options
     )
-    flows = {str(n): flux(group) for n, group in enumerate([*held, *leakage])}
+    flows = {str(n): flux(group) for n, group in enumerate([*dirichlet, *leakage])}
     flows |= {"z": lo.Quantity("control", integral=True)} if problem.beta else {}
-    given = sum(budget(problem.model.discretisation).values())
-    assert given == pytest.approx(1 + (1.5 if dim > 1 else 1) - 2.5 - (dim == 3))
+    supplied = sum(problem.model.discretisation.water_budget().values())
+    assert supplied == pytest.approx(1 + (1.5 if dim > 1 else 1) - 2.5 - (dim == 3))
     rows = node_values(problem, flows)
     assert rows.std(axis=0).min() > 1e-3
-    assert np.abs(rows.sum(axis=1) + given).max() < 1e-9
+    assert np.abs(rows.sum(axis=1) + supplied).max() < 1e-9
 
 
 def node_values(problem, quantities):
@@ -122,24 +127,24 @@ def node_values(problem, quantities):
     return runs[0].values
 
 
-def test_the_flux_through_a_part_of_the_held_boundary_and_under_a_form_of_ones_own():
+def test_the_flux_is_exact_on_part_of_the_dirichlet_boundary_and_under_a_users_form():
     square = lo.Domain.unit("square", 4)
-    sides = values(lo.Problem(square, KNOWN, source=1.0), a=flux("left"), b=flux("top"))
+    sides = values(lo.Problem(square, DETERMINISTIC, source=1.0), a=flux("left"), b=flux("top"))
     assert sides == pytest.approx([-0.25, -0.25])
 
-    def form(u, v, k):  # not affine in k, so K is assembled at each node
+    def form(u, v, k):  # not affine in k, so K is assembled at variant node
         return (3 * k**2 * ufl.inner(ufl.grad(u), ufl.grad(v)) - 2 * v) * ufl.dx
 
-    own = lo.Problem(square, KNOWN, form=form, dirichlet={"left": 1, "right": 0})
-    assert values(own, a=flux("left"), b=flux("right")) == pytest.approx([2, -4])
+    custom = lo.Problem(square, DETERMINISTIC, form=form, dirichlet={"left": 1, "right": 0})
+    assert values(custom, a=flux("left"), b=flux("right")) == pytest.approx([2, -4])
 
 
-def test_a_function_holds_a_river_inside_and_names_its_flux():
+def test_a_function_of_x_selects_an_inner_dirichlet_line_and_its_flux():
     square, rain = lo.Domain.unit("square", 4), {"source": 1.0}
-    river = lo.Problem(square, KNOWN, dirichlet={middle: 100}, **rain)
+    river = lo.Problem(square, DETERMINISTIC, dirichlet={middle: 100}, **rain)
     assert values(river, u=head(river, 0.5), q=flux(middle)) == pytest.approx([100, -1], rel=1e-12)
     assert values(
-        lo.Problem(square, KNOWN, dirichlet=[west], **rain), q=flux(west)
+        lo.Problem(square, DETERMINISTIC, dirichlet=[west], **rain), q=flux(west)
     ) == pytest.approx([-1])
 
 
@@ -155,8 +160,8 @@ def test_a_high_datum_costs_the_flux_no_digits(anchor):
     }
     data = {"dirichlet": heads} if anchor == "dirichlet" else rivers
     problem = lo.Problem(lo.Domain.unit("square", 48), wall, solver="iterative", **data)
-    found = values(problem, a=flux("left"), b=flux("right"))
-    assert found == pytest.approx([1 / resistance, -1 / resistance], rel=2e-4, abs=0)
+    computed = values(problem, a=flux("left"), b=flux("right"))
+    assert computed == pytest.approx([1 / resistance, -1 / resistance], rel=2e-4, abs=0)
 
 
 def disc(radius, rings):
@@ -174,31 +179,35 @@ def test_a_point_well_in_a_disc_converges_to_thiems_formula():
     thiem = rate / (2 * np.pi * transmissivity) * np.log(radius / distances)
     for rings in (20, 40):
         field, wells = lo.ModeField([], np.log(transmissivity)), {"P": {"at": [0, 0], "rate": rate}}
-        found = values(lo.Problem(disc(radius, rings), field, wells=wells), **probes)
-        errors.append(np.abs(found / thiem - 1).max())
+        computed = values(lo.Problem(disc(radius, rings), field, wells=wells), **probes)
+        errors.append(np.abs(computed / thiem - 1).max())
     assert errors[1] < min(1e-3, errors[0] / 3)
 
 
 def test_a_probe_at_a_point_well_is_warned_of_where_the_head_has_no_limit():
     for shape, at in (("square", [0.3, 0.4]), ("cube", [0.3, 0.4, 0.2])):
-        problem = lo.Problem(lo.Domain.unit(shape, 8), KNOWN, wells={"P": lo.Well(at, rate=1)})
+        problem = lo.Problem(
+            lo.Domain.unit(shape, 8), DETERMINISTIC, wells={"P": lo.Well(at, rate=1)}
+        )
         with pytest.warns(UserWarning, match=r"quantities\.u: lies at the well P, .* the mesh"):
             values(problem, u=lo.Quantity("state", at=at))
         assert values(problem, u=head(problem, 0.7))[0] > 0
-    line = lo.Problem(lo.Domain.unit("interval", 8), KNOWN, wells={"P": lo.Well(0.5, rate=4)})
+    line = lo.Problem(
+        lo.Domain.unit("interval", 8), DETERMINISTIC, wells={"P": lo.Well(0.5, rate=4)}
+    )
     assert values(line, u=head(line, 0.5), q=lo.Quantity("rate", well="P")) == pytest.approx([1, 4])
 
 
 def test_an_inflow_that_jumps_is_warned_of():
     inflow = {"right": lambda x: 1.0 * (x[1] > 0.4)}
     with pytest.warns(UserWarning, match="inflow.right: jumps"):
-        lo.Problem(lo.Domain.unit("square", 8), KNOWN, dirichlet=["left"], inflow=inflow)
+        lo.Problem(lo.Domain.unit("square", 8), DETERMINISTIC, dirichlet=["left"], inflow=inflow)
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"inflow": {"left": 1.0}}, r"inflow.left: the state is held .* dirichlet = \[\]"),
+        ({"inflow": {"left": 1.0}}, r"inflow.left: the state is fixed .* dirichlet = \[\]"),
         ({"inflow": 1.0}, "inflow: must be a table"),
         ({"inflow": {"top": 1.0}, "dirichlet": []}, "dirichlet: .* or have leakage"),
         ({"leakage": {middle: {"conductance": 0, "head": 1}}, "dirichlet": []}, "dirichlet: "),
@@ -207,16 +216,18 @@ def test_an_inflow_that_jumps_is_warned_of():
         ({"leakage": {middle: {"conductance": 1, "haed": 1}}}, "did you mean 'head'"),
         ({"leakage": {middle: 3.0}}, "leakage.middle: must be a table"),
         ({"wells": {"P": {"at": [2, 2], "rate": 1}}}, "wells.P.at: the point .* is outside"),
-        ({"wells": {"P": {"at": [0, 0.3], "rate": 1}}}, "wells.P: the state is held"),
+        ({"wells": {"P": {"at": [0, 0.3], "rate": 1}}}, "wells.P: the state is fixed"),
         ({"wells": {"P": {"on": "pit", "rate": 1}}}, "wells.P.on: no group 'pit'"),
     ],
 )
 def test_bad_input_is_refused_by_name(options, message):
     with pytest.raises(lo.InputError, match=message):
-        lo.Problem(lo.Domain.unit("square", 4), KNOWN, **options)
+        lo.Problem(lo.Domain.unit("square", 4), DETERMINISTIC, **options)
 
 
 def test_a_flux_needs_a_group_that_water_crosses():
-    problem = lo.Problem(lo.Domain.unit("square", 4), KNOWN, dirichlet=["left"])
-    with pytest.raises(lo.InputError, match=r"quantities\.q\.through: this group is not held"):
+    problem = lo.Problem(lo.Domain.unit("square", 4), DETERMINISTIC, dirichlet=["left"])
+    with pytest.raises(
+        lo.InputError, match=r"quantities\.q\.through: this group is not in dirichlet"
+    ):
         values(problem, q=flux("top"))

@@ -1,4 +1,4 @@
-"""Data by cell group."""
+"""Sources and the mean of kappa may be given by cell group, and then end with their zone."""
 
 import numpy as np
 import pytest
@@ -22,12 +22,14 @@ def head(problem, x):
 
 
 @pytest.mark.parametrize(("shape", "degree"), [("interval", 1), ("square", 2), ("cube", 1)])
-def test_two_soils_in_series_on_any_refinement(shape, degree):
+def test_two_soils_in_series_have_the_exact_head_on_any_refinement(shape, degree):
     field = lo.ModeField([], mean={everywhere: 0.0, west: np.log(4)})
-    held = {"left": 1.0, "right": 0.0}
-    problem = lo.Problem(lo.Domain.unit(shape, 2), field, dirichlet=held, degree=degree)
+    dirichlet = {"left": 1.0, "right": 0.0}
+    problem = lo.Problem(lo.Domain.unit(shape, 2), field, dirichlet=dirichlet, degree=degree)
     point = [0.5, 0.3, 0.6][: problem.domain.dimension]
-    assert [head(each, point) for each in (problem, problem.refined())] == pytest.approx([0.8] * 2)
+    assert [head(level, point) for level in (problem, problem.refined())] == pytest.approx(
+        [0.8] * 2
+    )
 
 
 def test_a_source_ends_with_its_zone():
@@ -44,8 +46,8 @@ def test_a_zone_needs_values_only_within_itself():
     table = {everywhere: 1.0, west: lambda x: np.log(0.6 - x[0])}
     problem = lo.Problem(lo.Domain.unit("interval", 4), lo.ModeField([], table), source=table)
     kappa = {"k": lo.Quantity("kappa", at=[0.45]), "next": lo.Quantity("kappa", at=[0.55])}
-    found = lo.expectation(problem, kappa, ONCE)
-    assert (found["k"].mean, found["next"].mean) == pytest.approx((np.log(0.15), 1))
+    result = lo.expectation(problem, kappa, ONCE)
+    assert (result["k"].mean, result["next"].mean) == pytest.approx((np.log(0.15), 1))
 
 
 def test_kappa_is_integrated_zone_by_zone():

@@ -1,4 +1,4 @@
-"""The flux through a leakage whose conductance all but holds the state."""
+"""The flux keeps its digits where a leakage is so strong that it acts as a Dirichlet condition."""
 
 import numpy as np
 import pytest
@@ -23,7 +23,7 @@ def lower_left(x):
 
 
 def fluxes(problem, *groups, **options):
-    quantities = {str(n): lo.Quantity("flux", through=each) for n, each in enumerate(groups)}
+    quantities = {str(n): lo.Quantity("flux", through=group) for n, group in enumerate(groups)}
     result = lo.expectation(problem, quantities, ONCE, **options)
     return np.array([result[name].mean for name in quantities])
 
@@ -37,7 +37,9 @@ def river(conductance, head=350):
     ("shape", "degree", "solver"),
     [("interval", 1, "auto"), ("square", 2, "direct"), ("square", 1, "iterative")],
 )
-def test_a_river_on_the_boundary(shape, degree, solver, conductance):
+def test_the_flux_of_a_river_on_the_boundary_is_exact_for_any_conductance(
+    shape, degree, solver, conductance
+):
     data = {"dirichlet": {"right": 349}, "leakage": {"left": river(conductance)}}
     problem = lo.Problem(lo.Domain.unit(shape, 8), CLAY, degree=degree, solver=solver, **data)
     exact = 1 / (1e4 + 1 / conductance)
@@ -46,14 +48,14 @@ def test_a_river_on_the_boundary(shape, degree, solver, conductance):
 
 @pytest.mark.parametrize("group", [middle, west])
 @pytest.mark.parametrize("shape", ["interval", "square", "cube"])
-def test_a_river_inside_and_a_lake_on_cells(shape, group):
+def test_the_flux_of_an_inner_river_or_of_a_lake_on_cells_is_exact(shape, group):
     data = {"dirichlet": {"right": 349}, "leakage": {group: river(1e20)}, "source": 1e-4}
     problem = lo.Problem(lo.Domain.unit(shape, 4), CLAY, **data)
     assert fluxes(problem, group, "right") == pytest.approx([1.25e-4, -2.25e-4], rel=1e-8, abs=0)
 
 
 def junctions(scale, **options):
-    """Two stiff groups meet each other, a soft one, a held one and an inflow."""
+    """Returns a problem where two stiff groups meet each other and every other kind of group."""
 
     def head(x):
         return 3 + x[0] + x[1] ** 2
@@ -73,8 +75,8 @@ GROUPS = "left", "bottom", middle, "top", "right", lower_left
 
 @pytest.mark.parametrize("degree", [1, 2])
 def test_where_groups_meet_each_gets_what_the_plain_formula_tends_to(monkeypatch, degree):
-    huge, moderate = (fluxes(junctions(each, degree=degree), *GROUPS) for each in (1e20, 1e7))
-    monkeypatch.setattr(stiff_leakage, "STIFF", np.inf)
+    huge, moderate = (fluxes(junctions(c, degree=degree), *GROUPS) for c in (1e20, 1e7))
+    monkeypatch.setattr(stiff_leakage, "MIN_STIFF_RATIO", np.inf)
     plain = fluxes(junctions(1e7, degree=degree), *GROUPS)
     assert moderate == pytest.approx(plain, abs=1e-7)
     assert huge == pytest.approx(plain, abs=1e-4)
@@ -93,7 +95,7 @@ def test_a_head_that_jumps_along_the_river_costs_no_digits():
     assert 1e-4 < left < 2e-4
 
 
-def test_a_form_of_ones_own_and_the_responses_to_wells():
+def test_the_flux_is_exact_under_a_users_form_and_with_optimised_wells():
     def form(u, v, k):
         return (2 * k * ufl.inner(ufl.grad(u), ufl.grad(v)) - 1e-4 * v) * ufl.dx
 
@@ -110,21 +112,21 @@ def test_a_form_of_ones_own_and_the_responses_to_wells():
 
 
 @pytest.mark.slow
-def test_ranks_that_share_the_mesh_agree(standby):
+def test_ranks_that_share_the_mesh_get_the_serial_fluxes(standby):
     script = """
 import numpy as np, lognormal_ocp as lo
 groups = ["left", "bottom", "top", lambda x: x[0] > 0.6]
 leakage = {g: {"conductance": 10.0 ** (18 + n), "head": lambda x: 350 + x[0] * x[1]}
            for n, g in enumerate(groups) if g != "top"}
-found = []
+by_ranks = []
 for ranks in 1, 2:
     domain = lo.Domain.unit("square", 8, ranks_per_solve=ranks)
-    held = {"top": lambda x: 350 + x[0]}
-    problem = lo.Problem(domain, lo.ModeField([0.3]), dirichlet=held, leakage=leakage, source=1.0)
+    top = {"top": lambda x: 350 + x[0]}
+    problem = lo.Problem(domain, lo.ModeField([0.3]), dirichlet=top, leakage=leakage, source=1.0)
     quantities = {str(n): lo.Quantity("flux", through=g) for n, g in enumerate(groups)}
     result = lo.expectation(problem, quantities, lo.SparseQuadrature(max_solves=3))
-    found.append([result[name].mean for name in result])
-assert np.allclose(*found, rtol=0, atol=1e-8), found
-assert abs(sum(found[1]) + 1) < 1e-8, found
+    by_ranks.append([result[name].mean for name in result])
+assert np.allclose(*by_ranks, rtol=0, atol=1e-8), by_ranks
+assert abs(sum(by_ranks[1]) + 1) < 1e-8, by_ranks
 """
     standby.python(script, ranks=2)

@@ -1,3 +1,5 @@
+"""The built-in quantities agree with each other and with UFL, also in their norms."""
+
 import dolfinx
 import meshio
 import numpy as np
@@ -67,7 +69,7 @@ def test_the_chaos_of_the_pair_is_in_the_w_norm(problem):
     assert chaos.sobol_total.shape == (4,)
 
 
-def test_sketches_keep_norms():
+def test_sketches_nearly_keep_the_l2_norm_and_the_energy_norm():
     space = lo.Problem(
         lo.Domain.unit("square", 40), FIELD, beta=1.0, target=1.0
     ).model.discretisation.space
@@ -86,4 +88,6 @@ def test_the_control_is_zero_where_it_does_not_act():
     quantities = {x: lo.Quantity("control", at=[float(x)]) for x in ("0.5", "0.6")}
     quantities["total"] = lo.Quantity("control", integral=True)
     result = lo.expectation(problem, quantities, lo.SparseQuadrature(max_solves=1), control=3.0)
-    assert [each.mean for each in result.quantities.values()] == pytest.approx([3, 0, 1.5])
+    assert [statistics.mean for statistics in result.quantities.values()] == pytest.approx(
+        [3, 0, 1.5]
+    )

@@ -1,4 +1,4 @@
-"""Quantities that are NumPy functions of a solution."""
+"""A user's quantity may be a NumPy function of the solution, and a faulty one is explained."""
 
 import dolfinx
 import numpy as np
@@ -16,11 +16,11 @@ def problem():
     return lo.Problem(lo.Domain.unit("square", 14), field, beta=1e-3, target=lambda x: x[0])
 
 
-def test_they_match_a_loop_over_the_nodes(problem):
+def test_numpy_quantities_match_a_loop_over_the_quadrature_nodes(problem):
     quantities = {
         "highest": lambda s: s.state.x.array.max(),
         "cost": lambda s: s.cost,
-        "dear": lambda s: s.cost > 0.05,
+        "costly": lambda s: s.cost > 0.05,
         "log": lambda s: np.log(s.cost) + s.kappa.x.array.min(),
         "range": lambda s: np.percentile(s.control.x.array, [5, 95]),
     }
@@ -66,12 +66,12 @@ def test_unusable_functions_are_refused_by_name(problem, define, message):
         lo.expectation(problem, {"q": define}, METHOD)
 
 
-def test_numpy_on_a_function_names_its_array(problem):
+def test_numpy_on_a_dolfinx_function_is_refused_with_advice(problem):
     with pytest.raises(lo.InputError, match=r"np\.mean needs s\.state\.x\.array"):
         lo.expectation(problem, {"q": lambda s: np.mean(s.state)}, METHOD)
 
 
-def test_a_call_at_a_point_names_the_way(problem):
+def test_calling_a_function_at_a_point_is_refused_with_advice(problem):
     with pytest.raises(lo.InputError, match=r'Quantity\("state", at='):
         lo.expectation(problem, {"q": lambda s: s.state(0.5)}, METHOD)
 
