@@ -187,7 +187,7 @@ def test_a_case_in_another_code_page_is_not_garbled_in_silence(tmp_path):
 def test_a_river_without_dirichlet_is_warned_of():
     river = {lambda x: x[0] < 0.51: {"conductance": 1.0, "head": 30.0}}
     arguments = lo.Domain.unit("square", 4), lo.ModeField([])
-    with pytest.warns(UserWarning, match=r"whole boundary is held at 0; write dirichlet = \[\]"):
+    with pytest.warns(UserWarning, match=r"whole boundary is fixed at 0; write dirichlet = \[\]"):
         lo.Problem(*arguments, leakage=river)
     state = lo.Problem(*arguments, leakage=river, dirichlet=[]).solve([0]).state
     assert state.x.array == pytest.approx(30)

@@ -165,7 +165,7 @@ assert abs(sum(totals[1][:4]) + 1.5) < 1e-9 and totals[0][3] < 0
         ("wells={P={rate=1}}", r"wells\.P\.at: give either"),
         ("limits.pit.lower=12", r"limits\.pit\.lower: 12 is above upper"),
         ("problem.leakage.top={conductance=1}", r"problem\.leakage\.top\.head: is missing"),
-        ("problem.inflow.left=1", r"problem\.inflow\.left: the state is held"),
+        ("problem.inflow.left=1", r"problem\.inflow\.left: the state is fixed"),
         ("problem.source={sand=1}", r"problem\.source: no group 'sand'"),
         ("field.mean={sand='lg(3)'}", r"field\.mean\.sand: unknown function"),
         ("quantities.head.above=9", r"quantities\.head\.quantiles: "),

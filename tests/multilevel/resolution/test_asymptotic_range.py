@@ -124,13 +124,13 @@ def test_a_point_cannot_hold_a_head():
     result, said = solved(make, {"near": lo.Quantity("state", at=[0.625, 0.5])}, tolerance=1e-2)
     assert (result.stopped, len(result.levels)) == ("max_levels", 3)
     assert abs(result.mean - 50) < result.error
-    assert "a point cannot hold a head" in said
-    with pytest.warns(UserWarning, match="a point cannot hold a head"):
+    assert "a point cannot fix a head" in said
+    with pytest.warns(UserWarning, match="a point cannot fix a head"):
         make()
 
 
 def test_nor_can_a_line_in_a_solid():
-    with pytest.warns(UserWarning, match="a line in 3D cannot hold a head"):
+    with pytest.warns(UserWarning, match="a line in 3D cannot fix a head"):
         lo.Problem(lo.Domain.unit("cube", 2), lo.ModeField([]), dirichlet={"left": 0, centre: 1})
 
 
