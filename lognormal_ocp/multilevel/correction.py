@@ -1,179 +1,198 @@
-"""One level of a hierarchy: the integral of its difference, by the rule that does best there."""
+"""One term E[Q_l - Q_(l-1)] of the telescoping sum, by the rule that does best on that level.
+
+Sparse quadrature is best for smooth integrands, and quasi-Monte Carlo for rough ones. So the rules
+of `rules.py` compete. Each forecasts the solves that it needs to lower the error by a fixed factor,
+the cheaper one advances, and the one with the smaller error gives the result. This competition, the
+model of the work and their constants are our own heuristics. `estimator.py` has a `Correction` for
+each level; that of level 0 is E[Q_0].
+
+An *output* is a named part of Q. A node's *summary* is its row of values with a short sketch in
+place of each field, as `meshes/difference.py` lays it out. A *channel* is one number or one whole
+sketch, and `priorities` are the factors by which the errors of Q's channels count.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from lognormal_ocp.integrand import Array, Integers, Layout, Nodes, Output, ratio
+from lognormal_ocp.multilevel import rules
 from lognormal_ocp.multilevel.meshes.difference import MeshDifference
-from lognormal_ocp.multilevel.rules import (
-    BaseSparseTerm,
-    DeterministicTerm,
-    LevelRule,
-    RemainderTerm,
-    SampledTerm,
-    SparseTerm,
-    Term,
-)
+from lognormal_ocp.multilevel.rules import Integrator, LevelRule
 from lognormal_ocp.quadrature.sampling import LEAST_SAMPLES_TO_STOP
 from lognormal_ocp.study.evaluator import Evaluator
 
-SAMPLED, SPARSE, BOTH = "quasi-monte-carlo", "sparse", "sparse + quasi-monte-carlo"
-LOOK_AHEAD = 1 / 4
-"""Rules race to this share of the error. A goal from the tolerance would spoil a resumed run."""
-SPREAD_SHARE = 0.1
-"""In the race, the weight of a standard deviation's error against the mean's."""
-WORTH_A_TRIAL = 4
-"""A rule is tried once the leader is forecast to need so many times the solves of its pilot."""
-FAIR_SHARE = 1 / 4
-"""The trailing rule keeps this share of the solves, over how many times more it seems to need."""
-CALL_OVERHEAD, SET_UP, LEAST_SET_UP = 250, 100, 6e5
-"""What a solve costs besides its unknowns; a level's set-up, in solves; and its fixed part."""
-GRID_OVERHEAD = 1000
-"""The work of a sparse grid's bookkeeping, for each node."""
+SAMPLING_RULE = "quasi-monte-carlo"
+"""The name in `result.levels` of the rule that only samples."""
+FORECAST_ERROR_SHARE = 1 / 4
+"""Rules forecast their way to this share of the error.
+
+A goal that came from the tolerance would choose other nodes in a run resumed with a tighter one.
+"""
+STD_ERROR_PRIORITY = 0.1
+"""When rules compete, a standard deviation's error counts this much against the mean's."""
+MIN_PILOTS_FOR_NEW_RULE = 4
+"""A rule is first tried once the level is forecast to take this many times that rule's pilot."""
+TRAILING_RULE_SHARE = 1 / 4
+"""The worse rule keeps this share of the solves, divided by the ratio of the two forecasts."""
+SOLVE_OVERHEAD_UNKNOWNS = 250
+"""The fixed cost of a solve is that of this many further unknowns."""
+SET_UP_SOLVES = 100
+"""Setting up a level costs as much as this many of its solves, besides `SET_UP_WORK`."""
+SET_UP_WORK = 6e5
+"""The work of setting up a level, however small it is."""
+GRID_WORK_PER_NODE = 1000
+"""The work of a sparse grid's bookkeeping for each of its nodes."""
 
 
-def work(unknowns: float) -> float:
-    """Of one solve. It is a model and no clock, so that all ranks and all runs choose alike."""
-    return float((CALL_OVERHEAD + unknowns) ** 1.1)
+def solve_work(unknowns: float) -> float:
+    """Returns the work of one solve. It is not timed, so that all ranks and runs choose alike."""
+    return float((SOLVE_OVERHEAD_UNKNOWNS + unknowns) ** 1.1)
 
 
-def opening_work(unknowns: float, pilot: int) -> float:
-    return LEAST_SET_UP + (SET_UP + pilot) * work(unknowns)
+def new_level_work(unknowns: float, rule: LevelRule) -> float:
+    """Returns the work of setting up a level, and of solving a rule's pilot there."""
+    return SET_UP_WORK + (SET_UP_SOLVES + rule.pilot) * solve_work(unknowns)
 
 
 class Correction:
+    """The integral of a level's `difference`. `coarser` has the corrections of all lower levels."""
+
     def __init__(
         self,
         difference: MeshDifference,
         evaluator: Evaluator,
         seed: int,
-        coarser: "Correction | None",
+        coarser: Sequence["Correction"],
     ) -> None:
-        self.difference, self.evaluator, self._coarser = difference, evaluator, coarser
-        self.level: int = coarser.level + 1 if coarser else 0
-        self.base: Correction = coarser.base if coarser else self
-        self.layout = Layout(difference.outputs)
-        self.work = work(difference.unknowns) + (
-            work(coarser.difference.unknowns) if coarser else 0
-        )
+        self.difference = difference
+        self.evaluator = evaluator
+        self._coarser = coarser
+        self.number = len(coarser)
+        self.layout = layout = Layout(difference.outputs)
+        """The layout of Q. The summary repeats it for each of Q's two moments."""
+        self.is_number = layout.flags([not output.sketch for output in layout.outputs])
+        self.is_event = layout.flags([bool(output.event) for output in layout.outputs])
+        self.work = sum(solve_work(level.difference.unknowns) for level in [self, *coarser[-1:]])
+        """The work of one node, which is solved on this mesh and on the one before."""
         self.solves = 0
         self.samples: list[Array] = []
-        """The summaries of the sampled batches: all if any output is ranked, or else the first."""
-        self._rules = self._contenders(np.random.default_rng([seed, self.level]))
-        self.leader = self._rules[0]
-        """The rule whose result counts."""
-        if coarser:
-            names = {each.name: each for each in self._rules}
-            self.leader = names.get(coarser.leader.name, self.leader)
+        """The sampled summaries: of all batches if a distribution is needed, or else the first."""
+        self._rules = self._candidates(np.random.default_rng([seed, self.number]))
+        inherited = [rule for rule in self._rules if coarser and rule.name == coarser[-1].rule.name]
+        self.rule: LevelRule = (inherited or self._rules)[0]
+        """The selected rule, whose result counts. At first it is that of the level before."""
 
     @property
     def moments(self) -> Array:
-        """The mean and the variance of each column of the summary."""
-        mean, variance = self.leader.moments
+        """Two rows: the mean and the variance of each column of the summary."""
+        mean, variance = np.asarray(sum(integrator.moments for integrator in self.rule.integrators))
         return np.array([mean - self.difference.offset, variance])
 
     @property
     def can_advance(self) -> bool:
-        return any(each.can_advance for each in self._allowed())
+        return any(rule.can_advance for rule in self._allowed_rules())
 
-    def start(self, room: int) -> bool:
-        """Solves the leader's pilot, if there is room."""
-        return self._try(self.leader, room)
-
-    def gain(self, channels: Array) -> float:
-        """The share of the error that a unit of work would take away."""
-        gain = max(self.leader.gains(self._padded(channels)))
-        return (gain if gain >= 0 else 1 / self.solves) / self.work
-
-    def advance(self, room: int, channels: Array) -> None:
-        """One batch, to lower the largest error as it is weighted by `channels`."""
-        of_means, channels = self._padded(channels), self._with_spreads(channels)
-        goal = max(LOOK_AHEAD * (self.leader.error * channels).max(), 1e-300)
-        rule = self._most_promising(goal, channels)
-        if rule.is_ready:
-            rule.advance(room, of_means)
-        else:
-            self._try(rule, room)
-        ready = [each for each in self._allowed() if each.is_ready]
-        self.leader = min(
-            ready, key=lambda each: (each.error * channels).max(), default=self.leader
-        )
-
-    def unconfirmed(self) -> Term | None:
-        """A term that needs more nodes before a claim. Level 0 has to have met the rare events."""
-        least = 0 if self.level else LEAST_SAMPLES_TO_STOP
-        return next((each for each in self.leader.terms if not each.confirm(least)), None)
-
-    def values(self, output: Output, most: int | None = None) -> Array:
-        """Two rows: a ranked output's values at the first samples, here and a level below."""
-        layout, samples = self.layout, np.concatenate(self.samples)[:most]
-        place = [each.name for each in layout.outputs if each.is_ranked].index(output.name)
-        fine = samples[:, 2 * layout.summary_width + place]
-        change = samples[
-            :, layout.columns[output.name].start + layout.summary_width * bool(output.event)
-        ]
-        return np.array([fine, fine - change])
-
-    def field_mean(self, columns: slice) -> Array:
-        weights = np.zeros(self.solves)
-        for each in self.leader.terms:
-            weights[each.numbers] = each.weights()
-        return np.asarray(self.evaluator.reduce(columns, lambda values: weights[None] @ values)[0])
-
-    def _contenders(self, random: np.random.Generator) -> list[LevelRule]:
-        """The first starts on level 0."""
-        traits, (seed, other) = self.evaluator.traits, random.integers(2**62, size=2).tolist()
-        if not traits.is_random:
-            return [LevelRule(SPARSE, DeterministicTerm(traits, self._solve))]
-        sampled = LevelRule(SAMPLED, SampledTerm(traits, self._sample, seed))
-        grid = (
-            SparseTerm(traits, self._solve)
-            if self.level
-            else BaseSparseTerm(traits, self._solve, self.difference)
-        )
-        grid.price += GRID_OVERHEAD / self.work
-        if any(each.event or each.quantiles for each in self.layout.outputs):
-            return [sampled]
-        if not traits.has_seed:
-            return [LevelRule(SPARSE, grid), sampled]
-        both = LevelRule(BOTH, grid, RemainderTerm(traits, self._solve, other))
-        return [sampled, both] if traits.dim > 1 else [sampled]
-
-    def _allowed(self) -> list[LevelRule]:
-        """A grid that trails on the coarser level would trail here, where it has fewer nodes."""
-        sampled = [each for each in self._rules if each.name == SAMPLED]
-        has_trailed = self._coarser and self._coarser.leader.name == SAMPLED
-        return sampled if has_trailed and sampled else self._rules
-
-    def _most_promising(self, goal: float, channels: Array) -> LevelRule:
-        rules = [each for each in self._allowed() if each.can_advance]
-        needs = {each: each.solves_until(goal, channels) for each in rules if each.is_ready}
-        least = min(needs.values(), default=np.inf)
-        for each in rules:
-            if each not in needs:
-                if self.solves + least >= WORTH_A_TRIAL * each.pilot:
-                    return each
-            elif each.solves * needs[each] < FAIR_SHARE * self.solves * least:
-                return each
-        return min(needs, key=needs.__getitem__)
-
-    def _try(self, rule: LevelRule, room: int) -> bool:
-        limit = self.solves + room
-        for term in rule.terms:
-            while not term.is_ready and not term.has_ended:
-                term.advance(limit - self.solves)
+    def solve_pilot(self, rule: LevelRule, max_nodes: int) -> bool:
+        """Solves a rule's first nodes, and returns whether it is ready. If not, it is dropped."""
+        max_solves = self.solves + max_nodes
+        for integrator in rule.integrators:
+            while not integrator.is_ready and not integrator.has_ended:
+                integrator.advance(max_solves - self.solves)
         if not rule.is_ready:
             self._rules.remove(rule)
         return rule.is_ready
 
-    def _padded(self, channels: Array) -> Array:
-        """The features that are left out have no say."""
-        return np.pad(channels, (0, self.evaluator.traits.layout.channel_count - len(channels)))
+    def gain(self, priorities: Array) -> float:
+        """Returns the share of this level's error that a unit of work would remove."""
+        gain = max(self.rule.gains(self._padded(priorities)))
+        return (gain if gain >= 0 else 1 / self.solves) / self.work
 
-    def _with_spreads(self, channels: Array) -> Array:
-        """In the race, the error of a standard deviation counts a little too."""
-        base, layout = self.base, self.layout
+    def advance(self, max_nodes: int, priorities: Array) -> None:
+        """Solves one batch to lower the largest weighted error, and selects the rule anew."""
+        with_stds = self._with_std_priorities(priorities)
+        rule = self._most_promising(with_stds)
+        if rule.is_ready:
+            rule.integrators[np.argmax(rule.gains(self._padded(priorities)))].advance(max_nodes)
+        else:
+            self.solve_pilot(rule, max_nodes)
+        ready = [rule for rule in self._allowed_rules() if rule.is_ready]
+        self.rule = min(ready, key=lambda rule: (rule.error * with_stds).max(), default=self.rule)
+
+    def unconfirmed(self) -> Integrator | None:
+        """Returns an integrator that needs more nodes before the tolerance is claimed, if any."""
+        min_samples = 0 if self.number else LEAST_SAMPLES_TO_STOP  # Level 0 must meet rare events.
+        return next((i for i in self.rule.integrators if not i.is_confirmed(min_samples)), None)
+
+    def sampled_values(self, output: Output, max_samples: int | None = None) -> Array:
+        """Returns two rows: an output's values at the first samples, here and a level below.
+
+        The output is a scalar with quantiles or an event. For an event, the values are those of the
+        smooth quantity, and not 0 or 1.
+        """
+        layout, samples = self.layout, np.concatenate(self.samples)[:max_samples]
+        place = [other.name for other in layout.outputs if other.is_ranked].index(output.name)
+        fine = samples[:, 2 * layout.summary_width + place]
+        column = layout.columns[output.name].start + (layout.summary_width if output.event else 0)
+        return np.array([fine, fine - samples[:, column]])
+
+    def field_mean(self, columns: slice) -> Array:
+        """Returns the mean, by the selected rule, of the field that is stored in these columns."""
+        weights = np.zeros(self.solves)
+        for integrator in self.rule.integrators:
+            weights[integrator.node_numbers] = integrator.weights()
+        return np.asarray(self.evaluator.reduce(columns, lambda values: weights[None] @ values)[0])
+
+    def _candidates(self, random: np.random.Generator) -> list[LevelRule]:
+        """Returns the rules that suit this integrand. Level 0 starts with the first of them."""
+        difference, traits = self.difference, self.difference.traits
+        if not traits.is_random:
+            return [LevelRule("sparse", rules.DeterministicIntegrator(difference, self._solve))]
+        seed, other_seed = random.integers(2**62, size=2).tolist()
+        sampling = LevelRule(SAMPLING_RULE, rules.SobolIntegrator(difference, self._sample, seed))
+        if any(output.event or output.quantiles for output in difference.outputs):
+            return [sampling]
+        grid_class = rules.SparseIntegrator if self.number else rules.BaseSparseIntegrator
+        grid = grid_class(difference, self._solve)
+        grid.cost += GRID_WORK_PER_NODE / self.work
+        if not traits.has_seed:
+            return [LevelRule("sparse", grid), sampling]
+        remainder = rules.RemainderIntegrator(difference, self._solve, other_seed)
+        combined = LevelRule("sparse + quasi-monte-carlo", grid, remainder)
+        return [sampling, combined] if traits.dim > 1 else [sampling]
+
+    def _allowed_rules(self) -> list[LevelRule]:
+        """Returns the rules that may advance. Once sampling wins on a level, the next one samples.
+
+        A grid that does worse on the coarser level would do worse here, where it has fewer nodes.
+        """
+        sampling = [rule for rule in self._rules if rule.name == SAMPLING_RULE]
+        coarser_samples = self._coarser and self._coarser[-1].rule.name == SAMPLING_RULE
+        return sampling if coarser_samples and sampling else self._rules
+
+    def _most_promising(self, priorities: Array) -> LevelRule:
+        """Returns the rule with the cheapest forecast, unless another is due its share of nodes."""
+        goal = max(FORECAST_ERROR_SHARE * (self.rule.error * priorities).max(), 1e-300)
+        candidates = [rule for rule in self._allowed_rules() if rule.can_advance]
+        needs = {rule: rule.solves_until(goal, priorities) for rule in candidates if rule.is_ready}
+        min_need = min(needs.values(), default=np.inf)
+        for rule in candidates:
+            if rule not in needs:
+                if self.solves + min_need >= MIN_PILOTS_FOR_NEW_RULE * rule.pilot:
+                    return rule
+            elif rule.solves * needs[rule] < TRAILING_RULE_SHARE * self.solves * min_need:
+                return rule
+        return min(needs, key=lambda rule: needs[rule])
+
+    def _padded(self, priorities: Array) -> Array:
+        """Extends priorities with zeros to all channels of the summary."""
+        return np.pad(priorities, (0, self.evaluator.traits.layout.channel_count - len(priorities)))
+
+    def _with_std_priorities(self, priorities: Array) -> Array:
+        """Adds priorities for the second moments, whose error e moves a std by e / (2 std)."""
+        base, layout = self._coarser[0] if self._coarser else self, self.layout
         stds = np.sqrt(layout.per_channel(base.moments[1, : layout.summary_width]))
-        return self._padded(np.append(channels, SPREAD_SHARE * ratio(channels, 2 * stds)))
+        return self._padded(np.append(priorities, STD_ERROR_PRIORITY * ratio(priorities, 2 * stds)))
 
     def _solve(self, nodes: Nodes) -> tuple[Array, Integers]:
         values = self.evaluator.summaries(nodes)
@@ -181,7 +200,8 @@ class Correction:
         return values, np.arange(self.solves - len(values), self.solves)
 
     def _sample(self, nodes: Nodes) -> tuple[Array, Integers]:
+        """Solves a batch of the sampling rule, and keeps it among the `samples` if it is needed."""
         values, numbers = self._solve(nodes)
-        if not self.samples or any(each.is_ranked for each in self.layout.outputs):
+        if not self.samples or any(output.is_ranked for output in self.layout.outputs):
             self.samples.append(values - self.difference.offset)
         return values, numbers

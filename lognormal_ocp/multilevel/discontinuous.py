@@ -1,102 +1,114 @@
-"""The corrections of quantities that jump: events, and thresholds in a user's function.
+"""The corrections of quantities that jump in y: events, and thresholds in a user's function.
 
-Between two fine meshes such a quantity changes at few nodes, and perhaps at none that was solved.
+Between two fine meshes such a quantity changes at few quadrature nodes, and perhaps at none that
+was solved. Its sampled correction then looks exact, and is not. `telescoping_sum.py` calls this
+module to give it an honest error. For an event, such as Q > 3, the corrections of the *smooth
+value* Q help; a level integrates them in place of a second moment.
+
+Replacing the jump by a smooth function is the idea of Giles, Nagapetyan and Ritter, "Multilevel
+Monte Carlo approximation of distribution functions and densities" (2015). The error bounds are our
+own heuristics. A *channel* is one number among the quantities, or one whole field.
 """
 
-from collections.abc import Sequence
-from dataclasses import astuple, replace
+from collections.abc import Iterator
+from dataclasses import astuple
 
 import numpy as np
 
-from lognormal_ocp.integrand import Array, Flags, Layout, Output, ratio
-from lognormal_ocp.multilevel.correction import SAMPLED, Correction
+from lognormal_ocp.integrand import Array, Event, Flags, Output, ratio
+from lognormal_ocp.multilevel.correction import SAMPLING_RULE, Correction
 from lognormal_ocp.multilevel.extrapolation import Corrections, InterpolationPart
 from lognormal_ocp.quadrature import tails
 
-UNSEEN = 3
-"""An event that so many samples should show is missed one time in twenty."""
-MOST_SAMPLES = 8192
-"""With more, counting does about as well as a kernel."""
-CONSTANT = 1e-8
-"""A smooth value whose spread is below this share of its size decides its event for all y."""
+MAX_MISSED_JUMPS = 3
+"""The rule of three: n samples miss an event of probability 3 / n one time in twenty."""
+MAX_KERNEL_SAMPLES = 8192
+"""A kernel takes only this many samples. With more, counting the crossings does about as well."""
+MIN_RELATIVE_STD = 1e-8
+"""A smooth value whose standard deviation is below this share of its size is taken as constant."""
 
 
-def with_steps(
-    levels: Sequence[Correction], first: Corrections, smooth: Corrections
-) -> Corrections:
-    """Mends the corrections of the `first` features. An event's second is its `smooth` value."""
-    base, layout = levels[0], levels[0].layout
-    if base.leader.name != SAMPLED:
+def with_jumps(levels: list[Correction], first: Corrections, smooth: Corrections) -> Corrections:
+    """Returns the `first` moment's corrections, with errors for the jumps that samples may miss."""
+    base, layout, is_event = levels[0], levels[0].layout, levels[0].is_event
+    if base.rule.name != SAMPLING_RULE:
         return first
-    is_event = layout.flags([bool(each.event) for each in layout.outputs])
-    heights = np.where(is_event, 1.0, _step_heights(layout, base.samples[0])) * first.is_signed
-    unseen = UNSEEN * heights / np.c_[[each.leader.solves for each in levels]]
+    heights = np.where(is_event, 1.0, _jump_heights(base)) * first.is_signed
+    missed = MAX_MISSED_JUMPS * heights / np.c_[[level.rule.solves for level in levels]]
 
-    # An event changes about as often as its smooth value moves by its own spread.
-    spread = np.sqrt(
-        layout.per_channel(base.moments[1, layout.summary_width :][: layout.summary_width])
-    )
-    varies = spread > CONSTANT * smooth.sizes[0]
-    moves = np.where(is_event & varies, ratio(smooth.sizes, spread), np.inf)
-    moves[0] = np.inf
-    unseen = np.minimum(unseen, np.abs(first.means) + moves) * (varies | ~is_event)
-    unseen[1:] *= first.sizes[1:].any(axis=0) | (first.errors[0] > 0)  # or level 0 has to find it
-    sizes = np.where(moves < np.inf, moves, first.sizes)
-    errors, part = np.maximum(first.errors, unseen), _interpolation(base, first, smooth, is_event)
-    found = replace(first, means=first.means.copy(), errors=errors, sizes=sizes, interpolation=part)
-    for output in layout.outputs:
-        if output.event and not output.shape and varies[layout.channels[output.name].start]:
-            _round_off(levels, output, found)
-    return found
+    # The share of y at which an event changes is about the change of its smooth value, measured
+    # in that value's standard deviations. This limits what can have been missed.
+    variance = base.moments[1, layout.summary_width : 2 * layout.summary_width]
+    std = np.sqrt(layout.per_channel(variance))
+    varies = std > MIN_RELATIVE_STD * smooth.sizes[0]
+    changes = np.where(is_event & varies, ratio(smooth.sizes, std), np.inf)
+    changes[0] = np.inf
+    missed = np.minimum(missed, np.abs(first.means) + changes) * (varies | ~is_event)
+    # A jump that no level has met is sought on level 0 alone, where samples are cheapest.
+    missed[1:] *= first.sizes[1:].any(axis=0) | (first.errors[0] > 0)
+    errors = np.maximum(first.errors, missed)
+    sizes = np.where(changes < np.inf, changes, first.sizes)
+    part = _event_part(base, first, smooth)
+    corrections = Corrections(first.means.copy(), errors, sizes, first.is_signed, part)
+    _try_kernel(levels, corrections, varies)
+    return corrections
 
 
-def may_tip(levels: Sequence[Correction], smooth: Corrections, doubt: Array) -> Array:
-    """For each event, the share of y for which the mesh's `doubt` of the smooth value decides it.
+def undecided_shares(levels: list[Correction], smooth: Corrections, mesh_error: Array) -> Array:
+    """Returns, for each event, the share of y that the smooth value's `mesh_error` could flip.
 
-    The corrections tell that, unless the doubt is large against the spread, as in known ground.
+    It is zero where the corrections show that share. They do unless the mesh error is large against
+    the standard deviation, as in a problem without randomness.
     """
-    base, shares = levels[0], np.zeros_like(doubt)
-    for output in base.layout.outputs:
-        if output.event and not output.shape:
-            channel = base.layout.channels[output.name].start
-            first, *changes = smooth.means[:, channel]
-            values = base.values(output, MOST_SAMPLES)[0] if base.samples else np.array([first])
-            values = values + sum(changes)
-            if not base.samples or doubt[channel] > tails.bandwidth(values, output.event):
-                shares[channel] = np.mean(np.abs(values - output.event.level) < doubt[channel])
+    base, shares = levels[0], np.zeros_like(mesh_error)
+    for output, event, channel in _scalar_events(base):
+        values, *changes = smooth.means[:, channel]
+        if base.samples:
+            values = base.sampled_values(output, MAX_KERNEL_SAMPLES)[0]
+        values = values + sum(changes)
+        if not base.samples or mesh_error[channel] > tails.bandwidth(values, event):
+            shares[channel] = np.mean(np.abs(values - event.level) < mesh_error[channel])
     return shares
 
 
-def _interpolation(
-    base: Correction, first: Corrections, smooth: Corrections, is_event: Flags
-) -> InterpolationPart:
-    """A shift of a smooth value moves its event's probability by the density at the level."""
-    densities = np.zeros(len(is_event))
+def _scalar_events(base: Correction) -> Iterator[tuple[Output, Event, int]]:
+    """Yields each scalar quantity that has an event, with that event and its channel."""
     for output in base.layout.outputs:
         if output.event and not output.shape:
-            values = base.values(output, MOST_SAMPLES)[0]
-            if width := tails.bandwidth(values, output.event):
-                near = np.mean(np.abs(values - output.event.level) < width)
-                densities[base.layout.channels[output.name]] = near / (2 * width)
-    own, derived = astuple(first.interpolation), astuple(smooth.interpolation.as_errors(densities))
-    return InterpolationPart(*np.where(is_event, derived, own))
+            yield output, output.event, base.layout.channels[output.name].start
 
 
-def _round_off(levels: Sequence[Correction], output: Output, found: Corrections) -> None:
-    """Puts a kernel's estimate in the place of each count that has a larger error."""
-    assert output.event
-    channel = levels[0].layout.channels[output.name].start
-    width = tails.bandwidth(levels[0].values(output, MOST_SAMPLES)[0], output.event)
-    for level in levels[1:] if width else []:
-        new, old = level.values(output, MOST_SAMPLES)
-        shift, error, near = tails.probability_shift(new, old, output.event, width)
-        place = level.level, channel
-        if (error := error + found.sizes[place] / (1 + near)) < found.errors[place]:
-            found.means[place], found.errors[place] = shift, error
+def _event_part(base: Correction, first: Corrections, smooth: Corrections) -> InterpolationPart:
+    """Returns the `first` moment's interpolation part. An event's comes from its smooth value.
+
+    A shift of that value moves the probability by the shift times the density at the threshold.
+    """
+    densities = np.zeros(base.layout.channel_count)
+    for output, event, channel in _scalar_events(base):
+        values = base.sampled_values(output, MAX_KERNEL_SAMPLES)[0]
+        if width := tails.bandwidth(values, event):
+            densities[channel] = np.mean(np.abs(values - event.level) < width) / (2 * width)
+    derived = astuple(smooth.interpolation.as_errors(densities))
+    return InterpolationPart(*np.where(base.is_event, derived, astuple(first.interpolation)))
 
 
-def _step_heights(layout: Layout, samples: Array) -> Array:
-    """The range of each channel whose samples mostly tie, as a user's threshold makes them."""
-    values = np.sort(layout.per_channel(samples[:, : layout.summary_width]), axis=0)
+def _try_kernel(levels: list[Correction], counted: Corrections, varies: Flags) -> None:
+    """Replaces each `counted` correction of an event by a kernel's, if that is more accurate."""
+    for output, event, channel in _scalar_events(levels[0]):
+        values = levels[0].sampled_values(output, MAX_KERNEL_SAMPLES)[0]
+        if varies[channel] and (width := tails.bandwidth(values, event)):
+            for level in levels[1:]:
+                fine, coarse = level.sampled_values(output, MAX_KERNEL_SAMPLES)
+                shift, error, samples_near = tails.probability_shift(fine, coarse, event, width)
+                entry = level.number, channel
+                error += counted.sizes[entry] / (1 + samples_near)
+                if error < counted.errors[entry]:
+                    counted.means[entry], counted.errors[entry] = shift, error
+
+
+def _jump_heights(base: Correction) -> Array:
+    """Returns the range of each channel whose samples mostly tie, as under a user's threshold."""
+    layout = base.layout
+    values = np.sort(layout.per_channel(base.samples[0][:, : layout.summary_width]), axis=0)
     has_ties = np.count_nonzero(np.diff(values, axis=0), axis=0) < len(values) / 4
     return np.asarray(np.ptp(values, axis=0) * has_ties)

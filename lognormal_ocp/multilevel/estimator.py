@@ -1,292 +1,250 @@
-"""A multilevel run: E[Q] = E[Q_0] + E[Q_1 - Q_0] + ..., on ever finer meshes.
+"""The multilevel estimator, which integrates a quantity Q on a hierarchy of ever finer meshes.
 
-Each step takes whatever lowers the errors most for its work: more nodes on one level, or a new one.
+With Q_l the quantity on the mesh of level l, it takes the telescoping sum
+
+    E[Q] = E[Q_0] + E[Q_1 - Q_0] + ... + E[Q_L - Q_(L-1)] + tail.
+
+Each *correction* E[Q_l - Q_(l-1)] takes both values at the same y. The difference varies little, so
+the fine meshes need few quadrature nodes. The *tail* is what the meshes past level L would add. See
+Giles, "Multilevel Monte Carlo methods" (2015). The conditions for stopping are our own heuristics.
+
+`run.py` makes the estimator, and `study/driver.py` advances it. Each step adds nodes to one level
+(`correction.py`) or adds a level (`meshes/hierarchy.py`), as `allocation.py` advises. Then
+`telescoping_sum.py` sums the levels anew, and estimates the error of each *channel*: of each number
+among the quantities, and of each field as a whole.
 """
 
 from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Flags, Output, ratio
-from lognormal_ocp.multilevel import statistics as totals
-from lognormal_ocp.multilevel.correction import Correction, opening_work
-from lognormal_ocp.multilevel.extrapolation import LEAST_DOUBT, SLOWEST
+from lognormal_ocp.multilevel.allocation import Allocation
+from lognormal_ocp.multilevel.correction import Correction, new_level_work
+from lognormal_ocp.multilevel.extrapolation import MAX_CONVERGING_RATIO, MESHES_FOR_AN_ORDER
 from lognormal_ocp.multilevel.meshes.hierarchy import MeshHierarchy
 from lognormal_ocp.multilevel.method import Multilevel
-from lognormal_ocp.multilevel.resolution.policy import UnresolvedFeatures
+from lognormal_ocp.multilevel.resolution.policy import FeaturePolicy
+from lognormal_ocp.multilevel.statistics import final_statistics, level_reports
 from lognormal_ocp.multilevel.telescoping_sum import TelescopingSum
 from lognormal_ocp.quadrature.method import Stopped
 from lognormal_ocp.runtime.tasks import task
 from lognormal_ocp.study import reporting
+from lognormal_ocp.study.evaluator import Evaluator
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.statistics import Row, Statistics
 from lognormal_ocp.study.study import EvaluatorFor
 
-NEAR_ENOUGH, BEYOND_HELP = 1.25, 0.9
-"""A run ends within the first of what it cannot lower, if that is the second of the tolerance."""
-FIELD_SHARE, FOR_A_SHARPER_FIELD = 0.5, 128
-"""A field with more of the tolerance is made more exact, once level 0 has so many solves."""
-CHEAP_CELLS = 30_000
-"""Coarse meshes may not have begun to converge, so a quantity is not given up on fewer."""
-DEAR_CELLS = 100_000
-"""A level with so many takes seconds to set up, so it is announced."""
-FOR_AN_ORDER = 3
-"""So many meshes show how the corrections fall."""
-CLOSER_LOOK = 1 / 8
-"""The share of a new level's work that each noisy correction gets first."""
-WORK_WITHOUT_A_TOLERANCE = 4
-"""Then a level may cost so many times what the whole budget would on level 0."""
-ONE_MESH, MOST_LEVELS = "max_levels = 1 keeps to the given mesh", "max_levels allows no finer mesh"
-NO_TOLERANCE = "a finer mesh needs a tolerance, or a larger max_solves"
-OUT_OF_MEMORY = "the memory ran out"
+MAX_FIELD_ERROR_SHARE = 0.5
+"""A field whose own error takes a larger share of the tolerance is drawn more exactly."""
+MIN_SOLVES_FOR_FIELD_ERROR = 128
+"""The field's error is acted on only once level 0 has this many solves to estimate it from."""
+MIN_CELLS_FOR_DIVERGENCE = 30_000
+"""Coarse meshes may not have begun to converge, so no quantity is given up on fewer cells."""
+EXPENSIVE_CELLS = 100_000
+"""A level with this many cells takes seconds to set up, so it is announced."""
+MAX_LEVEL_WORK_FACTOR = 4
+"""Without a tolerance, a level may cost this many times what the whole budget would on level 0."""
+
+ONE_MESH = "max_levels = 1 keeps to the given mesh"
+"""The `mesh_limit` of a user who has chosen the mesh. Its error is then left out."""
+NO_BUDGET = "a finer mesh needs a tolerance, or a larger max_solves"
+"""The `mesh_limit` of a run without a tolerance, whose next level would cost too much."""
+NO_MEMORY = "the memory ran out"
+"""The `mesh_limit` of a run in which an allocation of memory has failed."""
 
 
 class MultilevelEstimator:
+    """The driver's `Estimator` for a mesh hierarchy. That protocol describes the shared methods."""
+
     growth = 0.0
+    total: TelescopingSum
+    """The sum of the levels with its errors, as of the last complete step."""
 
     def __init__(
-        self,
-        ladder: MeshHierarchy,
-        method: Multilevel,
-        evaluator_for: EvaluatorFor,
+        self, meshes: MeshHierarchy, method: Multilevel, evaluator_for: EvaluatorFor
     ) -> None:
-        self._ladder, self._method, self._evaluator_for = ladder, method, evaluator_for
+        self.meshes = meshes
+        self._method = method
+        self._evaluator_for = evaluator_for
         self._levels: list[Correction] = []
-        self._opened: list[Correction] = []
-        """Also those whose field was not exact enough, or whose first nodes were cut short."""
+        self._started: list[Correction] = []
+        """The levels, and also those dropped for an inexact field or an incomplete first batch."""
         self._at_origin = np.empty(0)
-        self.obstacle: str | None = None
-        """Why there can be no finer level."""
+        self.mesh_limit: str | None = None
+        """The reason why there can be no finer level, if there is one."""
         self._levels_left = 0
-        """How many more there is room for. They are counted only if something is unresolved."""
-        self.last_obstacle: str | None = None
-        """Why there can be no level beyond those."""
-        self.features = UnresolvedFeatures(method.tolerance)
-
-    telescope: TelescopingSum
+        """How many more levels would fit. They are counted only while a feature is unresolved."""
+        self.final_mesh_limit: str | None = None
+        """The reason why there can be no level beyond the `_levels_left`."""
+        self.policy = FeaturePolicy(method.tolerance)
 
     @property
     def solves(self) -> int:
-        return sum(each.solves for each in self._opened)
+        return sum(level.solves for level in self._started)
 
     @property
-    def seconds(self) -> float:
-        return sum(each.evaluator.seconds for each in self._opened)
+    def evaluators(self) -> list[Evaluator]:
+        return [level.evaluator for level in self._started]
 
     @property
     def outputs(self) -> tuple[Output, ...]:
-        return self.telescope.layout.outputs
+        return self.total.layout.outputs
 
     @property
-    def aside(self) -> str:
-        return "by level " + ", ".join(str(each.solves) for each in self._levels)
+    def progress_note(self) -> str:
+        return "by level " + ", ".join(str(level.solves) for level in self._levels)
 
-    def step(self, room: int) -> Stopped | None:
-        if not self._opened:
-            return self._open(room)
+    def step(self, max_nodes: int) -> Stopped | None:
+        if not self._started:
+            return self._add_level([], max_nodes)
         try:
-            return self._go_on(room)
+            return self._advance(max_nodes)
         except MemoryError:
             # The estimate was too low, or another program took the memory. A batch counts only
             # once it is complete, so the levels so far are intact.
-            self.obstacle = OUT_OF_MEMORY
-        self._levels = list(self.telescope.levels)
-        self._opened = [each for each in self._opened if each.solves]
-        self._ladder.keep_levels(len(self._levels))
+            self.mesh_limit = NO_MEMORY
+        self._levels = list(self.total.levels)
+        self._started = [level for level in self._started if level.solves]
+        self.meshes.keep_levels(len(self._levels))
         return "max_levels"
 
-    def _go_on(self, room: int) -> Stopped | None:
-        if self._needs_a_sharper_field(room) and self._ladder.sharpen():
-            return self._open(room, anew=True)
-        stopped = self._lower_errors(room) if self._unfinished().any() else self._confirm(room)
-        self._take_stock()
-        return stopped
-
     def estimate(self) -> Row:
-        now = self.telescope
-        return {
-            "levels": len(self._levels),
-            **reporting.history_row(now.layout, now.series.mean, now.error),
-        }
+        row = reporting.history_row(self.total.layout, self.total.limit.mean, self.total.error)
+        return {"levels": len(self._levels), **row}
 
     def relative_errors(self) -> Array:
-        return ratio(self.telescope.error, self.telescope.scale)
+        return ratio(self.total.error, self.total.scale)
 
-    def verdict(self, tolerance: float) -> Stopped | None:
-        now = self.telescope
-        is_met = (now.error <= tolerance * now.scale) & now.series.tail.converges
-        if not (is_met | now.is_out_of_patience).all():
+    def check_tolerance(self, tolerance: float) -> Stopped | None:
+        is_met = (self.total.error <= tolerance * self.total.scale) & self.total.converges
+        if not (is_met | self.total.is_taken_as_constant).all():
             return None
-        return None if any(each.unconfirmed() for each in self._levels) else "tolerance"
+        return None if any(level.unconfirmed() for level in self._levels) else "tolerance"
 
-    def settle(self) -> None:
-        for each in self._levels:
-            each.evaluator.settle()
+    def check_store(self) -> None:
+        for level in self._levels:
+            level.evaluator.settle()
 
     def statistics(self) -> dict[str, Statistics]:
-        return totals.statistics(self.telescope)
+        return final_statistics(self.total)
 
-    def count_reused(self) -> int:
-        return sum(each.evaluator.count_reused() for each in self._opened)
-
-    def completed(self, result: Result) -> Result:
-        solves = np.zeros(len(self._levels), dtype=int)
-        for each in self._opened:
-            solves[min(each.level, len(solves) - 1)] += each.solves
-        return replace(result, levels=totals.level_reports(self.telescope, solves.tolist()))
+    def with_details(self, result: Result) -> Result:
+        return replace(result, levels=level_reports(self.total, self._started))
 
     def diverging(self) -> Flags:
-        """The channels whose corrections have twice failed to fall, on meshes of some size."""
-        now = self.telescope
-        sizes = now.series.found.sizes[1:][-3:]
-        has_failed = (sizes[1:] > 0.95 * SLOWEST * sizes[:-1]).all(axis=0) & (len(sizes) == 3)
-        is_fine = self._levels[-1].difference.cells >= CHEAP_CELLS or self.obstacle is not None
-        return np.asarray(has_failed & ~now.series.tail.converges & is_fine & ~now.is_premature)
+        """Flags the channels whose corrections have twice failed to fall, on fairly fine meshes."""
+        total, sizes = self.total, self.total.limit.corrections.sizes[1:][-3:]
+        has_stalled = (sizes[1:] > 0.95 * MAX_CONVERGING_RATIO * sizes[:-1]).all(axis=0)
+        is_fine = self._levels[-1].difference.cells >= MIN_CELLS_FOR_DIVERGENCE
+        can_tell = len(sizes) == 3 and (is_fine or self.mesh_limit is not None)
+        return np.asarray(has_stalled & can_tell & ~total.converges & ~total.is_preasymptotic)
 
     def out_of_reach(self) -> Flags:
-        """The channels that no mesh within the limits would resolve. They still get an estimate."""
-        flags = self.features.out_of_reach(self.telescope, self._levels_left)
-        return flags & (len(self._levels) >= FOR_AN_ORDER)
+        """Flags the channels that no mesh within the limits would resolve.
 
-    def _open(self, room: int, anew: bool = False) -> Stopped | None:
-        below, dimension = [] if anew else self._levels, self._ladder.dimension
-        cells = below[-1].difference.cells * 2**dimension if below else 0
-        announcement = task(f"level {len(below)}, of {cells:,} cells", is_long=True)
-        with announcement if cells >= DEAR_CELLS else nullcontext():
-            stopped = self._add_level(below, room)
-        if len(self._levels) >= FOR_AN_ORDER:
-            # The user should not wait for dear levels that a better mesh would make needless.
-            cheap_levels = max(int(np.log2(DEAR_CELLS / max(cells, 1)) / dimension), 0)
-            self.features.warn_ahead(self.telescope, cheap_levels)
+        None is flagged on the first meshes, so that each still gets an estimate of its error.
+        """
+        flags = self.policy.out_of_reach(self.total, self._levels_left)
+        return flags & (len(self._levels) >= MESHES_FOR_AN_ORDER)
+
+    def _advance(self, max_nodes: int) -> Stopped | None:
+        if self._needs_finer_field(max_nodes) and self.meshes.refine_field():
+            return self._add_level([], max_nodes)
+        can_refine = ~self.diverging() & ~self.out_of_reach() & (self.mesh_limit is None)
+        plan = Allocation(self.total, self._method.tolerance, can_refine, self._new_level_work())
+        if plan.unfinished.any():
+            stopped = self._lower_errors(plan, max_nodes)
+        else:
+            stopped = self._confirm(max_nodes)
+        self._sum_levels()
         return stopped
 
-    def _add_level(self, below: list[Correction], room: int) -> Stopped | None:
-        difference = self._ladder.difference(len(below))
+    def _lower_errors(self, plan: Allocation, max_nodes: int) -> Stopped | None:
+        """Adds a level, or a batch of nodes to one of the levels, as the `plan` advises."""
+        if max_nodes >= self._levels[-1].rule.pilot and plan.favours_new_level():
+            if (level := plan.noisy_level()) is None:
+                return self._add_level(self._levels, max_nodes)
+        elif (level := plan.best_level()) is None:
+            return "max_solves" if max_nodes < 2 * self._levels[0].rule.pilot else "rule_exhausted"
+        level.advance(max_nodes, plan.priorities_on(level))
+        return None
+
+    def _confirm(self, max_nodes: int) -> Stopped | None:
+        """Adds nodes where an error rests on too few of them, or else says why the run ends."""
+        for level in self._levels:
+            if integrator := level.unconfirmed():
+                integrator.advance(max_nodes)
+                return None
+        # A rule that has no batch left within the budget counts as confirmed with fewer nodes.
+        if self._method.tolerance and self.check_tolerance(self._method.tolerance):
+            return "tolerance"
+        is_due_to_mesh = self.mesh_limit or self.diverging().any() or self.out_of_reach().any()
+        return "max_levels" if is_due_to_mesh else "rule_exhausted"
+
+    def _add_level(self, coarser: list[Correction], max_nodes: int) -> Stopped | None:
+        """Adds a level above the `coarser` ones. Without any, the hierarchy starts anew."""
+        dimension = self.meshes.dimension
+        cells = coarser[-1].difference.cells * 2**dimension if coarser else 0
+        announcement = task(f"level {len(coarser)}, of {cells:,} cells", is_long=True)
+        with announcement if cells >= EXPENSIVE_CELLS else nullcontext():
+            stopped = self._start_level(coarser, max_nodes)
+        if len(self._levels) >= MESHES_FOR_AN_ORDER:
+            # The user should not wait for expensive levels that a better mesh would make needless.
+            cheap_levels = max(int(np.log2(EXPENSIVE_CELLS / max(cells, 1)) / dimension), 0)
+            self.policy.warn_ahead(self.total, cheap_levels)
+        return stopped
+
+    def _start_level(self, coarser: list[Correction], max_nodes: int) -> Stopped | None:
+        """Builds a level and solves its first nodes. It joins the sum only if those all fit."""
+        difference = self.meshes.difference(len(coarser))
         evaluator = self._evaluator_for(difference)
-        level = Correction(difference, evaluator, self._method.seed, below[-1] if below else None)
-        if not below and self._ladder.inaccuracy:
-            at_origin = evaluator.solve_afresh(sparse.csr_array((1, difference.traits.dim)))[0]
-        else:
-            at_origin = self._at_origin if below else difference.offset
-        self._opened.append(level)
-        if not level.start(room):
+        level = Correction(difference, evaluator, self._method.seed, coarser)
+        at_origin = self._at_origin if coarser else difference.offset
+        if not coarser and self.meshes.inaccuracy:  # Only the field's error needs Q at y = 0.
+            at_origin = evaluator.solve_afresh(difference.fine.discretisation.origin)[0]
+        self._started.append(level)
+        if not level.solve_pilot(level.rule, max_nodes):
             if not self._levels:
-                raise InputError(f"max_solves: the first level needs more than {room}")
+                raise InputError(f"max_solves: the first level needs more than {max_nodes}")
             return "max_solves"
-        self._levels, self._at_origin = [*below, level], at_origin
-        self.obstacle = self._find_obstacle()
-        self._take_stock()
+        self._levels, self._at_origin = [*coarser, level], at_origin
+        self.mesh_limit = self._find_mesh_limit()
+        self._sum_levels()
         self._levels_left = 0
-        while self.telescope.unresolved:
-            self.last_obstacle = self._ladder.obstacle(self._levels_left + 1)
-            if self.last_obstacle:
+        while self.total.unresolved:
+            self.final_mesh_limit = self.meshes.exceeded_limit(self._levels_left + 1)
+            if self.final_mesh_limit:
                 break
             self._levels_left += 1
         return None
 
-    def _take_stock(self) -> None:
-        alone = self._method.max_levels == 1
-        self.telescope = TelescopingSum(self._levels, self._ladder, self._at_origin, alone)
+    def _sum_levels(self) -> None:
+        ignores_mesh = self._method.max_levels == 1
+        self.total = TelescopingSum(self._levels, self.meshes, self._at_origin, ignores_mesh)
 
-    def _find_obstacle(self) -> str | None:
+    def _find_mesh_limit(self) -> str | None:
+        """Returns the reason why there can be no finer level, if there is one."""
         method = self._method
         if len(self._levels) == method.max_levels:
-            return ONE_MESH if method.max_levels == 1 else MOST_LEVELS
-        affordable = WORK_WITHOUT_A_TOLERANCE * method.max_solves * self._levels[0].work
-        is_cheap = self._levels[-1].difference.cells < CHEAP_CELLS / 2
-        has_enough = len(self._levels) >= FOR_AN_ORDER - (not is_cheap)
-        if not method.tolerance and self._next_work() > affordable and has_enough:
-            return NO_TOLERANCE
-        return self._ladder.obstacle()
+            return ONE_MESH if method.max_levels == 1 else "max_levels allows no finer mesh"
+        affordable = MAX_LEVEL_WORK_FACTOR * method.max_solves * self._levels[0].work
+        # Whatever they cost, a run takes the meshes that show an order, or one less if it is large.
+        is_small = self._levels[-1].difference.cells < MIN_CELLS_FOR_DIVERGENCE / 2
+        has_enough = len(self._levels) >= MESHES_FOR_AN_ORDER - (0 if is_small else 1)
+        if not method.tolerance and self._new_level_work() > affordable and has_enough:
+            return NO_BUDGET
+        return self.meshes.exceeded_limit()
 
-    def _next_work(self) -> float:
+    def _new_level_work(self) -> float:
         finest = self._levels[-1]
-        unknowns = finest.difference.unknowns * 2**self._ladder.dimension
-        return opening_work(unknowns, finest.leader.pilot)
+        return new_level_work(finest.difference.unknowns * 2**self.meshes.dimension, finest.rule)
 
-    def _needs_a_sharper_field(self, room: int) -> bool:
-        now, tolerance = self.telescope, self._method.tolerance or np.inf
-        is_known = self._levels[0].solves >= FOR_A_SHARPER_FIELD and room > 2 * self.solves
-        return is_known and bool((ratio(now.field, now.scale) > FIELD_SHARE * tolerance).any())
-
-    def _can_refine(self) -> Flags:
-        return ~self.diverging() & ~self.out_of_reach() & (self.obstacle is None)
-
-    def _allowed(self) -> Array:
-        """For each channel, the error at which the work on it ends."""
-        now = self.telescope
-        wanted = (self._method.tolerance or 0) * now.scale
-        fixed = now.field + np.where(self._can_refine(), 0, now.mesh)
-        return np.where(
-            fixed < BEYOND_HELP * wanted, wanted, np.maximum(wanted, NEAR_ENOUGH * fixed)
-        )
-
-    def _unseen(self) -> Flags:
-        """The channels that only a finer level can show to converge."""
-        return ~self.telescope.series.tail.converges & self._can_refine()
-
-    def _unfinished(self) -> Flags:
-        now = self.telescope
-        return ((now.error > self._allowed()) | self._unseen()) & ~now.is_out_of_patience
-
-    def _lower_errors(self, room: int) -> Stopped | None:
-        now = self.telescope
-        channels = ratio(self._unfinished().astype(float), now.error)
-        gains = [self._gain(each, channels) for each in self._levels]
-        has_room = room >= self._levels[-1].leader.pilot
-        if has_room and (self._needs_a_level() or self._gain_of_a_level(channels) > max(*gains, 0)):
-            if (level := self._worth_a_closer_look()) is None:
-                return self._open(room)
-        elif max(gains) <= 0:
-            return "max_solves" if room < 2 * self._levels[0].leader.pilot else "rule_exhausted"
-        else:
-            level = self._levels[int(np.argmax(gains))]
-        weights = ratio(now.series.by_level[level.level], now.series.found.errors[level.level])
-        level.advance(room, channels * weights)
-        return None
-
-    def _needs_a_level(self) -> bool:
-        """To see an order at all, or because the mesh's error is surely too large."""
-        now = self.telescope
-        is_too_coarse = (now.mesh + now.field > self._allowed()) & (now.mesh > 2 * now.quadrature)
-        return bool((self._unseen() | (is_too_coarse & self._can_refine())).any())
-
-    def _worth_a_closer_look(self) -> Correction | None:
-        """Noise can spoil the last corrections' ratios, and is cheaper to lower than a level."""
-        found, channels = self.telescope.series.found, self._unfinished()
-        is_noisy = (
-            (found.errors / 2 > LEAST_DOUBT * np.abs(found.means)) & found.is_signed & channels
-        )
-        for each in self._levels[-3:] if len(self._levels) > FOR_AN_ORDER else []:
-            is_cheap = each.solves * each.work < CLOSER_LOOK * self._next_work()
-            if is_cheap and each.can_advance and is_noisy[each.level].any():
-                return each
-        return None
-
-    def _gain(self, level: Correction, channels: Array) -> float:
-        """By what share a unit of work on a `level` would lower the errors, summed over them."""
-        series = self.telescope.series
-        parts = ratio(series.by_level[level.level] ** 2, series.quadrature) * channels
-        return float(parts.sum() * level.gain(channels)) if level.can_advance else 0.0
-
-    def _gain_of_a_level(self, channels: Array) -> float:
-        """Likewise. What goes beyond the tolerance is no gain."""
-        now = self.telescope
-        removed = np.minimum(
-            now.mesh * (1 - now.series.tail.next_share), now.error - self._allowed()
-        )
-        return float((removed * channels)[self._can_refine()].sum() / self._next_work())
-
-    def _confirm(self, room: int) -> Stopped | None:
-        """Nothing is left to lower, but the errors may rest on too few nodes."""
-        for level in self._levels:
-            if term := level.unconfirmed():
-                term.advance(room)
-                return None
-        if self._method.tolerance and self.verdict(self._method.tolerance):
-            return "tolerance"  # a spent budget settles for fewer
-        is_of_mesh = self.obstacle or self.diverging().any() or self.out_of_reach().any()
-        return "max_levels" if is_of_mesh else "rule_exhausted"
+    def _needs_finer_field(self, max_nodes: int) -> bool:
+        """Returns whether the field is drawn too inexactly, and the budget allows a new start."""
+        allowed = MAX_FIELD_ERROR_SHARE * (self._method.tolerance or np.inf)
+        is_inexact = bool((ratio(self.total.field_error, self.total.scale) > allowed).any())
+        is_known = self._levels[0].solves >= MIN_SOLVES_FOR_FIELD_ERROR
+        return is_inexact and is_known and max_nodes > 2 * self.solves

@@ -1,48 +1,68 @@
-"""What the meshes past the finest would add, judged by the corrections d_1 .. d_L so far.
+"""Estimates the *tail* of a telescoping sum: what all meshes past the finest one would add.
 
-If each correction is q times the one before, the rest of them sum to d_L q / (1 - q). A steady
-ratio q lets that be added, and its drift tells the error. Otherwise it only serves as a bound.
-Arrays have a row for each correction, and a column for each channel.
+Let d_1, ..., d_L be the corrections E[Q_l - Q_(l-1)] so far. If each is q times the one before,
+
+    tail = d_L (q + q^2 + ...) = d_L q / (1 - q).
+
+With the observed q = d_L / d_(L-1) this is Aitken's delta-squared process (1926). With q = 2^-p for
+a known order p it is Richardson's extrapolation (1911). There are two estimates, and the one with
+the smaller total error counts:
+
+- If the ratio is steady, the tail is added, and the drift of the ratio gives its error.
+- In any case nothing need be added. A multiple of that sum then serves as a bound on the error.
+
+The tests of a steady ratio and all constants are our own heuristics; docs/multilevel.md says how
+they were chosen. `telescoping_sum.py` calls `estimate_tail`. Arrays have a row for each correction,
+and a column for each *channel*: each number among the quantities, and each field as a whole.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from lognormal_ocp.integrand import Array, Flags, ratio
 
-SLOWEST, LARGEST = 0.85, 0.9
-"""Corrections that fall by less than the first are not seen to converge. Sums take the second."""
-UNOBSERVED = 0.6
-"""The ratio after a single correction: a little worse than the first order."""
-SAFETY = 2.0
-WHOLE_ORDERS = 0.5 ** np.arange(2.0, 5)
-"""The ratios of the orders 2 to 4. Near the order 1 lie those of too many singularities."""
-LEAST_DOUBT = 0.02
+MESHES_FOR_AN_ORDER = 3
+"""This many meshes give two corrections, and so the first ratio."""
+MAX_CONVERGING_RATIO = 0.85
+"""Corrections with this ratio or a larger one do not count as converging."""
+MAX_SUMMED_RATIO = 0.9
+"""A geometric series takes at most this ratio, so that its sum stays finite."""
+DEFAULT_RATIO = 0.6
+"""The ratio where none can be observed. It is a little worse than that of the first order."""
+TAIL_SAFETY_FACTOR = 2.0
+"""A bound is this many times the geometric sum, and a ratio may be off by this many drifts."""
+INTEGER_ORDER_RATIOS = 0.5 ** np.arange(2.0, 5)
+"""The ratios of the orders 2 to 4. Order 1 is left out, as many singularities come close to it."""
+RATIO_UNCERTAINTY = 0.02
 """An observed ratio is known to this share at best, until it has twice moved by far less."""
-DRIFTS_AHEAD = 4
-"""A ratio that hardly moves may be at a turning point, and go on to move so many times as far."""
-FASTER_BY = 0.8
-"""An observed ratio may be this share of the one that the elements' order gives, and no less."""
-FIRST_READINGS = 0.15
-"""The first levels read a point at a low degree, which moves their ratio by up to this share."""
-NOTICEABLE = 1e-6
-"""A quantity depends on the points if their reading makes this share of its correction."""
-RESOLVED = 3
-"""A correction has a ratio once it is so many times its error."""
+MAX_FUTURE_DRIFTS = 4
+"""A ratio that hardly moves may be at a turning point, and go on to move this many times as far."""
+MIN_SHARE_OF_BEST_RATIO = 0.8
+"""An observed ratio is trusted down to this share of the best that the elements' degree allows."""
+EARLY_RATIO_DEVIATION = 0.15
+"""The first levels interpolate at a low degree, which moves a point's ratio by up to this share."""
+MIN_INTERPOLATION_SHARE = 1e-6
+"""A quantity depends on interpolated points if they cause this share of its correction."""
+MIN_SIGNAL_TO_NOISE = 3
+"""A correction enters an extrapolation only if it is this many times its own error."""
 
 
 @dataclass(frozen=True)
 class InterpolationPart:
-    """What of each correction comes from reading points between the nodes, and has no order."""
+    """The part of each correction that comes from interpolating at points between mesh nodes.
+
+    It follows no order, so it is kept out of the extrapolation. `interpolation.py` estimates it.
+    """
 
     means: Array
     errors: Array
     regular_shares: Array
-    """The root mean square of the correction without this part, over that with it."""
+    """The root mean square of the correction without this part, divided by that with it."""
 
     def as_errors(self, factor: Array) -> "InterpolationPart":
-        """For a statistic that a shift of the value moves by about this `factor` times as much."""
+        """Returns it as a mere error, of a statistic that moves `factor` times as far as Q does."""
         errors = (np.abs(self.means) + self.errors) * factor
         return InterpolationPart(np.zeros_like(errors), errors, self.regular_shares)
 
@@ -52,145 +72,168 @@ class InterpolationPart:
 
 @dataclass(frozen=True)
 class Corrections:
+    """The corrections of one statistic, with a row for each level and a column for each channel."""
+
     means: Array
-    """Of a field, their norms."""
+    """The corrections themselves, or their norms for a field."""
     errors: Array
+    """Their quadrature errors."""
     sizes: Array
-    """Root mean squares, which few nodes tell well and no cancellation hides."""
+    """The root mean squares of Q_l - Q_(l-1). Few nodes give them, and nothing cancels in them."""
     is_signed: Flags
-    """For each channel, whether it is a number. A norm cannot be extrapolated."""
+    """For each channel, whether it is a number. The norm of a field cannot be extrapolated."""
     interpolation: InterpolationPart
 
     def past_level_0(self) -> "Corrections":
+        """Returns them without the first row, which is the value on level 0 and no difference."""
         means, errors, sizes = self.means[1:], self.errors[1:], self.sizes[1:]
         return Corrections(means, errors, sizes, self.is_signed, self.interpolation[1:])
 
     def regular(self) -> "Corrections":
-        """With the interpolation part taken out of the means and the sizes."""
+        """Returns them with the interpolation part taken out of the means and the sizes."""
         part = self.interpolation
         return replace(self, means=self.means - part.means, sizes=self.sizes * part.regular_shares)
 
 
-@dataclass(frozen=True)
-class Tail:
-    """For each channel."""
+class TailEstimate(NamedTuple):
+    """The tail of each channel, with its error and the ratio q that it assumes."""
 
     value: Array
     error: Array
     ratio: Array
     weights: Array
-    """How much each correction's quadrature error counts, with what it does to the tail."""
+    """A row for each correction: the factor of its quadrature error, which also moves the tail."""
     next_share: Array
-    """The share of the error that one more level is expected to leave."""
+    """The share of the error that is expected to remain after one more level."""
     converges: Flags
 
+    def plus_error(self, error: Array) -> "TailEstimate":
+        return self._replace(error=self.error + error)
 
-def tail(found: Corrections, degree: int, rounding: Array, is_premature: Flags) -> Tail:
-    """For elements of this `degree`. Corrections within the `rounding` have ended.
+    def total_error(self, corrections: Corrections) -> Array:
+        """Returns the error of the tail, plus the weighted quadrature errors of the corrections."""
+        return np.asarray(self.error + np.linalg.norm(self.weights * corrections.errors, axis=0))
 
-    Where a verdict `is_premature`, the corrections are taken to fall as slowly as any can.
+
+def estimate_tail(
+    corrections: Corrections, degree: int, noise: Array, is_preasymptotic: Flags
+) -> TailEstimate:
+    """Returns the tail after the `corrections` d_1, ..., d_L, for elements of this `degree`.
+
+    Corrections below the solver's `noise` count as converged. Where the meshes are known to be too
+    coarse, `is_preasymptotic`, the corrections are taken to fall as slowly as a sum allows.
     """
-    regular = found.regular()
-    best = _bounded(regular, 0.5 ** (degree + 1), rounding, is_premature)
-    if len(found.means) >= 3:
-        other = _extrapolated(regular, degree)
-        is_better = other.converges & best.converges & (_total(other, found) < _total(best, found))
-        chosen = {
-            each.name: np.where(is_better, getattr(other, each.name), getattr(best, each.name))
-            for each in fields(Tail)
-        }
-        best = Tail(**chosen)
-    # The finest level interpolates far better than the one before, whose error this part shows.
-    return replace(best, error=best.error + np.abs(found.interpolation.means[-1]))
+    regular = corrections.regular()
+    tail = _bounded(regular, 0.5 ** (degree + 1), noise, is_preasymptotic)
+    if len(corrections.means) >= 3:
+        extrapolated = _extrapolated(regular, degree)
+        is_better = extrapolated.total_error(corrections) < tail.total_error(corrections)
+        is_better &= extrapolated.converges & tail.converges
+        pairs = zip(extrapolated, tail, strict=True)
+        tail = TailEstimate(*(np.where(is_better, *pair) for pair in pairs))
+    # The last interpolation part is the interpolation error of the level before the finest. It is
+    # a bound for the finest, which interpolates far better.
+    return tail.plus_error(np.abs(corrections.interpolation.means[-1]))
 
 
-def _total(candidate: Tail, found: Corrections) -> Array:
-    return np.asarray(candidate.error + np.linalg.norm(candidate.weights * found.errors, axis=0))
-
-
-def _sum_after(q: Array) -> Array:
-    """q + q^2 + ..."""
-    q = np.minimum(q, LARGEST)
+def _geometric_sum(q: Array) -> Array:
+    """Returns q + q^2 + ..., with q limited to `MAX_SUMMED_RATIO`."""
+    q = np.minimum(q, MAX_SUMMED_RATIO)
     return np.asarray(q / (1 - q))
 
 
-def _bounded(found: Corrections, fastest: float, rounding: Array, is_premature: Flags) -> Tail:
-    count, has_ended = len(found.means), (found.sizes[-2:] <= rounding).all(axis=0)
-    q = _observed_ratio(found) if count > 1 else np.full(len(rounding), UNOBSERVED)
-    q = np.where(has_ended, UNOBSERVED, np.maximum(q, fastest))
-    q = np.where(is_premature, np.maximum(q, LARGEST), q)
-    # The last one may be small by chance, as where the sign changes. Those before it tell.
-    sure = np.maximum(np.abs(found.means) - found.errors, 0)[-3:]
-    carried = sure * np.minimum(q, LARGEST) ** np.arange(len(sure))[::-1, None]
-    last = np.hypot(found.means[-1], found.errors[-1] / 2)  # noise may hide it, too
-    size, reach = np.maximum(last, carried.max(axis=0)), SAFETY * _sum_after(q)
-    weights = np.ones_like(found.means)
-    weights[-1] += reach
-    converges = (q < SLOWEST) & (count > 1)
-    error = reach * size + weights[-1] * found.interpolation.errors[-1]
-    return Tail(np.zeros_like(q), error, q, weights, np.minimum(q, LARGEST), converges)
+def _bounded(
+    corrections: Corrections, min_ratio: float, noise: Array, is_preasymptotic: Flags
+) -> TailEstimate:
+    """Returns a tail of zero, whose error is a multiple of the geometric sum."""
+    means, errors = corrections.means, corrections.errors
+    q = _observed_ratio(corrections) if len(means) > 1 else np.full(len(noise), DEFAULT_RATIO)
+    is_noise = (corrections.sizes[-2:] <= noise).all(axis=0)
+    q = np.where(is_noise, DEFAULT_RATIO, np.maximum(q, min_ratio))
+    q = np.where(is_preasymptotic, np.maximum(q, MAX_SUMMED_RATIO), q)
+    next_share = np.minimum(q, MAX_SUMMED_RATIO)
+    # The last correction may be small by chance, as where the sign changes. So the two before it
+    # are carried forward by q, and the sum starts from the largest.
+    lower_bounds = np.maximum(np.abs(means) - errors, 0)[-3:]
+    carried = lower_bounds * next_share ** np.arange(len(lower_bounds))[::-1, None]
+    last = np.hypot(means[-1], errors[-1] / 2)  # Its quadrature error may hide it, too.
+    factor = TAIL_SAFETY_FACTOR * _geometric_sum(q)
+    weights = np.ones_like(means)
+    weights[-1] += factor
+    error = factor * np.maximum(last, carried.max(axis=0))
+    error += weights[-1] * corrections.interpolation.errors[-1]
+    converges = (q < MAX_CONVERGING_RATIO) & (len(means) > 1)
+    return TailEstimate(np.zeros_like(q), error, q, weights, next_share, converges)
 
 
-def _observed_ratio(found: Corrections) -> Array:
-    """That of the sizes; or of the means, as far as these surely fall more slowly."""
-    steps = min(2, len(found.sizes) - 1)
-    of_sizes = _quotient(found.sizes[-1], found.sizes[-1 - steps]) ** (1 / steps)
-    means, errors = found.means[-3:], found.errors[-3:]
+def _observed_ratio(corrections: Corrections) -> Array:
+    """Returns the ratio of the last sizes, or of the means if these surely fall more slowly."""
+    steps = min(2, len(corrections.sizes) - 1)
+    of_sizes = _quotient(corrections.sizes[-1], corrections.sizes[-1 - steps]) ** (1 / steps)
+    means, errors = corrections.means[-3:], corrections.errors[-3:]
     low, high = np.maximum(np.abs(means) - errors, 0), np.abs(means) + errors
     of_means = _quotient(low[-1], high[-2])
-    if len(means) > 2:  # a ratio that has risen may do so again
+    if len(means) > 2:  # A ratio that has risen may do so again.
         of_means += np.maximum(of_means - _quotient(high[-2], low[-3]), 0)
     return np.maximum(of_sizes, np.where(np.ptp(np.sign(means), axis=0) == 0, of_means, 0))
 
 
 def _quotient(top: Array, bottom: Array) -> Array:
-    """Of sizes. Something over nothing is large."""
+    """Divides numbers that are not negative. A positive number over zero gives 1000."""
     return np.where(bottom > 0, ratio(top, bottom), 1e3 * (top > 0))
 
 
-def _extrapolated(found: Corrections, degree: int) -> Tail:
-    means, last = found.means, found.means[-1]
+def _extrapolated(corrections: Corrections, degree: int) -> TailEstimate:
+    """Returns the tail d_L q / (1 - q). It `converges` only where the ratio q is steady.
+
+    That needs the last three corrections to have one sign, to fall, and to exceed their errors.
+    """
+    means, errors, interpolation = corrections.means, corrections.errors, corrections.interpolation
     ratios = ratio(means[1:] * np.sign(means[:-1]), np.abs(means[:-1]))
-    is_steady = found.is_signed & ((ratios[-2:] > 0) & (ratios[-2:] < SLOWEST)).all(axis=0)
-    erratic = found.interpolation.errors
-    is_steady &= (np.abs(means) > RESOLVED * (found.errors + erratic))[-3:].all(axis=0)
-    ratios, shares = np.where(is_steady, ratios, 0), ratio(found.errors, np.abs(means))
-    noise = ratios * np.hypot(shares[1:], shares[:-1]) / 2
-    is_interpolated = np.abs(found.interpolation.means[-3]) > NOTICEABLE * np.abs(means[-3])
-    q, doubt, has_order = _next_ratio(ratios, noise, degree, is_interpolated)
-    is_steady &= has_order
-    error = np.abs(last) * (_sum_after(q + doubt) - _sum_after(q))
+    falls = ((ratios[-2:] > 0) & (ratios[-2:] < MAX_CONVERGING_RATIO)).all(axis=0)
+    is_clear = (np.abs(means) > MIN_SIGNAL_TO_NOISE * (errors + interpolation.errors))[-3:]
+    is_steady = corrections.is_signed & falls & is_clear.all(axis=0)
+    ratios, relative_errors = np.where(is_steady, ratios, 0), ratio(errors, np.abs(means))
+    noise = ratios * np.hypot(relative_errors[1:], relative_errors[:-1]) / 2
+    is_interpolated = np.abs(interpolation.means[-3]) > MIN_INTERPOLATION_SHARE * np.abs(means[-3])
+    q, uncertainty, is_trusted = _next_ratio(ratios, noise, degree, is_interpolated)
+    factor = _geometric_sum(q)
+    error = np.abs(means[-1]) * (_geometric_sum(q + uncertainty) - factor)
+    # The weights are the derivatives of Aitken's limit, ... + d_L + d_L^2 / (d_(L-1) - d_L).
     weights = np.ones_like(means)
-    weights[-1] = (1 - q) ** -2  # the derivative of d_L + d_L^2 / (d_(L-1) - d_L)
-    weights[-2] = np.maximum(_sum_after(q) ** 2 - 1, 1)
-    error += weights[-1] * erratic[-1] + _sum_after(q) ** 2 * erratic[-2]
-    return Tail(last * _sum_after(q), error, q, weights, q**2, is_steady & (q + doubt < LARGEST))
+    weights[-1] = (1 - q) ** -2
+    weights[-2] = np.maximum(factor**2 - 1, 1)
+    error += weights[-1] * interpolation.errors[-1] + factor**2 * interpolation.errors[-2]
+    converges = is_steady & is_trusted & (q + uncertainty < MAX_SUMMED_RATIO)
+    return TailEstimate(means[-1] * factor, error, q, weights, q**2, converges)
 
 
 def _next_ratio(
     ratios: Array, noise: Array, degree: int, is_interpolated: Flags
 ) -> tuple[Array, Array, Flags]:
-    """With how far it may be off, and whether it can be trusted at all.
+    """Returns the ratio of the coming corrections, its uncertainty, and whether it can be trusted.
 
-    Two ratios suffice if they close in on an order that theory expects. Any other order needs
-    three, as two often agree by chance. Their `noise` is no drift. It counts through the weights,
-    so that more nodes can lower it.
+    Two ratios suffice if they close in on that of an integer order, which then replaces them. Any
+    other order needs three, as two often agree by chance. The `noise` that quadrature errors cause
+    in the ratios is no drift. It counts through the weights, so that more nodes can lower it.
     """
     before, latest, steps = ratios[-2], ratios[-1], np.diff(ratios, axis=0)
     drifts = np.sqrt(np.maximum(steps**2 - noise[1:] ** 2 - noise[:-1] ** 2, 0))
-    # A drift may vanish by chance, where it turns.
+    # The last drift may vanish by chance, where the ratio turns.
     drift = np.maximum(drifts[-1], drifts[-2] / 4 if len(drifts) > 1 else 0)
-    whole = WHOLE_ORDERS[np.abs(latest - WHOLE_ORDERS[:, None]).argmin(axis=0)]
-    gap = np.abs(latest - whole)
-    # The next order shrinks the gap two or four times. Other ratios only pass by.
-    shrinks = ratio((before - whole) * np.sign(latest - whole), gap)
-    is_expected = (whole <= 0.5 ** (degree + 1)) & (whole >= 0.25**degree)
+    nearest = INTEGER_ORDER_RATIOS[np.abs(latest - INTEGER_ORDER_RATIOS[:, None]).argmin(axis=0)]
+    gap = np.abs(latest - nearest)
+    # If that is the true order, the next term of the error shrinks the gap two or four times with
+    # each level. Ratios that approach it at another pace are only passing by.
+    shrinks = ratio((before - nearest) * np.sign(latest - nearest), gap)
+    is_expected = (nearest <= 0.5 ** (degree + 1)) & (nearest >= 0.25**degree)
     closes_in = is_expected & (shrinks > 1.8) & (shrinks < 6)
-    closes_in |= gap + abs(steps[-1]) < LEAST_DOUBT * whole
-    is_near = (gap < LEAST_DOUBT * whole) & (abs(before - whole) < FIRST_READINGS * whole)
-    closes_in |= is_expected & is_near & is_interpolated
-    least = np.minimum(LEAST_DOUBT * latest, DRIFTS_AHEAD * np.abs(steps[-2:]).max(axis=0))
-    doubt = np.where(closes_in, np.maximum(gap, drift / 3), SAFETY * drift + least)
+    closes_in |= gap + abs(steps[-1]) < RATIO_UNCERTAINTY * nearest
+    was_near = abs(before - nearest) < EARLY_RATIO_DEVIATION * nearest
+    closes_in |= is_expected & is_interpolated & was_near & (gap < RATIO_UNCERTAINTY * nearest)
+    margin = np.minimum(RATIO_UNCERTAINTY * latest, MAX_FUTURE_DRIFTS * abs(steps[-2:]).max(axis=0))
+    from_drift = TAIL_SAFETY_FACTOR * drift + margin
+    uncertainty = np.where(closes_in, np.maximum(gap, drift / 3), from_drift)
     # A faster fall than the elements' order allows is that of two terms which cancel for a while.
-    is_observed = (len(ratios) > 2) & (latest > FASTER_BY * 0.25**degree)
-    return np.where(closes_in, whole, latest), doubt, closes_in | is_observed
+    is_observed = (len(ratios) > 2) & (latest > MIN_SHARE_OF_BEST_RATIO * 0.25**degree)
+    return np.where(closes_in, nearest, latest), uncertainty, closes_in | is_observed

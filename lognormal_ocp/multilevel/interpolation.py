@@ -1,12 +1,15 @@
-"""The part of each correction that comes from interpolating at points between the nodes.
+"""The part of each correction that comes from interpolating at points between the mesh nodes.
 
-Write Q(l, m) for a quantity on mesh l whose points are read as on level m. Then a correction is
+Write Q(l, m) for a quantity on mesh l whose points are interpolated as on level m. A correction is
 
     Q(l, l) - Q(l-1, l-1)  =  [Q(l, l-1) - Q(l-1, l-1)]  +  [Q(l, l) - Q(l, l-1)].
 
-The first term converges as steadily as a value at a vertex, and may be extrapolated. The second is
-the interpolation part. It is erratic but falls fast, so a few samples tell it well enough. The
-split is our own.
+The first term is the *regular part*. It converges as steadily as a value at a vertex, and may be
+extrapolated. The second is the *interpolation part*. It is erratic but falls fast, so a few samples
+give it well enough. The split is our own heuristic.
+
+`meshes/difference.py` solves those samples, and `telescoping_sum.py` passes the estimate from here
+to the extrapolation. A *channel* is one number among the quantities, or one whole field.
 """
 
 from collections.abc import Sequence
@@ -15,54 +18,59 @@ import numpy as np
 
 from lognormal_ocp.integrand import Array, ratio
 from lognormal_ocp.multilevel.correction import Correction
-from lognormal_ocp.multilevel.extrapolation import NOTICEABLE, InterpolationPart
+from lognormal_ocp.multilevel.extrapolation import MIN_INTERPOLATION_SHARE, InterpolationPart
 
-STANDARD_ERRORS = 2
-"""They make an interval of about 90% from eight pairs of samples."""
-ERRATIC_AT_DEGREE_2 = 0.25
-"""The share of the first term that follows no order either. It rules out an extrapolation.
+SPLIT_STANDARD_ERRORS = 2
+"""This many standard errors make an interval of about 90% from eight pairs of samples."""
+ERRATIC_SHARE_AT_DEGREE_2 = 0.25
+"""At degree 2, this share of the regular part follows no order either, which bars extrapolation.
 
 Vertices and the midpoints of edges have different errors, which a point mixes anew on each level.
 """
-ERRATIC_IN_ONE_CELL = 0.5
-"""The same for a point that is read off its own cell. Its correction is not split at all."""
-STEEPEST = 2
+ERRATIC_SHARE_IN_ONE_CELL = 0.5
+"""If a point is interpolated in its own cell, this share of the correction follows no order."""
+MAX_REGRESSION_SLOPE = 2
 """A steeper regression would magnify the error of the correction, which it takes as known."""
 
 
-def interpolation_part(levels: Sequence[Correction], feature: int) -> InterpolationPart:
-    """A field is not read at a point, and its corrections are never extrapolated. It has none."""
-    rows = np.array([_of_level(each, feature) for each in levels])
-    is_number = levels[0].layout.flags([not each.sketch for each in levels[0].layout.outputs])
-    means, errors, regular_shares = rows.swapaxes(0, 1)
-    return InterpolationPart(
-        means * is_number, errors * is_number, np.where(is_number, regular_shares, 1)
-    )
+def interpolation_part(levels: Sequence[Correction], columns: slice) -> InterpolationPart:
+    """Returns the interpolation part of the moment that lies in these columns of a level's values.
+
+    A field has none, as it is not read at a point and its corrections are never extrapolated.
+    """
+    means, errors, shares = np.array([_of_level(level, columns) for level in levels]).swapaxes(0, 1)
+    is_number = levels[0].is_number
+    return InterpolationPart(means * is_number, errors * is_number, np.where(is_number, shares, 1))
 
 
-def _of_level(level: Correction, feature: int) -> Array:
+def _of_level(level: Correction, columns: slice) -> Array:
+    """Returns the three fields of an `InterpolationPart` as rows, with a column per channel."""
     layout, split = level.layout, level.difference.split
     if split is None:
         return np.outer([0, 0, 1], np.ones(layout.channel_count))
-    columns = slice(feature * layout.summary_width, (feature + 1) * layout.summary_width)
-    whole, regular = (layout.per_channel(each[:, columns]) for each in (split.whole, split.regular))
+    full, regular = (layout.per_channel(rows[:, columns]) for rows in (split.full, split.regular))
     correction = layout.per_channel(level.moments[0, columns])
-    mean, error = _regression_estimate(whole - regular, whole, correction)
-    has_points = np.abs(whole - regular).max(axis=0) > NOTICEABLE * np.abs(whole).max(axis=0)
-    if not split.is_recovered:
-        error += abs(mean) + ERRATIC_IN_ONE_CELL * np.abs(correction) * has_points
+    mean, error = _control_variate_estimate(full - regular, full, correction)
+    has_points = abs(full - regular).max(axis=0) > MIN_INTERPOLATION_SHARE * abs(full).max(axis=0)
+    if not split.is_recovered:  # The correction is not split, and the estimate is only an error.
+        error += abs(mean) + ERRATIC_SHARE_IN_ONE_CELL * np.abs(correction) * has_points
         return np.array([0 * mean, error, np.ones_like(mean)])
-    error += ERRATIC_AT_DEGREE_2 * np.abs(correction - mean) * has_points * (split.degree == 2)
-    sizes = [np.linalg.norm(each, axis=0) for each in (regular, whole)]
-    return np.array([mean, error, np.where(sizes[1] > 0, ratio(*sizes), 1)])
+    if level.difference.fine.discretisation.space.degree == 2:
+        error += ERRATIC_SHARE_AT_DEGREE_2 * np.abs(correction - mean) * has_points
+    regular_size, full_size = np.linalg.norm(regular, axis=0), np.linalg.norm(full, axis=0)
+    return np.array([mean, error, np.where(full_size > 0, ratio(regular_size, full_size), 1)])
 
 
-def _regression_estimate(values: Array, control: Array, known_mean: Array) -> tuple[Array, Array]:
-    """The mean of mirrored samples with its error, by a control variate whose mean is known."""
-    values, control = (
-        each.reshape(2, -1, len(known_mean)).mean(axis=0) for each in (values, control)
-    )
-    count, centred = len(values), control - control.mean(axis=0)
+def _control_variate_estimate(values: Array, variate: Array, known: Array) -> tuple[Array, Array]:
+    """Returns the mean of the `values` X and its error, by a control variate C with a `known` mean.
+
+    The estimate is the mean of X - b (C - E[C]), with the slope b of the regression of X on C; see
+    Glasserman, "Monte Carlo Methods in Financial Engineering". The second half of the rows is
+    antithetic to the first, so each pair counts as one sample.
+    """
+    values, variate = (rows.reshape(2, -1, len(known)).mean(axis=0) for rows in (values, variate))
+    centred = variate - variate.mean(axis=0)
     slope = ratio(np.sum(values * centred, axis=0), np.sum(centred**2, axis=0))
-    adjusted = values - np.clip(slope, -STEEPEST, STEEPEST) * (control - known_mean)
-    return adjusted.mean(axis=0), STANDARD_ERRORS * adjusted.std(axis=0, ddof=2) / count**0.5
+    samples = values - slope.clip(-MAX_REGRESSION_SLOPE, MAX_REGRESSION_SLOPE) * (variate - known)
+    error = SPLIT_STANDARD_ERRORS * samples.std(axis=0, ddof=2) / len(samples) ** 0.5
+    return samples.mean(axis=0), error

@@ -1,20 +1,26 @@
-"""The settings of the multilevel method. `multilevel/estimator.py` runs it."""
+"""`Multilevel`, the settings that a user gives for a multilevel run. `estimator.py` has the method.
+
+This module must not load DOLFINx, as `integrate` works without it.
+"""
 
 from dataclasses import dataclass, field
 
 from lognormal_ocp.errors import InputError, check_number, keep, keep_count
 from lognormal_ocp.integrand import Traits
-from lognormal_ocp.multilevel.paired_sobol import FIRST_BATCH
+from lognormal_ocp.multilevel.paired_sobol import PILOT_SAMPLES
 from lognormal_ocp.quadrature.capabilities import Capabilities
 from lognormal_ocp.quadrature.method import Run
 from lognormal_ocp.reprs import ADDED, Settings
 
-BUDGET, BUDGET_FOR_A_TOLERANCE = 10_000, 1_000_000
+DEFAULT_BUDGET = 10_000
+"""The default of `max_solves` for a run without a tolerance, which spends all of its budget."""
+BUDGET_WITH_TOLERANCE = 1_000_000
+"""The default of `max_solves` with a tolerance. It is large, so that the tolerance ends the run."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Multilevel(Settings):
-    """The answer to the continuous problem: its error covers quadrature, mesh and field.
+    """A method for the continuous problem, whose error covers quadrature, mesh and field.
 
     The problem's mesh is the coarsest level, and each next one halves every edge. The run chooses
     the levels, and the rule and the nodes of each. Fields of the result lie on the finest mesh.
@@ -50,8 +56,8 @@ class Multilevel(Settings):
         if self.tolerance is not None:
             check_number("tolerance", self.tolerance, above=0)
         if self.max_solves == 0:
-            keep(self, max_solves=BUDGET_FOR_A_TOLERANCE if self.tolerance else BUDGET)
-        keep_count(self, "max_solves", least=FIRST_BATCH)
+            keep(self, max_solves=BUDGET_WITH_TOLERANCE if self.tolerance else DEFAULT_BUDGET)
+        keep_count(self, "max_solves", least=PILOT_SAMPLES)
         if self.max_levels is not None:
             keep_count(self, "max_levels")
         keep_count(self, "seed", least=0)
@@ -59,7 +65,7 @@ class Multilevel(Settings):
             check_number("max_memory", self.max_memory, above=0)
 
     def start(self, traits: Traits, /) -> Run:
-        """Refuses, as an integrand with these `traits` has no levels; see `Method`."""
+        """Raises an error, as a single integrand with these `traits` has no levels of meshes."""
         raise InputError(
             "method: Multilevel refines the mesh of a Problem, and a function has none; use "
             "SparseQuadrature or QuasiMonteCarlo"

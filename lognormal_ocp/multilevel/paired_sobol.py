@@ -1,7 +1,10 @@
-"""The randomised points of a multilevel run.
+"""The quasi-Monte Carlo nodes of a multilevel run: scrambled Sobol' points in antithetic pairs.
 
-What even points cannot smooth out of a whole field is its remainder. So the two nodes of a pair
-share their modes and have opposite remainders, which cancels all that is odd in the remainder.
+The mean over a pair, (Q(y) + Q(y')) / 2, has no part that changes its sign between y and y'
+(Hammersley and Morton, "A new Monte Carlo technique: antithetic variates", 1956). For a truncated
+field, y' = -y. An untruncated field has modes and a *remainder* with all finer scales, which its
+last parameter, the *seed parameter*, draws and gives a sign. Sobol' points cannot smooth the
+remainder. So there the nodes of a pair share their modes, and have opposite remainders.
 """
 
 from dataclasses import replace
@@ -11,28 +14,34 @@ import numpy as np
 from lognormal_ocp.integrand import Array, Traits
 from lognormal_ocp.quadrature.sampling import MOST_BATCH_ENTRIES, ScrambledSobol
 
-FIRST_BATCH = 32
-EVEN_DIMENSIONS = 256
-"""The weaker parameters gain nothing from Sobol' points, which are slow to scramble."""
+PILOT_SAMPLES = 32
+"""The size of the first batch, which gives two pairs to each of the eight Sobol' sequences."""
+MAX_SOBOL_PARAMETERS = 256
+"""Weaker parameters are pseudo-random. Sobol' points gain nothing there, and scramble slowly."""
 
 
 class PairedSobol(ScrambledSobol):
+    """A run of quasi-Monte Carlo with the pairs above. `rules.py` advances it on each level."""
+
     def __init__(self, traits: Traits, seed: int) -> None:
         modes = traits.dim - traits.has_seed
         sizes = np.ones(modes) if traits.sizes is None else traits.sizes[:modes]
-        self._even = np.argsort(-sizes, stable=True)[:EVEN_DIMENSIONS]
-        super().__init__(replace(traits, dim=max(len(self._even), 1)), seed)
-        self.traits, self._random = traits, np.random.default_rng([seed, 1])
+        self._strongest = np.argsort(-sizes, stable=True)[:MAX_SOBOL_PARAMETERS]
+        super().__init__(replace(traits, dim=max(len(self._strongest), 1)), seed)
+        self.traits = traits
+        self._random = np.random.default_rng([seed, 1])
 
     def propose(self, room: int) -> Array:
+        """Returns a batch whose size is a power of two, up to a quarter of the solves so far."""
         widest = max(self.traits.dim, self.traits.layout.summary_width)
-        size = max(FIRST_BATCH, min(self.solves // 4, MOST_BATCH_ENTRIES // widest))
+        size = max(PILOT_SAMPLES, min(self.solves // 4, MOST_BATCH_ENTRIES // widest))
         return self.draw(min(1 << (size.bit_length() - 1), room))
 
-    def draw(self, most: int) -> Array:
-        even = self.one_of_each_pair(most)
-        first = self._random.standard_normal((len(even), self.traits.dim))
-        first[:, self._even] = even[:, : len(self._even)]
+    def draw(self, max_nodes: int) -> Array:
+        """Returns the next nodes, of shape (n, dim), with the two of each pair side by side."""
+        sobol = self.one_of_each_pair(max_nodes)
+        first = self._random.standard_normal((len(sobol), self.traits.dim))
+        first[:, self._strongest] = sobol[:, : len(self._strongest)]
         second = -first
         if self.traits.has_seed:
             second[:, :-1] = first[:, :-1]

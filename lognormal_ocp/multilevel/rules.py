@@ -1,4 +1,17 @@
-"""The rules that can integrate one level's difference. Each is a sum of one or two terms."""
+"""The quadrature rules that can integrate one level's difference f = Q_l - Q_(l-1).
+
+`correction.py` chooses among them. A `LevelRule` is the sum of one or two independent
+`Integrator`s, each of which advances one run of a method. An untruncated field has modes y and a
+*remainder* r with all finer scales, in which nothing is smooth. So its sparse rule needs two:
+
+    E[f(y, r)] = E[f(y, 0)] + E[f(y, r) - f(y, 0)].
+
+The first term goes to a sparse grid, and serves as a control variate for the samples of the second.
+
+Forecasts assume that an error falls like solves^-rate, and the rates are our own heuristics. Errors
+and `priorities`, the factors by which they count, have an entry for each *channel*: each number of
+f, and each whole field.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -8,147 +21,147 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from lognormal_ocp.integrand import Array, Integers, Nodes, Traits
+from lognormal_ocp.integrand import Array, Integers, Nodes
 from lognormal_ocp.multilevel.meshes.difference import MeshDifference
-from lognormal_ocp.multilevel.paired_sobol import FIRST_BATCH, PairedSobol
+from lognormal_ocp.multilevel.paired_sobol import PILOT_SAMPLES, PairedSobol
 from lognormal_ocp.quadrature.deterministic import DeterministicRun
 from lognormal_ocp.quadrature.method import Run
 from lognormal_ocp.quadrature.sparse.adaptive import SparseQuadrature
 from lognormal_ocp.quadrature.sparse.estimation.validation import FIXED, FIXED_AFTER
 from lognormal_ocp.study import stepping
 
-type Solve = Callable[[Nodes], tuple[Array, Integers]]
-"""Gives the summaries at nodes, and the numbers under which their fields are kept."""
+type SolveBatch = Callable[[Nodes], tuple[Array, Integers]]
+"""Returns a row of values for each node, and the nodes' numbers among all nodes of the level."""
 
-HOPEFUL_RATE, HOPEFUL_SOLVES = 1.5, 256
-"""A grid starts slowly, so it is credited with this rate until it has so many nodes."""
-SLOWEST_RATE, FASTEST_RATE = 0.5, 3.0
+MONTE_CARLO_RATE = 0.5
+"""The rate of independent samples, and the slowest that a forecast assumes."""
+MAX_FORECAST_RATE = 3.0
+"""No forecast assumes a faster rate, whatever has been observed."""
+SMALL_GRID_SOLVES = 256
+"""A sparse grid starts slowly, so with fewer nodes than this its observed rate is too low."""
+MIN_SMALL_GRID_RATE = 1.5
+"""Such a small grid is credited with at least this rate."""
 
 
-class Term(ABC):
-    """A run, with where it stood after its last batch."""
+class Integrator(ABC):
+    """One run of a method on a level, with its moments and its error after its last batch."""
 
     pilot: int
-    """The solves after which its error means something."""
-    price = 1.0
-    """Of a node with its bookkeeping, in solves."""
+    """The number of solves after which its error means something."""
+    cost = 1.0
+    """The cost of a node with its bookkeeping, in solves."""
 
-    def __init__(self, traits: Traits, solve: Solve) -> None:
-        self._traits, self._solve = traits, solve
-        self.numbers: Integers = np.empty(0, dtype=int)
+    def __init__(self, difference: MeshDifference, solve: SolveBatch, seed: int = 0) -> None:
+        self._difference, self._traits = difference, difference.traits
+        self._solve = solve
+        self._seed = seed
+        self.node_numbers: Integers = np.empty(0, dtype=int)
         self.has_ended = False
-        """Whether it has no batch left that fits."""
+        """Whether it has no batch left that fits the budget."""
         self.moments, self.error = np.empty((2, 0)), np.empty(0)
 
     @abstractmethod
     def _start(self) -> Run: ...
 
     @abstractmethod
-    def rate(self, channels: Array) -> float:
-        """The power of the solves with which the largest error falls, weighted by `channels`."""
+    def rate(self, priorities: Array) -> float:
+        """Returns the power of the solves with which the largest weighted error falls."""
 
     @cached_property
     def run(self) -> Run:
+        """The method's run. It starts on demand, as many rules are never tried."""
         return self._start()
 
     @property
     def solves(self) -> int:
-        return len(self.numbers)
+        return len(self.node_numbers)
 
     @property
     def is_ready(self) -> bool:
+        """Whether it has an error that can be used."""
         return self.solves >= self.pilot or (self.has_ended and self.solves > 0)
 
-    def advance(self, room: int) -> None:
-        self._solve_batch(room)
+    def advance(self, max_solves: int) -> None:
+        """Solves one more batch, if that takes at most `max_solves`."""
+        self.has_ended = not stepping.step(self.run, self._values, max_solves)
         if not self.has_ended:
-            self._take_stock()
+            self._update_estimate()
 
     def weights(self) -> Array:
-        """One for each of the `numbers`."""
+        """Returns the quadrature weight for each of the `node_numbers`."""
         return self.run.weights()
 
-    def confirm(self, least_samples: int) -> bool:
-        """Whether its error can bear a claim."""
-        return self.has_ended or self.solves >= least_samples
-
-    def _solve_batch(self, room: int) -> None:
-        self.has_ended = not stepping.step(self.run, self._values, self._nodes_for(room))
-
-    def _nodes_for(self, room: int) -> int:
-        return room
+    def is_confirmed(self, min_samples: int) -> bool:
+        """Returns whether its error rests on enough nodes for a claim of the tolerance."""
+        return self.has_ended or self.solves >= min_samples
 
     def _values(self, nodes: Nodes) -> Array:
         values, numbers = self._solve(nodes)
-        self.numbers = np.append(self.numbers, numbers)
+        self.node_numbers = np.append(self.node_numbers, numbers)
         return values
 
-    def _take_stock(self) -> None:
+    def _update_estimate(self) -> None:
         self.moments = self.run.summary_moments()
         self.error = stepping.by_channel(self.run.error(), self._traits.layout)
 
 
-class DeterministicTerm(Term):
-    """Without randomness."""
+class DeterministicIntegrator(Integrator):
+    """Solves the one node y = 0 of a problem without randomness."""
 
     pilot = 1
 
     def _start(self) -> Run:
         return DeterministicRun(self._traits)
 
-    def rate(self, channels: Array) -> float:
-        return FASTEST_RATE
+    def rate(self, priorities: Array) -> float:
+        return MAX_FORECAST_RATE
 
-    def confirm(self, least_samples: int) -> bool:
+    def is_confirmed(self, min_samples: int) -> bool:
         return True
 
 
-class SampledTerm(Term):
-    pilot = FIRST_BATCH
+class SobolIntegrator(Integrator):
+    """Quasi-Monte Carlo in antithetic pairs."""
 
-    def __init__(self, traits: Traits, solve: Solve, seed: int) -> None:
-        super().__init__(traits, solve)
-        self._seed = seed
+    pilot = PILOT_SAMPLES
 
     def _start(self) -> Run:
         return PairedSobol(self._traits, self._seed)
 
-    def rate(self, channels: Array) -> float:
+    def rate(self, priorities: Array) -> float:
         return 0.6 if self._traits.has_seed else 0.75
 
 
-class RemainderTerm(SampledTerm):
-    """What a whole field's remainder adds: samples, less their values without it."""
+class RemainderIntegrator(SobolIntegrator):
+    """Samples f(y, r) - f(y, 0). A pair of nodes takes three solves: at r, at -r and at 0."""
 
-    pilot = FIRST_BATCH * 3 // 2
+    pilot = PILOT_SAMPLES * 3 // 2
 
-    def rate(self, channels: Array) -> float:
-        return SLOWEST_RATE
+    def rate(self, priorities: Array) -> float:
+        return MONTE_CARLO_RATE
+
+    def advance(self, max_solves: int) -> None:
+        super().advance(max_solves * 2 // 3)
 
     def weights(self) -> Array:
         return np.tile(np.array([1.5, 1.5, -3]) / self.solves, self.solves // 3)
 
-    def _nodes_for(self, room: int) -> int:
-        return room * 2 // 3
-
     def _values(self, nodes: Nodes) -> Array:
-        dim = self._traits.dim
-        triples = nodes.toarray().reshape(-1, 2, dim)[:, [0, 1, 1]]
-        triples[:, 2, -1] = 0
-        values = super()._values(sparse.csr_array(triples.reshape(-1, dim)))
+        triples = nodes.toarray().reshape(-1, 2, self._traits.dim)[:, [0, 1, 1]]
+        triples[:, 2, -1] = 0  # A last parameter of zero leaves out the remainder.
+        values = super()._values(sparse.csr_array(triples.reshape(-1, self._traits.dim)))
         values = values.reshape(len(triples), 3, -1)
         return np.asarray(values[:, :2] - values[:, 2:]).reshape(nodes.shape[0], -1)
 
 
-class SparseTerm(Term):
-    """Sparse quadrature. Of a whole field it takes the modes alone."""
+class SparseIntegrator(Integrator):
+    """Adaptive sparse quadrature. Of an untruncated field it takes the modes alone."""
 
     pilot = FIXED_AFTER + FIXED + 2
 
-    def __init__(self, traits: Traits, solve: Solve) -> None:
-        super().__init__(traits, solve)
-        self._errors: dict[int, Array] = {}
-        """By the solves."""
+    def __init__(self, difference: MeshDifference, solve: SolveBatch) -> None:
+        super().__init__(difference, solve)
+        self._errors_by_solves: dict[int, Array] = {}
 
     def _start(self) -> Run:
         traits = self._traits
@@ -156,105 +169,100 @@ class SparseTerm(Term):
         sizes = None if traits.sizes is None else traits.sizes[:modes]
         return SparseQuadrature().start(replace(traits, dim=modes, sizes=sizes, has_seed=False))
 
-    def rate(self, channels: Array) -> float:
-        then = max((n for n in self._errors if 1 < n <= self.solves / 3), default=0)
-        before, now = (self._errors.get(then, self.error) * channels).max(), self.error * channels
-        rate = np.log(before / now.max()) / np.log(self.solves / then) if then and before else 0
-        least = HOPEFUL_RATE if self.solves < HOPEFUL_SOLVES else SLOWEST_RATE
-        return float(np.clip(rate, least, FASTEST_RATE))
+    def rate(self, priorities: Array) -> float:
+        """Returns the rate that was observed since the grid had a third of its nodes."""
+        earlier = max((n for n in self._errors_by_solves if 1 < n <= self.solves / 3), default=0)
+        rate = 0.0
+        if earlier and (earlier_error := (self._errors_by_solves[earlier] * priorities).max()):
+            fall = earlier_error / (self.error * priorities).max()
+            rate = np.log(fall) / np.log(self.solves / earlier)
+        min_rate = MIN_SMALL_GRID_RATE if self.solves < SMALL_GRID_SOLVES else MONTE_CARLO_RATE
+        return float(np.clip(rate, min_rate, MAX_FORECAST_RATE))
 
-    def advance(self, room: int) -> None:
-        """Its batches are small, and a forecast costs as much as the grid is large."""
+    def advance(self, max_solves: int) -> None:
+        """Solves several small batches, as an error estimate costs as much as the grid is large."""
         start = self.solves
         while not self.has_ended and self.solves <= start * (1 + self.run.growth):
-            self._solve_batch(start + room - self.solves)
+            remaining = start + max_solves - self.solves
+            self.has_ended = not stepping.step(self.run, self._values, remaining)
         if self.solves > start:
-            self._take_stock()
-            self._errors[self.solves] = self.error
+            self._update_estimate()
+            self._errors_by_solves[self.solves] = self.error
 
-    def confirm(self, least_samples: int) -> bool:
+    def is_confirmed(self, min_samples: int) -> bool:
         return self.has_ended or self.run.confirm(np.zeros(1, dtype=bool))
 
     def _values(self, nodes: Nodes) -> Array:
+        """Solves at the grid's nodes, with a zero for the parameter that draws the remainder."""
         shape = nodes.shape[0], self._traits.dim
         return super()._values(sparse.csr_array((nodes.data, nodes.indices, nodes.indptr), shape))
 
 
-class BaseSparseTerm(SparseTerm):
-    """On level 0, a number's chaos tells its square better than the square's quadrature does."""
+class BaseSparseIntegrator(SparseIntegrator):
+    """Sparse quadrature on level 0, where the second moment of a number comes from its chaos.
 
-    def __init__(self, traits: Traits, solve: Solve, difference: MeshDifference) -> None:
-        super().__init__(traits, solve)
-        self._difference = difference
+    With the variance of that expansion, E[(Q - c)^2] = Var[Q] + (E[Q] - c)^2 is more accurate than
+    the quadrature of (Q - c)^2.
+    """
 
-    def _take_stock(self) -> None:
-        super()._take_stock()
+    def _update_estimate(self) -> None:
+        super()._update_estimate()
         layout, difference, std_errors = self._traits.layout, self._difference, self.run.std_error()
         self.moments, self.error = self.moments.copy(), self.error.copy()
         squares = layout.outputs[len(difference.outputs) :]
         for first, square, centre in zip(layout.outputs, squares, difference.centres, strict=False):
             if not first.sketch:
                 mean, variance = self.moments[:, layout.columns[first.name]]
-                columns, std_error = (
-                    layout.columns[square.name],
-                    std_errors[layout.channels[first.name]],
-                )
-                self.moments[0, columns] = (
-                    difference.offset[columns] + variance + (mean - centre) ** 2
-                )
+                slot = layout.columns[square.name]
+                self.moments[0, slot] = difference.offset[slot] + variance + (mean - centre) ** 2
+                std_error = std_errors[layout.channels[first.name]]
                 self.error[layout.channels[square.name]] = 2 * np.sqrt(variance) * std_error
 
 
 class LevelRule:
-    """Independent terms, whose sum is the integral."""
+    """A rule for one level: independent integrators, whose results sum to the integral."""
 
-    def __init__(self, name: str, *terms: Term) -> None:
-        self.name, self.terms = name, terms
+    def __init__(self, name: str, *integrators: Integrator) -> None:
+        self.name = name
+        self.integrators = integrators
+        self.pilot = sum(integrator.pilot for integrator in integrators)
 
     @property
     def solves(self) -> int:
-        return sum(each.solves for each in self.terms)
-
-    @property
-    def pilot(self) -> int:
-        return sum(each.pilot for each in self.terms)
+        return sum(integrator.solves for integrator in self.integrators)
 
     @property
     def is_ready(self) -> bool:
-        return all(each.is_ready for each in self.terms)
+        return all(integrator.is_ready for integrator in self.integrators)
 
     @property
     def can_advance(self) -> bool:
-        return not all(each.has_ended for each in self.terms)
-
-    @property
-    def moments(self) -> Array:
-        return np.asarray(sum(each.moments for each in self.terms))
+        return not all(integrator.has_ended for integrator in self.integrators)
 
     @property
     def error(self) -> Array:
-        return np.asarray(np.linalg.norm([each.error for each in self.terms], axis=0))
+        """The error of each channel. The integrators are independent, so theirs add as squares."""
+        return np.asarray(np.linalg.norm([i.error for i in self.integrators], axis=0))
 
-    def advance(self, room: int, channels: Array) -> None:
-        """The term that gains most, where errors are weighted by `channels`."""
-        waiting = [each for each in self.terms if not each.is_ready]
-        term = waiting[0] if waiting else self.terms[int(np.argmax(self.gains(channels)))]
-        term.advance(room)
+    def gains(self, priorities: Array) -> list[float]:
+        """Returns, for each integrator, the share of the error that one more solve would remove.
 
-    def gains(self, channels: Array) -> list[float]:
-        """For each term: the share of the error that one more solve would take away."""
-        # Samples that show no error may have missed a step, which more of them would find.
-        squares = np.array([(each.error * channels).max() ** 2 + 1e-300 for each in self.terms])
+        An integrator that has ended gets -1.
+        """
+        # Samples that show no error may have missed a jump, which more of them would find.
+        squares = np.array([(i.error * priorities).max() ** 2 + 1e-300 for i in self.integrators])
         return [
-            -1.0 if each.has_ended else share * each.rate(channels) / each.solves / each.price
-            for each, share in zip(self.terms, squares / squares.sum(), strict=True)
+            -1.0 if i.has_ended else share * i.rate(priorities) / i.solves / i.cost
+            for i, share in zip(self.integrators, squares / squares.sum(), strict=True)
         ]
 
-    def solves_until(self, goal: float, channels: Array) -> float:
-        """A forecast of the further solves that bring the weighted error down to a `goal`."""
-        total, share = 0.0, goal / len(self.terms) ** 0.5
-        for each in self.terms:
-            if (excess := min((each.error * channels).max() / share, 1e30)) > 1:
-                growth = np.inf if each.has_ended else excess ** (1 / each.rate(channels))
-                total += each.price * each.solves * (growth - 1)
+    def solves_until(self, goal: float, priorities: Array) -> float:
+        """Forecasts the further solves that bring the largest weighted error down to a `goal`."""
+        total, goal_of_one = 0.0, goal / len(self.integrators) ** 0.5
+        for integrator in self.integrators:
+            if (excess := min((integrator.error * priorities).max() / goal_of_one, 1e30)) > 1:
+                if integrator.has_ended:
+                    return np.inf
+                growth = excess ** (1 / integrator.rate(priorities))
+                total += integrator.cost * integrator.solves * (growth - 1)
         return total

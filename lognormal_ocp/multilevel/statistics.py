@@ -1,4 +1,10 @@
-"""What a multilevel run reports: its statistics, its levels and the rows of its history."""
+"""What a multilevel run reports at its end: the statistics of its quantities, and its levels.
+
+`estimator.py` passes in its last telescoping sum. During the run, a field was known only by a short
+*sketch* with nearly its norm. Here its corrections are summed in full, on the finest mesh. A
+variance is E[(Q - c)^2] - (E[Q] - c)^2, with a typical value c. An *output* is a named part of Q,
+and a *channel* is one number of it, or one whole field.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,101 +21,120 @@ from lognormal_ocp.study.distribution import norm_of, warn_of_thin_tail
 from lognormal_ocp.study.statistics import LevelReport, Statistics
 
 
-def level_reports(now: TelescopingSum, solves: Sequence[int]) -> list[LevelReport]:
-    def by_name(by_channel: Array) -> dict[str, float]:
-        """An array is told by its largest entry."""
-        parts = {name: by_channel[mine] for name, mine in now.layout.channels.items()}
-        return {name: float(each[np.abs(each).argmax()]) for name, each in parts.items()}
+def level_reports(total: TelescopingSum, started: Sequence[Correction]) -> list[LevelReport]:
+    """Returns `result.levels`. The solves are those of all levels that were ever `started`.
 
+    A level that was dropped counts for the level of its number, or else for the finest.
+    """
+
+    def by_name(by_channel: Array) -> dict[str, float]:
+        """Returns one number for each output. For an array it is the entry of the largest size."""
+        parts = {name: by_channel[channels] for name, channels in total.layout.channels.items()}
+        return {name: float(part[np.abs(part).argmax()]) for name, part in parts.items()}
+
+    finest = total.levels[-1].number
     return [
         {
-            "cells": each.difference.cells,
-            "solves": count,
-            "method": each.leader.name,
-            "seconds": each.evaluator.seconds,
-            "means": by_name(now.series.found.means[each.level]),
-            "errors": by_name(now.series.found.errors[each.level]),
-            "spreads": by_name(now.spreads[each.level]),
+            "cells": level.difference.cells,
+            "solves": sum(other.solves for other in started if min(other.number, finest) == number),
+            "method": level.rule.name,
+            "seconds": level.evaluator.seconds,
+            "means": by_name(total.limit.corrections.means[number]),
+            "errors": by_name(total.limit.corrections.errors[number]),
+            "spreads": by_name(total.stds[number]),
         }
-        for each, count in zip(now.levels, solves, strict=True)
+        for number, level in enumerate(total.levels)
     ]
 
 
-def statistics(now: TelescopingSum) -> dict[str, Statistics]:
-    layout, found, of_variance = now.layout, {}, now.variance_errors()
-    # No probability is off by more than 1.
-    share = np.where(now.is_event & now.first.is_signed, 1 / np.maximum(now.error, 1), 1)
-    parts = {"quadrature": now.quadrature, "mesh": now.mesh, "field": now.field}
-    for number, output in enumerate(now.levels[-1].difference.outputs):
-        beyond, doubt = (layout.part(each, output) for each in of_variance)
-        each = _moments(now, number, beyond, doubt)
+def final_statistics(total: TelescopingSum) -> dict[str, Statistics]:
+    """Returns the statistics of each output by its name, with the three parts of its error."""
+    layout, finest, by_name = total.layout, total.levels[-1], {}
+    tail_and_error = total.variance_tail_and_error()
+    # No probability is off by more than 1, so larger errors are scaled down.
+    factor = np.where(finest.is_event & finest.is_number, 1 / np.maximum(total.error, 1), 1)
+    parts = {
+        "quadrature": total.quadrature_error,
+        "mesh": total.mesh_error,
+        "field": total.field_error,
+    }
+    for index, output in enumerate(finest.difference.outputs):
+        statistics = _moments(total, index, *(layout.part(row, output) for row in tail_and_error))
         if output.quantiles:
-            each = _with_quantiles(now, number, each)
-        error_parts = {key: layout.part(share * part, output) for key, part in parts.items()}
-        error = layout.part(share * now.error, output)
-        found[output.name] = replace(each, error=error, error_parts=error_parts)
-    return found
+            statistics = _with_quantiles(total, output, statistics)
+        error_parts = {key: layout.part(factor * part, output) for key, part in parts.items()}
+        error = layout.part(factor * total.error, output)
+        by_name[output.name] = replace(statistics, error=error, error_parts=error_parts)
+    return by_name
 
 
-def _moments(now: TelescopingSum, number: int, beyond: Value, doubt: Value) -> Statistics:
-    """`beyond` is what finer meshes would add to the variance, and `doubt` its error."""
-    finest = now.levels[-1].difference
-    output, layout = finest.outputs[number], now.layout
-    on_finest, error = _summed(now.levels, number), layout.part(now.error, output)
-    gap = on_finest - finest.centres[number]
-    mean = on_finest if output.sketch else np.ravel(layout.part(now.series.mean, output))
+def _moments(total: TelescopingSum, index: int, tail: Value, variance_error: Value) -> Statistics:
+    """Returns the moments of the output with this index. Its variance gains the `tail`."""
+    finest, layout = total.levels[-1].difference, total.layout
+    output = finest.outputs[index]
+    on_finest, error = _sum_on_finest(total.levels, index), layout.part(total.error, output)
+    mean = on_finest if output.sketch else np.ravel(layout.part(total.limit.mean, output))
     if output.event:
         mean = np.clip(mean, 0, 1)
-        variance, doubt = mean * (1 - mean), error
+        variance, variance_error = mean * (1 - mean), error
     else:
-        square = _summed(now.levels, number + len(layout.outputs))
-        variance = np.maximum(square - gap**2 + np.ravel(beyond), 0)
-        if output.sketch:  # its sketch knows only the squares
-            doubt = doubt + 2 * np.abs(gap).max() * error
-    return reporting.statistics_of(
-        output, mean, variance, error, _std_error(output, variance, doubt)
-    )
+        gap = on_finest - finest.centres[index]
+        second_moment = _sum_on_finest(total.levels, index + len(layout.outputs))
+        variance = np.maximum(second_moment - gap**2 + np.ravel(tail), 0)
+        if output.sketch:  # The error that came from its sketch is that of the second moment alone.
+            variance_error = variance_error + 2 * np.abs(gap).max() * error
+    std_error = _std_error(output, variance, variance_error)
+    return reporting.statistics_of(output, mean, variance, error, std_error)
 
 
-def _std_error(output: Output, variance: Array, doubt: Value) -> Value:
-    if output.sketch:  # the doubt is a norm, and is shared out as the variance is
+def _std_error(output: Output, variance: Array, error: Value) -> Value:
+    """Returns the error of the standard deviation, from the `error` of the variance."""
+    std = np.sqrt(variance)
+    if output.sketch:  # A field's error is a norm. It is taken to have the shape of the variance.
         size = norm_of(output, variance)
         shape = variance / size if size else 1 / norm_of(output, np.ones_like(variance))
-        return norm_of(output, np.sqrt(variance + doubt * shape) - np.sqrt(variance))
-    least = np.sqrt(np.maximum(variance - np.ravel(doubt), 0))
-    most, std = np.sqrt(variance + np.ravel(doubt)), np.sqrt(variance)
-    return output.shaped(np.maximum(most - std, std - least))
+        return norm_of(output, np.sqrt(variance + error * shape) - std)
+    lowest = np.sqrt(np.maximum(variance - np.ravel(error), 0))
+    return output.shaped(np.maximum(np.sqrt(variance + np.ravel(error)) - std, std - lowest))
 
 
-def _summed(levels: Sequence[Correction], feature: int) -> Array:
-    """The mean of one of the differences' outputs on the finest mesh, as a flat array."""
+def _sum_on_finest(levels: Sequence[Correction], index: int) -> Array:
+    """Returns the sum of one moment's corrections without a tail, flat and on the finest mesh.
+
+    `index` counts the first moments of all outputs, and then their second moments.
+    """
     total = np.empty(0)
     for level in levels:
-        layout, difference = level.evaluator.traits.layout, level.difference
-        own = layout.outputs[feature]
-        columns = layout.columns[own.name]
-        change = level.field_mean(columns) if own.sketch else level.moments[0, columns]
-        output = difference.outputs[feature % len(difference.outputs)]
-        total = change + (difference.lift(output, total[None])[0] if level.level else 0)
+        layout = level.evaluator.traits.layout
+        moment = layout.outputs[index]
+        columns = layout.columns[moment.name]
+        change = level.field_mean(columns) if moment.sketch else level.moments[0, columns]
+        output = level.layout.outputs[index % len(level.layout.outputs)]
+        total = change + (level.difference.prolong(output, total[None])[0] if level.number else 0)
     return total
 
 
-def _with_quantiles(now: TelescopingSum, number: int, found: Statistics) -> Statistics:
-    """Those of level 0, and how far each finer mesh shifts them."""
-    outputs, base = now.layout.outputs, now.levels[0]
-    output, wanted = outputs[number], np.array(outputs[number].quantiles)
-    values, errors = np.full(len(wanted), found.mean), np.full(len(wanted), found.error)
+def _with_quantiles(total: TelescopingSum, output: Output, statistics: Statistics) -> Statistics:
+    """Adds the quantiles: those of level 0, plus each level's shift of them, plus their tail.
+
+    This telescoping sum of quantiles is our own heuristic. Without randomness they are the mean.
+    """
+    base, probabilities = total.levels[0], np.array(output.quantiles)
+    values = np.full(len(probabilities), statistics.mean)
+    errors = np.full(len(probabilities), statistics.error)
     if base.samples:
-        first, *finer = (each.values(output) for each in now.levels)
+        on_base, *on_finer = (level.sampled_values(output) for level in total.levels)
         warn_of_thin_tail(output, base.solves)
-        rows = [tails.sample_quantiles(first[0], np.ones(base.solves), wanted)]
-        rows += [tails.quantile_shifts(new, old, wanted) for new, old in finer]
-        channel = [now.layout.channels[output.name].start] * len(wanted)
-        sizes, (shifts, doubts) = now.first.sizes[:, channel], np.swapaxes(rows, 0, 1)
-        reach = np.maximum(reporting.standard_scores(found, shifts.sum(axis=0)), 1)
-        part = now.first.interpolation[:, channel].as_errors(reach)
-        corrections = Corrections(shifts, doubts, sizes, wanted > 0, part)
-        series = now.limit(corrections, sizes[0], channels=channel)
-        values = series.mean
-        errors = series.quadrature + series.tail.error + reach * now.field[channel]
-    return reporting.with_quantiles(found, output, values, errors)
+        rows = [tails.sample_quantiles(on_base[0], np.ones(base.solves), probabilities)]
+        rows += [tails.quantile_shifts(fine, coarse, probabilities) for fine, coarse in on_finer]
+        shifts, shift_errors = np.swapaxes(rows, 0, 1)
+        channels = [total.layout.channels[output.name].start] * len(probabilities)
+        sizes = total.first.sizes[:, channels]
+        # An error that stretches the distribution moves a far quantile more than the mean.
+        factor = np.maximum(reporting.standard_scores(statistics, shifts.sum(axis=0)), 1)
+        part = total.first.interpolation[:, channels].as_errors(factor)
+        corrections = Corrections(shifts, shift_errors, sizes, probabilities > 0, part)
+        limit = total.extrapolate(corrections, sizes[0], channels=channels)
+        values = limit.mean
+        errors = limit.quadrature_error + limit.tail.error + factor * total.field_error[channels]
+    return reporting.with_quantiles(statistics, output, values, errors)

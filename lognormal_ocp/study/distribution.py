@@ -1,84 +1,82 @@
-"""What a level has to know of its outputs beyond their moments: events and quantiles."""
+"""What estimators need beyond moments: an event's probability, and warnings about thin tails.
+
+An event, such as Q > 3, is a jump in y, which no polynomial fits. So a sparse rule integrates the
+smooth Q, and the probability is found by sampling its polynomial chaos expansion, the *chaos*.
+`quadrature/tails.py` draws those samples. An *output* is a named part of an integrand's value.
+"""
 
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from lognormal_ocp.errors import InputError, warn
+from lognormal_ocp.errors import warn
 from lognormal_ocp.integrand import Array, Output
 from lognormal_ocp.quadrature import tails
 from lognormal_ocp.quadrature.chaos import Chaos
-from lognormal_ocp.quadrature.method import Run, tolerance_scale
+from lognormal_ocp.quadrature.method import tolerance_scale
+from lognormal_ocp.study import reporting
+from lognormal_ocp.study.statistics import Statistics
 
 LEAST_TAIL = 10
-"""With fewer samples in a tail, what is said of it is that of the sample and little else."""
+"""With fewer samples in a tail, its statistics describe those samples and not the distribution."""
 
 
 class ChaosProbability:
-    """The probability of an event that is looked for in an output's chaos."""
+    """The probability of an output's event during a run. `chaos` gives the present expansion."""
 
-    def __init__(self, output: Output, chaos: Callable[[], Chaos | None]) -> None:
-        self._output, self._chaos = output, chaos
-        self._norm = partial(norm_of, output)
-        self.found = tails.Probability(np.empty(0), 0.0, np.inf, np.inf)
-        self._doubt = np.inf
+    def __init__(self, output: Output, chaos: Callable[[Output], Chaos | None]) -> None:
+        self._output = output
+        self._chaos = chaos
+        self.norm = partial(norm_of, output)
+        self._sampled = tails.Probability(np.empty(0), 0.0, np.inf, np.inf)
+        self._chaos_error = np.inf
+        """The L2 error that the chaos had when it was last sampled."""
 
-    def update(self, doubt: float) -> None:
-        """Samples are dear, so they are drawn again only if the chaos's error has changed much."""
-        is_better = (
-            doubt < self._doubt / 2
-            and self.found.sensitivity * self._doubt > self.found.scatter / 4
-        )
-        if is_better or doubt > 2 * self._doubt or not self.found.scatter:
-            chaos, event = self._chaos(), self._output.event
-            assert chaos
-            assert event
-            self.found, self._doubt = tails.probability(chaos, event, doubt, self._norm), doubt
+    def update(self, chaos_error: float) -> tails.Probability:
+        """Returns the probability, now that the chaos has this L2 error.
 
-    @property
-    def size(self) -> float:
-        return self._norm(self.found.mean)
+        Sampling is costly. So it is repeated only if that error has doubled, or if it has halved
+        and was a noticeable part of the probability's error. The factors are heuristics.
+        """
+        mattered = self._sampled.sensitivity * self._chaos_error > self._sampled.scatter / 4
+        is_better = chaos_error < self._chaos_error / 2 and mattered
+        if is_better or chaos_error > 2 * self._chaos_error or not self._sampled.scatter:
+            chaos, event = self._chaos(self._output), self._output.event
+            assert chaos and event
+            self._sampled = tails.probability(chaos, event, chaos_error, self.norm)
+            self._chaos_error = chaos_error
+        return self._sampled
 
-    @property
     def scale(self) -> Array:
-        """What a tolerance refers to. A probability of 0 may be as large as its error."""
-        root = self._norm(np.sqrt(self.found.mean)) or self.found.error**0.5
-        return tolerance_scale(np.array(self.size), np.array(root))
+        """Returns what a tolerance is relative to. A probability of 0 may be up to its error."""
+        root_mean_square = self.norm(np.sqrt(self._sampled.mean)) or self._sampled.error**0.5
+        return tolerance_scale(np.array(self.norm(self._sampled.mean)), np.array(root_mean_square))
 
-    def std_error(self, error: float) -> float:
-        """That of the spread sqrt(p (1 - p)), if p has this `error`."""
-        p = self.found.mean
-        variance, unit = p * (1 - p), self._norm(np.ones_like(p))
-        return self._norm(np.sqrt(variance + error / unit) - np.sqrt(variance))
+    def statistics(self, error: float) -> Statistics:
+        """Returns the statistics of the event's indicator, whose mean p has this `error`."""
+        p = self._sampled.mean
+        variance = p * (1 - p)
+        pointwise_error = error / self.norm(np.ones_like(p))
+        std_error = self.norm(np.sqrt(variance + pointwise_error) - np.sqrt(variance))
+        return reporting.statistics_of(self._output, p, variance, error, std_error)
 
 
 def norm_of(output: Output, values: Array) -> float:
+    """Returns the norm of an output's flat values. That of a field comes from its Gram matrix."""
     return float(np.sqrt(values @ (output.gram() @ values if output.gram else values)))
-
-
-def quantiles(
-    output: Output, run: Run, values: Array, chaos: Chaos | None, doubt: float
-) -> tuple[Array, Array]:
-    """With their errors: of the `chaos`, whose L2 error is `doubt`, or else of the `values`."""
-    levels, weights = np.array(output.quantiles), np.asarray(run.weights())
-    if chaos:
-        return tails.chaos_quantiles(chaos, levels, doubt)
-    if weights.min() < 0:
-        raise InputError(f"quantities.{output.name}.quantiles: need positive weights, or a chaos")
-    warn_of_thin_tail(output, len(values))
-    return tails.sample_quantiles(values, weights, levels)
 
 
 def warn_of_thin_tail(output: Output, samples: int) -> None:
     """Warns if too few of the samples lie beyond the output's furthest quantile."""
-    share = min(min(level, 1 - level) for level in output.quantiles)
+    share = min(min(probability, 1 - probability) for probability in output.quantiles)
     if share * samples < LEAST_TAIL - 1e-9:
         warn(f"{output.name}: {too_few(share, samples, 'its furthest quantile')}")
 
 
-def too_few(share: float, count: int, subject: str, least: int = LEAST_TAIL) -> str:
+def too_few(share: float, count: int, subject: str, needed: int = LEAST_TAIL) -> str:
+    """Returns the warning that a tail with this `share` of `count` samples has too few of them."""
     return (
         f"too few samples in the tail: {subject} has {share * count:.2g} of {count} there; "
-        f"raise max_solves to at least {least / share:.0f}"
+        f"raise max_solves to at least {needed / share:.0f}"
     )

@@ -1,4 +1,10 @@
-"""An integrand whose batches are spread over the ranks, and whose fields stay where they are."""
+"""Evaluators, which give an estimator the values of an integrand at batches of quadrature nodes.
+
+An evaluator distributes each batch over the groups of ranks (a *group* shares one solve), and takes
+from the store what an earlier run has solved. It returns only each node's *summary*, the small part
+of its values that steers the method. Fields are large, so they stay on disk with the group that
+solved them, until `reduce` takes their statistics at the end. `Study` makes the evaluators.
+"""
 
 import time
 from collections.abc import Callable
@@ -10,13 +16,15 @@ import numpy as np
 from lognormal_ocp.errors import NumericalError
 from lognormal_ocp.integrand import Array, Integers, Integrand, Nodes, Traits, describe_node
 from lognormal_ocp.parallel.scheduler import Scheduler
-from lognormal_ocp.parallel.world import together
+from lognormal_ocp.parallel.world import on_root, together
+from lognormal_ocp.store.entries import StoreEntry
 from lognormal_ocp.store.records import Place, Records
+from lognormal_ocp.store.revalidation import StaleEntry, revalidation_for, warn_if_unsure
 
-SLAB_ENTRIES = 2**20
-"""The most field values that a rank reduces at a time."""
-LARGEST_VALUE = 1e150
-"""Past this the square, and so the variance, overflows."""
+MAX_SLAB_ENTRIES = 2**20
+"""A rank reduces about this many field values at a time, which bounds its memory."""
+MAX_INTEGRAND_VALUE = 1e150
+"""Past this, the square of a value is about to overflow, and so is the variance."""
 
 
 class Evaluator(Protocol):
@@ -40,87 +48,140 @@ class Evaluator(Protocol):
 
 
 class ParallelEvaluator:
-    """Records go to a `folder`, which `lasts` if it is a store's. Only fields need one."""
+    """An `Evaluator` that solves on all ranks, and records the values in a `folder` if it has one.
+
+    The folder is either an entry of a store, which outlasts the run, or a temporary one. Only an
+    integrand without fields can do without a folder.
+    """
 
     def __init__(
         self,
         integrand: Integrand,
         scheduler: Scheduler,
         folder: Path | None = None,
-        lasts: bool = False,
+        is_store: bool = False,
     ) -> None:
-        self._integrand, self._scheduler, self.traits = integrand, scheduler, integrand.traits
-        self._records = (
-            None
-            if folder is None
-            else Records(folder, self.traits, scheduler.comm, scheduler.is_leader, lasts)
-        )
+        self._integrand = integrand
+        self._scheduler = scheduler
+        self.traits = traits = integrand.traits
+        self._records = None
+        if folder is not None:
+            self._records = Records(folder, traits, scheduler.comm, scheduler.is_leader, is_store)
         self.seconds = 0.0
-        self._asked = 0
-        self._mine: list[int] = []
-        """The nodes that this group has answered for, numbered in the order of asking."""
+        self._node_count = 0
+        """The number of nodes in all complete batches."""
+        self._group_numbers: list[int] = []
+        """The nodes that this rank's group has evaluated, numbered in the order of all requests."""
 
     def summaries(self, nodes: Nodes) -> Array:
-        def work(rows: Integers) -> Array:
+        def evaluate(rows: Integers) -> Array:
             assert self._records
-            self._mine += (self._asked + rows).tolist()
+            self._group_numbers += (self._node_count + rows).tolist()
             return self._records.summaries(nodes[rows], self._solve)
 
         began = time.perf_counter()
-        summaries = self._distribute(nodes, work) if self._records else self.solve_afresh(nodes)
+        summaries = self._distribute(nodes, evaluate) if self._records else self.solve_afresh(nodes)
         self.seconds += time.perf_counter() - began
-        self._asked += nodes.shape[0]
+        self._node_count += nodes.shape[0]
         return summaries
 
     def solve_afresh(self, nodes: Nodes) -> Array:
-        """Summaries that neither come from the records nor go to them."""
+        """Returns the summaries at some nodes, without reading or writing any record."""
         width = self.traits.layout.summary_width
         return self._distribute(nodes, lambda rows: self._solve(nodes[rows])[:, :width].copy())
 
     def settle(self) -> None:
-        """Is called after the last batch of a run that was not interrupted."""
+        """Does nothing, as this evaluator trusts its folder."""
 
     def is_stored(self, key: bytes) -> bool:
-        """Whether an earlier run has solved the node with this key."""
+        """Returns whether an earlier run has solved the node with this key."""
         return bool(self._records and self._records.has(key))
 
     def count_reused(self) -> int:
-        reused = self._records.count_reused(self._held(self._records)[1]) if self._records else 0
+        reused = self._records.count_reused(self._recorded()[1]) if self._records else 0
         return int(self._scheduler.comm.allreduce(reused))
 
     def reduce(self, columns: slice, function: Callable[[Array], Array]) -> Array:
-        """`function` of the matrix of all nodes' field values, which it must treat by column.
+        """Applies a `function` to the matrix of a field's values, which has a row for each node.
 
-        The ranks hold rows. They trade them for columns, a slab at a time, so each value moves
-        once, memory stays level, and the sums do not depend on who solved what.
+        Each rank has some of the rows. The ranks trade them for columns, a slab of columns at a
+        time. So each value moves once, the memory is bounded, and the sums do not depend on which
+        rank solved which node. The function must therefore treat each column alone.
         """
         assert self._records
-        comm, (numbers, places) = self._scheduler.comm, self._held(self._records)
+        comm = self._scheduler.comm
+        numbers, places = self._recorded()
         order = np.argsort(np.concatenate(comm.allgather(np.array(numbers, dtype=int))))
-        width = comm.size * max(16, SLAB_ENTRIES // self._asked)
+        width = comm.size * max(16, MAX_SLAB_ENTRIES // self._node_count)
         results = []
         for start in range(columns.start, columns.stop, width):
             with together(comm):
-                slab = self._records.read_fields(places, range(start, columns.stop)[:width])
-            mine = np.concatenate(comm.alltoall(np.array_split(slab, comm.size, axis=1)))[order]
-            parts = comm.allgather(function(mine) if mine.size else None)
+                rows = self._records.read_fields(places, range(start, columns.stop)[:width])
+            slab = np.concatenate(comm.alltoall(np.array_split(rows, comm.size, axis=1)))[order]
+            parts = comm.allgather(function(slab) if slab.size else None)
             results += [part for part in parts if part is not None]
         return np.concatenate(results, axis=1)
 
-    def _distribute(self, nodes: Nodes, work: Callable[[Integers], Array]) -> Array:
-        return self._scheduler.distribute(nodes, self.traits.sizes, self.traits.block, work)
+    def _distribute(self, nodes: Nodes, evaluate: Callable[[Integers], Array]) -> Array:
+        return self._scheduler.distribute(nodes, self.traits.sizes, self.traits.block, evaluate)
 
     def _solve(self, nodes: Nodes) -> Array:
-        """Refuses values that would silently spoil every sum that they enter."""
+        """Calls the integrand, and refuses values that would spoil every sum that they enter."""
         rows = self._integrand(nodes)
-        for row, column in np.argwhere(~(np.abs(rows) < LARGEST_VALUE)):
-            fault = f"the value is not finite or overflows ({rows[row, column]:g})"
-            raise NumericalError(f"{fault} at the node {describe_node(nodes, row)}")
+        if len(faults := np.argwhere(~(np.abs(rows) < MAX_INTEGRAND_VALUE))):
+            fault = f"the value is not finite or overflows ({rows[tuple(faults[0])]:g})"
+            raise NumericalError(f"{fault} at the node {describe_node(nodes, faults[0, 0])}")
         return rows
 
-    def _held(self, records: Records) -> tuple[list[int], list[Place]]:
-        """What this rank holds of the finished batches."""
-        count = (
-            sum(number < self._asked for number in self._mine) if self._scheduler.is_leader else 0
-        )
-        return self._mine[:count], records.places[:count]
+    def _recorded(self) -> tuple[list[int], list[Place]]:
+        """Returns the numbers of this rank's nodes in complete batches, and their places on disk.
+
+        Only the first rank of each group writes records, so the other ranks have none.
+        """
+        if not (self._records and self._scheduler.is_leader):
+            return [], []
+        count = sum(number < self._node_count for number in self._group_numbers)
+        return self._group_numbers[:count], self._records.places[:count]
+
+
+class RevalidatingEvaluator(ParallelEvaluator):
+    """An evaluator on a store entry that may belong to another problem, which it has to find out.
+
+    It solves some of the reused nodes again: before the first new solve, and at the end for those
+    that were reused since. A record has only the key of its node, so these are picked from the
+    nodes that the run asks for. If a value differs, the entry's folder is added to the set `stale`,
+    and `StaleEntry` is raised.
+    """
+
+    def __init__(
+        self, integrand: Integrand, scheduler: Scheduler, entry: StoreEntry, stale: set[Path]
+    ) -> None:
+        super().__init__(integrand, scheduler, entry.folder, is_store=True)
+        assert self._records
+        self._entry, self._stored, self._stale = entry, self._records, stale
+        self._revalidation = revalidation_for(entry, self._stored, self.traits.layout)
+        self._has_solved = False
+
+    def summaries(self, nodes: Nodes) -> Array:
+        rows, values = self._stored.stored(nodes)
+        if rows:
+            self._revalidation.consider(nodes[rows], values)
+        if len(rows) < nodes.shape[0] and not self._has_solved:
+            self._has_solved = True
+            self._revalidate()
+        return super().summaries(nodes)
+
+    def settle(self) -> None:
+        """Revalidates once more. An entry that passes gets the metadata of this problem."""
+        self._revalidate()
+        if self._revalidation.passed:
+            on_root(self._scheduler.comm, self._entry.label)
+            warn_if_unsure(self._entry, self._stored, len(self._revalidation.passed))
+
+    def _revalidate(self) -> None:
+        try:
+            self._revalidation.check(self.solve_afresh)
+        except StaleEntry:
+            self._stored.withdraw()
+            self._stale.add(self._entry.folder)
+            raise

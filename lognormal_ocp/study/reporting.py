@@ -1,6 +1,8 @@
 """Builds what a run reports of each output, in the same way for one mesh and for many levels.
 
-An estimator computes the numbers. These functions give them their shape and their labels.
+An estimator computes the numbers. These functions give them their shape and their labels. An
+*output* is a named part of an integrand's value, and a *channel* is one number of it, or one whole
+field. A field's *sketch* is a few numbers with nearly its norm, which stand for it during a run.
 """
 
 from dataclasses import replace

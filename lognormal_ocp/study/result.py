@@ -1,11 +1,13 @@
-"""What a run returns."""
+"""The `Result` that `expectation`, `optimise` and `integrate` return, and its table as text.
+
+The driver makes it. The functions below the class serve the terminal, the files and the plots.
+"""
 
 import html
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,8 +21,8 @@ from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.quadrature.indices import IndexSets
 from lognormal_ocp.quadrature.method import NodeSource, Stopped
 from lognormal_ocp.quadrature.sampling import Samples
-from lognormal_ocp.study import formatting
-from lognormal_ocp.study.optimisation import Optimisation, on_control
+from lognormal_ocp.study import formatting, statistics
+from lognormal_ocp.study.optimisation import Optimisation, control_remarks
 from lognormal_ocp.study.statistics import (
     LevelReport,
     Row,
@@ -28,15 +30,14 @@ from lognormal_ocp.study.statistics import (
     in_words,
     is_field,
     labelled,
-    on_norms,
-    on_quantiles,
 )
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 HEADER = ("quantity", "mean", "error", "std", "std_error")
-MOST_ROWS = 12
+"""The titles of the columns in a result's table."""
+MAX_REPR_ROWS = 12
 """A result shows no more quantities than this in its repr."""
 
 
@@ -48,17 +49,18 @@ class Result:
     quantity, `result.mean` is short for `result[name].mean`, and so on.
 
     Attributes:
-        quantities: The `Statistics` of each. That of `integrate` is called "f".
-        solves: The nodes of the rule.
+        quantities: The `Statistics` of each quantity. The one of `integrate` is called "f".
+        solves: The number of quadrature nodes.
         reused: How many of them came from the store.
         stopped: Why the run ended.
         history: A dict for each batch: "solves", NAME and NAME_error of each quantity, "seconds".
         seconds: The time spent on solves, on bookkeeping and on the reduction of fields.
         optimisation: For a shared control, its `Optimisation`.
-        weights: One for each of the `nodes`.
+        weights: The quadrature weight of each of the `nodes`.
         index_sets: For a sparse run, its `IndexSets`.
         levels: For a multilevel run, a dict for each mesh: its "cells", "solves", "method" and
-            "seconds"; and by quantity, the "means", "errors" and "spreads" of what it changes.
+            "seconds"; and by quantity, the "means", "errors" and "spreads" (standard deviations) of
+            the difference from the mesh before.
         scope: Sentences on what the errors cover.
 
     Example:
@@ -101,32 +103,32 @@ class Result:
 
     @property
     def mean(self) -> Value:
-        """That of the only quantity."""
+        """The mean of the only quantity."""
         return self._only().mean
 
     @property
     def error(self) -> Value:
-        """That of the only quantity."""
+        """The error of the only quantity."""
         return self._only().error
 
     @property
     def variance(self) -> Value:
-        """That of the only quantity."""
+        """The variance of the only quantity."""
         return self._only().variance
 
     @property
     def std(self) -> Value:
-        """That of the only quantity."""
+        """The standard deviation of the only quantity."""
         return self._only().std
 
     @property
     def std_error(self) -> Value:
-        """That of the only quantity."""
+        """The error of the standard deviation of the only quantity."""
         return self._only().std_error
 
     @property
     def chaos(self) -> Chaos:
-        """That of the only quantity."""
+        """The chaos of the only quantity."""
         return self._only().chaos
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -147,7 +149,7 @@ class Result:
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Result":
-        """The result that `save` has written, in this or an earlier version.
+        """Returns the result that `save` has written, in this or an earlier version.
 
         Args:
             path: The file.
@@ -162,10 +164,10 @@ class Result:
         return archive.load(Path(path), Result, SAVED_CLASSES)
 
     def plot(self) -> "Figure":
-        """Each quantity's error against the solves, and the steps of an optimisation.
+        """Plots each quantity's error against the solves, and the steps of an optimisation.
 
-        Of a multilevel run it shows the levels instead: each one's mean, spread and cost.
-        Returns a Matplotlib figure. It needs no display, and a notebook shows it.
+        For a multilevel run it plots each level's mean, standard deviation and cost instead.
+        It returns a Matplotlib figure, which needs no display, and which a notebook shows.
 
         Example:
             >>> import lognormal_ocp as lo
@@ -185,24 +187,18 @@ class Result:
 
     def _repr_html_(self) -> str:
         rows, notes = self._table()
-        cells = (
-            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
-            for tag, row in zip(["th"] + ["td"] * len(rows), rows, strict=False)
-        )
-        table = "".join(f"<tr>{row}</tr>" for row in cells)
+        table = _html_row("th", rows[0]) + "".join(_html_row("td", row) for row in rows[1:])
         text = "<br>".join(map(html.escape, notes))
         return f'<table>{table}</table><p style="white-space: pre-wrap">{text}</p>'
 
     def _table(self) -> tuple[list[tuple[str, ...]], list[str]]:
-        """Rows of text, the first the header; and notes on the run."""
-        rows = [
-            (labelled(str(name), self[name]), *in_words(self[name]))
-            for name in islice(self, MOST_ROWS)
-        ]
+        """Returns the rows of the table, starting with its header, and the notes on the run."""
+        names = list(self)[:MAX_REPR_ROWS]
+        rows = [(labelled(str(name), self[name]), *in_words(self[name])) for name in names]
         notes = [f"{formatting.solves(self.solves)} ({self.reused} reused), {ending(self)}"]
-        if len(rows) < len(self.quantities):
-            notes.append(f"and {len(self.quantities) - len(rows)} more quantities")
-        return [HEADER, *rows], notes + remarks(self, list(islice(self, MOST_ROWS)))
+        if len(names) < len(self.quantities):
+            notes.append(f"and {len(self.quantities) - len(names)} more quantities")
+        return [HEADER, *rows], notes + remarks(self, names)
 
     def _only(self) -> Statistics:
         if len(self.quantities) != 1:
@@ -211,7 +207,7 @@ class Result:
 
 
 SAVED_CLASSES = Result, Statistics, Optimisation, Chaos, IndexSets, Samples
-"""Only these are ever made from a saved result.
+"""Loading a saved result makes objects of these classes, and of no others.
 
 The file holds their names and those of their fields, so neither may change. A field that they gain
 needs a default, for older files.
@@ -219,7 +215,8 @@ needs a default, for older files.
 
 
 def ending(result: Result) -> str:
-    """Without randomness a rule is exhausted by one solve, which is a success."""
+    """Returns a phrase that says why the run ended."""
+    # Without randomness a rule is exhausted by one solve, which is a success.
     is_certain = result.solves == 1 and not any(np.any(result[name].error) for name in result)
     if is_certain and result.stopped == "rule_exhausted":
         return "finished without randomness"
@@ -227,44 +224,42 @@ def ending(result: Result) -> str:
 
 
 def remarks(result: Result, names: Sequence[str]) -> list[str]:
-    """The lines that follow a table of these quantities."""
-    lines = [
-        line
-        for about in (on_quantiles, on_norms)
-        for name in names
-        for line in about(printable(str(name)), result[name])
-    ]
+    """Returns the lines that follow a table of the quantities with these names."""
+    lines = []
+    for remarks_on in statistics.quantile_remarks, statistics.norm_remarks:
+        for name in names:
+            lines += remarks_on(printable(str(name)), result[name])
     if result.levels and names:
-        errors = [
-            (
-                printable(str(name)) + ", in norm" * is_field(result[name]),
-                *(formatting.error_text(np.max(part)) for part in parts.values()),
-            )
-            for name in names
-            if (parts := result[name].error_parts)
-        ]
-        levels = [
-            (str(number), str(each["cells"]), str(each["solves"]), each["method"])
-            for number, each in enumerate(result.levels)
-        ]
-        lines += ["", *formatting.aligned([("error of", "quadrature", "mesh", "field"), *errors])]
-        lines += ["", *formatting.aligned([("level", "cells", "solves", "method"), *levels]), ""]
+        errors: list[tuple[str, ...]] = [("error of", "quadrature", "mesh", "field")]
+        for name in names:
+            if parts := result[name].error_parts:
+                title = printable(str(name)) + (", in norm" if is_field(result[name]) else "")
+                errors.append((title, *(formatting.error_text(np.max(p)) for p in parts.values())))
+        levels = [("level", "cells", "solves", "method")]
+        for number, level in enumerate(result.levels):
+            levels.append((str(number), str(level["cells"]), str(level["solves"]), level["method"]))
+        lines += ["", *formatting.aligned(errors), "", *formatting.aligned(levels), ""]
     if result.optimisation:
-        lines += on_control(result.optimisation)
+        lines += control_remarks(result.optimisation)
     return [*lines, *result.scope]
 
 
 def fields_of(result: Result) -> dict[str, Array]:
-    """The arrays that belong to the mesh, by their names in a file."""
-    found = result.optimisation
-    fields = {"control": found.control} if found and found.rates is None else {}
-    for name, each in result.quantities.items():
-        if is_field(each):
-            fields |= {f"{name}_mean": np.asarray(each.mean), f"{name}_std": np.asarray(each.std)}
+    """Returns the result's arrays on the mesh, by the names that they have in a file."""
+    optimum = result.optimisation
+    fields = {"control": optimum.control} if optimum and optimum.rates is None else {}
+    for name in result:
+        if is_field(result[name]):
+            fields[f"{name}_mean"] = np.asarray(result[name].mean)
+            fields[f"{name}_std"] = np.asarray(result[name].std)
     return fields
 
 
 def controls_of(result: Result) -> set[str]:
-    """Those of `fields_of` that vanish where the control does not act."""
-    names = [name for name, each in result.quantities.items() if each.of_control]
+    """Returns the names of those `fields_of` that vanish where the control does not act."""
+    names = [name for name in result if result[name].of_control]
     return {"control", *(f"{name}_{part}" for name in names for part in ("mean", "std"))}
+
+
+def _html_row(tag: str, cells: Sequence[str]) -> str:
+    return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"

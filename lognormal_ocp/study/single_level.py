@@ -1,4 +1,13 @@
-"""One level of a study: a method's run on one integrand, and where each output stands."""
+"""The single-level estimator: one run of a method on one integrand, and so on one mesh.
+
+It estimates E[Q] by sum_i w_i Q(y_i), with the nodes y_i, the weights w_i and the error that the
+method's `Run` gives. `Study.integrate` makes it, and `driver.py` advances it. It adds what methods
+do not know of: the moments of fields, probabilities, quantiles, and the data for the diagnostics.
+
+An *output* is a named part of the integrand's value. A node's *summary* has a column for each
+number of the outputs, and a short sketch in place of each field. A *channel* is one such number, or
+one whole sketch, and has an error of its own.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -6,219 +15,206 @@ from functools import partial
 import numpy as np
 
 from lognormal_ocp.errors import InputError, warn
-from lognormal_ocp.integrand import (
-    ROUNDING,
-    Array,
-    Flags,
-    Nodes,
-    Output,
-    Value,
-)
+from lognormal_ocp.integrand import ROUNDING, Array, Flags, Nodes, Output, Value
+from lognormal_ocp.quadrature import tails
 from lognormal_ocp.quadrature.chaos import Chaos, flattened
 from lognormal_ocp.quadrature.method import Run, Stopped
 from lognormal_ocp.study import reporting, stepping
-from lognormal_ocp.study.distribution import ChaosProbability, quantiles
+from lognormal_ocp.study.distribution import ChaosProbability, warn_of_thin_tail
 from lognormal_ocp.study.evaluator import Evaluator
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.statistics import Row, Statistics
 
-ENOUGH_SEEDS = 1000
+MAX_TRACKED_SEEDS = 1000
+"""This many distinct seeds show that a method varies the seed parameter, so no more are kept."""
 
 
 class SingleLevelEstimator:
-    aside = ""
+    """The driver's `Estimator` for one mesh. That protocol describes the methods it shares.
 
-    def __init__(self, evaluator: Evaluator, run: Run, added: Array | None) -> None:
-        """Errors from another source can be `added`: a row for the columns' means, one for stds."""
-        self.evaluator, self.run, self._layout = evaluator, run, evaluator.traits.layout
-        self._own_error = np.zeros(self._layout.channel_count)
-        self._added = (
-            np.zeros((2, len(self._own_error))) if added is None else self._layout.norms(added)
-        )
+    `added_errors` come from another source than the quadrature, such as an uncertain control. They
+    have two rows: the errors of the summary's means, and those of its standard deviations.
+    """
+
+    progress_note = ""
+
+    def __init__(self, evaluator: Evaluator, run: Run, added_errors: Array | None) -> None:
+        self._evaluator = evaluator
+        self.evaluators = [evaluator]
+        self.run = run
+        self.layout = layout = evaluator.traits.layout
+        self.outputs = layout.outputs
+        self._quadrature_error = np.zeros(layout.channel_count)
+        if added_errors is None:
+            added_errors = np.zeros((2, layout.summary_width))
+        self._added = layout.norms(added_errors)
+        """The added errors by channel."""
         self._added_to_mean = self._added[0].copy()
-        """In the unit of what is reported, which may be a probability."""
-        self._lowest, self._highest = np.array([[np.inf], [-np.inf]])
-        self._explained = self.error > 0
-        for each in self._layout.outputs:
-            self._explained[self._layout.channels[each.name]] |= each.is_certain
+        """The added error in the unit of what is reported, which may be a probability."""
+        self._lowest, self._highest = np.array([np.inf]), np.array([-np.inf])
+        is_certain = layout.flags([output.is_certain for output in self.outputs])
+        self._may_be_constant = is_certain | (self.error > 0)
+        """The channels that raise no warning if they are constant."""
         self._seeds: set[float] = set()
-        outputs = self._layout.outputs
-        self._odds = {
-            o.name: ChaosProbability(o, partial(self._chaos, o)) for o in outputs if o.via_chaos
+        self._events = {
+            o.name: ChaosProbability(o, self._chaos) for o in self.outputs if o.via_chaos
         }
-        self._kept: dict[str, list[Array]] = {o.name: [] for o in outputs if o.quantiles}
-        """Sampling forgets its values, which quantiles need."""
+        """The probabilities that are found by sampling a polynomial chaos, by output."""
+        self._samples: dict[str, list[Array]] = {o.name: [] for o in self.outputs if o.quantiles}
+        """The values that quantiles need, by batch. A sampling method does not keep them."""
 
     @property
     def solves(self) -> int:
         return self.run.solves
 
     @property
-    def seconds(self) -> float:
-        return self.evaluator.seconds
-
-    @property
     def growth(self) -> float:
         return self.run.growth
 
     @property
-    def outputs(self) -> tuple[Output, ...]:
-        return self._layout.outputs
-
-    @property
-    def constant(self) -> Flags:
-        """For each channel, whether it has been the same at every node, but for rounding."""
-        norms, noise = self._layout.norms, self.run.traits.noise
-        return norms(self._highest - self._lowest) <= ROUNDING * noise * norms(self._highest)
-
-    @property
-    def suspect(self) -> Flags:
-        """The constant channels that are not known to be so: they may be rare events."""
-        return np.asarray(self.constant & ~self._explained)
-
-    @property
-    def lacks_seeds(self) -> bool:
-        """Whether most nodes had no remainder of a whole field, or one that others had too."""
-        return self.run.traits.has_seed and len(self._seeds) < min(self.solves / 4, ENOUGH_SEEDS)
-
-    @property
     def error(self) -> Array:
-        """For each channel, as of the last `estimate`."""
-        return np.asarray(self._own_error + self._added_to_mean)
+        """The error of each channel's mean, as of the last `estimate`."""
+        return np.asarray(self._quadrature_error + self._added_to_mean)
 
-    def relative_errors(self, own: bool = False) -> Array:
-        """For each channel, what a tolerance bounds; infinite where it cannot be trusted.
+    def may_be_rare_event(self) -> Flags:
+        """Flags the channels that have not varied, although they are not known to be constant."""
+        return np.asarray(self._is_constant() & ~self._may_be_constant)
 
-        The level's `own` leave out what was added.
+    def lacks_seeds(self) -> bool:
+        """Returns whether the seed parameter was zero or repeated at most nodes.
+
+        It is the last parameter of an untruncated field, and draws all of its fine scales.
         """
-        plain = self._own_error if own else self.error
-        error, scale = map(np.array, self.run.target(plain))
-        for name, odds in self._odds.items():
-            mine = self._layout.channels[name]
-            error[mine], scale[mine] = (
-                np.where(error[mine] < np.inf, plain[mine], np.inf),
-                odds.scale,
-            )
+        needed = min(self.solves / 4, MAX_TRACKED_SEEDS)
+        return self.run.traits.has_seed and len(self._seeds) < needed
+
+    def relative_errors(self, quadrature_only: bool = False) -> Array:
+        """Returns each channel's relative error, which is infinite where it cannot be trusted."""
+        reported = self._quadrature_error if quadrature_only else self.error
+        error, scale = map(np.array, self.run.target(reported))
+        for name, probability in self._events.items():
+            channel = self.layout.channels[name]
+            error[channel] = np.where(error[channel] < np.inf, reported[channel], np.inf)
+            scale[channel] = probability.scale()
         with np.errstate(all="ignore"):
             return np.where(error == 0, 0, error / scale)
 
     def confirm(self) -> bool:
-        return self.run.confirm(self.suspect)
+        """Returns whether the errors rest on enough nodes for a claim of the tolerance."""
+        return self.run.confirm(self.may_be_rare_event())
 
-    def verdict(self, tolerance: float) -> Stopped | None:
-        if self.relative_errors(own=True).max() <= tolerance:
+    def check_tolerance(self, tolerance: float) -> Stopped | None:
+        if self.relative_errors(quadrature_only=True).max() <= tolerance:
             return "tolerance" if self.confirm() else None
         return "rule_exhausted" if self.run.exhausted() else None
 
-    def settle(self) -> None:
-        self.evaluator.settle()
+    def check_store(self) -> None:
+        self._evaluator.settle()
 
-    def count_reused(self) -> int:
-        return self.evaluator.count_reused()
-
-    def completed(self, result: Result) -> Result:
+    def with_details(self, result: Result) -> Result:
         weights, index_sets = np.asarray(self.run.weights()), self.run.index_sets()
         return replace(result, weights=weights, index_sets=index_sets, _nodes=self.run.nodes())
 
-    def step(self, room: int) -> Stopped | None:
-        if stepping.step(self.run, self._evaluate, room):
-            return None
-        if not self.solves:
-            raise stepping.no_first_batch(room)
-        return self.run.stopped
+    def step(self, max_nodes: int) -> Stopped | None:
+        has_advanced = stepping.step(self.run, self._evaluate, max_nodes, must_fit=not self.solves)
+        return None if has_advanced else self.run.stopped
 
     def estimate(self) -> Row:
-        """Brings the error up to date; returns it with the means, for the history."""
         _check_weights(np.asarray(self.run.weights()), self.solves)
-        layout, mean = self._layout, self.run.mean()
-        self._own_error = stepping.by_channel(self.run.error(), layout).astype(float)
-        self._update_odds()
-        is_field = layout.flags([bool(output.sketch) for output in layout.outputs])
+        layout, mean = self.layout, self.run.mean()
+        self._quadrature_error = stepping.by_channel(self.run.error(), layout).astype(float)
+        is_field = layout.flags([bool(output.sketch) for output in self.outputs])
         means = np.where(is_field, layout.norms(mean), layout.per_channel(mean))
-        for name, odds in self._odds.items():
-            means[layout.channels[name]] = odds.size
+        chaos_errors = self._chaos_errors() if self._events else np.empty(0)
+        for name, probability in self._events.items():
+            channel = layout.channels[name].start
+            sampled = probability.update(chaos_errors[channel])
+            means[channel] = probability.norm(sampled.mean)
+            self._quadrature_error[channel] = sampled.error
+            self._added_to_mean[channel] = sampled.sensitivity * self._added[:, channel].sum()
         return reporting.history_row(layout, means, self.error)
 
     def statistics(self) -> dict[str, Statistics]:
         moments = self.run.summary_moments()
-        std_errors = stepping.by_channel(self.run.std_error(), self._layout) + self._added[1]
-        return {
-            output.name: self._of_odds(output)
-            if output.via_chaos
-            else self._of_moments(output, moments, std_errors)
-            for output in self.outputs
-        }
+        std_errors = stepping.by_channel(self.run.std_error(), self.layout) + self._added[1]
+        return {o.name: self._statistics_of(o, moments, std_errors) for o in self.outputs}
 
     def _evaluate(self, nodes: Nodes) -> Array:
         """Solves a batch, and keeps what the diagnostics and the quantiles need of its values."""
-        values = self.evaluator.summaries(nodes)
+        values = self._evaluator.summaries(nodes)
         self._lowest = np.minimum(self._lowest, values.min(axis=0))
         self._highest = np.maximum(self._highest, values.max(axis=0))
-        if self.run.traits.has_seed and len(self._seeds) < ENOUGH_SEEDS:
+        if self.run.traits.has_seed and len(self._seeds) < MAX_TRACKED_SEEDS:
             self._seeds |= set(np.abs(nodes[:, [-1]].data).tolist()) - {0}
-        for name, kept in self._kept.items():
-            kept.append(values[:, self._layout.columns[name].start].copy())
+        for name, samples in self._samples.items():
+            samples.append(values[:, self.layout.columns[name].start].copy())
         return values
 
-    def _of_moments(self, output: Output, of_summary: Array, std_errors: Array) -> Statistics:
-        layout, columns = self._layout, self._layout.columns[output.name]
+    def _is_constant(self) -> Flags:
+        """Flags the channels that have had the same value at every node, but for rounding."""
+        norms, noise = self.layout.norms, self.run.traits.noise
+        return norms(self._highest - self._lowest) <= ROUNDING * noise * norms(self._highest)
+
+    def _statistics_of(self, output: Output, moments: Array, std_errors: Array) -> Statistics:
+        """Returns an output's statistics. `moments` has the summary's means and variances."""
+        layout, error = self.layout, self.layout.part(self.error, output)
+        if output.via_chaos:
+            return self._events[output.name].statistics(float(error))
         if chaos := self._chaos(output):
             mean, variance = chaos.mean, chaos.variance
         elif output.sketch:
-            mean, variance = self.evaluator.reduce(columns, self.run.moments)
+            mean, variance = self._evaluator.reduce(layout.columns[output.name], self.run.moments)
         else:
-            mean, variance = of_summary[:, columns]
+            mean, variance = moments[:, layout.columns[output.name]]
         mean, variance = output.shaped(mean), output.shaped(variance)
-        if np.any(idle := layout.part(self.constant.astype(float), output)):
-            # What rounding has left would get Sobol' indices.
-            variance = np.where(idle, 0, variance)
-            chaos = chaos and flattened(chaos, np.asarray(idle) > 0)
-        variance = _sound(variance, mean, output.name)
-        error, std_error = layout.part(self.error, output), layout.part(std_errors, output)
-        found = reporting.statistics_of(output, mean, variance, error, std_error, chaos)
-        return self._with_quantiles(found, output, chaos) if output.quantiles else found
+        if np.any(is_constant := layout.part(self._is_constant().astype(float), output)):
+            # A variance that is only rounding would otherwise get Sobol' indices.
+            variance = np.where(is_constant, 0, variance)
+            chaos = chaos and flattened(chaos, np.asarray(is_constant) > 0)
+        variance = _checked_variance(variance, mean, output.name)
+        std_error = layout.part(std_errors, output)
+        statistics = reporting.statistics_of(output, mean, variance, error, std_error, chaos)
+        return self._with_quantiles(statistics, output, chaos) if output.quantiles else statistics
 
-    def _of_odds(self, output: Output) -> Statistics:
-        odds, error = self._odds[output.name], self._layout.part(self.error, output)
-        p = odds.found.mean
-        return reporting.statistics_of(output, p, p * (1 - p), error, odds.std_error(float(error)))
-
-    def _with_quantiles(self, found: Statistics, output: Output, chaos: Chaos | None) -> Statistics:
-        channel = self._layout.channels[output.name].start
-        doubt = self._chaos_errors()[channel] if chaos else 0.0
-        kept = np.concatenate(self._kept[output.name])
-        values, errors = quantiles(output, self.run, kept, chaos, doubt)
-        # An uncertain control shifts the quantity, and stretches it.
+    def _with_quantiles(
+        self, statistics: Statistics, output: Output, chaos: Chaos | None
+    ) -> Statistics:
+        """Adds the quantiles of the output's chaos if it has one, or else of its samples."""
+        channel, probabilities = self.layout.channels[output.name].start, np.array(output.quantiles)
+        if chaos:
+            chaos_error = self._chaos_errors()[channel]
+            values, errors = tails.chaos_quantiles(chaos, probabilities, chaos_error)
+        elif (weights := np.asarray(self.run.weights())).min() < 0:
+            raise InputError(
+                f"quantities.{output.name}.quantiles: need positive weights, or a chaos"
+            )
+        else:
+            samples = np.concatenate(self._samples[output.name])
+            warn_of_thin_tail(output, len(samples))
+            values, errors = tails.sample_quantiles(samples, weights, probabilities)
+        # An uncertain control shifts the quantity's distribution, and stretches it.
         shift, stretch = self._added[:, channel]
-        errors = errors + shift + reporting.standard_scores(found, values) * stretch
-        return reporting.with_quantiles(found, output, values, errors)
-
-    def _update_odds(self) -> None:
-        doubts = self._chaos_errors() if self._odds else np.empty(0)
-        for name, odds in self._odds.items():
-            channel = self._layout.channels[name].start
-            odds.update(doubts[channel])
-            self._own_error[channel] = odds.found.error
-            self._added_to_mean[channel] = odds.found.sensitivity * self._added[:, channel].sum()
+        errors = errors + shift + reporting.standard_scores(statistics, values) * stretch
+        return reporting.with_quantiles(statistics, output, values, errors)
 
     def _chaos(self, output: Output) -> Chaos | None:
-        return self.run.chaos(
-            output, partial(self.evaluator.reduce, self._layout.columns[output.name])
-        )
+        """Returns an output's polynomial chaos expansion, if the method builds one."""
+        reduce = partial(self._evaluator.reduce, self.layout.columns[output.name])
+        return self.run.chaos(output, reduce)
 
     def _chaos_errors(self) -> Array:
-        return stepping.by_channel(self.run.chaos_error(), self._layout)
+        return stepping.by_channel(self.run.chaos_error(), self.layout)
 
 
 def _check_weights(weights: Array, count: int) -> None:
-    # Those of importance sampling sum to 1 only on average, so only gross slips are caught.
+    # The weights of importance sampling sum to 1 only on average, so only gross slips are caught.
     if weights.shape != (count,) or not 0.1 < weights.sum() < 1.9:
-        found = f"the shape {weights.shape} and the sum {np.sum(weights)}"
-        raise InputError(f"method: it needs {count} weights that sum to 1, but they have {found}")
+        actual = f"the shape {weights.shape} and the sum {np.sum(weights)}"
+        raise InputError(f"method: it needs {count} weights that sum to 1, but they have {actual}")
 
 
-def _sound(variance: Value, mean: Value, name: str) -> Value:
-    """Negative weights can make a mean of squares negative, beyond rounding."""
-    if (negative := np.less(variance, -((1e-12 * mean) ** 2))).any():
+def _checked_variance(variance: Value, mean: Value, name: str) -> Value:
+    """Returns the variance, with NaN where negative weights make it negative beyond rounding."""
+    if (is_negative := np.less(variance, -((1e-12 * mean) ** 2))).any():
         warn(f"the method's negative weights give {name} a negative variance; it is left as NaN")
-    return np.where(negative, np.nan, np.maximum(variance, 0))
+    return np.where(is_negative, np.nan, np.maximum(variance, 0))

@@ -1,4 +1,4 @@
-"""The statistics of one quantity."""
+"""The statistics of one quantity, as users get them from `result[name]`, and their texts."""
 
 import math
 from dataclasses import dataclass
@@ -9,21 +9,23 @@ import numpy as np
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Value, ratio
 from lognormal_ocp.quadrature.chaos import Chaos
-from lognormal_ocp.study import formatting
+from lognormal_ocp.study.formatting import error_text, table_cells, with_error
 
 type Row = dict[str, Value]
 """One line of a history, by the names of its columns."""
 
 
 class LevelReport(TypedDict):
+    """One entry of `result.levels`. Its dicts describe Q_l - Q_(l-1), by the quantity's name."""
+
     cells: int
     solves: int
     method: str
     seconds: float
     means: dict[str, float]
-    """By quantity: of the difference from the level before, as are the next two."""
     errors: dict[str, float]
     spreads: dict[str, float]
+    """The standard deviations."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,11 +38,11 @@ class Statistics:
             quadrature's alone. For sampling it is the half-width of a 95% confidence interval.
             For a field it is one number, a norm; see also `rms_error`.
         variance: The variance, of each entry.
-        std_error: As `error`, for `std`.
+        std_error: An estimate of the error in `std`, of the same kind as `error`.
         of_control: Whether this is the control itself, which vanishes where it does not act.
         event: For a quantity with `above` or `below`, a text such as "above 50".
         quantiles: For a quantity that asks for them, a dict of probability: quantile.
-        quantile_errors: Likewise, an estimate of each one's error.
+        quantile_errors: A dict of probability: the estimated error of that quantile.
         error_parts: Under `Multilevel`, the terms of `error`: "quadrature", "mesh" and "field".
 
     Example:
@@ -61,7 +63,7 @@ class Statistics:
     quantile_errors: dict[float, float] | None = None
     error_parts: dict[str, Value] | None = None
     _measure: float | None = None
-    """Of the domain, for a field whose errors are L2 norms."""
+    """The measure of the domain, if this is a field whose errors are L2 norms."""
 
     @property
     def std(self) -> Value:
@@ -72,13 +74,13 @@ class Statistics:
     def rms_error(self) -> float | None:
         """A field's `error` as a root mean square over the domain, in the field's own unit.
 
-        It is None for all else, and for the pair, whose norm is one of gradients.
+        It is None for other quantities, and for the field "pair", whose norm is one of gradients.
         """
         return self._as_rms(self.error)
 
     @property
     def rms_std_error(self) -> float | None:
-        """As `rms_error`, for `std_error`."""
+        """A field's `std_error` as a root mean square over the domain, or None like `rms_error`."""
         return self._as_rms(self.std_error)
 
     def _as_rms(self, norm: Value) -> float | None:
@@ -95,7 +97,7 @@ class Statistics:
     def sobol_error(self) -> Value:
         """An estimated bound on the error of each of the chaos's Sobol' indices.
 
-        It is the share of the variance that is in doubt, as any one parameter could cause all that.
+        It is the uncertain share of the variance, all of which could be due to one parameter.
         """
         chaos = self.chaos
         varying = np.diff(chaos.degrees.indptr) > 0
@@ -107,40 +109,40 @@ class Statistics:
         return "<Statistics: mean {}, error {}, std {}, std_error {}>".format(*in_words(self))
 
 
-def in_words(each: Statistics) -> tuple[str, ...]:
-    """The mean and the standard deviation, each with its error."""
-    mean = formatting.columns(each.mean, each.error, each.rms_error, is_spread=False)
-    return *mean, *formatting.columns(each.std, each.std_error, each.rms_std_error, is_spread=True)
+def in_words(statistics: Statistics) -> tuple[str, ...]:
+    """Returns four texts: the mean, its error, the standard deviation, and its error."""
+    mean = table_cells(statistics.mean, statistics.error, statistics.rms_error, is_std=False)
+    std = table_cells(statistics.std, statistics.std_error, statistics.rms_std_error, is_std=True)
+    return *mean, *std
 
 
-def on_norms(name: str, each: Statistics) -> list[str]:
-    """A line for a field whose `error` is another number than the table shows."""
-    if each.rms_error is None or each.rms_std_error is None:
+def norm_remarks(name: str, statistics: Statistics) -> list[str]:
+    """Returns a line with a field's errors as L2 norms, if a table shows other numbers for them."""
+    if statistics.rms_error is None or statistics.rms_std_error is None:
         return []
-    norms = [formatting.error_text(float(norm)) for norm in (each.error, each.std_error)]
-    if norms == [formatting.error_text(rms) for rms in (each.rms_error, each.rms_std_error)]:
+    norms = [error_text(float(statistics.error)), error_text(float(statistics.std_error))]
+    if norms == [error_text(statistics.rms_error), error_text(statistics.rms_std_error)]:
         return []
-    return ["As L2 norms, {} has the error {} and the std_error {}.".format(name, *norms)]
+    return [f"As L2 norms, {name} has the error {norms[0]} and the std_error {norms[1]}."]
 
 
-def on_quantiles(name: str, each: Statistics) -> list[str]:
-    """A line, if there are any."""
-    errors = each.quantile_errors or {}
-    parts = [
-        f"{100 * p:g}%: {formatting.with_error(x, errors[p])}"
-        for p, x in (each.quantiles or {}).items()
-    ]
-    return [f"Quantiles of {name}: {'; '.join(parts)}."] * bool(parts)
+def quantile_remarks(name: str, statistics: Statistics) -> list[str]:
+    """Returns a line with a quantity's quantiles and their errors, if it has any."""
+    quantiles, errors = statistics.quantiles or {}, statistics.quantile_errors or {}
+    texts = [f"{100 * p:g}%: {with_error(value, errors[p])}" for p, value in quantiles.items()]
+    return [f"Quantiles of {name}: {'; '.join(texts)}."] if texts else []
 
 
-def labelled(name: str, each: Statistics) -> str:
-    return f"{name}: P({each.event})" if each.event else name
+def labelled(name: str, statistics: Statistics) -> str:
+    """Returns a quantity's name, with its event if it has one, as in "head: P(above 50)"."""
+    return f"{name}: P({statistics.event})" if statistics.event else name
 
 
-def has_chaos(each: Statistics) -> bool:
-    return vars(each)["_chaos"] is not None
+def has_chaos(statistics: Statistics) -> bool:
+    """Returns whether `statistics.chaos` exists, which would otherwise raise an error."""
+    return vars(statistics)["_chaos"] is not None
 
 
-def is_field(each: Statistics) -> bool:
-    """Only a field has one error for many values."""
-    return np.ndim(each.mean) > np.ndim(each.error)
+def is_field(statistics: Statistics) -> bool:
+    """Returns whether a quantity is a field. Only a field has one error for many values."""
+    return np.ndim(statistics.mean) > np.ndim(statistics.error)

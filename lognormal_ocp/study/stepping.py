@@ -14,9 +14,14 @@ from lognormal_ocp.integrand import Array, Layout, Nodes, Output, Traits
 from lognormal_ocp.quadrature.method import Method, Run
 
 
-def step(run: Run, evaluate: Callable[[Nodes], Array], max_nodes: int) -> bool:
-    """Solves the run's next batch if it has at most `max_nodes`, and returns whether it did."""
-    nodes = _proposal(run, max_nodes)
+def step(
+    run: Run, evaluate: Callable[[Nodes], Array], max_nodes: int, must_fit: bool = False
+) -> bool:
+    """Solves the run's next batch if it has at most `max_nodes`, and returns whether it did.
+
+    If the batch `must_fit`, because the caller has no result without it, any other raises an error.
+    """
+    nodes = _proposal(run, max_nodes, must_fit)
     if not 0 < nodes.shape[0] <= max_nodes:
         return False
     expected = run.solves + nodes.shape[0]
@@ -29,27 +34,26 @@ def step(run: Run, evaluate: Callable[[Nodes], Array], max_nodes: int) -> bool:
 def first_batch(method: Method, dim: int, has_seed: bool = False) -> Nodes:
     """Returns a method's first batch without solving it, and so checks that it can start."""
     run = method.start(Traits(dim, Layout([Output("")]), has_seed=has_seed))
-    nodes, budget = _proposal(run, int(method.max_solves)), int(method.max_solves)
-    if not 0 < nodes.shape[0] <= budget:
-        raise no_first_batch(budget)
-    return nodes
-
-
-def no_first_batch(budget: int) -> InputError:
-    return InputError(f"max_solves: the method has no first batch of 1 to {budget} nodes")
+    return _proposal(run, int(method.max_solves), must_fit=True)
 
 
 def by_channel(error: Array, layout: Layout) -> Array:
-    """Returns a run's error for each channel. A run may give it for each column instead."""
+    """Returns a run's error for each channel, which is one number or one field's whole sketch.
+
+    A run may give its error for each column of its values instead.
+    """
     error, columns, channels = np.ravel(error), layout.summary_width, layout.channel_count
     if error.dtype.kind not in "fiu" or len(error) not in (columns, channels) or (error < 0).any():
         raise InputError(f"method: its error needs {columns} entries, none negative, not {error}")
     return error if len(error) == channels else layout.norms(error)
 
 
-def _proposal(run: Run, max_nodes: int) -> Nodes:
+def _proposal(run: Run, max_nodes: int, must_fit: bool) -> Nodes:
+    """Returns the run's next batch as a sparse matrix, which has no rows if the run has ended."""
     proposed, dim = run.propose(max_nodes), run.traits.dim
     nodes = sparse.csr_array((0, dim) if proposed is None else proposed, dtype=float)
     if nodes.shape[1:] != (dim,):
         raise InputError(f"method: a batch needs the shape (n, {dim}), not {nodes.shape}")
+    if must_fit and not 0 < (count := nodes.shape[0]) <= max_nodes:
+        raise InputError(f"max_solves: the first batch has {count} nodes, not 1 to {max_nodes}")
     return nodes

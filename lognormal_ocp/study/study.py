@@ -1,4 +1,8 @@
-"""A study: the method, the ranks and the store with which one call of the API integrates."""
+"""A study: the method, the ranks and the store with which one call of the API integrates.
+
+`api/open_study.py` makes it. It gives each integrand an evaluator, which solves on the ranks and
+reuses the store, and hands the estimator on that evaluator to the driver.
+"""
 
 import tempfile
 from collections.abc import Callable
@@ -13,21 +17,21 @@ from lognormal_ocp.quadrature.deterministic import DeterministicRun
 from lognormal_ocp.quadrature.method import Method
 from lognormal_ocp.store.entries import Store
 from lognormal_ocp.store.revalidation import StaleEntry
-from lognormal_ocp.study.driver import Driver, Estimator, Notify
-from lognormal_ocp.study.evaluator import Evaluator, ParallelEvaluator
+from lognormal_ocp.study.driver import Estimator, Notify, drive
+from lognormal_ocp.study.evaluator import Evaluator, ParallelEvaluator, RevalidatingEvaluator
 from lognormal_ocp.study.progress import ProgressState
 from lognormal_ocp.study.result import Result
-from lognormal_ocp.study.revalidating import RevalidatingEvaluator
 from lognormal_ocp.study.single_level import SingleLevelEstimator
 
 type Tick = Callable[[int, int, str], object]
-"""Tells a display of work between rows: how much of how much is done, and of what."""
+"""Reports work between two rows of the history: the count done, the total, and a description."""
 type EvaluatorFor = Callable[[Integrand], ParallelEvaluator]
+"""Makes the evaluator of an integrand, with the study's ranks and store."""
 
 
 @dataclass(frozen=True)
 class Study:
-    """What a call was given: a method, ranks to solve on and, perhaps, a store."""
+    """A method with its budget of solves, the ranks to solve on and, perhaps, a store."""
 
     method: Method
     budget: int
@@ -37,7 +41,7 @@ class Study:
     notify: Notify
     tick: Tick
     added_errors: Array | None = None
-    """As for `SingleLevelEstimator`. They are reported, but more nodes cannot lower them."""
+    """Errors that are reported but that more nodes cannot lower; see `SingleLevelEstimator`."""
 
     def run(self, integrand: Integrand) -> tuple[Result, SingleLevelEstimator]:
         """Integrates an integrand by the study's method."""
@@ -52,28 +56,34 @@ class Study:
     def drive(self, estimator: Estimator) -> Result:
         """Advances an estimator until the study's tolerance is met, or its budget is spent."""
         # The rounds of an optimisation have budgets of their own, but all serve its tolerance.
-        shown = ProgressState(self.budget, self.tolerance or self.method.tolerance)
-        return Driver(estimator, self.budget, self.tolerance, self.notify, shown).drive()
+        state = ProgressState(self.budget, self.tolerance or self.method.tolerance)
+        return drive(estimator, self.budget, self.tolerance, self.notify, state)
 
     def with_evaluators[T](self, job: Callable[[EvaluatorFor], T]) -> T:
         """Runs a `job`, which is given the means to make an evaluator for each of its integrands.
 
         The job starts anew if a store entry that it draws on turns out to be another problem's.
         """
-        refuted: set[Path] = set()
+        stale: set[Path] = set()
         while True:
             with ExitStack() as stack, suppress(StaleEntry):
-                return job(partial(self._evaluator, refuted=refuted, stack=stack))
+                return job(partial(self._evaluator, stale=stale, stack=stack))
 
     def _evaluator(
-        self, integrand: Integrand, refuted: set[Path], stack: ExitStack
+        self, integrand: Integrand, stale: set[Path], stack: ExitStack
     ) -> ParallelEvaluator:
-        for entry in self.store.entries_for(integrand) if self.store else ():
-            if self.store and self.store.origin:
-                return ParallelEvaluator(integrand, self.scheduler, entry.folder, lasts=True)
-            if entry.folder not in refuted:  # the last shelf is a new one
-                with suppress(StaleEntry):
-                    return RevalidatingEvaluator(integrand, self.scheduler, entry, refuted)
+        """Makes an evaluator on the first matching store entry whose folder is not `stale`.
+
+        The last such entry is a new one, so one is always found. Without a store, fields go to a
+        temporary folder, which the `stack` removes.
+        """
+        if self.store:
+            for entry in self.store.entries_for(integrand):
+                if self.store.origin:  # A case file identifies its problem without revalidation.
+                    return ParallelEvaluator(integrand, self.scheduler, entry.folder, is_store=True)
+                if entry.folder not in stale:
+                    with suppress(StaleEntry):
+                        return RevalidatingEvaluator(integrand, self.scheduler, entry, stale)
         if not integrand.traits.layout.field_width:
             return ParallelEvaluator(integrand, self.scheduler)
         folder = stack.enter_context(tempfile.TemporaryDirectory())

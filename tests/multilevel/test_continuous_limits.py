@@ -1,4 +1,4 @@
-"""Against the limits of continuous problems.
+"""Tests multilevel runs against continuous problems whose answers are known in closed form.
 
 On (0, 1) with u(0) = 0 and an inflow of 1 on the right, u(x) is the integral of exp(-kappa).
 """
@@ -29,20 +29,23 @@ def rod(field=RAMP, cells=4, **options):
 
 
 def ramp_mean(x):
+    """Returns E[u(x)] for kappa = y x."""
     return np.sqrt(np.pi / 2) * special.erfi(x / np.sqrt(2))
 
 
 def ramp_end(y):
+    """Returns u(1) for kappa = y x."""
     return special.exprel(-y)
 
 
-def covered(each, truth, tolerance):
-    assert sum(each.error_parts.values()) == pytest.approx(each.error)
-    return abs(each.mean - truth) <= each.error <= 1.01 * tolerance * abs(truth)
+def covered(statistics, truth, tolerance):
+    """Returns whether the stated error covers the true one, and meets the tolerance."""
+    assert sum(statistics.error_parts.values()) == pytest.approx(statistics.error)
+    return abs(statistics.mean - truth) <= statistics.error <= 1.01 * tolerance * abs(truth)
 
 
 @pytest.mark.parametrize("degree", [1, 2])
-def test_mean_and_spread_of_a_smooth_problem(degree):
+def test_the_errors_cover_the_mean_and_the_std_of_a_smooth_problem(degree):
     result = lo.expectation(rod(degree=degree), END, lo.Multilevel(tolerance=1e-8))
     square = integrate.dblquad(lambda a, b: np.exp((a + b) ** 2 / 2), 0, 1, 0, 1)[0]
     assert result.stopped == "tolerance"
@@ -50,13 +53,13 @@ def test_mean_and_spread_of_a_smooth_problem(degree):
     assert abs(result.std - np.sqrt(square - ramp_mean(1) ** 2)) < result.std_error < 1e-3
     assert result["end"].error_parts["field"] == 0
     assert "terms are taken as the model" in repr(result)
-    assert [each["cells"] for each in result.levels[:3]] == [4, 8, 16]
-    assert result.levels[-1]["cells"] <= 128  # without extrapolation, degree 1 would need 4096
-    assert sum(each["solves"] for each in result.levels) == result.solves
+    assert [level["cells"] for level in result.levels[:3]] == [4, 8, 16]
+    assert result.levels[-1]["cells"] <= 128  # Without extrapolation, degree 1 would need 4096.
+    assert sum(level["solves"] for level in result.levels) == result.solves
     assert result.levels[0]["method"] == "sparse"
 
 
-def test_a_whole_rough_field():
+def test_the_errors_cover_an_untruncated_rough_field():
     field = lo.MaternField(std=1, length=0.2, smoothness=0.5)
     result = lo.expectation(rod(field, 16), END, lo.Multilevel(tolerance=1e-2))
     square = integrate.quad(lambda r: 2 * (1 - r) * np.exp(1 + np.exp(-r / 0.2)), 0, 1)[0]
@@ -65,7 +68,7 @@ def test_a_whole_rough_field():
     assert result["end"].error_parts["field"] > 0
 
 
-def test_a_tight_tolerance_gets_a_sharper_field_and_both_rules():
+def test_a_tight_tolerance_gets_a_more_exact_field_and_both_rules():
     problem = rod(lo.MaternField(std=0.3, length=2, smoothness=4))
     result = lo.expectation(problem, END, lo.Multilevel(tolerance=2e-6))
     assert problem.model.discretisation.expansion.inaccuracy * 0.045 > 2e-6
@@ -74,35 +77,35 @@ def test_a_tight_tolerance_gets_a_sharper_field_and_both_rules():
 
 
 def test_the_flow_through_rough_ground_is_above_that_of_its_mean_half_of_the_time():
-    """By Matheron's duality. kappa itself is not blurred on any level."""
+    """This follows from Matheron's duality. No level filters a quantity of kappa itself."""
     ground = lo.MaternField(std=1, length=0.3, smoothness=0.5)
     cell = lo.Problem(lo.Domain.unit("square", 4), ground, dirichlet={"left": 1, "right": 0})
-    asked = {"more": lo.Quantity("flux", through="left", above=1.0)}
-    asked["high"] = lo.Quantity("kappa", at=[0.3, 0.4], above=-1.0)
-    result = lo.expectation(cell, asked, lo.Multilevel(tolerance=0.05))
+    quantities = {"more": lo.Quantity("flux", through="left", above=1.0)}
+    quantities["high"] = lo.Quantity("kappa", at=[0.3, 0.4], above=-1.0)
+    result = lo.expectation(cell, quantities, lo.Multilevel(tolerance=0.05))
     assert covered(result["more"], 0.5, 0.052)
     assert covered(result["high"], special.ndtr(1), 0.052)
     assert result["high"].error_parts["mesh"] == 0
 
 
-def test_a_probability_a_users_threshold_and_quantiles():
+def test_the_errors_cover_a_probability_a_users_threshold_and_quantiles():
     level = ramp_end(-1.0)
-    asked = {
+    quantities = {
         "event": lo.Quantity("state", at=[1.0], above=level),
         "own": lambda s: float(s.state.x.array.max() > level),
         "end": lo.Quantity("state", at=[1.0], quantiles=[0.1, 0.9]),
     }
-    result = lo.expectation(rod(cells=2), asked, lo.Multilevel(tolerance=0.03))
+    result = lo.expectation(rod(cells=2), quantities, lo.Multilevel(tolerance=0.03))
     assert covered(result["event"], special.ndtr(-1), 0.032)
     assert covered(result["own"], special.ndtr(-1), 0.032)
-    for share, found in result["end"].quantiles.items():
-        gap = abs(found - ramp_end(-special.ndtri(share)))
+    for share, quantile in result["end"].quantiles.items():
+        gap = abs(quantile - ramp_end(-special.ndtri(share)))
         assert gap < result["end"].quantile_errors[share] < 0.1
 
 
 def test_fields_lie_on_the_finest_mesh(tmp_path):
-    problem, asked = rod(), {"u": lo.Quantity("state")}
-    result = lo.expectation(problem, asked, lo.Multilevel(tolerance=1e-4))
+    problem, quantities = rod(), {"u": lo.Quantity("state")}
+    result = lo.expectation(problem, quantities, lo.Multilevel(tolerance=1e-4))
     function = problem.function(result.mean)
     x = function.function_space.tabulate_dof_coordinates()[:, 0]
     assert len(x) == result.levels[-1]["cells"] + 1
@@ -120,7 +123,7 @@ def test_fields_lie_on_the_finest_mesh(tmp_path):
     assert repr(lo.Result.load(tmp_path / "u.npz")) == repr(result)
 
 
-def test_a_map_of_probabilities():
+def test_the_error_covers_a_map_of_probabilities():
     problem = rod(lo.ModeField([1.0]))  # u = x exp(-y)
     result = lo.expectation(
         problem, {"p": lo.Quantity("state", above=0.4)}, lo.Multilevel(tolerance=0.02)
@@ -160,8 +163,8 @@ def test_a_function_of_the_level_serves_data_on_ones_own_meshes():
 
 
 def test_the_statistics_under_a_shared_control_are_those_of_the_continuous_problem():
-    problem, asked = rod(beta=0.1, target=2.0), END | {"u": lo.Quantity("state")}
-    result = lo.optimise(problem, asked, lo.Multilevel(tolerance=1e-3), upper=0.5)
+    problem, quantities = rod(beta=0.1, target=2.0), END | {"u": lo.Quantity("state")}
+    result = lo.optimise(problem, quantities, lo.Multilevel(tolerance=1e-3), upper=0.5)
     assert result.optimisation.control == pytest.approx(np.full(5, 0.5))
     truth = integrate.quad(lambda x: (1 + 0.5 * (1 - x)) * np.exp(x**2 / 2), 0, 1)[0]
     assert covered(result["end"], truth, 1e-3)
@@ -169,7 +172,7 @@ def test_the_statistics_under_a_shared_control_are_those_of_the_continuous_probl
     assert len(problem.plot(result).axes) == 3
 
 
-def test_a_plan_from_too_coarse_a_mesh_is_found_out():
+def test_rates_from_too_coarse_a_mesh_get_a_warning():
     problem = rod(lo.ModeField([lambda x: 3 * x[0] ** 4]), 2, wells={"A": lo.Well([0.5], upper=0)})
     options = {"limits": {"end": lo.Limit([1.0], upper=0.5)}, "reliability": 0.8}
     pumped = {"q": lo.Quantity("rate", well="A")}
@@ -202,14 +205,14 @@ def test_known_ground_takes_one_solve_on_each_level():
         (lambda: rod(lo.ModeField([]), source={lambda x: x[0] < 0.51: 50.0}), 1 + 25 * 0.51**2),
     ],
 )
-def test_a_border_that_three_meshes_misplace_alike_is_not_taken_as_exact(problem, truth):
+def test_an_interface_that_three_meshes_displace_alike_is_not_taken_as_exact(problem, truth):
     assert covered(
         lo.expectation(problem(), END, lo.Multilevel(tolerance=1e-2))["end"], truth, 0.011
     )
 
 
 @pytest.mark.slow
-def test_an_event_that_the_mesh_decides_takes_finer_ones():
+def test_an_event_that_depends_on_the_mesh_gets_finer_meshes():
     """The head at the centre is 0.0736714, and below 0.0735 on the first three meshes."""
     problem = lo.Problem(lo.Domain.unit("square", 4), lo.ModeField([]), source=1.0)
     high = {"high": lo.Quantity("state", at=[0.5, 0.5], above=0.0735)}
@@ -218,14 +221,14 @@ def test_an_event_that_the_mesh_decides_takes_finer_ones():
 
 def test_an_event_that_never_happens_is_sought_on_level_0_alone():
     never = {"never": lo.Quantity("state", at=[1.0], above=1e6)}
-    with warnings.catch_warnings(record=True, action="always") as said:
+    with warnings.catch_warnings(record=True, action="always") as caught:
         result = lo.expectation(rod(), never, lo.Multilevel(tolerance=0.01, max_solves=5000))
-    assert "the same at all" in str(said[0].message)
-    assert [each["solves"] for each in result.levels[1:]] == [32, 32]
+    assert "the same at all" in str(caught[0].message)
+    assert [level["solves"] for level in result.levels[1:]] == [32, 32]
 
 
 @pytest.mark.parametrize("budget", [97, 129])
-def test_a_budget_that_ends_while_a_claim_is_checked(budget):
+def test_a_budget_may_end_while_a_claim_is_checked(budget):
     assert (
         lo.expectation(rod(), END, lo.Multilevel(tolerance=1e-2, max_solves=budget)).error < 0.012
     )
@@ -234,15 +237,17 @@ def test_a_budget_that_ends_while_a_claim_is_checked(budget):
 def test_the_head_in_a_point_well_is_not_claimed():
     wells = {"A": lo.Well([0.5, 0.5], rate=1.0)}
     problem = lo.Problem(lo.Domain.unit("square", 4), lo.ModeField([]), source=100.0, wells=wells)
-    asked = {
+    quantities = {
         "in": lo.Quantity("state", at=[0.5, 0.5]),
         "off": lo.Quantity("state", at=[0.25, 0.25]),
     }
-    with pytest.warns(UserWarning) as said:
-        result = lo.expectation(problem, asked, lo.Multilevel(tolerance=1e-3))
+    with pytest.warns(UserWarning) as caught:
+        result = lo.expectation(problem, quantities, lo.Multilevel(tolerance=1e-3))
     assert result.stopped == "max_levels"
-    assert any(str(each.message).startswith("quantities.in: lies at the well A") for each in said)
-    assert result["in"].error > 10 * np.log(2) / (2 * np.pi)  # what each level adds
+    assert any(
+        str(warning.message).startswith("quantities.in: lies at the well A") for warning in caught
+    )
+    assert result["in"].error > 10 * np.log(2) / (2 * np.pi)  # Each level adds a tenth of it.
     assert result["off"].error < 1e-3 * result["off"].mean
 
 
@@ -260,10 +265,12 @@ def test_the_head_in_a_point_well_is_not_claimed():
 def test_a_run_that_is_cut_short_says_why_and_covers(monkeypatch, options, limit, stopped, cause):
     for name, value in limit.items():
         monkeypatch.setattr(hierarchy, name, value)
-    with warnings.catch_warnings(record=True, action="always") as said:
+    with warnings.catch_warnings(record=True, action="always") as caught:
         result = lo.expectation(rod(), END, lo.Multilevel(tolerance=1e-10, **options))
     assert result.stopped == stopped
-    assert any(cause in str(each.message) for each in said), [str(each.message) for each in said]
+    assert any(cause in str(warning.message) for warning in caught), [
+        str(warning.message) for warning in caught
+    ]
     assert abs(result.mean - ramp_mean(1)) < result.error
     assert result.solves <= options.get("max_solves", 1000)
 
@@ -286,7 +293,7 @@ def test_a_tighter_tolerance_reuses_the_store_and_another_problem_does_not(tmp_p
     assert run(0.03, tmp_path, std=0.9).reused == 0
 
 
-def test_what_has_no_levels_is_refused():
+def test_input_that_allows_no_levels_is_refused():
     with pytest.raises(lo.InputError, match="a function has none"):
         lo.integrate(sum, 2, lo.Multilevel())
     with pytest.raises(lo.InputError, match=r"quantities\.few: has the shape"):

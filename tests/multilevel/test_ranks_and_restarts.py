@@ -1,3 +1,5 @@
+"""Tests multilevel runs of the command: stopped, resumed on other ranks, and on shared cases."""
+
 import json
 import signal
 import time
@@ -18,13 +20,13 @@ quantities = { flow = { of = "flux", through = "left" }, u = { of = "state" } }
 """
 
 
-def stopped_by(number, case, folder, entries_for):
-    """Once so many levels have stored nodes."""
+def stopped_by(signal_number, case, folder, levels):
+    """Starts a run, and sends it a signal once this many `levels` have stored nodes."""
     with launch(*run_arguments(case, folder)) as process:
-        while len({each.parent for each in folder.rglob("*.nodes")}) < entries_for:
+        while len({path.parent for path in folder.rglob("*.nodes")}) < levels:
             assert process.poll() is None
             time.sleep(0.005)
-        process.send_signal(number)
+        process.send_signal(signal_number)
         process.communicate(timeout=60)
 
 
@@ -35,12 +37,12 @@ def test_a_stopped_run_ends_on_other_ranks_with_the_same_answer(standby, tmp_pat
     assert (clean["case"]["method"]["kind"], clean["stopped"]) == ("multilevel", "tolerance")
     assert "levels.png" in clean["files"]
 
-    stopped_by(signal.SIGTERM, case, out, entries_for=2)
+    stopped_by(signal.SIGTERM, case, out, levels=2)
     so_far = json.loads((out / "result.json").read_text())
     flow = so_far["quantities"]["flow"]
     assert so_far["stopped"] == "interrupted"
     assert abs(flow["mean"] - means(clean)[0]) < flow["error"]
-    stopped_by(signal.SIGKILL, case, out, entries_for=4)
+    stopped_by(signal.SIGKILL, case, out, levels=4)
 
     for ranks, per_solve, folder in (2, 1, out), (2, 2, tmp_path / "split"):
         setting = f"parallel.ranks_per_solve={per_solve}"
@@ -55,11 +57,11 @@ def test_a_stopped_run_ends_on_other_ranks_with_the_same_answer(standby, tmp_pat
 
 @needs_shared
 @pytest.mark.parametrize("name", ["total/square.toml", "total/flow_cell.toml", "total/paper.toml"])
-def test_the_limits_of_an_independent_code(tmp_path, name):
+def test_the_errors_cover_the_limits_of_an_independent_code(tmp_path, name):
     with no_pictures():
         result = run(SHARED / "cases" / name, tmp_path)
     assert (result["stopped"], result["warnings"]) == ("tolerance", [])
     for quantity, limit in json.loads((SHARED / "reference.json").read_text())[name].items():
-        found = result["quantities"][quantity]
-        assert abs(found["mean"] - limit["mean"]) < found["error"]
-        assert sum(found["error_parts"].values()) == pytest.approx(found["error"])
+        statistics = result["quantities"][quantity]
+        assert abs(statistics["mean"] - limit["mean"]) < statistics["error"]
+        assert sum(statistics["error_parts"].values()) == pytest.approx(statistics["error"])

@@ -1,3 +1,5 @@
+"""Tests the warnings at the end of a run on one mesh, and the digits that are printed."""
+
 import warnings
 
 import numpy as np
@@ -16,19 +18,19 @@ def problem(field):
 
 @pytest.mark.filterwarnings("ignore:the tolerance")
 @pytest.mark.parametrize("tolerance", [None, 0.2])
-@pytest.mark.parametrize("kind", METHODS)
-def test_a_quantity_that_never_varied_is_named(kind, tolerance):
-    method = kind(max_solves=320, tolerance=tolerance)
+@pytest.mark.parametrize("method_class", METHODS)
+def test_a_quantity_that_never_varied_is_named(method_class, tolerance):
+    method = method_class(max_solves=320, tolerance=tolerance)
     with pytest.warns(UserWarning, match=r"^f\[1\]: the value was the same at all"):
         lo.integrate(lambda y: [np.exp(y[0] / 4), y[1] > 40], 2, method)
 
 
-@pytest.mark.parametrize("kind", METHODS)
+@pytest.mark.parametrize("method_class", METHODS)
 @pytest.mark.parametrize("field", [lo.ModeField([]), lo.SineField(decay=2, amplitude=0, terms=3)])
-def test_no_randomness_takes_one_solve_and_raises_no_doubt(kind, field):
+def test_no_randomness_takes_one_solve_and_gives_no_warning(method_class, field):
     certain = problem(field)
     with warnings.catch_warnings(action="error"):
-        result = lo.expectation(certain, STATE, kind(tolerance=1e-9))
+        result = lo.expectation(certain, STATE, method_class(tolerance=1e-9))
     assert (result.solves, result.stopped) == (1, "tolerance")
     assert (result["mid"].error, result["mid"].std, result["mid"].std_error) == (0, 0, 0)
     state = certain.solve(np.zeros(certain.dim)).state.x.array
@@ -41,12 +43,12 @@ def test_a_mode_that_vanishes_at_the_midpoints_is_still_random():
     assert result["mid"].std > 1e-6
 
 
-@pytest.mark.parametrize("kind", METHODS)
-def test_a_given_control_is_known_to_be_constant(kind):
+@pytest.mark.parametrize("method_class", METHODS)
+def test_a_given_control_is_known_to_be_constant(method_class):
     quantities = {"z": lo.Quantity("control", integral=True), **STATE}
     with warnings.catch_warnings(action="error"):
         result = lo.expectation(
-            problem(lo.ModeField([0.3])), quantities, kind(tolerance=0.1), control=2.0
+            problem(lo.ModeField([0.3])), quantities, method_class(tolerance=0.1), control=2.0
         )
     assert result.solves <= 256
 

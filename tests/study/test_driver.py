@@ -1,4 +1,4 @@
-"""The one loop, seen through methods and rules from outside."""
+"""Tests the driver, mostly through methods and rules that a user could have written."""
 
 import numpy as np
 import pytest
@@ -34,11 +34,15 @@ class Hundreds(lo.Run):
 
 
 class Outside:
+    """A user's method, whose runs come from `start`."""
+
     def __init__(self, max_solves=350, tolerance=None, start=Hundreds):
         self.max_solves, self.tolerance, self.start = max_solves, tolerance, start
 
 
 class Gauss:
+    """A user's version of the Gauss-Hermite rules."""
+
     top_level = 99
 
     def points(self, level):
@@ -78,7 +82,7 @@ def test_an_interruption_gives_the_finished_batches_and_the_store_has_the_rest(m
     assert stopped.stopped == "interrupted"
     assert stopped.weights @ f(stopped.nodes) == pytest.approx(stopped.mean, rel=1e-13)
     resumed = lo.integrate(interrupted, 6, method, store=tmp_path)
-    assert resumed.reused == 123  # one call went to the fingerprint, and one was interrupted
+    assert resumed.reused == 123  # One call went to the fingerprint, and one was interrupted.
     assert resumed.mean == lo.integrate(f, 6, method).mean
 
 
@@ -86,19 +90,19 @@ def test_a_method_from_outside_serves_fields_and_shared_controls():
     field = lo.SineField(decay=2, amplitude=0.5, terms=3)
     problem = lo.Problem(lo.Domain.unit("interval", 16), field, beta=1e-3, target=0.1)
     quantities = {"u": lo.Quantity("state"), "cost": lo.Quantity("cost")}
-    ours, theirs = (
+    built_in, outside = (
         lo.expectation(problem, quantities, m)
         for m in (lo.MonteCarlo(max_solves=100), Outside(100))
     )
-    assert theirs["u"].mean == pytest.approx(ours["u"].mean, rel=1e-12)
-    assert theirs["u"].error == pytest.approx(ours["u"].error, rel=0.02)
+    assert outside["u"].mean == pytest.approx(built_in["u"].mean, rel=1e-12)
+    assert outside["u"].error == pytest.approx(built_in["u"].error, rel=0.02)
     options = {"risk": "cvar", "level": 0.8, "upper": 1.0}
-    ours, theirs = (
+    built_in, outside = (
         lo.optimise(problem, quantities, m, **options)
         for m in (lo.MonteCarlo(max_solves=100), Outside(100))
     )
     # The width of CVaR's rounded kink comes from the round before, which differs.
-    assert theirs.optimisation.control == pytest.approx(ours.optimisation.control, abs=1e-3)
+    assert outside.optimisation.control == pytest.approx(built_in.optimisation.control, abs=1e-3)
     with pytest.raises(lo.InputError, match="positive weights"):
         lo.optimise(problem, quantities, Outside(40, start=lo.SparseQuadrature().start), **options)
 
@@ -179,13 +183,13 @@ def test_nodes_and_weights_are_those_that_were_solved(method):
 
 
 def test_a_rule_from_outside_gets_its_weights():
-    ours, theirs = (
+    built_in, outside = (
         lo.integrate(f, 6, lo.SparseQuadrature(max_solves=300, rule=rule))
         for rule in ("gauss-hermite", Gauss())
     )
-    assert np.array_equal(theirs.nodes, ours.nodes)
-    assert theirs.weights == pytest.approx(ours.weights, abs=1e-12)
-    assert theirs.variance == pytest.approx(ours.variance, rel=1e-12)
+    assert np.array_equal(outside.nodes, built_in.nodes)
+    assert outside.weights == pytest.approx(built_in.weights, abs=1e-12)
+    assert outside.variance == pytest.approx(built_in.variance, rel=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -213,9 +217,9 @@ def test_index_sets_have_the_surpluses_of_a_product(indicator):
     sets = result.index_sets
     expected = [np.prod([surplus(A[j], level) for j, level in index]) for index in sets.solved]
     assert sets.contributions["f"] == pytest.approx(expected, abs=1e-14)
-    witnesses = np.count_nonzero(result.nodes, axis=1) == 6
-    assert sets.solves.sum() + witnesses.sum() == result.solves
-    assert not result.weights[witnesses].any()
+    is_validation = np.count_nonzero(result.nodes, axis=1) == 6
+    assert sets.solves.sum() + is_validation.sum() == result.solves
+    assert not result.weights[is_validation].any()
     assert len(sets.chosen) == 25
     wider = list(sets.with_neighbours())
     assert len(set(wider)) == len(wider) > 25

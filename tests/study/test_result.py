@@ -1,3 +1,5 @@
+"""Tests that a `Result` is saved and loaded, looked up by name, and printed."""
+
 import pickle
 
 import numpy as np
@@ -25,8 +27,8 @@ def results():
 
 
 def contents(result):
-    """All that a user can get from a result, but for its times."""
-    found = [
+    """Returns all that a user can get from a result, but for its times."""
+    parts = [
         list(result),
         result.solves,
         result.reused,
@@ -34,18 +36,18 @@ def contents(result):
         result.nodes,
         result.weights,
     ]
-    found += [row[key] for row in result.history for key in row if key != "seconds"]
-    found += [getattr(result[name], key) for name in result for key in ("mean", "error", "std")]
+    parts += [row[key] for row in result.history for key in row if key != "seconds"]
+    parts += [getattr(result[name], key) for name in result for key in ("mean", "error", "std")]
     if result.optimisation:
-        return [*found, result.optimisation.control, result.optimisation.converged]
+        return [*parts, result.optimisation.control, result.optimisation.converged]
     sets = result.index_sets
-    found += [repr(sets.chosen), sets.solves, *sets.contributions.values()]
+    parts += [repr(sets.chosen), sets.solves, *sets.contributions.values()]
     chaoses = [result[name].chaos for name in result]
-    return found + [part for c in chaoses for part in (c([1, 2, 3]), c.norms, c.sobol_total)]
+    return parts + [part for c in chaoses for part in (c([1, 2, 3]), c.norms, c.sobol_total)]
 
 
 @pytest.mark.parametrize("name", ["sparse", "shared"])
-def test_a_saved_result_comes_back_whole(results, name, tmp_path):
+def test_a_saved_result_is_loaded_with_all_its_contents(results, name, tmp_path):
     result = results[name]
     result.save(tmp_path / "run")
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
@@ -57,7 +59,7 @@ def test_a_saved_result_comes_back_whole(results, name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["sparse", "shared"])
-def test_archives_of_format_1_open(results, name):
+def test_archives_of_format_1_can_be_loaded(results, name):
     stored = lo.Result.load(ROOT / f"tests/format_1/archives/{name}.npz")
     assert list(stored) == list(QUANTITIES)
     assert stored.weights.sum() == pytest.approx(1)
@@ -66,12 +68,12 @@ def test_archives_of_format_1_open(results, name):
     assert len(contents(stored)) > 20
 
 
-def test_other_files_are_refused(results, tmp_path):
+def test_damaged_and_foreign_files_are_refused(results, tmp_path):
     path = tmp_path / "run.npz"
     results["sparse"].save(path)
-    whole = path.read_bytes()
-    flipped = whole[:500] + bytes([whole[500] ^ 1]) + whole[501:]
-    for content in b"", b'{"format": 1}', whole[:-30], flipped, pickle.dumps(results["sparse"]):
+    intact = path.read_bytes()
+    flipped = intact[:500] + bytes([intact[500] ^ 1]) + intact[501:]
+    for content in b"", b'{"format": 1}', intact[:-30], flipped, pickle.dumps(results["sparse"]):
         path.write_bytes(content)
         with pytest.raises(lo.InputError, match=r"damaged, or not from Result\.save"):
             lo.Result.load(path)

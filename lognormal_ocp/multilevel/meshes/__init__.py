@@ -1,1 +1,1 @@
-"""The hierarchy of meshes, and the integrand of each level."""
+"""The hierarchy of meshes, and the integrand of each level. Start with `hierarchy.py`."""

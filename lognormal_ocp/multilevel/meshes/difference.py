@@ -1,4 +1,17 @@
-"""The integrand of one level of a hierarchy: the quantities on its mesh, less those on the last."""
+"""The integrand of one level: the quantities on its mesh, less those on the mesh before.
+
+`hierarchy.py` builds it, and `correction.py` integrates it. Each *output* Q, which is a named part
+of the value, is integrated twice:
+
+- For its first moment, as Q itself. For an event, that is 1 or 0.
+- For its second moment, as (Q - c)^2 about a typical value c, its *centre*. An event needs no
+  second moment, and has the smooth value that decides it in this place.
+
+A node's row starts with its *summary*, the small part that steers the method. That has the changes
+from the mesh before for all first moments, and then those for all second moments. Last come the
+values on this mesh of the scalars whose distribution is needed, for quantiles or an event. A field
+has a *sketch* in the summary, a few numbers with nearly its norm, and follows in full behind it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,130 +30,135 @@ from lognormal_ocp.pde.quantities.observables import Observable
 from lognormal_ocp.pde.sketch import sketch
 from lognormal_ocp.pde.transfer import interpolation
 
-TYPICAL = 1.35
-"""Gives the entries of the generic node the mean square 1."""
-SQUARES_OFFSET = 4
-"""In squared scales. It keeps the squares from steering a sparse rule more than the means do."""
-LARGE_MESH = 500_000
-"""With so many cells, one block of nodes takes many seconds."""
+TYPICAL_NODE_SCALE = 1.35
+"""This factor gives the entries of `generic_node` the mean square 1, like those of a sample."""
+SECOND_MOMENT_OFFSET = 4
+"""This times a squared size is added, so that squares steer a sparse rule no more than means do."""
+MAX_CELLS_FOR_DOUBLE_BLOCK = 500_000
+"""With this many cells, the nodes that are solved side by side already take many seconds."""
 SPLIT_PAIRS = 8
-"""Mirrored pairs of nodes that tell the interpolation part. They fill the solver's lanes once."""
-RECOVERED = "with points on macro-elements"
-"""Tells the stored solves from those whose points were read off their own cells."""
+"""The number of antithetic pairs in `SplitSamples`. The solver takes all 16 nodes side by side."""
+RECOVERED_PURPOSE = "with points on macro-elements"
+"""These words set stored solves apart from those whose points were interpolated in single cells."""
 
 
 @dataclass(frozen=True)
-class Split:
-    """A level's changes at a few nodes, of which the second half mirrors the first."""
+class SplitSamples:
+    """A level's summaries at a few nodes, from which `interpolation.py` splits its correction.
 
-    whole: Array
+    Each array has a row for each node. The nodes of the second half are minus those of the first.
+    """
+
+    full: Array
     regular: Array
-    """The same, where both meshes read their points as the coarser level does."""
-    degree: int
-    """Of the elements."""
+    """The summaries if both meshes interpolate at their points as the coarser level does."""
     is_recovered: bool
-    """Whether all points between the nodes were read off the polynomials of coarser cells."""
+    """Whether all points between mesh nodes were interpolated on the cells of a coarser mesh."""
 
 
-class Features:
-    """The quantities on one mesh, each with its two features; see `MeshDifference`."""
+class MeshQuantities:
+    """The quantities on one mesh. Each of the `observables` reads one output off a solve."""
 
-    def __init__(self, model: Model, parts: Sequence[Observable], control: Control) -> None:
-        self.model, self.parts, self.control = model, parts, control
+    def __init__(self, model: Model, observables: Sequence[Observable], control: Control) -> None:
+        self.model, self.observables, self.control = model, observables, control
         self.discretisation = model.discretisation
-        self.outputs = [each.output for each in parts]
-        node = TYPICAL * generic_node(self.discretisation.dim)
+        self.outputs = [observable.output for observable in observables]
+        node = TYPICAL_NODE_SCALE * generic_node(self.discretisation.dim)
         self.typical = self._values(sparse.vstack([node, -node], "csr"))
-        self.centres = [each.mean(axis=0) for each in self.typical]
-        """About a deviation from the means at most, so that squares about them cancel little."""
+        """For each output, two rows: its values at a typical node, and at the opposite one."""
+        self.centres = [values.mean(axis=0) for values in self.typical]
+        """They lie within about a standard deviation of the means, so variances cancel little."""
 
     def __call__(self, nodes: Nodes) -> list[Array]:
-        """All first features, and then the second, with a row for each node."""
-        found = list(zip(self.outputs, self._values(nodes), self.centres, strict=True))
-        first = [output.reported(values) for output, values, _ in found]
-        return first + [v if output.event else (v - centre) ** 2 for output, v, centre in found]
+        """Returns the integrands of all first moments, then of all second, with a row per node."""
+        first, second = [], []
+        for index, values in enumerate(self._values(nodes)):
+            output, centre = self.outputs[index], self.centres[index]
+            first.append(output.reported(values))
+            second.append(values if output.event else (values - centre) ** 2)
+        return first + second
 
     @cached_property
     def fingerprint(self) -> Fingerprint:
-        purpose = RECOVERED if self.discretisation.points.has_recovered else ""
-        return QuantityIntegrand(self.model, self.parts, self.control, purpose).fingerprint()
+        """What a store recognises these quantities by."""
+        purpose = RECOVERED_PURPOSE if self.discretisation.points.has_recovered else ""
+        return QuantityIntegrand(self.model, self.observables, self.control, purpose).fingerprint()
 
     def _values(self, nodes: Nodes) -> list[Array]:
         solved = self.model.solve(nodes, self.control)
-        return [each.read(solved).reshape(nodes.shape[0], -1) for each in self.parts]
+        return [o.read(solved).reshape(nodes.shape[0], -1) for o in self.observables]
 
 
 class MeshDifference:
-    """The integrand of one level: what its mesh changes, against the mesh before it.
+    """The integrand Q_l - Q_(l-1) of one level, or Q_0 if there is no `coarser` level."""
 
-    Each of the `outputs` has two *features*: what is reported of it, and the square of its distance
-    from a centre. For an event, the second is the smooth value. A row has the changes of all first
-    features, then those of the second, and then the smooth values that are ranked.
-    """
-
-    def __init__(self, fine: Features, coarser: "MeshDifference | None") -> None:
-        self.fine, self._coarse, model = fine, coarser.fine if coarser else None, fine.model
+    def __init__(self, fine: MeshQuantities, coarser: "MeshDifference | None") -> None:
+        self.fine = fine
+        self._coarse = coarser.fine if coarser else None
         self.outputs: Sequence[Output] = fine.outputs
-        _check_shapes(coarser.outputs if coarser else self.outputs, self.outputs)
         self.centres: Sequence[Array] = fine.centres
-        self.cells, self.unknowns = fine.discretisation.space.domain.cells, model.plan.size.unknowns
-        self._sketches = {each.name: sketch(each.gram()) for each in fine.outputs if each.gram}
-        self._ranked = [number for number, each in enumerate(fine.outputs) if each.is_ranked]
-        self._sources = [*fine.outputs, *fine.outputs, *(fine.outputs[n] for n in self._ranked)]
-        own = [Output(str(n), o.shape, o.sketch, o.gram) for n, o in enumerate(self._sources)]
-        self.traits = traits_of(model, Layout(own), fine.control)
-        # A pair's remainder is then drawn once. On a large mesh, progress and memory matter more.
-        if self.traits.has_seed and self.traits.block == LANES and self.cells < LARGE_MESH:
-            self.traits = replace(self.traits, block=2 * LANES)
-        self.scales: Array = coarser.scales if coarser else self._typical_sizes()
-        """For each column of the first features, the size of its quantity on level 0."""
-        self.offset = self._offset()
-        """Is added to the summary, so that a change is judged on the scale of its quantity."""
-        self.split: Split | None = None
-        """For a level whose points, or those of the level before, lie between the nodes."""
+        _check_shapes(coarser.outputs if coarser else self.outputs, self.outputs)
+        self.cells = fine.discretisation.space.domain.cells
+        self.unknowns = fine.model.plan.size.unknowns
+        self._sketches = {o.name: sketch(o.gram()) for o in fine.outputs if o.gram}
+        self._kept = [index for index, output in enumerate(fine.outputs) if output.is_ranked]
+        """The indices of the outputs whose distribution is needed."""
+        self._sources = [*fine.outputs, *fine.outputs, *(fine.outputs[i] for i in self._kept)]
+        """For each part of a row, the output that it comes from."""
+        parts = [Output(str(i), o.shape, o.sketch, o.gram) for i, o in enumerate(self._sources)]
+        self.traits = traits = traits_of(fine.model, Layout(parts), fine.control)
+        # An untruncated field draws the fine scales of an antithetic pair once, so twice as many
+        # nodes fill its vectors. On a large mesh, progress and memory matter more.
+        if traits.has_seed and traits.block == LANES and self.cells < MAX_CELLS_FOR_DOUBLE_BLOCK:
+            self.traits = replace(traits, block=2 * LANES)
         if coarser:
-            self.traits = replace(self.traits, noise=max(self.traits.noise, coarser.traits.noise))
+            self.traits = replace(self.traits, noise=max(traits.noise, coarser.traits.noise))
+        self.scales: Array = coarser.scales if coarser else self._typical_sizes()
+        """For each column of the first moments, the size of its quantity on level 0."""
+        self.offset = self._offset()
+        """It is added to each summary, so that a rule judges a change on its quantity's scale."""
+        self.split: SplitSamples | None = None
+        """It is set if points of this level, or of the one before, lie between mesh nodes."""
 
     def __call__(self, nodes: Nodes, /) -> Array:
         return in_blocks(self._rows, nodes, self.traits.block)
 
     def fingerprint(self) -> Fingerprint:
-        ours, coarse = self.fine.fingerprint, self._coarse and self._coarse.fingerprint
-        text = f"{ours.text} less {coarse and coarse.text} {self._ranked}"
-        marks = [ours, coarse] if coarse else [ours]
-        numbers = np.concatenate([*(each.numbers for each in marks), self.scales])
-        scales = np.concatenate([*(each.scales for each in marks), self.scales])
-        return replace(ours, text=text, numbers=numbers, scales=scales)
+        """Returns what a store recognises this integrand by. It must never change."""
+        fine, coarse = self.fine.fingerprint, self._coarse and self._coarse.fingerprint
+        text = f"{fine.text} less {coarse and coarse.text} {self._kept}"
+        meshes = [fine, coarse] if coarse else [fine]
+        numbers = np.concatenate([*(mesh.numbers for mesh in meshes), self.scales])
+        scales = np.concatenate([*(mesh.scales for mesh in meshes), self.scales])
+        return replace(fine, text=text, numbers=numbers, scales=scales)
 
-    def split_with(self, regular: Features, is_recovered: bool) -> None:
-        """Sets `split`, from the features of this mesh with the coarser level's points."""
+    def sample_split(self, regular: MeshQuantities, is_recovered: bool) -> None:
+        """Sets `split`. `regular` is this mesh, with its points interpolated as a level below."""
         assert self._coarse
         d, width = self.fine.discretisation, self.traits.layout.summary_width
-        nodes = _mirrored_nodes(d.dim) if d.coefficient.is_random else d.origin
-        coarse, shape = self._coarse(nodes), (2 * SPLIT_PAIRS, width)
-        whole, without = (
-            np.broadcast_to(self._changes(each(nodes), coarse)[:, :width].copy(), shape)
-            for each in (self.fine, regular)
-        )
-        self.split = Split(whole, without, d.space.degree, is_recovered)
+        nodes = _antithetic_nodes(d.dim) if d.coefficient.is_random else d.origin
+        coarse = self._coarse(nodes)
+        changes = [self._changes(quantities(nodes), coarse) for quantities in (self.fine, regular)]
+        samples = [np.broadcast_to(c[:, :width].copy(), (2 * SPLIT_PAIRS, width)) for c in changes]
+        self.split = SplitSamples(samples[0], samples[1], is_recovered)
 
-    def lift(self, output: Output, coarse: Array, /) -> Array:
-        """Carries an output's values on the mesh before to this one."""
+    def prolong(self, output: Output, coarse: Array) -> Array:
+        """Interpolates rows of a field from the mesh before to this one. Numbers are kept."""
         if not output.sketch:
             return coarse
-        matrix = self._interpolation
-        fine = (matrix @ coarse.reshape(-1, matrix.shape[1]).T).T
-        # A control ends where its region does, and not one coarse cell further.
-        fine = fine * self._controlled if output.of_control and not output.event else fine
+        fine = (self._prolongation @ coarse.reshape(-1, self._prolongation.shape[1]).T).T
+        if output.of_control and not output.event:
+            # A control ends where its region does, and not one coarse cell further.
+            fine = fine * self._is_controlled
         return np.asarray(fine.reshape(len(coarse), -1))
 
     @cached_property
-    def _interpolation(self) -> sparse.csr_array:
+    def _prolongation(self) -> sparse.csr_array:
         assert self._coarse
         return interpolation(self._coarse.discretisation.space, self.fine.discretisation.space)
 
     @cached_property
-    def _controlled(self) -> Array:
+    def _is_controlled(self) -> Array:
         return self.fine.discretisation.space.to_global(self.fine.discretisation.actuators.acts)
 
     def _rows(self, nodes: Nodes) -> Array:
@@ -148,16 +166,15 @@ class MeshDifference:
         rows[:, : len(self.offset)] += self.offset
         return rows
 
-    def _changes(self, features: list[Array], coarse: list[Array] | None) -> Array:
-        ranked = [
-            features[n + len(self.outputs) * bool(self.outputs[n].event)] for n in self._ranked
-        ]
+    def _changes(self, fine: list[Array], coarse: list[Array] | None) -> Array:
+        """Returns the rows without their offset, from the values of both meshes' quantities."""
+        kept = [fine[i + len(self.outputs) if self.outputs[i].event else i] for i in self._kept]
         if coarse:
-            pairs = zip(self._sources, features, coarse, strict=False)
-            features = [new - self.lift(output, old) for output, new, old in pairs]
-        found = list(zip(self._sources, features + ranked, strict=True))
-        summaries = [self._summary(*each) for each in found]
-        return np.hstack([*summaries, *(values for output, values in found if output.sketch)])
+            triples = zip(self._sources, fine, coarse, strict=False)
+            fine = [new - self.prolong(output, old) for output, new, old in triples]
+        parts = list(zip(self._sources, fine + kept, strict=True))
+        summaries = [self._summary(output, values) for output, values in parts]
+        return np.hstack([*summaries, *(values for output, values in parts if output.sketch)])
 
     def _summary(self, output: Output, values: Array) -> Array:
         if not output.sketch:
@@ -165,6 +182,7 @@ class MeshDifference:
         return np.array([self._sketches[output.name] @ row for row in values])
 
     def _typical_sizes(self) -> Array:
+        """Returns each column's root mean square at the typical nodes. A sketch has one for all."""
         sizes = []
         for output, values in zip(self.outputs, self.fine.typical, strict=True):
             squares = np.mean(self._summary(output, values) ** 2, axis=0)
@@ -172,25 +190,23 @@ class MeshDifference:
         return np.asarray(np.sqrt(np.concatenate(sizes)))
 
     def _offset(self) -> Array:
-        widths = [
-            each.sketch or len(centre)
-            for each, centre in zip(self.outputs, self.centres, strict=True)
-        ]
-        is_event = np.repeat([bool(each.event) for each in self.outputs], widths)
-        first = np.where(is_event, 0, self.scales) * bool(self._coarse)
-        second = np.where(is_event, self.scales, SQUARES_OFFSET * self.scales**2)
-        return np.concatenate([first, second, np.zeros(len(self._ranked))])
+        widths = [output.sketch or int(np.prod(output.shape)) for output in self.outputs]
+        is_event = np.repeat([bool(output.event) for output in self.outputs], widths)
+        first = np.where(is_event | (self._coarse is None), 0, self.scales)
+        second = np.where(is_event, self.scales, SECOND_MOMENT_OFFSET * self.scales**2)
+        return np.concatenate([first, second, np.zeros(len(self._kept))])
 
 
-def _mirrored_nodes(dim: int) -> Nodes:
-    """Normal samples and their negatives, scaled so that each parameter has the variance 1."""
+def _antithetic_nodes(dim: int) -> Nodes:
+    """Returns normal samples and their negatives, scaled to give each parameter the variance 1."""
     nodes = np.random.default_rng(0).standard_normal((SPLIT_PAIRS, dim))
     nodes /= np.sqrt(np.mean(nodes**2, axis=0))
     return sparse.csr_array(np.vstack([nodes, -nodes]))
 
 
 def _check_shapes(coarse: Sequence[Output], fine: Sequence[Output]) -> None:
-    if [each.name for each in coarse] != [each.name for each in fine]:
+    """Checks that the outputs of two meshes can be subtracted from each other."""
+    if [output.name for output in coarse] != [output.name for output in fine]:
         raise InputError("quantities: every level needs the same names, in the same order")
     for old, new in zip(coarse, fine, strict=True):
         if old.sketch != new.sketch or (not new.sketch and old.shape != new.shape):

@@ -1,4 +1,10 @@
-"""A problem on ever finer meshes, for as long as there is room for them."""
+"""The mesh hierarchy: a problem on ever finer meshes, for as long as the memory allows.
+
+The multilevel estimator asks it for the integrand Q_l - Q_(l-1) of each new level. It then builds
+the level's model, gives its points their weights (`recovery.py`), and has `resolution/checks.py`
+list the features of the problem that the meshes are still too coarse for. An *observable* is a
+quantity with the function that reads it off a solve. All ranks call each method together.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -10,17 +16,12 @@ import numpy as np
 from lognormal_ocp.errors import AccuracyWarning, InputError, warn
 from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.mesh.domain import MOST_CELLS
-from lognormal_ocp.multilevel.meshes.difference import Features, MeshDifference
-from lognormal_ocp.multilevel.meshes.memory import LevelMemory, least_bytes
-from lognormal_ocp.multilevel.meshes.recovery import (
-    CoarserPoints,
-    Landmarks,
-    MacroElements,
-    RecoveredPoints,
-)
+from lognormal_ocp.multilevel.meshes import recovery
+from lognormal_ocp.multilevel.meshes.difference import MeshDifference, MeshQuantities
+from lognormal_ocp.multilevel.meshes.memory import LevelMemory, min_level_bytes
 from lognormal_ocp.multilevel.method import Multilevel
-from lognormal_ocp.multilevel.resolution.checks import Resolution
-from lognormal_ocp.multilevel.resolution.unresolved import Unresolved
+from lognormal_ocp.multilevel.resolution.checks import ResolutionChecks
+from lognormal_ocp.multilevel.resolution.unresolved import UnresolvedFeature
 from lognormal_ocp.parallel.world import together
 from lognormal_ocp.pde.control import Control, Given
 from lognormal_ocp.pde.data.well_loads import AT_A_WELL
@@ -55,124 +56,130 @@ class MeshHierarchy:
     def __init__(
         self,
         models: ModelsByLevel,
-        parts: ObservablesByLevel,
+        observables: ObservablesByLevel,
         control: Given | None,
         method: Multilevel,
         study: Study,
     ) -> None:
-        comm, base = study.scheduler.comm, models.base.discretisation
-        self._blurs = _gains_from_blur(base) and method.max_levels != 1
-        self._base, self._problem, self._comm = base, models, comm
-        self._parts, self._control, self._store = parts, control, study.store
+        self._models, self._observables, self._control = models, observables, control
+        self._comm, self._store = study.scheduler.comm, study.store
+        self._base = base = models.base.discretisation
+        self._filters_field = _gains_from_low_pass(base) and method.max_levels != 1
         self.dimension, self.degree = base.space.dimension, base.space.degree
-        self._expansion, self._sharpened = base.expansion, 0
-        self.inaccuracy = self._expansion.inaccuracy
-        """That of the field's law, as in `Expansion`."""
+        self._expansion = base.expansion
+        self._field_refinements = 0
+        self.inaccuracy = base.expansion.inaccuracy
+        """How inexactly the field is drawn; see `Expansion`."""
         self._differences: list[MeshDifference] = []
-        self._elements: list[MacroElements] = []
-        self._memory = LevelMemory(comm, method.max_memory)
-        with together(comm):
-            self._resolution = Resolution(base)
-        self.unresolved: list[list[Unresolved]] = []
-        """For each level so far."""
-        self.doubts: list[str] = []
-        """The warnings about the quantities on the finest mesh."""
+        self._elements: list[recovery.MacroElements] = []
+        self._memory = LevelMemory(self._comm, method.max_memory)
+        with together(self._comm):
+            self._checks = ResolutionChecks(base)
+        self.unresolved: list[list[UnresolvedFeature]] = []
+        """For each level so far, the features that the meshes up to it leave unresolved."""
+        self.quantity_warnings: list[str] = []
+        """The warnings about the quantities on the finest mesh, which wait for the run's end."""
 
-    def difference(self, level: int, /) -> MeshDifference:
-        """The levels are asked for in turn."""
+    def difference(self, level: int) -> MeshDifference:
+        """Builds the integrand of the next level, or of level 0 to start anew."""
         self.keep_levels(level)
-        room = self._memory.room(self._differences)
+        available, _ = self._memory.available(self._differences)
         with together(self._comm), warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)  # level 0 has given them
-            model = self._problem.model(level, self._expansion, self._sharpened)
+            warnings.simplefilter("ignore", AccuracyWarning)  # The base model has given them.
+            model = self._models.model(level, self._expansion, self._field_refinements)
             if level:
                 self._check_is_finer(model, level)
-            if self._blurs:
+            if self._filters_field:
                 model.discretisation.coefficient.apply_low_pass()
-        memory = self._memory.for_solver(room, model)
+        memory = self._memory.solver_budget(available, model)
         prepare_on_all_ranks(model, self._comm, memory, self._control is not None)
         with together(self._comm):
-            found = self._finer(model) if level else self._first(model)
-            unresolved = self._resolution.examine(level, found.fine)
-        self._say_if_store_is_outdated(model, found)
-        self._differences.append(found)
+            difference = self._finer_difference(model) if level else self._base_difference(model)
+            unresolved = self._checks.examine(level, difference.fine)
+        self._warn_if_store_is_outdated(model, difference)
+        self._differences.append(difference)
         self.unresolved.append(unresolved)
-        return found
+        return difference
 
-    def keep_levels(self, count: int, /) -> None:
-        """Frees the levels past the first so many."""
+    def keep_levels(self, count: int) -> None:
+        """Keeps the first `count` levels, and frees the others."""
         del self._differences[count:], self._elements[count:], self.unresolved[count:]
 
-    def obstacle(self, halvings: int = 1, /) -> str | None:
-        """Why the finest mesh cannot be halved so often, if so."""
+    def exceeded_limit(self, halvings: int = 1) -> str | None:
+        """Returns the reason why the finest mesh cannot be halved so often, or None if it can."""
         finest = self._differences[-1]
-        factors = [2 ** (self.dimension * each) for each in range(1, halvings + 1)]
+        factors = [2 ** (self.dimension * count) for count in range(1, halvings + 1)]
         mesh = "the next mesh" if halvings == 1 else "a finer one"
         if (cells := factors[-1] * finest.cells) > MOST_CELLS:
             return f"{mesh} would have {cells:,} cells, past the limit of {MOST_CELLS:,}"
-        needs = sum(least_bytes(finest.fine.model, each) for each in factors)
-        if needs > (room := self._memory.room(self._differences)).bytes:
+        needed = sum(min_level_bytes(finest.fine.model, factor) for factor in factors)
+        available, explanation = self._memory.available(self._differences)
+        if needed > available:
             return (
-                f"{mesh}, of {cells:,} cells, would need {needs / 1e9:.2g} GB of memory on "
-                f"each rank, where {max(room.bytes, 0) / 1e9:.2g} GB are left{room.reason}"
+                f"{mesh}, of {cells:,} cells, would need {needed / 1e9:.2g} GB of memory on "
+                f"each rank, where {max(available, 0) / 1e9:.2g} GB are left{explanation}"
             )
         return None
 
-    def sharpen(self) -> bool:
-        """Starts again from level 0 with a more exact field, if there is one."""
+    def refine_field(self) -> bool:
+        """Switches to a more exact synthesis of the field, and returns whether there was one.
+
+        The levels then have to be built again from level 0.
+        """
         if self._expansion.sharper is None:
             return False
-        sharper = self._expansion.sharper()
-        if sharper.inaccuracy > self.inaccuracy / 2:  # it has met its floor
+        refined = self._expansion.sharper()
+        if refined.inaccuracy > self.inaccuracy / 2:  # The synthesis has reached its limit.
             self._expansion = replace(self._expansion, sharper=None)
             return False
-        self._expansion, self.inaccuracy = sharper, sharper.inaccuracy
-        self._sharpened += 1
+        self._expansion, self.inaccuracy = refined, refined.inaccuracy
+        self._field_refinements += 1
         return True
 
-    def _first(self, model: Model) -> MeshDifference:
-        """It has no coarser mesh, so its points are read off their own cells."""
-        features, self.doubts = self._features(model, 0)
-        self._landmarks = Landmarks.of(model.discretisation, features.parts)
-        self._elements = [MacroElements([model.discretisation.space], self._landmarks)]
-        return MeshDifference(features, None)
+    def _base_difference(self, model: Model) -> MeshDifference:
+        """Builds level 0. It has no coarser mesh, so each point is interpolated in its own cell."""
+        quantities, self.quantity_warnings = self._quantities(model)
+        self._places = recovery.WellsAndProbes(model.discretisation, quantities.observables)
+        self._elements = [recovery.MacroElements([model.discretisation.space], self._places)]
+        return MeshDifference(quantities, None)
 
-    def _finer(self, model: Model) -> MeshDifference:
-        level, d = len(self._differences), model.discretisation
-        spaces = [each.fine.discretisation.space for each in self._differences]
-        self._elements.append(MacroElements([*spaces, d.space], self._landmarks))
-        before, now = self._elements[-2:]
-        points = RecoveredPoints(d.space, now)
-        features, self.doubts = self._features(
-            model.with_discretisation(d.with_points(points)), level
-        )
-        found = MeshDifference(features, self._differences[-1])
-        if any(map(before.lies_between_nodes, points.asked)):
-            as_before = model.with_discretisation(d.with_points(CoarserPoints(d.space, before)))
-            found.split_with(self._features(as_before, level)[0], points.are_all_recovered)
-        return found
+    def _finer_difference(self, model: Model) -> MeshDifference:
+        """Builds a level past 0, whose points are interpolated on the cells of a coarser mesh."""
+        d = model.discretisation
+        spaces = [difference.fine.discretisation.space for difference in self._differences]
+        self._elements.append(recovery.MacroElements([*spaces, d.space], self._places))
+        coarser_elements, elements = self._elements[-2:]
+        points = recovery.RecoveredPoints(d.space, elements)
+        recovered = model.with_discretisation(d.with_points(points))
+        quantities, self.quantity_warnings = self._quantities(recovered)
+        difference = MeshDifference(quantities, self._differences[-1])
+        if any(map(coarser_elements.lies_between_nodes, points.requested)):
+            as_before = d.with_points(recovery.CoarserPoints(d.space, coarser_elements))
+            regular, _ = self._quantities(model.with_discretisation(as_before))
+            difference.sample_split(regular, points.are_all_recovered)
+        return difference
 
-    def _say_if_store_is_outdated(self, plain: Model, found: MeshDifference) -> None:
-        """Release 1.1 read every point off its own cell, as the `plain` model does."""
-        store = self._store
-        changes = [each.fine.discretisation.points.has_recovered for each in self._differences]
-        if (
-            not store
-            or store.fresh
-            or any(changes)
-            or not found.fine.discretisation.points.has_recovered
-        ):
+    def _warn_if_store_is_outdated(self, plain: Model, difference: MeshDifference) -> None:
+        """Warns if the store has this level only as release 1.1 solved it.
+
+        That release interpolated each point in its own cell, as the `plain` model does. The warning
+        comes once, on the first level for which this matters.
+        """
+        levels = [*self._differences, difference]
+        *coarser, finest = (level.fine.discretisation.points.has_recovered for level in levels)
+        if not self._store or self._store.fresh or any(coarser) or not finest:
             return
         with together(self._comm):
-            former = MeshDifference(self._features(plain, len(changes))[0], self._differences[-1])
-        if store.holds(former) and not store.holds(found):
+            outdated = MeshDifference(self._quantities(plain)[0], self._differences[-1])
+        if self._store.holds(outdated) and not self._store.holds(difference):
             warn(
-                f"the stored solves from level {len(changes)} on took points between vertices "
+                f"the stored solves from level {len(coarser)} on took points between vertices "
                 "from single cells, which could make the error too small; those levels need new "
                 "solves, and the old ones stay in the store"
             )
 
     def _check_is_finer(self, model: Model, level: int) -> None:
+        """Checks that the cells have shrunk, as the meshes may come from a user's function."""
         cells, before = model.discretisation.space.domain.cells, self._differences[-1].cells
         if cells < 1.3**self.dimension * before:
             raise InputError(
@@ -180,21 +187,26 @@ class MeshHierarchy:
                 "level should halve the cells' size"
             )
 
-    def _features(self, model: Model, level: int) -> tuple[Features, list[str]]:
-        """With the warnings about the quantities."""
+    def _quantities(self, model: Model) -> tuple[MeshQuantities, list[str]]:
+        """Returns the quantities on a model of the next level, and the warnings about them."""
         given, d = self._control, model.discretisation
         if isinstance(given, np.ndarray) and d.actuators.is_distributed:
-            self._base.actuators.read(given)  # refuses another shape or order
+            self._base.actuators.read(given)  # This refuses an array of another shape or order.
             given = interpolation(self._base.space, d.space) @ given
-        with warnings.catch_warnings(record=True, action="always") as doubts:
+        with warnings.catch_warnings(record=True, action="always") as caught:
             control = d.actuators.read(given)
-            parts = self._parts(level, model, control)
-        said = [str(each.message) for each in doubts if each.category is AccuracyWarning]
-        return Features(model, parts, control), [each for each in said if AT_A_WELL not in each]
+            observables = self._observables(len(self._differences), model, control)
+        texts = [str(warning.message) for warning in caught if warning.category is AccuracyWarning]
+        # A probe at a well is reported as an unresolved feature instead.
+        return MeshQuantities(model, observables, control), [t for t in texts if AT_A_WELL not in t]
 
 
-def _gains_from_blur(d: Discretisation) -> bool:
-    """On a line, point values have no bias. A smooth field would lose the order of degree 2."""
+def _gains_from_low_pass(d: Discretisation) -> bool:
+    """Returns whether each level should filter out the field's scales that its cells cannot use.
+
+    That lowers the corrections of a rough, untruncated field. On a line, point values of the field
+    have no bias to remove. With a smooth field, elements of degree 2 would lose their order.
+    """
     smoothness = d.field_capabilities.smoothness
     is_rough = smoothness is not None and smoothness <= 1
     return is_rough and d.expansion.has_seed and d.space.dimension > 1

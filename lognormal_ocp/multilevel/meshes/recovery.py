@@ -1,12 +1,19 @@
-"""Values between the nodes of a refined mesh, by interpolation on a coarser cell.
+"""Recovers values between the nodes of a refined mesh, by interpolation on a coarser cell.
 
-Within its own cell, a point's value has an interpolation error as large as the error at the nodes.
-It depends on where the point falls in the cell, so it follows no order from mesh to mesh. But the
-nodes within a cell that was halved twice carry a polynomial of degree 4, whose error is far
-smaller. This is known as interpolation post-processing on macro-elements. The polynomial never
-crosses a side of the given mesh's cells, along which the solution may have a kink.
+Within its own cell, a point's value has an interpolation error as large as the error at the mesh
+nodes. It depends on where the point falls in the cell, so it follows no order from mesh to mesh.
+But a *macro-element*, a coarser cell that was halved twice, contains the mesh nodes x_i of a
+polynomial of degree 4. With its Lagrange basis p_i, the value
 
-A point well's load is the same functional as a point's value, so it gets the same weights.
+    u(x) = sum_i p_i(x) u_h(x_i)
+
+has a far smaller interpolation error. This is known as interpolation post-processing; the choice of
+the cell near a well is our own heuristic. The polynomial never crosses a side of the given mesh's
+cells, along which the solution may have a kink.
+
+`hierarchy.py` gives each level past 0 these weights for its *probes*, the points at which the state
+is read. A point well's load is the same functional as a point's value, so it gets them too. In this
+file a node is always a mesh node.
 """
 
 from collections.abc import Sequence
@@ -26,100 +33,95 @@ from lognormal_ocp.pde.points import Points
 from lognormal_ocp.pde.quantities.observables import Observable
 from lognormal_ocp.pde.space import Space
 
-DEGREE = 4
-"""The least whose error, of the order 5, is below that of an extrapolated value at a vertex."""
-AT_A_NODE = 1e-7
-"""A point lies on a node if its weights for the others are below this."""
-CLEARANCE = 1.4
-"""A macro-element serves a point if this many times its diameter separate wells from probes.
+RECOVERY_DEGREE = 4
+"""The lowest degree whose error, of order 5, is below that of an extrapolated value at a vertex."""
+MAX_WEIGHT_OFF_NODE = 1e-7
+"""A point lies on a node if its weights for all other nodes are below this."""
+MIN_WELL_CLEARANCE = 1.4
+"""A macro-element is used only if wells and probes are this many of its diameters apart.
 
 The state is singular at a well, and a polynomial that comes nearer does worse than a single cell.
 """
-INSET = 1e-5
-"""Nodes are sought so far within their macro-element, so that they stay on its side of a slit."""
+NODE_INSET = 1e-5
+"""Nodes are sought this share inside their macro-element, to stay on its side of a slit."""
 
 
 @dataclass(frozen=True)
 class MacroStencil:
-    """The nodes that a macro-element's polynomial needs at one point. Each has a row."""
+    """The nodes that a macro-element's polynomial needs at one point, with a row for each."""
 
     nodes: Array
     inset_nodes: Array
-    shapes: Array
-    """The values of their basis functions at the point."""
+    """The nodes, moved slightly towards the middle of the macro-element."""
+    basis_values: Array
+    """The values p_i(x) of the nodes' basis functions at the point."""
     diameter: float
     halvings: int
     """How often the macro-element was halved to give the nodes."""
 
 
-@dataclass(frozen=True)
-class Landmarks:
-    """The points of a problem that have to be kept apart. Each has a row."""
+class WellsAndProbes:
+    """The places of a problem's wells and probes, whose distances limit the macro-elements."""
 
-    wells: Array
-    probes: Array
-    has_field: bool
-    """Whether a quantity is a field, which is read everywhere."""
-
-    @classmethod
-    def of(cls, d: Discretisation, parts: Sequence[Observable]) -> "Landmarks":
-        points = [d.wells.places[name] for name, each in d.wells.given.items() if each.at]
-        wells = np.vstack([np.empty((0, 3)), *points, *d.wells.singular.values()])
-        probes = list(d.points.probes.values())
-        has_field = any(each.output.sketch and each.rests_on != "kappa" for each in parts)
-        return cls(wells, np.reshape(probes, (-1, 3)), has_field)
+    def __init__(self, d: Discretisation, observables: Sequence[Observable]) -> None:
+        point_wells = [d.wells.places[name] for name, well in d.wells.given.items() if well.at]
+        self._wells = np.vstack([np.empty((0, 3)), *point_wells, *d.wells.singular.values()])
+        self._probes = np.reshape(list(d.points.probes.values()), (-1, 3))
+        self._has_field = any(o.output.sketch and o.rests_on != "kappa" for o in observables)
 
     def clearance(self, point: Array) -> float:
-        """From a probe to the nearest well, or from a well to the nearest probe."""
-        to_well, to_probe = (
-            np.linalg.norm(each - point, axis=1).min(initial=np.inf)
-            for each in (self.wells, self.probes)
-        )
+        """Returns a probe's distance to the nearest well, or a well's to the nearest probe.
+
+        A quantity that is a field is read everywhere, and so leaves a well no clearance.
+        """
+        to_well = np.linalg.norm(self._wells - point, axis=1).min(initial=np.inf)
+        to_probe = np.linalg.norm(self._probes - point, axis=1).min(initial=np.inf)
         is_well = to_well <= to_probe
-        return 0.0 if is_well and self.has_field else float(max(to_well, to_probe))
+        return 0.0 if is_well and self._has_field else float(max(to_well, to_probe))
 
 
 class MacroElements:
-    """Those of the last of some successive levels. The first levels allow only lower degrees."""
+    """The macro-elements for the last of the levels' `spaces`. Early levels have lower degrees."""
 
-    def __init__(self, spaces: Sequence[Space], landmarks: Landmarks) -> None:
-        halvings = int(np.log2(DEGREE // spaces[-1].degree))
-        self._spaces, self._landmarks = spaces[-1 - halvings :], landmarks
-        self._known: dict[bytes, MacroStencil | None] = {}
+    def __init__(self, spaces: Sequence[Space], places: WellsAndProbes) -> None:
+        halvings = int(np.log2(RECOVERY_DEGREE // spaces[-1].degree))
+        self._spaces = spaces[-1 - halvings :]
+        self._places = places
+        self._stencils: dict[bytes, MacroStencil | None] = {}
 
     def stencil(self, point: Array) -> MacroStencil | None:
-        """That of the largest cell that is clear of singularities, or else of the smallest.
+        """Returns the stencil of the largest cell that is clear of wells, or else of the smallest.
 
-        It is the same on all ranks. Meshes of a user's own may leave a point out.
+        It is the same on all ranks. It is None if a mesh of the user's own leaves the point out.
         """
-        if (key := point.tobytes()) not in self._known:
-            clearance = self._landmarks.clearance(point)
+        if (key := point.tobytes()) not in self._stencils:
+            clearance = self._places.clearance(point)
             for number, space in enumerate(self._spaces, start=1):
-                self._known[key] = found = _stencil(space, len(self._spaces) - number, point)
-                if found is None or CLEARANCE * found.diameter <= clearance:
+                self._stencils[key] = stencil = _stencil(space, len(self._spaces) - number, point)
+                if stencil is None or MIN_WELL_CLEARANCE * stencil.diameter <= clearance:
                     break
-        return self._known[key]
+        return self._stencils[key]
 
     def lies_between_nodes(self, point: Array) -> bool:
         stencil = self.stencil(point)
-        return stencil is None or bool(np.sum(np.abs(stencil.shapes) > AT_A_NODE) > 1)
+        return stencil is None or bool(np.sum(abs(stencil.basis_values) > MAX_WEIGHT_OFF_NODE) > 1)
 
 
 class RecoveredPoints(Points):
-    """A point keeps its own cell's weights where no larger cell serves it."""
+    """Points that take their weights from a macro-element, or else from their own cell."""
 
     def __init__(self, space: Space, elements: MacroElements) -> None:
         super().__init__(space)
         self._elements = elements
-        self.asked: list[Array] = []
+        self.requested: list[Array] = []
         """The points whose weights were asked for."""
         self.are_all_recovered = True
         """Whether all of them that lie between the nodes have got a macro-element's weights."""
 
     def weights(self, point: Array, cells: Integers | None = None) -> Array:
-        self.asked.append(point)
-        plain, comm = self.in_own_cell(point, cells), self.space.comm
-        if comm.allreduce(np.count_nonzero(np.abs(plain) > AT_A_NODE)) <= 1:
+        self.requested.append(point)
+        plain = self.in_own_cell(point, cells)
+        if self.space.comm.allreduce(np.count_nonzero(np.abs(plain) > MAX_WEIGHT_OFF_NODE)) <= 1:
             return plain
         stencil = self._elements.stencil(point)
         recovered, is_nested = _weights(self.space, stencil, cells)
@@ -130,16 +132,15 @@ class RecoveredPoints(Points):
         return plain
 
 
-class CoarserPoints(Points):
-    """Points as the level before has read them. That tells what the interpolation changes."""
+class CoarserPoints(RecoveredPoints):
+    """Points on this mesh that keep the macro-elements of the level before, nested or not.
 
-    def __init__(self, space: Space, elements: MacroElements) -> None:
-        super().__init__(space)
-        self._elements = elements
+    Compared with `RecoveredPoints`, they show what the new interpolation adds to a correction.
+    """
 
     def weights(self, point: Array, cells: Integers | None = None) -> Array:
-        found = _weights(self.space, self._elements.stencil(point), cells)[0]
-        return self.in_own_cell(point, cells) if found is None else found
+        weights, _ = _weights(self.space, self._elements.stencil(point), cells)
+        return self.in_own_cell(point, cells) if weights is None else weights
 
 
 @cache
@@ -148,38 +149,45 @@ def _element(cell_type: str, degree: int) -> basix.finite_element.FiniteElement:
 
 
 def _stencil(coarse: Space, halvings: int, point: Array) -> MacroStencil | None:
-    mesh, hits, found = coarse.mesh, coarse.locator.at(point), None
+    """Returns the stencil of the `coarse` cell around a point, `halvings` levels later."""
+    mesh, hits = coarse.mesh, coarse.locator.at(point)
+    stencil = None
     if len(hits.cells):
         element = _element(mesh.topology.cell_name(), coarse.degree << halvings)
-        shapes = element.tabulate(0, hits.reference[:1])[0, 0, :, 0]
-        used = np.abs(shapes) > AT_A_NODE**2
-        inset = element.points + INSET * (midpoint(mesh) - element.points)
-        nodes, inset = (positions(mesh, e[used], hits.cells[:1]).T for e in (element.points, inset))
+        basis = element.tabulate(0, hits.reference[:1])[0, 0, :, 0]
+        used = np.abs(basis) > MAX_WEIGHT_OFF_NODE**2
+        inset = element.points + NODE_INSET * (midpoint(mesh) - element.points)
+        nodes, inset = (positions(mesh, x[used], hits.cells[:1]).T for x in (element.points, inset))
         diameter = float(np.linalg.norm(nodes - nodes[:, None], axis=2).max())
-        found = MacroStencil(nodes, inset, shapes[used] / shapes[used].sum(), diameter, halvings)
-    return next((each for each in mesh.comm.allgather(found) if each), None)
+        stencil = MacroStencil(nodes, inset, basis[used] / basis[used].sum(), diameter, halvings)
+    return next(filter(None, mesh.comm.allgather(stencil)), None)
 
 
 def _weights(
     space: Space, stencil: MacroStencil | None, cells: Integers | None
 ) -> tuple[Array | None, bool]:
-    """The dual vector of a stencil, if it lies in `cells`; and whether its nodes are ours."""
+    """Returns a stencil's weights for this rank's degrees of freedom, and whether it is nested.
+
+    It is nested if all its nodes are nodes of the `space`. The weights are None if any of them lies
+    outside the `cells`.
+    """
     if stencil is None:
         return None, False
     comm, hits = space.comm, space.locator.hits(stencil.inset_nodes, cells).best()
-    finders = np.full(len(stencil.shapes), comm.size)
-    finders[hits.points] = comm.rank
-    comm.Allreduce(MPI.IN_PLACE, finders, MPI.MIN)
-    if finders.max() == comm.size:
+    # Each node is handled by the lowest rank that has found it.
+    owners = np.full(len(stencil.nodes), comm.size)
+    owners[hits.points] = comm.rank
+    comm.Allreduce(MPI.IN_PLACE, owners, MPI.MIN)
+    if owners.max() == comm.size:
         return None, False
     weights, is_nested = np.zeros(space.size), True
-    if (mine := np.flatnonzero(finders[hits.points] == comm.rank)).size:
-        rows, dofs = hits.points[mine], space.cell_dofs[hits.cells[mine]]
-        shapes = space.V.element.basix_element.tabulate(0, hits.reference[mine])[0, :, :, 0]
-        nearest = space.sites.x.T[dofs[np.arange(len(dofs)), shapes.argmax(axis=1)]]
-        slack = SLACK * np.ptp(space.sites.x.T[dofs], axis=1).max()
-        slack += COORDINATE_ROUNDING * np.abs(nearest).max()
-        is_nested = bool(np.abs(nearest - stencil.nodes[rows]).max() <= slack)
-        shapes = shapes.round() if is_nested else shapes  # which undoes the inset
-        np.add.at(weights, dofs, stencil.shapes[rows, None] * shapes)
+    if (owned := np.flatnonzero(owners[hits.points] == comm.rank)).size:
+        rows, dofs = hits.points[owned], space.cell_dofs[hits.cells[owned]]
+        basis = space.V.element.basix_element.tabulate(0, hits.reference[owned])[0, :, :, 0]
+        nearest = space.sites.x.T[dofs[np.arange(len(dofs)), basis.argmax(axis=1)]]
+        tolerance = SLACK * np.ptp(space.sites.x.T[dofs], axis=1).max()
+        tolerance += COORDINATE_ROUNDING * np.abs(nearest).max()
+        is_nested = bool(np.abs(nearest - stencil.nodes[rows]).max() <= tolerance)
+        basis = basis.round() if is_nested else basis  # Rounding to 0 or 1 undoes the inset.
+        np.add.at(weights, dofs, stencil.basis_values[rows, None] * basis)
     return weights, not space.flagged([not is_nested])

@@ -1,7 +1,15 @@
-"""Whether the meshes of a multilevel run are in their asymptotic range, and if not, why.
+"""Checks whether the meshes of a multilevel run are in their asymptotic range, and if not, why.
 
-Three corrections that fall prove nothing while the meshes are too coarse for some feature of the
-problem, as they may all miss it alike. So each kind of feature is examined directly.
+Corrections that fall prove nothing while the meshes are too coarse for some *feature* of the
+problem, as they may all miss it alike. So the mesh hierarchy has each new level examined for:
+
+- a short correlation length of the field (`variogram.py`);
+- a probe close to a well (`near_wells.py`), and a Dirichlet value at a single point;
+- an interface that lies inside cells (`interfaces.py`);
+- a narrow peak of the source or the target (`peaks.py`).
+
+Each finding is an `UnresolvedFeature`, with a bound on the error that it hides. The checks and
+their bounds are our own heuristics; docs/multilevel.md says what they can miss.
 """
 
 import math
@@ -12,110 +20,106 @@ import numpy as np
 
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.domain import Domain
-from lognormal_ocp.multilevel.meshes.difference import Features
+from lognormal_ocp.multilevel.meshes.difference import MeshQuantities
 from lognormal_ocp.multilevel.resolution.interfaces import interface_errors, jumping_parts
-from lognormal_ocp.multilevel.resolution.near_wells import Names, kinks, near_wells
-from lognormal_ocp.multilevel.resolution.peaks import Defect
-from lognormal_ocp.multilevel.resolution.unresolved import Unresolved
+from lognormal_ocp.multilevel.resolution.near_wells import kinks, near_wells
+from lognormal_ocp.multilevel.resolution.peaks import InterpolationDefect, interpolation_defect
+from lognormal_ocp.multilevel.resolution.unresolved import OutputNames, UnresolvedFeature
 from lognormal_ocp.multilevel.resolution.variogram import Variogram
 from lognormal_ocp.pde.data.dirichlet import dirichlet_point_warning
 from lognormal_ocp.pde.data.jumps import jumps
 from lognormal_ocp.pde.discretisation import Discretisation
 
-SEARCHED_CELLS = 2500
-"""A thin wall can hide in large cells, so finer meshes up to this size are searched too."""
-SENSITIVITY = 2.5
-"""A quantity may grow with the square of a misplaced size, and the bound needs a margin."""
-RESOLVED_FALL = 0.5
-"""An interpolant's error falls by 1/4 where data are resolved, and by 0.35 at a kink."""
+MAX_CELLS_FOR_JUMP_SEARCH = 2500
+"""A thin wall can hide in large cells, so finer meshes up to this size are searched for it too."""
+HIDDEN_ERROR_FACTOR = 2.5
+"""A relative error in the data may double in a quadratic quantity, and a bound needs a margin."""
+MAX_RESOLVED_DEFECT_RATIO = 0.5
+"""An interpolant's error falls to 1/4 on each level where data are resolved, and 0.35 at a kink."""
 
 
-class Resolution:
-    """All ranks of a solve make this together, from the problem on level 0."""
+class ResolutionChecks:
+    """The checks of one run. All ranks of a solve make it together, from the `base` on level 0."""
 
     def __init__(self, base: Discretisation) -> None:
         self._base = base
         smoothness = base.field_capabilities.smoothness or 1.0
-        self._variogram = Variogram.of(base.expansion, base.space.domain, smoothness)
+        self._variogram = Variogram(base.expansion, base.space.domain, smoothness)
         self._jumping: set[int] = set()
-        self._misplaced: list[dict[str, Array]] = []
-        # Data that jump are integrated, and so lose nothing of their load.
+        self._interface_errors: list[dict[str, Array]] = []
+        # Data that jump are integrated and not interpolated, and so lose nothing of their load.
         space, data = base.space, base.varying_data
         self._interpolated = [key for key in data if not jumps(space, key, data[key])]
-        self._defects: list[dict[str, Defect]] = []
+        self._defects: list[dict[str, InterpolationDefect]] = []
 
-    def examine(self, level: int, features: Features) -> list[Unresolved]:
-        """What the meshes up to that of these `features` leave unresolved. Levels come in turn."""
-        d, parts = features.discretisation, features.parts
-        if not level or d.space.domain.cells <= SEARCHED_CELLS:
+    def examine(self, level: int, quantities: MeshQuantities) -> list[UnresolvedFeature]:
+        """Returns what the meshes up to this level leave unresolved. The levels come in turn."""
+        d, observables = quantities.discretisation, quantities.observables
+        if not level or d.space.domain.cells <= MAX_CELLS_FOR_JUMP_SEARCH:
             self._jumping |= jumping_parts(d)
-        self._misplaced[level:] = [interface_errors(d, sorted(self._jumping))]
-        data = d.varying_data
-        self._defects[level:] = [
-            {k: Defect.of(d.space, k, data.get(k, 0.0)) for k in self._interpolated}
-        ]
-        solved = tuple(p.output.name for p in parts if p.rests_on not in ("kappa", "rates"))
-        found = [
-            *self._correlation_length(d.space.domain, solved),
-            *near_wells(d, features.control, solved),
-            *kinks(features, solved),
-        ]
-        if doubt := dirichlet_point_warning(
-            d.space, d.dirichlet, d.leakage, bool(features.model.user_form)
-        ):
-            found.append(Unresolved.until(math.inf, doubt, solved))
-        return [*found, *self._borders(solved), *self._peaks(solved)]
+        self._interface_errors[level:] = [interface_errors(d, sorted(self._jumping))]
+        data = {key: d.varying_data.get(key, 0.0) for key in self._interpolated}
+        self._defects[level:] = [{k: interpolation_defect(d.space, k, data[k]) for k in data}]
+        # The features affect all quantities but those of kappa itself and of the wells' rates.
+        names = tuple(o.output.name for o in observables if o.rests_on not in ("kappa", "rates"))
+        features = list(self._short_scales(d.space.domain, names))
+        features += [*near_wells(d, quantities.control, names), *kinks(quantities, names)]
+        has_user_form = bool(quantities.model.user_form)
+        if cause := dirichlet_point_warning(d.space, d.dirichlet, d.leakage, has_user_form):
+            features.append(UnresolvedFeature.until(math.inf, cause, names))
+        return [*features, *self._interfaces(names), *self._peaks(names)]
 
-    def _borders(self, names: Names) -> Iterator[Unresolved]:
-        """While a border's misplacement halves with the cells, the corrections show its effect."""
-        for border, share in self._misplaced[-1].items():
-            shares = np.array([each[border] for each in self._misplaced[-3:]])
-            # Each of the last two steps has its departure from halving, scaled to the finest mesh.
-            departures = (
-                np.abs(2 * shares[1:] - shares[:-1])[::-1] / np.c_[[1, 2]][: len(shares) - 1]
-            )
-            if share.any() and len(shares) > 1:
-                yield Unresolved.halving(
-                    f"{border} lies inside cells, so each mesh puts it elsewhere and the error "
-                    "falls slowly. The given mesh should follow it",
-                    names,
-                    SENSITIVITY * departures.max(),
+    def _interfaces(self, names: OutputNames) -> Iterator[UnresolvedFeature]:
+        """Yields the interfaces inside cells, with a bound from how their error fails to halve.
+
+        As far as the interface error halves with the cells, the corrections show its effect.
+        """
+        for interface, latest in self._interface_errors[-1].items():
+            errors = np.array([by_name[interface] for by_name in self._interface_errors[-3:]])
+            if latest.any() and len(errors) > 1:
+                departures = np.abs(2 * errors[1:] - errors[:-1])
+                departures[:-1] /= 2  # The earlier of two steps is scaled to the finest mesh.
+                share = HIDDEN_ERROR_FACTOR * departures.max()
+                cause = (
+                    f"{interface} lies inside cells, so each mesh puts it elsewhere and the error "
+                    "falls slowly. The given mesh should follow it"
                 )
+                yield UnresolvedFeature.halving(cause, names, share)
 
-    def _peaks(self, names: Names) -> Iterator[Unresolved]:
+    def _peaks(self, names: OutputNames) -> Iterator[UnresolvedFeature]:
+        """Yields the data whose interpolation error has not halved on both of the last levels."""
         for key, defect in self._defects[-1].items():
-            norms = [each[key].norm for each in self._defects[-3:]]
-            if any(new > RESOLVED_FALL * old for old, new in pairwise(norms)):
-                yield Unresolved.halving(
+            norms = [by_key[key].norm for by_key in self._defects[-3:]]
+            if any(fine > MAX_RESOLVED_DEFECT_RATIO * coarse for coarse, fine in pairwise(norms)):
+                cause = (
                     f"{key}: has a peak or a wave that is too narrow for the meshes; give smaller "
-                    "cells there",
-                    names,
-                    SENSITIVITY * defect.share,
+                    "cells there"
                 )
+                yield UnresolvedFeature.halving(cause, names, HIDDEN_ERROR_FACTOR * defect.share)
 
-    def _correlation_length(self, domain: Domain, names: Names) -> Iterator[Unresolved]:
+    def _short_scales(self, domain: Domain, names: OutputNames) -> Iterator[UnresolvedFeature]:
+        """Yields a feature if the cells of the `domain` are too large for the field's variation."""
         variogram, base = self._variogram, self._base.space.domain
         level = round(math.log2(domain.cells / base.cells) / base.dimension)
-        if not variogram.unseen_bias(level):
+        if not variogram.hidden_bias(level):
             return
-        what = "the shortest length over which kappa varies"
+        scale = "the shortest length over which kappa varies"
         if length := self._base.field_capabilities.correlation_length:
-            what = f"the field's correlation length of {length:g}"
-        remedy = _finer(base, variogram.resolving_level, variogram.ends_unresolved)
-        yield Unresolved(
-            f"the meshes do not resolve {what}, and may all share one bias. That takes {remedy}; "
-            "or else give the effective conductivity of the small scales",
-            names,
-            lambda halvings: variogram.unseen_bias(level + halvings),
+            scale = f"the field's correlation length of {length:g}"
+        cause = (
+            f"the meshes do not resolve {scale}, and may all share one bias. That takes "
+            f"{_resolving_cells(base, variogram)}; or else give the effective conductivity of the "
+            "small scales"
+        )
+        yield UnresolvedFeature(
+            cause, names, lambda further: variogram.hidden_bias(level + further)
         )
 
 
-def _finer(domain: Domain, halvings: int, or_more: bool = False) -> str:
-    width = (domain.measure * math.factorial(domain.dimension) / domain.cells) ** (
-        1 / domain.dimension
-    )
-    cells = domain.cells * 2 ** (domain.dimension * halvings)
-    return (
-        f"cells {'less than ' if or_more else 'about '}{width / 2**halvings:.2g} wide, which are "
-        f"{'over ' * or_more}{cells:,} if all are refined alike"
-    )
+def _resolving_cells(base: Domain, variogram: Variogram) -> str:
+    """Returns words for the width and the number of the cells that would resolve the field."""
+    dimension, halvings = base.dimension, variogram.resolving_level
+    width = (base.measure * math.factorial(dimension) / base.cells) ** (1 / dimension) / 2**halvings
+    cells = base.cells * 2 ** (dimension * halvings)
+    about, over = ("less than", "over ") if variogram.ends_unresolved else ("about", "")
+    return f"cells {about} {width:.2g} wide, which are {over}{cells:,} if all are refined alike"

@@ -1,7 +1,10 @@
-"""How far a mesh misplaces the borders that do not follow its cells.
+"""Measures the *interface error*: how far a mesh displaces the borders that lie inside its cells.
 
 A jump of kappa, or the edge of a group that a function selects, moves to the nearest side of a
 cell. That can be the same side on several meshes in a row, so their differences need not show it.
+Here the cells that such an interface cuts are sampled at many points, and the result is compared
+with what the mesh makes of them. `checks.py` follows that error from level to level. The measure is
+our own heuristic.
 """
 
 import warnings
@@ -19,98 +22,110 @@ from lognormal_ocp.mesh.sites import Data, Shifted, Sites, Zones
 from lognormal_ocp.pde.data.jumps import cut_cells, jumps
 from lognormal_ocp.pde.discretisation import Discretisation
 
-MOST_MODES, MOST_POINTS, POINTS_IN_ALL = 16, 1024, 2**21
-SLIVER = 3e-3
-"""So little of a cell passes a test like `isclose` by its tolerance alone."""
+MAX_SEARCHED_MODES = 16
+"""Only this many leading modes of a field are searched for jumps, which bounds the cost."""
+MAX_INTERFACE_POINTS = 2**21
+"""The cut cells share this many sample points, but get from 16 to 1024 each."""
+MIN_SELECTED_SHARE = 3e-3
+"""A smaller share of a cell is ignored, as it may pass a test like `isclose` by its tolerance."""
 
 
 def jumping_parts(d: Discretisation) -> set[int]:
-    """The numbers of the modes that jump, with -1 for the mean."""
+    """Returns the numbers of the field's modes that jump, with -1 for its mean.
+
+    Data by zone are left out, as they follow the cells.
+    """
     field = d.expansion
-    own = (
-        0
-        if getattr(field.mode, "is_continuous", False) or field.remainder
-        else min(field.terms, MOST_MODES)
-    )
-    parts = {number: _part(d, number) for number in range(-1, own)}
-    return {
-        number
-        for number, data in parts.items()
-        if not isinstance(data, Zones) and jumps(d.space, "field", data)
-    }
+    is_continuous = getattr(field.mode, "is_continuous", False) or field.remainder
+    searched = 0 if is_continuous else min(field.terms, MAX_SEARCHED_MODES)
+    parts = {number: _field_part(d, number) for number in range(-1, searched)}
+    functions = {number: data for number, data in parts.items() if not isinstance(data, Zones)}
+    return {number for number, data in functions.items() if jumps(d.space, "field", data)}
 
 
 def interface_errors(d: Discretisation, jumping: list[int]) -> dict[str, Array]:
-    """By a name for each kind of border: those of the conductivity, or of the groups' sizes.
+    """Returns the relative errors of the conductivity and of the groups' sizes, by their cause.
 
-    Each has the net share, and then the gross one, in which the cells' errors do not cancel.
+    `jumping` comes from `jumping_parts`. Each array has two entries: the net error, and the gross
+    one, in which the errors of different cells do not cancel.
     """
-    tests = d.space.domain.regions.tested
-    of_groups = sum(_of_group(d, test, region) for (test, _), region in tests.items())
-    of_jumps = sum((_of_jump(d, _part(d, number)) for number in jumping), np.zeros(2))
+    selected = d.space.domain.regions.tested
+    of_groups = sum(_group_error(d, test, region) for (test, _), region in selected.items())
+    of_jumps = sum((_jump_errors(d, _field_part(d, number)) for number in jumping), np.zeros(2))
     return {
         "a jump of kappa, as at a wall or the border of a zone,": of_jumps,
         "the edge of a group that a function selects": np.full(2, of_groups),
     }
 
 
-def _part(d: Discretisation, number: int) -> Data:
+def _field_part(d: Discretisation, number: int) -> Data:
+    """Returns a mode of the field, or its mean for -1, without any added continuous function."""
     data = d.expansion.bound_mean if number < 0 else d.expansion.mode(number)
     return data.base if isinstance(data, Shifted) else data
 
 
-def _of_jump(d: Discretisation, data: Data) -> Array:
-    space, mesh, points = d.space, d.space.mesh, d.coefficient.points
+def _jump_errors(d: Discretisation, data: Data) -> Array:
+    """Returns the net and the gross relative error of the mesh's integral of k = exp(data).
+
+    The integral of 1 / k is taken too, and the larger error counts.
+    """
+    space, mesh, rule_points = d.space, d.space.mesh, d.coefficient.points
     cells = np.arange(mesh.topology.index_map(space.dimension).size_local)
     with warnings.catch_warnings(action="ignore"):
         cut = cut_cells(space, "field", data, space.sites.values("field", data), cells)
     if cut is None or not space.flagged([len(cut)]):
         return np.zeros(2)
-    rule = basix.make_quadrature(mesh.basix_cell(), 2 * space.degree)[1]
     volumes = jacobians(mesh, midpoint(mesh), cells)[:, 0]
 
-    def integrals(where: Array, weights: Array, some: Integers) -> Array:
-        """Of k and of 1 / k, with a column for each cell."""
-        values = Sites.in_cells(mesh, where, some).values("field", data).reshape(-1, len(where))
-        return np.asarray(np.exp([values, -values]) @ (weights / weights.sum()) * volumes[some])
+    def integrals(points: Array, weights: Array, where: Integers) -> Array:
+        """Returns two rows, the integrals of k and of 1 / k, with a column for each cell."""
+        values = Sites.in_cells(mesh, points, where).values("field", data).reshape(-1, len(points))
+        return np.asarray(np.exp([values, -values]) @ (weights / weights.sum()) * volumes[where])
 
-    weights = rule if len(points) > 1 else np.ones(1)
-    fine = even_points(mesh, _points_for(space.comm.allreduce(len(cut))))
-    gaps = integrals(fine, np.ones(len(fine)), cut) - integrals(points, weights, cut)
-    net, gross, whole = (
-        space.sum(each.sum(axis=1)) for each in (gaps, abs(gaps), integrals(points, weights, cells))
-    )
-    return np.asarray(np.max(np.abs([net, gross]) / whole, axis=1))
+    _, gauss_weights = basix.make_quadrature(mesh.basix_cell(), 2 * space.degree)
+    rule_weights = gauss_weights if len(rule_points) > 1 else np.ones(1)
+    samples = even_points(mesh, _points_per_cell(space.comm.allreduce(len(cut))))
+    sampled = integrals(samples, np.ones(len(samples)), cut)
+    gaps = sampled - integrals(rule_points, rule_weights, cut)
+    net, gross = space.sum(gaps.sum(axis=1)), space.sum(abs(gaps).sum(axis=1))
+    total = space.sum(integrals(rule_points, rule_weights, cells).sum(axis=1))
+    return np.asarray(np.max(np.abs([net, gross]) / total, axis=1))
 
 
-def _of_group(d: Discretisation, test: Callable[[Array], ArrayLike], region: Region) -> float:
-    """It lacks what passes the `test` in the cells, or outer facets, where some corners fail."""
+def _group_error(d: Discretisation, test: Callable[[Array], ArrayLike], region: Region) -> float:
+    """Returns the size of what a group lacks, relative to the size that it has.
+
+    The group has the cells, or the outer facets, whose corners all pass the user's `test`. So it
+    lacks what passes in those where only some corners do.
+    """
     space, mesh = d.space, d.space.mesh
-    if not 0 < region.dim >= space.dimension - 1:
+    if region.dim < max(space.dimension - 1, 1):
         return 0.0
     mesh.topology.create_connectivity(region.dim, space.dimension)
     owned = np.arange(mesh.topology.index_map(region.dim).size_local, dtype=np.int32)
     entities = owned if region.dim == space.dimension else space.domain.regions.boundary.entities
-    nodes = meshes.entities_to_geometry(mesh, region.dim, np.asarray(entities, np.int32))
-    corners, passes = mesh.geometry.x[nodes], np.asarray(test(mesh.geometry.x.T))[nodes]
+    vertices = meshes.entities_to_geometry(mesh, region.dim, np.asarray(entities, np.int32))
+    corners, passes = mesh.geometry.x[vertices], np.asarray(test(mesh.geometry.x.T))[vertices]
     sizes = np.linalg.norm(np.ptp(corners, axis=1), axis=1) ** region.dim
     is_member = np.isin(entities, region.entities)
     is_cut = passes.any(axis=1) & ~is_member
-    count = _points_for(space.comm.allreduce(np.count_nonzero(is_cut)))
-    mixtures = _even_mixtures(nodes.shape[1], count)
-    inner = np.asarray(test((mixtures @ corners[is_cut]).reshape(-1, 3).T), dtype=bool)
-    shares = inner.reshape(-1, count).mean(axis=1)
-    lacking = (shares * (shares > SLIVER)) @ sizes[is_cut]
-    lacking, whole = space.sum(np.array([lacking, sizes[is_member].sum()]))
-    return float(lacking / whole) if whole else 0.0
+    count = _points_per_cell(space.comm.allreduce(np.count_nonzero(is_cut)))
+    samples = _barycentric_points(vertices.shape[1], count) @ corners[is_cut]
+    shares = np.asarray(test(samples.reshape(-1, 3).T), dtype=bool).reshape(-1, count).mean(axis=1)
+    lacking = (shares * (shares > MIN_SELECTED_SHARE)) @ sizes[is_cut]
+    lacking, total = space.sum(np.array([lacking, sizes[is_member].sum()]))
+    return float(lacking / total) if total else 0.0
 
 
-def _even_mixtures(corners: int, count: int) -> Array:
-    """Rows of weights that sum to 1. They are the gaps between the coordinates of a lattice."""
+def _barycentric_points(corners: int, count: int) -> Array:
+    """Returns `count` evenly spread rows of weights for some corners. Each row sums to 1.
+
+    The weights are the gaps between the sorted coordinates of a lattice point in the unit cube.
+    """
     steps = np.append(1 / count, np.pi ** (np.arange(1, corners - 1) / corners))
     cuts = np.sort(np.outer(np.arange(count) + 0.5, steps[: corners - 1]) % 1, axis=1)
     return np.diff(cuts, axis=1, prepend=0, append=1)
 
 
-def _points_for(cells: int) -> int:
-    return int(np.clip(POINTS_IN_ALL // max(cells, 1), 16, MOST_POINTS))
+def _points_per_cell(cut_count: int) -> int:
+    return int(np.clip(MAX_INTERFACE_POINTS // max(cut_count, 1), 16, 1024))

@@ -1,48 +1,61 @@
-"""What the features that the meshes leave unresolved mean for a run: when to warn, and to stop."""
+"""Decides when to warn of the features that the meshes leave unresolved, and when to give up.
 
-import math
+Such a feature hides an error from the corrections; see `unresolved.py`. The multilevel estimator
+asks this module, whose rules are our own heuristics. A *channel* is one number among the
+quantities, or one whole field.
+"""
 
 import numpy as np
 
 from lognormal_ocp.errors import warn
 from lognormal_ocp.integrand import Flags
-from lognormal_ocp.multilevel.resolution.unresolved import Unresolved
+from lognormal_ocp.multilevel.resolution.unresolved import UnresolvedFeature
 from lognormal_ocp.multilevel.telescoping_sum import TelescopingSum
 
 
-class UnresolvedFeatures:
-    """It names each feature to the user at most once."""
+class FeaturePolicy:
+    """Weighs unresolved features against one run's tolerance, and warns of each at most once."""
 
     def __init__(self, tolerance: float | None) -> None:
-        self._tolerance, self._named = tolerance, set[str]()
+        self._tolerance = tolerance or 0
+        self._reported: set[str] = set()
 
-    def out_of_reach(self, now: TelescopingSum, levels_left: int) -> Flags:
-        """The channels for which even the finest mesh that fits would be of little use."""
-        flags = np.zeros(now.layout.channel_count, dtype=bool)
-        for each in now.unresolved:
-            if each.share(levels_left) >= each.share(0) / 2:
-                flags |= self._barred(now, each, levels_left)
+    def out_of_reach(self, total: TelescopingSum, levels_left: int) -> Flags:
+        """Flags the channels whose hidden error all remaining levels would hardly lower.
+
+        It would then still exceed the tolerance, and be at least half of what it is.
+        """
+        flags = np.zeros(total.layout.channel_count, dtype=bool)
+        for feature in total.unresolved:
+            if feature.share(levels_left) >= feature.share(0) / 2:
+                flags |= self._exceeds(total, feature, levels_left)
         return flags
 
-    def warn_ahead(self, now: TelescopingSum, halvings: int) -> None:
-        """Of those that will bar a claim even so many levels on."""
-        for each in now.unresolved if self._tolerance else []:
-            if self._barred(now, each, halvings).any():
-                self._name(each)
+    def warn_ahead(self, total: TelescopingSum, halvings: int) -> None:
+        """Warns of the features that will exceed the tolerance even `halvings` levels on."""
+        for feature in total.unresolved:
+            if self._tolerance and self._exceeds(total, feature, halvings).any():
+                self._warn_once(feature)
 
-    def warn_at_the_end(self, now: TelescopingSum, keeps_to_one_mesh: bool) -> None:
-        """Of those that make half of an error. A mesh that the user chose gets only the gravest."""
-        for each in now.unresolved:
-            is_large = now.affected_by(each) & (now.unseen_error(each.share(0)) > now.error / 2)
-            matters = is_large.any() or (self._tolerance and self._barred(now, each, 0).any())
-            if math.isinf(each.share(0)) or (matters and not keeps_to_one_mesh):
-                self._name(each)
+    def warn_at_the_end(self, total: TelescopingSum, keeps_to_one_mesh: bool) -> None:
+        """Warns of the features that cause half of an error, or that exceed the tolerance.
 
-    def _barred(self, now: TelescopingSum, feature: Unresolved, halvings: int) -> Flags:
-        wanted = (self._tolerance or 0) * now.scale
-        return now.affected_by(feature) & (now.unseen_error(feature.share(halvings)) > wanted)
+        A user who has chosen to keep to one mesh hears only of those that have no bound.
+        """
+        for feature in total.unresolved:
+            is_large = total.hidden_error(feature.share(0)) > total.error / 2
+            matters = total.affected_by(feature) & is_large
+            if self._tolerance:
+                matters |= self._exceeds(total, feature, 0)
+            if np.isinf(feature.share(0)) or (matters.any() and not keeps_to_one_mesh):
+                self._warn_once(feature)
 
-    def _name(self, feature: Unresolved) -> None:
-        if feature.cause not in self._named:
-            self._named.add(feature.cause)
+    def _exceeds(self, total: TelescopingSum, feature: UnresolvedFeature, halvings: int) -> Flags:
+        """Flags the channels in which a feature hides too large an error, `halvings` levels on."""
+        error = total.hidden_error(feature.share(halvings))
+        return total.affected_by(feature) & (error > self._tolerance * total.scale)
+
+    def _warn_once(self, feature: UnresolvedFeature) -> None:
+        if feature.cause not in self._reported:
+            self._reported.add(feature.cause)
             warn(feature.cause)

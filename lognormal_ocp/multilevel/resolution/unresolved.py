@@ -1,30 +1,39 @@
-"""A feature of a problem that the meshes are too coarse for, so that their differences hide it."""
+"""The record of a *feature* that the meshes are too coarse for, such as a thin wall or a peak.
+
+Successive meshes may all miss it alike, so that their differences hide the error that it causes.
+`checks.py` finds such features, the telescoping sum adds their bounds to its mesh error, and
+`policy.py` warns of them.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
+
+type OutputNames = tuple[str, ...]
+"""The names of some of a run's quantities."""
 
 
 @dataclass(frozen=True)
-class Unresolved:
+class UnresolvedFeature:
     """A feature of a problem for which the finest meshes so far are too coarse."""
 
     cause: str
     """A sentence for the user, which also says what mesh would do."""
-    outputs: tuple[str, ...]
-    """The names of those that it affects."""
+    outputs: OutputNames
+    """The quantities that it affects."""
     share: Callable[[int], float]
-    """The error that no correction shows, over their size, after so many further levels.
+    """Takes a number of further levels, and gives the hidden error that would then remain.
 
-    It is infinite where no bound is known.
+    The error is relative to a quantity's size. It is infinite where no bound is known.
     """
 
     @classmethod
-    def until(cls, needed: float, cause: str, outputs: tuple[str, ...]) -> "Unresolved":
-        """One that bars every claim until the cells are halved as often as `needed`."""
+    def until(cls, needed: float, cause: str, outputs: OutputNames) -> Self:
+        """Returns a feature that has no bound until the cells are halved as often as `needed`."""
         return cls(cause, outputs, lambda halvings: math.inf if halvings < needed else 0.0)
 
     @classmethod
-    def halving(cls, cause: str, outputs: tuple[str, ...], share: float) -> "Unresolved":
-        """One whose present `share` is expected to halve with the cells."""
+    def halving(cls, cause: str, outputs: OutputNames, share: float) -> Self:
+        """Returns a feature whose present `share` is expected to halve with each level."""
         return cls(cause, outputs, lambda halvings: share / 2**halvings)

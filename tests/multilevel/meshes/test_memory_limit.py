@@ -1,4 +1,4 @@
-"""A multilevel run at the end of its memory keeps its levels."""
+"""Tests that a multilevel run keeps its levels when it runs out of memory."""
 
 import json
 import resource
@@ -20,7 +20,7 @@ method = { kind = "multilevel", tolerance = 1e-7 }
 quantities = { head = { of = "state", at = [0.5, 0.5, 0.5] } }
 """
 AT_THE_CENTRE = 0.0562128 * np.exp(1 / 8)
-"""From the Fourier series of the unit cube's torsion function."""
+"""The mean head of `CUBE`, from the Fourier series of the unit cube's torsion function."""
 
 
 def rod():
@@ -47,28 +47,30 @@ def test_the_command_writes_its_result_under_ulimit(tmp_path, gigabytes):
 def test_memory_that_runs_out_unforeseen_loses_no_level(monkeypatch, failing):
     solve = LinearModel.solve
 
-    def frail(model, nodes, load):
+    def failing_solve(model, nodes, load):
         if model.discretisation.space.domain.cells > 16 and failing(nodes.shape[0]):
             raise MemoryError("std::bad_alloc")
         return solve(model, nodes, load)
 
-    monkeypatch.setattr(LinearModel, "solve", frail)
-    asked = {"volume": lo.Quantity("state", integral=True), "u": lo.Quantity("state")}
+    monkeypatch.setattr(LinearModel, "solve", failing_solve)
+    quantities = {"volume": lo.Quantity("state", integral=True), "u": lo.Quantity("state")}
     with pytest.warns(UserWarning, match="as the memory ran out"):
-        result = lo.expectation(rod(), asked, lo.Multilevel(tolerance=1e-7))
+        result = lo.expectation(rod(), quantities, lo.Multilevel(tolerance=1e-7))
     assert (result.stopped, len(result.levels), len(result["u"].mean)) == ("max_levels", 3, 17)
-    assert sum(each["solves"] for each in result.levels) == result.solves
+    assert sum(level["solves"] for level in result.levels) == result.solves
     assert abs(result["volume"].mean - np.exp(1 / 8)) < result["volume"].error < 0.01
 
 
 def test_max_memory_raises_the_share_of_a_core(monkeypatch):
     monkeypatch.setattr(memory, "usable_cores", lambda: 10**6)
     monkeypatch.setattr(memory, "LEAST_SHARE", 2e8)
-    asked = {"volume": lo.Quantity("state", integral=True)}
-    with pytest.warns(UserWarning) as said:
-        assert lo.expectation(rod(), asked, lo.Multilevel(tolerance=1e-7)).stopped == "max_levels"
-    assert "max_memory raises each rank's share of 0.2 GB" in str(said[-1].message)
+    quantities = {"volume": lo.Quantity("state", integral=True)}
+    with pytest.warns(UserWarning) as caught:
+        assert (
+            lo.expectation(rod(), quantities, lo.Multilevel(tolerance=1e-7)).stopped == "max_levels"
+        )
+    assert "max_memory raises each rank's share of 0.2 GB" in str(caught[-1].message)
     method = lo.Multilevel(tolerance=1e-7, max_memory=1)
-    assert lo.expectation(rod(), asked, method).stopped == "tolerance"
+    assert lo.expectation(rod(), quantities, method).stopped == "tolerance"
     with pytest.raises(lo.InputError, match="max_memory"):
         lo.Multilevel(max_memory=0)

@@ -1,4 +1,4 @@
-"""Multilevel values at points that are vertices of no mesh, against closed forms."""
+"""Tests multilevel values at points that are vertices of no mesh, against closed forms."""
 
 from mpi4py import MPI
 
@@ -17,7 +17,7 @@ def sines(x):
 
 
 def sine_problem(cells, **options):
-    """u = exp(-y / 2) sines(x)."""
+    """Returns a problem whose state is u = exp(-y / 2) sines(x)."""
     domain = lo.Domain.unit("square", cells) if isinstance(cells, int) else cells
     return lo.Problem(
         domain, lo.ModeField([0.5]), source=lambda x: 2 * np.pi**2 * sines(x), **options
@@ -25,6 +25,7 @@ def sine_problem(cells, **options):
 
 
 def claimed(problem, at, tolerance, of="state", **options):
+    """Returns the result for one point value, after checking that it claims the tolerance."""
     result = lo.expectation(
         problem, {"q": lo.Quantity(of, at=at)}, lo.Multilevel(tolerance=tolerance), **options
     )
@@ -33,7 +34,7 @@ def claimed(problem, at, tolerance, of="state", **options):
 
 
 def green(well, probe):
-    """Of the unit square, held at zero, as a series of sines along x."""
+    """Returns Green's function of the unit square with u = 0 on its sides, by a sine series."""
     waves, (low, high) = np.pi * np.arange(1, 2000), sorted([well[1], probe[1]])
     along = np.exp(waves * (low - high)) * np.expm1(-2 * waves * low) / -np.expm1(-2 * waves)
     along *= np.expm1(-2 * waves * (1 - high)) / waves
@@ -44,14 +45,14 @@ def green(well, probe):
     ("cells", "tolerance", "at", "degree"),
     [(8, 1e-3, [0.79, 0.056], 1), (4, 3e-3, [0.17, 0.29], 1), (3, 1e-4, [0.41, 0.77], 2)],
 )
-def test_mean_and_spread_are_covered(cells, tolerance, at, degree):
+def test_mean_and_std_are_covered(cells, tolerance, at, degree):
     result = claimed(sine_problem(cells, degree=degree), at, tolerance)
     assert abs(result.mean - np.exp(1 / 8) * sines(at)) < result.error
     assert abs(result.std - np.sqrt(np.exp(1 / 2) - np.exp(1 / 4)) * sines(at)) < result.std_error
 
 
 @pytest.mark.parametrize("scale", [1, 1e-6, 3000])
-def test_a_point_beside_a_vertex_of_an_exact_mesh_in_any_unit(scale):
+def test_a_point_beside_a_vertex_of_an_exact_mesh_is_exact_in_any_unit(scale):
     rod = mesh.create_interval(MPI.COMM_SELF, 8, [0, scale])
     result = claimed(lo.Problem(rod, lo.ModeField([]), source=2 / scale**2), [0.939 * scale], 1e-6)
     assert abs(result.mean - 0.939 * 0.061) < result.error < 1e-12
@@ -68,7 +69,7 @@ def test_a_point_between_vertices_is_extrapolated_from_four_meshes():
     assert len(result.levels) == 4
 
 
-def test_quadrilaterals_in_utm_coordinates():
+def test_the_error_covers_a_point_on_quadrilaterals_in_utm_coordinates():
     origin = np.array([512e3, 5403e3])
     cells = mesh.create_rectangle(
         MPI.COMM_SELF, [origin, origin + 100], [4, 3], mesh.CellType.quadrilateral
@@ -93,28 +94,28 @@ def test_no_polynomial_crosses_the_border_of_a_zone():
 
 
 @pytest.mark.slow
-def test_a_probability_and_quantiles():
+def test_the_errors_cover_a_probability_and_quantiles_between_vertices():
     at = [0.79, 0.056]
-    asked = {
+    quantities = {
         "high": lo.Quantity("state", at=at, above=1.5 * sines(at)),
         "head": lo.Quantity("state", at=at, quantiles=[0.1, 0.9]),
     }
-    result = lo.expectation(sine_problem(4), asked, lo.Multilevel(tolerance=5e-3))
+    result = lo.expectation(sine_problem(4), quantities, lo.Multilevel(tolerance=5e-3))
     assert result.stopped == "tolerance"
     assert abs(result["high"].mean - special.ndtr(-2 * np.log(1.5))) < result["high"].error
-    for share, found in result["head"].quantiles.items():
+    for share, quantile in result["head"].quantiles.items():
         exact = np.exp(special.ndtri(share) / 2) * sines(at)
-        assert abs(found - exact) < result["head"].quantile_errors[share] < 0.02 * exact
+        assert abs(quantile - exact) < result["head"].quantile_errors[share] < 0.02 * exact
 
 
 @pytest.mark.parametrize(("level", "truth"), [(0.057278, 1), (0.05728, 0)])
-def test_an_event_that_the_interpolation_decides(level, truth):
+def test_an_event_that_depends_on_the_interpolation_is_decided_rightly(level, truth):
     problem = lo.Problem(lo.Domain.unit("interval", 8), lo.ModeField([]), source=2.0)
     event = {"high": lo.Quantity("state", at=[0.939], above=level)}
     assert lo.expectation(problem, event, lo.Multilevel(tolerance=0.01)).mean == truth
 
 
-def test_an_adapted_control():
+def test_the_error_covers_an_adapted_control_between_vertices():
     """With the target sin(pi x), the control is pi^2 / (1 + beta pi^4) times that."""
     problem = lo.Problem(
         lo.Domain.unit("interval", 4),
@@ -132,16 +133,18 @@ def test_an_adapted_control():
 def test_a_control_is_zero_just_outside_its_region_and_not_just_inside():
     domain, region = lo.Domain.unit("interval", 4), lambda x: x[0] < 0.5 + 1e-9
     problem = lo.Problem(domain, lo.ModeField([]), beta=0.01, target=1.0, on=region)
-    asked = {str(x): lo.Quantity("control", at=[x]) for x in (0.499, 0.501)}
-    result = lo.expectation(problem, asked, lo.Multilevel(tolerance=1e-6), control=lambda x: x[0])
-    assert [result[name].mean for name in asked] == pytest.approx([0.499, 0])
+    quantities = {str(x): lo.Quantity("control", at=[x]) for x in (0.499, 0.501)}
+    result = lo.expectation(
+        problem, quantities, lo.Multilevel(tolerance=1e-6), control=lambda x: x[0]
+    )
+    assert [result[name].mean for name in quantities] == pytest.approx([0.499, 0])
 
 
 @pytest.mark.parametrize(
     ("probe", "tolerance"),
     [([0.25, 0.25], 1e-4), pytest.param([0.551, 0.791], 1e-2, marks=pytest.mark.slow)],
 )
-def test_a_well_between_vertices(probe, tolerance):
+def test_the_error_covers_a_well_between_vertices(probe, tolerance):
     wells = {"W": lo.Well([0.54, 0.753], rate=1)}
     problem = lo.Problem(lo.Domain.unit("square", 8), lo.ModeField([]), wells=wells)
     result = claimed(problem, probe, tolerance)
@@ -152,7 +155,7 @@ def test_a_well_between_vertices(probe, tolerance):
     ("cells", "well", "probe", "tolerance"),
     [(3, 0.2508, 0.2508, 2e-3), (5, 0.35041, 0.35041, 3e-3), (5, 0.79516, 0.7988, 2e-3)],
 )
-def test_a_probe_on_a_line_in_the_cell_of_a_well(cells, well, probe, tolerance):
+def test_the_error_covers_a_probe_on_a_line_in_the_cell_of_a_well(cells, well, probe, tolerance):
     domain, wells = lo.Domain.unit("interval", cells), {"W": lo.Well([well], rate=1)}
     result = claimed(lo.Problem(domain, lo.ModeField([]), wells=wells), [probe], tolerance)
     assert abs(result.mean - well * (1 - probe)) < result.error
@@ -163,14 +166,17 @@ def test_the_water_of_a_well_between_vertices_all_leaves_and_adapted_rates_conve
     wells = {"W": lo.Well([0.3])}
     domain = lo.Domain.unit("interval", 4)
     problem = lo.Problem(domain, lo.ModeField([]), beta=0.01, target=1.0, wells=wells)
-    asked = {"rate": lo.Quantity("rate", well="W"), "left": lo.Quantity("flux", through="left")}
-    result = lo.expectation(problem, asked, lo.Multilevel(tolerance=1e-5))
+    quantities = {
+        "rate": lo.Quantity("rate", well="W"),
+        "left": lo.Quantity("flux", through="left"),
+    }
+    result = lo.expectation(problem, quantities, lo.Multilevel(tolerance=1e-5))
     rate = 0.21 / 2 / (0.01 + 0.21**2 / 3)
     assert abs(result["rate"].mean - rate) < result["rate"].error < 1e-5 * rate
     assert result["left"].mean == pytest.approx(-0.7 * result["rate"].mean, rel=1e-9)
 
 
-def test_the_reliability_of_a_limit_between_vertices():
+def test_the_error_covers_the_reliability_of_a_limit_between_vertices():
     """u = exp(-y / 2) (x (1 - x) + rate x / 4) to the left of the well."""
     domain, wells = lo.Domain.unit("interval", 4), {"W": lo.Well([0.75], upper=0)}
     problem = lo.Problem(domain, lo.ModeField([0.5]), source=2.0, wells=wells)
@@ -205,15 +211,15 @@ def test_moving_a_well_off_its_vertex_is_not_taken_for_an_outdated_store(tmp_pat
 def test_ranks_that_share_the_mesh_agree_with_one(standby):
     script = """
 import numpy as np, lognormal_ocp as lo
-found = []
+answers = []
 for ranks in 1, 3:
     domain = lo.Domain.unit("square", 13, ranks_per_solve=ranks)
     field = lo.MaternField(std=0.3, length=0.5, smoothness=2.5)
     problem = lo.Problem(domain, field, source=1.0, wells={"W": lo.Well([0.71, 0.33], rate=-0.1)})
     points = [[0.2, 0.8], [0.5, 0.51], [0.37, 0.13]]
-    asked = {str(at): lo.Quantity("state", at=at) for at in points}
-    result = lo.expectation(problem, asked, lo.Multilevel(tolerance=0.02))
-    found.append([[result[name].mean, result[name].error] for name in asked])
-assert np.allclose(*found, rtol=1e-6, atol=0), found
+    quantities = {str(at): lo.Quantity("state", at=at) for at in points}
+    result = lo.expectation(problem, quantities, lo.Multilevel(tolerance=0.02))
+    answers.append([[result[name].mean, result[name].error] for name in quantities])
+assert np.allclose(*answers, rtol=1e-6, atol=0), answers
 """
     standby.python(script, ranks=3)
