@@ -24,7 +24,7 @@ MAX_MISSED_JUMPS = 3
 """The rule of three: n samples miss an event of probability 3 / n one time in twenty."""
 MAX_KERNEL_SAMPLES = 8192
 """A kernel takes only this many samples. With more, counting the crossings does about as well."""
-MIN_RELATIVE_STD = 1e-8
+MIN_VARYING_STD = 1e-8
 """A smooth value whose standard deviation is below this share of its size is taken as constant."""
 
 
@@ -40,7 +40,7 @@ def with_jumps(levels: list[Correction], first: Corrections, smooth: Corrections
     # in that value's standard deviations. This limits what can have been missed.
     variance = base.moments[1, layout.summary_width : 2 * layout.summary_width]
     std = np.sqrt(layout.per_channel(variance))
-    varies = std > MIN_RELATIVE_STD * smooth.sizes[0]
+    varies = std > MIN_VARYING_STD * smooth.sizes[0]
     changes = np.where(is_event & varies, ratio(smooth.sizes, std), np.inf)
     changes[0] = np.inf
     missed = np.minimum(missed, np.abs(first.means) + changes) * (varies | ~is_event)
