@@ -128,9 +128,9 @@ def hard_rows():
 
         difference = abs(run(fast, 4).mean / run(direct, 4).mean - 1)
         linear = fast.model.solver(fast.model.discretisation.actuators.default.is_adapted).linear
-        linear.steps = linear.refreshes = 0
+        linear.steps = linear.fallbacks_made = 0
         speed_up = (timed(run, direct, 8)[1] / 8) / (timed(run, fast, 128)[1] / 128)
-        counts = f"{linear.steps / 128:.0f}", linear.refreshes
+        counts = f"{linear.steps / 128:.0f}", linear.fallbacks_made
         yield [name, linear.name, *counts, f"{speed_up:.1f}", f"{difference:.0e}"]
 
 

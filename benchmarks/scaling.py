@@ -18,7 +18,7 @@ from benchmarks.common import (
     timed,
 )
 from lognormal_ocp.parallel.scheduler import chunks_of
-from lognormal_ocp.solvers.batches import FEW
+from lognormal_ocp.solvers.batches import MAX_SOLVED_SINGLY
 
 RANKS = [16, 64, 256, 1024]
 LATENCY = 5e-6
@@ -73,7 +73,11 @@ def efficiency(batches, serial, block, times, ranks):
             single, full = times[span.start * len(times) // count]  # The farthest nodes go first.
             size = span.stop - span.start
             heapq.heapreplace(
-                free, free[0] + (size * single if size <= FEW < block else -(-size // block) * full)
+                free,
+                free[0]
+                + (
+                    size * single if size <= MAX_SOLVED_SINGLY < block else -(-size // block) * full
+                ),
             )
         return max(free) + 8 * LATENCY * np.log2(groups)
 

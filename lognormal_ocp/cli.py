@@ -81,7 +81,7 @@ def _run_or_check(args: argparse.Namespace) -> int:
     # variable only once, as it loads, so this has to come before the import below.
     if not any(name.endswith("_NUM_THREADS") for name in os.environ):
         os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
-    signals.listen(patient=False)
+    signals.listen(deferred=False)
     from lognormal_ocp.case import commands
 
     try:

@@ -114,11 +114,11 @@ def as_count(name: str, value: object, least: int = 1, most: int = 2**63 - 1) ->
     return count
 
 
-def keep(frozen: object, **values: object) -> None:
+def set_frozen_fields(frozen: object, **values: object) -> None:
     """Sets fields of a frozen dataclass, so that its `__post_init__` can normalise arguments."""
     vars(frozen).update(values)
 
 
-def keep_count(frozen: object, name: str, **bounds: int) -> None:
+def normalise_count_field(frozen: object, name: str, **bounds: int) -> None:
     """Checks a field of a frozen dataclass by `as_count`, and replaces it with the int."""
-    keep(frozen, **{name: as_count(name, getattr(frozen, name), **bounds)})
+    set_frozen_fields(frozen, **{name: as_count(name, getattr(frozen, name), **bounds)})

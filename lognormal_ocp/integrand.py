@@ -39,11 +39,11 @@ type Nodes = sparse.csr_array
 type Value = float | Array
 """A value or a statistic of one output."""
 
-MOST_DIMENSIONS = 100_000
+MAX_DIMENSIONS = 100_000
 """The largest number of parameters that an integrand may have."""
-ROUNDING = 64
+MAX_NOISE_MULTIPLE = 64
 """Values that differ by less than this multiple of their noise count as equal. A heuristic."""
-AT_A_LEVEL = 1e-10
+EVENT_LEVEL_TOLERANCE = 1e-10
 """A value within this relative distance of an event's level is at the level, but for rounding."""
 ALL_CHANNELS = slice(None)
 """The default selection of channels."""
@@ -62,7 +62,7 @@ class Event:
     def __call__(self, values: Array) -> Array:
         """Returns 1 where the event happens, and 0 elsewhere, which includes the level itself."""
         beyond = values - self.level if self.side == "above" else self.level - values
-        return (beyond > AT_A_LEVEL * abs(self.level)).astype(float)
+        return (beyond > EVENT_LEVEL_TOLERANCE * abs(self.level)).astype(float)
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class Output:
     """Whether an array's entries are only as accurate as their norm, and so form one channel."""
 
     @property
-    def is_ranked(self) -> bool:
+    def needs_distribution(self) -> bool:
         """Whether a multilevel run needs the distribution of this scalar, and so keeps samples."""
         return bool(self.quantiles or self.event) and not self.shape
 

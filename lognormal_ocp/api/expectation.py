@@ -15,7 +15,7 @@ from lognormal_ocp.api.problem import Problem
 from lognormal_ocp.api.quantity import Quantities
 from lognormal_ocp.multilevel.run import over_levels
 from lognormal_ocp.parallel.world import together
-from lognormal_ocp.pde.control import Given
+from lognormal_ocp.pde.control import GivenControl
 from lognormal_ocp.pde.integrand import QuantityIntegrand
 from lognormal_ocp.quadrature.capabilities import capabilities
 from lognormal_ocp.quadrature.method import Method
@@ -29,7 +29,7 @@ def expectation(
     quantities: ByLevel[Quantities],
     method: Method,
     *,
-    control: Given | None = None,
+    control: GivenControl | None = None,
     store: Folder | None = None,
     progress: Progress | bool | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,

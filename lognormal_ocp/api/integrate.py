@@ -56,7 +56,7 @@ def integrate(
         1.64872127 1.64872127
     """
     check_launcher()
-    dim = as_count("dim", dim, most=integrand.MOST_DIMENSIONS)
+    dim = as_count("dim", dim, most=integrand.MAX_DIMENSIONS)
     with open_study(method, store, progress, comm, MPI.COMM_SELF) as study:
         first_node = first_batch(method, dim)[[0]].toarray()[0]
         result, estimator = study.run(FunctionIntegrand(f, vectorized, first_node, comm))

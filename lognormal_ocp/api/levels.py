@@ -15,11 +15,11 @@ from lognormal_ocp.api.problem import Problem, with_expansion
 from lognormal_ocp.api.quantity import Quantities
 from lognormal_ocp.errors import InputError, warn
 from lognormal_ocp.fields.expansion import Expansion
-from lognormal_ocp.fields.frame import MOST_HALVINGS
+from lognormal_ocp.fields.frame import MAX_CELL_HALVINGS
 from lognormal_ocp.multilevel.resolution.near_wells import near_wells
 from lognormal_ocp.parallel.world import together
 from lognormal_ocp.pde.control import Control
-from lognormal_ocp.pde.data.well_loads import AT_A_WELL
+from lognormal_ocp.pde.data.well_loads import AT_A_WELL_WARNING
 from lognormal_ocp.pde.model import Model, prepare_on_all_ranks
 from lognormal_ocp.pde.quantities.observables import Observable
 from lognormal_ocp.quadrature.capabilities import capabilities
@@ -93,10 +93,10 @@ class Levels:
 def check_for_levels(problem: Problem, quantities: Quantities) -> None:
     """Checks the quantities without a solve, and warns of points too near a well for any mesh."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", f".*{AT_A_WELL}")
+        warnings.filterwarnings("ignore", f".*{AT_A_WELL_WARNING}")
         _observables(problem.model, quantities, None)
     for feature in near_wells(problem.model.discretisation, None, tuple(quantities)):
-        if feature.share(MOST_HALVINGS):
+        if feature.share(MAX_CELL_HALVINGS):
             warn(feature.cause)
 
 

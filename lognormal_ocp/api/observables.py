@@ -58,7 +58,7 @@ def limit_observables(model: Model, limits: Mapping[str, Limit]) -> list[Observa
         at = limit.at or ()
         read = readers.point_value(model.discretisation, f"limits.{name}.at", "state", at)
         description = in_full(Quantity("state", [float(x) for x in at]))
-        states.append(Observable(Output(name), read, description, rests_on="state"))
+        states.append(Observable(Output(name), read, description, affine_in="state"))
     return states
 
 
@@ -69,14 +69,14 @@ def _built_in(
     d, of = model.discretisation, quantity.of
     if of == "rate" or (of == "control" and quantity.integral and d.wells.names):
         output, read = _rate(model, name, quantity, _is_given(control))
-        rests_on: AffineIn | None = "rates"
+        affine_in: AffineIn | None = "rates"
     else:
         if of not in ("state", "kappa", "flux"):
             d.actuators.require(f'quantities.{name}.of: "{of}"', of)
         output, read = _output_and_reader(model, name, quantity)
         if of == "control":
             output = replace(output, of_control=True, is_certain=_is_given(control))
-        rests_on = None if output.sketch else BASES.get(of)
+        affine_in = None if output.sketch else BASES.get(of)
     output = replace(output, quantiles=tuple(quantity.quantiles or ()))
     for side in ("above", "below"):
         if (level := getattr(quantity, side)) is not None:
@@ -85,7 +85,7 @@ def _built_in(
             event = Event(side, level)
             output = replace(output, event=event, via_chaos=smooth, is_certain=is_certain)
     description = in_full(replace(quantity, above=None, below=None, quantiles=None))
-    return Observable(output, read, description, rests_on=rests_on)
+    return Observable(output, read, description, affine_in=affine_in)
 
 
 def _is_given(control: Control | None) -> bool:

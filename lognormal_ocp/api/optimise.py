@@ -33,9 +33,9 @@ from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.stepping import first_batch
 from lognormal_ocp.study.study import Study
 from lognormal_ocp.wells.limits import Limit, Limits
-from lognormal_ocp.wells.rates import Rates, with_rates
+from lognormal_ocp.wells.rates import RateControls, with_rates
 from lognormal_ocp.wells.search import RateSearch
-from lognormal_ocp.wells.tables import entries_of
+from lognormal_ocp.wells.tables import read_entries
 
 
 def optimise(
@@ -109,7 +109,7 @@ def optimise(
         result = validation.statistics_on_all_levels(study, levels, result.optimisation)
         result = finished(result, levels, comm)
         if reliability and d.coefficient.is_random and result.stopped != "interrupted":
-            by_name = entries_of(Limit, limits, base.domain)
+            by_name = read_entries(Limit, limits, base.domain)
             return validation.reliability_on_all_levels(study, levels, result, by_name, reliability)
         return result
 
@@ -128,7 +128,7 @@ def checked_search(
     The search takes a study and the observables to report, and returns the optimised result.
     """
     model, d = problem.model, problem.model.discretisation
-    named_limits = entries_of(Limit, limits, problem.domain)
+    named_limits = read_entries(Limit, limits, problem.domain)
     if reliability is not None and not named_limits:
         raise InputError("reliability: is the probability that the limits hold, and there are none")
     if not problem.controls_wells:
@@ -148,7 +148,7 @@ def checked_search(
     constraints = Limits(d, named_limits, at_limits, reliability, method) if named_limits else None
 
     def search(study: Study, requested: list[Observable]) -> Result:
-        def optimise_rates(rates: Rates) -> Result:
+        def optimise_rates(rates: RateControls) -> Result:
             return RateSearch(study, rates, risk, constraints).run(requested)
 
         return with_rates(study, model, requested + at_limits, optimise_rates)

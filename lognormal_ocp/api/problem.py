@@ -20,7 +20,7 @@ from scipy import sparse
 
 from lognormal_ocp.api.marks import marked
 from lognormal_ocp.api.result_mesh import mesh_of, refined_to_size
-from lognormal_ocp.errors import InputError, as_count, check_choice, keep
+from lognormal_ocp.errors import InputError, as_count, check_choice, set_frozen_fields
 from lognormal_ocp.fields.expansion import Expansion, Field, expansion_of
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.io.results.field_file import GlobalMesh
@@ -28,7 +28,7 @@ from lognormal_ocp.mesh.arrays import Mesh
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.parallel.world import check_launcher, one_thread, together
-from lognormal_ocp.pde.control import Given
+from lognormal_ocp.pde.control import GivenControl
 from lognormal_ocp.pde.data.wells import Entries, Well
 from lognormal_ocp.pde.description import ARGUMENTS, NEEDS_CONTROL, Description
 from lognormal_ocp.pde.discretisation import Discretisation
@@ -38,7 +38,7 @@ from lognormal_ocp.pde.quantities.solution import SOLUTION_FIELDS, Solution
 from lognormal_ocp.pde.space import Function
 from lognormal_ocp.study.result import Result, controls_of, fields_of
 from lognormal_ocp.wells.model import WellModel
-from lognormal_ocp.wells.tables import entries_of
+from lognormal_ocp.wells.tables import read_entries
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -109,12 +109,12 @@ class Problem(Description):
     ) -> None:
         check_launcher()
         super().__post_init__(mesh, target, wells)
-        self._keep_wells(entries_of(Well, wells, self.domain))
+        self._keep_wells(read_entries(Well, wells, self.domain))
         # Data are read at once: a fault shows here, and a function may later give other values.
         with one_thread(), together(self.domain.mesh.comm):
             expansion = expansion_of(self.field, self.domain)
-            keep(self, field=getattr(self.field, "wrapped_field", self.field))
-            keep(self, model=self._model_for(Discretisation(self, expansion)))
+            set_frozen_fields(self, field=getattr(self.field, "wrapped_field", self.field))
+            set_frozen_fields(self, model=self._model_for(Discretisation(self, expansion)))
 
     def _model_for(self, discretisation: Discretisation) -> Model:
         """Returns the model of the equation. A subclass overrides this to solve another one."""
@@ -202,7 +202,7 @@ class Problem(Description):
         """Each `Well` by its name, however they were given."""
         return self.given_wells
 
-    def solve(self, y: ArrayLike, *, control: Given | None = None) -> Solution:
+    def solve(self, y: ArrayLike, *, control: GivenControl | None = None) -> Solution:
         """Returns the solution for one y.
 
         Args:
@@ -320,13 +320,13 @@ class Problem(Description):
             rows, size = np.atleast_2d(result), d.space.total
             if rows.shape[1:] != (size,) or not len(rows) or not np.isfinite(rows).all():
                 raise InputError(f"result: samples need rows of {size} finite numbers; see sample")
-            plotter = maps.Atlas(marked(GlobalMesh(d.space).basemap(), d))
+            plotter = maps.MapPlotter(marked(GlobalMesh(d.space).basemap(), d))
             return plotter.figure(panels.of_samples(rows), what="samples")
         mesh, result = mesh_of(self, d, result)
         pictures = panels.of_result(result).values()
         if not pictures:
             raise InputError('result: has no field; ask for one, as in {"u": Quantity("state")}')
-        plotter = maps.Atlas(marked(mesh.basemap(), d, result))
+        plotter = maps.MapPlotter(marked(mesh.basemap(), d, result))
         return plotter.figure([panel for picture in pictures for panel in picture])
 
 

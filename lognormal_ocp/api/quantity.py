@@ -10,7 +10,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from lognormal_ocp.errors import InputError, check_choice, check_number, keep
+from lognormal_ocp.errors import InputError, check_choice, check_number, set_frozen_fields
 from lognormal_ocp.mesh.groups import Where
 from lognormal_ocp.pde.points import keep_point
 from lognormal_ocp.pde.quantities.solution import SOLUTION_FIELDS, Definition
@@ -73,7 +73,7 @@ class Quantity(Settings):
         if len(asked) > 1:
             raise InputError(f"{asked[1]}: needs a quantity of its own, as this has {asked[0]}")
         if self.quantiles is not None:
-            keep(self, quantiles=tuple(np.atleast_1d(self.quantiles).tolist()))
+            set_frozen_fields(self, quantiles=tuple(np.atleast_1d(self.quantiles).tolist()))
             if self.of in (*SOLUTION_FIELDS, "pair") and self.at is None and not self.integral:
                 raise InputError("quantiles: are for a number; a field takes above or below")
             for probability in self.quantiles:

@@ -24,7 +24,7 @@ from lognormal_ocp.quadrature.sparse.adaptive import SparseQuadrature
 from lognormal_ocp.study.optimisation import Optimisation
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.study import Study
-from lognormal_ocp.wells.limits import Limit, margin
+from lognormal_ocp.wells.limits import Limit, all_limits_hold
 
 MIN_SEARCH_NODES = 512
 """Under a tolerance, the least size of the rule on which the control is optimised. A heuristic."""
@@ -91,7 +91,9 @@ def reliability_on_all_levels(
         test = over_levels(
             replace(study, method=method, tolerance=tolerance),
             levels,
-            lambda level, model, control: [margin(limits, limit_observables(model, limits))],
+            lambda level, model, control: [
+                all_limits_hold(limits, limit_observables(model, limits))
+            ],
             optimum.control,
             whose_tolerance=" of the reliability's test",
         )

@@ -28,7 +28,7 @@ class CaseTable(BaseModel):
             raise InputError(f"{unknown[0]}: unknown key; {suggestion(unknown[0], keys)}")
         return table
 
-    def given(self, *without: str) -> dict[str, Any]:
+    def as_arguments(self, *without: str) -> dict[str, Any]:
         """Returns the keys that have a value, except `without`, as arguments for the Python API."""
         return {key: value for key, value in self if value is not None and key not in without}
 
@@ -46,13 +46,13 @@ class KindedTable(CaseTable):
     @model_validator(mode="after")
     def _check_keys_fit_kind(self) -> Self:
         check_choice("kind", self.kind, self.KINDS)
-        for key in self.given():
+        for key in self.as_arguments():
             kinds = [k for k, keys in self.KINDS.items() if key in keys.replace("?", "").split()]
             if kinds and self.kind not in kinds:
                 reason = self.WRONG_KIND_REASON.format(self.kind)
                 raise InputError(f'{key}: needs kind = "{kinds[0]}"; {reason}')
         for key in self.KINDS[self.kind].split():
-            if not key.endswith("?") and key not in self.given():
+            if not key.endswith("?") and key not in self.as_arguments():
                 raise InputError(f'{key}: is missing, and kind = "{self.kind}" needs it')
         return self
 
@@ -73,7 +73,7 @@ def _parse_file(value: object) -> str | FileTable:
 
 
 def _file_as_typed(value: object) -> object:
-    return value.given() if isinstance(value, FileTable) else value
+    return value.as_arguments() if isinstance(value, FileTable) else value
 
 
 def _parse_file_or_entries(value: object, parse_entries: Callable[[object], object]) -> object:

@@ -25,9 +25,14 @@ from lognormal_ocp.api.observables import observables
 from lognormal_ocp.api.optimise import checked_search
 from lognormal_ocp.api.validation import searching_method
 from lognormal_ocp.case import schema
+from lognormal_ocp.case.base_tables import CaseTable, File, FileTable
 from lognormal_ocp.case.schema import Case
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.fields.kriging.measurements import Measurements, located, measurements_table
+from lognormal_ocp.fields.kriging.measurements import (
+    Measurements,
+    measurements_table,
+    with_coordinates,
+)
 from lognormal_ocp.fields.memory import field_bytes
 from lognormal_ocp.io.tables.spreadsheets import as_table
 from lognormal_ocp.io.tables.table import Table
@@ -40,7 +45,7 @@ from lognormal_ocp.store.entries import Store
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.stepping import first_batch
 from lognormal_ocp.wells.limits import Limit
-from lognormal_ocp.wells.tables import FORMS, completed, entries_of, entry
+from lognormal_ocp.wells.tables import ENTRY_SCHEMAS, read_entries, read_entry, with_needed_columns
 
 FIELD_CLASSES = {
     "sine": "SineField",
@@ -73,19 +78,21 @@ class Job:
             key: folder / Path(name).expanduser() for key, name in files.items() if name is not None
         }
         with self._errors_in_tables("method"):
-            self.method = getattr(lo, METHOD_CLASSES[case.method.kind])(**case.method.given("kind"))
+            self.method = getattr(lo, METHOD_CLASSES[case.method.kind])(
+                **case.method.as_arguments("kind")
+            )
         self._refines_mesh = case.method.kind == "multilevel"
         with self._errors_in_tables("field"):
             self._measurements = _read_measurements(case.field.data, folder)
             data = {"data": self._measurements} if self._measurements else {}
             field_class = getattr(lo, FIELD_CLASSES[case.field.kind])
-            self._field = field_class(**case.field.given("kind") | data)
+            self._field = field_class(**case.field.as_arguments("kind") | data)
         self._wells = _read_entries(Well, case.wells, folder)
         self._limits = _read_entries(Limit, case.limits, folder)
         self.quantities = {}
         for name, table in case.quantities.items():
             try:
-                self.quantities[name] = lo.Quantity(**table.given())
+                self.quantities[name] = lo.Quantity(**table.as_arguments())
             except InputError as error:
                 raise InputError(f"quantities.{name}.{error}") from None
         with self._errors_in_tables("control"):
@@ -100,13 +107,15 @@ class Job:
         with self._errors_in_tables(*tables), warnings.catch_warnings():
             if self._refines_mesh and case.method.max_levels != 1:
                 warnings.filterwarnings("ignore", COARSE_MESH_WARNING)
-            options = {"refine": case.mesh.refine, **case.parallel.given()}
+            options = {"refine": case.mesh.refine, **case.parallel.as_arguments()}
             if files := self._mesh_files:
                 domain = lo.Domain.read(files["file"], facets=files.get("facets"), **options)
             else:
-                domain = lo.Domain.unit(**case.mesh.given("degree", "refine"), **options)
-            leakage = {group: keys.given() for group, keys in (case.problem.leakage or {}).items()}
-            arguments = case.problem.given()
+                domain = lo.Domain.unit(**case.mesh.as_arguments("degree", "refine"), **options)
+            leakage = {
+                group: keys.as_arguments() for group, keys in (case.problem.leakage or {}).items()
+            }
+            arguments = case.problem.as_arguments()
             arguments.update(leakage=leakage, degree=case.mesh.degree, on=case.control.on)
             return lo.Problem(domain, self._field, wells=self._wells, **arguments)
 
@@ -123,7 +132,9 @@ class Job:
         if self.problem.controls_wells:  # The stored responses to wells do not depend on beta.
             tables.get("problem", {}).pop("beta", None)
         if self._measurements:
-            tables["field"]["data"] = located(self._measurements, self.problem.domain).digest()
+            tables["field"]["data"] = with_coordinates(
+                self._measurements, self.problem.domain
+            ).digest()
         return json.dumps([tables, self.case.control.on], sort_keys=True)
 
     def check(self) -> None:
@@ -153,7 +164,7 @@ class Job:
         with self._errors_in_tables("control", "method", "field"):
             if self.case.control.kind != "shared":
                 return lo.expectation(*arguments, store=store, progress=progress)
-            options = self.case.control.given("kind", "on")
+            options = self.case.control.as_arguments("kind", "on")
             options["limits"] = self._limits
             return lo.optimise(*arguments, **options, store=store, progress=progress)
 
@@ -177,11 +188,11 @@ class Job:
         """Returns the input as it was read, for `check` to show: lines (name, text) by title."""
         d = self.problem.model.discretisation
         fixed = [(name, f"at {_span(*ends, 7)}") for name, ends in d.dirichlet.ranges.items()]
-        limits = entries_of(Limit, self._limits, self.problem.domain)
+        limits = read_entries(Limit, self._limits, self.problem.domain)
         return {
             "tables": self._table_lines(),
             "kappa": self._kappa_lines(),
-            "held": fixed or [("nothing", "")],
+            "dirichlet": fixed or [("nothing", "")],
             "wells": [(name, _arguments_of(d.wells.given[name])) for name in d.wells.names],
             "limits": [(name, _arguments_of(limit)) for name, limit in limits.items()],
         }
@@ -189,9 +200,11 @@ class Job:
     def _table_lines(self) -> list[tuple[str, str]]:
         """Returns a line for each table that was read from a file."""
         domain, entries = self.problem.domain, (self._wells, self._limits)
-        tables = [located(self._measurements, domain)] if self._measurements else []
-        tables += [completed(table, domain) for table in entries if isinstance(table, Table)]
-        return [(table.form.key, table.description()) for table in tables]
+        tables = [with_coordinates(self._measurements, domain)] if self._measurements else []
+        tables += [
+            with_needed_columns(table, domain) for table in entries if isinstance(table, Table)
+        ]
+        return [(table.schema.key, table.description()) for table in tables]
 
     def _kappa_lines(self) -> list[tuple[str, str]]:
         """Returns lines that compare the measurements of kappa with the prior at their points."""
@@ -252,22 +265,26 @@ def _describe_kappa(mean: float, low: float, high: float) -> str:
 
 
 def _read_entries[T: (Well, Limit)](
-    cls: type[T], source: Mapping[str, schema.CaseTable] | schema.File | None, folder: Path
+    cls: type[T], source: Mapping[str, CaseTable] | File | None, folder: Path
 ) -> Entries[T] | None:
     """Returns the wells or the limits, which a case gives in a file or as TOML tables by name."""
-    if isinstance(source, str | schema.FileTable):
-        return on_root(MPI.COMM_WORLD, lambda: as_table(FORMS[cls], _file_keys(source, folder)))
-    return {name: entry(cls, name, keys.given()) for name, keys in (source or {}).items()}
+    if isinstance(source, str | FileTable):
+        return on_root(
+            MPI.COMM_WORLD, lambda: as_table(ENTRY_SCHEMAS[cls], _file_keys(source, folder))
+        )
+    return {
+        name: read_entry(cls, name, keys.as_arguments()) for name, keys in (source or {}).items()
+    }
 
 
-def _read_measurements(file: schema.File | None, folder: Path) -> Table | None:
+def _read_measurements(file: File | None, folder: Path) -> Table | None:
     """Returns the table of measured kappa. One rank reads it, so that all get the same content."""
     if file is None:
         return None
     return on_root(MPI.COMM_WORLD, lambda: measurements_table(_file_keys(file, folder)))
 
 
-def _file_keys(file: schema.File, folder: Path) -> dict[str, object]:
+def _file_keys(file: File, folder: Path) -> dict[str, object]:
     """Returns a table's file as the Python API takes it, with a path from the case's `folder`."""
-    table = schema.FileTable(file=file) if isinstance(file, str) else file
-    return table.given() | {"file": folder / Path(table.file).expanduser()}
+    table = FileTable(file=file) if isinstance(file, str) else file
+    return table.as_arguments() | {"file": folder / Path(table.file).expanduser()}

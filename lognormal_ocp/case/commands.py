@@ -24,7 +24,7 @@ from lognormal_ocp.io.results import folder as output, json_file
 from lognormal_ocp.io.terminal import progress, summary
 from lognormal_ocp.parallel import signals
 from lognormal_ocp.parallel.world import check_launcher, launcher_rank, on_root, together
-from lognormal_ocp.runtime.toolchain import peak_memory
+from lognormal_ocp.runtime.memory import peak_memory
 from lognormal_ocp.store.entries import Store, locked
 from lognormal_ocp.study.result import Result, controls_of, fields_of
 
@@ -50,7 +50,7 @@ def check(path: Path, settings: Sequence[str]) -> None:
         job = _checked_job(path, settings)
         facts = job.facts() | job.entries()
     if WORLD.rank == 0:
-        summary.description(f"{path} is valid", job.case.field.kind, facts, peak_memory())
+        summary.print_case_report(f"{path} is valid", job.case.field.kind, facts, peak_memory())
 
 
 def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: bool) -> None:
@@ -69,7 +69,7 @@ def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: b
             # Old results go only now, so that they survive a refused case or a folder in use.
             on_root(WORLD, lambda: output.clear(folder))
             ready = time.perf_counter()
-            signals.listen(patient=True)
+            signals.listen(deferred=True)
             result = job.run(store, progress=not quiet)
             seconds = {"setup": ready - began, **result.seconds}
             seconds["total"] = time.perf_counter() - began
@@ -96,7 +96,7 @@ def _checked_job(path: Path, settings: Sequence[str]) -> "Job":
     from lognormal_ocp.case.building import Job  # Only a case that parses waits for DOLFINx.
     from lognormal_ocp.runtime.memory import memory_budget
 
-    signals.listen(patient=False)  # PETSc has just replaced our signal handlers with its own.
+    signals.listen(deferred=False)  # PETSc has just replaced our signal handlers with its own.
     with together(WORLD):
         job = Job(case, path.parent)
         job.check()
@@ -120,14 +120,14 @@ def _write(job: "Job", result: Result, facts: Mapping[str, object], folder: Path
     fields = fields_of(result)
     if WORLD.rank > 0:
         return
-    is_case_sensitive = output.tells_case_apart(folder / STORE_SUBFOLDER)
+    is_case_sensitive = output.is_case_sensitive(folder / STORE_SUBFOLDER)
     pictures = output.picture_files(_field_names(job.case), is_case_sensitive)
     basemap = marked(mesh.basemap(), d, result) if mesh else None
     contents = _tables(result) | _pictures(result, basemap, pictures)
     names = [*contents, *(["fields.vtu"] if fields else [])]
     sobol = job.case.method.goal == "surrogate"
-    contents[output.RESULT] = json_file.result_json(result, sobol, {**facts, "files": names})
-    with output.announced(folder, names, write_atomically):
+    contents[output.RESULT_FILE] = json_file.result_json(result, sobol, {**facts, "files": names})
+    with output.pending_files(folder, names, write_atomically):
         if mesh and fields:
             mesh.write(folder / "fields.vtu", fields, controls_of(result))
         for name, content in contents.items():
@@ -158,7 +158,7 @@ def _pictures(
     if result.levels:
         pictures["levels.png"] = levels.figure(result.levels, list(result))
     if basemap:
-        plotter = maps.Atlas(basemap)
+        plotter = maps.MapPlotter(basemap)
         for field, field_panels in panels.of_result(result).items():
             name = "control.png" if field is None else field_files[field]
             pictures[name] = plotter.figure(field_panels)

@@ -13,9 +13,8 @@ from lognormal_ocp.case import values
 from lognormal_ocp.case.base_tables import (
     OR_FILE,
     OR_FILE_AS_TYPED,
-    CaseTable as CaseTable,
-    File as File,
-    FileTable as FileTable,
+    CaseTable,
+    File,
     KindedTable,
 )
 from lognormal_ocp.errors import InputError, check_number
@@ -246,7 +245,7 @@ class Case(CaseTable):
                 raise InputError(NEEDS_BETA)
             return self
         for key in ("beta", "target", "target_from_control", "observe"):
-            if key in self.problem.given():
+            if key in self.problem.as_arguments():
                 raise InputError(f'problem.{key}: control.kind = "none" has no use for it')
         if "quantities" not in self.model_fields_set:
             object.__setattr__(self, "quantities", {"state": QuantityTable(of="state")})

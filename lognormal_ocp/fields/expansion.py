@@ -18,7 +18,7 @@ from typing import Protocol, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from lognormal_ocp.errors import InputError, keep, warn
+from lognormal_ocp.errors import InputError, set_frozen_fields, warn
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data, ZonedData
@@ -96,7 +96,7 @@ class Expansion:
     sharper: Sharper | None = None
 
     def __post_init__(self) -> None:
-        keep(self, sizes=np.abs(np.asarray(self.sizes, dtype=float)))
+        set_frozen_fields(self, sizes=np.abs(np.asarray(self.sizes, dtype=float)))
         if not callable(self.mode):
             raise InputError("mode: needs a function of j, such as lambda j: modes[j]")
         if self.sizes.ndim != 1 or not len(self.sizes) or not np.isfinite(self.sizes).all():

@@ -13,7 +13,7 @@ from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.domain import Domain
 
-MOST_HALVINGS = 18
+MAX_CELL_HALVINGS = 18
 """A field is built for refinements of its mesh in which each cell is halved up to this often."""
 
 
@@ -48,7 +48,7 @@ def closest_in_refinements(domain: Domain, x: Array) -> float:
     `x` is as for `shortest_edges`. All ranks that share the mesh call this together.
     """
     shortest = min(domain.mesh.comm.allgather(shortest_edges(domain, x).min(initial=np.inf)))
-    return float(shortest / 2 ** (MOST_HALVINGS / domain.dimension))
+    return float(shortest / 2 ** (MAX_CELL_HALVINGS / domain.dimension))
 
 
 def shortest_edges(domain: Domain, x: Array) -> Array:

@@ -13,7 +13,13 @@ from typing import Protocol, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lognormal_ocp.errors import InputError, check_not_negative, check_number, keep, keep_count
+from lognormal_ocp.errors import (
+    InputError,
+    check_not_negative,
+    check_number,
+    normalise_count_field,
+    set_frozen_fields,
+)
 from lognormal_ocp.fields.box import UnitBox
 from lognormal_ocp.fields.capabilities import FieldCapabilities
 from lognormal_ocp.fields.covariance import Covariance
@@ -92,12 +98,12 @@ class MaternField(Settings):
         if self.terms is not None and self.captured is not None:
             raise InputError("terms: give either terms or captured, or neither for no truncation")
         if self.terms is not None:
-            keep_count(self, "terms", most=MAX_TERMS)
+            normalise_count_field(self, "terms", most=MAX_TERMS)
         if self.captured is not None:
             check_number("captured", self.captured, above=0, below=1)
         check_not_negative("noise", self.noise)
         if self.data is not None:
-            keep(self, data=measurements_table(self.data))
+            set_frozen_fields(self, data=measurements_table(self.data))
         elif self.noise:
             raise InputError("noise: needs data, the measurements whose error it is")
 
@@ -139,7 +145,7 @@ class MaternField(Settings):
         if is_list:
             if not 1 <= len(lengths) <= 3:
                 raise InputError(f"length: needs one for each axis of the mesh, not {len(lengths)}")
-            keep(self, length=tuple(map(float, lengths)))
+            set_frozen_fields(self, length=tuple(map(float, lengths)))
         check_number("angle", self.angle)
         if self.angle and len(set(lengths[:2])) == 1:
             raise InputError(

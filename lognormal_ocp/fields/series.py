@@ -13,7 +13,13 @@ from itertools import product
 import numpy as np
 from scipy import special
 
-from lognormal_ocp.errors import InputError, as_count, check_not_negative, keep, keep_count
+from lognormal_ocp.errors import (
+    InputError,
+    as_count,
+    check_not_negative,
+    normalise_count_field,
+    set_frozen_fields,
+)
 from lognormal_ocp.fields.box import UnitBox
 from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.fields.frame import closest_in_refinements
@@ -21,7 +27,7 @@ from lognormal_ocp.fields.lattices.lattice import FAINT_SHARE, HAT, Lattice
 from lognormal_ocp.fields.lattices.lattice_sum import LatticeRemainder
 from lognormal_ocp.fields.lattices.untruncated_sine import SUMMED_WAVES, untruncated_sine
 from lognormal_ocp.fields.sines import Sines
-from lognormal_ocp.integrand import MOST_DIMENSIONS
+from lognormal_ocp.integrand import MAX_DIMENSIONS
 from lognormal_ocp.mesh.arrays import midpoint
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import Data, Sites, ZonedData
@@ -76,7 +82,7 @@ class SineField(Settings):
         check_not_negative("decay", self.decay)
         check_not_negative("amplitude", self.amplitude)
         if self.terms is not None:
-            keep_count(self, "terms", most=MOST_DIMENSIONS)
+            normalise_count_field(self, "terms", most=MAX_DIMENSIONS)
         elif self.decay <= 0.5:
             raise InputError(
                 f"decay: at {self.decay:g} the untruncated series has infinite variance; "
@@ -135,7 +141,7 @@ class WaveletField(Settings):
         check_not_negative("decay", self.decay)
         check_not_negative("amplitude", self.amplitude)
         if self.levels is not None:
-            keep_count(self, "levels", most=16)
+            normalise_count_field(self, "levels", most=16)
         elif self.decay < MIN_WAVELET_DECAY:
             fault = "infinite variance" if self.decay == 0 else "hats too fine for double precision"
             raise InputError(
@@ -148,8 +154,8 @@ class WaveletField(Settings):
         box = UnitBox(domain)
         dim = len(box.axes)
         levels = self.levels or LEADING_LEVELS[dim]
-        if (terms := (2**levels - 1) ** dim) > MOST_DIMENSIONS:
-            raise InputError(f"levels: {terms:,} terms are past the limit of {MOST_DIMENSIONS:,}")
+        if (terms := (2**levels - 1) ** dim) > MAX_DIMENSIONS:
+            raise InputError(f"levels: {terms:,} terms are past the limit of {MAX_DIMENSIONS:,}")
         # A hat is given by its level and the grid index of its peak. A peak with only even indices
         # belongs to a coarser level.
         hats = [
@@ -220,8 +226,8 @@ class ModeField:
         if not isinstance(self.modes, Sequence) or isinstance(self.modes, str):
             raise InputError(f"modes: must be a list, not {self.modes!r}")
         # A field with no randomness still needs a parameter to integrate over.
-        keep(self, modes=tuple(self.modes) or (0.0,))
-        as_count("modes", len(self.modes), most=MOST_DIMENSIONS)
+        set_frozen_fields(self, modes=tuple(self.modes) or (0.0,))
+        as_count("modes", len(self.modes), most=MAX_DIMENSIONS)
 
     def __repr__(self) -> str:
         return f"<ModeField: {len(self.modes)} modes>"

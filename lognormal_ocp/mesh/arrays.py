@@ -58,7 +58,7 @@ class MeshArrays:
         return dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner)
 
 
-def gathered(mesh: Mesh, groups: dict[Label, Integers]) -> MeshArrays:
+def gather_mesh(mesh: Mesh, groups: dict[Label, Integers]) -> MeshArrays:
     """Returns the global mesh on every rank, with the cells in their input order.
 
     `groups` has this rank's entities of each group. The call is collective.
@@ -79,7 +79,7 @@ def gathered(mesh: Mesh, groups: dict[Label, Integers]) -> MeshArrays:
     cells = np.searchsorted(point_ids, from_all_ranks(local_ids[geometry.dofmaps[0]])[first_cells])
     global_groups = {}
     for label, entities in groups.items():
-        cell, local_index = from_all_ranks(members(mesh, label.dim, entities)).T
+        cell, local_index = from_all_ranks(entity_rows(mesh, label.dim, entities)).T
         global_groups[label] = np.c_[np.searchsorted(cell_ids, cell), local_index]
     return MeshArrays(points, cells, mesh.topology.cell_name(), degree, global_groups)
 
@@ -95,14 +95,14 @@ def entities_of(cell_type: str) -> list[list[list[int]]]:
     return basix.topology(basix.CellType[cell_type])
 
 
-def members(mesh: Mesh, dim: int, entities: Integers) -> Integers:
+def entity_rows(mesh: Mesh, dim: int, entities: Integers) -> Integers:
     """Returns the entity rows of this rank's `entities`, one for each adjacent cell."""
     cell, local_index = np.nonzero(np.isin(entity_table(mesh, dim), entities))
     return np.transpose([mesh.topology.original_cell_index[cell], local_index])
 
 
 def entities_at(mesh: Mesh, dim: int, rows: Integers) -> Integers:
-    """Returns this rank's entities among the entity `rows`. It is the inverse of `members`."""
+    """Returns this rank's entities among the entity `rows`. It is the inverse of `entity_rows`."""
     input_index = mesh.topology.original_cell_index
     rows = rows[np.isin(rows[:, 0], input_index)]
     order = np.argsort(input_index)

@@ -26,18 +26,18 @@ from dolfinx.mesh import MeshTags
 from lognormal_ocp.errors import InputError, as_count, check_choice, warn
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.io.meshes.label import Label
-from lognormal_ocp.mesh.arrays import Mesh, MeshArrays, entities_at, gathered
+from lognormal_ocp.mesh.arrays import Mesh, MeshArrays, entities_at, gather_mesh
 from lognormal_ocp.mesh.groups import Groups, Where
 from lognormal_ocp.mesh.reading import files
 from lognormal_ocp.mesh.refine import in_path_order, refine_once
 from lognormal_ocp.runtime.jit import compile_form
-from lognormal_ocp.runtime.toolchain import memory_limit, process_limit
+from lognormal_ocp.runtime.memory import memory_limit, process_limit
 
-MOST_CELLS = 50_000_000
+MAX_MESH_CELLS = 50_000_000
 """A larger mesh is refused before it is made, whatever the memory. A heuristic."""
-LEAST_BYTES_PER_CELL = 1000
+MIN_BYTES_PER_CELL = 1000
 """A low estimate of a run's memory for each cell, by which a hopeless mesh is refused early."""
-SIDES = ["left", "right", "bottom", "top", "front", "back"]
+UNIT_BOX_SIDES = ["left", "right", "bottom", "top", "front", "back"]
 """The names of the unit box's sides x = 0, x = 1, y = 0, y = 1, z = 0 and z = 1."""
 
 UnitShape = Literal["interval", "square", "cube"]
@@ -105,7 +105,7 @@ class Domain:
         _check_size("cells", cells**dim * (1, 2, 6)[dim - 1], ranks_per_solve)
         create = getattr(dolfinx.mesh, f"create_unit_{shape}")
         domain = cls(create(_solve_comm(ranks_per_solve), *[cells] * dim))
-        for number, name in enumerate(SIDES[: 2 * dim]):
+        for number, name in enumerate(UNIT_BOX_SIDES[: 2 * dim]):
             axis, end = divmod(number, 2)
             side = domain.regions.locate(dim - 1, lambda x, a=axis, e=end: abs(x[a] - e) < 1e-9)
             domain.regions.members[Label(name, number + 1, dim - 1)] = side
@@ -167,7 +167,7 @@ class Domain:
             512
         """
         times = as_count("times", times, least=0, most=25)
-        arrays = gathered(self.mesh, self.regions.members)
+        arrays = gather_mesh(self.mesh, self.regions.members)
         return self._from_rank_0(lambda: in_path_order(arrays), times, self.mesh.comm)
 
     @classmethod
@@ -260,9 +260,9 @@ class Domain:
 
 def _check_size(key: str, cells: int, ranks: int) -> None:
     """Refuses a mesh that is too large for the memory, or too small to be shared by `ranks`."""
-    if cells > MOST_CELLS:
-        raise InputError(f"{key}: {cells:,} cells are past the limit of {MOST_CELLS:,}")
-    needed = LEAST_BYTES_PER_CELL * cells / ranks
+    if cells > MAX_MESH_CELLS:
+        raise InputError(f"{key}: {cells:,} cells are past the limit of {MAX_MESH_CELLS:,}")
+    needed = MIN_BYTES_PER_CELL * cells / ranks
     if needed > (memory := memory_limit()):
         raise InputError(
             f"{key}: {cells:,} cells need more than this job's {memory / 1e9:.0f} GB; use "

@@ -35,7 +35,7 @@ class Region:
     """The local numbers of those of the entities that are on this rank."""
 
 
-def key_of(table: str, where: Where) -> str:
+def entry_key(table: str, where: Where) -> str:
     """Returns the name by which messages call a group's entry in a table, as in "source.clay"."""
     return f"{table}.{getattr(where, '__name__', where)}"
 
@@ -53,7 +53,7 @@ class Groups:
         """Each group's entities on this rank."""
         self.why_no_groups = ""
         """The reason why the mesh's file has lost its groups, if that is known."""
-        self.tested: dict[tuple[Callable[[Array], ArrayLike], int], Region] = {}
+        self.predicate_regions: dict[tuple[Callable[[Array], ArrayLike], int], Region] = {}
         """The regions that predicates have selected so far, by the predicate and the dimension."""
         self._subdomain_data: dict[str, list[tuple[int, Integers]]] = {}
         """For each of UFL's measures, the number and the entities of every region that uses it."""
@@ -89,7 +89,7 @@ class Groups:
                     entities = dolfinx.mesh.locate_entities(self._mesh, dim, where)
                 if self.count(entities):
                     if isinstance(where, Hashable):
-                        self.tested[where, dim] = Region(dim, entities)
+                        self.predicate_regions[where, dim] = Region(dim, entities)
                     return Region(dim, entities)
             raise InputError(f"{key}: the function selects no part of the mesh")
         label = self._find_label(key, where, dims)
@@ -126,7 +126,7 @@ class Groups:
         name, entities = self._integration_domain(region)
         return ufl.Measure(name, self._mesh, subdomain_data=[(1, entities)])(1)
 
-    def sides(self, region: Region) -> Integers:
+    def cell_local_indices(self, region: Region) -> Integers:
         """Returns a row (cell, local index in that cell) for each entity that this rank owns.
 
         An interior entity is listed with only one of its cells, so that it counts once.
@@ -143,7 +143,7 @@ class Groups:
 
     def _integration_domain(self, region: Region) -> tuple[str, Integers]:
         """Returns the name of a region's measure, and its entities as DOLFINx takes them."""
-        rows = self._owned(region) if region.dim == self._dim else self.sides(region)
+        rows = self._owned(region) if region.dim == self._dim else self.cell_local_indices(region)
         return MEASURE_BY_CODIMENSION[self._dim - region.dim], rows.astype(np.int32).ravel()
 
     def _owned(self, region: Region) -> Integers:

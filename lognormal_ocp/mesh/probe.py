@@ -15,9 +15,9 @@ from dolfinx import geometry
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh.arrays import Mesh, geometry_element, midpoint
 
-SLACK = 1e-8
+IN_CELL_TOLERANCE = 1e-8
 """A cell still contains a point that is outside it by this share of the cell's size."""
-COORDINATE_ROUNDING = 1e-14
+COORDINATE_RELATIVE_ERROR = 1e-14
 """The relative accuracy of coordinates. It decides for small cells at large coordinates (UTM)."""
 PULLBACK_NEWTON_STEPS = 20
 """This many Newton steps invert the map of a cell that is not a straight simplex. A heuristic."""
@@ -81,8 +81,10 @@ class Locator:
         sizes = np.ptp(nodes, axis=1).max(axis=1, initial=np.finfo(float).tiny)
         # The residual is not zero if the point lies off a surface, or Newton's method has failed.
         residual = np.linalg.norm(maps[..., 0], axis=1) / sizes
-        outside = np.maximum(beyond(self._mesh, reference), residual)
-        is_inside = outside <= SLACK + COORDINATE_ROUNDING * abs(points).max() / sizes
+        outside = np.maximum(distance_outside_reference(self._mesh, reference), residual)
+        is_inside = (
+            outside <= IN_CELL_TOLERANCE + COORDINATE_RELATIVE_ERROR * abs(points).max() / sizes
+        )
         order = np.lexsort([outside, rows])
         order = order[is_inside[order]]
         return Hits(rows[order], cells[order], reference[order])
@@ -142,7 +144,7 @@ class Locator:
         return reference, maps_at(reference)
 
 
-def beyond(mesh: Mesh, reference: Array) -> Array:
+def distance_outside_reference(mesh: Mesh, reference: Array) -> Array:
     """Returns how far each row of `reference` lies outside the reference cell; negative inside."""
     is_simplex = len(basix.geometry(mesh.basix_cell())) == mesh.topology.dim + 1
     upper = reference.sum(axis=1) if is_simplex else reference.max(axis=1)

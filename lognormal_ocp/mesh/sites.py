@@ -19,7 +19,7 @@ from ufl.core.expr import Expr
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Flags, Integers
 from lognormal_ocp.mesh.arrays import Mesh, positions
-from lognormal_ocp.mesh.groups import Where, key_of
+from lognormal_ocp.mesh.groups import Where, entry_key
 from lognormal_ocp.runtime.jit import compiled
 
 type Data = float | Callable[[Array], ArrayLike] | Expr
@@ -133,5 +133,5 @@ class Sites:
         values, zone_of_point = np.zeros(len(self)), self.of_cells(zones.of_cell)
         for zone, (where, data) in enumerate(zones.table.items()):
             inside = zone_of_point == zone
-            values[inside] = self.values(key_of(key, where), data, inside & needed)[inside]
+            values[inside] = self.values(entry_key(key, where), data, inside & needed)[inside]
         return values

@@ -12,7 +12,7 @@ import numpy as np
 from lognormal_ocp.errors import InputError, warn
 from lognormal_ocp.mesh.arrays import midpoint, positions
 from lognormal_ocp.mesh.domain import Domain
-from lognormal_ocp.mesh.groups import Where, key_of
+from lognormal_ocp.mesh.groups import Where, entry_key
 from lognormal_ocp.mesh.sites import Data, Shifted, ZonedData, Zones
 
 
@@ -42,5 +42,5 @@ def on_zones(domain: Domain, key: str, data: ZonedData, covering: bool = False) 
         )
     for zone, where in enumerate(table):
         if zone not in used_zones:
-            warn(f"{key_of(key, where)}: counts nowhere, as later groups cover it; put it last")
+            warn(f"{entry_key(key, where)}: counts nowhere, as later groups cover it; put it last")
     return Zones(table, zone_of_cell)

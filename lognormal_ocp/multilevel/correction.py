@@ -19,7 +19,7 @@ from lognormal_ocp.integrand import Array, Integers, Layout, Nodes, Output, rati
 from lognormal_ocp.multilevel import rules
 from lognormal_ocp.multilevel.meshes.difference import MeshDifference
 from lognormal_ocp.multilevel.rules import Integrator, LevelRule
-from lognormal_ocp.quadrature.sampling import LEAST_SAMPLES_TO_STOP
+from lognormal_ocp.quadrature.sampling import MIN_SAMPLES_TO_STOP
 from lognormal_ocp.study.evaluator import Evaluator
 
 SAMPLING_RULE = "quasi-monte-carlo"
@@ -121,7 +121,7 @@ class Correction:
 
     def unconfirmed(self) -> Integrator | None:
         """Returns an integrator that needs more nodes before the tolerance is claimed, if any."""
-        min_samples = 0 if self.number else LEAST_SAMPLES_TO_STOP  # Level 0 must meet rare events.
+        min_samples = 0 if self.number else MIN_SAMPLES_TO_STOP  # Level 0 must meet rare events.
         return next((i for i in self.rule.integrators if not i.is_confirmed(min_samples)), None)
 
     def sampled_values(self, output: Output, max_samples: int | None = None) -> Array:
@@ -131,7 +131,9 @@ class Correction:
         smooth quantity, and not 0 or 1.
         """
         layout, samples = self.layout, np.concatenate(self.samples)[:max_samples]
-        place = [other.name for other in layout.outputs if other.is_ranked].index(output.name)
+        place = [other.name for other in layout.outputs if other.needs_distribution].index(
+            output.name
+        )
         fine = samples[:, 2 * layout.summary_width + place]
         column = layout.columns[output.name].start + (layout.summary_width if output.event else 0)
         return np.array([fine, fine - samples[:, column]])
@@ -202,6 +204,6 @@ class Correction:
     def _sample(self, nodes: Nodes) -> tuple[Array, Integers]:
         """Solves a batch of the sampling rule, and keeps it among the `samples` if it is needed."""
         values, numbers = self._solve(nodes)
-        if not self.samples or any(output.is_ranked for output in self.layout.outputs):
+        if not self.samples or any(output.needs_distribution for output in self.layout.outputs):
             self.samples.append(values - self.difference.offset)
         return values, numbers

@@ -126,7 +126,7 @@ class MultilevelEstimator:
 
     def check_store(self) -> None:
         for level in self._levels:
-            level.evaluator.settle()
+            level.evaluator.check_store()
 
     def statistics(self) -> dict[str, Statistics]:
         return final_statistics(self.total)

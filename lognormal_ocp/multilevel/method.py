@@ -5,7 +5,7 @@ This module must not load DOLFINx, as `integrate` works without it.
 
 from dataclasses import dataclass, field
 
-from lognormal_ocp.errors import InputError, check_number, keep, keep_count
+from lognormal_ocp.errors import InputError, check_number, normalise_count_field, set_frozen_fields
 from lognormal_ocp.integrand import Traits
 from lognormal_ocp.multilevel.paired_sobol import PILOT_SAMPLES
 from lognormal_ocp.quadrature.capabilities import Capabilities
@@ -56,11 +56,13 @@ class Multilevel(Settings):
         if self.tolerance is not None:
             check_number("tolerance", self.tolerance, above=0)
         if self.max_solves == 0:
-            keep(self, max_solves=BUDGET_WITH_TOLERANCE if self.tolerance else DEFAULT_BUDGET)
-        keep_count(self, "max_solves", least=PILOT_SAMPLES)
+            set_frozen_fields(
+                self, max_solves=BUDGET_WITH_TOLERANCE if self.tolerance else DEFAULT_BUDGET
+            )
+        normalise_count_field(self, "max_solves", least=PILOT_SAMPLES)
         if self.max_levels is not None:
-            keep_count(self, "max_levels")
-        keep_count(self, "seed", least=0)
+            normalise_count_field(self, "max_levels")
+        normalise_count_field(self, "seed", least=0)
         if self.max_memory is not None:
             check_number("max_memory", self.max_memory, above=0)
 

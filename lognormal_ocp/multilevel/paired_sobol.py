@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from lognormal_ocp.integrand import Array, Traits
-from lognormal_ocp.quadrature.sampling import MOST_BATCH_ENTRIES, ScrambledSobol
+from lognormal_ocp.quadrature.sampling import MAX_BATCH_ENTRIES, ScrambledSobol
 
 PILOT_SAMPLES = 32
 """The size of the first batch, which gives two pairs to each of the eight Sobol' sequences."""
@@ -34,7 +34,7 @@ class PairedSobol(ScrambledSobol):
     def propose(self, room: int) -> Array:
         """Returns a batch whose size is a power of two, up to a quarter of the solves so far."""
         widest = max(self.traits.dim, self.traits.layout.summary_width)
-        size = max(PILOT_SAMPLES, min(self.solves // 4, MOST_BATCH_ENTRIES // widest))
+        size = max(PILOT_SAMPLES, min(self.solves // 4, MAX_BATCH_ENTRIES // widest))
         return self.draw(min(1 << (size.bit_length() - 1), room))
 
     def draw(self, max_nodes: int) -> Array:

@@ -27,7 +27,7 @@ from lognormal_ocp.multilevel.paired_sobol import PILOT_SAMPLES, PairedSobol
 from lognormal_ocp.quadrature.deterministic import DeterministicRun
 from lognormal_ocp.quadrature.method import Run
 from lognormal_ocp.quadrature.sparse.adaptive import SparseQuadrature
-from lognormal_ocp.quadrature.sparse.estimation.validation import FIXED, FIXED_AFTER
+from lognormal_ocp.quadrature.sparse.estimation.validation import FIXED_NODES, FIXED_NODES_AFTER
 from lognormal_ocp.study import stepping
 
 type SolveBatch = Callable[[Nodes], tuple[Array, Integers]]
@@ -157,7 +157,7 @@ class RemainderIntegrator(SobolIntegrator):
 class SparseIntegrator(Integrator):
     """Adaptive sparse quadrature. Of an untruncated field it takes the modes alone."""
 
-    pilot = FIXED_AFTER + FIXED + 2
+    pilot = FIXED_NODES_AFTER + FIXED_NODES + 2
 
     def __init__(self, difference: MeshDifference, solve: SolveBatch) -> None:
         super().__init__(difference, solve)

@@ -14,7 +14,7 @@ from lognormal_ocp.multilevel.estimator import NO_BUDGET, NO_MEMORY, ONE_MESH, M
 from lognormal_ocp.multilevel.extrapolation import MESHES_FOR_AN_ORDER
 from lognormal_ocp.multilevel.meshes import hierarchy
 from lognormal_ocp.multilevel.method import Multilevel
-from lognormal_ocp.pde.control import Given
+from lognormal_ocp.pde.control import GivenControl
 from lognormal_ocp.quadrature.method import Stopped
 from lognormal_ocp.study.diagnostics import REMEDIES, names_of, warn_of_constants
 from lognormal_ocp.study.result import Result
@@ -32,7 +32,7 @@ def over_levels(
     study: Study,
     models: hierarchy.ModelsByLevel,
     observables: hierarchy.ObservablesByLevel,
-    control: Given | None,
+    control: GivenControl | None,
     whose_tolerance: str = "",
 ) -> Result:
     """Runs a study whose method is `Multilevel`, and says in the result what its errors cover.

@@ -18,7 +18,7 @@ from lognormal_ocp.optimisation.replicates import FixedRule, ReplicateRules, ada
 from lognormal_ocp.optimisation.risk import Risk
 from lognormal_ocp.quadrature.capabilities import SampleDesign, capabilities
 from lognormal_ocp.quadrature.method import Method
-from lognormal_ocp.quadrature.sampling import LEAST_SAMPLES_TO_STOP
+from lognormal_ocp.quadrature.sampling import MIN_SAMPLES_TO_STOP
 from lognormal_ocp.study.stepping import first_batch
 from lognormal_ocp.study.study import Study
 
@@ -160,7 +160,7 @@ def rounds_for(
     elif state.is_full_round:  # A resumed search goes on with the samples that it had.
         count = int(state.history[-1]["nodes"])
     else:
-        needed = max(LEAST_SAMPLES_TO_STOP, MIN_FIRST_TAIL_SAMPLES / tail)
+        needed = max(MIN_SAMPLES_TO_STOP, MIN_FIRST_TAIL_SAMPLES / tail)
         count = min(2 ** int(np.ceil(np.log2(needed))), study.budget)
     return SampledRounds(study, controls, design, count)
 

@@ -32,7 +32,7 @@ from lognormal_ocp.optimisation.rounds import rounds_for
 from lognormal_ocp.parallel.world import on_root
 from lognormal_ocp.pde.quantities.observables import Observable
 from lognormal_ocp.study.diagnostics import warn_at_the_end
-from lognormal_ocp.study.distribution import LEAST_TAIL, too_few
+from lognormal_ocp.study.distribution import MIN_TAIL_SAMPLES, thin_tail_warning
 from lognormal_ocp.study.optimisation import Optimisation
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.study import Study
@@ -185,8 +185,8 @@ class Search[C: ControlSpace](ABC):
             warn(f"the control changes by {change:.1%} with each new rule; raise max_solves")
         tail, count = self._risk.tail, len(rule.weights)
         is_random = self._controls.model.discretisation.coefficient.is_random
-        if is_random and tail < 1 and tail * count < LEAST_TAIL - 1e-9:
-            warn(too_few(tail, count, f"cvar at {1 - tail:g}"))
+        if is_random and tail < 1 and tail * count < MIN_TAIL_SAMPLES - 1e-9:
+            warn(thin_tail_warning(tail, count, f"cvar at {1 - tail:g}"))
 
     def _norm(self, z: Array) -> float:
         return float(np.sqrt(z @ (self._controls.mass @ z)))

@@ -14,17 +14,17 @@ received: list[int] = []
 """The numbers of the signals that this process has received, in order."""
 
 
-def listen(patient: bool) -> None:
+def listen(deferred: bool) -> None:
     """Installs the signal handlers.
 
-    If `patient`, signals are only recorded, until the third ends the process. Otherwise the first
+    If `deferred`, signals are only recorded, until the third ends the process. Otherwise the first
     ends it at once, which suits the set-up, when there are no solves to lose.
     """
 
     def record(number: int, frame: FrameType | None) -> None:
         received.append(number)
         # A second signal is not yet urgent, because MPI launchers may deliver one twice.
-        if not patient or len(received) > 2:
+        if not deferred or len(received) > 2:
             os._exit(128 + number)
 
     signal.signal(signal.SIGINT, record)
@@ -33,7 +33,7 @@ def listen(patient: bool) -> None:
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
 
 
-def heed() -> None:
+def raise_if_received() -> None:
     """Raises `Interrupted` if a signal has arrived.
 
     Long work on a single rank calls this within `world.together`, which informs the other ranks.

@@ -20,7 +20,7 @@ from lognormal_ocp.pde.description import NEEDS_CONTROL, Description
 from lognormal_ocp.pde.masses import Masses
 from lognormal_ocp.pde.space import Space
 
-type Given = Data | Array | Mapping[str, float]
+type GivenControl = Data | Array | Mapping[str, float]
 """A user's control: data or a global array, or the rates of wells in their order or by name."""
 
 
@@ -64,7 +64,7 @@ class Actuators:
         self._last_data: tuple[Data, Array, Discretised] | None = None
         """The data that were read last, with their nodal values and their discretisation."""
 
-    def read(self, given: Given | None) -> Control:
+    def read(self, given: GivenControl | None) -> Control:
         """Returns the user's control on this mesh, or the `default` for None."""
         if given is None:
             if self._well_names and not self._has_target:
@@ -117,7 +117,7 @@ class Actuators:
             return np.asarray(self.beta / 2 * np.vecdot(rates, rates))
         return np.asarray(np.vecdot(np.abs(rates), self._prices))
 
-    def _read_distributed(self, given: Given) -> Control:
+    def _read_distributed(self, given: GivenControl) -> Control:
         """Returns the control for data or for a global array."""
         self.require("control:")
         if isinstance(given, Mapping):
@@ -130,7 +130,7 @@ class Actuators:
             raise InputError(f"control: {WRONG_ORDER}")
         return replace(self.zero, values=values)
 
-    def _read_rates(self, given: Given) -> Control:
+    def _read_rates(self, given: GivenControl) -> Control:
         """Returns the control for a dict of rates, or for an array in the order of the wells."""
         names = self._well_names
         is_listed = isinstance(given, np.ndarray) and given.shape == (len(names),)

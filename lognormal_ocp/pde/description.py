@@ -13,7 +13,13 @@ from typing import get_args
 import ufl
 from ufl.core.expr import Expr
 
-from lognormal_ocp.errors import InputError, check_choice, check_number, keep, keep_count
+from lognormal_ocp.errors import (
+    InputError,
+    check_choice,
+    check_number,
+    normalise_count_field,
+    set_frozen_fields,
+)
 from lognormal_ocp.fields.expansion import Field
 from lognormal_ocp.mesh.arrays import Mesh
 from lognormal_ocp.mesh.domain import Domain
@@ -63,18 +69,18 @@ class Description:
     def __post_init__(
         self, mesh: Domain | Mesh, target: Data | None, wells: Entries[Well] | None
     ) -> None:
-        keep_count(self, "degree", most=2)
+        normalise_count_field(self, "degree", most=2)
         check_choice("solver", self.solver, get_args(SolverName))
         self._check_control(target)
         self._check_tables()
         domain = mesh if isinstance(mesh, Domain) else Domain(mesh)
-        keep(self, domain=domain, given_target=target)
+        set_frozen_fields(self, domain=domain, given_target=target)
         for key in ("source", "dirichlet", "inflow", "leakage"):
-            keep(self, **{key: _frozen(getattr(self, key))})
+            set_frozen_fields(self, **{key: _frozen(getattr(self, key))})
 
     def _keep_wells(self, wells: Mapping[str, Well]) -> None:
         """Keeps the wells, which `Problem` has read from whatever form the user gave them in."""
-        keep(self, given_wells=MappingProxyType(wells))
+        set_frozen_fields(self, given_wells=MappingProxyType(wells))
         if self.controls_wells:
             reason = "is for a distributed control, which controlled wells replace"
             self._refuse_any(["on", "target_from_control"], reason)

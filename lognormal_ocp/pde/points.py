@@ -8,7 +8,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from lognormal_ocp.errors import InputError, check_number, keep
+from lognormal_ocp.errors import InputError, check_number, set_frozen_fields
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh.arrays import geometry_element
 from lognormal_ocp.pde.space import Space
@@ -119,6 +119,6 @@ def _rounding_distance(point: Array) -> float:
 def keep_point(frozen: object) -> None:
     """Checks the coordinates `at` of a frozen dataclass, and turns them into a tuple."""
     if (at := vars(frozen)["at"]) is not None:
-        keep(frozen, at=tuple(np.atleast_1d(at).tolist()))
+        set_frozen_fields(frozen, at=tuple(np.atleast_1d(at).tolist()))
         for coordinate in vars(frozen)["at"]:
             check_number("at", coordinate)

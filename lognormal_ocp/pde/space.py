@@ -87,9 +87,9 @@ class Space(Partition):
         per_cell = self.cell_dofs.shape[1]
         mention = self.mesh.topology.original_cell_index[:, None] * per_cell + np.arange(per_cell)
         first = np.full(self.total, np.iinfo(np.int64).max)
-        np.minimum.at(first, self.names[self.cell_dofs].ravel(), mention.ravel())
+        np.minimum.at(first, self.global_dofs[self.cell_dofs].ravel(), mention.ravel())
         self.comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
-        return np.asarray(np.argsort(np.argsort(first))[self.names])
+        return np.asarray(np.argsort(np.argsort(first))[self.global_dofs])
 
     def on_any_rank(self, condition: object) -> bool:
         """Returns whether the `condition` is true on any rank, so that all take the same path."""
@@ -107,9 +107,9 @@ class Space(Partition):
         The `values` are broadcast to the shape of `dofs`. An entry that gets no value is -inf.
         """
         largest = np.full(self.total, -np.inf)
-        np.maximum.at(largest, self.names[dofs], values.astype(float))
+        np.maximum.at(largest, self.global_dofs[dofs], values.astype(float))
         self.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-        return largest[self.names]
+        return largest[self.global_dofs]
 
     def to_global(self, local: Array | Flags) -> Array:
         """Returns the global arrays for the local ones along the last axis, on every rank."""
@@ -181,7 +181,7 @@ class Space(Partition):
 
     def incidence(self, region: Region) -> Array:
         """Returns, for each local degree of freedom, on how many entities of the region it lies."""
-        cells, places_in_cell = self.domain.regions.sides(region).T
+        cells, places_in_cell = self.domain.regions.cell_local_indices(region).T
         entities = range(len(entities_of(self.mesh.topology.cell_name())[region.dim]))
         closure_dofs = self.V.dofmap.dof_layout.entity_closure_dofs
         closures = np.array([closure_dofs(region.dim, entity) for entity in entities])

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh.arrays import Mesh, geometry_element, midpoint, positions
-from lognormal_ocp.mesh.probe import beyond
+from lognormal_ocp.mesh.probe import distance_outside_reference
 from lognormal_ocp.pde.space import Space
 
 MAX_POINTS_PER_SEARCH = 2**15
@@ -65,7 +65,9 @@ def _closest_cells(mesh: Mesh, points: Array) -> tuple[Integers, Array]:
         hits, numbers = geometry.compute_collisions_points(boxes, chunk), np.arange(len(chunk))
         candidates = np.append(hits.array, midpoints.query(chunk)[1])
         point_of_candidate = np.append(numbers.repeat(np.diff(hits.offsets)), numbers)
-        outside_by = beyond(mesh, _reference_points(mesh, candidates, chunk[point_of_candidate]))
+        outside_by = distance_outside_reference(
+            mesh, _reference_points(mesh, candidates, chunk[point_of_candidate])
+        )
         order = np.lexsort([outside_by, point_of_candidate])
         best = order[np.searchsorted(point_of_candidate[order], numbers)]
         cells[span], distances[span] = candidates[best], outside_by[best]

@@ -36,7 +36,7 @@ class Mark:
 
 
 @dataclass(frozen=True)
-class Group:
+class MapGroup:
     """A named set of cells or facets. Each row of `simplices` holds indices into a basemap's
     points.
     """
@@ -55,8 +55,8 @@ class Basemap:
     points: Array
     """The coordinates, of the shape (n, 3), in the order in which a result's fields have values."""
     cells: Integers
-    cell_groups: Sequence[Group] = ()
-    facet_groups: Sequence[Group] = ()
+    cell_groups: Sequence[MapGroup] = ()
+    facet_groups: Sequence[MapGroup] = ()
     acts_on: Integers | None = None
     """The cells or facets on which the control acts, or None if it acts everywhere."""
     marks: Sequence[Mark] = ()

@@ -37,7 +37,7 @@ DPI = 150
 """The resolution of a figure of maps, in dots per inch."""
 
 
-class Atlas:
+class MapPlotter:
     """Draws any number of figures on one mesh, whose sections and outlines are computed once."""
 
     def __init__(self, basemap: Basemap) -> None:

@@ -17,7 +17,7 @@ from matplotlib.text import Text
 
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.plot import colouring, overlay
-from lognormal_ocp.plot.basemap import Basemap, Group, Mark
+from lognormal_ocp.plot.basemap import Basemap, MapGroup, Mark
 from lognormal_ocp.plot.figures import set_title, tick_texts
 from lognormal_ocp.plot.labels import Labels
 from lognormal_ocp.plot.panels import Panel
@@ -61,7 +61,7 @@ class Sheet:
     def of(cls, basemap: Basemap, view: View) -> "Sheet":
         """Returns the sheet that shows all of a basemap in a view."""
 
-        def in_view(groups: Sequence[Group]) -> list[tuple[str, PlanarMesh]]:
+        def in_view(groups: Sequence[MapGroup]) -> list[tuple[str, PlanarMesh]]:
             return [(group.name, view.flat(group.simplices)) for group in groups]
 
         sides = np.ptp(view.box, axis=0) * view.stretch

@@ -207,7 +207,7 @@ class Chaos:
         return ratio(parts, squares[self._varying].sum(axis=0)).reshape(-1, *amplitudes.shape[1:])
 
 
-def flattened(chaos: Chaos, entries: Flags) -> Chaos:
+def made_constant(chaos: Chaos, entries: Flags) -> Chaos:
     """Returns a chaos in which the flagged `entries` of the value keep only their constant term."""
     varying = np.diff(chaos.degrees.indptr).reshape(-1, *[1] * (chaos.coefficients.ndim - 1)) > 0
     return replace(chaos, coefficients=np.where(varying & entries, 0, chaos.coefficients))

@@ -15,8 +15,8 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse, special
 
-from lognormal_ocp.errors import InputError, NumericalError, check_number, keep_count
-from lognormal_ocp.integrand import ROUNDING, Array, Flags, Layout, Nodes, Traits, ratio
+from lognormal_ocp.errors import InputError, NumericalError, check_number, normalise_count_field
+from lognormal_ocp.integrand import MAX_NOISE_MULTIPLE, Array, Flags, Layout, Nodes, Traits, ratio
 from lognormal_ocp.quadrature.capabilities import Capabilities, SampleDesign
 from lognormal_ocp.quadrature.method import Run
 from lognormal_ocp.quadrature.power_sums import PowerSums
@@ -26,9 +26,9 @@ SCRAMBLES = 8
 """The number of independently scrambled Sobol' sequences in quasi-Monte Carlo."""
 MIN_BATCH_SAMPLES = 64
 """The size of the first batches. Later ones grow with the samples so far. A heuristic."""
-MOST_BATCH_ENTRIES = 2**22
+MAX_BATCH_ENTRIES = 2**22
 """The most numbers in a batch's nodes or in its values, which bounds their memory."""
-LEAST_SAMPLES_TO_STOP = 256
+MIN_SAMPLES_TO_STOP = 256
 """The fewest samples with which a run stops at its tolerance. An interval cannot account for an
 event that no sample has met, and 256 samples meet most events of the probability 1%."""
 MIN_SAMPLES_IF_PAIRS_CANCEL = 1024
@@ -47,7 +47,7 @@ because a run tends to stop when its interval happens to be short."""
 class Sampler(Run):
     """A run on nodes of equal weight, which depend on the seed and not on the sizes of the batches.
 
-    The nodes come in *cycles*, in which each of the `groups` gives `mirrors` nodes in turn.
+    The nodes come in *cycles*, in which each of the `sequences` gives `pair_size` nodes in turn.
     The run keeps running sums in place of the values.
     """
 
@@ -55,9 +55,9 @@ class Sampler(Run):
     """The name by which a saved result finds the sampler again."""
     best_rate: float
     """The error is expected to fall no faster than the number of samples to the minus this."""
-    groups = 1
+    sequences = 1
     """The number of independent sequences of samples."""
-    mirrors = 1
+    pair_size = 1
     """The number of consecutive samples that belong together: 2 for antithetic pairs, or 1."""
     budget = sys.maxsize
     """The most solves of the run."""
@@ -66,7 +66,7 @@ class Sampler(Run):
     def __init__(self, traits: Traits, seed: int) -> None:
         super().__init__(traits)
         self._seed, self._first_node = seed, np.empty(0)
-        self._sums = PowerSums(traits.layout.summary_width, self.groups)
+        self._sums = PowerSums(traits.layout.summary_width, self.sequences)
 
     @abstractmethod
     def draw(self, count: int, /) -> Array:
@@ -85,14 +85,14 @@ class Sampler(Run):
 
     def propose(self, room: int) -> Array:
         widest = max(self.traits.dim, self.traits.layout.summary_width)
-        size = max(MIN_BATCH_SAMPLES, min(self.solves // 8, MOST_BATCH_ENTRIES // widest))
+        size = max(MIN_BATCH_SAMPLES, min(self.solves // 8, MAX_BATCH_ENTRIES // widest))
         # The sizes are powers of two, so that every power of two is the end of a batch.
         return self.draw(min(1 << (size.bit_length() - 1), room))
 
     def accept(self, nodes: Nodes, values: Array) -> None:
         if not self.solves:
             self._first_node = nodes[[0]].toarray()[0]
-        self._sums.add(values.reshape(-1, self.groups, self.mirrors, values.shape[1]))
+        self._sums.add(values.reshape(-1, self.sequences, self.pair_size, values.shape[1]))
 
     def nodes(self) -> "Samples":
         return Samples(self.name, self._seed, self.solves, self._first_node)
@@ -119,11 +119,11 @@ class Sampler(Run):
         return super().target(widened)
 
     def confirm(self, constant: Flags) -> bool:
-        is_spent = self.solves + self.groups * self.mirrors > self.budget
+        is_spent = self.solves + self.sequences * self.pair_size > self.budget
         return super().confirm(constant) and (is_spent or self.solves >= self._samples_to_stop())
 
     def _samples_to_stop(self) -> int:
-        return LEAST_SAMPLES_TO_STOP
+        return MIN_SAMPLES_TO_STOP
 
     def summary_moments(self) -> Array:
         variance = self._sums.central_moments()[1].mean(axis=0) * self._sums.largest**2
@@ -136,11 +136,11 @@ class Sampler(Run):
 
     def _bessel_factor(self, count: int) -> float:
         """Returns the factor that unbiases a variance. Only independent samples need one."""
-        return count / (count - 1) if self.groups == 1 else 1.0
+        return count / (count - 1) if self.sequences == 1 else 1.0
 
     def _student_t(self, confidence: float) -> float:
         """Returns the half-width of Student's interval, in standard errors."""
-        replicates = self.solves if self.groups == 1 else self.groups
+        replicates = self.solves if self.sequences == 1 else self.sequences
         return float(special.stdtrit(replicates - 1, (1 + confidence) / 2))
 
 
@@ -167,8 +167,8 @@ class ScrambledSobol(Sampler):
 
     name = "quasi-monte-carlo"
     best_rate = 1.0
-    groups = SCRAMBLES
-    mirrors = 2
+    sequences = SCRAMBLES
+    pair_size = 2
 
     def __init__(self, traits: Traits, seed: int) -> None:
         from scipy.stats import qmc  # This module is slow to load.
@@ -187,7 +187,7 @@ class ScrambledSobol(Sampler):
 
     def one_of_each_pair(self, count: int) -> Array:
         """Returns the first node of each antithetic pair among the next `count` nodes."""
-        cycles = count // (self.groups * self.mirrors)
+        cycles = count // (self.sequences * self.pair_size)
         with warnings.catch_warnings(action="ignore"):  # SciPy warns of counts other than 2^m.
             cube = np.stack([sequence.random(cycles) for sequence in self._sequences], axis=1)
         # The points lie on a grid of 2^30 cells. A cell's middle is never 0 or 1, so y is finite.
@@ -203,14 +203,14 @@ class ScrambledSobol(Sampler):
 
         That happens for an odd function. Such pairs say no more of a rare event than a constant.
         """
-        norms, noise = self.traits.layout.norms, ROUNDING * self.traits.noise
+        norms, noise = self.traits.layout.norms, MAX_NOISE_MULTIPLE * self.traits.noise
         largest, first = norms(self._sums.largest), norms(self._sums.first)
         cancels = norms(np.ptp(self._extremes, axis=0)) <= noise * (largest + first)
         varies = largest > noise * first
-        return MIN_SAMPLES_IF_PAIRS_CANCEL if np.any(cancels & varies) else LEAST_SAMPLES_TO_STOP
+        return MIN_SAMPLES_IF_PAIRS_CANCEL if np.any(cancels & varies) else MIN_SAMPLES_TO_STOP
 
     def standard_errors(self) -> Array:
-        errors = self._sums.central_moments()[:2].std(axis=1, ddof=1) / self.groups**0.5
+        errors = self._sums.central_moments()[:2].std(axis=1, ddof=1) / self.sequences**0.5
         # The sequences can agree exactly, if each puts equally many points past a jump. They also
         # often see too little of a heavy tail. So the effect of one pair on the mean is added.
         one_pair = ratio(np.ptp(self._extremes, axis=0), self._sums.largest) / self.solves
@@ -254,8 +254,10 @@ class Sampling(Settings):
     sampler: ClassVar[type[Sampler]]
 
     def __post_init__(self) -> None:
-        keep_count(self, "max_solves", least=max(2, self.sampler.groups * self.sampler.mirrors))
-        keep_count(self, "seed", least=0)
+        normalise_count_field(
+            self, "max_solves", least=max(2, self.sampler.sequences * self.sampler.pair_size)
+        )
+        normalise_count_field(self, "seed", least=0)
         if self.tolerance is not None:
             check_number("tolerance", self.tolerance, above=0)
 
@@ -271,8 +273,8 @@ class Sampling(Settings):
         design = SampleDesign(
             draw=lambda dim, count: self.start(Traits(dim, Layout([]))).draw(count),
             reseeded=lambda offset: replace(self, seed=self.seed + offset),
-            antithetic_size=self.sampler.mirrors,
-            cycle=self.sampler.groups * self.sampler.mirrors,
+            antithetic_size=self.sampler.pair_size,
+            cycle=self.sampler.sequences * self.sampler.pair_size,
             best_rate=self.sampler.best_rate,
         )
         return Capabilities(samples=design)

@@ -132,7 +132,7 @@ def quantile_shifts(new: Array, old: Array, levels: Array) -> tuple[Array, Array
         weights = np.diff(special.betainc(a, b, np.linspace(0, 1, count + 1)), axis=1)
         return np.asarray(weights @ (np.sort(new[kept]) - np.sort(old[kept])))
 
-    sequence = np.arange(len(new)) // ScrambledSobol.mirrors % SCRAMBLES
+    sequence = np.arange(len(new)) // ScrambledSobol.pair_size % SCRAMBLES
     shifts = differences_on(sequence >= 0)
     jackknife = np.array([differences_on(sequence != n) for n in range(SCRAMBLES)])
     # A small sample may not reach the tail at all, and its difference is then uncertain as a whole.
@@ -160,7 +160,9 @@ def probability_shift(
     """
     distances = (np.array([new, old]) - event.level) / width * (1 if event.side == "above" else -1)
     steps = special.ndtr(distances) + distances * NORMAL_PEAK * np.exp(-(distances**2) / 2) / 2
-    changes = (steps[0] - steps[1]).reshape(-1, SCRAMBLES, ScrambledSobol.mirrors).mean(axis=(0, 2))
+    changes = (
+        (steps[0] - steps[1]).reshape(-1, SCRAMBLES, ScrambledSobol.pair_size).mean(axis=(0, 2))
+    )
     shift, near_level = float(changes.mean()), int(np.count_nonzero(np.abs(distances[0]) < 1))
     return shift, float(np.hypot(_half_interval(changes), KERNEL_BIAS * shift)), near_level
 
@@ -206,5 +208,5 @@ def _sample_batches(chaos: Chaos) -> Iterator[Array]:
     while drawn < total:
         points = sampler.draw(min(max(drawn, MIN_CHAOS_SAMPLES), max_batch))
         drawn += len(points)
-        values = np.reshape(chaos(points), (-1, SCRAMBLES, sampler.mirrors, size))
+        values = np.reshape(chaos(points), (-1, SCRAMBLES, sampler.pair_size, size))
         yield values.swapaxes(0, 1).reshape(SCRAMBLES, -1, size)

@@ -14,7 +14,7 @@ import numpy as np
 from lognormal_ocp.errors import InputError, NumericalError
 from lognormal_ocp.integrand import Array, Nodes, describe_node
 
-type Shape = tuple[int, ...]
+type ArrayShape = tuple[int, ...]
 
 
 def call_at[T](
@@ -23,7 +23,7 @@ def call_at[T](
     name: str,
     f: Callable[[T], object],
     argument: T,
-    shape: Shape | None,
+    shape: ArrayShape | None,
 ) -> Array:
     """Returns f(argument) as an array of floats, which must have the `shape` if one is given.
 

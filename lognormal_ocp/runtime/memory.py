@@ -17,7 +17,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-LEAST_SHARE = 1e9
+MIN_BYTES_PER_RANK = 1e9
 """The bytes that a rank gets even if there are fewer per core, unless other ranks need them.
 
 A heuristic.
@@ -43,7 +43,7 @@ def memory_budget(comm: MPI.Intracomm, share: float | None = None) -> MemoryBudg
     """
     ranks, memory, ulimit = _ranks_on_machine(comm), memory_limit(), process_limit()
     # The default is per core and not per rank, so that the plan is the same with more ranks.
-    usual = min(share or max(memory / usable_cores(), LEAST_SHARE), memory / ranks, ulimit)
+    usual = min(share or max(memory / usable_cores(), MIN_BYTES_PER_RANK), memory / ranks, ulimit)
     peak = min(memory / 3, ulimit)
     return MemoryBudget(min(comm.allgather(usual)), min(comm.allgather(peak)))
 

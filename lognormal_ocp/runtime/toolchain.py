@@ -21,9 +21,6 @@ from pathlib import Path
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.runtime.cache import cache_folders, check_not_noexec
 from lognormal_ocp.runtime.memory import (
-    memory_limit as memory_limit,
-    peak_memory as peak_memory,
-    process_limit as process_limit,
     read_system_file,
 )
 

@@ -22,11 +22,11 @@ from lognormal_ocp.solvers.direct.batched_lu import BatchedLU
 from lognormal_ocp.solvers.direct.elimination import Elimination
 from lognormal_ocp.solvers.direct.mumps import MumpsFactor
 from lognormal_ocp.solvers.direct.reused import ReusedFactor
-from lognormal_ocp.solvers.krylov.gmres import TOLERANCE, Gmres, Preconditioner
+from lognormal_ocp.solvers.krylov.gmres import SOLVE_TOLERANCE, Gmres, Preconditioner
 from lognormal_ocp.solvers.multigrid.cycle import Multigrid
 from lognormal_ocp.solvers.system import System
 
-type Name = Literal["multigrid", "reused factor", "reused MUMPS factor", "refactoring"]
+type CandidateName = Literal["multigrid", "reused factor", "reused MUMPS factor", "refactoring"]
 """The solvers' names, as results report them. "refactoring" is the batched LU."""
 
 MAX_GOOD_STEPS = 25
@@ -44,15 +44,15 @@ LU_WORK_PER_BLOCK = 1.6
 class Candidate:
     """A solver, with the work that it takes for one sample."""
 
-    name: Name
-    engine: Callable[[int], BatchSolver]
+    name: CandidateName
+    batch_solver: Callable[[int], BatchSolver]
     """Returns the batch solver for a given number of samples side by side."""
     work_per_step: float
     work_per_sample: float = 0.0
 
     def steps(self, system: System, K: Array) -> float:
         """Returns the steps for these entries of K and a right side of ones; inf if it fails."""
-        solver, ones = self.engine(1), np.ones((system.space.size, system.width))
+        solver, ones = self.batch_solver(1), np.ones((system.space.size, system.components))
         ((_, converged),) = solver.solve(K[:, None], [(ones, np.zeros_like(ones))])
         return float(solver.steps[0]) if converged[0] else math.inf
 
@@ -63,7 +63,11 @@ class Candidate:
 
 
 def best(
-    system: System, K_0: Array, typical: Callable[[], Array], names: tuple[Name, ...], eager: bool
+    system: System,
+    K_0: Array,
+    typical: Callable[[], Array],
+    names: tuple[CandidateName, ...],
+    eager: bool,
 ) -> Candidate:
     """Returns multigrid if it does well enough, and otherwise the candidate with the least work.
 
@@ -86,14 +90,18 @@ def best(
     return min(candidates, key=lambda candidate: candidate.work(system, K))
 
 
-def refactoring(system: System, elimination: Elimination, noise: float = TOLERANCE) -> Candidate:
+def batched_lu(
+    system: System, elimination: Elimination, noise: float = SOLVE_TOLERANCE
+) -> Candidate:
     """Returns the batched LU as a candidate that solves to the relative error `noise`."""
     work = LU_WORK_PER_PRODUCT * elimination.products + LU_WORK_PER_BLOCK * len(elimination.pattern)
     make_solver = cache(partial(BatchedLU, system, elimination, noise))
-    return Candidate("refactoring", make_solver, 0.0, work * system.width**2 / 4)
+    return Candidate("refactoring", make_solver, 0.0, work * system.components**2 / 4)
 
 
-def _factor_candidates(system: System, K: Array, names: tuple[Name, ...]) -> Iterator[Candidate]:
+def _factor_candidates(
+    system: System, K: Array, names: tuple[CandidateName, ...]
+) -> Iterator[Candidate]:
     """Yields the candidates that use our own LU kernels or, where those cannot serve, MUMPS."""
     if "reused factor" in names:
         elimination = Elimination(system, dissect=True)
@@ -102,14 +110,14 @@ def _factor_candidates(system: System, K: Array, names: tuple[Name, ...]) -> Ite
         if steps < math.inf:  # Otherwise the system needs pivoting, which only MUMPS does.
             yield reused
             if "refactoring" in names:
-                yield refactoring(system, elimination)
+                yield batched_lu(system, elimination)
             return
     with suppress(NumericalError):
         yield _with_gmres("reused MUMPS factor", system, MumpsFactor(system, K), K)[0]
 
 
 def _with_gmres(
-    name: Name, system: System, preconditioner: Preconditioner, K: Array
+    name: CandidateName, system: System, preconditioner: Preconditioner, K: Array
 ) -> tuple[Candidate, float]:
     """Returns GMRES with this preconditioner as a candidate, and its steps for these entries of K.
 

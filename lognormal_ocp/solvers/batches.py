@@ -18,10 +18,10 @@ from lognormal_ocp.solvers.failures import advice_on_memory
 from lognormal_ocp.solvers.krylov.gmres import Gmres, Preconditioner
 from lognormal_ocp.solvers.system import Assembly, RightAndGuess, RightSide, System, Unsolved
 
-type Recipe = Callable[[System, Array], Preconditioner]
+type PreconditionerMaker = Callable[[System, Array], Preconditioner]
 """Makes a preconditioner from the entries of one sample's stiffness matrix K."""
 
-FEW = 3
+MAX_SOLVED_SINGLY = 3
 """Up to this many samples are solved one by one, which is faster than in mostly empty lanes."""
 
 
@@ -41,7 +41,7 @@ class BatchSolver(Protocol):
         """
 
 
-class Batches:
+class FallbackSolver:
     """Solves any number of samples with a batch solver, and retries alone each one that fails.
 
     Args:
@@ -65,7 +65,7 @@ class Batches:
         assembly: Assembly,
         k_mean: Array,
         batch_solver: Callable[[int], BatchSolver],
-        fallbacks: Sequence[Recipe],
+        fallbacks: Sequence[PreconditionerMaker],
         lanes: int,
     ) -> None:
         self.name = name
@@ -73,7 +73,7 @@ class Batches:
         self._batch_solver, self._fallbacks, self._lanes = batch_solver, fallbacks, lanes
         self._sides: tuple[RightSide, ...] = ()
         self._at_mean = np.empty(0)
-        self.steps = self.refreshes = 0
+        self.steps = self.fallbacks_made = 0
 
     @advice_on_memory()
     def solve(self, k: Array, sides: tuple[RightSide, ...], /) -> Array:
@@ -88,7 +88,7 @@ class Batches:
     def _solve(self, k: Array, starts: list[RightAndGuess]) -> Array:
         solutions, first = np.empty((len(starts), len(k), *starts[0][0].T.shape)), 0
         while first < len(k):
-            solver = self._batch_solver(self._lanes if len(k) - first > FEW else 1)
+            solver = self._batch_solver(self._lanes if len(k) - first > MAX_SOLVED_SINGLY else 1)
             count = min(solver.count, len(k) - first)
             # Spare lanes repeat the last sample.
             rows = np.minimum(first + np.arange(solver.count), len(k) - 1)
@@ -106,7 +106,7 @@ class Batches:
     def _solve_alone(self, row: int, K: Array, starts: list[RightAndGuess]) -> Array:
         """Solves one sample by GMRES in double precision, with a preconditioner made for it."""
         for make in self._fallbacks:
-            self.refreshes += 1
+            self.fallbacks_made += 1
             with suppress(NumericalError), closing(make(self._system, K[:, 0])) as fresh:
                 solutions = []
                 for w, converged in Gmres(self._system, fresh, np.float64, 1).solve(K, starts):

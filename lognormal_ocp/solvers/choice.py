@@ -26,11 +26,11 @@ from lognormal_ocp.integrand import Array
 from lognormal_ocp.runtime.memory import MemoryBudget
 from lognormal_ocp.runtime.toolchain import check_scalars
 from lognormal_ocp.solvers import autotuning
-from lognormal_ocp.solvers.batches import Batches, Recipe
+from lognormal_ocp.solvers.batches import FallbackSolver, PreconditionerMaker
 from lognormal_ocp.solvers.direct.elimination import Elimination
 from lognormal_ocp.solvers.direct.mumps import MumpsFactor
 from lognormal_ocp.solvers.failures import advice_on_memory
-from lognormal_ocp.solvers.krylov.gmres import TOLERANCE
+from lognormal_ocp.solvers.krylov.gmres import SOLVE_TOLERANCE
 from lognormal_ocp.solvers.multigrid.cycle import Multigrid
 from lognormal_ocp.solvers.partition import Partition
 from lognormal_ocp.solvers.system import Assembly, System
@@ -38,7 +38,7 @@ from lognormal_ocp.solvers.system import Assembly, System
 SolverName = Literal["auto", "direct", "iterative"]
 """The values of a problem's argument `solver`."""
 
-SMALL = {(2, 1): 4500, (2, 2): 1000, (3, 1): 1800, (3, 2): 700}
+BATCHED_LU_THRESHOLDS = {(2, 1): 4500, (2, 2): 1000, (3, 1): 1800, (3, 2): 700}
 """Below these numbers of degrees of freedom, batched LU beats multigrid. In 1D it always does.
 
 The keys are the mesh's dimension and the number of unknowns per degree of freedom.
@@ -47,9 +47,9 @@ LU_THRESHOLD_EXPONENT = {2: 1.2, 3: 0.4}
 """By dimension, the power of the number of right sides with which those thresholds grow."""
 MAX_DOFS_AT_ROUNDING_NOISE = 150
 """Below this size, and in 1D, batched LU is asked for an accuracy near that of rounding."""
-FACTOR_BYTES = 1.5e9
+MAX_FACTOR_BYTES = 1.5e9
 """The most memory that autotuning may give to LU factors, on each rank."""
-LANE_FACTOR_BYTES = 7e8
+MAX_LANE_FACTOR_BYTES = 7e8
 """The largest factor for our own LU kernel, which is slow to make a larger one."""
 LIBRARY_BYTES = 2e8
 """The memory that a rank needs for Python and its libraries alone."""
@@ -109,9 +109,9 @@ class Plan:
     """A rough estimate of the memory on each rank."""
     lanes: int = 1
     block: int = 1
-    noise: float = TOLERANCE
+    noise: float = SOLVE_TOLERANCE
     """The relative accuracy of a solution."""
-    contenders: tuple[autotuning.Name, ...] = ()
+    candidates: tuple[autotuning.CandidateName, ...] = ()
     """The other candidates that fit in memory, for autotuning to try if multigrid does badly."""
     eager: bool = False
     """Whether autotuning tries them where multigrid is slow, and not only where it fails."""
@@ -137,29 +137,38 @@ def choose_plan(size: SystemSize, solver: SolverName, memory: MemoryBudget) -> P
     block = lanes * int(np.clip(fillings, 1, MAX_BLOCK_SAMPLES // MAX_SOLVER_LANES))
     if uses_lu:
         # The noise steers a sparse rule, so stored runs can be resumed only if it never changes.
-        noise = 3e-15 if size.dimension == 1 or dofs < MAX_DOFS_AT_ROUNDING_NOISE else TOLERANCE
+        noise = (
+            3e-15 if size.dimension == 1 or dofs < MAX_DOFS_AT_ROUNDING_NOISE else SOLVE_TOLERANCE
+        )
         return Plan(size, "refactoring", needed, lanes, block, noise)
     candidates = _candidates_that_fit(size, lanes, memory.usual - needed)
     may_factor = size.factor_bytes < memory.peak
-    return Plan(size, "multigrid", needed, lanes, block, TOLERANCE, candidates, is_auto, may_factor)
+    return Plan(
+        size, "multigrid", needed, lanes, block, SOLVE_TOLERANCE, candidates, is_auto, may_factor
+    )
 
 
 def _batched_lu_is_faster(size: SystemSize, memory: MemoryBudget) -> bool:
     """Returns whether the mesh is small enough, where many right sides raise the threshold."""
-    dofs, threshold = size.space.total, SMALL.get((size.dimension, size.components), math.inf)
+    dofs, threshold = (
+        size.space.total,
+        BATCHED_LU_THRESHOLDS.get((size.dimension, size.components), math.inf),
+    )
     if dofs < threshold:
         return True
     fits = size.bytes(MAX_SOLVER_LANES // 2, True) <= memory.usual
     return fits and dofs < threshold * size.right_sides ** LU_THRESHOLD_EXPONENT[size.dimension]
 
 
-def _candidates_that_fit(size: SystemSize, lanes: int, spare: float) -> tuple[autotuning.Name, ...]:
+def _candidates_that_fit(
+    size: SystemSize, lanes: int, spare: float
+) -> tuple[autotuning.CandidateName, ...]:
     """Returns the alternatives to multigrid whose factors fit in the `spare` bytes of a rank."""
-    if size.factor_bytes > min(FACTOR_BYTES, spare / 2):
+    if size.factor_bytes > min(MAX_FACTOR_BYTES, spare / 2):
         return ()
-    if size.space.comm.size > 1 or size.factor_bytes > min(LANE_FACTOR_BYTES, spare / 3):
+    if size.space.comm.size > 1 or size.factor_bytes > min(MAX_LANE_FACTOR_BYTES, spare / 3):
         return ("reused MUMPS factor",)
-    if (lanes + 3) * size.factor_bytes > min(FACTOR_BYTES, spare):
+    if (lanes + 3) * size.factor_bytes > min(MAX_FACTOR_BYTES, spare):
         return "reused MUMPS factor", "reused factor"
     return "reused MUMPS factor", "reused factor", "refactoring"
 
@@ -167,7 +176,7 @@ def _candidates_that_fit(size: SystemSize, lanes: int, spare: float) -> tuple[au
 @advice_on_memory()
 def make_solver(
     system: System, assembly: Assembly, plan: Plan, k_mean: Array, k_typical: Callable[[], Array]
-) -> Batches:
+) -> FallbackSolver:
     """Builds the solver of a `plan`, for the matrices that `assembly` makes of coefficients k.
 
     Preconditioners are built for `k_mean`. Autotuning compares its candidates at `k_typical()`.
@@ -177,14 +186,16 @@ def make_solver(
         return np.ascontiguousarray(assembly(k[None])[:, 0])
 
     if plan.name == "refactoring":
-        chosen = autotuning.refactoring(system, Elimination(system), plan.noise)
+        chosen = autotuning.batched_lu(system, Elimination(system), plan.noise)
     else:
         with np.errstate(all="ignore"):
             chosen = autotuning.best(
-                system, entries(k_mean), lambda: entries(k_typical()), plan.contenders, plan.eager
+                system, entries(k_mean), lambda: entries(k_typical()), plan.candidates, plan.eager
             )
     # A sample at which the chosen solver fails gets these preconditioners, built for its own k.
-    fallbacks: list[Recipe] = [MumpsFactor] if plan.may_factor else []
+    fallbacks: list[PreconditionerMaker] = [MumpsFactor] if plan.may_factor else []
     if chosen.name == "multigrid" and (system.symmetric or not fallbacks):
-        fallbacks.insert(0, partial(Multigrid, has_fallback=bool(plan.contenders)))
-    return Batches(chosen.name, system, assembly, k_mean, chosen.engine, fallbacks, plan.lanes)
+        fallbacks.insert(0, partial(Multigrid, has_fallback=bool(plan.candidates)))
+    return FallbackSolver(
+        chosen.name, system, assembly, k_mean, chosen.batch_solver, fallbacks, plan.lanes
+    )

@@ -24,7 +24,7 @@ class LaneSystems:
 
     def __init__(self, system: System, lanes: Lanes) -> None:
         self.system, self.lanes = system, lanes
-        distinct = 1 if system.symmetric else system.width
+        distinct = 1 if system.symmetric else system.components
         self._matrices = [lanes.zeros(len(system.pattern)) for _ in range(distinct)]
         """The entries of K, and then those of K^T if it differs and the system contains it."""
         self._row_sums = [lanes.zeros(system.space.size) for _ in range(distinct)]

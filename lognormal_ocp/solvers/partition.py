@@ -20,7 +20,7 @@ class Partition:
     """This rank's degrees of freedom. All ranks of `comm` must call each method together.
 
     Attributes:
-        names: The global number of each local entry.
+        global_dofs: The global number of each local entry.
         owned: The number of entries that this rank owns. They come before the ghosts.
         size: The number of local entries.
         total: The number of degrees of freedom on all ranks together.
@@ -28,7 +28,7 @@ class Partition:
     """
 
     def __init__(self, comm: MPI.Intracomm, numbers: Integers, owned: int) -> None:
-        self.comm, self.names, self.owned, self.size = comm, numbers, owned, len(numbers)
+        self.comm, self.global_dofs, self.owned, self.size = comm, numbers, owned, len(numbers)
         self.total: int = comm.allreduce(owned)
         all_ghosts = np.concatenate(comm.allgather(numbers[owned:]))
         shared = np.flatnonzero(np.isin(numbers, all_ghosts))

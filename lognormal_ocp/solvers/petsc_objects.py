@@ -58,9 +58,11 @@ def petsc_matrix(system: System, blocks: list[list[sparse.csr_array]]) -> PETSc.
     """
     space, count = system.space, len(blocks)
     starts = np.cumsum([0, *space.comm.allgather(space.owned)])
-    owner = np.searchsorted(starts, space.names, side="right") - 1
+    owner = np.searchsorted(starts, space.global_dofs, side="right") - 1
     first, length = starts[owner], np.diff(starts)[owner]
-    rows = np.concatenate([count * first + i * length + space.names - first for i in range(count)])
+    rows = np.concatenate(
+        [count * first + i * length + space.global_dofs - first for i in range(count)]
+    )
 
     keep_free = sparse.diags_array(np.tile(1.0 * system.free, count))
     joined = keep_free @ sparse.block_array(blocks, format="csr") @ keep_free

@@ -18,7 +18,7 @@ MIN_RELATIVE_CURVATURE = 1e-14
 """An eigenvalue of the Hessian is raised to this share of the largest, below which it is noise."""
 
 
-def least_quadratic(
+def minimise_quadratic(
     H: Array, g: Array, bounds: Bounds, A: Array | None = None, b: Array | None = None
 ) -> tuple[Array, Flags] | None:
     """Minimises x . H x / 2 + g . x within the `bounds`, and subject to A x <= b.

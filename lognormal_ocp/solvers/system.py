@@ -87,7 +87,7 @@ class System:
     """A flag for each degree of freedom that has no Dirichlet value."""
 
     @property
-    def width(self) -> int:
+    def components(self) -> int:
         """The number of components: 2 for (u, p), or 1 for u alone."""
         return 2 if self.coupling else 1
 

@@ -48,7 +48,7 @@ class StoreEntry:
     changes: tuple[str, ...] = ()
     """The paths of the dependencies whose hashes differ from the stored ones."""
 
-    def label(self) -> None:
+    def write_metadata(self) -> None:
         """Writes the current fingerprint to problem.json, which assigns the entry to it."""
         metadata = {"format": STORE_FORMAT, "numbers": self.fingerprint.numbers.tolist()}
         # On disk the dependency hashes have the key "clues".
@@ -84,7 +84,7 @@ class Store:
         self._created.add(entry.folder)
         yield entry
 
-    def holds(self, integrand: Integrand) -> bool:
+    def has_entry_for(self, integrand: Integrand) -> bool:
         """Returns whether any entry matches the integrand, without creating one."""
         return bool(on_root(self.comm, partial(self._matching_entries, *self._identify(integrand))))
 
@@ -121,7 +121,7 @@ class Store:
         folders = (self.folder / f"{stem}-{number}" for number in count())
         entry = StoreEntry(next(folder for folder in folders if not folder.exists()), fingerprint)
         entry.folder.mkdir()
-        entry.label()
+        entry.write_metadata()
         return entry
 
 

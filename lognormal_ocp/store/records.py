@@ -32,7 +32,7 @@ CHECKSUM_BYTES = 4
 MAX_CACHED_SUMMARY_WIDTH = 256
 """A stored summary with more numbers is not kept in memory, but read when it is needed."""
 
-type Place = tuple[Path, int]
+type RecordLocation = tuple[Path, int]
 """A file, and the offset in bytes of a record in it."""
 
 
@@ -46,7 +46,9 @@ def node_keys(nodes: Nodes) -> list[bytes]:
     return [hashlib.blake2b(content, digest_size=KEY_BYTES).digest() for content in contents]
 
 
-def scan(folder: Path, layout: Layout, comm: MPI.Intracomm) -> dict[bytes, tuple[Array, Place]]:
+def scan(
+    folder: Path, layout: Layout, comm: MPI.Intracomm
+) -> dict[bytes, tuple[Array, RecordLocation]]:
     """Returns the summary and the place of every intact record in a folder, by its node's key.
 
     The ranks share the reading. A summary that is too wide to keep is returned as an empty array.
@@ -94,7 +96,7 @@ class Records:
         self._index, self._writes = scan(folder, traits.layout, comm), writes
         self._path = folder / f"{uuid.uuid4().hex}.nodes"
         self._bytes_written = 0
-        self.places: list[Place] = []
+        self.places: list[RecordLocation] = []
         """The places of the records of all nodes that were passed to `summaries`, in order."""
 
     def summaries(self, nodes: Nodes, solve: Callable[[Nodes], Array]) -> Array:
@@ -125,26 +127,26 @@ class Records:
         records = map(self._look_up, sorted(self._index)[:count])
         return np.array([record[0] for record in records if record])
 
-    def withdraw(self) -> None:
+    def discard_appended(self) -> None:
         """Deletes the records that this object has appended."""
         self._path.unlink(missing_ok=True)
 
-    def count_reused(self, places: list[Place]) -> int:
+    def count_reused(self, places: list[RecordLocation]) -> int:
         """Returns how many of the records at these places were not appended by this object."""
         return sum(path != self._path for path, _ in places)
 
-    def read_fields(self, places: list[Place], columns: range) -> Array:
+    def read_fields(self, places: list[RecordLocation], columns: range) -> Array:
         """Returns field values of shape (places, columns). Column 0 is the first field value."""
         return self._read(places, range(self._width + columns.start, self._width + columns.stop))
 
-    def _look_up(self, key: bytes) -> tuple[Array, Place] | None:
+    def _look_up(self, key: bytes) -> tuple[Array, RecordLocation] | None:
         """Returns the summary and the place of a stored node, or None if it is not stored."""
         record = self._index.get(key)
         if record and not len(record[0]):
             return self._read([record[1]], range(self._width))[0], record[1]
         return record
 
-    def _read(self, places: list[Place], columns: range) -> Array:
+    def _read(self, places: list[RecordLocation], columns: range) -> Array:
         """Returns these columns of the rows at the places, opening each file only once."""
         values = np.empty((len(places), len(columns)), "<f8")
         by_file: dict[Path, list[tuple[int, int]]] = {}
@@ -158,7 +160,7 @@ class Records:
                         raise OSError(errno.EIO, "the file shrank during the run", str(path))
         return values
 
-    def _append(self, keys: list[bytes], rows: Array) -> list[Place]:
+    def _append(self, keys: list[bytes], rows: Array) -> list[RecordLocation]:
         """Appends a record for each key and row, and returns their places."""
         bodies = [key + row.astype("<f8").tobytes() for key, row in zip(keys, rows, strict=True)]
         if self._writes:

@@ -18,7 +18,7 @@ from lognormal_ocp.quadrature.method import tolerance_scale
 from lognormal_ocp.study import reporting
 from lognormal_ocp.study.statistics import Statistics
 
-LEAST_TAIL = 10
+MIN_TAIL_SAMPLES = 10
 """With fewer samples in a tail, its statistics describe those samples and not the distribution."""
 
 
@@ -70,11 +70,13 @@ def norm_of(output: Output, values: Array) -> float:
 def warn_of_thin_tail(output: Output, samples: int) -> None:
     """Warns if too few of the samples lie beyond the output's furthest quantile."""
     share = min(min(probability, 1 - probability) for probability in output.quantiles)
-    if share * samples < LEAST_TAIL - 1e-9:
-        warn(f"{output.name}: {too_few(share, samples, 'its furthest quantile')}")
+    if share * samples < MIN_TAIL_SAMPLES - 1e-9:
+        warn(f"{output.name}: {thin_tail_warning(share, samples, 'its furthest quantile')}")
 
 
-def too_few(share: float, count: int, subject: str, needed: int = LEAST_TAIL) -> str:
+def thin_tail_warning(
+    share: float, count: int, subject: str, needed: int = MIN_TAIL_SAMPLES
+) -> str:
     """Returns the warning that a tail with this `share` of `count` samples has too few of them."""
     return (
         f"too few samples in the tail: {subject} has {share * count:.2g} of {count} there; "

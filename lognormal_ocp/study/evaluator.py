@@ -18,7 +18,7 @@ from lognormal_ocp.integrand import Array, Integers, Integrand, Nodes, Traits, d
 from lognormal_ocp.parallel.scheduler import Scheduler
 from lognormal_ocp.parallel.world import on_root, together
 from lognormal_ocp.store.entries import StoreEntry
-from lognormal_ocp.store.records import Place, Records
+from lognormal_ocp.store.records import RecordLocation, Records
 from lognormal_ocp.store.revalidation import StaleEntry, revalidation_for, warn_if_unsure
 
 MAX_SLAB_ENTRIES = 2**20
@@ -43,7 +43,7 @@ class Evaluator(Protocol):
     def count_reused(self) -> int:
         """Returns how many of the nodes so far came from the store."""
 
-    def settle(self) -> None:
+    def check_store(self) -> None:
         """Makes the last checks of the store, at the end of a run that was not interrupted."""
 
 
@@ -90,7 +90,7 @@ class ParallelEvaluator:
         width = self.traits.layout.summary_width
         return self._distribute(nodes, lambda rows: self._solve(nodes[rows])[:, :width].copy())
 
-    def settle(self) -> None:
+    def check_store(self) -> None:
         """Does nothing, as this evaluator trusts its folder."""
 
     def is_stored(self, key: bytes) -> bool:
@@ -133,7 +133,7 @@ class ParallelEvaluator:
             raise NumericalError(f"{fault} at the node {describe_node(nodes, faults[0, 0])}")
         return rows
 
-    def _recorded(self) -> tuple[list[int], list[Place]]:
+    def _recorded(self) -> tuple[list[int], list[RecordLocation]]:
         """Returns the numbers of this rank's nodes in complete batches, and their places on disk.
 
         Only the first rank of each group writes records, so the other ranks have none.
@@ -171,17 +171,17 @@ class RevalidatingEvaluator(ParallelEvaluator):
             self._revalidate()
         return super().summaries(nodes)
 
-    def settle(self) -> None:
+    def check_store(self) -> None:
         """Revalidates once more. An entry that passes gets the metadata of this problem."""
         self._revalidate()
         if self._revalidation.passed:
-            on_root(self._scheduler.comm, self._entry.label)
+            on_root(self._scheduler.comm, self._entry.write_metadata)
             warn_if_unsure(self._entry, self._stored, len(self._revalidation.passed))
 
     def _revalidate(self) -> None:
         try:
             self._revalidation.check(self.solve_afresh)
         except StaleEntry:
-            self._stored.withdraw()
+            self._stored.discard_appended()
             self._stale.add(self._entry.folder)
             raise

@@ -27,15 +27,15 @@ from lognormal_ocp.study.statistics import (
     LevelReport,
     Row,
     Statistics,
-    in_words,
     is_field,
-    labelled,
+    name_with_event,
+    statistics_texts,
 )
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-HEADER = ("quantity", "mean", "error", "std", "std_error")
+TABLE_HEADER = ("quantity", "mean", "error", "std", "std_error")
 """The titles of the columns in a result's table."""
 MAX_REPR_ROWS = 12
 """A result shows no more quantities than this in its repr."""
@@ -194,11 +194,14 @@ class Result:
     def _table(self) -> tuple[list[tuple[str, ...]], list[str]]:
         """Returns the rows of the table, starting with its header, and the notes on the run."""
         names = list(self)[:MAX_REPR_ROWS]
-        rows = [(labelled(str(name), self[name]), *in_words(self[name])) for name in names]
-        notes = [f"{formatting.solves(self.solves)} ({self.reused} reused), {ending(self)}"]
+        rows = [
+            (name_with_event(str(name), self[name]), *statistics_texts(self[name]))
+            for name in names
+        ]
+        notes = [f"{formatting.solves(self.solves)} ({self.reused} reused), {stop_reason(self)}"]
         if len(names) < len(self.quantities):
             notes.append(f"and {len(self.quantities) - len(names)} more quantities")
-        return [HEADER, *rows], notes + remarks(self, names)
+        return [TABLE_HEADER, *rows], notes + remarks(self, names)
 
     def _only(self) -> Statistics:
         if len(self.quantities) != 1:
@@ -214,7 +217,7 @@ needs a default, for older files.
 """
 
 
-def ending(result: Result) -> str:
+def stop_reason(result: Result) -> str:
     """Returns a phrase that says why the run ended."""
     # Without randomness a rule is exhausted by one solve, which is a success.
     is_certain = result.solves == 1 and not any(np.any(result[name].error) for name in result)

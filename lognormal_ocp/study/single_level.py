@@ -15,9 +15,9 @@ from functools import partial
 import numpy as np
 
 from lognormal_ocp.errors import InputError, warn
-from lognormal_ocp.integrand import ROUNDING, Array, Flags, Nodes, Output, Value
+from lognormal_ocp.integrand import MAX_NOISE_MULTIPLE, Array, Flags, Nodes, Output, Value
 from lognormal_ocp.quadrature import tails
-from lognormal_ocp.quadrature.chaos import Chaos, flattened
+from lognormal_ocp.quadrature.chaos import Chaos, made_constant
 from lognormal_ocp.quadrature.method import Run, Stopped
 from lognormal_ocp.study import reporting, stepping
 from lognormal_ocp.study.distribution import ChaosProbability, warn_of_thin_tail
@@ -109,7 +109,7 @@ class SingleLevelEstimator:
         return "rule_exhausted" if self.run.exhausted() else None
 
     def check_store(self) -> None:
-        self._evaluator.settle()
+        self._evaluator.check_store()
 
     def with_details(self, result: Result) -> Result:
         weights, index_sets = np.asarray(self.run.weights()), self.run.index_sets()
@@ -153,7 +153,9 @@ class SingleLevelEstimator:
     def _is_constant(self) -> Flags:
         """Flags the channels that have had the same value at every node, but for rounding."""
         norms, noise = self.layout.norms, self.run.traits.noise
-        return norms(self._highest - self._lowest) <= ROUNDING * noise * norms(self._highest)
+        return norms(self._highest - self._lowest) <= MAX_NOISE_MULTIPLE * noise * norms(
+            self._highest
+        )
 
     def _statistics_of(self, output: Output, moments: Array, std_errors: Array) -> Statistics:
         """Returns an output's statistics. `moments` has the summary's means and variances."""
@@ -170,7 +172,7 @@ class SingleLevelEstimator:
         if np.any(is_constant := layout.part(self._is_constant().astype(float), output)):
             # A variance that is only rounding would otherwise get Sobol' indices.
             variance = np.where(is_constant, 0, variance)
-            chaos = chaos and flattened(chaos, np.asarray(is_constant) > 0)
+            chaos = chaos and made_constant(chaos, np.asarray(is_constant) > 0)
         variance = _checked_variance(variance, mean, output.name)
         std_error = layout.part(std_errors, output)
         statistics = reporting.statistics_of(output, mean, variance, error, std_error, chaos)

@@ -106,10 +106,12 @@ class Statistics:
         return cast(Value, ratio(upper**2 - std**2, upper**2)[()] * (np.asarray(std) > 0))
 
     def __repr__(self) -> str:
-        return "<Statistics: mean {}, error {}, std {}, std_error {}>".format(*in_words(self))
+        return "<Statistics: mean {}, error {}, std {}, std_error {}>".format(
+            *statistics_texts(self)
+        )
 
 
-def in_words(statistics: Statistics) -> tuple[str, ...]:
+def statistics_texts(statistics: Statistics) -> tuple[str, ...]:
     """Returns four texts: the mean, its error, the standard deviation, and its error."""
     mean = table_cells(statistics.mean, statistics.error, statistics.rms_error, is_std=False)
     std = table_cells(statistics.std, statistics.std_error, statistics.rms_std_error, is_std=True)
@@ -133,7 +135,7 @@ def quantile_remarks(name: str, statistics: Statistics) -> list[str]:
     return [f"Quantiles of {name}: {'; '.join(texts)}."] if texts else []
 
 
-def labelled(name: str, statistics: Statistics) -> str:
+def name_with_event(name: str, statistics: Statistics) -> str:
     """Returns a quantity's name, with its event if it has one, as in "head: P(above 50)"."""
     return f"{name}: P({statistics.event})" if statistics.event else name
 

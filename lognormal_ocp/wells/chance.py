@@ -138,7 +138,7 @@ def _quantile_constraint(violation: Violation, share: float) -> optimize.Nonline
 
     @lru_cache(1)  # SLSQP asks for the value and the gradient at one point in two calls.
     def quantile(*x: float) -> tuple[float, Array]:
-        signals.heed()
+        signals.raise_if_received()
         values = violation(np.array(x))
         largest = values.max(axis=1)
         terms = np.exp(np.maximum((values - largest[:, None]) / SOFT_MAXIMUM_WIDTH, -50))
@@ -196,7 +196,7 @@ def _optimum_for_samples(
     required[kept] = True
     missing, count = required, min(len(rates) + 1, len(kept))
     while missing.any():
-        signals.heed()
+        signals.raise_if_received()
         slack = np.where(missing, -violation(rates), np.inf)
         worst = np.argpartition(slack, count - 1, axis=0)[:count]
         included[worst, np.arange(included.shape[1])] |= np.take_along_axis(missing, worst, axis=0)

@@ -13,7 +13,7 @@ from itertools import compress
 import numpy as np
 
 from lognormal_ocp.errors import InputError, check_number, warn
-from lognormal_ocp.integrand import AT_A_LEVEL, Array, Event, Flags, Output
+from lognormal_ocp.integrand import EVENT_LEVEL_TOLERANCE, Array, Event, Flags, Output
 from lognormal_ocp.pde.data.wells import keep_range
 from lognormal_ocp.pde.discretisation import Discretisation
 from lognormal_ocp.pde.model import Solved
@@ -23,7 +23,7 @@ from lognormal_ocp.quadrature.capabilities import capabilities
 from lognormal_ocp.quadrature.method import Method
 from lognormal_ocp.reprs import Settings, in_full
 from lognormal_ocp.solvers.quadratic import Bounds
-from lognormal_ocp.study.distribution import LEAST_TAIL, too_few
+from lognormal_ocp.study.distribution import MIN_TAIL_SAMPLES, thin_tail_warning
 from lognormal_ocp.wells import feasibility
 from lognormal_ocp.wells.chance import best_reliable
 from lognormal_ocp.wells.objectives import Optimum, RateObjective
@@ -148,7 +148,7 @@ class Limits:
         return np.asarray(just_met | (broken_alone > BINDING_FAILURE_SHARE * failures))
 
 
-def margin(limits: Mapping[str, Limit], probes: list[Observable]) -> Observable:
+def all_limits_hold(limits: Mapping[str, Limit], probes: list[Observable]) -> Observable:
     """Returns the observable whose mean is the probability that all limits hold.
 
     It reads the least distance of the state from a threshold, which is positive if they all hold.
@@ -157,7 +157,9 @@ def margin(limits: Mapping[str, Limit], probes: list[Observable]) -> Observable:
     def least_margin(solved: Solved) -> Array:
         states, margins = [np.ravel(probe.read(solved)) for probe in probes], []
         for i, sign, threshold in _inequalities(limits):
-            rounding = AT_A_LEVEL * np.abs(states[i]) + 1e-300  # A state at its threshold keeps it.
+            rounding = (
+                EVENT_LEVEL_TOLERANCE * np.abs(states[i]) + 1e-300
+            )  # A state at its threshold keeps it.
             margins.append(sign * (threshold - states[i]) + rounding)
         return np.asarray(np.min(margins, axis=0))
 
@@ -185,7 +187,9 @@ def _checked_reliability(d: Discretisation, reliability: float | None, method: M
             'method: limits in random ground need samples; use "quasi-monte-carlo" or "monte-carlo"'
         )
     # Each well's rate can fit itself to one sample, so the tail needs more samples than wells.
-    needed, tail = max(LEAST_TAIL, 2 * len(d.wells.names)), min(reliability, 1 - reliability)
+    needed, tail = max(MIN_TAIL_SAMPLES, 2 * len(d.wells.names)), min(reliability, 1 - reliability)
     if tail * method.max_solves < needed - 1e-9:
-        warn(too_few(tail, method.max_solves, f"a reliability of {reliability:g}", needed))
+        warn(
+            thin_tail_warning(tail, method.max_solves, f"a reliability of {reliability:g}", needed)
+        )
     return reliability

@@ -16,7 +16,7 @@ from lognormal_ocp.pde.discretisation import Discretisation
 from lognormal_ocp.pde.linear.load import Load
 from lognormal_ocp.pde.linear.model import LinearModel
 from lognormal_ocp.pde.model import Model, Solved
-from lognormal_ocp.solvers.quadratic import least_quadratic
+from lognormal_ocp.solvers.quadratic import minimise_quadratic
 
 
 class WellModel(LinearModel):
@@ -77,7 +77,7 @@ def adapted_rates(d: Discretisation, grams: Array) -> Array:
     """Returns, for each Gram matrix, the rates within their bounds that have the least cost."""
     price, rates = d.actuators.beta * np.eye(len(d.wells.names)), []
     for gram in grams:
-        optimum = least_quadratic(gram[1:, 1:] + price, gram[0, 1:], d.wells.bounds)
+        optimum = minimise_quadratic(gram[1:, 1:] + price, gram[0, 1:], d.wells.bounds)
         assert optimum  # There are only bounds, so some rates are always allowed.
         rates.append(optimum[0])
     return np.array(rates)

@@ -17,7 +17,7 @@ from lognormal_ocp.errors import NumericalError
 from lognormal_ocp.integrand import Array, Flags, ratio
 from lognormal_ocp.optimisation.line_search import backtrack
 from lognormal_ocp.optimisation.risk import Risk
-from lognormal_ocp.solvers.quadratic import Bounds, least_quadratic
+from lognormal_ocp.solvers.quadratic import Bounds, minimise_quadratic
 from lognormal_ocp.wells.responses import Responses
 
 MAX_RATE_STEPS = 200
@@ -126,7 +126,7 @@ class TargetObjective(RateObjective):
         rates = start
         for number in range(MAX_RATE_STEPS):
             gradient, H = self.smooth(rates)[1], self._hessian(rates)
-            if not (solution := least_quadratic(H, gradient - H @ rates, self.bounds, A, b)):
+            if not (solution := minimise_quadratic(H, gradient - H @ rates, self.bounds, A, b)):
                 return None
             end, active = solution
             step = end - rates

@@ -39,7 +39,7 @@ def follow_from_responses(observables: list[Observable]) -> bool:
 
     A field's responses would multiply the store's size, and a user's function need not be affine.
     """
-    return all(observable.rests_on for observable in observables)
+    return all(observable.affine_in for observable in observables)
 
 
 class ResponseCache:
@@ -87,8 +87,8 @@ class DerivedEvaluator:
         self._reused += sum(key in self._cache.reused for key in node_keys(nodes))
         return values
 
-    def settle(self) -> None:
-        self._cache.evaluator.settle()
+    def check_store(self) -> None:
+        self._cache.evaluator.check_store()
 
     def count_reused(self) -> int:
         return self._reused
@@ -97,7 +97,7 @@ class DerivedEvaluator:
         raise TypeError("derived values have no fields")
 
 
-class Rates(ControlSpace):
+class RateControls(ControlSpace):
     """The space of the controlled wells' rates. z has an entry for each well, in their order."""
 
     def __init__(self, cache: ResponseCache) -> None:
@@ -154,19 +154,19 @@ class Rates(ControlSpace):
     ) -> Array:
         """Returns the moments as the base class does, but from the responses where it can."""
         widths = [o.output.sketch or math.prod(o.output.shape) for o in observables]
-        is_derived = np.repeat([bool(o.rests_on) for o in observables], widths)
+        is_derived = np.repeat([bool(o.affine_in) for o in observables], widths)
         moments = np.empty((2, len(is_derived)))
-        if derived := [o for o in observables if o.rests_on]:
+        if derived := [o for o in observables if o.affine_in]:
             values = self.responses(study, rule.nodes).values(derived, z)
             moments[:, is_derived] = rule.moments(values)
-        if others := [o for o in observables if not o.rests_on]:
+        if others := [o for o in observables if not o.affine_in]:
             short_rule = rule.first(MAX_REPLICATE_SAMPLES)
             moments[:, ~is_derived] = super().moments(study, others, z, short_rule)
         return moments
 
 
 def with_rates[T](
-    study: Study, model: Model, observables: list[Observable], job: Callable[[Rates], T]
+    study: Study, model: Model, observables: list[Observable], job: Callable[[RateControls], T]
 ) -> T:
     """Runs a `job` on the rates, with the responses of these observables, and returns its result.
 
@@ -175,5 +175,5 @@ def with_rates[T](
     with together(study.scheduler.comm):
         integrand = ResponseIntegrand(model, observables)
     return study.with_evaluators(
-        lambda evaluator_for: job(Rates(ResponseCache(integrand, evaluator_for(integrand))))
+        lambda evaluator_for: job(RateControls(ResponseCache(integrand, evaluator_for(integrand))))
     )

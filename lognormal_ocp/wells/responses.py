@@ -7,7 +7,7 @@ is P(u_0) + sum_w q_w P(u_w). The misfit is x G x / 2, with x = (1, q) and the G
 
 Only these small arrays are kept for each quadrature node. No rate, bound, price, beta or threshold
 of a limit enters them, so a store of responses serves any of those. An *observable* is a quantity
-with the function that reads it off a solve, and its `rests_on` says what it is affine in.
+with the function that reads it off a solve, and its `affine_in` says what it is affine in.
 """
 
 from collections.abc import Sequence
@@ -32,7 +32,7 @@ class ResponseIntegrand:
 
     def __init__(self, model: Model, observables: Sequence[Observable]) -> None:
         self.model, d = model, model.discretisation
-        stored = {o.description: o for o in observables if o.rests_on in ("kappa", "state")}
+        stored = {o.description: o for o in observables if o.affine_in in ("kappa", "state")}
         self.stored = dict(sorted(stored.items()))
         """The observables by description, so that a store ignores their names and their order."""
         wells = len(d.wells.names)
@@ -53,7 +53,7 @@ class ResponseIntegrand:
     def _rows(self, nodes: Nodes) -> Array:
         responses, columns = self.model.responses(nodes), []
         for observable in self.stored.values():
-            if observable.rests_on == "kappa":  # No well changes the field.
+            if observable.affine_in == "kappa":  # No well changes the field.
                 columns.append(observable.read(responses[0]).ravel())
                 columns.append(np.zeros((nodes.shape[0], len(responses) - 1)))
             else:
@@ -100,11 +100,11 @@ class Responses:
     def _value(self, observable: Observable, rates: Array) -> Array:
         """Returns the observable at each node, under that node's row of `rates`."""
         d = self.integrand.model.discretisation
-        if observable.rests_on == "rates":
+        if observable.affine_in == "rates":
             without_state = Solved(d, self.nodes, d.actuators.zero, np.empty((len(rates), 0)))
             without_state.rates = rates
             return observable.read(without_state)
-        if observable.rests_on == "cost":
+        if observable.affine_in == "cost":
             misfits = self.misfits(rates)[0] if d.has_target else 0
             return misfits + d.actuators.cost_of_rates(rates)
         response = self.of(observable)

@@ -26,7 +26,7 @@ from lognormal_ocp.study.study import Study
 from lognormal_ocp.wells.feasibility import least_relaxation
 from lognormal_ocp.wells.limits import Limits
 from lognormal_ocp.wells.objectives import Optimum, PriceObjective, RateObjective, TargetObjective
-from lognormal_ocp.wells.rates import Rates
+from lognormal_ocp.wells.rates import RateControls
 from lognormal_ocp.wells.responses import Responses
 
 FRESH_SEED_OFFSET = 2**40
@@ -37,10 +37,12 @@ RULE_OF_THREE = 3
 """An event that none of N samples shows has a probability below 3 / N, with 95% confidence."""
 
 
-class RateSearch(Search[Rates]):
+class RateSearch(Search[RateControls]):
     """Finds shared rates. It needs no checkpoint, as the store keeps all that takes solves."""
 
-    def __init__(self, study: Study, rates: Rates, risk: Risk, limits: Limits | None) -> None:
+    def __init__(
+        self, study: Study, rates: RateControls, risk: Risk, limits: Limits | None
+    ) -> None:
         failure_share = 1 - limits.reliability if limits else 0
         super().__init__(study, rates, risk, tail=min(risk.tail, failure_share or 1))
         if not self._rounds.adapts:

@@ -1,7 +1,7 @@
 """Reads a user's wells or limits, from a dict by name or from the rows of a table.
 
 An *entry* is one `Well` or one `Limit`, and `kind` is one of these two classes. `Problem`,
-`optimise` and the case files call `entries_of`. `io/tables/` parses a CSV file, a workbook or a
+`optimise` and the case files call `read_entries`. `io/tables/` parses a CSV file, a workbook or a
 data frame into a `Table`; this module knows what its columns mean for wells and for limits.
 """
 
@@ -46,20 +46,23 @@ def _schema(key: str, *columns: str) -> TableSchema:
     return TableSchema(key, known, MAX_ENTRIES, AXIS_SYNONYMS, texts=(*NAME_COLUMNS, "on"))
 
 
-FORMS = {Well: _schema("wells", "on", *NUMBER_COLUMNS), Limit: _schema("limits", "lower", "upper")}
+ENTRY_SCHEMAS = {
+    Well: _schema("wells", "on", *NUMBER_COLUMNS),
+    Limit: _schema("limits", "lower", "upper"),
+}
 """For each kind of entry, the argument that gives it and the columns that its table may have."""
 
 
-def entries_of[T: (Well, Limit)](
+def read_entries[T: (Well, Limit)](
     kind: type[T], source: Entries[T] | None, domain: Domain
 ) -> dict[str, T]:
     """Returns the entries by name. The rows of a table without names are called "1", "2", ..."""
-    schema = FORMS[kind]
+    schema = ENTRY_SCHEMAS[kind]
     if source is None:
         return {}
     if isinstance(source, Mapping) and not _is_table(schema, source):
-        return {str(name): entry(kind, str(name), value) for name, value in source.items()}
-    table = completed(as_table(schema, source), domain)
+        return {str(name): read_entry(kind, str(name), value) for name, value in source.items()}
+    table = with_needed_columns(as_table(schema, source), domain)
     titles = [title for title in NAME_COLUMNS if any(table.columns.get(title, []))]
     titles.sort(key=lambda title: title not in table.chosen)  # The user's own choice comes first.
     names = table.texts(titles[0]) if titles else [str(n + 1) for n in range(len(table.places))]
@@ -68,18 +71,18 @@ def entries_of[T: (Well, Limit)](
         if not name or name in entries:
             table.refuse(f"the name {name} is taken" if name else "the name is empty", row)
         try:
-            entries[name] = entry(kind, name, arguments)
+            entries[name] = read_entry(kind, name, arguments)
         except InputError as error:
             table.refuse(str(error).removeprefix(f"{schema.key}."), row)
     _warn_of_ignored_columns(table)
     return entries
 
 
-def entry[T: (Well, Limit)](kind: type[T], name: str, value: object) -> T:
+def read_entry[T: (Well, Limit)](kind: type[T], name: str, value: object) -> T:
     """Returns the entry for a `value` that is one already, or is a dict of its arguments."""
     if isinstance(value, kind):
         return value
-    key = f"{FORMS[kind].key}.{name}"
+    key = f"{ENTRY_SCHEMAS[kind].key}.{name}"
     check_keys(key, value, [field.name for field in dataclasses.fields(kind)])
     assert isinstance(value, Mapping)
     try:
@@ -88,7 +91,7 @@ def entry[T: (Well, Limit)](kind: type[T], name: str, value: object) -> T:
         raise InputError(f"{key}.{error}") from None
 
 
-def completed(table: Table, domain: Domain) -> Table:
+def with_needed_columns(table: Table, domain: Domain) -> Table:
     """Returns the table, which now also reads needed columns whose titles are not exact.
 
     These are the coordinates that this mesh needs, under a title such as "Easting", and the numbers
@@ -98,7 +101,7 @@ def completed(table: Table, domain: Domain) -> Table:
         for axis in UnitBox(domain).axes:
             table = table.with_column("xyz"[axis])
     if not table.columns:
-        table.lacks("x")
+        table.refuse_missing_column("x")
     if not table.places:
         table.refuse("there are no rows of values")
     for name in NUMBER_COLUMNS:
@@ -128,7 +131,7 @@ def _warn_of_ignored_columns(table: Table) -> None:
 
     Ignoring one in silence would lift a bound, or turn a well of a fixed rate into a control.
     """
-    schema = table.form
+    schema = table.schema
     absent = [name for name in NUMBER_COLUMNS if name in schema.known and name not in table.columns]
     absent_of_wells = [name for name in absent if name != "price" and "rate" in schema.known]
     is_specified = _has(table, "rate") | (_has(table, "lower") & _has(table, "upper"))

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from lognormal_ocp.errors import keep
+from lognormal_ocp.errors import set_frozen_fields
 from lognormal_ocp.integrand import Array, Flags
 
 VIOLATION_TOLERANCE = 1e-9
@@ -38,7 +38,7 @@ class Violation:
 
     def __post_init__(self) -> None:
         # Every product flattens the slopes, which would copy them in any other layout.
-        keep(self, slopes=np.ascontiguousarray(self.slopes))
+        set_frozen_fields(self, slopes=np.ascontiguousarray(self.slopes))
 
     def __len__(self) -> int:
         return len(self.offsets)

@@ -83,10 +83,12 @@ def test_the_boreholes_match_the_reference(capsys):
     # Samples without solves are cheap enough to pin the variances to four standard errors.
     points = np.array([[*job.quantities[name].at, 0] for name in reference]).T
     y = np.random.default_rng(0).standard_normal((12_800, job.problem.dim))
-    kappa = FieldValues(job.problem.model.expansion, Sites(points, None, None))(sparse.csr_array(y))
+    kappa = FieldValues(job.problem.model.discretisation.expansion, Sites(points, None, None))(
+        sparse.csr_array(y)
+    )
     variances = [exact["variance"] for exact in reference.values()]
     assert kappa.var(axis=0) == pytest.approx(variances, rel=0.05)
-    summary.description("", "matern", job.facts(), 0)
+    summary.print_case_report("", "matern", job.facts(), 0)
     assert "matern, untruncated, conditioned on 5 measurements\n" in capsys.readouterr().out
 
 
@@ -115,7 +117,7 @@ def test_the_memory_that_check_shows_counts_the_modes_and_the_set_up(tmp_path, c
     facts = Job(parse_case(CASE, settings), tmp_path).facts()
     assert 1 <= facts["field"]["bytes"] / (8 * 3000 * 2 * 64**2) < 1.6
     for peak in 0, 3e9:
-        summary.description("", "sine", facts, peak)
+        summary.print_case_report("", "sine", facts, peak)
     without_peak, with_peak = map(float, re.findall(r"about (\S+) GB", capsys.readouterr().out))
     assert without_peak == pytest.approx(facts["solver"]["bytes"] / 1e9 + 0.3, abs=0.06)
     assert with_peak == 3
@@ -131,13 +133,13 @@ def test_check_shows_the_columns_the_measurements_and_the_dirichlet_values(tmp_p
         "problem.dirichlet={left=5, right='2 + y'}",
     ]
     job = Job(parse_case(CASE, settings), tmp_path)
-    summary.description("", "matern", job.facts() | job.entries(), 0)
+    summary.print_case_report("", "matern", job.facts() | job.entries(), 0)
     assert (
         "tables data a.csv, line 1: x from 'Easting', y, k from 'Kf'; ignored: 'Hole'; 1 comment "
         "wells w.csv, line 1: x, y, rate from 'Q' "
         "kappa measured mean 1.39 (k = 4), range 0.693 to 2.08 (k = 2 to 8), noise 0 "
         "prior mean 1 (k = 2.718), range -1 to 3 (k = 0.3679 to 20.09) within 2 std "
-        "held left at 5 right at 2 to 3 budget wells.1 -3"
+        "dirichlet left at 5 right at 2 to 3 budget wells.1 -3"
     ) in " ".join(capsys.readouterr().out.split())
     written = json.loads(json.dumps(job.case.model_dump(exclude_none=True)))
     assert written["wells"] == {"file": "w.csv", "columns": {"rate": "Q"}}
@@ -147,7 +149,7 @@ def test_check_escapes_letters_that_the_terminal_cannot_show(tmp_path):
     (tmp_path / "a.csv").write_text("x,y,k,Höhe\n0,0,1,7", encoding="utf-8")
     job = Job(parse_case(CASE), tmp_path)
     with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO(), "ascii")) as out:
-        summary.description("", "matern", job.facts() | job.entries(), 0)
+        summary.print_case_report("", "matern", job.facts() | job.entries(), 0)
     out.seek(0)
     assert r"ignored: 'H\xf6he'" in out.read()
 

@@ -52,7 +52,7 @@ def job_of(name):
 
 
 def printed_by_check(job, capsys):
-    summary.description("", "", job.facts() | job.entries(), 0)
+    summary.print_case_report("", "", job.facts() | job.entries(), 0)
     return " ".join(capsys.readouterr().out.split())
 
 

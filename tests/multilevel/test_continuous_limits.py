@@ -258,7 +258,7 @@ def test_the_head_in_a_point_well_is_not_claimed():
         ({"max_levels": 2}, {}, "max_levels", "2 of the 3 meshes"),
         ({"max_solves": 32}, {}, "max_solves", "1 of the 3 meshes"),
         ({"max_solves": 100}, {}, "max_solves", "raise max_solves"),
-        ({}, {"MOST_CELLS": 20}, "max_levels", "32 cells, past the limit of 20"),
+        ({}, {"MAX_MESH_CELLS": 20}, "max_levels", "32 cells, past the limit of 20"),
         ({"max_memory": 0.20002}, {}, "max_levels", "max_memory raises each rank's share of 0.2"),
     ],
 )

@@ -4,7 +4,7 @@ import numpy as np
 
 import lognormal_ocp as lo
 from lognormal_ocp.plot.basemap import Basemap
-from lognormal_ocp.plot.maps import Atlas
+from lognormal_ocp.plot.maps import MapPlotter
 from lognormal_ocp.plot.panels import Panel
 
 
@@ -21,7 +21,7 @@ def test_of_a_thousand_quantities_those_with_the_largest_relative_errors_are_sho
 
 def test_of_many_fields_the_first_and_the_control_are_shown_under_short_titles():
     titles = [f"{i}\n{'x' * 260}: mean" for i in range(200)] + ["shared control"]
-    atlas = Atlas(Basemap(np.eye(2, 3), np.array([[0, 1]])))
+    atlas = MapPlotter(Basemap(np.eye(2, 3), np.array([[0, 1]])))
     figure = atlas.figure([Panel(title, np.ones(2)) for title in titles])
     *fields, control = (axes.get_title() for axes in figure.axes)
     assert (len(fields), control) == (12, "shared control")

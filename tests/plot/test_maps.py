@@ -14,8 +14,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 import lognormal_ocp as lo
 from lognormal_ocp.io.results.field_file import GlobalMesh
 from lognormal_ocp.pde.space import Space
-from lognormal_ocp.plot.basemap import Group, Mark
-from lognormal_ocp.plot.maps import Atlas
+from lognormal_ocp.plot.basemap import MapGroup, Mark
+from lognormal_ocp.plot.maps import MapPlotter
 from lognormal_ocp.plot.panels import Panel
 from lognormal_ocp.plot.scales import ColourScale
 from lognormal_ocp.plot.views import View
@@ -99,7 +99,7 @@ def test_a_view_covers_the_square_once_and_has_its_outline(cell_type, degree):
 )
 def test_a_control_has_colour_only_where_it_acts(cell_type, on, inside, outside, remark):
     basemap = basemap_of(unit(cell_type), on=on)
-    figure = Atlas(basemap).figure([Panel("z", np.ones(len(basemap.points)), of_control=True)])
+    figure = MapPlotter(basemap).figure([Panel("z", np.ones(len(basemap.points)), of_control=True)])
     assert are_coloured(figure, [inside, outside, (0.9, 0.9)]) == [True, False, False]
     assert figure.axes[0].get_title() == f"z{remark}"
 
@@ -132,7 +132,7 @@ def test_levels_are_round_and_written_in_full(values, ticks):
 def test_contours_lie_at_their_levels_and_noise_has_none():
     basemap = basemap_of(lo.Domain.unit("square", 24))
     noise = np.random.default_rng(0).normal(0, 1e-17, len(basemap.points))
-    figure = Atlas(basemap).figure([Panel("x", 100 + basemap.points[:, 0]), Panel("0", noise)])
+    figure = MapPlotter(basemap).figure([Panel("x", 100 + basemap.points[:, 0]), Panel("0", noise)])
     labels = {text.get_text(): text.get_position()[0] for text in figure.axes[0].texts}
     assert labels == pytest.approx({f"100.{i}": i / 10 for i in range(1, 10)}, abs=1e-4)
     assert not figure.axes[1].texts and not legend(figure)
@@ -149,7 +149,7 @@ def test_contours_lie_at_their_levels_and_noise_has_none():
 def test_coordinates_are_in_full_on_a_panel_of_the_sites_shape(sides, origin, x, y):
     square = basemap_of(unit("triangle"))
     site = replace(square, points=origin + sides * square.points)
-    figure = Atlas(site).figure([Panel("head: mean", 100 + square.points[:, 0])])
+    figure = MapPlotter(site).figure([Panel("head: mean", 100 + square.points[:, 0])])
     assert_legible(figure)
     (axes,) = figure.axes
     assert x in [text.get_text() for text in axes.get_xticklabels()]
@@ -172,10 +172,10 @@ def test_groups_and_the_boreholes_inside_are_shown():
 
 def test_a_crowd_of_groups_and_wells_stays_legible():
     square = basemap_of(lo.Domain.unit("square", 5))
-    groups = [Group(f"zone {i}", cell[None]) for i, cell in enumerate(square.cells)]
+    groups = [MapGroup(f"zone {i}", cell[None]) for i, cell in enumerate(square.cells)]
     places = np.random.default_rng(0).random((40, 3))
     wells = [Mark("well", at, f"$well^{i}^$", "-1,000") for i, at in enumerate(places)]
-    figure = Atlas(replace(square, cell_groups=groups, marks=wells)).figure([Panel("plan")])
+    figure = MapPlotter(replace(square, cell_groups=groups, marks=wells)).figure([Panel("plan")])
     assert_legible(figure)
     assert len(texts(figure.axes[0])) > 20
     assert all(text.startswith("$well") for text in texts(figure.axes[0]))
@@ -185,7 +185,7 @@ def test_a_thin_solid_gets_an_exaggerated_section_on_the_plans_scale():
     cube = basemap_of(unit("tetrahedron"))
     well = Mark("well", UTM + np.array([500, 300, 10]), "farm")
     aquifer = replace(cube, points=UTM + (2000, 1000, 40) * cube.points, marks=[well])
-    plan, section = Atlas(aquifer).figure([Panel("u", cube.points[:, 1] ** 2)]).axes
+    plan, section = MapPlotter(aquifer).figure([Panel("u", cube.points[:, 1] ** 2)]).axes
     assert (plan.get_title(), section.get_title()) == ("u at z = 20", "u at y = 3,581,500")
     assert section.get_aspect() == 20 and "20" in section.get_ylabel()
     assert plan.collections[0].get_clim() == section.collections[0].get_clim() == (0, 1)
@@ -196,7 +196,7 @@ def test_wells_that_crowd_together_are_named_in_a_close_up():
     places = 0.5 + 0.01 * np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0]])
     wells = [Mark("well", at, f"Q{i}", "5", is_focus=True) for i, at in enumerate(places)]
     wells.append(Mark("well", np.array([0.1, 0.1, 0]), "farm"))
-    figure = Atlas(replace(basemap_of(unit("triangle")), marks=wells)).figure([Panel("plan")])
+    figure = MapPlotter(replace(basemap_of(unit("triangle")), marks=wells)).figure([Panel("plan")])
     assert_legible(figure)
     overview, close_up = figure.axes
     assert (texts(overview), texts(close_up)) == (["farm"], [f"Q{i}\n5" for i in range(4)])

@@ -79,7 +79,7 @@ def test_a_tight_job_gets_fewer_lanes_and_no_factor(job):
     job("0::/\n", {"v2/memory.max": GB // 4})
     problem = lo.Problem(lo.Domain.unit("square", 128), lo.ModeField([1]), beta=1, target=1)
     plan = problem.model.plan
-    assert (plan.name, plan.lanes, plan.contenders) == ("multigrid", 4, ())
+    assert (plan.name, plan.lanes, plan.candidates) == ("multigrid", 4, ())
 
 
 def test_ranks_with_different_memory_agree_on_one_plan():
@@ -96,6 +96,6 @@ model, _ = problem.model, problem.solve([1.0])
 assert model.plan.lanes == [16, 1][comm.rank]
 lo.expectation(problem, {"J": lo.Quantity("cost")}, lo.MonteCarlo(max_solves=8))
 assert model.plan.lanes == 1
-assert len(set(comm.allgather(model.load.target.tobytes()))) == 1
+assert len(set(comm.allgather(model.target.tobytes()))) == 1
 """
     python("-c", script, ranks=2)

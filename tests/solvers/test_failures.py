@@ -16,8 +16,8 @@ ADVICE = 'ran out of memory; solver = "iterative"'
 
 @pytest.mark.parametrize(("solver", "prefix"), [("auto", ""), ("direct", "lognormal_ocp_")])
 def test_mumps_without_memory_gives_the_advice(monkeypatch, request, solver, prefix):
-    monkeypatch.setattr(gmres, "TOLERANCE", -1.0)  # This makes multigrid fail.
-    monkeypatch.setattr(choice, "LANE_FACTOR_BYTES", 0)
+    monkeypatch.setattr(gmres, "SOLVE_TOLERANCE", -1.0)  # This makes multigrid fail.
+    monkeypatch.setattr(choice, "MAX_LANE_FACTOR_BYTES", 0)
     options = PETSc.Options(prefix)
     options["mat_mumps_icntl_23"] = 1  # This limits MUMPS to one megabyte.
     request.addfinalizer(lambda: options.delValue("mat_mumps_icntl_23"))

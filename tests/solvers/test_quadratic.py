@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from lognormal_ocp.solvers.quadratic import least_quadratic
+from lognormal_ocp.solvers.quadratic import minimise_quadratic
 
 
 def by_enumeration(H, g, rows, limits):
@@ -31,7 +31,7 @@ def test_random_programmes_are_solved_in_any_units():
         rows, limits = np.vstack([A, -np.eye(3), np.eye(3)]), np.r_[b, -lower, upper]
         exact, unit = by_enumeration(H, g, rows, limits), 10 ** random.uniform(-6, 6, 3)
         scaled = H / unit / unit[:, None], g / unit, (lower * unit, upper * unit), A / unit, b
-        answer = least_quadratic(*scaled)
+        answer = minimise_quadratic(*scaled)
         outcomes.add(exact is None)
         assert (answer is None) == (exact is None)
         if answer:

@@ -114,7 +114,7 @@ def test_a_solve_that_does_not_converge_is_an_error(monkeypatch):
     domain = lo.Domain.unit("square", 16)
     problem = lo.Problem(domain, FIELD, beta=1e-4, target=1.0, solver="iterative")
     problem.solve([0, 0, 0])
-    monkeypatch.setattr(gmres, "TOLERANCE", -1.0)
+    monkeypatch.setattr(gmres, "SOLVE_TOLERANCE", -1.0)
     with pytest.raises(lo.NumericalError, match=r"did not converge.*y\[0\] = 1.7"):
         problem.solve(Y)
 
@@ -140,15 +140,18 @@ def test_an_adjoint_that_is_only_rounding_needs_no_fresh_factor(solver):
     options = {"source": 1.0, "target_from_control": 0.0}
     problem = lo.Problem(lo.Domain.unit("square", 24), FIELD, beta=1e-4, solver=solver, **options)
     assert np.abs(problem.solve([0, 0, 1e-9]).control.x.array).max() < 1e-8
-    assert problem.model.solver(True).linear.refreshes == 0
+    assert problem.model.solver(True).linear.fallbacks_made == 0
 
 
 @pytest.mark.parametrize("solver", ["auto", "iterative"])
 def test_several_loads_share_each_matrix(solver):
     field = lo.SineField(decay=1, amplitude=0.7, terms=4)
     model = lo.Problem(lo.Domain.unit("square", 12), field, source=1.0, solver=solver).model
-    loads = model.load, replace(model.load, source=np.cos(np.arange(model.space.size)))
-    k = model.coefficient(sparse.csr_array(np.random.default_rng(0).standard_normal((21, 4))))
+    load = model.load(model.discretisation.actuators.default)
+    loads = load, replace(load, source=np.cos(np.arange(len(load.source))))
+    k = model.discretisation.coefficient(
+        sparse.csr_array(np.random.default_rng(0).standard_normal((21, 4)))
+    )
     alone = [model.solver(False).solve(k, (load,))[0] for load in loads]
     together = model.solver(False).solve(k, loads * 5)  # more than share one pass
     assert np.abs(together - np.array(alone * 5)).max() < 1e-13 * np.abs(alone).max()

@@ -24,7 +24,7 @@ from lognormal_ocp.fields.kriging.conditioning import conditioned
 from lognormal_ocp.fields.kriging.simple_kriging import Kriging
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import ZonedData
-from lognormal_ocp.runtime.toolchain import memory_limit
+from lognormal_ocp.runtime.memory import memory_limit
 
 MAX_TERMS = 2000
 """The largest number of modes of a truncated Matern field. A heuristic limit on time and memory."""

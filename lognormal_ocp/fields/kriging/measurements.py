@@ -31,7 +31,7 @@ COEFFICIENT = (
 MEASUREMENT_SCHEMA = TableSchema(
     "data",
     (*AXIS_NAMES, "kappa", "k", "noise"),
-    most_rows=2000,
+    max_rows=2000,
     synonyms={
         **AXIS_SYNONYMS,
         "kappa": rf"(?:ln|loge){COEFFICIENT}|{COEFFICIENT}ln",
@@ -65,7 +65,7 @@ def measurements_table(data: object) -> Table:
     return table
 
 
-def located(table: Table, domain: Domain) -> Table:
+def with_coordinates(table: Table, domain: Domain) -> Table:
     """Returns the table with a column of coordinates for each axis that the mesh spans."""
     for axis in UnitBox(domain).axes:
         table = table.with_column(AXIS_NAMES[axis])
@@ -91,7 +91,7 @@ class Measurements:
         `noise` applies to the rows that give none. Along an axis on which the mesh has no extent,
         the points get the mesh's own coordinate.
         """
-        table = _without_gaps(located(table, domain), _value_column(table))
+        table = _without_gaps(with_coordinates(table, domain), _value_column(table))
         points = np.tile(domain.box[0][:, None], len(table.places))
         for axis in UnitBox(domain).axes:
             points[axis] = table.numbers(AXIS_NAMES[axis])
@@ -119,7 +119,7 @@ def _value_column(table: Table) -> str:
                 f"the column {table.title(i)} does not tell its base; for base 10 "
                 f"{table.how_to_choose('log10k', i)}; for base e, write kappa in place of log10k"
             )
-    table.lacks("k", " or kappa")
+    table.refuse_missing_column("k", " or kappa")
 
 
 def _without_gaps(table: Table, name: str) -> Table:

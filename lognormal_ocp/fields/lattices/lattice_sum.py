@@ -26,7 +26,7 @@ from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.runtime.toolchain import c_library
 
-LANES = 16
+LATTICE_LANES = 16
 """The number of samples in a block."""
 WORKSPACE_SIZE = 2048 + 8192
 """The workspace of `lattice.c` for each lane: its MAX_TILE_POINTS plus its MAX_COEFFICIENTS."""
@@ -74,11 +74,11 @@ class LatticeSum:
     def draw(self, prescribe: Prescriber, seeds: Seeds) -> Array:
         """Returns the values in the shape (seeds, points)."""
         out = np.empty((len(seeds), len(self._x)))
-        for start in range(0, len(seeds), LANES):
-            block = seeds[start : start + LANES]
+        for start in range(0, len(seeds), LATTICE_LANES):
+            block = seeds[start : start + LATTICE_LANES]
             # A partial block is filled with repetitions. A single seed has its own scalar kernel.
-            block = np.resize(block, LANES if len(block) > 1 else 1)
-            self.write(block, prescribe(block), out[start : start + LANES])
+            block = np.resize(block, LATTICE_LANES if len(block) > 1 else 1)
+            self.write(block, prescribe(block), out[start : start + LATTICE_LANES])
         return out
 
     def write(self, seeds: Seeds | None, prescribed: Sequence[Prescribed], out: Array) -> None:
@@ -87,7 +87,7 @@ class LatticeSum:
         Without `seeds`, all coefficients that are not prescribed are zero.
         """
         records, dim = self._records.copy(), self._dim
-        lanes = LANES if seeds is None else len(seeds)
+        lanes = LATTICE_LANES if seeds is None else len(seeds)
         # The records hold bare pointers, so this list must keep the arrays alive during the call.
         arrays = [np.ascontiguousarray(box.values) for box in prescribed]
         assert all(values.shape[dim:] == (lanes,) for values in arrays)
@@ -134,7 +134,7 @@ class LatticeRemainder:
 
     def bytes(self, points: int, /) -> float:
         """Estimates the memory of the sorted points and of one block of draws."""
-        return 8.0 * points * (4 + LANES)
+        return 8.0 * points * (4 + LATTICE_LANES)
 
 
 def without_repeats(seeds: Seeds) -> tuple[Seeds, Integers]:
@@ -144,10 +144,12 @@ def without_repeats(seeds: Seeds) -> tuple[Seeds, Integers]:
     is alone in its block goes through the scalar kernel, which rounds differently. So that no bit
     changes, the result is padded: a last seed that was alone stays alone, and no other becomes so.
     """
-    alone = seeds[-1:] if len(seeds) % LANES == 1 and seeds[-1] else seeds[:0]
+    alone = seeds[-1:] if len(seeds) % LATTICE_LANES == 1 and seeds[-1] else seeds[:0]
     others = seeds[: len(seeds) - len(alone)]
     distinct = np.unique(others[others > 0])
-    padding = -len(distinct) % LANES if len(alone) else int(len(distinct) % LANES == 1)
+    padding = (
+        -len(distinct) % LATTICE_LANES if len(alone) else int(len(distinct) % LATTICE_LANES == 1)
+    )
     drawn = np.append(np.resize(distinct, len(distinct) + padding), alone)
     return drawn, np.append(np.searchsorted(distinct, others), np.full(len(alone), len(drawn) - 1))
 

@@ -18,7 +18,7 @@ from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.fields.frame import Frame, closest_among, closest_in_refinements
 from lognormal_ocp.fields.lattices.inaccuracy import error_after_kriging, error_in_averages
-from lognormal_ocp.fields.lattices.lattice_sum import LANES, LatticeRemainder, LatticeSum
+from lognormal_ocp.fields.lattices.lattice_sum import LATTICE_LANES, LatticeRemainder, LatticeSum
 from lognormal_ocp.fields.lattices.leading import CoarseLattices
 from lognormal_ocp.fields.lattices.scales import ACCURACY_FACTORS, ScaleRange, matern_lattices
 from lognormal_ocp.fields.modes import Modes, ModeSums
@@ -90,10 +90,13 @@ class LatticeModes(Modes):
 
         def sums(weights: Nodes) -> Array:
             count = weights.shape[0]
-            columns = self._directions @ np.pad(weights.toarray(), [(0, -count % LANES), (0, 0)]).T
+            columns = (
+                self._directions
+                @ np.pad(weights.toarray(), [(0, -count % LATTICE_LANES), (0, 0)]).T
+            )
             values = np.empty((count, x.shape[1]))
-            for start in range(0, count, LANES):
-                block = slice(start, start + LANES)
+            for start in range(0, count, LATTICE_LANES):
+                block = slice(start, start + LATTICE_LANES)
                 lattices.write(None, self._leading.prescribed(columns[:, block]), values[block])
             return values
 

@@ -20,12 +20,12 @@ from lognormal_ocp.integrand import Array, Flags, Integers
 from lognormal_ocp.io.atomic import replacing
 from lognormal_ocp.io.names import distinct, printable
 from lognormal_ocp.io.results.linear_pieces import linear_pieces
-from lognormal_ocp.mesh.arrays import entities_of, members
-from lognormal_ocp.mesh.domain import SIDES
+from lognormal_ocp.mesh.arrays import entities_of, entity_rows
+from lognormal_ocp.mesh.domain import UNIT_BOX_SIDES
 from lognormal_ocp.mesh.groups import Region
-from lognormal_ocp.mesh.reading.blocks import KINDS
+from lognormal_ocp.mesh.reading.blocks import TYPE_AND_DEGREE_BY_KIND
 from lognormal_ocp.pde.space import Space
-from lognormal_ocp.plot.basemap import Basemap, Group
+from lognormal_ocp.plot.basemap import Basemap, MapGroup
 
 MIRRORED_TETRAHEDRON = [1, 0, 2, 3, 4, 6, 5, 8, 7, 9]
 """The permutation of a tetrahedron's nodes, in VTK's order, that swaps its first two vertices."""
@@ -59,7 +59,9 @@ class GlobalMesh:
             label: self._members(Region(label.dim, entities))
             for label, entities in space.domain.regions.members.items()
             if label.dim == topology.dim
-            or (label.dim == topology.dim - 1 and not (is_unit_box and label.name in SIDES))
+            or (
+                label.dim == topology.dim - 1 and not (is_unit_box and label.name in UNIT_BOX_SIDES)
+            )
         }
         """The members of each group of cells or facets. A unit box's sides would clutter a map."""
         self._acts_on = acts_on and (acts_on.dim, self._members(acts_on))
@@ -67,9 +69,9 @@ class GlobalMesh:
     def basemap(self) -> Basemap:
         """Returns the mesh, its groups and the control's region as simplices, for drawing maps."""
 
-        def groups(dim: int) -> list[Group]:
+        def groups(dim: int) -> list[MapGroup]:
             return [
-                Group(label.name or str(label.number), self._simplices(dim, rows))
+                MapGroup(label.name or str(label.number), self._simplices(dim, rows))
                 for label, rows in self._groups.items()
                 if label.dim == dim and len(rows)
             ]
@@ -108,7 +110,7 @@ class GlobalMesh:
 
     def _members(self, region: Region) -> Integers:
         """Returns the members of a region, gathered from all ranks."""
-        local_rows = members(self._space.mesh, region.dim, region.entities)
+        local_rows = entity_rows(self._space.mesh, region.dim, region.entities)
         rows = np.unique(np.concatenate(self._space.comm.allgather(local_rows)), axis=0)
         return np.column_stack([np.searchsorted(self._cell_ids, rows[:, 0]), rows[:, 1]])
 
@@ -169,7 +171,11 @@ class GlobalMesh:
         if cell_type == "point":
             return "vertex", cells
         # Where two types have the same shape and degree, the later has the interior nodes too.
-        names = [name for name in KINDS if KINDS[name] == (cell_type, self._space.degree)]
+        names = [
+            name
+            for name in TYPE_AND_DEGREE_BY_KIND
+            if TYPE_AND_DEGREE_BY_KIND[name] == (cell_type, self._space.degree)
+        ]
         order = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(cell_type), cells.shape[1])
         cells = cells[:, np.argsort(order)]
         if cell_type == "tetrahedron":  # ParaView integrates with signed volumes.

@@ -19,7 +19,7 @@ from pathlib import Path
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.io.names import distinct, printable
 
-RESULT = "result.json"
+RESULT_FILE = "result.json"
 """The main file of a run. It is written last and removed first, so it marks a complete folder."""
 PENDING_FILE = ".pending.json"
 """The hidden file that lists the files which are being written or removed."""
@@ -35,13 +35,13 @@ MAX_FILE_NAME_BYTES = 255 - len("..0.part")
 def clear(folder: Path) -> None:
     """Removes the files that earlier runs have written, result.json first. All others stay."""
     _remove_pending(folder)
-    if (folder / RESULT).is_file():
-        (folder / RESULT).replace(folder / PENDING_FILE)
+    if (folder / RESULT_FILE).is_file():
+        (folder / RESULT_FILE).replace(folder / PENDING_FILE)
         _remove_pending(folder)
 
 
 @contextmanager
-def announced(
+def pending_files(
     folder: Path, files: Sequence[str], write: Callable[[Path, bytes], None]
 ) -> Iterator[None]:
     """Lists the files as pending while the block writes them, and then result.json.
@@ -63,7 +63,7 @@ def picture_files(fields: Iterable[str], case_sensitive: bool) -> dict[str, str]
     return {name: f"{stem}.png" for name, stem in unique.items()}
 
 
-def tells_case_apart(existing: Path) -> bool:
+def is_case_sensitive(existing: Path) -> bool:
     """Returns whether the file system of an existing path is case-sensitive."""
     return not existing.with_name(existing.name.swapcase()).exists()
 
@@ -91,7 +91,7 @@ def _remove_pending(folder: Path) -> None:
     names = set(filter(OUTPUT_FILE_NAME.fullmatch, _files_listed_in(folder / PENDING_FILE)))
     for path in folder.iterdir():
         draft = re.fullmatch(r"\.(.*?)(\.0)?\.part", path.name)
-        if draft and draft[1] in {RESULT, *names}:
+        if draft and draft[1] in {RESULT_FILE, *names}:
             path.unlink()
     # Pictures go first, because those of release 1.0 can only be found from the other files.
     for name in sorted(names, key=lambda name: not name.endswith(".png")):

@@ -9,7 +9,7 @@ import numpy as np
 
 from lognormal_ocp.integrand import Integers
 from lognormal_ocp.mesh.arrays import lagrange
-from lognormal_ocp.mesh.reading.blocks import SIMPLICES, simplices
+from lognormal_ocp.mesh.reading.blocks import SIMPLICES, split_into_simplices
 
 INNER_SIMPLICES = {
     "triangle": [[3, 4, 5]],
@@ -26,7 +26,7 @@ def linear_pieces(nodes: Integers, cell_type: str, degree: int) -> Integers:
     if degree == 2 and cell_type != "point":
         subcells = _subcells(cell_type)
         nodes = nodes[:, subcells].reshape(-1, subcells.shape[1])
-    return nodes if cell_type in SIMPLICES else simplices(nodes, cell_type)[0]
+    return nodes if cell_type in SIMPLICES else split_into_simplices(nodes, cell_type)[0]
 
 
 def _subcells(cell_type: str) -> Integers:

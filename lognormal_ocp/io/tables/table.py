@@ -36,7 +36,7 @@ MAX_LISTED_ITEMS = 20
 class Table:
     """An immutable table, which knows which of its columns are read and under which names."""
 
-    form: TableSchema
+    schema: TableSchema
     """The columns that this sort of table may have."""
     header: str
     """The place of the row of titles."""
@@ -109,7 +109,7 @@ class Table:
         """
         if self.positions.keys() & names:
             return self
-        meanings = {i: self.form.meaning(self.titles[i]) for i in self.ignored}
+        meanings = {i: self.schema.meaning(self.titles[i]) for i in self.ignored}
         matches = [(name, i) for i, name in meanings.items() if name is not None and name in names]
         matches = [(name, i) for name, i in matches if stem(self.titles[i]) == name] or matches
         if len(matches) > 1:
@@ -121,7 +121,7 @@ class Table:
     def also_reading(self, positions: Mapping[str, int]) -> "Table":
         """Returns a table that reads these columns too, after checking its number of rows."""
         table = replace(self, positions={**self.positions, **positions})
-        if len(table.places) > (max_rows := self.form.most_rows):
+        if len(table.places) > (max_rows := self.schema.max_rows):
             table.refuse(f"past the limit of {max_rows:,} rows", max_rows)
         if table.positions and not table.cells:
             table.refuse("there are no rows of values")
@@ -135,9 +135,9 @@ class Table:
     def refuse(self, reason: str, row: int | None = None) -> NoReturn:
         """Raises an `InputError` that points to this row, or to the header if none is given."""
         place = self.header if row is None else self.places[row]
-        raise InputError(f"{self.form.key}: {place}: {reason}")
+        raise InputError(f"{self.schema.key}: {place}: {reason}")
 
-    def lacks(self, name: str, or_else: str = "") -> NoReturn:
+    def refuse_missing_column(self, name: str, or_else: str = "") -> NoReturn:
         """Raises an `InputError` for a missing column. `or_else` reads like " or kappa"."""
         titles = [self.title(i) for i, title in enumerate(self.titles) if title.strip()]
         has_header = not all(map(NUMBER.fullmatch, " ".join(self.titles).split()))
@@ -148,14 +148,14 @@ class Table:
         """Returns advice on how to have the column at `position`, or any, read as `name`."""
         title = "TITLE" if position is None else self.titles[position].strip()
         choice = f'{{ file = ..., columns = {{ {name} = "{title}" }} }}'
-        return f"name the right column {name}, or choose it with {self.form.key} = {choice}"
+        return f"name the right column {name}, or choose it with {self.schema.key} = {choice}"
 
     def texts(self, name: str) -> Sequence[str]:
         """Returns a column as strings, and warns if a guessed encoding seems to garble them."""
         cells = self._required_column(name)
         if self.encoding_is_guessed:
             remedy = "save it as UTF-8, or give its encoding beside the file"
-            places = (f"{self.form.key}: {place}" for place in self.places)
+            places = (f"{self.schema.key}: {place}" for place in self.places)
             warn_if_garbled(zip(places, cells, strict=True), remedy)
         return cells
 
@@ -189,7 +189,7 @@ class Table:
         return line
 
     def _required_column(self, name: str) -> Sequence[str]:
-        return self.columns[name] if name in self.columns else self.lacks(name)
+        return self.columns[name] if name in self.columns else self.refuse_missing_column(name)
 
     def _decimal_mark(self, cells: Sequence[str]) -> str | None:
         """Returns the decimal mark for the column of these cells, or None if it is uncertain."""
@@ -236,10 +236,10 @@ def _with_units_in_titles(table: Table) -> Table:
     The first row counts as such if it has a unit and neither a number nor a name, or only dashes.
     """
     place, row = next(iter(table.cells.items()), ("", [""] * len(table.titles)))
-    meanings = dict(enumerate(map(table.form.meaning, table.titles)))
+    meanings = dict(enumerate(map(table.schema.meaning, table.titles)))
     meanings |= {i: name for name, i in table.positions.items()}
     filled = [i for i, cell in enumerate(row) if not is_missing(cell.strip("()[]"))]
-    textual = [i for i in filled if meanings[i] in table.form.texts]
+    textual = [i for i in filled if meanings[i] in table.schema.texts]
     numeric = [row[i] for i in filled if meanings[i] and i not in textual]
     has_values = any(map(NUMBER.fullmatch, numeric)) or not all(is_unit(row[i]) for i in textual)
     if filled and (has_values or not any(map(is_unit, numeric))):
@@ -256,12 +256,12 @@ def _with_known_columns(table: Table) -> Table:
 
     A column is skipped if the user has chosen another title for it, or for an alternative to it.
     """
-    alternatives = set(table.form.alternatives)
+    alternatives = set(table.schema.alternatives)
     settled = table.chosen | (alternatives if table.chosen & alternatives else set())
     positions: dict[str, int] = {}
     for i in table.ignored:
         if (name := column_name(table.titles[i])) in positions:
             table.refuse(f"there are two columns {name}")
-        if name in table.form.known and name not in settled:
+        if name in table.schema.known and name not in settled:
             positions[name] = i
     return table.also_reading(positions)

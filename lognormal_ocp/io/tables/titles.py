@@ -38,7 +38,7 @@ class TableSchema:
     """The argument or case key that gives the table, such as "wells". Messages start with it."""
     known: Collection[str]
     """The columns that are read wherever a title is exactly their name, in any letter case."""
-    most_rows: int
+    max_rows: int
     """A table with more rows is refused."""
     synonyms: Mapping[str, str] = field(default_factory=dict)
     """For some columns, a regular expression for the other `stem`s that their titles may have."""

@@ -14,10 +14,10 @@ from rich.console import Console
 
 from lognormal_ocp.io.names import printable
 from lognormal_ocp.study.formatting import aligned, solves
-from lognormal_ocp.study.result import HEADER, Result, ending, remarks
-from lognormal_ocp.study.statistics import in_words, labelled
+from lognormal_ocp.study.result import TABLE_HEADER, Result, remarks, stop_reason
+from lognormal_ocp.study.statistics import name_with_event, statistics_texts
 
-INPUT_SECTIONS = "tables", "kappa", "held", "wells", "limits"
+INPUT_SECTIONS = "tables", "kappa", "dirichlet", "wells", "limits"
 """The sections in which `check` shows the input as it was read. Each is a key of the facts."""
 
 
@@ -33,18 +33,21 @@ def console() -> Console:
 def summary(result: Result, folder: str, seconds: float) -> None:
     """Prints the statistics of each quantity, why the run ended, and where its files are."""
     out = console()
-    rows = [(labelled(printable(name), result[name]), *in_words(result[name])) for name in result]
-    lines = aligned([HEADER, *rows])
+    rows = [
+        (name_with_event(printable(name), result[name]), *statistics_texts(result[name]))
+        for name in result
+    ]
+    lines = aligned([TABLE_HEADER, *rows])
     if max(map(len, lines)) > out.width:  # Each number then gets a line, so that none is cut.
-        blocks = (aligned(list(zip(HEADER, row, strict=True))) for row in rows)
+        blocks = (aligned(list(zip(TABLE_HEADER, row, strict=True))) for row in rows)
         lines = [line for block in blocks for line in [*block, ""]]
     lines += remarks(result, list(result))
     effort = f"{solves(result.solves)} ({result.reused} reused) and {seconds:.1f} s"
-    out.print("", *lines, f"{ending(result).capitalize()} after {effort}.", sep="\n")
+    out.print("", *lines, f"{stop_reason(result).capitalize()} after {effort}.", sep="\n")
     out.print(f"Results are in {folder}", soft_wrap=True)
 
 
-def description(finding: str, field_kind: str, facts: Mapping[str, Any], peak: float) -> None:
+def print_case_report(finding: str, field_kind: str, facts: Mapping[str, Any], peak: float) -> None:
     """Prints what `check` has found out about a case.
 
     Args:

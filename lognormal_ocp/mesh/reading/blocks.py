@@ -17,7 +17,7 @@ from lognormal_ocp.io.meshes.contents import CELL_KINDS, MISSING_POINT, CellBloc
 from lognormal_ocp.mesh.arrays import MeshArrays, entities_of
 from lognormal_ocp.mesh.reading.soundness import check_cells
 
-KINDS = {name: (kind.cell_type, kind.degree) for name, kind in CELL_KINDS.items()}
+TYPE_AND_DEGREE_BY_KIND = {name: (kind.cell_type, kind.degree) for name, kind in CELL_KINDS.items()}
 """DOLFINx's cell type and the degree, for each of meshio's kinds of cell."""
 SIMPLICES = ["point", "interval", "triangle", "tetrahedron"]
 """DOLFINx's name for the simplex of each dimension."""
@@ -84,7 +84,7 @@ def _dolfinx_cells(block: CellBlock, split: bool) -> tuple[Integers, Integers]:
         return nodes[:, [0, 1, 3, 6, 8, 4, 0, 2, 3, 7, 8, 5]].reshape(-1, 6), origin.repeat(2)
     if CELL_KINDS[block.kind].degree > 1:
         raise InputError(f"'{block.kind}' cells cannot be mixed with others; save at first order")
-    return simplices(nodes, block.cell_type)
+    return split_into_simplices(nodes, block.cell_type)
 
 
 def _complete_serendipity(points: Array, cells: Integers, cell_type: str) -> tuple[Array, Integers]:
@@ -106,7 +106,7 @@ def _complete_serendipity(points: Array, cells: Integers, cell_type: str) -> tup
     return points, cells
 
 
-def simplices(nodes: Integers, cell_type: str) -> tuple[Integers, Integers]:
+def split_into_simplices(nodes: Integers, cell_type: str) -> tuple[Integers, Integers]:
     """Splits first-order cells into simplices. Returns these, and the cell that each comes from.
 
     This is the pulling triangulation: an entity's lowest-numbered vertex is joined to the simplices

@@ -21,7 +21,7 @@ import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.fields.lattices.lattice_sum import LANES
+from lognormal_ocp.fields.lattices.lattice_sum import LATTICE_LANES
 from lognormal_ocp.integrand import Array, Fingerprint, Layout, Nodes, Output, generic_node
 from lognormal_ocp.pde.control import Control
 from lognormal_ocp.pde.integrand import QuantityIntegrand, in_blocks, traits_of
@@ -101,7 +101,9 @@ class MeshDifference:
         self.cells = fine.discretisation.space.domain.cells
         self.unknowns = fine.model.plan.size.unknowns
         self._sketches = {o.name: sketch(o.gram()) for o in fine.outputs if o.gram}
-        self._kept = [index for index, output in enumerate(fine.outputs) if output.is_ranked]
+        self._kept = [
+            index for index, output in enumerate(fine.outputs) if output.needs_distribution
+        ]
         """The indices of the outputs whose distribution is needed."""
         self._sources = [*fine.outputs, *fine.outputs, *(fine.outputs[i] for i in self._kept)]
         """For each part of a row, the output that it comes from."""
@@ -109,8 +111,12 @@ class MeshDifference:
         self.traits = traits = traits_of(fine.model, Layout(parts), fine.control)
         # An untruncated field draws the fine scales of an antithetic pair once, so twice as many
         # nodes fill its vectors. On a large mesh, progress and memory matter more.
-        if traits.has_seed and traits.block == LANES and self.cells < MAX_CELLS_FOR_DOUBLE_BLOCK:
-            self.traits = replace(traits, block=2 * LANES)
+        if (
+            traits.has_seed
+            and traits.block == LATTICE_LANES
+            and self.cells < MAX_CELLS_FOR_DOUBLE_BLOCK
+        ):
+            self.traits = replace(traits, block=2 * LATTICE_LANES)
         if coarser:
             self.traits = replace(self.traits, noise=max(traits.noise, coarser.traits.noise))
         self.scales: Array = coarser.scales if coarser else self._typical_sizes()

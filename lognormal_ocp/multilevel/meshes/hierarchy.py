@@ -15,7 +15,7 @@ import numpy as np
 
 from lognormal_ocp.errors import AccuracyWarning, InputError, warn
 from lognormal_ocp.fields.expansion import Expansion
-from lognormal_ocp.mesh.domain import MOST_CELLS
+from lognormal_ocp.mesh.domain import MAX_MESH_CELLS
 from lognormal_ocp.multilevel.meshes import recovery
 from lognormal_ocp.multilevel.meshes.difference import MeshDifference, MeshQuantities
 from lognormal_ocp.multilevel.meshes.memory import LevelMemory, min_level_bytes
@@ -23,8 +23,8 @@ from lognormal_ocp.multilevel.method import Multilevel
 from lognormal_ocp.multilevel.resolution.checks import ResolutionChecks
 from lognormal_ocp.multilevel.resolution.unresolved import UnresolvedFeature
 from lognormal_ocp.parallel.world import together
-from lognormal_ocp.pde.control import Control, Given
-from lognormal_ocp.pde.data.well_loads import AT_A_WELL
+from lognormal_ocp.pde.control import Control, GivenControl
+from lognormal_ocp.pde.data.well_loads import AT_A_WELL_WARNING
 from lognormal_ocp.pde.discretisation import Discretisation
 from lognormal_ocp.pde.model import Model, prepare_on_all_ranks
 from lognormal_ocp.pde.quantities.observables import Observable
@@ -57,7 +57,7 @@ class MeshHierarchy:
         self,
         models: ModelsByLevel,
         observables: ObservablesByLevel,
-        control: Given | None,
+        control: GivenControl | None,
         method: Multilevel,
         study: Study,
     ) -> None:
@@ -110,8 +110,8 @@ class MeshHierarchy:
         finest = self._differences[-1]
         factors = [2 ** (self.dimension * count) for count in range(1, halvings + 1)]
         mesh = "the next mesh" if halvings == 1 else "a finer one"
-        if (cells := factors[-1] * finest.cells) > MOST_CELLS:
-            return f"{mesh} would have {cells:,} cells, past the limit of {MOST_CELLS:,}"
+        if (cells := factors[-1] * finest.cells) > MAX_MESH_CELLS:
+            return f"{mesh} would have {cells:,} cells, past the limit of {MAX_MESH_CELLS:,}"
         needed = sum(min_level_bytes(finest.fine.model, factor) for factor in factors)
         available, explanation = self._memory.available(self._differences)
         if needed > available:
@@ -171,7 +171,7 @@ class MeshHierarchy:
             return
         with together(self._comm):
             outdated = MeshDifference(self._quantities(plain)[0], self._differences[-1])
-        if self._store.holds(outdated) and not self._store.holds(difference):
+        if self._store.has_entry_for(outdated) and not self._store.has_entry_for(difference):
             warn(
                 f"the stored solves from level {len(coarser)} on took points between vertices "
                 "from single cells, which could make the error too small; those levels need new "
@@ -198,7 +198,9 @@ class MeshHierarchy:
             observables = self._observables(len(self._differences), model, control)
         texts = [str(warning.message) for warning in caught if warning.category is AccuracyWarning]
         # A probe at a well is reported as an unresolved feature instead.
-        return MeshQuantities(model, observables, control), [t for t in texts if AT_A_WELL not in t]
+        return MeshQuantities(model, observables, control), [
+            t for t in texts if AT_A_WELL_WARNING not in t
+        ]
 
 
 def _gains_from_low_pass(d: Discretisation) -> bool:

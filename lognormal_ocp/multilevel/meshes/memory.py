@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 from lognormal_ocp.fields.memory import field_bytes
-from lognormal_ocp.mesh.domain import LEAST_BYTES_PER_CELL
+from lognormal_ocp.mesh.domain import MIN_BYTES_PER_CELL
 from lognormal_ocp.multilevel.meshes.difference import MeshDifference
 from lognormal_ocp.pde.model import Model
 from lognormal_ocp.runtime.memory import MemoryBudget, headroom, memory_budget, process_bytes
@@ -61,7 +61,7 @@ def min_level_bytes(model: Model, factor: int) -> float:
     solver = model.plan.size.bytes(1, False) - LIBRARY_BYTES + _set_up_bytes(model)
     space = model.discretisation.space
     cells = factor * space.domain.cells / space.comm.size
-    return max(factor * solver + _field_bytes(model, factor), LEAST_BYTES_PER_CELL * cells)
+    return max(factor * solver + _field_bytes(model, factor), MIN_BYTES_PER_CELL * cells)
 
 
 def _set_up_bytes(model: Model) -> float:

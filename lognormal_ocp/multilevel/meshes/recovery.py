@@ -27,7 +27,7 @@ import numpy as np
 
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh.arrays import lagrange, midpoint, positions
-from lognormal_ocp.mesh.probe import COORDINATE_ROUNDING, SLACK
+from lognormal_ocp.mesh.probe import COORDINATE_RELATIVE_ERROR, IN_CELL_TOLERANCE
 from lognormal_ocp.pde.discretisation import Discretisation
 from lognormal_ocp.pde.points import Points
 from lognormal_ocp.pde.quantities.observables import Observable
@@ -67,7 +67,7 @@ class WellsAndProbes:
         point_wells = [d.wells.places[name] for name, well in d.wells.given.items() if well.at]
         self._wells = np.vstack([np.empty((0, 3)), *point_wells, *d.wells.singular.values()])
         self._probes = np.reshape(list(d.points.probes.values()), (-1, 3))
-        self._has_field = any(o.output.sketch and o.rests_on != "kappa" for o in observables)
+        self._has_field = any(o.output.sketch and o.affine_in != "kappa" for o in observables)
 
     def clearance(self, point: Array) -> float:
         """Returns a probe's distance to the nearest well, or a well's to the nearest probe.
@@ -185,8 +185,8 @@ def _weights(
         rows, dofs = hits.points[owned], space.cell_dofs[hits.cells[owned]]
         basis = space.V.element.basix_element.tabulate(0, hits.reference[owned])[0, :, :, 0]
         nearest = space.sites.x.T[dofs[np.arange(len(dofs)), basis.argmax(axis=1)]]
-        tolerance = SLACK * np.ptp(space.sites.x.T[dofs], axis=1).max()
-        tolerance += COORDINATE_ROUNDING * np.abs(nearest).max()
+        tolerance = IN_CELL_TOLERANCE * np.ptp(space.sites.x.T[dofs], axis=1).max()
+        tolerance += COORDINATE_RELATIVE_ERROR * np.abs(nearest).max()
         is_nested = bool(np.abs(nearest - stencil.nodes[rows]).max() <= tolerance)
         basis = basis.round() if is_nested else basis  # Rounding to 0 or 1 undoes the inset.
         np.add.at(weights, dofs, stencil.basis_values[rows, None] * basis)

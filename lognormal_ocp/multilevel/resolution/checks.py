@@ -61,7 +61,7 @@ class ResolutionChecks:
         data = {key: d.varying_data.get(key, 0.0) for key in self._interpolated}
         self._defects[level:] = [{k: interpolation_defect(d.space, k, data[k]) for k in data}]
         # The features affect all quantities but those of kappa itself and of the wells' rates.
-        names = tuple(o.output.name for o in observables if o.rests_on not in ("kappa", "rates"))
+        names = tuple(o.output.name for o in observables if o.affine_in not in ("kappa", "rates"))
         features = list(self._short_scales(d.space.domain, names))
         features += [*near_wells(d, quantities.control, names), *kinks(quantities, names)]
         has_user_form = bool(quantities.model.user_form)

@@ -49,7 +49,7 @@ def interface_errors(d: Discretisation, jumping: list[int]) -> dict[str, Array]:
     `jumping` comes from `jumping_parts`. Each array has two entries: the net error, and the gross
     one, in which the errors of different cells do not cancel.
     """
-    selected = d.space.domain.regions.tested
+    selected = d.space.domain.regions.predicate_regions
     of_groups = sum(_group_error(d, test, region) for (test, _), region in selected.items())
     of_jumps = sum((_jump_errors(d, _field_part(d, number)) for number in jumping), np.zeros(2))
     return {

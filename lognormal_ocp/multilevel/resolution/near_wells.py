@@ -16,7 +16,7 @@ from lognormal_ocp.multilevel.meshes.difference import MeshQuantities
 from lognormal_ocp.multilevel.meshes.recovery import MIN_WELL_CLEARANCE
 from lognormal_ocp.multilevel.resolution.unresolved import OutputNames, UnresolvedFeature
 from lognormal_ocp.pde.control import Control
-from lognormal_ocp.pde.data.well_loads import AT_A_WELL
+from lognormal_ocp.pde.data.well_loads import AT_A_WELL_WARNING
 from lognormal_ocp.pde.discretisation import Discretisation
 
 MIN_DISTANCE_FROM_WELL = 1e-9
@@ -55,8 +55,8 @@ def _halvings(
     remedy = "or spread the well over a group of cells"
     if distance < MIN_DISTANCE_FROM_WELL * d.points.extent:
         return math.inf, (
-            f"{key}: {AT_A_WELL} {well}, where the head does not converge on any mesh; move it "
-            f"away, {remedy}"
+            f"{key}: {AT_A_WELL_WARNING} {well}, where the head does not converge on any mesh; "
+            f"move it away, {remedy}"
         )
     return math.log2(MIN_WELL_CLEARANCE * d.points.cell_size(probe) / distance), (
         f"{key}: is {distance:.2g} from the well {well}, which the meshes do not resolve; give "

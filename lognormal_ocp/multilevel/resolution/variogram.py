@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.fields.expansion import Expansion
-from lognormal_ocp.fields.frame import MOST_HALVINGS
+from lognormal_ocp.fields.frame import MAX_CELL_HALVINGS
 from lognormal_ocp.fields.values import FieldValues
 from lognormal_ocp.integrand import Array, ratio
 from lognormal_ocp.mesh.arrays import even_points, jacobians, midpoint
@@ -91,7 +91,7 @@ class _PairSamples:
 
     def __init__(self, field: Expansion, domain: Domain) -> None:
         mesh, dimension = domain.mesh, domain.dimension
-        levels = min(MOST_HALVINGS // dimension, MAX_VARIOGRAM_LEVEL) + 1
+        levels = min(MAX_CELL_HALVINGS // dimension, MAX_VARIOGRAM_LEVEL) + 1
         owned = mesh.topology.index_map(dimension).size_local
         chosen = np.random.default_rng(0).permutation(domain.cells)[:MAX_VARIOGRAM_CELLS]
         is_chosen = np.isin(mesh.topology.original_cell_index[:owned], chosen)

@@ -13,7 +13,7 @@ import ufl
 
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh.arrays import even_points, jacobians
-from lognormal_ocp.mesh.groups import Region, key_of
+from lognormal_ocp.mesh.groups import Region, entry_key
 from lognormal_ocp.mesh.sites import Data, Sites, Zones
 from lognormal_ocp.pde.data.jumps import cut_cells
 from lognormal_ocp.pde.space import Space
@@ -55,7 +55,7 @@ def discretised(
     if isinstance(data, Zones):
         integrals = np.zeros(space.size + 1)
         for number, (where, part) in enumerate(data.table.items()):
-            name, zone = key_of(key, where), cells[data.of_cell[cells] == number]
+            name, zone = entry_key(key, where), cells[data.of_cell[cells] == number]
             cut = cut_cells(space, name, part, space.sites.values(name, part, needed=False), zone)
             in_zone = _integrals(space, name, part, zone, zone[:0] if cut is None else cut)
             integrals += in_zone

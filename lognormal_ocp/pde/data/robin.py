@@ -17,7 +17,7 @@ from ufl.core.expr import Expr
 from lognormal_ocp.errors import InputError, check_keys, warn
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh.arrays import entity_table
-from lognormal_ocp.mesh.groups import Region, key_of
+from lognormal_ocp.mesh.groups import Region, entry_key
 from lognormal_ocp.mesh.sites import ByGroup, Data, Sites
 from lognormal_ocp.pde.data.jumps import cut_cells
 from lognormal_ocp.pde.space import Function, Space
@@ -68,12 +68,14 @@ def robin_terms(
     """Yields a term for each group in the user's tables of `inflow` and `leakage`."""
     find, dim = space.domain.regions.find, space.dimension
     for where, data in inflow.items():
-        key, region = key_of("inflow", where), find("inflow", where, [dim - 1], inside=True)
+        key, region = entry_key("inflow", where), find("inflow", where, [dim - 1], inside=True)
         yield RobinTerm(space, key, region, _coefficient(space, key, data, region))
     for where, table in leakage.items():
         # Points of a solid are left out: UFL cannot integrate the functions of `Stiffness` there.
         region = find("leakage", where, range(dim + 1)[::-1][:3], inside=True)
-        check_keys(key := key_of("leakage", where), table, ["conductance", "head"], all_needed=True)
+        check_keys(
+            key := entry_key("leakage", where), table, ["conductance", "head"], all_needed=True
+        )
         conductance = _coefficient(space, f"{key}.conductance", table["conductance"], region, 0)
         head = _coefficient(space, f"{key}.head", table["head"], region)
         yield RobinTerm(space, key, region, conductance * head, conductance, head)

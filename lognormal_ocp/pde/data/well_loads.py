@@ -18,7 +18,7 @@ from lognormal_ocp.pde.points import Points
 
 MAX_CONTROLLED_WELLS = 200
 """The limit on controlled wells, each of which costs one more right side at every sample."""
-AT_A_WELL = "lies at the well"
+AT_A_WELL_WARNING = "lies at the well"
 """These words mark a warning that applies to one mesh, and that a multilevel run filters out."""
 MIN_SHARE_AT_WELL = 0.5
 """A point is at a well if it takes this share of its value from mesh nodes that the well loads."""
@@ -68,8 +68,9 @@ class WellLoads:
         for name, share in zip(self.given, shares, strict=True):
             if share >= MIN_SHARE_AT_WELL and name in self.singular:
                 warn(
-                    f"{key}: {AT_A_WELL} {name}, where the head depends on the mesh and has "
-                    "no limit; move it a few cells away, or spread the well over a group of cells"
+                    f"{key}: {AT_A_WELL_WARNING} {name}, where the head depends on the mesh and "
+                    "has no limit; move it a few cells away, or spread the well over a group of "
+                    "cells"
                 )
 
     def _unit_load(self, name: str, dirichlet: DirichletCondition) -> Array:

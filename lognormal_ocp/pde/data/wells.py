@@ -12,7 +12,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from lognormal_ocp.errors import InputError, check_not_negative, check_number, keep
+from lognormal_ocp.errors import InputError, check_not_negative, check_number, set_frozen_fields
 from lognormal_ocp.io.tables.table import Table
 from lognormal_ocp.mesh.groups import Where
 from lognormal_ocp.pde.points import keep_point
@@ -73,7 +73,7 @@ def keep_range(entry: Any) -> None:
     """Checks the `lower` and `upper` of a well or a limit, and turns an infinite one into None."""
     for key, unbounded in (("lower", -math.inf), ("upper", math.inf)):
         if isinstance(value := getattr(entry, key), float) and value == unbounded:
-            keep(entry, **{key: None})
+            set_frozen_fields(entry, **{key: None})
         elif value is not None:
             check_number(key, value)
     if entry.lower is not None and entry.upper is not None and entry.lower > entry.upper:

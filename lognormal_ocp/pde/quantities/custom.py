@@ -20,7 +20,7 @@ from ufl.core.expr import Expr
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.mesh.arrays import gathered
+from lognormal_ocp.mesh.arrays import gather_mesh
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.pde.control import Control
 from lognormal_ocp.pde.model import Model, Solved
@@ -28,7 +28,7 @@ from lognormal_ocp.pde.quantities.as_solved import AsSolved
 from lognormal_ocp.pde.quantities.solution import SOLUTION_FIELDS, Definition, Solution
 from lognormal_ocp.pde.space import Space
 from lognormal_ocp.pde.user_form import UserForm
-from lognormal_ocp.runtime.callbacks import Shape, call_at
+from lognormal_ocp.runtime.callbacks import ArrayShape, call_at
 from lognormal_ocp.runtime.jit import compile_form
 
 MADE_ONCE = "a form is made once, so it cannot depend on a solution's numbers; use ufl.conditional"
@@ -132,11 +132,11 @@ class NumpyFunction:
         d = model.discretisation
         self._space = d.space
         if d.space.comm.size > 1:
-            serial_mesh = gathered(d.space.mesh, {}).to_dolfinx(MPI.COMM_SELF)
+            serial_mesh = gather_mesh(d.space.mesh, {}).to_dolfinx(MPI.COMM_SELF)
             self._space = Space(Domain(serial_mesh), d.space.degree)
         V = self._space.V
         self._functions = {name: GuardedFunction(V, name=name) for name in SOLUTION_FIELDS}
-        self.shape: Shape = self._values(model.solve(d.origin, control), None).shape[1:]
+        self.shape: ArrayShape = self._values(model.solve(d.origin, control), None).shape[1:]
         self.is_field = self.shape == (d.space.total,)
         """Whether it returns a value for each degree of freedom, in the order of `x.array`."""
 
@@ -144,7 +144,7 @@ class NumpyFunction:
         values = self._values(solved, self.shape)
         return self._space.to_global(values) if self.is_field else values
 
-    def _values(self, solved: Solved, shape: Shape | None) -> Array:
+    def _values(self, solved: Solved, shape: ArrayShape | None) -> Array:
         """Returns the function's value for each solution, which must have the `shape` if given."""
         d = self._model.discretisation
         fields = {name: getattr(solved, name) for name in SOLUTION_FIELDS}

@@ -39,7 +39,7 @@ class Observable:
     """The text by which stores recognise the quantity. It must never change."""
     definition: Definition | UserForm | None = None
     """The user's own function or form, or None for a built-in quantity."""
-    rests_on: AffineIn | None = None
+    affine_in: AffineIn | None = None
     """What the quantity is an affine function of, if it is such a scalar."""
 
 

@@ -22,7 +22,13 @@ from typing import Literal, get_args
 import numpy as np
 from scipy import sparse
 
-from lognormal_ocp.errors import InputError, check_choice, check_number, keep, keep_count
+from lognormal_ocp.errors import (
+    InputError,
+    check_choice,
+    check_number,
+    normalise_count_field,
+    set_frozen_fields,
+)
 from lognormal_ocp.integrand import Array, Flags, Nodes, Output, Traits
 from lognormal_ocp.quadrature.capabilities import Capabilities
 from lognormal_ocp.quadrature.chaos import Chaos
@@ -73,9 +79,9 @@ class SparseQuadrature(Settings):
     rho: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        keep_count(self, "max_solves")
+        normalise_count_field(self, "max_solves")
         if self.max_indices is not None:
-            keep_count(self, "max_indices")
+            normalise_count_field(self, "max_indices")
         if self.tolerance is not None:
             check_number("tolerance", self.tolerance, above=0)
         check_choice("indicator", self.indicator, get_args(IndicatorName))
@@ -84,7 +90,7 @@ class SparseQuadrature(Settings):
         if self.rho is not None:
             if self.indicator != "a-priori":
                 raise InputError('rho: only indicator = "a-priori" uses it')
-            keep(self, rho=tuple(self.rho))
+            set_frozen_fields(self, rho=tuple(self.rho))
             for weight in self.rho:
                 check_number("rho", weight, above=0, below=1e70)
 

@@ -30,10 +30,10 @@ class BatchedLU:
     """A `BatchSolver` with `count` lanes, which solves to the relative error `noise` or better."""
 
     def __init__(self, system: System, elimination: Elimination, noise: float, count: int) -> None:
-        self.count, lanes = count, Lanes(np.float64, count, system.width)
+        self.count, lanes = count, Lanes(np.float64, count, system.components)
         self._systems = LaneSystems(system, lanes)
         self._factors = LaneFactors(self._systems, elimination, SIDES_PER_PASS)
-        self._w, self._step = lanes.zeros(2, SIDES_PER_PASS, system.space.size, system.width)
+        self._w, self._step = lanes.zeros(2, SIDES_PER_PASS, system.space.size, system.components)
         self.steps, self._tolerance = np.zeros(count, dtype=int), noise / CONTRACTION_SAFETY_FACTOR
         self._contraction = np.ones(count)
         """The share of an error that one step leaves in each lane, or 1 until that is measured."""

@@ -53,7 +53,7 @@ class ReusedFactor:
     max_steps = 80
 
     def __init__(self, system: System, K: Array, elimination: Elimination) -> None:
-        systems = LaneSystems(system, Lanes(np.float64, 1, system.width))
+        systems = LaneSystems(system, Lanes(np.float64, 1, system.components))
         systems.load(K[:, None])
         factors = LaneFactors(systems, elimination)
         factors.update()

@@ -22,7 +22,7 @@ from lognormal_ocp.solvers.lane_systems import LaneSystems
 from lognormal_ocp.solvers.lanes import Lanes, Precision, Vectors
 from lognormal_ocp.solvers.system import RightAndGuess, System
 
-TOLERANCE = 5e-12
+SOLVE_TOLERANCE = 5e-12
 """The estimated relative error at which a solve ends. It does not depend on a run's tolerance, so
 that stored samples can serve any later run."""
 ACCEPTED_ERROR_FACTOR = 2
@@ -86,12 +86,12 @@ class StoppingTest:
         weights = ratio(1, np.where(scale > 0, scale, scale.max(axis=0)))
         errors = residual, self._residual, self._predicted
         norm, previous, predicted = (np.hypot.reduce(error * weights) for error in errors)
-        is_large = norm > MIN_STALL_TOLERANCES * TOLERANCE
+        is_large = norm > MIN_STALL_TOLERANCES * SOLVE_TOLERANCE
         self._stalled = is_large & (norm > STALL_FACTOR * predicted)
         # Where the last cycle has stalled, this one is not believed to do any better.
         self._credible = np.maximum(self._min_factor, np.where(self._stalled, norm / previous, 0))
         self._residual, self._norm = residual, norm
-        return weights, norm, np.maximum(TOLERANCE * ratio(1, norm), self._min_factor)
+        return weights, norm, np.maximum(SOLVE_TOLERANCE * ratio(1, norm), self._min_factor)
 
     def end(self, factor: Array, norms: Array) -> tuple[Flags, Flags]:
         """Ends a cycle with this convergence `factor`, after which w has these `norms`.
@@ -101,9 +101,9 @@ class StoppingTest:
         self.norms = norms
         self._predicted = self._norm * np.maximum(factor, self._min_factor) * self._scale
         error = self._norm * np.maximum(factor, self._credible) * self._scale
-        is_small = np.all(error <= ACCEPTED_ERROR_FACTOR * TOLERANCE * norms, axis=0)
+        is_small = np.all(error <= ACCEPTED_ERROR_FACTOR * SOLVE_TOLERANCE * norms, axis=0)
         # A component that is only the rounding error of the other cannot get any closer.
-        at_rounding = self._residual.max(axis=0) <= TOLERANCE * norms.max(axis=0)
+        at_rounding = self._residual.max(axis=0) <= SOLVE_TOLERANCE * norms.max(axis=0)
         return is_small | (self._stalled & at_rounding), ~np.isfinite(error).all(axis=0)
 
 
@@ -118,18 +118,18 @@ class Gmres:
         self, system: System, preconditioner: Preconditioner, dtype: Precision, count: int
     ) -> None:
         self._space, self._max_steps, self.count = system.space, preconditioner.max_steps, count
-        self._rows = system.space.size * system.width
+        self._rows = system.space.size * system.components
         max_coupling = np.abs(system.coupling_on_pattern).max(axis=0, initial=0)
         self._max_coupling = self._space.sum(max_coupling)[:, None]
-        self._exact = LaneSystems(system, Lanes(np.float64, count, system.width))
+        self._exact = LaneSystems(system, Lanes(np.float64, count, system.components))
         """The matrices in double precision. `_rounded` has them in the precision of the cycles."""
-        lanes, is_single = Lanes(dtype, count, system.width), dtype == np.float32
+        lanes, is_single = Lanes(dtype, count, system.components), dtype == np.float32
         self._rounded = LaneSystems(system, lanes) if is_single else self._exact
         self._min_factor = SINGLE_PRECISION_CONVERGENCE if is_single else 0.0
         self._inverse = preconditioner.inverse(self._rounded)
         self._arnoldi = Arnoldi(self._space, lanes)
-        self._w, self._defect = self._exact.lanes.zeros(2, self._space.size, system.width)
-        self._b = lanes.zeros(self._space.size, system.width)
+        self._w, self._defect = self._exact.lanes.zeros(2, self._space.size, system.components)
+        self._b = lanes.zeros(self._space.size, system.components)
         self.steps = np.zeros(count, dtype=int)
 
     def solve(self, K: Array, starts: Sequence[RightAndGuess]) -> Iterator[tuple[Array, Flags]]:

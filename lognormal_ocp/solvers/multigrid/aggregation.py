@@ -56,7 +56,7 @@ def smoothed_prolongator(
         jacobi = sparse.diags_array(ratio(PROLONGATOR_DAMPING, strong.diagonal(first_row))) @ strong
         smoother = sparse.eye_array(*strong.shape, k=first_row) - jacobi
         P = handles.add(_with_rows(symmetric, smoother, handles).matMult(aggregates))
-        return _fetch_rows(P, space.names, handles), range(*P.getOwnershipRangeColumn())
+        return _fetch_rows(P, space.global_dofs, handles), range(*P.getOwnershipRangeColumn())
 
 
 def _strong_links(matrix: PETSc.Mat) -> sparse.csr_array:

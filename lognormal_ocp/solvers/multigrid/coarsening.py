@@ -46,7 +46,7 @@ def coarsenings(system: System, entries: Array) -> list[Coarsening]:
         if space.total > MAX_COARSEST_SIZE:
             P, owned = smoothed_prolongator(system, K, is_finest=not steps)
         else:
-            P, owned = sparse.eye_array(space.total, format="csr")[space.names], range(0)
+            P, owned = sparse.eye_array(space.total, format="csr")[space.global_dofs], range(0)
         if not 0 < P.shape[1] < max(space.total, MAX_COARSEST_SIZE + 1):
             # Nothing is linked strongly, so the smoother can do all the work.
             P = sparse.csr_array(np.ones((space.size, 1)))

@@ -116,7 +116,7 @@ class SharedJacobi:
         pattern, free = Pattern(sparse.csr_array((size, size))), system.free[space.shared]
         self._D = LaneSystems(System(on_this_rank, pattern, True, None, free), systems.lanes)
         self._D_struct = self._D.struct_with(coupling)
-        self._defects, self._step = systems.lanes.zeros(2, size, system.width)
+        self._defects, self._step = systems.lanes.zeros(2, size, system.components)
 
     def update(self) -> None:
         """Takes the diagonal from the present entries of the matrices."""

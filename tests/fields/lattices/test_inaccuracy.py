@@ -80,7 +80,7 @@ def test_measurements_count_in_the_inaccuracy_and_are_met_at_each_accuracy_level
 def test_a_mean_by_zones_is_resolved_at_each_accuracy_level():
     domain, zones = lo.Domain.unit("interval", 4), {lambda x: x[0] > -1: 0, lambda x: x[0] < 0.6: 1}
     field = lo.MaternField(std=1, length=0.3, smoothness=0.5, mean=zones)
-    first = lo.Problem(domain, field, beta=1.0, target=1.0).model
+    first = lo.Problem(domain, field, beta=1.0, target=1.0).model.discretisation
     sites = first.space.sites
     means = sites.values("mean", first.expansion.sharper().sharper().bound_mean)
     assert np.array_equal(means, sites.values("mean", first.expansion.bound_mean))

@@ -74,7 +74,9 @@ def test_a_node_keeps_the_meaning_that_it_has_in_stores(field, value):
 @pytest.mark.parametrize("run", [lo.expectation, lo.optimise])
 def test_sparse_quadrature_is_refused_before_any_solve(run, monkeypatch):
     monkeypatch.delattr(LinearModel, "solve")
-    with pytest.raises(lo.InputError, match=r"^method: .*untruncated field.*terms.*quasi-Monte Carlo"):
+    with pytest.raises(
+        lo.InputError, match=r"^method: .*untruncated field.*terms.*quasi-Monte Carlo"
+    ):
         run(problem_of(MATERN), COST, lo.SparseQuadrature())
 
 

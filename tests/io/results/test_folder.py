@@ -36,9 +36,9 @@ def out(tmp_path):
 @pytest.fixture
 def run(out, monkeypatch):
     """Returns a function that runs a case in this process, with titles in place of pictures."""
-    monkeypatch.setattr(commands.signals, "listen", lambda patient: None)
+    monkeypatch.setattr(commands.signals, "listen", lambda deferred: None)
     monkeypatch.setattr(convergence, "figure", lambda *_: "")
-    monkeypatch.setattr(maps.Atlas, "figure", lambda _, panels: panels[0].title)
+    monkeypatch.setattr(maps.MapPlotter, "figure", lambda _, panels: panels[0].title)
     monkeypatch.setattr(figures, "png", str.encode)
 
     def run(fields=(), *settings):

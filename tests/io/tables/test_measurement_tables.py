@@ -8,7 +8,11 @@ import pandas as pd
 import pytest
 
 import lognormal_ocp as lo
-from lognormal_ocp.fields.kriging.measurements import Measurements, located, measurements_table
+from lognormal_ocp.fields.kriging.measurements import (
+    Measurements,
+    measurements_table,
+    with_coordinates,
+)
 from lognormal_ocp.io.tables.spreadsheets import as_table
 from lognormal_ocp.io.tables.titles import TableSchema
 
@@ -211,8 +215,10 @@ def test_another_coefficient_beside_k_is_named_and_not_read(tmp_path, title):
 def test_a_complete_table_is_read_and_stored_without_its_synonyms():
     source = {"x": [1], "y": [2], "k": [3], "Easting": [4], "z (m)": [5], "ln K": [6]}
     digest = hashlib.sha256(b'{"k": ["3"], "x": ["1"], "y": ["2"]}').hexdigest()
-    assert located(measurements_table(source), SQUARE).digest() == digest
-    assert located(measurements_table(source), lo.Domain.unit("cube", 1)).columns["z"] == ["5"]
+    assert with_coordinates(measurements_table(source), SQUARE).digest() == digest
+    assert with_coordinates(measurements_table(source), lo.Domain.unit("cube", 1)).columns["z"] == [
+        "5"
+    ]
 
 
 def test_rows_without_a_value_are_skipped_and_counted(tmp_path):

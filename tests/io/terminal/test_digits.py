@@ -12,17 +12,17 @@ import pytest
 import lognormal_ocp as lo
 from lognormal_ocp.io.results import json_file
 from lognormal_ocp.io.terminal import summary
-from lognormal_ocp.study.statistics import Statistics, in_words
+from lognormal_ocp.study.statistics import Statistics, statistics_texts
 
 
 def test_a_large_domain_does_not_cost_a_field_its_digits():
     """A field's errors are L2 norms, which grow with the square root of the area."""
     heads = Statistics(np.array([100.0, 104.2]), 29.0, np.array([0.0, 0.15]), std_error=110.0)
-    assert in_words(heads)[::2] == ("100 to 104.2", "up to 0.39")
+    assert statistics_texts(heads)[::2] == ("100 to 104.2", "up to 0.39")
 
 
 def test_an_uncertain_standard_deviation_is_not_shown_as_zero():
-    assert in_words(Statistics(1.0, 0.01, 4e-20, std_error=9e-9))[2] == "2e-10"
+    assert statistics_texts(Statistics(1.0, 0.01, 4e-20, std_error=9e-9))[2] == "2e-10"
 
 
 def test_a_run_without_randomness_reads_as_a_success(capsys):

@@ -63,7 +63,7 @@ def test_memory_that_runs_out_unforeseen_loses_no_level(monkeypatch, failing):
 
 def test_max_memory_raises_the_share_of_a_core(monkeypatch):
     monkeypatch.setattr(memory, "usable_cores", lambda: 10**6)
-    monkeypatch.setattr(memory, "LEAST_SHARE", 2e8)
+    monkeypatch.setattr(memory, "MIN_BYTES_PER_RANK", 2e8)
     quantities = {"volume": lo.Quantity("state", integral=True)}
     with pytest.warns(UserWarning) as caught:
         assert (

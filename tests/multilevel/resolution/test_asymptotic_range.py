@@ -234,7 +234,7 @@ def test_a_run_on_one_mesh_still_warns_of_a_probe_in_a_well():
 
 
 def test_a_flux_that_has_no_limit_is_said_not_to_converge(monkeypatch):
-    monkeypatch.setattr(hierarchy, "MOST_CELLS", 3000)
+    monkeypatch.setattr(hierarchy, "MAX_MESH_CELLS", 3000)
 
     def make():
         return lo.Problem(

@@ -29,17 +29,17 @@ def solver_after_agreeing(domain, std=1.0, solver="iterative", accuracy=1e-9, **
     options = {"beta": 1e-4, "target": 1.0, "source": 1.0} | options
     fast = lo.Problem(domain, rough(std), solver=solver, **options)
     ours, theirs = (
-        each.model.solve(nodes, each.model.load)
+        each.model.solve(nodes, each.model.discretisation.actuators.default)
         for each, nodes in ((fast, NODES), (fast.replace(solver="direct"), NODES[3:]))
     )
     for found, expected in ((ours.state, theirs.state), (ours.adjoint, theirs.adjoint)):
         assert np.abs(found[3:] - expected).max() <= accuracy * np.abs(expected).max()
-    return fast.model.solver(fast.model.load.adapted).linear
+    return fast.model.solver(fast.model.discretisation.has_target).linear
 
 
 def assert_multigrid_solves(domain, max_steps, **options):
     linear = solver_after_agreeing(domain, **options)
-    assert (linear.name, linear.refreshes) == ("multigrid", 0)
+    assert (linear.name, linear.fallbacks_made) == ("multigrid", 0)
     assert linear.steps / 6 <= max_steps  # The five nodes and y = 0 make six solves.
 
 
@@ -75,7 +75,7 @@ def test_multigrid_copes_with_control_and_observation_in_parts_of_the_domain():
 def test_a_cheap_boundary_control_goes_to_the_candidate_that_suits_the_field(std, winner):
     options = {"on": "top", "dirichlet": ["left"], "beta": 1e-10}
     linear = solver_after_agreeing(lo.Domain.unit("square", 48), std, "auto", **options)
-    assert (linear.name, linear.refreshes) == (winner, 0)
+    assert (linear.name, linear.fallbacks_made) == (winner, 0)
 
 
 def advection(speed):
@@ -83,17 +83,17 @@ def advection(speed):
 
 
 def test_mumps_serves_where_our_own_factor_would_be_too_large(monkeypatch):
-    monkeypatch.setattr(choice, "LANE_FACTOR_BYTES", 0)
+    monkeypatch.setattr(choice, "MAX_LANE_FACTOR_BYTES", 0)
     linear = solver_after_agreeing(lo.Domain.unit("square", 48), 0.05, "auto", form=advection(300))
-    assert (linear.name, linear.refreshes) == ("reused MUMPS factor", 0)
+    assert (linear.name, linear.fallbacks_made) == ("reused MUMPS factor", 0)
 
 
 def test_an_unstable_cycle_gives_no_wrong_answer(monkeypatch):
     """Under strong advection the V-cycle amplifies by 1e20, and GMRES sees no error in any w."""
-    monkeypatch.setattr(choice, "FACTOR_BYTES", 0)
+    monkeypatch.setattr(choice, "MAX_FACTOR_BYTES", 0)
     linear = solver_after_agreeing(lo.Domain.unit("square", 48), form=advection(300))
     assert linear.name == "multigrid"
-    assert linear.refreshes
+    assert linear.fallbacks_made
 
 
 @pytest.mark.parametrize(("side", "k"), [(100, 1e-12), (2000, 1e-18), (1e-6, 1e-30), (1e-3, 1e6)])
@@ -107,7 +107,7 @@ def test_the_adjoint_is_right_however_it_compares_with_the_state(side, k):
 
 
 def test_a_state_of_zero_survives_a_pivoting_factor(monkeypatch):
-    monkeypatch.setattr(choice, "LANE_FACTOR_BYTES", 0)
+    monkeypatch.setattr(choice, "MAX_LANE_FACTOR_BYTES", 0)
     square, field = lo.Domain.unit("square", 32), lo.ModeField([0.1], mean=np.log(1e-18))
 
     def form(u, v, k):
@@ -120,22 +120,28 @@ def test_a_state_of_zero_survives_a_pivoting_factor(monkeypatch):
 
 def test_a_sample_too_far_from_the_mean_gets_its_own_preconditioner():
     linear = solver_after_agreeing(lo.Domain.unit("square", 32), std=9, accuracy=1e-6)
-    assert linear.refreshes
+    assert linear.fallbacks_made
 
 
 def test_the_error_is_about_the_noise_that_the_quadrature_is_told(monkeypatch):
     domain, field = lo.Domain.unit("square", 48), lo.SineField(decay=2, amplitude=0.5, terms=60)
     fast = lo.Problem(domain, field, beta=1e-4, target_from_control=1.0)
-    monkeypatch.setattr(choice, "SMALL", {})  # The batched LU then solves, down to rounding.
-    found, exact = (p.model.solve(NODES, p.model.load).adjoint for p in (fast, fast.replace()))
+    monkeypatch.setattr(
+        choice, "BATCHED_LU_THRESHOLDS", {}
+    )  # The batched LU then solves, down to rounding.
+    found, exact = (
+        p.model.solve(NODES, p.model.discretisation.actuators.default).adjoint
+        for p in (fast, fast.replace())
+    )
     assert 0 < np.linalg.norm(found - exact) < 2 * fast.model.plan.noise * np.linalg.norm(exact)
 
 
 def test_a_samples_solution_does_not_depend_on_the_other_lanes():
     domain = lo.Domain.unit("square", 32)
     model = lo.Problem(domain, rough(2), beta=1e-4, target=1.0).model
-    k, solver = model.coefficient(NODES), model.solver(True)
-    first, second = (solver.solve(each, (model.load,))[0] for each in (k, k[:0:-1]))
+    k, solver = model.discretisation.coefficient(NODES), model.solver(True)
+    loads = (model.load(model.discretisation.actuators.default),)
+    first, second = (solver.solve(each, loads)[0] for each in (k, k[:0:-1]))
     assert np.array_equal(first[1], second[-1])
 
 
@@ -157,7 +163,7 @@ for shape, cells, options in [
     )
     expected, found = (lo.expectation(each, asked, method).mean for each in (alone, shared))
     assert np.abs(found - expected).max() < 1e-9 * np.abs(expected).max()
-    linear = shared.model.solver(shared.model.load.adapted).linear
-    assert (linear.name, linear.refreshes) == ("multigrid", 0) and linear.steps < 7 * 30
+    linear = shared.model.solver(shared.model.discretisation.has_target).linear
+    assert (linear.name, linear.fallbacks_made) == ("multigrid", 0) and linear.steps < 7 * 30
 """
     standby.python(script, ranks=3)

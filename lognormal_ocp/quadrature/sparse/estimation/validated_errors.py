@@ -8,7 +8,7 @@ converge less regularly than predicted, as they do at a kink. `../adaptive.py` a
 
 import numpy as np
 
-from lognormal_ocp.integrand import ROUNDING, Array, ratio
+from lognormal_ocp.integrand import MAX_NOISE_MULTIPLE, Array, ratio
 from lognormal_ocp.quadrature.sparse.estimation.predicted_errors import PredictedErrors
 from lognormal_ocp.quadrature.sparse.estimation.profits import STD_WEIGHT
 
@@ -62,7 +62,7 @@ class ValidatedErrors:
         """Returns the excess of `residual`, or the residual at the fixed nodes if that is gross."""
         expected = self.predicted.of_chaos
         allowed_ratio = EXPLAINED_RMS_RATIO * (1 - self._poor_fit / 2)  # A poor fit explains half.
-        noise = ROUNDING * self._surpluses.traits.noise * self._surpluses.rms
+        noise = MAX_NOISE_MULTIPLE * self._surpluses.traits.noise * self._surpluses.rms
         explained = np.maximum(allowed_ratio * expected, noise)
         excess = np.sqrt(np.maximum(self.residual**2 - explained**2, 0))
         is_gross = fixed_residual > np.maximum(EXPLAINED_NODE_RATIO * expected, explained)

@@ -16,9 +16,9 @@ from lognormal_ocp.integrand import Array, Traits, generic_node
 from lognormal_ocp.quadrature.chaos import hermite_basis
 from lognormal_ocp.quadrature.sparse.grid import SparseGrid
 
-FIXED = 2
+FIXED_NODES = 2
 """The number of fixed validation nodes, y and -y."""
-FIXED_AFTER = 16
+FIXED_NODES_AFTER = 16
 """The fixed nodes join the first batch after this many solves."""
 RANDOM_NODES_DUE = {48: 3, 96: 6, 192: 12, 384: 24, 1920: 48, 3840: 96}
 """The number of random nodes that are due in all, by the number of the grid's solves. From 900
@@ -91,10 +91,10 @@ class ValidationNodes:
         `wanted` random nodes in all.
         """
         nodes, weights = [self._nodes[:0]], [self.weights[:0]]
-        if not self.has_fixed and solves >= FIXED_AFTER and remaining_solves >= FIXED:
+        if not self.has_fixed and solves >= FIXED_NODES_AFTER and remaining_solves >= FIXED_NODES:
             generic = generic_node(self._grid.dim).toarray()
-            nodes, weights = [generic, -generic], [np.zeros(FIXED)]
-            remaining_solves -= FIXED
+            nodes, weights = [generic, -generic], [np.zeros(FIXED_NODES)]
+            remaining_solves -= FIXED_NODES
         wanted = max([wanted] + [due for after, due in RANDOM_NODES_DUE.items() if solves >= after])
         numbers = np.arange(self.random_count, min(wanted, self.random_count + remaining_solves))
         cubes, rows = np.divmod(numbers, HYPERCUBE_NODES)
