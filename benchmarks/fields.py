@@ -114,7 +114,7 @@ def speed(shape, cells):
 
 
 def blocks():
-    yield "whole accuracy", accuracy()
+    yield "untruncated accuracy", accuracy()
     rows = [speed(*mesh) for mesh in (("square", 16), ("square", 128), ("cube", 24))]
     header = ["mesh", "points", "set-up", "in textbook solves", "a sample", "GSTools", "ratio"]
-    yield "whole speed", table(header[: len(rows[0])], rows)
+    yield "untruncated speed", table(header[: len(rows[0])], rows)

@@ -126,6 +126,6 @@ def blocks():
     plot({name: by_method for name, (by_method, _) in measured.items()})
     rows = [row for name in measured for row in comparison(name, *measured[name])]
     yield (
-        "total rivals",
+        "total peers",
         table(["case", "method", "time", "times ours", "grows with the power"], rows),
     )

@@ -9,6 +9,8 @@ import re
 import shutil
 import subprocess
 import sys
+from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -63,3 +65,25 @@ def test_links_lead_to_files_and_headings_that_exist(page):
             assert anchor in [
                 re.sub(r"[`'\[\]]", "", heading.lower()).replace(" ", "-") for heading in headings
             ]
+
+
+def test_each_function_in_the_table_of_the_papers_equations_exists():
+    page = (ROOT / "docs/paper.md").read_text()
+    rows = re.findall(r"\| `([\w/]+)\.py` \| `([\w.]+)` \|$", page, re.MULTILINE)
+    assert len(rows) > 30
+    for path, name in rows:
+        assert attrgetter(name)(import_module(f"lognormal_ocp.{path.replace('/', '.')}"))
+
+
+def test_the_files_and_classes_that_the_architecture_names_exist():
+    page = (ROOT / "docs/architecture.md").read_text()
+    files = [
+        path.as_posix()
+        for folder in ("lognormal_ocp", "tests", "demos")
+        for path in (ROOT / folder).rglob("*.py")
+    ]
+    for name in re.findall(r"`([\w/]+\.py)`", page):
+        assert any(file.endswith(f"/{name}") for file in files), name
+    code = "".join(path.read_text() for path in (ROOT / "lognormal_ocp").rglob("*.py"))
+    for name in re.findall(r"`([A-Z][a-z]\w+)[`.(]", page):
+        assert re.search(rf"^class {name}\b", code, re.MULTILINE), name
