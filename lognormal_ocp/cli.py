@@ -34,12 +34,10 @@ def parser() -> argparse.ArgumentParser:
     commands = main.add_subparsers(dest="command", required=True)
     run = commands.add_parser("run", help="solve a case; goes on where an earlier run stopped")
     check = commands.add_parser("check", help="validate a case; show its mesh, field and memory")
-    set_help = "override a key, as in method.max_solves=500"
+    hint = "override a key, as in method.max_solves=500"
     for command in (run, check):
         command.add_argument("case", type=Path, metavar="CASE.toml")
-        command.add_argument(
-            "--set", action="append", default=[], metavar="KEY=VALUE", help=set_help
-        )
+        command.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=hint)
     run.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="for results")
     run.add_argument("--fresh", action="store_true", help="discard this problem's stored solves")
     run.add_argument("--quiet", action="store_true", help="print only warnings and errors")
@@ -81,7 +79,7 @@ def _run_or_check(args: argparse.Namespace) -> int:
     # variable only once, as it loads, so this has to come before the import below.
     if not any(name.endswith("_NUM_THREADS") for name in os.environ):
         os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
-    signals.listen(deferred=False)
+    signals.listen(deferred=False)  # During the set-up, a signal ends the process at once.
     from lognormal_ocp.case import commands
 
     try:

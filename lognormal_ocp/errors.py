@@ -1,14 +1,14 @@
 """The package's exceptions and warnings, and the checks of arguments that all its parts share.
 
-The message of an `InputError` starts with the name of the argument at fault, as in "seed: must be
-at least 0". `case/building.py` relies on this to turn the name into a key of the case file.
+The message of an `InputError` starts with the name of the argument at fault, if there is one, as in
+"seed: must be at least 0". `case/building.py` turns that name into a key of the case file.
 """
 
-import math
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
+from math import inf, isfinite
 from numbers import Real
 from pathlib import Path
 
@@ -60,7 +60,7 @@ def exit_status(error: BaseException) -> int:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """Returns the end of a message about an unknown word: the nearest known one, and then all."""
+    """Returns the end of a message about an unknown word: a close match if any, then all words."""
     options = list(known)
     nearest = get_close_matches(word.lower(), options, n=1)
     return (f"did you mean '{nearest[0]}'? " if nearest else "") + f"Known: {', '.join(options)}"
@@ -82,13 +82,11 @@ def check_keys(name: str, table: object, keys: Sequence[str], all_needed: bool =
         raise InputError(f"{name}.{missing[0]}: is missing")
 
 
-def check_number(
-    name: str, value: object, *, above: float = -math.inf, below: float = math.inf
-) -> None:
+def check_number(name: str, value: object, *, above: float = -inf, below: float = inf) -> None:
     """Checks that the value is a finite real number, and strictly between the bounds."""
     if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < below:
         limits = {"above": above, "below": below}
-        bounds = " and".join(f" {word} {x:g}" for word, x in limits.items() if math.isfinite(x))
+        bounds = " and".join(f" {word} {x:g}" for word, x in limits.items() if isfinite(x))
         raise InputError(f"{name}: must be a finite number{bounds}, not {value!r}")
 
 

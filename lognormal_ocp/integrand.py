@@ -14,7 +14,7 @@ An integrand returns one row of numbers for each node. Four terms describe that 
   that a method sees when it chooses nodes and estimates errors. The fields follow it in the row.
   They stay on the rank that computed them until the quadrature weights are final.
 - A *channel* is a part of the summary that has a size and an error of its own: a scalar, one entry
-  of an array, or one entire sketch.
+  of an array (or all of it, if the output `is_vector`), or one entire sketch.
 
 For example, a scalar J, an array q of two entries and a field u of 1000 values give this row:
 
@@ -133,7 +133,10 @@ class Layout:
         """The first column of each channel."""
 
     def per_channel(self, summaries: Array, channels: slice = ALL_CHANNELS) -> Array:
-        """Sums the last axis over each channel. That axis has the columns of `channels` alone."""
+        """Sums the columns of each channel: the shape (..., columns) becomes (..., channels).
+
+        The last axis of `summaries` has only the columns that the range of `channels` covers.
+        """
         starts = self._starts[channels]
         if len(starts) == summaries.shape[-1]:
             return summaries
@@ -171,10 +174,10 @@ class Traits:
     """What a `Method` is told of an integrand when it starts.
 
     Attributes:
-        dim: The number of parameters.
+        dim: The number of parameters, including the seed if there is one.
         layout: Where each quantity lies in a row of values; the built-in methods need it.
-        sizes: How strongly each parameter acts, or None where that is unknown.
-        noise: The relative accuracy of one value.
+        sizes: How strongly each parameter acts, in the shape (dim,), or None if that is unknown.
+        noise: The relative accuracy of one value; by default that of double precision.
         block: The number of nodes that are solved together.
         has_seed: Whether the last parameter is the seed from which an untruncated field draws its
             remainder, the part beyond its modes. The integrand is not smooth in the seed, so each
@@ -232,7 +235,7 @@ class Fingerprint:
     The entries that both sides have are compared.
     """
     drift: float = 0.0
-    """The share by which `numbers` that release 1.0 stored may differ beyond rounding."""
+    """The relative amount by which `numbers` that release 1.0 stored may differ beyond rounding."""
 
 
 class Integrand(Protocol):
@@ -257,13 +260,14 @@ def generic_node(dim: int) -> Nodes:
 
     Fingerprints use it, so it comes from a formula that no library can change.
     """
+    # Fractional parts of irrational multiples give irregular signs, and sizes from 0.5 to 0.95.
     j = np.arange(1.0, dim + 1)
     signs = np.where(j**2 * math.sqrt(2) % 1 < 0.5, 1, -1)
     return sparse.csr_array([signs * (0.5 + 0.45 * (j * math.sqrt(3) % 1))])
 
 
 def describe_node(nodes: Nodes, row: int = 0) -> str:
-    """Returns the first non-zero entries of one node as text, for messages."""
+    """Returns up to 8 non-zero entries of one node as text, for messages."""
     span = slice(nodes.indptr[row], nodes.indptr[row + 1])
     entries = list(zip(nodes.indices[span], nodes.data[span], strict=True))
     if not entries:

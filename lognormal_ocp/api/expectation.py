@@ -67,9 +67,10 @@ def expectation(
         model, d = levels.base, levels.base.discretisation
         with together(study.scheduler.comm):
             on_mesh = d.actuators.read(control)
-            smooth = capabilities(method).interpolates
+            smooth = capabilities(method).interpolates  # A sparse rule needs smooth values.
             requested = observables(model, levels.quantities(0), on_mesh, smooth)
             integrand = QuantityIntegrand(model, requested, on_mesh)
+        # `d.wells.names` are the controlled wells. Affine quantities follow from their responses.
         if d.wells.names and on_mesh.is_adapted and follow_from_responses(requested):
             # The store then keeps the state's response to each well, for any beta and any bounds.
             result, estimator = with_rates(

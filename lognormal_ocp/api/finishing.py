@@ -61,6 +61,7 @@ def _exact_kappa_statistics(result: Result, levels: Levels) -> dict[str, Statist
     statistics = {}
     for name in names:
         # The values at the mesh nodes are exact, so only the mesh's error between them is left.
+        # Only a multilevel result splits its error into parts by their cause.
         parts = result[name].error_parts
         parts = parts and parts | {"quadrature": 0.0, "field": 0.0}
         exact = replace(result[name], mean=mean, variance=variance, std_error=std_error)
@@ -74,6 +75,7 @@ def _kappa_moments(levels: Levels, level: int) -> tuple[Space, Array, Array]:
     assert base.field_capabilities.variance
     # The run has already given the warnings that building this level repeats.
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        # `by_level` is the user's function of the level, or None if we refine the mesh.
         if level and not levels.by_level:  # A refined `Problem` would do much needless work.
             space = Space(base.space.domain.refined(level), base.space.degree)
             mean = on_zones(space.domain, "mean", base.expansion.mean)

@@ -4,6 +4,7 @@ It offers the quadrature methods, stores and ranks without a PDE, and does not l
 """
 
 from collections.abc import Callable
+from functools import partial
 
 from mpi4py import MPI
 
@@ -24,7 +25,7 @@ from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.stepping import first_batch
 
 MAX_ENTRIES_PER_CALL = 2**20
-"""The most entries in the argument or the value of a vectorized call, which bounds the memory."""
+"""The most entries in the argument or the value of a vectorized call with several nodes."""
 
 
 def integrate(
@@ -86,20 +87,22 @@ class FunctionIntegrand:
     def __call__(self, nodes: Nodes, /) -> Array:
         points, shape = nodes.toarray(), self._first_value.shape
         values = np.full((len(points), *shape), self._first_value, dtype=float)
+        # The first node's value is known, so f is called only for the other rows.
         rows = np.flatnonzero((points != self._first_node).any(axis=1)).tolist()
         if not self._vectorized:
             for row in rows:
-                values[row] = call_at(nodes, [row], "f", self._f, points[row], shape)
+                values[row] = call_at(nodes, [row], "f", partial(self._f, points[row]), shape)
         elif rows:
-            values[rows] = call_at(nodes, rows, "f", self._f, points[rows], (len(rows), *shape))
+            call = partial(self._f, points[rows])
+            values[rows] = call_at(nodes, rows, "f", call, (len(rows), *shape))
         return values.reshape(len(points), -1)
 
     def fingerprint(self) -> Fingerprint:
         """Returns what a store recognises f by: its code, what it can reach, and one value."""
+        # This is a fixed y without symmetries. Stored fingerprints have it halved.
         y = integrand.generic_node(self.traits.dim).toarray()[0] / 2
-        hashes, value = on_root(
-            self._comm, lambda: stable_dependency_hashes([self._f], lambda: self._value_at(y))
-        )
+        call = partial(self._value_at, y)
+        hashes, value = on_root(self._comm, lambda: stable_dependency_hashes([self._f], call))
         text = f"{len(y)} {value.shape} {describe_code(self._f)}"
         numbers = np.nan_to_num(value).ravel()
         return Fingerprint(text, numbers, np.abs(numbers), dependency_hashes=hashes)
@@ -108,7 +111,7 @@ class FunctionIntegrand:
         """Returns f at one node, with advice if f and `vectorized` do not seem to fit."""
         argument = np.array([y] if self._vectorized else y)
         try:
-            value = call_at(sparse.csr_array([y]), [0], "f", self._f, argument, None)
+            value = call_at(sparse.csr_array([y]), [0], "f", partial(self._f, argument), None)
         except IndexError as error:
             error.add_note(f"y has the shape {argument.shape}, as vectorized={self._vectorized}")
             raise

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
-from mpi4py import MPI
+from mpi4py.MPI import Intracomm as Comm
 
 from lognormal_ocp.api.observables import observables
 from lognormal_ocp.api.problem import Problem, with_expansion
@@ -33,11 +33,7 @@ class Levels:
     """The problem and the quantities of a run, by level. All ranks of `comm` make this together."""
 
     def __init__(
-        self,
-        problem: ByLevel[Problem],
-        quantities: ByLevel[Quantities],
-        method: Method,
-        comm: MPI.Intracomm,
+        self, problem: ByLevel[Problem], quantities: ByLevel[Quantities], method: Method, comm: Comm
     ) -> None:
         self.is_multilevel = capabilities(method).refines_mesh
         hint = "only Multilevel takes a function of the level"
@@ -57,7 +53,7 @@ class Levels:
         self.base = self.problem.model
         """The model on level 0."""
         prepare_on_all_ranks(self.base, comm)
-        self.group: MPI.Intracomm = self.base.discretisation.space.comm
+        self.group: Comm = self.base.discretisation.space.comm
         """The ranks that share each solve."""
 
     def model(self, level: int, expansion: Expansion, field_refinements: int) -> Model:
@@ -74,10 +70,11 @@ class Levels:
             raise InputError(f"problem: gave {problem!r} for level {level}, and not a Problem")
         field = problem.model.discretisation.expansion
         for _ in range(field_refinements):
+            # `sharper` gives the same field with a more accurate synthesis, where there is one.
             field = field.sharper() if field.sharper else field
         if problem.model.discretisation.field_capabilities.modes_depend_on_mesh:
             field = replace(expansion, mean=field.mean)  # Otherwise y would change its meaning.
-        if len(field.sizes) != len(expansion.sizes):
+        if len(field.sizes) != len(expansion.sizes):  # There is a size for each parameter.
             raise InputError("problem: every level needs a field with the same parameters")
         return with_expansion(problem, problem.domain, field).model
 
@@ -96,6 +93,7 @@ def check_for_levels(problem: Problem, quantities: Quantities) -> None:
         warnings.filterwarnings("ignore", f".*{AT_A_WELL_WARNING}")
         _observables(problem.model, quantities, None)
     for feature in near_wells(problem.model.discretisation, None, tuple(quantities)):
+        # `share` is the relative error that a feature would still hide after so many refinements.
         if feature.share(MAX_CELL_HALVINGS):
             warn(feature.cause)
 

@@ -31,6 +31,7 @@ def marked(basemap: Basemap, d: Discretisation, result: Result | None = None) ->
 
 
 def _well_marks(d: Discretisation, optimal_rates: Mapping[str, float]) -> Iterator[Mark]:
+    """Yields a mark for each well, with its fixed or its optimal rate if it has one."""
     idle_rate = MAX_IDLE_RATE_SHARE * max(map(abs, optimal_rates.values()), default=0)
     for name, well in d.wells.given.items():
         kind: MarkKind = "well" if well.on is None else "well on a group"
@@ -44,6 +45,7 @@ def _well_marks(d: Discretisation, optimal_rates: Mapping[str, float]) -> Iterat
 
 
 def _limit_marks(d: Discretisation, optimum: Optimisation) -> Iterator[Mark]:
+    """Yields a mark for each limit. A limit *binds* if it constrains the optimum."""
     signs = "\N{GREATER-THAN OR EQUAL TO}", "\N{LESS-THAN OR EQUAL TO}"
     for name, limit in (optimum.limits or {}).items():
         # The coordinates that the user left out are those of the bounding box's lower corner.

@@ -2,6 +2,9 @@
 
 An *observable* is an output (a named part of an integrand's value) together with the function that
 reads it off a solve. `pde/quantities/` has the readers, and this module chooses among them.
+
+An output has a `sketch` if it is a field. It `is_certain` if values that have never varied can be
+trusted to be constant, so that they hide no rare event.
 """
 
 from collections.abc import Mapping
@@ -44,7 +47,7 @@ def observables(
         if name in history_columns:
             raise InputError(f"quantities.{name}: the history has such a column; rename it")
     return [
-        _built_in(model, name, quantity, control, smooth)
+        _built_in(model, name, quantity, _is_given(control), smooth)
         if isinstance(quantity, Quantity)
         else _custom(model, name, quantity, control)
         for name, quantity in quantities.items()
@@ -62,27 +65,28 @@ def limit_observables(model: Model, limits: Mapping[str, Limit]) -> list[Observa
     return states
 
 
-def _built_in(
-    model: Model, name: str, quantity: Quantity, control: Control | None, smooth: bool
-) -> Observable:
-    """Returns the observable of a `Quantity`, with the event or the quantiles that it asks for."""
+def _built_in(model: Model, name: str, quantity: Quantity, given: bool, smooth: bool) -> Observable:
+    """Returns the observable of a `Quantity`, with the event or the quantiles that it asks for.
+
+    `given` says whether the control is the same for all y.
+    """
     d, of = model.discretisation, quantity.of
     if of == "rate" or (of == "control" and quantity.integral and d.wells.names):
-        output, read = _rate(model, name, quantity, _is_given(control))
+        output, read = _rate(model, name, quantity, given)
         affine_in: AffineIn | None = "rates"
     else:
         if of not in ("state", "kappa", "flux"):
             d.actuators.require(f'quantities.{name}.of: "{of}"', of)
         output, read = _output_and_reader(model, name, quantity)
         if of == "control":
-            output = replace(output, of_control=True, is_certain=_is_given(control))
+            output = replace(output, of_control=True, is_certain=given)
         affine_in = None if output.sketch else BASES.get(of)
     output = replace(output, quantiles=tuple(quantity.quantiles or ()))
     for side in ("above", "below"):
-        if (level := getattr(quantity, side)) is not None:
+        if (threshold := getattr(quantity, side)) is not None:
             # A flux is smooth in y, but an event of it that has not happened may just be rare.
             is_certain = output.is_certain and (smooth or of != "flux")
-            event = Event(side, level)
+            event = Event(side, threshold)
             output = replace(output, event=event, via_chaos=smooth, is_certain=is_certain)
     description = in_full(replace(quantity, above=None, below=None, quantiles=None))
     return Observable(output, read, description, affine_in=affine_in)

@@ -91,7 +91,8 @@ def optimise(
         with together(comm):
             rule = validation.searching_method(method, base, risk_measure, reliability)
             risk_measure.check_suits(negative_weights=capabilities(rule).interpolates)
-            if d.expansion.has_seed:  # A rule that cannot take a seed must fail before any solve.
+            # An untruncated field has a seed parameter. A rule that cannot take it must fail early.
+            if d.expansion.has_seed:
                 first_batch(rule, d.dim, has_seed=True)
             search = checked_search(base, rule, risk_measure, lower, upper, limits, reliability)
             # The observables need some given control, to learn that it will not depend on y.

@@ -113,6 +113,7 @@ class Problem(Description):
         # Data are read at once: a fault shows here, and a function may later give other values.
         with one_thread(), together(self.domain.mesh.comm):
             expansion = expansion_of(self.field, self.domain)
+            # An `_ExpandedField` has served its purpose, and gives way to the user's own field.
             set_frozen_fields(self, field=getattr(self.field, "wrapped_field", self.field))
             set_frozen_fields(self, model=self._model_for(Discretisation(self, expansion)))
 
@@ -156,7 +157,7 @@ class Problem(Description):
         if "mesh" not in changes:
             arguments["field"] = _ExpandedField(self.field, self.model.discretisation.expansion)
         has_new_target = any(changes.get(n) is not None for n in ("target", "target_from_control"))
-        if has_new_target or changes.get("beta", 0) is None:
+        if has_new_target or changes.get("beta", 0) is None:  # The 0 means that beta stays.
             arguments |= {"target": None, "target_from_control": None}
         # A subclass keeps its model, although its constructor may take other arguments.
         other = copy.copy(self)

@@ -29,7 +29,8 @@ class Quantity(Settings):
     Args:
         of: "control", "state", "adjoint" or "kappa". "cost" is 1/2 |u - u_d|^2 + beta/2 |z|^2.
             "pair" is both fields (u, v), in the paper's norm |w|^2 = beta |grad u|^2 + |grad v|^2.
-            "flux" needs `through`, and "rate" needs `well`.
+            "flux" needs `through`, and "rate" needs `well`. Without a target, the cost of
+            controlled wells is the sum of price times |rate|.
         at: The coordinates of a point.
         integral: Whether to integrate the field. The control is integrated over where it acts,
             and the integral of controlled wells is the sum of their rates.

@@ -20,13 +20,15 @@ from lognormal_ocp.study.statistics import is_field
 def mesh_of(problem: Description, d: Discretisation, result: Result) -> tuple[GlobalMesh, Result]:
     """Returns the mesh of a result's fields, and the result with its shared control on that mesh.
 
-    `d` is the problem's own discretisation. All ranks of the mesh call this together.
+    `d` is the problem's own discretisation. The result loses its optimisation if the control lies
+    on an unknown mesh. All ranks of the mesh call this together.
     """
     if not isinstance(result, Result):
         raise InputError(f"result: needs a whole Result, not a {type(result).__name__}")
     space, control_region, optimum = d.space, d.actuators.region, result.optimisation
     sizes = [np.shape(result[name].mean)[-1] for name in result if is_field(result[name])]
     if result.levels and sizes:
+        # The problem is that of level 0, so the fields lie on one of its refinements.
         if space.domain.cells == result.levels[0]["cells"]:
             space = refined_to_size(space, sizes[0])
         if control_region and problem.on is not None:

@@ -17,6 +17,8 @@ from lognormal_ocp.errors import Interrupted, warn
 from lognormal_ocp.multilevel.method import Multilevel
 from lognormal_ocp.multilevel.run import over_levels
 from lognormal_ocp.optimisation.risk import Risk
+from lognormal_ocp.pde.model import Model
+from lognormal_ocp.pde.quantities.observables import Observable
 from lognormal_ocp.quadrature.capabilities import capabilities
 from lognormal_ocp.quadrature.method import Method
 from lognormal_ocp.quadrature.sampling import QuasiMonteCarlo
@@ -27,11 +29,14 @@ from lognormal_ocp.study.study import Study
 from lognormal_ocp.wells.limits import Limit, all_limits_hold
 
 MIN_SEARCH_NODES = 512
-"""Under a tolerance, the least size of the rule on which the control is optimised. A heuristic."""
+"""Under a tolerance, the least size of the rule on which the control is optimised. A heuristic.
+
+The method's `max_solves` overrides it, as it does `MIN_TAIL_NODES`.
+"""
 MIN_TAIL_NODES = 100
 """That rule also has this many samples in the tail that decides a CVaR or a reliability."""
 RELIABILITY_ERROR_SHARE = 0.2
-"""The reliability is estimated to this share of the allowed probability of failure."""
+"""The reliability is estimated to this share of the smaller of its required value p and 1 - p."""
 ON_THE_GIVEN_MESH = (
     "The control is the best on the given mesh, and its objective and their errors are that "
     "mesh's. The table is for exactly this control."
@@ -53,12 +58,13 @@ def searching_method(
     """
     if not capabilities(method).refines_mesh:
         return method
-    tail = risk.tail
+    tail = risk.tail  # This is the share of the outcomes on which the risk depends.
     if isinstance(reliability, float) and 0 < reliability < 1:  # `Limits` refuses other values.
         tail = min(tail, 1 - reliability)
     enough = 2 ** math.ceil(math.log2(max(MIN_SEARCH_NODES, MIN_TAIL_NODES / tail)))
     count = min(enough, method.max_solves) if method.tolerance else method.max_solves
-    # A sparse rule needs an integrand that is smooth in all parameters, and has negative weights.
+    # A sparse rule has negative weights, which suit no tail. It also needs an integrand that is
+    # smooth in all parameters, which it is not in the seed of an untruncated field.
     has_seed = problem.model.discretisation.expansion.has_seed
     if has_seed or risk.kind == "cvar" or reliability is not None:
         return QuasiMonteCarlo(max_solves=count, seed=cast(Multilevel, method).seed)
@@ -81,22 +87,19 @@ def reliability_on_all_levels(
 
     It warns if that reliability falls short of the `required` one by more than the errors.
     """
+
+    def all_hold(level: int, model: Model, control: object) -> list[Observable]:
+        return [all_limits_hold(limits, limit_observables(model, limits))]
+
     optimum = result.optimisation
     assert optimum
     assert optimum.reliability
     # The tolerance is relative to the reliability.
     tolerance = RELIABILITY_ERROR_SHARE * min(required, 1 - required) / required
     method = replace(cast(Multilevel, study.method), tolerance=tolerance)
+    study = replace(study, method=method, tolerance=tolerance)
     try:
-        test = over_levels(
-            replace(study, method=method, tolerance=tolerance),
-            levels,
-            lambda level, model, control: [
-                all_limits_hold(limits, limit_observables(model, limits))
-            ],
-            optimum.control,
-            whose_tolerance=" of the reliability's test",
-        )
+        test = over_levels(study, levels, all_hold, optimum.control, " of the reliability's test")
     except Interrupted:
         return replace(result, stopped="interrupted")
     if test.stopped == "interrupted":

@@ -15,7 +15,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
+from mpi4py.MPI import COMM_WORLD
 
 import numpy as np
 
@@ -24,15 +24,10 @@ from lognormal_ocp.api.levels import check_for_levels
 from lognormal_ocp.api.observables import observables
 from lognormal_ocp.api.optimise import checked_search
 from lognormal_ocp.api.validation import searching_method
-from lognormal_ocp.case import schema
 from lognormal_ocp.case.base_tables import CaseTable, File, FileTable
-from lognormal_ocp.case.schema import Case
+from lognormal_ocp.case.schema import NEEDS_BETA, Case
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.fields.kriging.measurements import (
-    Measurements,
-    measurements_table,
-    with_coordinates,
-)
+from lognormal_ocp.fields.kriging import measurements
 from lognormal_ocp.fields.memory import field_bytes
 from lognormal_ocp.io.tables.spreadsheets import as_table
 from lognormal_ocp.io.tables.table import Table
@@ -74,16 +69,15 @@ class Job:
     def __init__(self, case: Case, folder: Path) -> None:
         self.case = case
         files = {"file": case.mesh.file, "facets": case.mesh.facets}
-        self._mesh_files = {
-            key: folder / Path(name).expanduser() for key, name in files.items() if name is not None
-        }
+        paths = {key: Path(name).expanduser() for key, name in files.items() if name is not None}
+        self._mesh_files = {key: folder / path for key, path in paths.items()}
         with self._errors_in_tables("method"):
-            self.method = getattr(lo, METHOD_CLASSES[case.method.kind])(
-                **case.method.as_arguments("kind")
-            )
+            method_class = getattr(lo, METHOD_CLASSES[case.method.kind])
+            self.method = method_class(**case.method.as_arguments("kind"))
         self._refines_mesh = case.method.kind == "multilevel"
         with self._errors_in_tables("field"):
-            self._measurements = _read_measurements(case.field.data, folder)
+            file = case.field.data
+            self._measurements = None if file is None else _read_measurements(file, folder)
             data = {"data": self._measurements} if self._measurements else {}
             field_class = getattr(lo, FIELD_CLASSES[case.field.kind])
             self._field = field_class(**case.field.as_arguments("kind") | data)
@@ -112,16 +106,15 @@ class Job:
                 domain = lo.Domain.read(files["file"], facets=files.get("facets"), **options)
             else:
                 domain = lo.Domain.unit(**case.mesh.as_arguments("degree", "refine"), **options)
-            leakage = {
-                group: keys.as_arguments() for group, keys in (case.problem.leakage or {}).items()
-            }
             arguments = case.problem.as_arguments()
+            leakage = {group: dict(keys) for group, keys in (case.problem.leakage or {}).items()}
             arguments.update(leakage=leakage, degree=case.mesh.degree, on=case.control.on)
             return lo.Problem(domain, self._field, wells=self._wells, **arguments)
 
     def origin(self) -> str:
-        """Returns all that determines the case's solves, as text for the fingerprints of a store.
+        """Returns the mesh, field, problem and control region as text for a store's fingerprints.
 
+        The wells are not in it; they enter a fingerprint through the model and its solve.
         Defaults are left out, so that a release can add keys without invalidating old stores.
         """
         tables = self.case.model_dump(include={"mesh", "field", "problem"}, exclude_defaults=True)
@@ -132,22 +125,22 @@ class Job:
         if self.problem.controls_wells:  # The stored responses to wells do not depend on beta.
             tables.get("problem", {}).pop("beta", None)
         if self._measurements:
-            tables["field"]["data"] = with_coordinates(
-                self._measurements, self.problem.domain
-            ).digest()
+            located = measurements.with_coordinates(self._measurements, self.problem.domain)
+            tables["field"]["data"] = located.digest()
         return json.dumps([tables, self.case.control.on], sort_keys=True)
 
     def check(self) -> None:
         """Makes the checks that need the mesh, without a solve."""
         problem, control, d = self.problem, self.case.control, self.problem.model.discretisation
         with self._errors_in_tables("control", "method"):
+            # `d.wells.names` lists only the controlled wells, which are those without a rate.
             if d.wells.names and control.kind == "none":
                 key = f"wells.{d.wells.names[0]}.rate"
                 raise InputError(f'{key}: is missing, and control.kind = "none" needs it')
             if d.wells.names and control.kind == "adapted":
                 d.actuators.read(None)  # This refuses controlled wells if there is no target.
             if control.kind != "none" and not (d.wells.names or problem.beta or self._limits):
-                raise InputError(schema.NEEDS_BETA)
+                raise InputError(NEEDS_BETA)
             if control.kind == "shared":
                 options = control.lower, control.upper, self._limits, control.reliability
                 rule = searching_method(self.method, problem, self._risk, control.reliability)
@@ -199,11 +192,10 @@ class Job:
 
     def _table_lines(self) -> list[tuple[str, str]]:
         """Returns a line for each table that was read from a file."""
-        domain, entries = self.problem.domain, (self._wells, self._limits)
-        tables = [with_coordinates(self._measurements, domain)] if self._measurements else []
-        tables += [
-            with_needed_columns(table, domain) for table in entries if isinstance(table, Table)
-        ]
+        domain, measured = self.problem.domain, self._measurements
+        tables = [measurements.with_coordinates(measured, domain)] if measured else []
+        from_files = [table for table in (self._wells, self._limits) if isinstance(table, Table)]
+        tables += [with_needed_columns(table, domain) for table in from_files]
         return [(table.schema.key, table.description()) for table in tables]
 
     def _kappa_lines(self) -> list[tuple[str, str]]:
@@ -211,7 +203,7 @@ class Job:
         if not self._measurements:
             return []
         field, domain = self._field, self.problem.domain
-        data = Measurements.on(domain, self._measurements, field.noise)
+        data = measurements.Measurements.on(domain, self._measurements, field.noise)
         mean = on_zones(domain, "mean", field.mean, covering=True)
         prior, two_std = values_at(domain.mesh, "mean", mean, data.points), 2 * field.std
         measured = _describe_kappa(data.kappa.mean(), data.kappa.min(), data.kappa.max())
@@ -225,10 +217,11 @@ class Job:
         point_counts = [len(d.coefficient.sites)]
         if any(q.of == "kappa" and q.at is None for q in self.quantities.values()):
             point_counts.append(len(d.space.sites))
+        # An empty list of modes counts as no terms. A table's `places` name its rows.
         return {
             "terms": 0 if self.case.field.modes == () else d.expansion.terms,
             "captured": d.expansion.captured,
-            "whole": d.expansion.remainder is not None,
+            "whole": d.expansion.remainder is not None,  # Whether the field is untruncated.
             "measurements": len(self._measurements.places) if self._measurements else 0,
             "bytes": round(field_bytes(d.expansion, point_counts)),
         }
@@ -269,19 +262,14 @@ def _read_entries[T: (Well, Limit)](
 ) -> Entries[T] | None:
     """Returns the wells or the limits, which a case gives in a file or as TOML tables by name."""
     if isinstance(source, str | FileTable):
-        return on_root(
-            MPI.COMM_WORLD, lambda: as_table(ENTRY_SCHEMAS[cls], _file_keys(source, folder))
-        )
-    return {
-        name: read_entry(cls, name, keys.as_arguments()) for name, keys in (source or {}).items()
-    }
+        return on_root(COMM_WORLD, lambda: as_table(ENTRY_SCHEMAS[cls], _file_keys(source, folder)))
+    tables = source or {}
+    return {name: read_entry(cls, name, table.as_arguments()) for name, table in tables.items()}
 
 
-def _read_measurements(file: File | None, folder: Path) -> Table | None:
+def _read_measurements(file: File, folder: Path) -> Table:
     """Returns the table of measured kappa. One rank reads it, so that all get the same content."""
-    if file is None:
-        return None
-    return on_root(MPI.COMM_WORLD, lambda: measurements_table(_file_keys(file, folder)))
+    return on_root(COMM_WORLD, lambda: measurements.measurements_table(_file_keys(file, folder)))
 
 
 def _file_keys(file: File, folder: Path) -> dict[str, object]:

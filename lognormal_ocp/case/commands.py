@@ -14,7 +14,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mpi4py import MPI
+from mpi4py.MPI import COMM_WORLD as WORLD
 
 from lognormal_ocp.case.reading import parse_case, read_text
 from lognormal_ocp.case.schema import Case
@@ -24,7 +24,7 @@ from lognormal_ocp.io.results import folder as output, json_file
 from lognormal_ocp.io.terminal import progress, summary
 from lognormal_ocp.parallel import signals
 from lognormal_ocp.parallel.world import check_launcher, launcher_rank, on_root, together
-from lognormal_ocp.runtime.memory import peak_memory
+from lognormal_ocp.runtime.memory import memory_budget, peak_memory
 from lognormal_ocp.store.entries import Store, locked
 from lognormal_ocp.study.result import Result, controls_of, fields_of
 
@@ -32,8 +32,6 @@ if TYPE_CHECKING:
     from lognormal_ocp.case.building import Job
     from lognormal_ocp.plot.basemap import Basemap
 
-WORLD = MPI.COMM_WORLD
-"""All ranks of the command."""
 STORE_SUBFOLDER = "store"
 """The name of the store of solved nodes within the output folder."""
 
@@ -69,7 +67,7 @@ def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: b
             # Old results go only now, so that they survive a refused case or a folder in use.
             on_root(WORLD, lambda: output.clear(folder))
             ready = time.perf_counter()
-            signals.listen(deferred=True)
+            signals.listen(deferred=True)  # A signal now lets the run stop in good order.
             result = job.run(store, progress=not quiet)
             seconds = {"setup": ready - began, **result.seconds}
             seconds["total"] = time.perf_counter() - began
@@ -84,6 +82,7 @@ def run(path: Path, settings: Sequence[str], folder: Path, fresh: bool, quiet: b
 
 
 def _setup_display(quiet: bool) -> AbstractContextManager[None]:
+    """Returns the context in which rank 0 shows the progress of long tasks, unless `quiet`."""
     return nullcontext() if quiet or WORLD.rank > 0 else progress.setup_display()
 
 
@@ -94,7 +93,6 @@ def _checked_job(path: Path, settings: Sequence[str]) -> "Job":
     case = parse_case(on_root(WORLD, lambda: read_text(path)), settings)
     output.check_field_names(_field_names(case))
     from lognormal_ocp.case.building import Job  # Only a case that parses waits for DOLFINx.
-    from lognormal_ocp.runtime.memory import memory_budget
 
     signals.listen(deferred=False)  # PETSc has just replaced our signal handlers with its own.
     with together(WORLD):
@@ -123,9 +121,12 @@ def _write(job: "Job", result: Result, facts: Mapping[str, object], folder: Path
     is_case_sensitive = output.is_case_sensitive(folder / STORE_SUBFOLDER)
     pictures = output.picture_files(_field_names(job.case), is_case_sensitive)
     basemap = marked(mesh.basemap(), d, result) if mesh else None
-    contents = _tables(result) | _pictures(result, basemap, pictures)
+    contents = {"history.csv": output.table_csv(result.history)}
+    if result.optimisation:
+        contents["optimisation.csv"] = output.table_csv(result.optimisation.history)
+    contents |= _pictures(result, basemap, pictures)
     names = [*contents, *(["fields.vtu"] if fields else [])]
-    sobol = job.case.method.goal == "surrogate"
+    sobol = job.case.method.goal == "surrogate"  # Only then are Sobol indices written.
     contents[output.RESULT_FILE] = json_file.result_json(result, sobol, {**facts, "files": names})
     with output.pending_files(folder, names, write_atomically):
         if mesh and fields:
@@ -134,18 +135,8 @@ def _write(job: "Job", result: Result, facts: Mapping[str, object], folder: Path
             write_atomically(folder / name, content)
 
 
-def _tables(result: Result) -> dict[str, bytes]:
-    """Returns the content of each CSV file, by its name."""
-    tables = {"history.csv": output.table_csv(result.history)}
-    if result.optimisation:
-        tables["optimisation.csv"] = output.table_csv(result.optimisation.history)
-    return tables
-
-
-def _pictures(
-    result: Result, basemap: "Basemap | None", field_files: Mapping[str, str]
-) -> dict[str, bytes]:
-    """Returns the content of each PNG file, by its name. `field_files` names each field's map."""
+def _pictures(result: Result, basemap: "Basemap | None", files: dict[str, str]) -> dict[str, bytes]:
+    """Returns the content of each PNG file, by its name. `files` names each field's map."""
     # Matplotlib would log that it builds its font cache, or that it has no writable home folder.
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
     from lognormal_ocp.plot import convergence, figures, levels, maps, panels
@@ -159,15 +150,18 @@ def _pictures(
         pictures["levels.png"] = levels.figure(result.levels, list(result))
     if basemap:
         plotter = maps.MapPlotter(basemap)
-        for field, field_panels in panels.of_result(result).items():
-            name = "control.png" if field is None else field_files[field]
+        for field, field_panels in panels.of_result(result).items():  # None is the shared control.
+            name = "control.png" if field is None else files[field]
             pictures[name] = plotter.figure(field_panels)
     return {name: figures.png(figure) for name, figure in pictures.items()}
 
 
 @contextmanager
 def _printed_warnings() -> Iterator[list[str]]:
-    """Prints each distinct warning as one line, once for all ranks, and yields their list."""
+    """Prints each distinct `AccuracyWarning` once for all ranks, and yields their list.
+
+    All other warnings are dropped.
+    """
     seen: list[str] = []
 
     def show(message: Warning | str, *_: object) -> None:

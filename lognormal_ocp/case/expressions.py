@@ -109,6 +109,7 @@ def _translate(node: ast.expr, depth: int) -> PointFormula:
     if depth > MAX_NESTING:
         raise InputError(TOO_DEEP_MESSAGE)
     match node:
+        # The bound refuses infinity, and integers that are too large for a float.
         case ast.Constant(value=int() | float() as value) if abs(value) < 1e308:
             return lambda x: np.float64(value)
         case ast.Name(id=name) if name in COORDINATES:
@@ -116,9 +117,8 @@ def _translate(node: ast.expr, depth: int) -> PointFormula:
         case ast.Name(id=name) if name in CONSTANTS:
             return lambda x: np.float64(CONSTANTS[name])
         case ast.Name(id=name):
-            raise InputError(
-                f"unknown name {name!r}; {suggestion(name, [*COORDINATES, *CONSTANTS])}"
-            )
+            known = [*COORDINATES, *CONSTANTS]
+            raise InputError(f"unknown name {name!r}; {suggestion(name, known)}")
         case ast.UnaryOp(op=op, operand=operand) if type(op) in OPERATORS:
             return _translate_call(OPERATORS[type(op)], [operand], depth)
         case ast.BinOp(op=op) if type(op) in OPERATORS:

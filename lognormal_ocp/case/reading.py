@@ -23,7 +23,7 @@ MAX_CASE_BYTES = 16_000_000
 
 
 def read_text(path: Path) -> str:
-    """Returns the file's text in any encoding, and warns if more than comments look garbled."""
+    """Returns the file's text in its guessed encoding, and warns if non-comments look garbled."""
     try:
         with path.open("rb") as file:
             content = file.read(MAX_CASE_BYTES + 1)

@@ -2,7 +2,8 @@
 
 These models check spelling, types, and which keys go together. Most defaults and ranges are stated
 only once, in the Python API, to which `building.py` passes the values under the same names. So
-None means here that a key was not given. The types of the values are in `values.py`.
+None means here that a key was not given. The types of the values are in `values.py`. A table's
+`KINDS` lists, for each `kind`, the keys that not all kinds take; a "?" marks an optional one.
 """
 
 from typing import Annotated, ClassVar, Self
@@ -10,13 +11,7 @@ from typing import Annotated, ClassVar, Self
 from pydantic import Field, model_validator
 
 from lognormal_ocp.case import values
-from lognormal_ocp.case.base_tables import (
-    OR_FILE,
-    OR_FILE_AS_TYPED,
-    CaseTable,
-    File,
-    KindedTable,
-)
+from lognormal_ocp.case.base_tables import OR_FILE, OR_FILE_AS_TYPED, CaseTable, File, KindedTable
 from lognormal_ocp.errors import InputError, check_number
 
 CASE_FORMAT = 1
@@ -217,9 +212,8 @@ class Case(CaseTable):
     @classmethod
     def _check_format(cls, table: dict[str, object]) -> object:
         if table.get("format", CASE_FORMAT) != CASE_FORMAT:
-            raise InputError(
-                f"format: this version reads format {CASE_FORMAT}; upgrade lognormal_ocp"
-            )
+            advice = "upgrade lognormal_ocp"
+            raise InputError(f"format: this version reads format {CASE_FORMAT}; {advice}")
         return table
 
     @model_validator(mode="before")

@@ -32,6 +32,7 @@ def _as_list(value: object) -> list[object]:
 
 
 def _parse_formula(value: object) -> Expression | float:
+    """Parses a text, or checks a number. 1e308 is about the largest that a float can hold."""
     if isinstance(value, str):
         return parse(value)
     if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e308:
@@ -65,7 +66,7 @@ def _parse_lengths(value: object) -> float | tuple[float, ...]:
     try:
         numbers: tuple[float, ...] = TypeAdapter(NumberList).validate_python(value)
     except ValidationError:
-        numbers = (math.nan,)
+        numbers = (math.nan,)  # This leads to the message below.
     if not all(map(math.isfinite, numbers)):
         raise InputError(f"must be a finite number, or a list of them, not {value!r}")
     return numbers if isinstance(value, list) else numbers[0]

@@ -25,7 +25,11 @@ MAX_KAPPA = 300
 
 
 class Coefficient:
-    """Evaluates k for batches of quadrature nodes y, and holds the function that forms use."""
+    """Evaluates k for batches of quadrature nodes y, and holds the function that forms use.
+
+    The `expansion` is kappa = mean + sum_j y_j mode_j. Its `sizes` are the magnitudes of the modes,
+    with one entry for each parameter y_j.
+    """
 
     def __init__(self, space: Space, expansion: Expansion) -> None:
         self._space = space
@@ -48,6 +52,7 @@ class Coefficient:
         """Returns k at the `sites`, with a row for each of the quadrature `nodes`."""
         kappa = self._kappa(nodes)
         peaks = np.maximum(kappa.max(axis=1, initial=0), -kappa.min(axis=1, initial=0))
+        # `flagged` lists the rows that are true on any rank. The negation also catches NaN.
         if overflowing := self._space.flagged(~(peaks < MAX_KAPPA)):
             raise NumericalError(
                 f"exp(kappa) overflows at the node {describe_node(nodes, overflowing[0])}; "
@@ -60,7 +65,7 @@ class Coefficient:
         self.function.x.array[self.function.function_space.dofmap.list.ravel()] = values
 
     def typical(self) -> Array:
-        """Returns k at one fixed y in which all parameters act, for trying solvers on."""
+        """Returns k at the `sites` for one fixed y in which all parameters act, to try solvers."""
         return np.asarray(np.exp(self._kappa(generic_node(len(self._expansion.sizes)))[0]))
 
     @cached_property

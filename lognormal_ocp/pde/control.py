@@ -14,11 +14,10 @@ from lognormal_ocp.errors import InputError, check_keys, check_number
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.groups import Region
 from lognormal_ocp.mesh.sites import Data
-from lognormal_ocp.pde.array_order import WRONG_ORDER
 from lognormal_ocp.pde.data.projection import Discretised, discretised
 from lognormal_ocp.pde.description import NEEDS_CONTROL, Description
 from lognormal_ocp.pde.masses import Masses
-from lognormal_ocp.pde.space import Space
+from lognormal_ocp.pde.space import WRONG_ORDER, Space
 
 type GivenControl = Data | Array | Mapping[str, float]
 """A user's control: data or a global array, or the rates of wells in their order or by name."""
@@ -46,28 +45,30 @@ class Actuators:
     ) -> None:
         self._space = space
         self._masses = masses
-        self._has_target = problem.beta is not None
         wells = {name: well for name, well in problem.given_wells.items() if well.rate is None}
         self._well_names = list(wells)
         self._prices = np.array([well.price for well in wells.values()], dtype=float)
         self.beta = float(problem.beta or 0)
-        """The weight of the control's squared norm in the cost. It is 0 without a target."""
-        self.is_distributed = self._has_target and not wells
+        """The weight of the control's squared norm in the cost, or 0 if there is no target."""
+        self.is_distributed = self.beta > 0 and not wells
         self.region = region
         """Where a distributed control acts, or None for all cells."""
         self.acts = space.touches(region) if region else np.ones(space.size, dtype=bool)
         """For each local degree of freedom, whether it lies in that region."""
         self.zero = Control(np.zeros(space.size), np.zeros(len(wells)))
-        self.default = replace(self.zero, is_adapted=True) if self._has_target else self.zero
+        self.default = replace(self.zero, is_adapted=True) if self.beta > 0 else self.zero
         """The control where none is given: the adapted one, if there is a target to adapt it to."""
         self._last_control = self.zero
         self._last_data: tuple[Data, Array, Discretised] | None = None
-        """The data that were read last, with their nodal values and their discretisation."""
+        """The triple (data, nodal values, discretised data) that was read last."""
 
     def read(self, given: GivenControl | None) -> Control:
-        """Returns the user's control on this mesh, or the `default` for None."""
+        """Returns the user's control on this mesh, or the `default` for None.
+
+        If it equals the control that was read last, this returns that same object.
+        """
         if given is None:
-            if self._well_names and not self._has_target:
+            if self._well_names and self.beta == 0:
                 raise InputError(
                     f"wells.{self._well_names[0]}: has no rate, and so is a control. Adapted wells "
                     "need beta and a target, and shared ones need those or limits; in Python, "
@@ -86,7 +87,7 @@ class Actuators:
         """Returns the distributed control for the data of the argument `key`."""
         nodal, last = self._space.sites.values(key, data), self._last_data
         if self.region is not None and self.region.dim < self._space.dimension:
-            return replace(self.zero, values=nodal)
+            return replace(self.zero, values=nodal)  # On facets, data are always interpolated.
         # The search for jumps in the data is slow, so it is not repeated in a loop over y.
         if last is None or last[0] is not data or self._space.on_any_rank((last[1] != nodal).any()):
             on_mesh = discretised(self._space, key, data, self.region, self._masses.d_control)
@@ -94,7 +95,11 @@ class Actuators:
         return replace(self.zero, values=last[2].values, lost=last[2].lost)
 
     def require(self, subject: str, of: str = "control") -> None:
-        """Refuses a `subject` that needs a "control", "adjoint" or "cost" which is not there."""
+        """Checks that the problem has the part of a solution that `of` names.
+
+        A "cost" needs any kind of control. The "control", the "adjoint" and their like need a
+        distributed one. The message of a refusal starts with `subject`.
+        """
         if self._well_names and of != "cost":
             raise InputError(
                 f"{subject} needs a distributed control; for wells, ask for each one's rate, or "
@@ -108,12 +113,12 @@ class Actuators:
         return np.asarray(adjoint * (self.acts / -self.beta))
 
     def cost_of_values(self, values: Array, lost: float) -> Array:
-        """Returns beta/2 |z|^2 for each row of distributed controls."""
+        """Returns beta/2 |z|^2 for each row of local `values`, given their `Control.lost`."""
         return self.beta * (self._masses.half_square(self._masses.control, values) + lost / 2)
 
     def cost_of_rates(self, rates: Array) -> Array:
         """Returns beta/2 |q|^2 for each row, or without a target the sum of price times |q|."""
-        if self._has_target:
+        if self.beta > 0:
             return np.asarray(self.beta / 2 * np.vecdot(rates, rates))
         return np.asarray(np.vecdot(np.abs(rates), self._prices))
 

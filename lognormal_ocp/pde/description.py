@@ -13,13 +13,7 @@ from typing import get_args
 import ufl
 from ufl.core.expr import Expr
 
-from lognormal_ocp.errors import (
-    InputError,
-    check_choice,
-    check_number,
-    normalise_count_field,
-    set_frozen_fields,
-)
+from lognormal_ocp.errors import InputError, as_count, check_choice, check_number, set_frozen_fields
 from lognormal_ocp.fields.expansion import Field
 from lognormal_ocp.mesh.arrays import Mesh
 from lognormal_ocp.mesh.domain import Domain
@@ -69,7 +63,7 @@ class Description:
     def __post_init__(
         self, mesh: Domain | Mesh, target: Data | None, wells: Entries[Well] | None
     ) -> None:
-        normalise_count_field(self, "degree", most=2)
+        set_frozen_fields(self, degree=as_count("degree", self.degree, most=2))
         check_choice("solver", self.solver, get_args(SolverName))
         self._check_control(target)
         self._check_tables()
@@ -79,7 +73,7 @@ class Description:
             set_frozen_fields(self, **{key: _frozen(getattr(self, key))})
 
     def _keep_wells(self, wells: Mapping[str, Well]) -> None:
-        """Keeps the wells, which `Problem` has read from whatever form the user gave them in."""
+        """Keeps the wells that `Problem` has read, and refuses arguments that they rule out."""
         set_frozen_fields(self, given_wells=MappingProxyType(wells))
         if self.controls_wells:
             reason = "is for a distributed control, which controlled wells replace"

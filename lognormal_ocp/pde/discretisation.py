@@ -39,13 +39,15 @@ class Discretisation:
         self.space = space = Space(problem.domain, problem.degree)
         self.expansion = expansion
         self.field_capabilities = field_capabilities(problem.field)
+        """What the field states about itself, such as its exact variance."""
         self.dim = len(expansion.sizes)
-        """The number of parameters y."""
+        """The number of parameters y, which includes the seed of an untruncated field."""
         self.origin: Nodes = sparse.csr_array((1, self.dim))
         """The batch that holds y = 0 alone."""
         self.has_target = problem.beta is not None
         self.dirichlet = dirichlet_condition(space, problem.dirichlet)
 
+        # The control may act on cells or on facets, but the state is observed on cells.
         find, dim = problem.domain.regions.find, space.dimension
         controlled = None if problem.on is None else find("on", problem.on, [dim, dim - 1])
         observed = None if problem.observe is None else find("observe", problem.observe, [dim])
@@ -55,10 +57,10 @@ class Discretisation:
 
         self.robin_terms = list(robin_terms(space, problem.inflow or {}, problem.leakage or {}))
         self.leakage: Array = np.zeros(space.size)
-        """The integral of each basis function times the conductances of all Robin terms."""
+        """This rank's part of the integral of each basis function times all conductances."""
         for term in self.robin_terms:
             check_free(space, term.key, space.touches(term.region), self.dirichlet)
-            self.leakage += term.inflow_through(term.region)[1]
+            self.leakage += term.inflow_through(term.region)[1]  # The c of an inflow b - c . u.
         self.points = Points(space)
         self.wells = WellLoads(self.points, problem.given_wells, self.dirichlet)
         if self.has_target and np.any(self.wells.prices != 1):
@@ -96,12 +98,13 @@ class Discretisation:
     def water_budget(self) -> dict[str, float]:
         """Returns what each source, inflow and fixed well brings into the domain, by its key."""
         space, budget = self.space, dict(self.source.totals)
+        # Only a source that is given by cell group comes with its `totals`.
         if not budget and space.on_any_rank(self.source.values.any()):
             volumes = space.vector(space.v * self.masses.dx)
             budget["source"] = space.comm.allreduce(float(volumes @ self.source.values))
         for term in self.robin_terms:
             if term.conductance is None:
-                budget[term.key] = term.inflow_through(term.region)[0]
+                budget[term.key] = term.inflow_through(term.region)[0]  # The b of b - c . u.
         for name, well in self.wells.given.items():
             if well.rate is not None:
                 budget[f"wells.{name}"] = float(well.rate)
@@ -109,10 +112,9 @@ class Discretisation:
 
     def _check_something_is_free(self) -> None:
         """Checks that the control's region, or else the mesh, has a free degree of freedom."""
-        actuators = self.actuators
-        if self.space.on_any_rank(np.any(actuators.acts & ~self.dirichlet.flags)):
+        if self.space.on_any_rank(np.any(self.actuators.acts & ~self.dirichlet.flags)):
             return
-        if not actuators.is_distributed:
+        if not self.actuators.is_distributed:
             raise InputError("dirichlet: the state is fixed at every node; refine the mesh")
-        key = "dirichlet" if actuators.region is None else "on"
+        key = "dirichlet" if self.actuators.region is None else "on"
         raise InputError(f"{key}: the state is fixed at every node where the control acts")

@@ -56,6 +56,7 @@ class Forms:
         self.coefficient = d.coefficient
         self.is_dirichlet = d.dirichlet.flags
         self.leakage = d.leakage
+        """The dual vector of the conductances: their integral times each basis function."""
         self.beta = d.actuators.beta if d.actuators.is_distributed else 0.0
         k = d.coefficient.function
         weak = form(space.u, space.v, k)
@@ -70,6 +71,7 @@ class Forms:
         if self._linear and k in self._linear.coefficients():
             raise InputError("form: terms without the trial function must not depend on k")
         on_facets = [term for term in weak.integrals() if term.integral_type() != "cell"]
+        # A k with one point per cell is constant there, and so also has values on the facets.
         if len(d.coefficient.points) > 1 and on_facets and k in ufl.Form(on_facets).coefficients():
             raise InputError("form: k is known on facets only for degree 1 on straight simplices")
 
@@ -104,6 +106,7 @@ class Forms:
         return A + B, F + self._forcing(beta * data_share * u_)
 
     def _forcing(self, v: Expr) -> ufl.Form | int:
+        """Returns the forcing with v as its test function, or 0 if there is none."""
         return ufl.replace(self._linear, {self.space.v: v}) if self._linear else 0
 
 

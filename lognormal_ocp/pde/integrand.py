@@ -51,13 +51,14 @@ class QuantityIntegrand:
         with_state = QuantityIntegrand(model, [*self._observables, state], self._control)
         layout = with_state.traits.layout
         definitions = [observable.definition for observable in self._observables]
+        # The one solve is at a fixed y without symmetries. Stored fingerprints have it halved.
         functions, node = list(filter(callable, definitions)), generic_node(d.dim) / 2
         hashes, rows = stable_dependency_hashes(functions, lambda: with_state(node))
         words = [*map(str, model.identity(self._control.is_adapted)), self._purpose]
         words += [observable.description for observable in self._observables]
-        for place, output in enumerate(layout.outputs):
+        for position, output in enumerate(layout.outputs):
             if output.event and not output.via_chaos:
-                words.append(f"{place} {output.event}")
+                words.append(f"{position} {output.event}")
         without_hashes = fingerprint(model, words, layout, rows[0], definitions)
         return replace(without_hashes, dependency_hashes=hashes)
 
@@ -88,16 +89,21 @@ def fingerprint(
     scales = layout.norms(summary).repeat(channel_widths)
     # The keys name UFL's version, since another one may give the same form another signature.
     digests = {
-        f"{place}, UFL {ufl.__version__}": form.digest()
-        for place, form in enumerate([model.user_form, *definitions])
+        f"{position}, UFL {ufl.__version__}": form.digest()
+        for position, form in enumerate([model.user_form, *definitions])
         if isinstance(form, UserForm)
     }
+    # Some modes differ by rounding from those of release 1.0, and `drift` says by how much.
     drift = getattr(model.discretisation.expansion.mode, "drift", 0.0)
     return Fingerprint(" ".join(words), summary, scales, digests, drift=drift)
 
 
 def traits_of(model: Model, layout: Layout, control: Control) -> Traits:
-    """Sets up the model's solver, and returns what a method may know of its integrand."""
+    """Sets up the model's solver, and returns what a method may know of its integrand.
+
+    The expansion's `sizes` are the magnitudes of the field's modes, and `has_seed` says whether the
+    last parameter seeds the fine scales. The solver's `plan` gives its accuracy and block size.
+    """
     model.set_up(control)
     d, plan = model.discretisation, model.plan
     # If all modes seem to vanish although k is random, their sizes are of no use to a method.

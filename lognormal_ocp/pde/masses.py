@@ -27,7 +27,7 @@ class Masses:
         regions = space.domain.regions
         # The degree is stated, or a form that also holds k would integrate these by k's rule.
         degree = 2 * space.degree
-        if not space.has_straight_simplices:
+        if not space.has_straight_simplices:  # The Jacobian then varies within a cell.
             degree += space.dimension * geometry_element(space.mesh).degree
         self.dx = ufl.dx(space.mesh)(degree=degree)
         self.d_control = regions.measure("on", controlled)(degree=degree)

@@ -15,7 +15,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Protocol, Self
 
-from mpi4py import MPI
+from mpi4py.MPI import Intracomm as Comm
 
 import numpy as np
 
@@ -33,7 +33,8 @@ from lognormal_ocp.solvers.choice import Plan, SystemSize, choose_plan
 class Solved:
     """The solutions for a batch of quadrature `nodes`, under the control that was `given`.
 
-    Each array has a row for each node. Those on the mesh are local arrays; see `pde/space.py`.
+    Each array has a row for each node. A row on the mesh is a local array, which has this rank's
+    degrees of freedom; see `pde/space.py`.
     """
 
     def __init__(
@@ -122,7 +123,7 @@ class Model(Protocol):
     def misfit(self, solved: Solved) -> Array:
         """Returns Q = 1/2 |u - u_d|^2 for each node."""
         masses = self.discretisation.masses
-        lost = self.discretisation.target.lost
+        lost = self.discretisation.target.lost  # |u_d - its projection|^2, if u_d jumps.
         return masses.half_square(masses.observe, solved.state - self.target) + lost / 2
 
     def cost(self, solved: Solved) -> Array:
@@ -161,24 +162,23 @@ def system_size(d: Discretisation) -> SystemSize:
     """Returns the size of the linear system for the state, with its adjoint if there is one."""
     components = 2 if d.actuators.is_distributed else 1
     cell_entries = d.space.domain.cells * d.space.cell_dofs.shape[1] ** 2
+    # There is one right side for the data, and one for the response to each controlled well.
     return SystemSize(d.space, d.space.dimension, components, cell_entries, 1 + len(d.wells.names))
 
 
 def prepare_on_all_ranks(
-    model: Model,
-    comm: MPI.Intracomm,
-    memory: MemoryBudget | None = None,
-    control_is_given: bool = False,
+    model: Model, comm: Comm, memory: MemoryBudget | None = None, control_is_given: bool = False
 ) -> None:
-    """Checks that the ranks of a run have the same field, and gives them the same memory budget.
+    """Prepares the model on all ranks of a run, for the same memory budget.
 
-    Each rank may have built its model alone. With one budget they choose the same solver, so that
-    a node's value does not depend on the rank that solves it.
+    With one budget they choose the same solver, so that a node's value does not depend on the rank
+    that solves it. If each rank has built its model alone, this also compares their first modes,
+    which differ if the user drew them at random without a seed.
     """
     d = model.discretisation
     if d.space.comm.size == 1 < comm.size:
         with together(comm):
-            size = np.abs(d.coefficient.sites.values("modes[0]", d.expansion.mode(0))).sum()
-        if not np.allclose(sizes := comm.allgather(size), sizes[0], rtol=1e-6, atol=0):
+            checksum = np.abs(d.coefficient.sites.values("modes[0]", d.expansion.mode(0))).sum()
+        if not np.allclose(checksums := comm.allgather(checksum), checksums[0], rtol=1e-6, atol=0):
             raise InputError("field: the ranks have different modes; seed what is random in them")
     model.prepare(memory or memory_budget(comm), control_is_given)

@@ -1,6 +1,8 @@
 """A user's points on one mesh: where they lie, and the weights that give a function's value there.
 
-Point values of quantities and the loads of point wells both come from these weights.
+Point values of quantities and the loads of point wells both come from these weights. They form a
+*dual vector*: the sum over the ranks of its product with a function's local array is the value.
+The space's `locator` gives *hits*: the cells that contain a point, and its reference coordinates.
 """
 
 from collections.abc import Sequence
@@ -46,7 +48,7 @@ class Points:
         if not len(matches := self._matching_points(point)):
             point = self._moved_inside(key, point)
             matches = self._matching_points(point)
-        if len(point) == axes:
+        if len(point) == axes:  # Otherwise the mesh has to supply the missing coordinates.
             return np.pad(point, (0, 3 - axes))
         if not len(matches) or np.ptp(matches, axis=0).max() > MIN_SNAP_DISTANCE * self.extent:
             reason = f"as {list(at)} fits several of its points"
@@ -78,7 +80,7 @@ class Points:
         geometry, hits = self.space.mesh.geometry, self.space.locator.at(point)
         corners = geometry.x[geometry.dofmaps[0][hits.cells]]
         distances = np.linalg.norm(corners[:, None] - corners[:, :, None], axis=-1)
-        return self.space.extremes(distances.max(initial=0))[1]
+        return self.space.extremes(distances.max(initial=0))[1]  # The maximum over the ranks.
 
     def _matching_points(self, point: Array) -> Array:
         """Returns the points of the mesh that begin with these coordinates, with a row for each."""
@@ -106,6 +108,7 @@ class Points:
         )
 
     def _nearest(self, point: Array) -> Array:
+        """Returns the nearest point of the entire mesh, on all ranks."""
         by_rank = np.array(self.space.comm.allgather(self.space.locator.nearest(point)))
         return np.asarray(by_rank[np.linalg.norm(by_rank - point, axis=1).argmin()])
 

@@ -13,7 +13,7 @@ SKETCH_SIZE = 32
 
 
 def sketch(gram: sparse.csr_array) -> sparse.csr_array:
-    """Returns a matrix S with |S u|^2 ~ u . G u, for the Gram matrix G of a norm.
+    """Returns a matrix S of `SKETCH_SIZE` rows with |S u|^2 ~ u . G u, for a Gram matrix G.
 
     For a symmetric G, u . G u = sum_i (sum_j G_ij) u_i^2 - sum_{i<j} G_ij (u_i - u_j)^2. We keep
     the squares with positive weights, which make up the lumped L2 norm for a mass matrix and the
@@ -24,7 +24,7 @@ def sketch(gram: sparse.csr_array) -> sparse.csr_array:
     diagonal = np.arange(gram.shape[0])
     i, j = np.append(diagonal, edges.row), np.append(diagonal, edges.col)
     squared_weights = np.append(gram.sum(axis=1), -edges.data)
-    kept = squared_weights > 1e-10 * gram.diagonal()[i]
+    kept = squared_weights > 1e-10 * gram.diagonal()[i]  # A smaller weight is rounding error.
     i, j, weights = i[kept], j[kept], np.sqrt(squared_weights[kept])
 
     # A hash of (i, j), with the constants of SplitMix64, chooses each term's row and sign.
@@ -33,5 +33,6 @@ def sketch(gram: sparse.csr_array) -> sparse.csr_array:
         hashes = (hashes ^ (hashes >> np.uint64(31))) * np.uint64(multiplier)
     sign_bits, rows = np.divmod((hashes >> np.uint64(40)).astype(int), SKETCH_SIZE)
     weights = np.where(sign_bits % 2, weights, -weights)
+    # A term is weight (u_i - u_j) for an edge, and weight u_i where i == j.
     entries = np.append(weights, -weights * (i != j)), (np.tile(rows, 2), np.append(i, j))
     return sparse.csr_array(entries, shape=(SKETCH_SIZE, gram.shape[0]))

@@ -12,6 +12,7 @@ rank's part of a sum. `Partition`, in `solvers/partition.py`, adds up such parts
 """
 
 from collections import deque
+from collections.abc import Iterable
 from functools import cached_property
 
 from mpi4py import MPI
@@ -30,15 +31,23 @@ from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.groups import Region
 from lognormal_ocp.mesh.probe import Locator
 from lognormal_ocp.mesh.sites import Sites
-from lognormal_ocp.pde.array_order import WRONG_ORDER, looks_local
 from lognormal_ocp.runtime.jit import compile_form
 from lognormal_ocp.solvers.partition import Partition
 
 type Function = fem.Function[np.float64]
 
+WRONG_ORDER = "is in the order of a function's x.array, not of a result's; pass the function itself"
+"""The message for a local array in place of a global one. It follows the argument's name."""
+MIN_OUTSTANDING_ENTRIES = 12
+"""An array in which fewer entries stand out may be smoother in the wrong order by chance."""
+
 
 class Space(Partition):
     """The space `V`, with its trial function `u` and its test function `v`.
+
+    From `Partition` it has `size` and `total`, the lengths of a local and a global array, and
+    `owned`, the number of local entries that come before the ghosts. It also has `sum` and
+    `accumulate`, which add over the ranks all entries or the shared ones.
 
     All ranks of the mesh must call a method together if it takes a form or combines their values.
     """
@@ -58,7 +67,7 @@ class Space(Partition):
         """The number of cells that this rank owns. They come before its ghost cells."""
         self.has_straight_simplices = bool(geometry_element(self.mesh).dim == self.dimension + 1)
         self._handed_out: deque[Array] = deque(maxlen=8)
-        """The values of the last functions that were made, in case a user passes one back."""
+        """The values of the last few functions that were made, in case a user passes one back."""
 
     @cached_property
     def sites(self) -> Sites:
@@ -67,6 +76,7 @@ class Space(Partition):
         point_of_dof = np.empty(self.size, dtype=int)
         point_of_dof[self.cell_dofs.ravel()] = np.arange(self.cell_dofs.size)
         of_ufl = in_cells.of_ufl
+        # The two functions take a UFL expression, and an integer for each cell, to these points.
         return Sites(
             in_cells.x[:, point_of_dof],
             lambda data: of_ufl(data)[point_of_dof],
@@ -118,12 +128,15 @@ class Space(Partition):
         return self.sum(values)
 
     def to_local(self, global_values: ArrayLike, key: str = "values") -> Array:
-        """Returns the local array for a user's global one, which messages name by `key`."""
+        """Returns the local array for a user's global one, which messages name by `key`.
+
+        On one rank, it refuses an array that seems to be a function's `x.array`, and so is local.
+        """
         values, shape = np.asarray(global_values, dtype=float), (self.total,)
         if values.shape != shape:
             raise InputError(f"{key}: a field here has the shape {shape}, not {values.shape}")
         local = values[self.numbering]
-        if self.comm.size == 1 and looks_local(values, local, self.cell_dofs, self._handed_out):
+        if self.comm.size == 1 and _looks_local(values, local, self.cell_dofs, self._handed_out):
             raise InputError(f"{key}: {WRONG_ORDER}")
         return local
 
@@ -144,6 +157,7 @@ class Space(Partition):
     def as_csr(self, matrix: la.MatrixCSR[np.float64]) -> sparse.csr_array:
         """Returns a copy of a DOLFINx matrix on the local degrees of freedom, without its zeros."""
         arrays = matrix.data.copy(), matrix.indices.copy(), matrix.indptr.astype(np.int32)
+        # DOLFINx may have more ghost columns than the space has, and these are cut off.
         columns = matrix.indices.max(initial=self.size) + 1
         local = sparse.csr_array(arrays, shape=(self.size, columns))[:, : self.size]
         local.eliminate_zeros()
@@ -187,3 +201,47 @@ class Space(Partition):
         closures = np.array([closure_dofs(region.dim, entity) for entity in entities])
         dofs = self.cell_dofs[cells[:, None], closures[places_in_cell]]
         return self.accumulate(np.bincount(dofs.ravel(), minlength=self.size).astype(float))
+
+
+def _looks_local(
+    values: Array, reordered: Array, cell_dofs: Integers, known_locals: Iterable[Array]
+) -> bool:
+    """Returns whether the user's `values` seem to be a local array already. A heuristic.
+
+    They do if DOLFINx owns their memory, if they are a multiple of one of the `known_locals`, or
+    if they are much smoother than `reordered`, which is what they become if read as a global array.
+    On one rank both kinds have the same length, so the mistake would silently scramble a field.
+    """
+    if _are_close(values, reordered):
+        return False
+    projections = (u * (values @ u) / (u @ u) for u in known_locals if u.any())
+    return (
+        _belongs_to_dolfinx(values)
+        or any(_are_close(values, projection) for projection in projections)
+        or _is_smoother(values, reordered, cell_dofs)
+    )
+
+
+def _are_close(a: Array, b: Array) -> bool:
+    """Returns whether two arrays are equal but for rounding."""
+    return bool(np.abs(a - b).max() <= 1e-9 * np.abs(a).max())
+
+
+def _belongs_to_dolfinx(array: Array) -> bool:
+    owner: object = array
+    while isinstance(owner, np.ndarray | memoryview):
+        owner = owner.base if isinstance(owner, np.ndarray) else owner.obj
+    return type(owner).__module__.startswith("nanobind")  # DOLFINx binds its vectors by nanobind.
+
+
+def _is_smoother(values: Array, reordered: Array, cell_dofs: Integers) -> bool:
+    """Returns whether `values` vary far less within the cells than `reordered` does."""
+    deviations = (values - np.median(values)) / np.ptp(values)
+    # This participation ratio estimates how many entries differ markedly from the median.
+    outstanding = np.sum(deviations**2) ** 2 / np.sum(deviations**4)
+    in_cells = values[cell_dofs], reordered[cell_dofs]
+    roughness, reordered_roughness = (u.var(axis=1).mean() / u.var() for u in in_cells)
+    # A few entries prove nothing: those on one line of the mesh may be neighbours in either order.
+    has_enough = outstanding >= max(MIN_OUTSTANDING_ENTRIES, len(values) / 8)
+    # The factor 3, like the 8 above, is a heuristic.
+    return bool(has_enough and roughness < reordered_roughness / 3)

@@ -35,7 +35,7 @@ def interpolation(coarse: Space, fine: Space) -> sparse.csr_array:
 
     points = fine.to_global(fine.sites.x).T[rows]
     weights = coarse.basis_at(_reference_points(coarse.mesh, cells[rows], points))
-    weights[np.abs(weights) < 1e-9] = 0
+    weights[np.abs(weights) < 1e-9] = 0  # These are rounding errors, and would fill the matrix.
     weights /= weights.sum(axis=1, keepdims=True)
     columns = coarse.numbering[coarse.cell_dofs[cells[rows]]]
     entries = weights.ravel(), (rows.repeat(weights.shape[1]), columns.ravel())
@@ -52,7 +52,10 @@ def _adjacent_midpoints(space: Space) -> Array:
 
 
 def _closest_cells(mesh: Mesh, points: Array) -> tuple[Integers, Array]:
-    """Returns, for each point, this rank's cell that it is least outside of, and by how much."""
+    """Returns, for each point, this rank's cell that it is least outside of, and by how much.
+
+    The `points` have the shape (n, 3), and the distances are taken in the reference cell.
+    """
     from scipy.spatial import KDTree  # This module is slow to load.
 
     boxes = geometry.bb_tree(mesh, mesh.topology.dim)
@@ -65,9 +68,9 @@ def _closest_cells(mesh: Mesh, points: Array) -> tuple[Integers, Array]:
         hits, numbers = geometry.compute_collisions_points(boxes, chunk), np.arange(len(chunk))
         candidates = np.append(hits.array, midpoints.query(chunk)[1])
         point_of_candidate = np.append(numbers.repeat(np.diff(hits.offsets)), numbers)
-        outside_by = distance_outside_reference(
-            mesh, _reference_points(mesh, candidates, chunk[point_of_candidate])
-        )
+        reference = _reference_points(mesh, candidates, chunk[point_of_candidate])
+        outside_by = distance_outside_reference(mesh, reference)
+        # After sorting by point and then by distance, each point's first candidate is its best.
         order = np.lexsort([outside_by, point_of_candidate])
         best = order[np.searchsorted(point_of_candidate[order], numbers)]
         cells[span], distances[span] = candidates[best], outside_by[best]
@@ -75,11 +78,13 @@ def _closest_cells(mesh: Mesh, points: Array) -> tuple[Integers, Array]:
 
 
 def _reference_points(mesh: Mesh, cells: Integers, points: Array) -> Array:
-    """Returns the reference coordinates of each point in its cell, by the Gauss-Newton method."""
+    """Returns the reference coordinates of each row of `points` in its cell, by Gauss-Newton."""
     element = geometry_element(mesh)
     offsets = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]] - points[:, None]
     reference = np.tile(midpoint(mesh), (len(cells), 1))
-    for _ in range(1 if element.dim == mesh.topology.dim + 1 else 6):  # One step if it is affine.
+    # One step is exact for an affine cell. Otherwise the 6 steps are a heuristic, as is the range
+    # from -1 to 2, which keeps the iterates near the reference cell.
+    for _ in range(1 if element.dim == mesh.topology.dim + 1 else 6):
         # For each cell, row 0 is the residual, and the other rows are its derivatives.
         mapped = element.tabulate(1, reference)[..., 0].swapaxes(0, 1) @ offsets
         slopes = mapped[:, 1:]

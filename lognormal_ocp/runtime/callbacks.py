@@ -7,7 +7,7 @@ fingerprint, by which a store on disk recognises the problem of an earlier run.
 
 import hashlib
 import reprlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,18 +17,13 @@ from lognormal_ocp.integrand import Array, Nodes, describe_node
 type ArrayShape = tuple[int, ...]
 
 
-def call_at[T](
-    nodes: Nodes,
-    rows: Sequence[int],
-    name: str,
-    f: Callable[[T], object],
-    argument: T,
-    shape: ArrayShape | None,
+def call_at(
+    nodes: Nodes, rows: list[int], name: str, call: Callable[[], object], shape: ArrayShape | None
 ) -> Array:
-    """Returns f(argument) as an array of floats, which must have the `shape` if one is given.
+    """Returns `call()` as an array of floats, which must have the `shape` if one is given.
 
-    The other arguments serve only the messages: `name` is what the user calls the function, and
-    `rows` are the rows of `nodes`, the quadrature nodes, from which `argument` was made.
+    `call` evaluates the user's function at these `rows` of the quadrature `nodes`. They serve only
+    the messages, as does the function's `name`. An `ArithmeticError` becomes a `NumericalError`.
     """
 
     def place() -> str:
@@ -36,7 +31,7 @@ def call_at[T](
         return f"at {len(rows)} nodes, the first {node}" if len(rows) > 1 else f"at the node {node}"
 
     try:
-        value = np.array(returned := f(argument))
+        value = np.array(returned := call())
     except ArithmeticError as error:
         raise NumericalError(f"{type(error).__name__}: {error}, {place()}") from error
     except Exception as error:

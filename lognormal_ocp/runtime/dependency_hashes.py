@@ -4,7 +4,8 @@ A store may reuse the solves of an earlier run only if the user's functions are 
 change can hide in a global variable, an attribute or a closure. So this module walks breadth first
 from the functions through all that they refer to, and hashes each object under the path on which
 it was reached, such as "0/options/'verbose'" for a key in a dict of function 0. The hashes join the
-problem's fingerprint, and `store/entries.py` compares them with the stored ones.
+problem's fingerprint, and `store/entries.py` compares them with the stored ones. The walk skips the
+code of libraries, and has limits on its size.
 
 The walk is our own heuristic, and cannot be complete, as a function may read a file or call
 compiled code. That is why a store also solves some nodes again (`store/revalidation.py`).
@@ -61,7 +62,7 @@ def stable_dependency_hashes[T](
 
 
 def _hash_reachable(functions: Sequence[object]) -> Hashes:
-    """Returns the hashes of the functions, and of all objects that can be reached from them."""
+    """Returns the hashes of the functions, and of what they reach within the limits above."""
     hashes: Hashes = {}
     visited: dict[int, object] = {}
     used_names: set[str] = set()

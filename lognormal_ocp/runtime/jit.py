@@ -117,7 +117,8 @@ def _remove_module(source: Path) -> None:
 def _capturing_stderr(captured: list[str]) -> Iterator[None]:
     """Appends to `captured` what the block and its child processes write to stderr.
 
-    The text is printed afterwards only if the block succeeds.
+    The text is printed afterwards only if the block succeeds. What does not fit into a pipe's
+    buffer is lost.
     """
     if sys.__stderr__ is None:  # The stream is closed, so descriptor 2 may be another file's.
         yield

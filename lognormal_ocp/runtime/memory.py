@@ -39,12 +39,14 @@ class MemoryBudget:
 def memory_budget(comm: MPI.Intracomm, share: float | None = None) -> MemoryBudget:
     """Returns the same budget on all ranks of `comm`, which must all call this.
 
-    By default a rank gets the memory of one core. A user's `share` replaces that default.
+    By default a rank gets the memory of one core, or `MIN_BYTES_PER_RANK` if that is more. A user's
+    `share`, in bytes, replaces that default. Neither may exceed the rank's part of the machine's
+    memory, nor its ulimit.
     """
     ranks, memory, ulimit = _ranks_on_machine(comm), memory_limit(), process_limit()
     # The default is per core and not per rank, so that the plan is the same with more ranks.
     usual = min(share or max(memory / usable_cores(), MIN_BYTES_PER_RANK), memory / ranks, ulimit)
-    peak = min(memory / 3, ulimit)
+    peak = min(memory / 3, ulimit)  # A third of the machine is a heuristic.
     return MemoryBudget(min(comm.allgather(usual)), min(comm.allgather(peak)))
 
 

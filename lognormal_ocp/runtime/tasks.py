@@ -64,7 +64,7 @@ class _TaskReporter:
     def report(self, fraction: float) -> None:
         if self._watcher and time.monotonic() >= self._quiet_until:
             self._has_reported = True
-            self._watcher(self._description, min(fraction, 0.99))
+            self._watcher(self._description, min(fraction, 0.99))  # Only `finish` reports 1.
 
     def finish(self) -> None:
         if self._watcher and self._has_reported:

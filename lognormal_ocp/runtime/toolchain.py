@@ -20,9 +20,7 @@ from pathlib import Path
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.runtime.cache import cache_folders, check_not_noexec
-from lognormal_ocp.runtime.memory import (
-    read_system_file,
-)
+from lognormal_ocp.runtime.memory import read_system_file
 
 
 @cache
@@ -61,7 +59,7 @@ def compile_failure(folder: Path, output: str) -> InputError:
             f"cannot compile: {disk_full[0]}; make room in {folder} and under TMPDIR, or point "
             "XDG_CACHE_HOME and TMPDIR elsewhere"
         )
-    tail = " ".join(output.split())[-300:]
+    tail = " ".join(output.split())[-300:]  # The message has to stay short.
     return InputError(f"{name} cannot compile in {folder}; check it, or set CC. It said: {tail}")
 
 

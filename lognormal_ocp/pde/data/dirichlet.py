@@ -43,6 +43,7 @@ def dirichlet_condition(space: Space, dirichlet: Dirichlet | None) -> DirichletC
     flags, regions, ranges = np.zeros(space.size, dtype=bool), [], {}
     table = dirichlet if isinstance(dirichlet, Mapping) else dict.fromkeys(dirichlet, 0.0)
     for where, data in table.items():
+        # A group may consist of facets, edges or vertices, and may lie inside the domain.
         regions.append(groups.find("dirichlet", where, range(space.dimension)[::-1], inside=True))
         on_group = space.touches(regions[-1])
         values[on_group] = space.sites.values(f"dirichlet.{where}", data, on_group)[on_group]
@@ -64,7 +65,8 @@ def check_anchored(space: Space, dirichlet: DirichletCondition, leaks: Flags) ->
     """Checks that each connected piece of the mesh has a Dirichlet value or leakage somewhere.
 
     Diffusion alone determines the state only up to a constant on each piece. `leaks` marks the
-    local degrees of freedom that have leakage.
+    local degrees of freedom that have leakage. This also warns of a mesh in several pieces, and of
+    leakage together with the default condition.
     """
     anchored, dofs = space.to_global(dirichlet.flags | leaks), space.cell_dofs
     if not anchored.any() and dirichlet.by_default:
@@ -100,6 +102,7 @@ def dirichlet_point_warning(
 
     One point that alone fixes the state's constant is only a datum, and gets no warning. If it has
     to carry a flow too, the corrections of a multilevel run show that by not falling.
+    `leakage` is a local array that is non-zero where there is any.
     """
     thin = [region for region in dirichlet.regions if region.dim < space.dimension - 1]
     if not thin:

@@ -29,7 +29,7 @@ from lognormal_ocp.mesh.sites import Data, Shifted, Sites, Zones
 from lognormal_ocp.pde.space import Space
 
 JUMP_SAMPLE_BUDGET = 2**20
-"""The number of evenly spread samples that all cells share, which bounds the cost of the search."""
+"""The number of evenly spread samples that all cells share. The limits below override it."""
 JUMP_SAMPLES_PER_CELL = 4, 64
 """The least and the largest number of those samples in one cell. A heuristic."""
 MESH_NODE_INSET = 2e-5
@@ -52,7 +52,8 @@ def cut_cells(space: Space, key: str, data: Data, nodal: Array, cells: Integers)
     """Returns those of the `cells` that a jump may cut, or None if the data are continuous in them.
 
     `nodal` is the local array of the data's values, and `key` names the data in warnings. The
-    answer is empty if the data jump only between cells. All ranks of the mesh call this together.
+    answer is empty if the data jump only between cells. It is also None if they are not finite
+    between the mesh nodes. All ranks of the mesh call this together.
     """
     if not _may_jump(data):
         return None
@@ -68,6 +69,7 @@ def cut_cells(space: Space, key: str, data: Data, nodal: Array, cells: Integers)
 
 def jumps(space: Space, key: str, data: Data) -> bool:
     """Returns whether the data jump anywhere on the mesh. Data by cell group count as jumping."""
+    # `Shifted` data are a base plus a continuous function, and `Zones` are data by cell group.
     data = data.base if isinstance(data, Shifted) else data
     if isinstance(data, Zones):
         return True
@@ -78,7 +80,7 @@ def jumps(space: Space, key: str, data: Data) -> bool:
 
 def _may_jump(data: Data) -> bool:
     """Returns False for data that are continuous by construction, and so need no search."""
-    if not isinstance(data, Expr):
+    if not isinstance(data, Expr):  # A case file's expression states whether it `may_jump`.
         return bool(getattr(data, "may_jump", not isinstance(data, Real)))
     is_broken = any(f.ufl_element().sobolev_space != ufl.H1 for f in extract_coefficients(data))
     return is_broken or bool(extract_type(data, (ufl.classes.Conditional, ufl.classes.Grad)))
@@ -105,6 +107,7 @@ class CellSamples:
         self._ranges = np.ptp(self.values, axis=1)
         self._widest_range = self._largest(self._ranges)
         self._noise = 1e-9 * self._largest(np.abs(self.values))
+        """A difference of at most this much is taken for rounding error."""
 
         # The least-squares fit is quadratic, linear or constant, as the number of samples allows.
         legendre, degree = basix.PolynomialType.legendre, 2 if len(points) > 20 else 1
@@ -146,6 +149,7 @@ class CellSamples:
         # maximum. That test is only valid for a jump that is higher than the slopes around it.
         rise, fall = self._largest_nearby(low) - low, self._largest_nearby(-high) + high
         widest_smooth_range = self._largest(self._ranges[~self.is_rough])
+        # The square of the share, and the half of the roughness below, are heuristics.
         stands_out = roughness > max(widest_smooth_range, CLEAR_JUMP_SHARE**2 * self._widest_range)
         is_cut = self.is_rough & stands_out & (roughness > CLEAR_JUMP_SHARE * self._ranges)
         small = np.flatnonzero(is_cut & (np.minimum(rise, fall) < roughness / 2))
@@ -160,6 +164,7 @@ class CellSamples:
 
     def warn_of_unmet_conditions(self) -> None:
         """Warns if a comparison in the data is false at all samples, which may miss its region."""
+        # A case file's expression lists its comparisons as `conditions`.
         conditions = getattr(self._data, "conditions", ())
         if isinstance(self._data, Expr):
             conditions = [_indicator(conditional) for conditional in _conditionals(self._data)]
@@ -178,6 +183,7 @@ class CellSamples:
         # The two signs cancel. They keep the mesh in the expression if both branches are numbers.
         gaps = (self._sample(sign * (if_true - if_false)) * signs)[np.ptp(signs, axis=1) > 0]
         gaps = np.where(np.isfinite(gaps), gaps, 0)
+        # A gap that keeps its sign and at least half its height cannot close at the switch.
         gaps = gaps * np.sign(gaps[:, :1])
         least_gaps = gaps.min(axis=1, initial=np.inf)
         return bool(np.any(least_gaps > gaps.max(axis=1, initial=0) / 2 + self._noise))

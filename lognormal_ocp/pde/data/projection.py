@@ -19,9 +19,9 @@ from lognormal_ocp.pde.data.jumps import cut_cells
 from lognormal_ocp.pde.space import Space
 
 CUT_CELL_POINT_BUDGET = 2**24
-"""The number of integration points that all cells cut by a jump share, which bounds the cost."""
+"""The number of integration points that all cells cut by a jump share, to limit the cost."""
 POINTS_PER_CUT_CELL = 64, 4096
-"""The least and the largest number of points in one such cell. They go before the budget."""
+"""The least and the largest number of points in one such cell. They override the budget."""
 MAX_POINTS_PER_EVALUATION = 2**20
 """The data are evaluated at no more than about this many points at once, to bound the memory."""
 MAX_MASS_ITERATIONS = 500
@@ -52,7 +52,8 @@ def discretised(
     if region is not None:
         cells = np.intersect1d(region.entities, cells)
     totals: dict[str, float] = {}
-    if isinstance(data, Zones):
+    # The `integrals` are (f, v_i) for each basis function, and (f, f) as one more entry at the end.
+    if isinstance(data, Zones):  # These are data by cell group. `of_cell` gives each cell's group.
         integrals = np.zeros(space.size + 1)
         for number, (where, part) in enumerate(data.table.items()):
             name, zone = entry_key(key, where), cells[data.of_cell[cells] == number]
@@ -104,10 +105,11 @@ def _apply_rule(
 
 
 def solve_mass(space: Space, measure: ufl.Measure, load: Array) -> Array:
-    """Solves M x = load for the mass matrix of a `measure`. The load is summed over the ranks.
+    """Solves M x = load for the mass matrix of a `measure`, where both are local arrays.
 
-    The method is conjugate gradients with the Jacobi preconditioner, under which a mass matrix is
-    well conditioned on any mesh. The solution is zero outside the measure's support.
+    The caller must have summed the load over the ranks. The method is conjugate gradients with the
+    Jacobi preconditioner, under which a mass matrix is well conditioned on any mesh. The solution
+    is zero outside the measure's support.
     """
     mass = space.matrix(space.u * space.v * measure)
     diagonal = space.accumulate(mass.diagonal())
@@ -115,7 +117,7 @@ def solve_mass(space: Space, measure: ufl.Measure, load: Array) -> Array:
     x, residual, direction = np.zeros(space.size), load.copy(), jacobi * load
     first_rho = rho = _dot(space, residual, direction)
     for _ in range(MAX_MASS_ITERATIONS):
-        if rho <= 1e-30 * first_rho:
+        if rho <= 1e-30 * first_rho:  # As rho is a square, the residual is at rounding level.
             break
         image = space.accumulate(mass @ direction)
         step = rho / _dot(space, direction, image)

@@ -44,7 +44,7 @@ class RobinTerm:
         return cast(ufl.Form, outflow * self.space.v * measure)
 
     def heads(self) -> Array:
-        """Returns a leakage's head in the shape of `cell_dofs`. It is valid on the region only."""
+        """Returns a leakage's head, of shape (cells, dofs per cell), valid on the region only."""
         if isinstance(self.head, fem.Function):
             return np.asarray(self.head.x.array[self.head.function_space.dofmap.list])
         assert isinstance(self.head, fem.Constant)
@@ -69,15 +69,15 @@ def robin_terms(
     find, dim = space.domain.regions.find, space.dimension
     for where, data in inflow.items():
         key, region = entry_key("inflow", where), find("inflow", where, [dim - 1], inside=True)
-        yield RobinTerm(space, key, region, _coefficient(space, key, data, region))
+        yield RobinTerm(space, key, region, _snapshot(space, key, data, region))
     for where, table in leakage.items():
-        # Points of a solid are left out: UFL cannot integrate the functions of `Stiffness` there.
+        # The three highest dimensions are allowed. That leaves out the points of a solid, where UFL
+        # cannot integrate the discontinuous functions that `linear/stiffness.py` uses.
         region = find("leakage", where, range(dim + 1)[::-1][:3], inside=True)
-        check_keys(
-            key := entry_key("leakage", where), table, ["conductance", "head"], all_needed=True
-        )
-        conductance = _coefficient(space, f"{key}.conductance", table["conductance"], region, 0)
-        head = _coefficient(space, f"{key}.head", table["head"], region)
+        key = entry_key("leakage", where)
+        check_keys(key, table, ["conductance", "head"], all_needed=True)
+        conductance = _snapshot(space, f"{key}.conductance", table["conductance"], region, 0)
+        head = _snapshot(space, f"{key}.head", table["head"], region)
         yield RobinTerm(space, key, region, conductance * head, conductance, head)
 
 
@@ -92,12 +92,11 @@ def cells_at(space: Space, region: Region) -> Integers:
     return np.flatnonzero(np.isin(entity_table(space.mesh, region.dim), region.entities).any(1))
 
 
-def _coefficient(
-    space: Space, key: str, data: Data, region: Region, minimum: float = -np.inf
-) -> Expr:
+def _snapshot(space: Space, key: str, data: Data, region: Region, minimum: float = -np.inf) -> Expr:
     """Returns a copy of the data on a region, which later changes by the user do not affect.
 
     It is a Constant if possible, and otherwise a DG function, which keeps a jump between cells.
+    Values below the `minimum` are refused, and data that seem to jump get a warning.
     """
     cells = cells_at(space, region)
     on_region = space.touches(region)[space.cell_dofs[cells]].ravel()

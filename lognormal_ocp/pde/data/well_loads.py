@@ -2,7 +2,7 @@
 
 A well at the point x with the rate q adds q v(x) for each test function v. A well on a group adds q
 times the mean of v over that group. A well is *fixed* if the user gave its rate, and otherwise
-*controlled*.
+*controlled*. A load is a *dual vector*: this rank's part of its values on the basis functions.
 """
 
 from collections.abc import Mapping
@@ -42,7 +42,7 @@ class WellLoads:
         """The position of each well: its point, or the centroid of its group."""
         self.singular: dict[str, Array] = {}
         """For each well at which the exact state is infinite, its points, with a row for each."""
-        rows = [sparse.csr_array((0, points.space.size))]
+        rows = [sparse.csr_array((0, points.space.size))]  # This lets `vstack` take no wells.
         rows += [sparse.csr_array(self._unit_load(name, dirichlet)[None]) for name in wells]
         self._all_loads = sparse.vstack(rows, format="csr")
         self.loads = self._all_loads[np.flatnonzero([well.rate is None for well in wells.values()])]
@@ -67,11 +67,9 @@ class WellLoads:
         shares = space.sum((self._all_loads != 0) @ np.abs(space.accumulate(point_weights.copy())))
         for name, share in zip(self.given, shares, strict=True):
             if share >= MIN_SHARE_AT_WELL and name in self.singular:
-                warn(
-                    f"{key}: {AT_A_WELL_WARNING} {name}, where the head depends on the mesh and "
-                    "has no limit; move it a few cells away, or spread the well over a group of "
-                    "cells"
-                )
+                reason = "where the head depends on the mesh and has no limit"
+                advice = "move it a few cells away, or spread the well over a group of cells"
+                warn(f"{key}: {AT_A_WELL_WARNING} {name}, {reason}; {advice}")
 
     def _unit_load(self, name: str, dirichlet: DirichletCondition) -> Array:
         """Returns a well's dual vector, and enters the well in `places` and `singular`."""
@@ -86,8 +84,8 @@ class WellLoads:
             load, dim = space.vector(space.v * groups.lone_measure(region)), region.dim
             load /= space.comm.allreduce(load.sum())
             self.places[name] = space.sum(space.sites.x @ load)
-        check_free(space, key, np.abs(load) > 1e-12, dirichlet)
-        if dim < space.dimension - 1:
+        check_free(space, key, np.abs(load) > 1e-12, dirichlet)  # Smaller entries are rounding.
+        if dim < space.dimension - 1:  # The well is a point in 2D or 3D, or a line in 3D.
             mesh_nodes = np.concatenate(space.comm.allgather(space.sites.x.T[load != 0]))
             self.singular[name] = mesh_nodes if well.at is None else self.places[name][None]
         return load

@@ -35,7 +35,11 @@ class _ParallelLinearProblem(LinearProblem):
 
 
 class DirectSolver:
-    """Solves for one coefficient k after another, each by a new LU factorisation."""
+    """Solves for one coefficient k after another, each by a new LU factorisation.
+
+    `adapted` says whether the control is the optimal one for each y, and `k_mean` is k at y = 0.
+    `forms.beta` is 0 if there is no distributed control, and hence no adjoint v.
+    """
 
     @advice_on_memory()
     def __init__(self, forms: Forms, adapted: bool, k_mean: Array) -> None:
@@ -76,7 +80,7 @@ class DirectSolver:
         return load.source + solve_mass(space, dx, space.accumulate(load.wells.copy()))
 
     def _solve(self, k: Array, load: Load, source: Array) -> Array:
-        """Returns the solutions for one load, with a row for each row of k."""
+        """Returns the solutions for one load, in the shape (rows of k, 2 or 1, local size)."""
         self._f.x.array[:] = source
         self._z.x.array[:] = load.control.values
         self._u_d.x.array[:] = load.target
@@ -98,7 +102,7 @@ def _lu_options(forms: Forms, k_mean: Array) -> dict[str, object]:
     # The test for a zero pivot is absolute, so a problem in small units would fail it.
     options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 0}
     # PETSc's own LU is the quicker in 1D. It does not pivot, so K must outweigh the mass terms.
-    h = space.domain.measure / space.total
+    h = space.domain.measure / space.total  # This is the mesh size in 1D, where alone it is used.
     stiffness_dominates = h**2 < beta**0.5 * k_mean.min(initial=1)
     if space.dimension == space.comm.size == 1 and (stiffness_dominates or not beta):
         return options | {"pc_factor_mat_solver_type": "petsc"}

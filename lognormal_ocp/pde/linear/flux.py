@@ -35,6 +35,7 @@ def flux_through(d: Discretisation, matrices: Matrices, key: str, through: Where
 def _flux_reader(d: Discretisation, matrices: Matrices, region: Region) -> Reader | None:
     """Returns the reader of the flux through a region, or None if nothing can flow through it."""
     space, regions = d.space, d.space.domain.regions
+    # Each Robin term is paired with its part in the region, if any rank has such a part.
     overlaps = [(term, intersection(region, term.region)) for term in d.robin_terms]
     overlaps = [(term, part) for term, part in overlaps if regions.count(part.entities)]
     weights = _dirichlet_shares(d, region)
@@ -47,6 +48,7 @@ def _flux_reader(d: Discretisation, matrices: Matrices, region: Region) -> Reade
         local_terms.append(leakage.integrals())
         weights, matrices = leakage.weights, stiff_leakage.matrices_without_leakage(d, matrices)
         overlaps = [(term, part) for term, part in overlaps if term.conductance is None]
+    # Each flow is a pair (b, c), for an inflow of b - c . u.
     flows = [term.inflow_through(part) for term, part in overlaps]
     constant = sum(inflow for inflow, _ in flows)
     local_terms.append(_leakage_outflow(sum((c for _, c in flows), np.zeros(space.size))))
@@ -67,7 +69,7 @@ def _leakage_outflow(conductances: Array) -> Reader:
 
 
 def _dirichlet_shares(d: Discretisation, region: Region) -> Array:
-    """Returns the share of each Dirichlet degree of freedom's residual that belongs to the region.
+    """Returns a local array of the region's share in the residual at each Dirichlet mesh node.
 
     Where Dirichlet groups meet, they share the residual by their numbers of facets there.
     """
@@ -82,6 +84,7 @@ def _dirichlet_shares(d: Discretisation, region: Region) -> Array:
 
 def _weighted_residual(d: Discretisation, matrices: Matrices, w: Array) -> Reader:
     """Returns the reader of this rank's part of w . (K u - right side), for a local array w."""
+    # The pattern has the row and the column of each entry of K. Only rows with a weight are needed.
     pattern = matrices.stiffness.pattern
     entries = np.flatnonzero(w[pattern.rows])
     entry_weights, columns = w[pattern.rows[entries]], pattern.columns[entries]

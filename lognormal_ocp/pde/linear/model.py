@@ -49,6 +49,7 @@ class LinearModel(Model):
         self._solvers: dict[bool, Solver[Load]] = {}
         """The solvers built so far, by whether they are for the adapted control."""
         self._loads: dict[tuple[bool, bool], Load] = {}
+        """The last load of each kind, by whether it is adapted and whether it has the data."""
         if form is None:
             check_anchored(d.space, d.dirichlet, d.space.accumulate(d.leakage.copy()) > 0)
         has_user_form = self.user_form is not None
@@ -75,7 +76,8 @@ class LinearModel(Model):
             return d.target.values
         load = Load.with_data(d, d.target_control, target=d.target.values)
         state: Array = self.solve_each(d.origin, (load,))[0].state[0]
-        del self._solvers[False]  # Its factor may be large, and is seldom needed again.
+        # The solver for a given control may have a large factor, and is seldom needed again.
+        del self._solvers[False]
         return state
 
     @property
@@ -115,6 +117,7 @@ class LinearModel(Model):
 
     @cached_property
     def matrices(self) -> Matrices:
+        """The stiffness matrix and the other parts of the system that come from the form."""
         return Matrices(self.forms, self.discretisation.coefficient(self.discretisation.origin)[0])
 
     def load(self, control: Control, with_data: bool = True) -> Load:
@@ -145,6 +148,7 @@ class LinearModel(Model):
             with np.errstate(all="ignore"):
                 k = d.coefficient(nodes)
                 solutions = self.solver(loads[0].control.is_adapted).solve(k, loads)
+            # The axes are (load, node, u or v, degree of freedom). `flagged` asks all ranks.
             if rows := d.space.flagged(~np.isfinite(solutions).all(axis=(0, 2, 3))):
                 raise Unsolved(rows[0], "the solution is not finite")
         except Unsolved as error:

@@ -45,7 +45,10 @@ class Matrices:
 
 
 class OptimalitySystem:
-    """Solves the block system for batches of coefficients k, by the solver of a `plan`."""
+    """Solves the block system for batches of coefficients k, by the solver of a `plan`.
+
+    `forms.beta` is 0 if there is no distributed control, and hence no adjoint.
+    """
 
     def __init__(self, matrices: Matrices, adapted: bool, plan: Plan) -> None:
         self._matrices = matrices
@@ -82,27 +85,28 @@ class OptimalitySystem:
         forms, space = self._matrices.forms, self._matrices.forms.space
         if forms.user_form:  # Only diffusion is known to map a constant to zero.
             return 0.0
-        levels = [load.boundary[forms.is_dirichlet], load.target if forms.beta else np.empty(0)]
+        heads = [load.boundary[forms.is_dirichlet], load.target if forms.beta else np.empty(0)]
         inflow = load.data_share * np.sum(self._matrices.forcing)
         inflow, conductance = space.sum(np.array([inflow, forms.leakage.sum()]))
-        all_levels = np.concatenate([*levels, [inflow / conductance] if conductance else []])
-        return float(np.clip(0, *space.extremes(all_levels)))
+        all_heads = np.concatenate([*heads, [inflow / conductance] if conductance else []])
+        return float(np.clip(0, *space.extremes(all_heads)))
 
     def _right_side(self, load: Load, datum: float) -> RightSide:
         """Returns the right side and the Dirichlet values of the system for (u - datum, p)."""
         forms, masses = self._matrices.forms, self._matrices.forms.masses
         for_state = masses.domain @ load.source + masses.control @ load.control.values
+        # The forcing comes from inflows and heads, and K maps the datum to datum * leakage.
         for_state += load.data_share * self._matrices.forcing + load.wells - datum * forms.leakage
         boundary = load.boundary - datum * forms.is_dirichlet
         if not forms.beta:
             return RightSide(for_state[:, None], boundary[:, None])
         for_adjoint = -self._gamma * (masses.observe @ (load.target - datum))
-        lifting = np.column_stack([boundary, np.zeros_like(boundary)])
+        lifting = np.column_stack([boundary, np.zeros_like(boundary)])  # p is 0 on the boundary.
         return RightSide(np.column_stack([for_state, for_adjoint]), lifting)
 
 
 def _gamma_for_given_control(matrices: Matrices) -> float:
-    """Returns a gamma for which p is no larger than u in any units, so it cannot swamp u's error.
+    """Returns a gamma that keeps p small against u in any units, so it cannot swamp u's error.
 
     We take a thousandth of the least ratio of the diagonals of K and M. A heuristic.
     """

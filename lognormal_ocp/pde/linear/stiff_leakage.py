@@ -42,14 +42,15 @@ SAME_HEAD_TOLERANCE = 1e-13
 
 def stiff_dofs(d: Discretisation, matrices: Matrices) -> Flags:
     """Returns, for each local degree of freedom, whether it is free and stiff at y = 0."""
-    space, none = d.space, np.zeros(d.space.size, dtype=bool)
+    space, nowhere = d.space, np.zeros(d.space.size, dtype=bool)
     if not space.on_any_rank(d.leakage.any()):
-        return none
+        return nowhere
     diagonal = matrices.mean_diagonal()
     # Near a stiff entry, some row sum of the leakage exceeds the diagonal of K. The row sums are at
     # hand, so this test spares most problems the compilation of another form.
+    # The factor 0.9 leaves a margin.
     if not space.on_any_rank((space.accumulate(d.leakage.copy()) > 0.9 * diagonal).any()):
-        return none
+        return nowhere
     leakage = space.accumulate(_total_leakage_matrix(d).diagonal())
     return np.asarray((leakage > MIN_STIFF_RATIO * np.abs(diagonal - leakage)) & ~d.dirichlet.flags)
 
@@ -65,15 +66,14 @@ def matrices_without_leakage(d: Discretisation, matrices: Matrices) -> Matrices:
 class StiffLeakage:
     """The `weights` w for the flux through the `region` P, and the integrals that go with them.
 
-    `dirichlet_shares` are the values of w on the Dirichlet boundary, and zero elsewhere.
+    The local array `shares` has the values of w on the Dirichlet boundary, and zero elsewhere.
+    `is_stiff` comes from `stiff_dofs`.
     """
 
-    def __init__(
-        self, d: Discretisation, region: Region, dirichlet_shares: Array, is_stiff: Flags
-    ) -> None:
+    def __init__(self, d: Discretisation, region: Region, shares: Array, is_stiff: Flags) -> None:
         self._d, self._region, self._is_stiff = d, region, is_stiff
         self._leakages = [term for term in d.robin_terms if term.conductance is not None]
-        self.weights = self._decoupling_weights(dirichlet_shares)
+        self.weights = self._decoupling_weights(shares)
 
     def integrals(self) -> Reader:
         """Returns the reader of this rank's part of the integrals of c (head - u) (1_P - w)."""
@@ -95,7 +95,7 @@ class StiffLeakage:
         constant += factors[~is_soft] @ gaps[~is_soft]
         return lambda solved: solved.data_share * constant - solved.state[:, soft] @ slopes[soft]
 
-    def _decoupling_weights(self, dirichlet_shares: Array) -> Array:
+    def _decoupling_weights(self, shares: Array) -> Array:
         """Returns w such that c (1_P - w) is orthogonal to the stiff basis functions.
 
         The guess w = 1_P is exact except where groups meet. We solve only for its correction,
@@ -105,7 +105,7 @@ class StiffLeakage:
         is_inside = np.zeros(space.size, dtype=bool)
         for term in self._leakages:
             is_inside |= space.touches(intersection(term.region, self._region))
-        guess, local_defect = dirichlet_shares + (is_inside & self._is_stiff), np.zeros(space.size)
+        guess, local_defect = shares + (is_inside & self._is_stiff), np.zeros(space.size)
         for _, factors in self._cell_factors(guess):
             local_defect += np.bincount(space.cell_dofs.ravel(), factors.ravel(), space.size)
         stiff = space.to_global(self._is_stiff) > 0
@@ -122,7 +122,7 @@ class StiffLeakage:
     def _cell_factors(self, w: Array) -> Iterator[tuple[RobinTerm, Array]]:
         """Yields each leakage with the integrals of c (1_P - w) times each cell's basis functions.
 
-        These have the shape of `cell_dofs`. A leakage comes twice if it lies partly in P.
+        These have the shape (cells, dofs per cell). A leakage comes twice if it lies partly in P.
         """
         space, regions = self._d.space, self._d.space.domain.regions
         broken = fem.functionspace(space.mesh, ("DG", space.degree))

@@ -2,7 +2,8 @@
 
 The entries of K are usually affine in the values of k: entries = slope @ k + offset. That *affine
 map* is derived once from the UFL form, and checked against DOLFINx's assembly. After that, assembly
-is one sparse product for a whole batch. Any other form is assembled by DOLFINx for each k.
+is one sparse product for a whole batch. DOLFINx assembles for each k if the form is not affine, if
+it has integrals over interior facets, or if the map would be too large.
 """
 
 from collections.abc import Callable
@@ -22,7 +23,11 @@ MAX_AFFINE_MAP_ENTRIES = 60_000_000
 
 
 class Stiffness:
-    """This rank's part of K, as the values on a `pattern`. `k_mean` is the coefficient at y = 0."""
+    """This rank's part of K, as the values on a `pattern`. `k_mean` is the coefficient at y = 0.
+
+    The pattern numbers the entries row by row, and its `mirror` permutes them into those of K^T.
+    A coefficient k is an array of its values at the evaluation points in this rank's cells.
+    """
 
     def __init__(self, forms: Forms, k_mean: Array) -> None:
         self._forms = forms
@@ -44,6 +49,7 @@ class Stiffness:
         def equals_K(entries: Array, tolerance: float) -> bool:
             return not space.on_any_rank(not np.all(np.abs(entries - K) <= tolerance * row_scale))
 
+        # Both tolerances allow for rounding, relative to the largest entry of a row.
         self.symmetric = equals_K(K[pattern.mirror], 1e-12)
         is_too_large = len(k) * space.cell_dofs.shape[1] ** 2 > MAX_AFFINE_MAP_ENTRIES
         # An integral over interior facets couples two cells, and the map is derived cell by cell.
@@ -104,6 +110,7 @@ class Stiffness:
         slopes -= offsets[:, None]
         slopes *= 2.0**-80
         is_kept = np.abs(slopes) > 1e-15 * np.abs(slopes).max(axis=2, keepdims=True)
+        # What is not kept is rounding error. The slope gets a column for each value of k.
         counts = np.zeros(len(coefficient.sites) + 1, dtype=np.int32)
         counts[1 : 1 + cells * len(units)] = is_kept.sum(axis=2).ravel()
         rows = np.broadcast_to(places[:, None], slopes.shape)[is_kept]

@@ -74,11 +74,12 @@ def is_deterministic(d: Discretisation, read_kappa: Reader) -> bool:
     """
     nodes = sparse.vstack([d.origin, generic_node(d.dim)], "csr")
     mean, other = read_kappa(Solved(d, nodes, d.actuators.zero, np.empty((2, 0)))).ravel()
+    # The difference is rounding error if it is tiny against the magnitude of the largest mode.
     return bool(abs(other - mean) <= 1e-9 * d.expansion.sizes.max())
 
 
 def kappa_jumps(d: Discretisation) -> bool:
-    """Returns whether the mean of kappa or one of its first 16 modes is discontinuous."""
+    """Returns whether the mean of kappa or one of its first 16 modes (a heuristic) jumps."""
     terms = [d.expansion.bound_mean, *map(d.expansion.mode, range(min(d.expansion.terms, 16)))]
     return any(jumps(d.space, "field", term) for term in terms)
 
@@ -91,7 +92,10 @@ def linear_functional(d: Discretisation, field: str, weights: Array) -> Reader:
 
 
 def point_value(d: Discretisation, key: str, field: str, at: Sequence[float]) -> Reader:
-    """Returns the reader of the named `field` at a user's point, which messages call `key`."""
+    """Returns the reader of the named `field` at a user's point, which messages call `key`.
+
+    For the state, it also enters the point in `d.points.probes`, and warns if it lies at a well.
+    """
     point = d.points.place(key, at)
     if field == "kappa":
         return _kappa_at(d, point)
@@ -108,6 +112,7 @@ def _kappa_at(d: Discretisation, point: Array) -> Reader:
     space, weights = d.space, d.points.in_own_cell(point)
     nodal, dofs = space.sites.of_ufl, np.flatnonzero(weights)
     factors, sites = weights[dofs], sites_at(space.mesh, point[:, None])
+    # UFL has no values at an arbitrary point, so `of_ufl` interpolates those at the mesh nodes.
     sites = replace(sites, of_ufl=lambda data: space.sum(nodal(data)[None, dofs] @ factors))
     kappa = FieldValues(d.expansion, sites)
     return lambda solved: kappa(solved.nodes)
@@ -118,6 +123,7 @@ def _control_weights(d: Discretisation, region: Region, point: Array) -> Array:
     if region.dim == d.space.dimension:
         return d.points.weights(point, region.entities)
 
+    # The control acts on facets. A point that is off them by more than rounding gets no weights.
     def reach_outside(weights: Array) -> bool:
         return bool(d.space.comm.allreduce(np.abs(weights[~d.actuators.acts]).sum()) > 1e-6)
 

@@ -26,7 +26,7 @@ class Solution:
         control: The control z, which is zero at the mesh nodes where it does not act.
         kappa: The logarithm of the coefficient, at the mesh nodes.
         cost: The value of 1/2 |u - u_d|^2 + beta/2 |z|^2. Without a control it is zero, as v and
-            z are.
+            z are. For controlled wells without a target, it is the sum of price times |rate|.
         rates: The rates of the controlled wells, by name. If there are any, `adjoint` and
             `control` are zero.
 
