@@ -2,8 +2,8 @@
 
 All ranks run the same quadrature method on the same values, so they all propose the same batch, and
 only its solves are shared out. A group is a set of ranks that work on one solve together, often a
-single rank. A batch is cut into chunks, each a whole number of blocks, where a block is the nodes
-that a solver treats side by side.
+single rank. A batch is cut into chunks of blocks, where a block is the nodes that a solver treats
+side by side.
 
 Group g starts with chunk g, and draws the number of each further chunk from a counter on rank 0.
 The counter is reached by MPI's one-sided communication, so no rank has to idle as a master.
@@ -51,7 +51,7 @@ class Scheduler:
         """The counter's value at the start of the current batch, as it is never reset."""
         self._counter = None
         if self.groups > 1:
-            self._counter = MPI.Win.Allocate(8, 8, comm=comm)
+            self._counter = MPI.Win.Allocate(8, 8, comm=comm)  # It holds one int64 of 8 bytes.
             np.frombuffer(self._counter.tomemory(), np.int64)[:] = 0
             self._counter.Lock_all()
             comm.Barrier()
@@ -69,7 +69,7 @@ class Scheduler:
 
         Args:
             nodes: The batch, of shape (nodes, parameters).
-            sizes: How strongly each parameter acts on the random field, if that is known.
+            sizes: How strongly each parameter acts on the random field, as (parameters,), or None.
             block: The number of nodes that are solved side by side.
             work: A function that takes row numbers of `nodes`, and returns a row for each.
         """
@@ -82,6 +82,7 @@ class Scheduler:
         current = self.number
         with task(f"solving {len(order)} nodes") as report_progress:
             with together(self.comm):
+                # A signal to any rank of the group ends its work, and `_gather` then raises.
                 while current < len(chunks) and not self.group.allreduce(len(signals.received)):
                     # All chunks before this one have been drawn by some group.
                     report_progress(chunks[current].start / len(order))
@@ -133,8 +134,10 @@ class Scheduler:
 def chunks_of(count: int, block: int, groups: int) -> list[slice]:
     """Cuts `count` nodes into chunks of whole blocks, which shrink so that the groups end together.
 
-    Each chunk takes about a quarter of one group's share of the remaining nodes. This is a variant
-    of guided self-scheduling (Polychronopoulos and Kuck, 1987).
+    Each chunk takes about a quarter of one group's share of the remaining nodes, but at least one
+    block and otherwise at most `MAX_CHUNK_NODES`. This is a variant of guided self-scheduling
+    (Polychronopoulos and Kuck, 1987). The last block may be partial, and all are made smaller if
+    a group would otherwise get none.
     """
     block = min(block, math.ceil(count / groups))
     chunks, start = [], 0

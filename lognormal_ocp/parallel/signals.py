@@ -25,7 +25,7 @@ def listen(deferred: bool) -> None:
         received.append(number)
         # A second signal is not yet urgent, because MPI launchers may deliver one twice.
         if not deferred or len(received) > 2:
-            os._exit(128 + number)
+            os._exit(128 + number)  # This is the status that a shell reports for the signal.
 
     signal.signal(signal.SIGINT, record)
     signal.signal(signal.SIGTERM, record)

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 from lognormal_ocp.errors import InputError, NumericalError, exit_status
 
 ABORT_WAIT_SECONDS = 5.0
-"""How long a failed rank waits for the others before it aborts the job. A heuristic."""
+"""The least time that a failed rank waits for the others before it aborts the job. A heuristic."""
 _SIZE_NAMES = ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"]
 """The environment variables in which Open MPI, MPICH, MVAPICH and Slurm count their processes."""
 _RANK_NAMES = ["OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID"]
@@ -57,11 +57,12 @@ def launcher_rank() -> int:
     return next((int(rank) for rank in ranks if rank.isdigit()), 0)
 
 
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Limits BLAS to one thread, as the ranks fill the cores, unless the user has set a count."""
-    with threadpool_limits(None if any(name in os.environ for name in _THREAD_NAMES) else 1):
-        yield
+def one_thread() -> threadpool_limits:
+    """Limits BLAS to one thread in a `with` block, as the ranks fill the cores.
+
+    It changes nothing if the user has set a number of threads.
+    """
+    return threadpool_limits(None if any(name in os.environ for name in _THREAD_NAMES) else 1)
 
 
 @contextmanager
@@ -108,6 +109,7 @@ def _wait_or_abort(comm: MPI.Intracomm, error: Exception) -> None:
 
 def _raise_first_error(comm: MPI.Intracomm, error: Exception | None) -> None:
     """Frees `comm`, and raises the error of the lowest rank that has one, if any rank does."""
+    # A rank without an error offers comm.size, which is no rank's number.
     first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
     copy = None if first == comm.size else comm.bcast(_picklable(error), root=first)
     is_first = first == comm.rank

@@ -16,7 +16,8 @@ class SampleDesign:
     """How a sampling method lays out its nodes, which all have the same weight."""
 
     draw: Callable[[int, int], Array]
-    """Takes the number of parameters and a count, and returns the first so many samples."""
+    """Takes the number of parameters and a count, and returns the first samples as (count, dim).
+    The count is rounded down to a multiple of `cycle`."""
     reseeded: Callable[[int], Method]
     """Returns the same method with this number added to its seed."""
     antithetic_size: int
@@ -29,6 +30,8 @@ class SampleDesign:
 
 @dataclass(frozen=True)
 class Capabilities:
+    """The optional abilities of one method. The defaults are those of a method with none."""
+
     interpolates: bool = False
     """Whether it integrates a polynomial through the values, as sparse quadrature does.
 
@@ -37,10 +40,11 @@ class Capabilities:
     for_moments: Callable[[], Method] | None = None
     """Returns the same method, adapted to the mean and the variance whatever its own goal is."""
     samples: SampleDesign | None = None
-    """It is given if the nodes are samples, which do not depend on the integrand."""
+    """The design of the nodes if they are samples that do not depend on the integrand, or None."""
     refines_mesh: bool = False
     """Whether it solves on a hierarchy of meshes, as `Multilevel` does."""
 
 
 def capabilities(method: Method) -> Capabilities:
+    """Returns the capabilities that a method states, or the defaults if it states none."""
     return getattr(method, "method_capabilities", Capabilities())

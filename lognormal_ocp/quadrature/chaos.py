@@ -28,7 +28,7 @@ MAX_BASIS_ENTRIES = 2**22
 def hermite_basis(degrees: sparse.csr_array, y: Array) -> Array:
     """Returns H_nu(y) = prod_j H_{nu_j}(y_j), equation (3.2), in the shape (terms, points).
 
-    `degrees` has a row for each multi-index nu, and `y` has a row for each point.
+    `degrees` has the shape (terms, dim), with a multi-index nu in each row. `y` is (points, dim).
     """
     values = np.ones((degrees.shape[0], len(y)))
     if degrees.nnz:
@@ -36,6 +36,7 @@ def hermite_basis(degrees: sparse.csr_array, y: Array) -> Array:
         degree = degrees.data.astype(int)
         table = hermite(y[:, active].T, degree.max() + 1)
         factor_counts = np.diff(degrees.indptr)
+        # Pass number i multiplies in the i-th factor with nu_j > 0 of each term that has one.
         for factor in range(factor_counts.max()):
             terms = np.flatnonzero(factor_counts > factor)
             entries = degrees.indptr[terms] + factor
@@ -150,6 +151,7 @@ class Chaos:
         count = as_count("count", count)
         active = Chaos(self.degrees[:, np.unique(self.degrees.indices)], self.coefficients)
         random, dim = np.random.default_rng(seed), active.degrees.shape[1]
+        # Only the parameters that occur are drawn, 2048 points at a time to bound the memory.
         sizes = np.diff([*range(0, count, 2048), count])
         return np.concatenate([active(random.standard_normal((size, dim))) for size in sizes])
 
@@ -193,13 +195,14 @@ class Chaos:
 
     @property
     def _varying(self) -> Flags:
-        """A flag for each term that is not constant."""
+        """A flag for each term that is not constant, as its row of `degrees` has an entry."""
         return np.asarray(np.diff(self.degrees.indptr) > 0)
 
     def _variance_shares(self, counted: Flags) -> Array:
         """Returns, for each parameter, the share of the variance in its `counted` terms.
 
-        An array has a share for each entry. A field has one share, which is measured in its norm.
+        `counted` has a flag per term. The result has the shape (dim, *shape of the value), but a
+        field has one share per parameter, which is measured in its norm.
         """
         amplitudes = self.coefficients if self._gram is None else self.norms
         squares = amplitudes.reshape(len(self), -1) ** 2

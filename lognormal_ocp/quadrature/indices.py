@@ -71,6 +71,7 @@ class IndexSet:
         where j(Lambda) is the last dimension that Lambda uses. There are `dim` dimensions in all.
         """
         self.add(index)
+        # The set uses the first `opened` dimensions. Only the last one's unit index opens another.
         opened = len(self._child_dimensions[ROOT])
         opens_next = index == (unit(opened - 1) if opened else ROOT) and opened < dim
         return ([unit(opened)] if opens_next else []) + self.children(index)

@@ -4,9 +4,10 @@ A `Method` holds settings, and starts a `Run`. The run proposes batches of nodes
 given the integrand's values there. It neither solves nor decides when the work is done, as
 `study/driver.py` does both. `integrand.py` defines the other side of the interface.
 
-An *output* is a named part of the integrand's value. A run sees only the *summary* of each value:
-its scalars and arrays, and for each field a short sketch with nearly the field's norm. A *channel*
-is a part of the summary with an error of its own, which is one number or one whole sketch.
+An *output* is a named part of the integrand's value. A run is steered by the *summary* of each
+value: its scalars and arrays, and for each field a short sketch with nearly the field's norm. A
+*channel* is a part of the summary with an error of its own, which is one number or one whole
+sketch. `traits.layout` maps the summary's columns to channels.
 """
 
 from abc import ABC, abstractmethod
@@ -151,7 +152,7 @@ class Run(ABC):
     def std_error(self) -> Array:
         """Returns the estimated error of the standard deviation, in the shape of `error`.
 
-        The default treats the nodes as independent samples.
+        The default is two standard errors, and treats the nodes as independent samples.
         """
         mean, variance = self.summary_moments()
         changes = ratio((self.values - mean) ** 2 - variance, np.sqrt(np.abs(variance)))
@@ -208,5 +209,8 @@ class Run(ABC):
 
 
 def tolerance_scale(mean: Array, root_mean_square: Array) -> Array:
-    """Returns what a relative tolerance refers to: the mean's size, unless that is near zero."""
+    """Returns what a relative tolerance refers to, given the size of each channel's `mean`.
+
+    It is at least a tenth of the root mean square, so that a mean near zero can meet a tolerance.
+    """
     return np.maximum(mean, root_mean_square / 10)

@@ -12,7 +12,7 @@ class PowerSums:
     the largest one so far, because their fourth power might otherwise overflow.
 
     Attributes:
-        count: The number of samples so far.
+        count: The number of samples so far, in all sequences together.
         first: Each column's value in the first sample.
         largest: Each column's largest absolute deviation from `first`.
     """
@@ -21,9 +21,13 @@ class PowerSums:
         self.count = 0
         self.first, self.largest = np.zeros((2, columns))
         self._sums = np.zeros((4, sequences, columns))
+        """The sums of ((value - `first`) / `largest`)^p, for the powers p = 1 to 4."""
 
     def add(self, values: Array) -> None:
-        """Adds samples. The axes are: cycle, sequence, sample within the cycle, and column."""
+        """Adds `values` of the shape (cycles, sequences, samples, columns).
+
+        In one *cycle*, each sequence gives the same number of samples.
+        """
         if not self.count:
             self.first = values[0, 0, 0].copy()
         self.count += values.size // len(self.first)
@@ -46,6 +50,7 @@ class PowerSums:
 
         The shape is (3, sequences, columns).
         """
+        # These are moments about `first`, and the binomial formula moves them to the mean c.
         m1, m2, m3, m4 = self._sums * (self._sums.shape[1] / self.count)
         c = m1.mean(axis=0)
         fourth = m4 - 4 * c * m3 + 6 * c**2 * m2 - 4 * c**3 * m1 + c**4

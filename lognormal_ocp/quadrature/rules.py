@@ -71,6 +71,7 @@ def genz_keister(level: int) -> tuple[Array, Array]:
 
     The levels have 1, 3, 9, 19 and 35 points, and are exact to the degrees 1, 5, 15, 29 and 51.
     """
+    # The levels use the first 0, 1, 4, 9 and 17 positive points, their negatives, and zero.
     points = np.append(0.0, np.outer(GENZ_KEISTER_POINTS[: (0, 1, 4, 9, 17)[level]], [-1.0, 1.0]))
     weights = _interpolatory_projection(points)[0]
     # H_k is projected without aliasing while H_k^2 is integrated exactly.
@@ -98,6 +99,8 @@ def _leja_points(level: int) -> Array:
     if level == 0:
         return np.zeros(1)
     old = _leja_points(level - 1)
+    # The last peak lies within 10 of the last point. The slope has a pole at each old point, so
+    # the search keeps 1e-9 away from them.
     brackets = np.append(np.sort(old[old >= 0]), old.max() + 10)
     find_peak = partial(optimize.brentq, lambda y: np.sum(1 / (y - old)) - y / 2, xtol=1e-15)
     peaks = np.array([find_peak(a + 1e-9, b - 1e-9) for a, b in pairwise(brackets)])
@@ -196,9 +199,8 @@ def family_of(rule: str | Rule) -> Family:
         check_choice("rule", rule, FAMILIES)
         return FAMILIES[rule]
     if isinstance(rule, type) or not (hasattr(rule, "points") and hasattr(rule, "top_level")):
-        raise InputError(
-            f"rule: needs a name, or an object with top_level and points, not {rule!r}"
-        )
+        expected = "a name, or an object with top_level and points"
+        raise InputError(f"rule: needs {expected}, not {rule!r}")
     levels = _usable_levels(rule)
     if len(levels) < 2:
         raise InputError("rule: level 1 cannot be used; try points like -1 and 1")
@@ -206,7 +208,10 @@ def family_of(rule: str | Rule) -> Family:
 
 
 def _usable_levels(rule: Rule) -> list[tuple[Array, Array]]:
-    """Returns each level's points and projection, until one is too large or badly conditioned."""
+    """Returns each level's points and projection, until one is too large or badly conditioned.
+
+    A badly conditioned level gives a warning, and invalid points raise an InputError.
+    """
     levels: list[tuple[Array, Array]] = []
     for level in range(as_count("rule.top_level", rule.top_level) + 1):
         points = np.ravel(rule.points(level)).astype(float)

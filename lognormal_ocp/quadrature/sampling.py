@@ -27,10 +27,10 @@ SCRAMBLES = 8
 MIN_BATCH_SAMPLES = 64
 """The size of the first batches. Later ones grow with the samples so far. A heuristic."""
 MAX_BATCH_ENTRIES = 2**22
-"""The most numbers in a batch's nodes or in its values, which bounds their memory."""
+"""The most numbers in the nodes or the values of a batch that has grown, to bound their memory."""
 MIN_SAMPLES_TO_STOP = 256
-"""The fewest samples with which a run stops at its tolerance. An interval cannot account for an
-event that no sample has met, and 256 samples meet most events of the probability 1%."""
+"""The fewest samples to stop at a tolerance with, unless the budget is less. An interval cannot
+account for an event that no sample has met, and 256 meet most events of the probability 1%."""
 MIN_SAMPLES_IF_PAIRS_CANCEL = 1024
 """The fewest samples to stop with where all antithetic pairs have the same mean. A heuristic."""
 UNSEEN_OUTLIERS = 2
@@ -48,7 +48,8 @@ class Sampler(Run):
     """A run on nodes of equal weight, which depend on the seed and not on the sizes of the batches.
 
     The nodes come in *cycles*, in which each of the `sequences` gives `pair_size` nodes in turn.
-    The run keeps running sums in place of the values.
+    The run keeps running sums in place of the values. These measure a column's deviations in units
+    of its largest one, `_sums.largest`. `traits.noise` is the relative accuracy of one value.
     """
 
     name: str
@@ -66,6 +67,7 @@ class Sampler(Run):
     def __init__(self, traits: Traits, seed: int) -> None:
         super().__init__(traits)
         self._seed, self._first_node = seed, np.empty(0)
+        self._random = np.random.default_rng(seed)
         self._sums = PowerSums(traits.layout.summary_width, self.sequences)
 
     @abstractmethod
@@ -84,9 +86,10 @@ class Sampler(Run):
         return self._sums.count
 
     def propose(self, room: int) -> Array:
+        """Returns a batch of at most `room` nodes. It grows to an eighth of the solves so far."""
         widest = max(self.traits.dim, self.traits.layout.summary_width)
         size = max(MIN_BATCH_SAMPLES, min(self.solves // 8, MAX_BATCH_ENTRIES // widest))
-        # The sizes are powers of two, so that every power of two is the end of a batch.
+        # The sizes are powers of two, so that each larger power of two is the end of a batch.
         return self.draw(min(1 << (size.bit_length() - 1), room))
 
     def accept(self, nodes: Nodes, values: Array) -> None:
@@ -123,6 +126,7 @@ class Sampler(Run):
         return super().confirm(constant) and (is_spent or self.solves >= self._samples_to_stop())
 
     def _samples_to_stop(self) -> int:
+        """Returns the fewest samples with which the run may stop at its tolerance."""
         return MIN_SAMPLES_TO_STOP
 
     def summary_moments(self) -> Array:
@@ -130,7 +134,7 @@ class Sampler(Run):
         return np.array([self._sums.mean, variance * self._bessel_factor(self.solves)])
 
     def moments(self, values: Array) -> Array:
-        shifted = values - values[0]
+        shifted = values - values[0]  # A constant column then has exactly the variance zero.
         variance = shifted.var(axis=0) * self._bessel_factor(len(values))
         return np.array([values[0] + shifted.mean(axis=0), variance])
 
@@ -149,10 +153,6 @@ class IndependentSampler(Sampler):
 
     name = "monte-carlo"
     best_rate = 0.5
-
-    def __init__(self, traits: Traits, seed: int) -> None:
-        super().__init__(traits, seed)
-        self._random = np.random.default_rng(seed)
 
     def draw(self, count: int, /) -> Array:
         return self._random.standard_normal((count, self.traits.dim))
@@ -176,20 +176,19 @@ class ScrambledSobol(Sampler):
         super().__init__(traits, seed)
         if traits.dim > qmc.Sobol.MAXDIM:
             raise InputError(f"Sobol' points reach {qmc.Sobol.MAXDIM} dimensions, not {traits.dim}")
-        generators = np.random.default_rng(seed).spawn(SCRAMBLES)
-        self._sequences = [qmc.Sobol(traits.dim, bits=30, rng=rng) for rng in generators]
+        self._sobol = [qmc.Sobol(traits.dim, bits=30, rng=r) for r in self._random.spawn(SCRAMBLES)]
         self._extremes = np.outer([np.inf, -np.inf], np.ones(traits.layout.summary_width))
-        """Two rows: each column's least and largest sum over a pair so far."""
+        """Two rows: each column's least and largest sum over a pair so far, at first infinite."""
 
     def draw(self, count: int, /) -> Array:
         points = self.one_of_each_pair(count)
         return np.stack([points, -points], axis=1).reshape(-1, self.traits.dim)
 
     def one_of_each_pair(self, count: int) -> Array:
-        """Returns the first node of each antithetic pair among the next `count` nodes."""
+        """Returns the first node of each pair among the next `count` nodes, as (pairs, dim)."""
         cycles = count // (self.sequences * self.pair_size)
         with warnings.catch_warnings(action="ignore"):  # SciPy warns of counts other than 2^m.
-            cube = np.stack([sequence.random(cycles) for sequence in self._sequences], axis=1)
+            cube = np.stack([sequence.random(cycles) for sequence in self._sobol], axis=1)
         # The points lie on a grid of 2^30 cells. A cell's middle is never 0 or 1, so y is finite.
         return np.asarray(special.ndtri(cube + 2.0**-31).reshape(-1, cube.shape[2]))
 
@@ -212,7 +211,7 @@ class ScrambledSobol(Sampler):
     def standard_errors(self) -> Array:
         errors = self._sums.central_moments()[:2].std(axis=1, ddof=1) / self.sequences**0.5
         # The sequences can agree exactly, if each puts equally many points past a jump. They also
-        # often see too little of a heavy tail. So the effect of one pair on the mean is added.
+        # often see too little of a heavy tail. So half the effect of one pair on the mean is added.
         one_pair = ratio(np.ptp(self._extremes, axis=0), self._sums.largest) / self.solves
         return np.array([np.hypot(errors[0], one_pair / 2), errors[1]])
 
@@ -236,6 +235,7 @@ class Samples:
     def tocsr(self) -> Nodes:
         """Draws the nodes again, and returns them with a row for each."""
         samplers = {sampler.name: sampler for sampler in (IndependentSampler, ScrambledSobol)}
+        # Drawing needs only the number of parameters, so the layout of the values is left empty.
         run = samplers[self.sampler](Traits(len(self.first), Layout([])), self.seed)
         points = run.draw(self.count)
         if not np.allclose(points[0], self.first):
@@ -254,9 +254,8 @@ class Sampling(Settings):
     sampler: ClassVar[type[Sampler]]
 
     def __post_init__(self) -> None:
-        normalise_count_field(
-            self, "max_solves", least=max(2, self.sampler.sequences * self.sampler.pair_size)
-        )
+        cycle = self.sampler.sequences * self.sampler.pair_size
+        normalise_count_field(self, "max_solves", least=max(2, cycle))  # A variance needs two.
         normalise_count_field(self, "seed", least=0)
         if self.tolerance is not None:
             check_number("tolerance", self.tolerance, above=0)

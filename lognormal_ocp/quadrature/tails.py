@@ -1,10 +1,13 @@
 """Probabilities of events and quantiles, with their errors, from a chaos or from samples.
 
-An event, such as a value above a level, is a jump in y, which no polynomial fits. So a sparse rule
-integrates the smooth quantity, and its chaos (its Hermite expansion) is then sampled, which costs
-no solves. `study/distribution.py` calls these functions for one mesh. The multilevel estimator also
-asks how a probability or a quantile changes between two meshes. The error estimates are our own
-heuristics, built on 95% confidence intervals.
+An *event* says that a value lies above or below a threshold, its *level*. Calling it on values
+gives 1 where it happens, and 0 elsewhere. That is a jump in y, which no polynomial fits. So a
+sparse rule integrates the smooth quantity, and its chaos (its Hermite expansion) is then sampled,
+which costs no solves. The samples come from `SCRAMBLES` independent Sobol' sequences.
+
+`study/` calls these functions for one mesh. The multilevel estimator also asks how a probability or
+a quantile changes between two meshes. The error estimates are our own heuristics, built on 95%
+confidence intervals, and so are the bare factors in them.
 """
 
 from collections.abc import Callable, Iterator
@@ -60,11 +63,12 @@ def probability(
 ) -> Probability:
     """Estimates an event's probability by sampling a chaos whose L2 error is `chaos_error`.
 
-    The samples double until they add less to the error than the chaos itself does. `norm` takes a
-    number for each entry of the quantity, and returns their norm.
+    The samples double until they add less than half as much to the error as the chaos does, or
+    until `_sample_batches` ends. `norm` takes a number for each entry of the quantity, and returns
+    their norm.
     """
     mean, std = np.ravel(chaos.mean), np.sqrt(np.ravel(chaos.variance))
-    varies = std > 1e-12 * np.abs(mean)
+    varies = std > 1e-12 * np.abs(mean)  # Any less is rounding error.
     estimate = Probability(event(mean), 0.0, 0.0, chaos_error)
     if not varies.any():
         return estimate
@@ -74,52 +78,54 @@ def probability(
         hits += event(values).sum(axis=1)
         near_level += (np.abs(values - event.level) < DENSITY_HALF_WIDTH * std).sum(axis=(0, 1))
         count += SCRAMBLES * values.shape[1]
-        if count >= MIN_CHAOS_SAMPLES and count.bit_count() == 1:
+        if count >= MIN_CHAOS_SAMPLES and count.bit_count() == 1:  # The count is a power of two.
             by_sequence = np.where(varies, hits * SCRAMBLES / count, event(mean))
-            share = by_sequence.mean(axis=0)
-            # An error e of the values moves the probability by about e times the density.
+            chance = by_sequence.mean(axis=0)
+            # An error e of the values moves the probability by about e times the density. The
+            # added 1, and 1 / count below, keep the error above zero if no sample is near.
             density = varies * (near_level + 1) / (2 * DENSITY_HALF_WIDTH * count)
             sensitivity = norm(density * _tail_factor(density)) / norm(std)
             scatter = norm(_half_interval(by_sequence) + varies / count)
-            max_error = norm(varies * (0.5 + np.abs(share - 0.5)))
-            estimate = Probability(share, scatter, sensitivity, chaos_error + dropped, max_error)
+            max_error = norm(varies * (0.5 + np.abs(chance - 0.5)))
+            estimate = Probability(chance, scatter, sensitivity, chaos_error + dropped, max_error)
             if scatter < sensitivity * estimate.chaos_error / 2:
                 break
     return estimate
 
 
-def chaos_quantiles(chaos: Chaos, levels: Array, chaos_error: float) -> tuple[Array, Array]:
-    """Returns a scalar chaos's quantiles at the probabilities `levels`, and their errors.
+def chaos_quantiles(chaos: Chaos, p: Array, chaos_error: float) -> tuple[Array, Array]:
+    """Returns a scalar chaos's quantiles at the probabilities `p`, and their errors.
 
     `chaos_error` is the L2 error of the chaos.
     """
     if not chaos.variance:
-        return np.full(len(levels), chaos.mean), np.full(len(levels), chaos_error)
+        return np.full(len(p), chaos.mean), np.full(len(p), chaos_error)
     short, dropped = _without_small_terms(chaos, chaos_error)
     values = np.concatenate(list(_sample_batches(short)), axis=1)[..., 0]
-    scatter = _half_interval(np.quantile(values, levels, axis=1).T)
+    scatter = _half_interval(np.quantile(values, p, axis=1).T)
     # The sequences can agree too well, if each puts equally many points past a quantile. So the
-    # distance between the neighbouring ranks is added.
-    step = np.ptp(np.quantile(values, np.clip(levels + np.c_[[-2, 2]] / values.size, 0, 1)), axis=0)
-    tail_factor = _tail_factor(NORMAL_PEAK * np.exp(-(special.ndtri(levels) ** 2) / 2))
-    return np.quantile(values, levels), scatter + step + 2 * tail_factor * (chaos_error + dropped)
+    # distance from two ranks below to two ranks above is added.
+    step = np.ptp(np.quantile(values, np.clip(p + np.c_[[-2, 2]] / values.size, 0, 1)), axis=0)
+    tail_factor = _tail_factor(NORMAL_PEAK * np.exp(-(special.ndtri(p) ** 2) / 2))
+    return np.quantile(values, p), scatter + step + 2 * tail_factor * (chaos_error + dropped)
 
 
-def sample_quantiles(values: Array, weights: Array, levels: Array) -> tuple[Array, Array]:
-    """Returns the quantiles of weighted samples at the probabilities `levels`, and their errors.
+def sample_quantiles(values: Array, weights: Array, p: Array) -> tuple[Array, Array]:
+    """Returns the quantiles of weighted samples at the probabilities `p`, and their errors.
 
-    An error reaches to the ranks that would bracket the quantile in 95% of independent samples.
+    `values` and `weights` have the shape (samples,), and both results have the shape of `p`. An
+    error reaches to the ranks that would bracket the quantile in 95% of independent samples.
     """
     order = np.argsort(values)
     shares = weights[order] / weights.sum()
     middles = np.cumsum(shares) - shares / 2
-    width = special.ndtri((1 + CONFIDENCE) / 2) * np.sqrt(levels * (1 - levels) * (shares @ shares))
-    low, middle, high = (np.interp(levels + n * width, middles, values[order]) for n in (-1, 0, 1))
+    width = special.ndtri((1 + CONFIDENCE) / 2) * np.sqrt(p * (1 - p) * (shares @ shares))
+    low, middle, high = (np.interp(p + n * width, middles, values[order]) for n in (-1, 0, 1))
     return middle, np.maximum(high - middle, middle - low)
 
 
-def quantile_shifts(new: Array, old: Array, levels: Array) -> tuple[Array, Array]:
-    """Returns the quantiles of `new` minus those of `old`, and the errors of these differences.
+def quantile_shifts(new: Array, old: Array, p: Array) -> tuple[Array, Array]:
+    """Returns the quantiles at `p` of `new` minus those of `old`, and the differences' errors.
 
     Both are values at the same samples of `ScrambledSobol`. The error comes from a jackknife over
     its sequences. That needs quantiles which are smooth in the ranks, so they are those of Harrell
@@ -128,20 +134,21 @@ def quantile_shifts(new: Array, old: Array, levels: Array) -> tuple[Array, Array
 
     def differences_on(kept: Flags) -> Array:
         count = np.count_nonzero(kept)
-        a, b = (count + 1) * levels[:, None], (count + 1) * (1 - levels[:, None])
+        a, b = (count + 1) * p[:, None], (count + 1) * (1 - p[:, None])
         weights = np.diff(special.betainc(a, b, np.linspace(0, 1, count + 1)), axis=1)
         return np.asarray(weights @ (np.sort(new[kept]) - np.sort(old[kept])))
 
     sequence = np.arange(len(new)) // ScrambledSobol.pair_size % SCRAMBLES
-    shifts = differences_on(sequence >= 0)
+    shifts = differences_on(np.full(len(new), True))
     jackknife = np.array([differences_on(sequence != n) for n in range(SCRAMBLES)])
     # A small sample may not reach the tail at all, and its difference is then uncertain as a whole.
-    out_of_reach = np.minimum(1 / (len(new) * np.minimum(levels, 1 - levels)), 1)
+    out_of_reach = np.minimum(1 / (len(new) * np.minimum(p, 1 - p)), 1)
     return shifts, (SCRAMBLES - 1) * _half_interval(jackknife) + out_of_reach * np.abs(shifts)
 
 
 def bandwidth(values: Array, event: Event) -> float:
     """Returns a distance from the event's level within which these samples' density is smooth."""
+    # The level is taken to have at least four samples on each side, so that its score is finite.
     share_below, min_share = np.mean(values < event.level), 4 / len(values)
     score = special.ndtri(np.clip(share_below, min_share, 1 - min_share))
     ends = special.ndtr([score - KERNEL_WIDTH, score + KERNEL_WIDTH])
@@ -160,9 +167,8 @@ def probability_shift(
     """
     distances = (np.array([new, old]) - event.level) / width * (1 if event.side == "above" else -1)
     steps = special.ndtr(distances) + distances * NORMAL_PEAK * np.exp(-(distances**2) / 2) / 2
-    changes = (
-        (steps[0] - steps[1]).reshape(-1, SCRAMBLES, ScrambledSobol.pair_size).mean(axis=(0, 2))
-    )
+    by_cycle = (steps[0] - steps[1]).reshape(-1, SCRAMBLES, ScrambledSobol.pair_size)
+    changes = by_cycle.mean(axis=(0, 2))  # Each Sobol' sequence gives one estimate.
     shift, near_level = float(changes.mean()), int(np.count_nonzero(np.abs(distances[0]) < 1))
     return shift, float(np.hypot(_half_interval(changes), KERNEL_BIAS * shift)), near_level
 
@@ -183,7 +189,11 @@ def _half_interval(by_sequence: Array) -> Array:
 
 
 def _without_small_terms(chaos: Chaos, chaos_error: float) -> tuple[Chaos, float]:
-    """Returns the chaos without terms and parameters that hardly matter, and the added error."""
+    """Returns the chaos without terms and parameters that hardly matter, and the added error.
+
+    The smallest terms are dropped, up to a quarter of `chaos_error` or to `DROPPED_STD_SHARE`,
+    whichever is more. The constant term and the largest other term always stay.
+    """
     varying = np.flatnonzero(np.diff(chaos.degrees.indptr))
     order = varying[np.argsort(chaos.norms[varying], stable=True)]
     tails = np.sqrt(np.cumsum(chaos.norms[order] ** 2))
@@ -198,9 +208,11 @@ def _without_small_terms(chaos: Chaos, chaos_error: float) -> tuple[Chaos, float
 def _sample_batches(chaos: Chaos) -> Iterator[Array]:
     """Yields the chaos's values at Sobol' points, as many as `CHAOS_SAMPLING_WORK` pays for.
 
-    Each batch has the shape (sequences, points, entries of the value).
+    The count is a power of two from `MIN_CHAOS_SAMPLES` to `MAX_CHAOS_SAMPLES`. Each batch has the
+    shape (sequences, points, entries of the value).
     """
     size, dim = chaos.coefficients[0].size, chaos.degrees.shape[1]
+    # A sample costs its basis, the product with the coefficients, its entries and its parameters.
     affordable = CHAOS_SAMPLING_WORK / (len(chaos) * (1 + size / 50) + 8 * size + 8 * dim)
     total = 2 ** int(np.log2(np.clip(affordable, MIN_CHAOS_SAMPLES, MAX_CHAOS_SAMPLES)))
     max_batch = 2 ** int(np.log2(max(MAX_BASIS_ENTRIES / max(size, dim), 2 * SCRAMBLES)))

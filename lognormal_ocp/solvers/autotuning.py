@@ -4,6 +4,9 @@
 that every rank and every run chooses alike. Its unit is what one step of GMRES with multigrid
 spends on one entry of the stiffness matrix K. The other rates, here and in the preconditioners,
 were measured against it. The whole procedure is our own heuristic.
+
+A `System` has all that the samples share. One sample's K is passed as its entries, in the shape
+(entries,). Each degree of freedom has one *component*, the state, or two with the adjoint.
 """
 
 import math
@@ -20,18 +23,18 @@ from lognormal_ocp.integrand import Array
 from lognormal_ocp.solvers.batches import BatchSolver
 from lognormal_ocp.solvers.direct.batched_lu import BatchedLU
 from lognormal_ocp.solvers.direct.elimination import Elimination
-from lognormal_ocp.solvers.direct.mumps import MumpsFactor
-from lognormal_ocp.solvers.direct.reused import ReusedFactor
+from lognormal_ocp.solvers.direct.reused import MumpsFactor, ReusedFactor
 from lognormal_ocp.solvers.krylov.gmres import SOLVE_TOLERANCE, Gmres, Preconditioner
 from lognormal_ocp.solvers.multigrid.cycle import Multigrid
 from lognormal_ocp.solvers.system import System
 
 type CandidateName = Literal["multigrid", "reused factor", "reused MUMPS factor", "refactoring"]
 """The solvers' names, as results report them. "refactoring" is the batched LU."""
+type CandidateNames = tuple[CandidateName, ...]
 
 MAX_GOOD_STEPS = 25
-"""The most GMRES steps that multigrid needs where it suits a problem. No other candidate is then
-worth setting up."""
+"""The most GMRES steps that multigrid needs where it suits a problem. For a symmetric K, no other
+candidate is then worth setting up."""
 GMRES_WORK_PER_ENTRY = 0.5
 """The work of one GMRES step without its preconditioner, for each entry of K."""
 LU_WORK_PER_PRODUCT = 0.3
@@ -63,11 +66,7 @@ class Candidate:
 
 
 def best(
-    system: System,
-    K_0: Array,
-    typical: Callable[[], Array],
-    names: tuple[CandidateName, ...],
-    eager: bool,
+    system: System, K_0: Array, typical: Callable[[], Array], names: CandidateNames, eager: bool
 ) -> Candidate:
     """Returns multigrid if it does well enough, and otherwise the candidate with the least work.
 
@@ -75,12 +74,13 @@ def best(
         system: All of the system but the entries of K.
         K_0: The entries of K at y = 0, where multigrid is tried and preconditioners are made.
         typical: Returns the entries of K for a typical sample, on which the candidates compete.
-        names: The candidates besides multigrid.
+        names: The candidates besides multigrid. With none, multigrid wins even if it fails.
         eager: Whether they compete wherever multigrid may be slow, or only where it fails.
     """
     preconditioner = Multigrid(system, K_0, has_fallback=bool(names))
     multigrid, steps = _with_gmres("multigrid", system, preconditioner, K_0)
-    # Advection makes K unsymmetric. It can defeat multigrid where k is small, unseen at y = 0.
+    # Advection makes K unsymmetric. It can defeat multigrid where the coefficient is small,
+    # which y = 0 does not show.
     is_fast = steps <= MAX_GOOD_STEPS and system.symmetric
     if not names or (is_fast if eager else steps < math.inf):
         return multigrid
@@ -90,18 +90,15 @@ def best(
     return min(candidates, key=lambda candidate: candidate.work(system, K))
 
 
-def batched_lu(
-    system: System, elimination: Elimination, noise: float = SOLVE_TOLERANCE
-) -> Candidate:
+def batched_lu(system: System, elimination: Elimination, noise: float) -> Candidate:
     """Returns the batched LU as a candidate that solves to the relative error `noise`."""
     work = LU_WORK_PER_PRODUCT * elimination.products + LU_WORK_PER_BLOCK * len(elimination.pattern)
     make_solver = cache(partial(BatchedLU, system, elimination, noise))
+    # The rates are for blocks of four numbers, and a single component has blocks of one.
     return Candidate("refactoring", make_solver, 0.0, work * system.components**2 / 4)
 
 
-def _factor_candidates(
-    system: System, K: Array, names: tuple[CandidateName, ...]
-) -> Iterator[Candidate]:
+def _factor_candidates(system: System, K: Array, names: CandidateNames) -> Iterator[Candidate]:
     """Yields the candidates that use our own LU kernels or, where those cannot serve, MUMPS."""
     if "reused factor" in names:
         elimination = Elimination(system, dissect=True)
@@ -110,7 +107,7 @@ def _factor_candidates(
         if steps < math.inf:  # Otherwise the system needs pivoting, which only MUMPS does.
             yield reused
             if "refactoring" in names:
-                yield batched_lu(system, elimination)
+                yield batched_lu(system, elimination, SOLVE_TOLERANCE)
             return
     with suppress(NumericalError):
         yield _with_gmres("reused MUMPS factor", system, MumpsFactor(system, K), K)[0]
@@ -121,8 +118,8 @@ def _with_gmres(
 ) -> tuple[Candidate, float]:
     """Returns GMRES with this preconditioner as a candidate, and its steps for these entries of K.
 
-    It works in single precision, unless a high contrast makes that slower than double precision,
-    whose steps cost twice as much.
+    It works in single precision, unless that needs over `MAX_GOOD_STEPS` steps and is no faster
+    than double precision, whose steps cost twice as much. A high contrast can cause that.
     """
     entries = system.space.comm.allreduce(len(system.pattern))
     work = GMRES_WORK_PER_ENTRY * entries + preconditioner.work

@@ -10,7 +10,8 @@ matrices. There are three kinds of `Plan`:
 
 The last two solve several samples side by side. A *lane* is one sample's slot in the SIMD vectors,
 and a *block* is the samples that are handed to the solver in one call. All thresholds and memory
-estimates here are our own heuristics.
+estimates here are our own heuristics. They aim to stay within `memory.usual`, the bytes that a rank
+may use all the time. Only a passing need may take up to `memory.peak`.
 """
 
 import math
@@ -28,7 +29,7 @@ from lognormal_ocp.runtime.toolchain import check_scalars
 from lognormal_ocp.solvers import autotuning
 from lognormal_ocp.solvers.batches import FallbackSolver, PreconditionerMaker
 from lognormal_ocp.solvers.direct.elimination import Elimination
-from lognormal_ocp.solvers.direct.mumps import MumpsFactor
+from lognormal_ocp.solvers.direct.reused import MumpsFactor
 from lognormal_ocp.solvers.failures import advice_on_memory
 from lognormal_ocp.solvers.krylov.gmres import SOLVE_TOLERANCE
 from lognormal_ocp.solvers.multigrid.cycle import Multigrid
@@ -54,7 +55,7 @@ MAX_LANE_FACTOR_BYTES = 7e8
 LIBRARY_BYTES = 2e8
 """The memory that a rank needs for Python and its libraries alone."""
 MAX_SOLVER_LANES = 16
-"""The number of lanes where memory allows. Otherwise it is halved until they fit."""
+"""The number of lanes where memory allows. It is halved until they fit, or until one is left."""
 DOFS_PER_BLOCK = 100_000
 """A block fills the lanes several times, up to this total size, to spread the cost of a call."""
 MAX_BLOCK_SAMPLES = 64
@@ -66,7 +67,9 @@ class SystemSize:
     """The size of a problem's linear system, as far as a plan needs it."""
 
     space: Partition
+    """The degrees of freedom, of which there are `space.total` on all ranks together."""
     dimension: int
+    """The dimension of the mesh: 1, 2 or 3."""
     components: int
     """The unknowns per degree of freedom: 1 for the state alone, and 2 with its adjoint."""
     cell_entries: int
@@ -76,6 +79,7 @@ class SystemSize:
 
     @property
     def unknowns(self) -> int:
+        """The number of unknowns on all ranks together."""
         return self.components * self.space.total
 
     @property
@@ -89,7 +93,10 @@ class SystemSize:
         return float(2.5 * self.components**2 * fill / self.space.comm.size)
 
     def bytes(self, lanes: int, each_with_a_factor: bool) -> float:
-        """Returns the estimated memory of each rank, for a solver with so many `lanes`."""
+        """Returns the estimated memory of each rank, for a solver with so many `lanes`.
+
+        It counts one lane more than that, so that 0 lanes stand for the plain direct solver.
+        """
         ranks, unknowns = self.space.comm.size, self.unknowns
         mesh_and_assembly = LIBRARY_BYTES + 70 * self.cell_entries / ranks
         # A lane has its matrices and a Krylov basis. Each further right side adds a solution, and
@@ -109,9 +116,10 @@ class Plan:
     """A rough estimate of the memory on each rank."""
     lanes: int = 1
     block: int = 1
+    """The number of samples in one call of the solver, which is a multiple of `lanes`."""
     noise: float = SOLVE_TOLERANCE
     """The relative accuracy of a solution."""
-    candidates: tuple[autotuning.CandidateName, ...] = ()
+    candidates: autotuning.CandidateNames = ()
     """The other candidates that fit in memory, for autotuning to try if multigrid does badly."""
     eager: bool = False
     """Whether autotuning tries them where multigrid is slow, and not only where it fails."""
@@ -135,35 +143,36 @@ def choose_plan(size: SystemSize, solver: SolverName, memory: MemoryBudget) -> P
     needed = size.bytes(lanes, uses_lu)
     fillings = DOFS_PER_BLOCK // (MAX_SOLVER_LANES * dofs)
     block = lanes * int(np.clip(fillings, 1, MAX_BLOCK_SAMPLES // MAX_SOLVER_LANES))
+    noise = SOLVE_TOLERANCE
     if uses_lu:
         # The noise steers a sparse rule, so stored runs can be resumed only if it never changes.
-        noise = (
-            3e-15 if size.dimension == 1 or dofs < MAX_DOFS_AT_ROUNDING_NOISE else SOLVE_TOLERANCE
-        )
+        if size.dimension == 1 or dofs < MAX_DOFS_AT_ROUNDING_NOISE:
+            noise = 3e-15
         return Plan(size, "refactoring", needed, lanes, block, noise)
     candidates = _candidates_that_fit(size, lanes, memory.usual - needed)
     may_factor = size.factor_bytes < memory.peak
-    return Plan(
-        size, "multigrid", needed, lanes, block, SOLVE_TOLERANCE, candidates, is_auto, may_factor
-    )
+    return Plan(size, "multigrid", needed, lanes, block, noise, candidates, is_auto, may_factor)
 
 
 def _batched_lu_is_faster(size: SystemSize, memory: MemoryBudget) -> bool:
-    """Returns whether the mesh is small enough, where many right sides raise the threshold."""
-    dofs, threshold = (
-        size.space.total,
-        BATCHED_LU_THRESHOLDS.get((size.dimension, size.components), math.inf),
-    )
+    """Returns whether the mesh is small enough for the batched LU.
+
+    Many right sides raise the threshold, provided that the factors of half the lanes fit.
+    """
+    dofs = size.space.total
+    threshold = BATCHED_LU_THRESHOLDS.get((size.dimension, size.components), math.inf)
     if dofs < threshold:
         return True
     fits = size.bytes(MAX_SOLVER_LANES // 2, True) <= memory.usual
     return fits and dofs < threshold * size.right_sides ** LU_THRESHOLD_EXPONENT[size.dimension]
 
 
-def _candidates_that_fit(
-    size: SystemSize, lanes: int, spare: float
-) -> tuple[autotuning.CandidateName, ...]:
-    """Returns the alternatives to multigrid whose factors fit in the `spare` bytes of a rank."""
+def _candidates_that_fit(size: SystemSize, lanes: int, spare: float) -> autotuning.CandidateNames:
+    """Returns the alternatives to multigrid whose factors fit in the `spare` bytes of a rank.
+
+    MUMPS is allowed the memory of two factors, our own reused factor that of three, and the batched
+    LU that of one more for each lane. Our own kernels work on a single rank only.
+    """
     if size.factor_bytes > min(MAX_FACTOR_BYTES, spare / 2):
         return ()
     if size.space.comm.size > 1 or size.factor_bytes > min(MAX_LANE_FACTOR_BYTES, spare / 3):
@@ -179,23 +188,23 @@ def make_solver(
 ) -> FallbackSolver:
     """Builds the solver of a `plan`, for the matrices that `assembly` makes of coefficients k.
 
-    Preconditioners are built for `k_mean`. Autotuning compares its candidates at `k_typical()`.
+    Preconditioners are built for `k_mean`, the coefficient at y = 0. Autotuning compares its
+    candidates at `k_typical()`. Both have a value for each point at which K is assembled.
     """
 
-    def entries(k: Array) -> Array:
+    def K(k: Array) -> Array:
+        """Returns the entries of the stiffness matrix for one coefficient."""
         return np.ascontiguousarray(assembly(k[None])[:, 0])
 
+    others = plan.candidates
     if plan.name == "refactoring":
         chosen = autotuning.batched_lu(system, Elimination(system), plan.noise)
     else:
         with np.errstate(all="ignore"):
-            chosen = autotuning.best(
-                system, entries(k_mean), lambda: entries(k_typical()), plan.candidates, plan.eager
-            )
+            chosen = autotuning.best(system, K(k_mean), lambda: K(k_typical()), others, plan.eager)
     # A sample at which the chosen solver fails gets these preconditioners, built for its own k.
     fallbacks: list[PreconditionerMaker] = [MumpsFactor] if plan.may_factor else []
     if chosen.name == "multigrid" and (system.symmetric or not fallbacks):
-        fallbacks.insert(0, partial(Multigrid, has_fallback=bool(plan.candidates)))
-    return FallbackSolver(
-        chosen.name, system, assembly, k_mean, chosen.batch_solver, fallbacks, plan.lanes
-    )
+        fallbacks.insert(0, partial(Multigrid, has_fallback=bool(others)))
+    name, batch_solver = chosen.name, chosen.batch_solver
+    return FallbackSolver(name, system, assembly, k_mean, batch_solver, fallbacks, plan.lanes)

@@ -51,6 +51,7 @@ def _mumps_status(lu: PETSc.PC) -> int:
 
 
 def _is_lack_of_memory(error: Exception) -> bool:
+    """Returns whether the error is how Python, PETSc, MUMPS or SuperLU reports a lack of memory."""
     if isinstance(error, MemoryError) or getattr(error, "ierr", None) == PETSC_NO_MEMORY:
         return True
     if status := re.search(r"INFOG\(1\)=(-\d+)", str(error)):

@@ -2,7 +2,9 @@
 
 Each sample has one *lane*, the last axis of every array (see `lanes.py`). The lanes share the
 pattern and the coupling blocks of `system.py`, and differ in the entries of the stiffness matrix K.
-GMRES, the batched LU and each level of multigrid hold their matrices A in this form.
+GMRES, the batched LU and each level of multigrid hold their matrices A in this form. A vector w has
+the shape (n, components, lanes), for n degrees of freedom with the state u, or with the adjoint p
+too.
 """
 
 import numpy as np
@@ -28,6 +30,7 @@ class LaneSystems:
         self._matrices = [lanes.zeros(len(system.pattern)) for _ in range(distinct)]
         """The entries of K, and then those of K^T if it differs and the system contains it."""
         self._row_sums = [lanes.zeros(system.space.size) for _ in range(distinct)]
+        # Entry -1 of these lists belongs to K^T, and is entry 0 again if that is not kept apart.
         self._sums_struct = Struct(self._row_sums[0], self._row_sums[-1])
         self.K = self._matrices[0]
         self.max_diagonal = np.zeros(lanes.count)
@@ -40,7 +43,7 @@ class LaneSystems:
         return Struct(*self.system.pattern.struct_members, self.K, self._matrices[-1], rounded)
 
     def load(self, values: Array) -> None:
-        """Sets the entries of K from `values`, which have the shape (entries, lanes)."""
+        """Sets K, K^T, their row sums and `max_diagonal` from `values`, as (entries, lanes)."""
         for is_transposed, (K, sums) in enumerate(zip(self._matrices, self._row_sums, strict=True)):
             rows = values[self.system.pattern.mirror] if is_transposed else values
             entries = np.ascontiguousarray(rows)
@@ -54,9 +57,11 @@ class LaneSystems:
     def defect(self, w: Vectors, out: Vectors, right: Array | None = None) -> None:
         """Sets out = A w - right in the free rows, and zero in the Dirichlet rows.
 
-        `right` has the shape (n, components) and serves all lanes. Without it, out = A w.
+        `right` has the shape (n, components) and serves all lanes. Without it, out = A w. The
+        rows that ranks share are summed over them, so all ranks must call this together.
         """
         operator = self.struct, self.off_pattern, self._sums_struct, self.system.free
+        # The kernel takes 0 as a NULL pointer.
         self.lanes.call("defect", *operator, 0 if right is None else right, w, out)
         self.system.space.accumulate(out)
 

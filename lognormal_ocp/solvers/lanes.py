@@ -55,12 +55,13 @@ class Lanes:
 
     def zeros(self, *shape: int) -> Vectors:
         """Returns aligned zeros of the shape (*shape, lanes), on huge pages if they are many."""
-        size = math.prod(shape) * self.count * np.dtype(self.dtype).itemsize
-        page = HUGE_PAGE_BYTES if size > HUGE_PAGE_BYTES / 4 else 64
+        nbytes = math.prod(shape) * self.count * np.dtype(self.dtype).itemsize
+        # A small array is aligned to a cache line of 64 bytes instead.
+        page = HUGE_PAGE_BYTES if nbytes > HUGE_PAGE_BYTES / 4 else 64
         # NumPy asks for huge pages only for arrays of at least two. Unused pages cost no memory.
-        memory = np.zeros(size + 3 * page, np.uint8)
+        memory = np.zeros(nbytes + 3 * page, np.uint8)
         start = -memory.ctypes.data % page + next(ARRAY_OFFSETS) % page
-        return memory[start : start + size].view(self.dtype).reshape(*shape, self.count)
+        return memory[start : start + nbytes].view(self.dtype).reshape(*shape, self.count)
 
     def csr(self, matrix: sparse.csr_array, values: Array | None = None) -> Struct:
         """Returns a matrix as the C struct `csr`. Any `values` take the place of its own."""
@@ -78,6 +79,7 @@ def as_int32(numbers: NDArray[np.integer]) -> NDArray[np.int32]:
 
 
 def _word(value: CArgument) -> int:
+    """Returns an integer as it is, and the address of a struct or an array."""
     if isinstance(value, int):
         return value
     return value.address if isinstance(value, Struct) else int(value.ctypes.data)

@@ -20,26 +20,28 @@ class Partition:
     """This rank's degrees of freedom. All ranks of `comm` must call each method together.
 
     Attributes:
-        global_dofs: The global number of each local entry.
+        global_dofs: For each local entry, the number that its degree of freedom has on all ranks.
         owned: The number of entries that this rank owns. They come before the ghosts.
         size: The number of local entries.
         total: The number of degrees of freedom on all ranks together.
         shared: The local entries that other ranks have too, sorted by their global numbers.
     """
 
-    def __init__(self, comm: MPI.Intracomm, numbers: Integers, owned: int) -> None:
-        self.comm, self.global_dofs, self.owned, self.size = comm, numbers, owned, len(numbers)
+    def __init__(self, comm: MPI.Intracomm, global_dofs: Integers, owned: int) -> None:
+        self.comm, self.global_dofs = comm, global_dofs
+        self.owned, self.size = owned, len(global_dofs)
         self.total: int = comm.allreduce(owned)
-        all_ghosts = np.concatenate(comm.allgather(numbers[owned:]))
-        shared = np.flatnonzero(np.isin(numbers, all_ghosts))
-        self.shared = as_int32(shared[np.argsort(numbers[shared])])
+        all_ghosts = np.concatenate(comm.allgather(global_dofs[owned:]))
+        shared = np.flatnonzero(np.isin(global_dofs, all_ghosts))
+        self.shared = as_int32(shared[np.argsort(global_dofs[shared])])
         # Each pair of ranks exchanges the shared rows that both have, as does a rank with itself.
-        here = numbers[self.shared]
+        here = global_dofs[self.shared]
         common = [np.flatnonzero(np.isin(here, there)) for there in comm.allgather(here)]
         self._sent_rows, self._counts = np.concatenate(common), np.array([len(c) for c in common])
         count = len(self._sent_rows)
         entries = np.ones(count, np.float32), (self._sent_rows, np.arange(count))
         self._sum_received = sparse.csr_array(entries, (len(here), count))
+        """The matrix that adds up the rows from all ranks, for each `shared` entry."""
 
     def accumulate[T: Vectors](self, parts: T) -> T:
         """Replaces each shared row of a local array by its sum over the ranks, and returns it."""
@@ -72,5 +74,5 @@ class Partition:
         return total
 
     def flagged(self, flags: ArrayLike) -> list[int]:
-        """Returns the positions at which any rank's `flags` are true."""
+        """Returns the positions at which any rank's `flags` are true. All pass equally many."""
         return list(np.flatnonzero(self.sum(np.array(flags, dtype=float))).tolist())

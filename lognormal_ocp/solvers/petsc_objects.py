@@ -4,6 +4,7 @@ The solvers need PETSc for MUMPS, for the aggregates of multigrid, and for neste
 """
 
 import weakref
+from contextlib import ExitStack
 
 from mpi4py import MPI
 
@@ -24,23 +25,18 @@ class PetscHandles:
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         PETSc.garbage_cleanup(comm)
-        self._objects: list[PETSc.Object] = []
+        self._destructors = ExitStack()
         if comm.size == 1:
-            weakref.finalize(self, _destroy, self._objects).atexit = False
+            weakref.finalize(self, self._destructors.close).atexit = False
 
-    def add[T](self, handle: T) -> T:
+    def add[T: PETSc.Object](self, handle: T) -> T:
         """Takes ownership of a PETSc object, and returns it."""
-        self._objects.append(handle)
+        self._destructors.callback(handle.destroy)
         return handle
 
     def close(self) -> None:
         """Destroys the objects, the newest first."""
-        _destroy(self._objects)
-
-
-def _destroy(objects: list[PETSc.Object]) -> None:
-    while objects:
-        objects.pop().destroy()
+        self._destructors.close()
 
 
 def petsc_from_rows(rows: sparse.sparray, sizes: object, comm: PETSc.Comm) -> PETSc.Mat:
@@ -53,16 +49,18 @@ def petsc_from_rows(rows: sparse.sparray, sizes: object, comm: PETSc.Comm) -> PE
 def petsc_matrix(system: System, blocks: list[list[sparse.csr_array]]) -> PETSc.Mat:
     """Returns the sum of the ranks' parts of a block matrix, as one distributed PETSc matrix.
 
-    A rank owns its degrees of freedom of the first block row, followed by those of the second. The
-    Dirichlet rows and columns become those of a multiple of the identity.
+    `blocks` has 1 x 1 or 2 x 2 matrices over this rank's local degrees of freedom, of which it owns
+    the first `space.owned`. In the result, a rank owns these rows of the first block row, followed
+    by those of the second. The Dirichlet rows and columns, which are not `system.free`, become
+    those of a multiple of the identity.
     """
     space, count = system.space, len(blocks)
     starts = np.cumsum([0, *space.comm.allgather(space.owned)])
     owner = np.searchsorted(starts, space.global_dofs, side="right") - 1
     first, length = starts[owner], np.diff(starts)[owner]
-    rows = np.concatenate(
-        [count * first + i * length + space.global_dofs - first for i in range(count)]
-    )
+    # These are the rows of the result to which the local rows of each block row go.
+    in_first_block = count * first + space.global_dofs - first
+    rows = np.concatenate([in_first_block + i * length for i in range(count)])
 
     keep_free = sparse.diags_array(np.tile(1.0 * system.free, count))
     joined = keep_free @ sparse.block_array(blocks, format="csr") @ keep_free

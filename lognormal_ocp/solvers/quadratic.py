@@ -23,13 +23,14 @@ def minimise_quadratic(
 ) -> tuple[Array, Flags] | None:
     """Minimises x . H x / 2 + g . x within the `bounds`, and subject to A x <= b.
 
-    Returns x and a flag for each active row of A, or None if no x is feasible. Negative eigenvalues
-    of H are replaced by their absolute values.
+    H has the shape (n, n), and A has (constraints, n). Returns x and a flag for each active row of
+    A, or None if no x is feasible to a relative 1e-9. After H is scaled to a unit diagonal, its
+    negative eigenvalues are replaced by their absolute values.
     """
     size = len(g)
     if A is None or b is None:
         A, b = np.empty((0, size)), np.empty(0)
-    # The variables are measured in units that give H a diagonal of ones.
+    # The variables are measured in units that give H a diagonal of ones, unless it has a zero.
     unit = np.maximum(np.abs(np.diag(H)), 1e-300) ** -0.5
     curvatures, axes = np.linalg.eigh(unit * H * unit[:, None])
     curvatures = np.maximum(np.abs(curvatures), MIN_RELATIVE_CURVATURE * np.abs(curvatures).max())
@@ -42,6 +43,7 @@ def minimise_quadratic(
     all_active = _active_constraints(rows @ to_x, rows @ (to_x @ (to_x.T @ -g)) - limits)
     active, at_lower, at_upper = np.split(all_active, [len(b), len(b) + size])
     at_lower |= lower == upper
+    # NaN marks a variable that is at neither bound.
     fixed = np.select([at_lower, at_upper], [lower, upper], np.nan)
     x = np.clip(_minimise_on_equations(H, g, A[active], b[active], fixed), lower, upper)
     if np.any(A @ x - b > 1e-9 * (np.abs(A) @ np.abs(x) + np.abs(b))):
@@ -57,6 +59,7 @@ def _active_constraints(rows: Array, excess: Array) -> Flags:
     if np.any(distances > 0):
         matrix = np.vstack([-rows[used].T / lengths[used], distances / distances.max()])
         last_unit = np.eye(len(matrix))[-1]
+        # A constraint is active if its multiplier is positive. The limit on steps is a heuristic.
         active[used] = optimize.nnls(matrix, last_unit, maxiter=30 * sum(matrix.shape))[0] > 0
     return active
 

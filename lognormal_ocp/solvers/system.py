@@ -25,8 +25,7 @@ from lognormal_ocp.solvers.lanes import as_int32
 from lognormal_ocp.solvers.partition import Partition
 
 type Assembly = Callable[[Array], Array]
-"""Takes coefficients k, with a row per sample, and returns the entries of K as (entries,
-samples)."""
+"""Takes coefficients k as (samples, points), and returns K's entries as (entries, samples)."""
 type RightAndGuess = tuple[Array, Array]
 """A right side and a first guess at its solution, both of the shape (n, components)."""
 
@@ -77,6 +76,7 @@ class System:
     """The part of the system that all samples share, which is all but the entries of K."""
 
     space: Partition
+    """How the degrees of freedom lie on the ranks. This rank has n = `space.size` of them."""
     pattern: Pattern
     """The sparsity pattern of K."""
     symmetric: bool
@@ -139,7 +139,7 @@ class RightSide:
     parts: Array
     """This rank's part of the right side."""
     lifting: Array
-    """The Dirichlet values, and zero at the free degrees of freedom."""
+    """The Dirichlet values, and zero at the free degrees of freedom. It serves as a first guess."""
 
 
 class Solver[Data](Protocol):

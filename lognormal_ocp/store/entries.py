@@ -73,7 +73,11 @@ class Store:
     """The entries that this run has made, which `fresh` must not delete."""
 
     def entries_for(self, integrand: Integrand) -> Iterator[StoreEntry]:
-        """Yields the entries that match the integrand, the likeliest first, and then a new one."""
+        """Yields the entries that match the integrand, the likeliest first, and then a new one.
+
+        The new one is created only when it is asked for. If the store is `fresh`, the matching
+        entries of earlier runs are deleted, and not yielded.
+        """
         stem, fingerprint = self._identify(integrand)
         for entry in on_root(self.comm, partial(self._matching_entries, stem, fingerprint)):
             if self.fresh and entry.folder not in self._created:
@@ -89,7 +93,7 @@ class Store:
         return bool(on_root(self.comm, partial(self._matching_entries, *self._identify(integrand))))
 
     def _identify(self, integrand: Integrand) -> tuple[str, Fingerprint]:
-        """Returns the hash with which the names of its entries start, and its fingerprint."""
+        """Returns the 16 digits that start the names of its entries, and its fingerprint."""
         with together(self.comm):
             fingerprint = integrand.fingerprint()
         stem = hashlib.sha256((self.origin + fingerprint.text).encode()).hexdigest()[:16]
@@ -128,7 +132,8 @@ class Store:
 def _numbers_agree(stored: list[float], current: Fingerprint, drift: float) -> bool:
     """Returns whether stored values at the generic node equal the current ones up to rounding.
 
-    `drift` widens the relative tolerance for the values that release 1.0 computed.
+    They may differ by 1e-9, a heuristic, times `current.scales`, which has the size of each value.
+    `drift` widens that relative tolerance for the values that release 1.0 computed.
     """
     bounds = (1e-9 + drift) * current.scales
     return len(stored) == len(bounds) and bool(np.all(np.abs(stored - current.numbers) <= bounds))
@@ -141,7 +146,11 @@ def _changed_keys(stored: dict[str, str], current: dict[str, str]) -> tuple[str,
 
 @contextmanager
 def locked(folder: Path, comm: MPI.Intracomm) -> Iterator[None]:
-    """Creates the folder, and keeps other runs out of it. The lock ends if the process dies."""
+    """Creates the folder, and keeps other runs out of it if its file system has locks.
+
+    The lock ends if the process dies. If another run keeps its own lock for a second, this raises
+    an InputError.
+    """
     with ExitStack() as stack:
         on_root(comm, partial(_lock, folder, stack))
         yield

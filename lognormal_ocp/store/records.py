@@ -34,6 +34,8 @@ MAX_CACHED_SUMMARY_WIDTH = 256
 
 type RecordLocation = tuple[Path, int]
 """A file, and the offset in bytes of a record in it."""
+type StoredRecord = tuple[Array, RecordLocation]
+"""A node's summary, and the place of its record."""
 
 
 def node_keys(nodes: Nodes) -> list[bytes]:
@@ -46,14 +48,13 @@ def node_keys(nodes: Nodes) -> list[bytes]:
     return [hashlib.blake2b(content, digest_size=KEY_BYTES).digest() for content in contents]
 
 
-def scan(
-    folder: Path, layout: Layout, comm: MPI.Intracomm
-) -> dict[bytes, tuple[Array, RecordLocation]]:
+def scan(folder: Path, layout: Layout, comm: MPI.Intracomm) -> dict[bytes, StoredRecord]:
     """Returns the summary and the place of every intact record in a folder, by its node's key.
 
     The ranks share the reading. A summary that is too wide to keep is returned as an empty array.
     """
     index = {}
+    # A row has `summary_width` and then `field_width` numbers, of 8 bytes each.
     size = KEY_BYTES + 8 * (layout.summary_width + layout.field_width) + CHECKSUM_BYTES
     cached_width = layout.summary_width if layout.summary_width <= MAX_CACHED_SUMMARY_WIDTH else 0
     with together(comm):
@@ -78,7 +79,8 @@ class Records:
 
     Args:
         folder: The folder of the record files.
-        traits: The integrand's description, which gives the layout of its rows.
+        traits: The integrand's description, which gives the layout of its rows, and its `block`,
+            the number of nodes that it solves side by side.
         comm: The ranks that construct this together, to share the reading.
         writes: Whether this rank writes. Of the ranks that share a solve, only one does.
         lasts: Whether the folder outlasts the run, which changes the advice for a full disk.
@@ -87,20 +89,20 @@ class Records:
     def __init__(
         self, folder: Path, traits: Traits, comm: MPI.Intracomm, writes: bool, lasts: bool
     ) -> None:
-        self._advice_if_full = (
-            "the nodes stored so far are kept for the next run"
-            if lasts
-            else "fields are kept there during a run, so set TMPDIR to a folder with more room"
-        )
+        self._writes, self._lasts = writes, lasts
         self._width, self._block = traits.layout.summary_width, traits.block
-        self._index, self._writes = scan(folder, traits.layout, comm), writes
+        self._index = scan(folder, traits.layout, comm)
         self._path = folder / f"{uuid.uuid4().hex}.nodes"
         self._bytes_written = 0
         self.places: list[RecordLocation] = []
         """The places of the records of all nodes that were passed to `summaries`, in order."""
 
     def summaries(self, nodes: Nodes, solve: Callable[[Nodes], Array]) -> Array:
-        """Returns a summary for each node, and calls `solve` for the nodes that are not stored."""
+        """Returns the nodes' summaries as (nodes, summary width), and adds to `places`.
+
+        For the nodes that were not in the folder when it was opened, it calls `solve`, which
+        returns their whole rows, and appends their records.
+        """
         keys = node_keys(nodes)
         records = [self._look_up(key) for key in keys]
         # Each block of side-by-side solves is written at once, so that a failure loses only one.
@@ -139,10 +141,10 @@ class Records:
         """Returns field values of shape (places, columns). Column 0 is the first field value."""
         return self._read(places, range(self._width + columns.start, self._width + columns.stop))
 
-    def _look_up(self, key: bytes) -> tuple[Array, RecordLocation] | None:
+    def _look_up(self, key: bytes) -> StoredRecord | None:
         """Returns the summary and the place of a stored node, or None if it is not stored."""
         record = self._index.get(key)
-        if record and not len(record[0]):
+        if record and not len(record[0]):  # The summary was too wide to keep, so it is read.
             return self._read([record[1]], range(self._width))[0], record[1]
         return record
 
@@ -161,15 +163,20 @@ class Records:
         return values
 
     def _append(self, keys: list[bytes], rows: Array) -> list[RecordLocation]:
-        """Appends a record for each key and row, and returns their places."""
+        """Appends a record for each key and row, and returns their places.
+
+        On a rank that does not write, the places are only counted, and must not be read.
+        """
         bodies = [key + row.astype("<f8").tobytes() for key, row in zip(keys, rows, strict=True)]
-        if self._writes:
-            try:
+        try:
+            if self._writes:
                 with self._path.open("ab") as file:
                     file.write(b"".join(body + _checksum(body) for body in bodies))
-            except OSError as error:
-                message = f"{error.strerror}; {self._advice_if_full}"
-                raise OSError(error.errno, message, str(self._path)) from None
+        except OSError as error:
+            advice = "fields are kept there during a run, so set TMPDIR to a folder with more room"
+            if self._lasts:
+                advice = "the nodes stored so far are kept for the next run"
+            raise OSError(error.errno, f"{error.strerror}; {advice}", str(self._path)) from None
         size, start = len(bodies[0]) + CHECKSUM_BYTES, self._bytes_written
         self._bytes_written += size * len(bodies)
         return [(self._path, offset) for offset in range(start, self._bytes_written, size)]

@@ -3,7 +3,10 @@
 An entry is found by the problem's fingerprint, but that can miss a change in a user's Python
 function, such as a threshold that is read from a file. A changed threshold or cap shows first where
 a value is largest or smallest, so those nodes are solved again. This is our own heuristic, and
-`study/revalidating.py` applies it to the nodes that a run reuses.
+`study/evaluator.py` applies it to the nodes that a run reuses.
+
+*Dependency hashes* are digests of the code and data that the user's functions can reach. An entry
+`has_hashes` unless release 1.0 wrote it, and its `changes` name the dependencies that differ.
 
 Only summaries are compared. A summary is the small part of a node's values that steers the method,
 and consists of channels: single numbers, or sketches of a field, each with a norm of its own.
@@ -16,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.errors import warn
-from lognormal_ocp.integrand import Array, Integers, Layout, Nodes
+from lognormal_ocp.integrand import Array, Layout, Nodes
 from lognormal_ocp.store.entries import StoreEntry
 from lognormal_ocp.store.records import Records, node_keys
 
@@ -42,10 +45,11 @@ class StaleEntry(Exception):
 
 
 class Revalidation:
-    """Keeps track of the reused nodes at which each channel is largest and smallest.
+    """Keeps track of the reused nodes at which the channels are largest and smallest.
 
-    Where many nodes share an extreme, as under a threshold, it picks `max_ties` of them. It also
-    picks `random_nodes` nodes at random.
+    It follows the first column of up to `MAX_REVALIDATED_CHANNELS` evenly spaced channels. Where
+    many nodes share an extreme, as under a threshold, it picks `max_ties` of them. It also picks
+    `random_nodes` nodes at random.
     """
 
     def __init__(self, layout: Layout, max_ties: int, random_nodes: int) -> None:
@@ -59,12 +63,16 @@ class Revalidation:
         """The keys of the nodes that were solved again and gave their stored values."""
 
     def consider(self, nodes: Nodes, values: Array) -> None:
-        """Updates the picked nodes with further reused nodes and their stored summaries."""
+        """Updates the picked nodes with further reused nodes, whose summaries are `values`."""
         nodes = sparse.vstack([nodes] if self._nodes is None else [self._nodes, nodes], "csr")
         values = np.vstack([self._values, values])
         # The order of the keys is as good as random, and yet the same in every run.
         order = np.argsort(node_keys(nodes), stable=True)
-        picked = order[self._pick(values[order][:, self._columns])]
+        rows = [np.arange(min(self._random_nodes, len(values)))]
+        for column in values[order][:, self._columns].T:
+            for extreme in min(column), max(column):
+                rows.append(np.flatnonzero(column == extreme)[: self._max_ties])
+        picked = order[np.unique(np.concatenate(rows))]
         self._nodes, self._values = nodes[picked], values[picked]
 
     def check(self, solve: Callable[[Nodes], Array]) -> None:
@@ -77,14 +85,6 @@ class Revalidation:
             if np.any(differences > REVALIDATION_TOLERANCE * norms(self._values).max(axis=0)):
                 raise StaleEntry
             self.passed.update(keys)
-
-    def _pick(self, values: Array) -> Integers:
-        """Returns the rows to solve again, given values of shape (nodes, tracked channels)."""
-        picked = [np.arange(min(self._random_nodes, len(values)))]
-        for column in values.T:
-            for extreme in min(column), max(column):
-                picked.append(np.flatnonzero(column == extreme)[: self._max_ties])
-        return np.unique(np.concatenate(picked))
 
 
 def revalidation_for(entry: StoreEntry, records: Records, layout: Layout) -> Revalidation:
@@ -104,6 +104,7 @@ def warn_if_unsure(entry: StoreEntry, records: Records, solved: int) -> None:
     """Warns if an entry might be stale, although `solved` of its nodes have passed revalidation."""
     has_user_code = entry.fingerprint.dependency_hashes or entry.fingerprint.forms
     if entry.changes:
+        # A dependency's path has its function before the first slash, and its own name after it.
         name = entry.changes[0].partition("/")[2] or "a function"
         reason = f"{name} has changed since {entry.folder} was stored"
     elif has_user_code and not entry.has_hashes and _has_step_function(records):
@@ -117,7 +118,7 @@ def warn_if_unsure(entry: StoreEntry, records: Records, solved: int) -> None:
 
 
 def _has_step_function(records: Records) -> bool:
-    """Returns whether some column of the stored summaries takes at most three distinct values."""
+    """Returns whether a column has at most three distinct values at `STEP_TEST_NODES` nodes."""
     values = records.sample_summaries(STEP_TEST_NODES)
     distinct = 1 + np.count_nonzero(np.diff(np.sort(values, axis=0), axis=0), axis=0)
     return bool(len(values) and np.any(distinct <= 3))

@@ -22,13 +22,7 @@ from typing import Literal, get_args
 import numpy as np
 from scipy import sparse
 
-from lognormal_ocp.errors import (
-    InputError,
-    check_choice,
-    check_number,
-    normalise_count_field,
-    set_frozen_fields,
-)
+from lognormal_ocp.errors import InputError, check_choice, check_number, normalise_count_field
 from lognormal_ocp.integrand import Array, Flags, Nodes, Output, Traits
 from lognormal_ocp.quadrature.capabilities import Capabilities
 from lognormal_ocp.quadrature.chaos import Chaos
@@ -36,9 +30,8 @@ from lognormal_ocp.quadrature.indices import ROOT, Index, IndexSets
 from lognormal_ocp.quadrature.method import Reduce, Run, tolerance_scale
 from lognormal_ocp.quadrature.rules import Rule, family_of
 from lognormal_ocp.quadrature.sparse import indicators
-from lognormal_ocp.quadrature.sparse.estimation.predicted_errors import PredictedErrors
+from lognormal_ocp.quadrature.sparse.estimation.error_estimates import ValidatedErrors
 from lognormal_ocp.quadrature.sparse.estimation.profits import AdaptationGoal, Profits
-from lognormal_ocp.quadrature.sparse.estimation.validated_errors import ValidatedErrors
 from lognormal_ocp.quadrature.sparse.estimation.validation import HYPERCUBE_NODES, MIN_RANDOM_NODES
 from lognormal_ocp.quadrature.sparse.margin import ReducedMargin
 from lognormal_ocp.quadrature.sparse.surpluses import Surpluses
@@ -85,18 +78,18 @@ class SparseQuadrature(Settings):
         if self.tolerance is not None:
             check_number("tolerance", self.tolerance, above=0)
         check_choice("indicator", self.indicator, get_args(IndicatorName))
-        family_of(self.rule)
+        family_of(self.rule)  # This checks the rule.
         check_choice("goal", self.goal, get_args(AdaptationGoal))
         if self.rho is not None:
             if self.indicator != "a-priori":
                 raise InputError('rho: only indicator = "a-priori" uses it')
-            set_frozen_fields(self, rho=tuple(self.rho))
+            object.__setattr__(self, "rho", tuple(self.rho))  # The dataclass is frozen.
             for weight in self.rho:
-                check_number("rho", weight, above=0, below=1e70)
+                check_number("rho", weight, above=0, below=1e70)  # (3.27) takes its fourth power.
 
     def start(self, traits: Traits, /) -> Run:
         """Returns a new run for an integrand with these `traits`; see `Method`."""
-        if traits.has_seed:
+        if traits.has_seed:  # The last parameter seeds a random draw, so psi is not smooth in it.
             raise InputError(
                 "method: sparse quadrature cannot integrate an untruncated field; give the field "
                 "terms (levels for wavelets), or use the multilevel method or quasi-Monte Carlo"
@@ -113,7 +106,9 @@ class SparseRun(Run):
     """One run of `SparseQuadrature`.
 
     A batch has the new nodes of some indices, followed by the validation nodes that are due.
-    With the root alone, nothing is known of the error, so it is taken to be as large as the value.
+    Of those, two are fixed and the others random; see `estimation/validation.py`. With the root
+    nu = 0 alone, nothing is known of the error, so it is taken to be `rms`, the value's own size.
+    A residual is *unexplained* if it is too large for the predicted error to be right.
     """
 
     growth = 0.05  # An estimate costs in proportion to the grid, so small batches share one.
@@ -136,13 +131,14 @@ class SparseRun(Run):
         return self._grid.size
 
     def propose(self, room: int) -> Nodes:
+        """Returns the next batch, of at most `room` nodes. An empty one ends the run."""
         if not self._grid.size:
             return self._grid.new_nodes([ROOT])
         if self._validation_wanted > self._validation.random_count:
             self._pending = []
             return self._validation.propose(self._surpluses.solves, self._validation_wanted, room)
         batch = [] if self._is_finished else self._next_indices()
-        due = self._validation.propose(self._surpluses.solves, 0, room)
+        due = self._validation.propose(self._surpluses.solves, wanted=0, remaining_solves=room)
         costs = accumulate(map(self._grid.cost, batch))
         self._pending = batch[: sum(cost <= room - due.shape[0] for cost in costs)]
         # A batch that the budget cuts short is the last. Using up the remaining solves on other
@@ -184,11 +180,15 @@ class SparseRun(Run):
         if self._has_only_root:
             return error, scale
         errors = self._errors()
+        # The caller's `error` may exceed this run's own estimate, and that excess is kept.
         added_by_caller = np.maximum(error - errors.of_mean, 0)
         return np.where(errors.unexplained > 0, np.inf, errors.of_goal + added_by_caller), scale
 
     def confirm(self, constant: Flags) -> bool:
-        """Returns whether enough validation nodes are solved. If not, the next batch adds them."""
+        """Returns whether enough validation nodes are solved.
+
+        Once the fixed ones are, this also makes the next batch add the missing random ones.
+        """
         if not self._validation.has_fixed:
             return False
         self._validation_wanted = wanted = self._validation.needed_to_stop(bool(constant.all()))
@@ -196,11 +196,16 @@ class SparseRun(Run):
         return self._validation.random_count >= (MIN_RANDOM_NODES if is_spent else wanted)
 
     def exhausted(self) -> bool:
+        """Returns whether nearly all of the error lies past the highest level of the rule."""
         if self._has_only_root or not self._validation.has_fixed:
             return False
         return not self._errors().unexplained.any() and self._errors().predicted.is_past_top_level()
 
     def chaos(self, output: Output, reduce: Reduce) -> Chaos | None:
+        """Returns an output's expansion. A field, which has a `sketch`, mostly gets None.
+
+        It gets one for the goal "surrogate", or if a probability is to be sampled `via_chaos`.
+        """
         if not output.sketch:
             coefficients = self._surpluses.coefficients[:, self.traits.layout.columns[output.name]]
         elif self._method.goal == "surrogate" or output.via_chaos:
@@ -211,13 +216,11 @@ class SparseRun(Run):
         return Chaos(degrees, coefficients.reshape(-1, *output.shape), gram)
 
     def index_sets(self) -> IndexSets:
-        layout, solved = self.traits.layout, self._grid.numbers
+        """Returns the index sets, with the contributions to each output that is not a field."""
+        solved, columns = self._grid.numbers, self.traits.layout.columns
         to_mean = self._surpluses.to_mean.array
-        contributions = {
-            output.name: to_mean[:, layout.columns[output.name]].reshape(-1, *output.shape)
-            for output in layout.outputs
-            if not output.sketch
-        }
+        outputs = [output for output in self.traits.layout.outputs if not output.sketch]
+        contributions = {o.name: to_mean[:, columns[o.name]].reshape(-1, *o.shape) for o in outputs}
         chosen = [index for index in self._indicator.chosen if index in solved]
         costs = np.array([self._grid.cost(index) for index in solved])
         return IndexSets(self.traits.dim, chosen, list(solved), costs, contributions)
@@ -239,7 +242,7 @@ class SparseRun(Run):
         """Returns the error estimates, which are computed at most once after each batch."""
         if self._cached_errors is None:
             profits = Profits(self._surpluses, self._margin, self._method.goal)
-            self._cached_errors = ValidatedErrors(PredictedErrors(profits))
+            self._cached_errors = ValidatedErrors(profits)
         return self._cached_errors
 
     def _make_indicator(self) -> indicators.Indicator:

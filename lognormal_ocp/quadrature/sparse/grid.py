@@ -35,7 +35,8 @@ class Stencil:
     """The part of D_nu that depends only on the levels of nu above zero, and not on the dimensions.
 
     Attributes:
-        matrices: For each level, the univariate difference of projections.
+        matrices: For each level, the univariate difference of projections, as (degrees, points).
+            Its first row holds the weights of the difference quadrature.
         weights: The weights of Delta_nu in (4.7), for each node that D_nu reads.
         points: The nodes that nu owns, with a row for each and a column per level.
         degrees: The degrees of the terms that nu owns, with a row for each and a column per level.
@@ -51,23 +52,11 @@ class Stencil:
             self.weights = np.outer(self.weights, matrix[0]).ravel()
         self.points = np.array(list(product(*map(family.new_points, levels))))
         self.degrees = np.array(list(product(*map(family.new_degrees, levels))), dtype=int)
+        # These lists have the triples that `_addresses` takes, for points and then for degrees.
         reads = [[(k, i, len(family.new_points(k))) for k, i in axis] for axis, _ in differences]
         counts = [[len(family.new_degrees(k)) for k in range(level + 1)] for level in levels]
         writes = [[(k, i, n) for k, n in enumerate(axis) for i in range(n)] for axis in counts]
         self.reads, self.writes = _addresses(levels, reads), _addresses(levels, writes)
-
-    def apply(self, values: Array) -> Array:
-        """Applies D_nu one dimension at a time, for several indices with these levels.
-
-        `values` has the shape (indices, nodes read, columns), and the result has the shape
-        (indices, terms written, columns).
-        """
-        count, _, columns = values.shape
-        leading_size = count
-        for matrix in self.matrices:
-            values = matrix @ values.reshape(leading_size, matrix.shape[1], -1)
-            leading_size *= len(matrix)
-        return values.reshape(count, -1, columns)
 
 
 def _addresses(levels: tuple[int, ...], axes: list[list[tuple[int, int, int]]]) -> Integers:
@@ -106,13 +95,18 @@ class DifferenceOperators:
 
         `values` has a row for each node of the grid. The first term is Delta_nu[psi] of (4.7).
         """
-        if self.numbers[0] == 0:  # The surplus of the root is psi(0).
+        if self.numbers[0] == 0:  # Index 0 is the root and node 0 is y = 0. Its surplus is psi(0).
             return values[self.nodes]
         # A difference ignores constants, so subtracting psi(0) only lowers the rounding error.
-        return self.stencil.apply(values[self.nodes] - values[0])
+        surpluses, leading_size = values[self.nodes] - values[0], len(self.nodes)
+        for matrix in self.stencil.matrices:  # Each acts on one axis of the tensor product.
+            surpluses = matrix @ surpluses.reshape(leading_size, matrix.shape[1], -1)
+            leading_size *= len(matrix)
+        return np.reshape(surpluses, (len(self.nodes), -1, values.shape[1]))
 
     def add_to(self, coefficients: Array, surpluses: Array) -> None:
         """Adds `surpluses` from `apply` to the `coefficients`, which have a row per term."""
+        # Several indices can write the same term, so their rows are summed first.
         order = np.argsort(self.terms, axis=None, kind="stable")
         terms, first = np.unique(self.terms.ravel()[order], return_index=True)
         coefficients[terms] += np.add.reduceat(surpluses.reshape(len(order), -1)[order], first)
@@ -125,7 +119,7 @@ class SparseGrid:
 
     Attributes:
         numbers: The number of each index.
-        size: The number of nodes.
+        size: The number of nodes, including those of weight zero that no index owns.
         term_count: The number of polynomial terms.
         weights: The weight of each node in the sparse quadrature (4.6).
         degrees: For each call of `extend`, the multi-indices of the new terms, with a row for each.
@@ -205,6 +199,7 @@ class SparseGrid:
     def _make_operators(self, stencil: Stencil, members: list[Index]) -> DifferenceOperators:
         """Turns the stencil's addresses into the grid's numbers, for each index in `members`."""
         starts = np.array([[self._starts[mu] for mu in _ancestors(nu)] for nu in members])
+        # `starts` has the shape (members, ancestors, 2), with the first node and the first term.
         nodes = starts[:, stencil.reads[0], 0] + stencil.reads[1]
         terms = starts[:, stencil.writes[0], 1] + stencil.writes[1]
         numbers = np.array([self.numbers[nu] for nu in members])
@@ -213,5 +208,6 @@ class SparseGrid:
 
 def _ancestors(index: Index) -> Iterator[Index]:
     """Returns all indices mu <= nu, nu included, in row-major order of their levels."""
+    # Each axis offers no pair, for level 0, or one pair (j, k). Adding tuples joins the choices.
     axes = [[(), *(((j, k),) for k in range(1, level + 1))] for j, level in index]
     return (sum(parts, ()) for parts in product(*axes))

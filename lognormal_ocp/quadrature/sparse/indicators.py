@@ -10,6 +10,9 @@ The default, `PredictedIndicator`, is our own heuristic. The run in `adaptive.py
 for a batch of indices at a time, so that their nodes can be solved in parallel. A batch depends on
 the values so far, and never on the budget or on the number of ranks. So all rank counts agree, and
 a longer run repeats a shorter one node for node.
+
+An index's *cost* is the number of nodes that it adds. `traits.sizes` says how strongly each
+parameter acts, and `traits.noise` is the relative accuracy of one value of psi.
 """
 
 import heapq
@@ -22,8 +25,8 @@ import numpy as np
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.quadrature.indices import ROOT, Index, IndexSet, levels, unit
+from lognormal_ocp.quadrature.sparse.estimation.error_estimates import ValidatedErrors
 from lognormal_ocp.quadrature.sparse.estimation.profits import AdaptationGoal
-from lognormal_ocp.quadrature.sparse.estimation.validated_errors import ValidatedErrors
 from lognormal_ocp.quadrature.sparse.surpluses import SURPLUS_NOISE_FACTOR, Surpluses
 
 BATCH_SHARE = 0.1
@@ -31,8 +34,8 @@ BATCH_SHARE = 0.1
 FIRST_DIMENSIONS = 4
 """The predicted indicator first solves this many unit indices e_j, to have data to predict from."""
 MAX_PROFIT_RATIO = 1e3
-"""A batch takes no index whose profit is this many times below the best. Where the margin is short,
-the children of the best indices, which the next batch can reach, are a better use of the solves."""
+"""No index is taken for a profit that is this many times below the best. Where few indices are
+admissible, the best ones' children, which the next batch can reach, are a better use of solves."""
 IDLE_RATIO = 1e12
 """An index is idle if a descendant's squared norm is this many times its own. So only surpluses
 that vanish exactly count as idle; see `Profits.behind_idle_parents`."""
@@ -60,7 +63,8 @@ class Indicator(ABC):
     def _batch_size(self) -> int:
         """Returns the number of solves that the next batch should have.
 
-        After the start it is a multiple of 32, as each of two ranks solves 16 samples side by side.
+        From 64 solves on it is a multiple of 32, so that two ranks can each solve 16 samples side
+        by side.
         """
         solves = self._surpluses.solves
         return 16 if solves < 64 else 32 * math.ceil(BATCH_SHARE * solves / 32)
@@ -109,10 +113,8 @@ class APrioriIndicator(NeighbourIndicator):
 
         We take r = 2. The paper does not state the r of its experiments.
         """
-        return sum(
-            math.log(sum(math.comb(level, k) * self._rho[j] ** (2 * k) for k in range(3)))
-            for j, level in index
-        )
+        sums = (sum(math.comb(n, k) * self._rho[j] ** (2 * k) for k in range(3)) for j, n in index)
+        return sum(map(math.log, sums))
 
     def next_batch(self, errors: Callable[[], ValidatedErrors], max_new: int) -> list[Index]:
         first, solves = len(self.chosen), 0
@@ -126,14 +128,15 @@ class APrioriIndicator(NeighbourIndicator):
 def default_rho(dim: int, sizes: Array | None) -> Array:
     """Returns weights rho_j for the paper's assumption sup_x sum_j rho_j |kappa_j(x)| < inf, (2.7).
 
-    With the `sizes` of the modes kappa_j, they are rho_j = size_1 / (j size_j), and at least 1. For
-    the field (5.1) that is the paper's j^(alpha - 1), without its epsilon. Without sizes, rho_j =
-    j.
+    With s_j the largest of the `sizes` of the modes kappa_j, kappa_{j+1}, ..., they are
+    rho_j = s_1 / (j s_j), and at least 1. For the field (5.1) that is the paper's j^(alpha - 1),
+    without its epsilon. Without sizes, or if all are zero, rho_j = j.
     """
     j = np.arange(1.0, dim + 1)
     if sizes is None or not sizes.any():
         return j
-    # Dimensions open in order, so a small mode must not hide the larger ones behind it.
+    # Dimensions open in order, so a small mode must not hide the larger ones behind it. The floor
+    # of 1e-30 keeps the weights finite.
     envelope = np.maximum.accumulate(sizes[::-1])[::-1] / sizes.max()
     return np.asarray(np.maximum(1 / (j * np.maximum(envelope, 1e-30)), 1))
 
@@ -150,7 +153,7 @@ class APosterioriIndicator(NeighbourIndicator):
         self._goal, self._new_neighbours = goal, [unit(0)]
 
     def next_batch(self, errors: Callable[[], ValidatedErrors], max_new: int) -> list[Index]:
-        if len(self._grid.numbers) == 1:
+        if len(self._grid.numbers) == 1:  # Only the root is solved.
             return self._new_neighbours
         first, rms = len(self.chosen), self._surpluses.rms
         for index in self._new_neighbours:
@@ -163,8 +166,9 @@ class APosterioriIndicator(NeighbourIndicator):
     def _key(self, index: Index, scale: Array) -> float:
         """Returns the key of a solved neighbour in the queue: -|Delta_nu[psi]|, to four digits.
 
-        The norm is the largest ratio to `scale` over the quantities. For the goal "surrogate", the
-        L2 norm of the polynomial that the index adds takes the place of Delta_nu[psi].
+        The norm is the largest ratio to `scale` over the channels, which are the numbers and the
+        field sketches of psi. For the goal "surrogate", the L2 norm of the polynomial that the
+        index adds takes the place of Delta_nu[psi]. At the noise level, the key is +|nu| instead.
         """
         surpluses, number = self._surpluses, self._grid.numbers[index]
         to_mean = surpluses.layout.norms(surpluses.to_mean.array[number])
@@ -184,7 +188,7 @@ class PredictedIndicator(Indicator):
     """
 
     def next_batch(self, errors: Callable[[], ValidatedErrors], max_new: int) -> list[Index]:
-        if len(self.chosen) == 1:
+        if len(self.chosen) == 1:  # The strongest parameters start, as nothing can be predicted.
             batch = [unit(j) for j in self._surpluses.leading[:FIRST_DIMENSIONS].tolist()]
         else:
             batch = self._most_profitable(errors())
@@ -192,12 +196,16 @@ class PredictedIndicator(Indicator):
         return batch[:max_new]
 
     def _most_profitable(self, errors: ValidatedErrors) -> list[Index]:
-        """Returns a batch by profit, and then further indices that the predictions may overlook."""
+        """Returns a batch by profit, and then further indices that the predictions may overlook.
+
+        The arrays have an entry for each candidate, which is an admissible, unsolved index. Ties go
+        to the least `complexity`, a score that is low for cheap, low indices in strong dimensions.
+        """
         profits, size = errors.predicted.profits, self._batch_size()
         if not len(profits.costs):
             return []
         log_profit = _rounded_log(profits.predicted())
-        complexity = np.round(profits.complexity(), 9)
+        complexity = np.round(profits.complexity(), 9)  # Rounding errors must not break ties.
         order = np.lexsort((complexity, -log_profit))
         order = order[log_profit[order] >= log_profit.max() - math.log(MAX_PROFIT_RATIO)]
         batch = _fill_batch(order, profits.costs, size)
@@ -209,7 +217,7 @@ class PredictedIndicator(Indicator):
         best = profits.for_chaos.rows[profits.predictor.open_rows].max(initial=0)
         batch += _fill_batch(order[(hidden * profits.costs)[order] > best], profits.costs, size)
 
-        # Where validation contradicts the predictions, the simplest indices join regardless.
+        # Where a validation residual is too large for the predictions, the simplest indices join.
         if errors.unexplained.any():
             batch += _fill_batch(np.argsort(complexity, stable=True), profits.costs, size)
         return [profits.index(candidate) for candidate in dict.fromkeys(batch)]
@@ -223,7 +231,8 @@ def _rounded_log(profits: Array) -> Array:
 def _fill_batch(order: Integers, costs: Integers, size: int) -> list[int]:
     """Returns the leading candidates of `order` that fit into `size` solves, and at least one.
 
-    Later candidates that are cheap enough fill the solves that are left.
+    An empty `order` gives none. Of the next `MAX_FILLERS` candidates, those that are cheap enough
+    fill the solves that are left.
     """
     count = max(1, int(np.searchsorted(np.cumsum(costs[order]), size, side="right")))
     taken: list[int] = order[:count].tolist()

@@ -1,20 +1,40 @@
 """The reduced margin of a sparse grid, and how each of its indices relates to solved ones.
 
 The *reduced margin* is the set of unsolved multi-indices nu whose parents nu - e_j are all solved.
+An index is a tuple of pairs (j, nu_j), and its *number* is its position among the solved indices.
 Unlike the paper's reduced forward neighbours (4.21), it is open in all dimensions at once.
 `estimation/prediction.py` predicts the contribution c(nu) of each such index from the matrices that
 are kept here. This bookkeeping serves our own heuristics, and is not in the paper.
 """
 
 from array import array
+from collections.abc import Iterable
 from itertools import combinations
 
 import numpy as np
+from scipy import sparse
 
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.quadrature.indices import ROOT, Index, IndexSet, levels, parents, unit
 from lognormal_ocp.quadrature.sparse.grid import SparseGrid
-from lognormal_ocp.quadrature.sparse.growing import GrowingSparseMatrix
+
+
+class GrowingSparseMatrix:
+    """A matrix in compressed sparse row format that gains one row at a time."""
+
+    def __init__(self) -> None:
+        self._data, self._columns, self._row_starts = array("d"), array("q"), array("q", [0])
+
+    def append(self, columns: Iterable[int], values: Iterable[float]) -> None:
+        """Appends a row that has these `values` in these `columns`."""
+        self._columns.extend(columns)
+        self._data.extend(values)
+        self._row_starts.append(len(self._data))
+
+    def to_csr(self, columns: int) -> sparse.csr_array:
+        """Returns a copy of the rows so far, as a SciPy matrix with this many `columns`."""
+        parts = tuple(np.array(part) for part in (self._data, self._columns, self._row_starts))
+        return sparse.csr_array(parts, shape=(len(self._row_starts) - 1, columns))
 
 
 class ReducedMargin:
@@ -44,6 +64,7 @@ class ReducedMargin:
         self._rows: dict[Index, int] = {}
         self._level_classes: dict[tuple[int, ...], int] = {}
         self._row_data = array("q")
+        """The three integers of `row_data` for each row in turn."""
         self._solved, self._solved_count = IndexSet(), 0
 
     def row_data(self) -> Integers:
@@ -61,7 +82,7 @@ class ReducedMargin:
         for index in new_indices:
             self._solved.add(index)
         for index in new_indices:
-            if sum(levels(index)) == 1:
+            if sum(levels(index)) == 1:  # The index is e_j, with j = index[0][0].
                 self.unit_numbers[index[0][0]] = self.grid.numbers[index]
                 self._row(((index[0][0], 2),))  # Its other children are left to `list_pairs`.
             elif index != ROOT:
@@ -72,7 +93,7 @@ class ReducedMargin:
     def list_pairs(self, strength: Array, count: int) -> None:
         """Lists about `count` indices e_j + e_k: those with the largest strength[j] strength[k].
 
-        Only dimensions whose unit index is solved take part.
+        `strength` has an entry for each dimension, but only those whose unit index is solved count.
         """
         opened = np.flatnonzero(self.unit_numbers >= 0)
         opened = opened[np.argsort(-strength[opened], kind="stable")]

@@ -6,12 +6,15 @@ here, and the indicators and the error estimates read the contributions.
 
 Only the *summary* of the integrand is kept, which is the small part of its values that steers the
 method. Sizes are taken for each *channel*: one number of the summary, or the whole sketch of a
-field.
+field. The *noise* is the relative accuracy of one value, `traits.noise`.
 """
 
+import tempfile
+import weakref
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import BinaryIO
 
 import numpy as np
 
@@ -20,7 +23,6 @@ from lognormal_ocp.quadrature.indices import Index
 from lognormal_ocp.quadrature.rules import Family
 from lognormal_ocp.quadrature.sparse.estimation.validation import ValidationNodes
 from lognormal_ocp.quadrature.sparse.grid import DifferenceOperators, SparseGrid
-from lognormal_ocp.quadrature.sparse.growing import GrowingArray, GrowingTable
 
 SURPLUS_NOISE_FACTOR = 4
 """A surplus within this many times the values' noise counts as zero, so rounding does not steer."""
@@ -28,6 +30,44 @@ CHANNELS_PER_SLAB = 1024
 """This many channels, a *slab*, are worked on at a time, which bounds the memory."""
 DRIFT_START_SHARE = 0.7
 """The drift of the moments is measured since the run had this share of its solves. A heuristic."""
+MAX_COLUMNS_IN_MEMORY = 4096
+"""A `GrowingArray` with more columns than this is kept in a temporary file, unless it changes."""
+
+
+class GrowingArray:
+    """A matrix that gains rows, without needing twice its memory to do so.
+
+    Its entries may be changed through `array` only if it `is_mutable`.
+    """
+
+    def __init__(self, columns: int, is_mutable: bool = False) -> None:
+        self._columns, self._rows, self._in_memory = columns, 0, np.zeros((0, columns))
+        self._file: BinaryIO | None = None
+        if columns > MAX_COLUMNS_IN_MEMORY and not is_mutable:
+            self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115  (closed with the array)
+            weakref.finalize(self, self._file.close)
+
+    def append(self, rows: Array) -> None:
+        """Appends `rows` of the shape (count, columns), in place where that is possible."""
+        first, self._rows = self._rows, self._rows + len(rows)
+        if self._file is None:
+            try:
+                self._in_memory.resize(self._rows, self._columns)
+            except ValueError:  # NumPy refuses while a view of the array exists.
+                self._in_memory = np.pad(self._in_memory, [(0, len(rows)), (0, 0)])
+            self._in_memory[first:] = rows
+            return
+        try:
+            rows.tofile(self._file)
+        except OSError as error:
+            raise OSError(f"{tempfile.gettempdir()} is full ({error}); set TMPDIR") from None
+
+    @property
+    def array(self) -> Array:
+        """All rows so far. Of a matrix on disk, only the part that is read takes memory."""
+        if self._file is None:
+            return self._in_memory
+        return np.asarray(np.memmap(self._file, float, "r", shape=(self._rows, self._columns)))
 
 
 @dataclass(frozen=True)
@@ -51,7 +91,9 @@ class Surpluses:
     """Keeps the Hermite expansion of the summary up to date, as indices are solved.
 
     Attributes:
-        leading: The dimensions, sorted by the falling size of their parameters' effects.
+        validation: The nodes off the grid at which the expansion is tested.
+        leading: The dimensions, with the parameters that act most strongly first. They keep their
+            order if `traits.sizes`, which has those strengths, is None.
         to_mean: Delta_nu[psi], in the shape (solved indices, columns).
         squared_norms: The surpluses' squared L2 norms, in the shape (solved indices, channels).
         moments: Two rows, with the mean and the variance of each column.
@@ -68,9 +110,9 @@ class Surpluses:
         columns, channels = self.layout.summary_width, self.layout.channel_count
         starts = range(0, channels, CHANNELS_PER_SLAB)
         self._slabs = [slice(start, start + CHANNELS_PER_SLAB) for start in starts]
-        self._values, self._coefficients = GrowingTable(columns), GrowingArray(columns)
-        self.to_mean, self.squared_norms = GrowingTable(columns), GrowingTable(channels)
-        self._to_variance = GrowingTable(channels)
+        self._coefficients = GrowingArray(columns, is_mutable=True)
+        self.to_mean, self.squared_norms = GrowingArray(columns), GrowingArray(channels)
+        self._values, self._to_variance = GrowingArray(columns), GrowingArray(channels)
         self.moments = np.zeros((2, columns))
         self.std = self.rms = np.zeros(channels)
         self._history: deque[tuple[int, Array, Array]] = deque()
@@ -79,15 +121,16 @@ class Surpluses:
     def add(self, indices: Sequence[Index], values: Array) -> None:
         """Adds a batch of solved indices: Q <- Q + Delta_nu[psi], line 14 of Algorithm 1.
 
-        `values` has a row for each new node of the indices, and then for each validation node.
+        `values` has the summary of each new node of the indices, and then of each validation node.
         """
         self._values.append(values)
         self.validation.accept(values)
         operators = self.grid.extend(indices, len(values))
-        self._coefficients.pad(self.grid.term_count)
+        new_terms = self.grid.term_count - len(self.coefficients)
+        self._coefficients.append(np.zeros((new_terms, self.layout.summary_width)))
         if indices:
             self._add_surpluses(operators, len(indices))
-        varying = self.coefficients[1:]
+        varying = self.coefficients[1:]  # Term 0 is the constant, and so the mean.
         self.moments = np.array([self.coefficients[0], np.einsum("tc,tc->c", varying, varying)])
         self.std = np.sqrt(self.layout.per_channel(self.moments[1]))
         self.rms = np.hypot(self.layout.norms(self.moments[0]), self.std)

@@ -20,14 +20,19 @@ from lognormal_ocp.solvers.system import RightAndGuess, System
 MAX_LU_REFINEMENTS = 12
 """A lane that has not converged after this many steps of refinement has failed. A heuristic."""
 SIDES_PER_PASS = 4
-"""This many right sides share one pass over the factors."""
+"""This many right sides share one call of the substitution, which reads the factors less often."""
 CONTRACTION_SAFETY_FACTOR = 20
 """The predicted error must be this many times below the tolerance, because one right side shows
 only roughly how good the factors are for another."""
 
 
 class BatchedLU:
-    """A `BatchSolver` with `count` lanes, which solves to the relative error `noise` or better."""
+    """A `BatchSolver` with `count` lanes, which refines to an estimated relative error of `noise`.
+
+    K has the shape (entries, lanes). A solution w has the shape (n, components, lanes), for n
+    degrees of freedom with the state u, or with the adjoint p too. `steps` counts each lane's
+    refinements for the last right side.
+    """
 
     def __init__(self, system: System, elimination: Elimination, noise: float, count: int) -> None:
         self.count, lanes = count, Lanes(np.float64, count, system.components)
@@ -52,7 +57,7 @@ class BatchedLU:
                 yield w, self._refine(w, step, right)
 
     def _refine(self, w: Array, step: Array, right: Array) -> Flags:
-        """Refines w in place, beginning with `step`, and flags the lanes that have converged.
+        """Refines w in place, first by subtracting `step`, and flags the lanes that have converged.
 
         Once an earlier right side has shown that the factors are good, one step can be enough.
         """
@@ -61,14 +66,15 @@ class BatchedLU:
         for _ in range(MAX_LU_REFINEMENTS):
             w -= step
             self.steps += ~converged
-            change, size = systems.norms(step), systems.norms(w)
-            is_close = np.all(self._contraction * change <= self._tolerance * size, axis=0)
+            change, norm = systems.norms(step), systems.norms(w)  # Both are (components, lanes).
+            is_close = np.all(self._contraction * change <= self._tolerance * norm, axis=0)
             if previous is not None:
+                # No step can gain more than the 16 digits of double precision.
                 measured = np.clip(ratio(change.max(axis=0), previous), 1e-16, 1)
                 self._contraction[~converged] = measured[~converged]
             # A relative step of 1e-8 leaves 1e-16, as the factors are wrong by about as much. The
             # second term is the rounding error that u or p takes over from the other.
-            is_tiny = np.all(change <= 1e-8 * size + 1e-14 * size.max(axis=0), axis=0)
+            is_tiny = np.all(change <= 1e-8 * norm + 1e-14 * norm.max(axis=0), axis=0)
             previous, converged = change.max(axis=0), is_close | is_tiny
             if converged.all():
                 break

@@ -34,11 +34,12 @@ class Elimination:
         pattern: The pattern of L + U, with the rows in the order of their elimination.
         order: The free degrees of freedom, in the order of their elimination.
         position: The inverse of `order`, and -1 for a Dirichlet degree of freedom.
-        products: The number of products of two blocks in one factorisation.
+        products: About the number of products of two blocks in one factorisation.
     """
 
     def __init__(self, system: System, dissect: bool = False) -> None:
         free = np.flatnonzero(system.free)
+        # The graph has the entries of K, and those of the coupling blocks that K lacks.
         graph = Pattern(system.pattern.matrix() + system.coupling_off_pattern[0]).matrix()
         if dissect:
             free = free[_nested_dissection(graph[free][:, free])]
@@ -85,6 +86,9 @@ class LaneFactors:
         A.lanes.call("factorise", self._struct, A.struct, A.off_pattern, self._slots)
 
     def apply(self, b: Vectors, x: Vectors) -> None:
-        """Sets x = A^-1 b in the free rows. x may be b. A first axis may list several vectors."""
+        """Sets x = A^-1 b in the rows without a Dirichlet value. x may be b.
+
+        Both have the shape (n, components, lanes), or that with a first axis for several vectors.
+        """
         count = len(b) if b.ndim == self._work.ndim else 1
         self._systems.lanes.call("substitute", self._struct, count, b.shape[-3], self._work, b, x)

@@ -73,7 +73,8 @@ void row_defects(const lane_systems *A, int64_t owned, int64_t count, const int3
 /* Makes a forward Gauss-Seidel sweep over the rows that are flagged as `swept`, and adds P^T (b - A
  * x) to `coarse`. A row's defect is taken as soon as all x in it are final, while the row is still
  * in the cache. If x starts `from_zero`, the sweep needs only the lower triangle of A, and the
- * defect only the upper one. */
+ * defect only the upper one. The sweep is at row i, and the defects follow at row j as soon as
+ * that row's last column is reached. This rank owns the first `owned` rows. */
 void descend(const lane_systems *A, const uint8_t *swept, const csr *prolongator, int64_t owned,
              int64_t from_zero, entry *restrict coarse, const entry *b, entry *restrict x)
 {

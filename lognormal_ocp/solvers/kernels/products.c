@@ -11,8 +11,9 @@
  */
 #include "lanes.h"
 
-/* Rounds `values` into K, and sets `sums` to their row sums. A sum that is only rounding error
- * becomes zero. `max_diagonal` gets each lane's largest absolute diagonal entry. */
+/* Rounds `values` into K, and sets `sums` to their row sums. A sum of at most 2e-15 times the
+ * diagonal is only rounding error, and becomes zero. `max_diagonal` gets each lane's largest
+ * absolute diagonal entry. */
 void load(const lane_systems *A, const double (*restrict values)[LANES],
           REAL (*restrict K)[LANES], REAL (*restrict sums)[LANES], double *restrict max_diagonal)
 {

@@ -5,7 +5,8 @@ V and a Hessenberg matrix H with B V_n = V_{n+1} H. The correction is |r| V_n x,
 |e_1 - H x|. See Saad and Schultz, "GMRES: a generalized minimal residual algorithm for solving
 nonsymmetric linear systems" (1986). `gmres.py` calls this.
 
-Each sample has one *lane*, the last axis of every array. A lane stops once its *convergence factor*
+A vector has one or two *components*, the state u and the adjoint p, at each degree of freedom.
+Each sample has one *lane*, the last axis of most arrays. A lane stops once its *convergence factor*
 is small enough, which is the factor by which the cycle is expected to shrink the error. That
 estimate, and a final Richardson step, are our own additions; see `_minimise`.
 """
@@ -48,7 +49,8 @@ class Arnoldi:
 
         `weights`, of the shape (components, lanes), scale u and p in the inner product, in which
         the residual has this `norm`. The `active` lanes iterate until their convergence factor is
-        at most `goal`. Returns each lane's steps and its convergence factor.
+        at most `goal`, or for `RESTART_STEPS` steps. `norm`, `goal` and `active` have the shape
+        (lanes,). Returns each lane's steps and its convergence factor.
         """
         self._weights[:] = weights
         basis, count = self.basis, self._lanes.count
@@ -65,6 +67,7 @@ class Arnoldi:
         """Orthonormalises the last vector against the others, and returns the new column of H.
 
         It uses classical Gram-Schmidt, and repeats that once in lanes where much has cancelled.
+        The column has the shape (vectors, lanes).
         """
         column, length = np.zeros((len(basis), len(active))), np.ones(len(active))
         # B is near the identity. Subtracting the previous vector first avoids most cancellation,
@@ -74,6 +77,7 @@ class Arnoldi:
         unfinished = active.copy()
         for is_second in (False, True):
             products = self._inner_products(basis, 0 if is_second else basis[-2]) * unfinished
+            # The last product is the vector's own squared norm, so Pythagoras gives what is kept.
             kept = np.maximum(products[-1] - np.sum(products[:-1] ** 2, axis=0), 0)
             enough = kept > min_kept * products[-1]
             norm = np.where(unfinished & (enough | is_second), np.sqrt(kept), 1)
@@ -127,6 +131,7 @@ class HessenbergProblem:
         broken = active & ~np.isfinite(column.sum(axis=0))
         self.convergence[broken] = np.nan
         # The SVD is costly, so it waits until the goal may be met, or the cycle has to end.
+        # It may be met if one more step like the last, residual / previous, would reach it.
         far = (self._residual**2 > goal * previous) & (n < RESTART_STEPS)
         if (due := active & ~far & ~broken).any():
             H = self._H[: n + 1, :n, due].transpose(2, 0, 1)
@@ -140,7 +145,7 @@ def _minimise(H: Array, previous_residual: Array) -> tuple[Array, Array]:
     H has the shape (lanes, n + 1, n), and `previous_residual` is the least residual one step ago.
     """
     n, (U, singular, Vt) = H.shape[2], np.linalg.svd(H)
-    residual = np.abs(U[:, 0, n])
+    residual = np.abs(U[:, 0, n])  # The last column of U is orthogonal to the range of H.
     # Where B is near the identity, adding the residual vector is a Richardson step that costs no
     # product. It is expected to shrink the residual as much as the last GMRES step did.
     richardson = (singular[:, -1] > RICHARDSON_RANGE[0]) & (singular[:, 0] < RICHARDSON_RANGE[1])

@@ -8,6 +8,10 @@ true residual in double precision, as in mixed-precision iterative refinement.
 The preconditioned residual is close to the error itself, so the stopping test does not depend on
 the units, on beta or on the coefficient. The state u and the scaled adjoint p are each tested
 against their own norm. That test is our own heuristic.
+
+These two are the *components* of w, which has the shape (n, components, lanes) for n degrees of
+freedom. Without a control there is only u. A *defect* is A w - right. The matrix A consists of the
+stiffness matrix K and of *coupling* blocks between u and p; see `../system.py`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -73,13 +77,15 @@ class StoppingTest:
     def __init__(self, norms: Array, min_factor: float) -> None:
         self.norms, self._min_factor = norms, min_factor
         self._residual = self._predicted = np.full_like(norms, np.inf)
-        """The norms of the last preconditioned residual, and those predicted for the next."""
+        """The norms of the last preconditioned residual, and those predicted for the next.
+        They are infinite before the first cycle, which thus never counts as stalled."""
 
     def begin(self, residual: Array) -> tuple[Array, Array, Array]:
         """Starts a cycle, whose preconditioned residual has the norms `residual` for u and p.
 
         Returns the weights that make the errors of u and p relative, the residual's norm under
-        those weights, and the convergence factor that the cycle should reach.
+        those weights, and the convergence factor that the cycle should reach. `residual` and the
+        weights have the shape (components, lanes), and the other two have (lanes,).
         """
         self._scale = scale = np.maximum(self.norms, residual)
         # A component that is zero so far is measured against the other.
@@ -141,7 +147,10 @@ class Gmres:
         return starmap(self._iterate, starts)
 
     def _iterate(self, right: Array, guess: Array) -> tuple[Array, Flags]:
-        """Runs cycles until each lane has converged, has broken down, or has used up its steps."""
+        """Runs cycles until each lane has converged, has broken down, or has used up its steps.
+
+        `right` and `guess` have the shape (n, components). Returns w, and the converged lanes.
+        """
         w, z = self._w, self._arnoldi.basis[0]
         w[:], self.steps[:] = guess[..., None], 0
         test = StoppingTest(self._exact.norms(w), self._min_factor)
@@ -151,7 +160,7 @@ class Gmres:
             weights, norm, goal = test.begin(unit * self._rounded.norms(z))
             active = running & (norm > 0)
             steps, factor = self._arnoldi.cycle(self._operator, unit * weights, norm, goal, active)
-            self.steps += steps + running
+            self.steps += steps + running  # The cycle's first residual counts as a step too.
             self._rounded.lanes.call("correct", self._rows, self._space.update_ghosts(z), unit, w)
             done, broken = test.end(factor, self._exact.norms(w))
             converged |= running & done
@@ -166,7 +175,7 @@ class Gmres:
         """
         self._exact.defect(self._w, self._defect, right)
         terms = self._max_diagonal * norms
-        if len(norms) == 2:
+        if len(norms) == 2:  # The coupling brings p into the equation of u, and u into that of p.
             terms += self._max_coupling * norms[::-1]
         return np.asarray(np.all(self._exact.norms(self._defect) <= MAX_BACKWARD_ERROR * terms, 0))
 

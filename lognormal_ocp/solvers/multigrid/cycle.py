@@ -5,6 +5,11 @@ sample (`coarsening.py`), but each lane gets its own Galerkin matrices P^T K P. 
 number of steps nearly independent of how rough the coefficient is. The smoother is a Gauss-Seidel
 sweep on the way down and a backward one on the way up, with u and p of a degree of freedom solved
 together. The loops are in `kernels/multigrid.c`.
+
+Here K is the stiffness matrix, u the state and p any adjoint. The system's matrix A couples u and p
+by mass matrices, which the cycle lumps onto the pattern of K. The vectors b and x have the shape
+(n, components, lanes). A row is *shared* if several ranks hold a part of it, and *free* if it has
+no Dirichlet value.
 """
 
 from mpi4py import MPI
@@ -42,7 +47,7 @@ class Multigrid:
         return VCycle(systems, self._levels, self._elimination)
 
     def close(self) -> None:
-        pass
+        """Does nothing, as there are no PETSc objects to free."""
 
 
 class VCycle:
@@ -82,6 +87,7 @@ class VCycle:
         call, level = self._fine.lanes.call, (self._A, self._swept, self._P)
         if self._jacobi:
             self._jacobi.first_step(b, x)
+        # On several ranks, the Jacobi step has moved x away from zero before the sweep starts.
         coarse_b, from_zero = self._coarse_b, not self._jacobi
         coarse_b[:] = 0
         call("descend", *level, self._fine.system.space.owned, from_zero, coarse_b, b, x)

@@ -57,7 +57,9 @@ class Prediction:
 class Predictor:
     """Makes predictions for one state of the margin, whose matrices it holds as SciPy copies.
 
-    The *candidates* are the indices that can be solved next: `open_rows`, and then `open_units`.
+    The margin (`../margin.py`) has a *row* for each admissible or solved index with |nu| >= 2 that
+    it lists. The *candidates* are the indices that can be solved next: `open_rows`, and then
+    `open_units`. An array for the solved indices starts with the root nu = 0.
     `sizes` says how strongly each parameter acts, or is None.
 
     Attributes:
@@ -65,6 +67,10 @@ class Predictor:
         costs: For each row, the solves that it adds, or 0 if it is past the rule's top level.
         open_rows: The unsolved rows that the rule can reach.
         open_units: The dimensions whose unit index is unsolved.
+        unit_numbers: For each dimension j, the number of e_j in the grid, or -1 if it is unsolved.
+        levels: The nu_j, in the shape (rows, dimensions).
+        product_formula: The matrix (rows, solved indices) that applies the formula to log c.
+        parent_mean: The matrix of the same shape that averages over each row's parents nu - e_j.
     """
 
     def __init__(self, margin: ReducedMargin, sizes: Array | None) -> None:
@@ -75,11 +81,13 @@ class Predictor:
         self.levels = margin.levels.to_csr(margin.grid.dim)
         self.product_formula = margin.product_formula.to_csr(len(margin.grid.numbers))
         self.parent_mean = margin.parent_mean.to_csr(len(margin.grid.numbers))
+        # Each row has a 1 in the column of its class, which is its set of sorted levels.
         offsets = sparse.csr_array((np.ones(len(classes)), classes, np.arange(len(classes) + 1)))
         decays = self.levels[:, np.flatnonzero(self.unit_numbers >= 0)]
         self._regressors = sparse.hstack([offsets, decays], format="csr")
         self._ridge = [OFFSET_RIDGE] * offsets.shape[1] + [DECAY_RIDGE] * decays.shape[1]
         self._is_pair = (np.diff(self.levels.indptr) == 2) & (self.levels.sum(axis=1) == 2)
+        """A flag for each row of the form e_j + e_k."""
 
     def predict(self, observed: Array, related: Array) -> Prediction:
         """Returns the prediction from the `observed` contribution of each solved index.
@@ -97,12 +105,13 @@ class Predictor:
 
         The trend is the square of the parameter's size where sizes are known, and otherwise a
         fitted power of 1 / j. It passes through the mean of the weakest dimensions that are solved.
+        It is kept between the least observed contribution and the largest of a unit index.
         """
         numbers, sizes = self.unit_numbers, self._sizes
         if sizes is None:
             log_size = -np.log(np.arange(1.0, len(numbers) + 1))
         else:
-            log_size = np.log(np.maximum(sizes / (sizes.max() or 1), 1e-100))
+            log_size = np.log(np.maximum(sizes / (sizes.max() or 1), 1e-100))  # Avoids log 0.
         opened = np.flatnonzero(numbers >= 0)
         opened = opened[np.argsort(-log_size[opened], kind="stable")]
         x, y = log_size[opened], np.log(observed[numbers[opened]])
@@ -150,6 +159,7 @@ class Predictor:
         unsolved = self.numbers[self._is_pair] < 0
         if not unsolved.any():
             return 0.0
+        # The dot product is the sum of c(e_j) c(e_k) over all j < k.
         unlisted = max(units[1:] @ np.cumsum(units)[:-1] - products.sum(), 0)
         return float(unlisted * rows[self._is_pair][unsolved].sum() / products[unsolved].sum())
 

@@ -9,7 +9,7 @@ polynomial that the index nu adds, and Delta_nu[psi] its mean, the contribution 
 
 Here |D_nu psi| is the L2 norm, and std and rms are the standard deviation and the root mean square
 of psi. The largest value over the *channels* counts, which are the numbers and field sketches of
-psi.
+psi. A *slab* is a range of channels, and the *noise* is the relative accuracy of one value.
 """
 
 from typing import Literal
@@ -40,8 +40,9 @@ SPARE_PAIRS = 64
 class Profits:
     """Predicts both kinds of contribution for the grid's present state, and ranks the candidates.
 
-    The *candidates* are the margin's unsolved rows, followed by the unsolved unit indices. `costs`,
-    and each array that a method returns, have an entry for each of them.
+    The `margin` has a *row* for each admissible or solved index that it lists, but none for the
+    unit indices e_j. The *candidates* are the unsolved rows that the rule can reach, followed by
+    the unsolved e_j. `costs`, the profits and the complexities have an entry for each of them.
 
     Attributes:
         for_moments: The prediction of the contributions of the goal "moments".
@@ -53,6 +54,7 @@ class Profits:
     def __init__(self, surpluses: Surpluses, margin: ReducedMargin, goal: AdaptationGoal) -> None:
         self.surpluses, self._margin, self.goal = surpluses, margin, goal
         noise = surpluses.traits.noise
+        # Both measures start at their noise floors, and end with an entry for each solved index.
         moments, squares = np.array([[NOISE_FLOOR_SHARE * noise], [noise**2]])
         for slab in surpluses.contributions():
             rms = surpluses.rms[slab.channels]
@@ -60,6 +62,7 @@ class Profits:
             squares = np.maximum(squares, ratio(slab.squared_norms, rms**2).max(1))
 
         margin.update()
+        # This is the contribution of each e_j. An unsolved one has the number -1, and is ignored.
         strength = (moments if goal == "moments" else squares)[margin.unit_numbers]
         margin.list_pairs(strength, count=SPARE_PAIRS + len(moments))
         self.predictor = predictor = Predictor(margin, surpluses.traits.sizes)
@@ -82,7 +85,7 @@ class Profits:
         return unit(int(self.predictor.open_units[candidate - len(rows)]))
 
     def predicted(self) -> Array:
-        """Returns each candidate's profit, or zero where its contribution is at the noise floor."""
+        """Returns each candidate's profit, or zero if it contributes at most twice the floor."""
         predicted = self._of_candidates(self.for_goal.rows, UNIT_BONUS * self.for_goal.units)
         return np.asarray(np.where(predicted > 2 * self._noise_floor, predicted, 0) / self.costs)
 
@@ -95,6 +98,8 @@ class Profits:
         itself and its descendants, and the candidate takes the least of its parents'.
         """
         observed, matrix = self.for_chaos.observed, self.predictor.parent_mean
+        # Row i of this matrix lists the parents of the margin's row i, by their numbers in the
+        # grid. A row's own number is -1 while it is unsolved.
         all_parents, starts = matrix.indices, matrix.indptr
         children = self.predictor.numbers.repeat(np.diff(starts))
         parents, children = all_parents[children >= 0], children[children >= 0]

@@ -2,7 +2,7 @@
 
 This is our own heuristic. A grid can overlook a dimension behind others without effect, a term like
 y_1^2 y_2^2 that is zero on all axes, or a threshold that no node has crossed. A validation node has
-every parameter active, so the residual there shows such things; `validated_errors.py` uses it.
+every parameter active, so the residual there shows such things; `error_estimates.py` uses it.
 
 The expansion never learns from these nodes, so each stays a fair test however the grid grows. The
 first two are fixed, and opposite to each other. The others are random, and importance sampling
@@ -28,7 +28,7 @@ MIN_RANDOM_NODES = 3
 HYPERCUBE_NODES = 24
 """The number of random nodes in one Latin hypercube. A run needs one to stop at its tolerance."""
 RANDOM_NODES_IF_CONSTANT = 384
-"""The number of random nodes that a run needs to stop at its tolerance if no value has varied."""
+"""The random nodes that a run needs to stop at its tolerance if no value has varied, at most."""
 MAX_VALIDATION_ENTRIES = 2**22
 """The most numbers in those nodes together, which bounds their memory in high dimensions."""
 UNIFORM_PARAMETERS = 2.0
@@ -40,13 +40,17 @@ UNIFORM_RANGE = 4.0
 def latin_hypercube(dim: int, number: int) -> tuple[Array, Array]:
     """Returns the random nodes of the hypercube with this `number`, and their importance weights.
 
+    The nodes have the shape (`HYPERCUBE_NODES`, dim).
+
     Each y_j has a mixture of the uniform and the normal density, and is stratified, so that no
     range of it is left out. A weight is the normal density over the mixture's, and has the mean 1.
     """
     random = np.random.default_rng([dim, number])
     strata = random.permuted(np.tile(np.arange(HYPERCUBE_NODES), (dim, 1)), axis=1).T
+    # The margin of 1e-6 keeps the points off 0 and 1, whose normal quantiles are infinite.
     cube = (strata + random.uniform(1e-6, 1 - 1e-6, strata.shape)) / HYPERCUBE_NODES
-    # `share` is the probability that y_j is uniform. Leading parameters tend to matter more.
+    # `share` is the probability that y_j is uniform. Leading parameters tend to matter more, so it
+    # falls like 1 / (j + 3), a heuristic, and it is at most a half.
     share = 1 / np.arange(4.0, dim + 4)
     share = np.minimum(UNIFORM_PARAMETERS * share / share.sum(), 0.5)
     normal = special.ndtri(np.abs(cube - share) / (1 - share))
@@ -73,10 +77,12 @@ class ValidationNodes:
 
     @property
     def random_count(self) -> int:
+        """The number of random nodes that are solved."""
         return int(np.count_nonzero(self.weights))
 
     @property
     def has_fixed(self) -> bool:
+        """Whether the fixed nodes are solved."""
         return len(self.weights) > self.random_count
 
     def needed_to_stop(self, all_constant: bool) -> int:
@@ -88,11 +94,11 @@ class ValidationNodes:
         """Returns the validation nodes for the next batch, at most `remaining_solves` of them.
 
         They are those that are due after the grid's `solves`, and more if that leaves fewer than
-        `wanted` random nodes in all.
+        `wanted` random nodes in all. The shape is (nodes, dim). They are remembered for `accept`.
         """
         nodes, weights = [self._nodes[:0]], [self.weights[:0]]
         if not self.has_fixed and solves >= FIXED_NODES_AFTER and remaining_solves >= FIXED_NODES:
-            generic = generic_node(self._grid.dim).toarray()
+            generic = generic_node(self._grid.dim).toarray()  # It lies on no plane of symmetry.
             nodes, weights = [generic, -generic], [np.zeros(FIXED_NODES)]
             remaining_solves -= FIXED_NODES
         wanted = max([wanted] + [due for after, due in RANDOM_NODES_DUE.items() if solves >= after])
@@ -116,6 +122,7 @@ class ValidationNodes:
 
     def residuals(self, coefficients: Array) -> Array:
         """Returns the values minus the expansion with these `coefficients`, as (nodes, columns)."""
+        # The grid keeps the multi-indices of its terms by batch, so only new ones are evaluated.
         if new_degrees := self._grid.degrees[self._batches_in_basis :]:
             new_basis = hermite_basis(sparse.vstack(new_degrees, format="csr"), self._nodes)
             self._basis = np.vstack([self._basis, new_basis])
