@@ -19,6 +19,7 @@ class UnitBox:
 
     def __init__(self, domain: Domain) -> None:
         low, high = domain.box
+        # An extent below 1e-9 of the largest one is taken for a rounding error.
         self.axes = np.flatnonzero(high - low > 1e-9 * (high - low).max())
         self.low, self.lengths = low[self.axes], (high - low)[self.axes]
 

@@ -38,6 +38,7 @@ class Covariance:
         """Returns the correlation at each `distance` between points in isotropic coordinates."""
         s = self.smoothness
         t = math.sqrt(2 * s) * distance
+        # `kve` is K_s(t) exp(t). The term -t in the logarithm undoes that scaling.
         with np.errstate(all="ignore"):
             logarithm = (1 - s) * math.log(2) - special.gammaln(s) + s * np.log(t) - t
             values = np.exp(logarithm) * special.kve(s, t)

@@ -5,7 +5,7 @@
 A `Problem` calls `expansion_of` once, and its model evaluates the result through `values.py`. A
 *node* is one vector y of independent standard normal parameters.
 
-A truncated field has no remainder. An untruncated field has a few dozen modes, and a random
+A truncated field has no remainder. An untruncated one has at most a few dozen modes, and a random
 *remainder* that holds all finer scales. The last entry of y is then the *seed parameter*: it is not
 the coefficient of a mode, but selects the realisation of the remainder.
 """
@@ -30,7 +30,10 @@ MIN_CAPTURED = 0.8
 type Seeds = NDArray[np.uint64]
 """A vector of seeds, each of which selects one realisation of a remainder."""
 type Draw = Callable[[Seeds], Array]
-"""Takes seeds and returns a new array, with a row of values that depends on its seed alone."""
+"""Takes seeds and returns a new array of the shape (seeds, points).
+
+Up to rounding, each row depends on its own seed alone.
+"""
 
 type Sharper = Callable[[], Expansion]
 """Returns a more accurate version of an untruncated field."""
@@ -160,8 +163,7 @@ def _bind_mean(domain: Domain, field: Expansion) -> Expansion:
 
 
 def map_sharper(field: Expansion, step: Callable[[Expansion], Expansion]) -> Sharper | None:
-    """Returns a function that applies `step` to `field.sharper()`, or None if there is no such
-    field.
+    """Returns a function that applies `step` to `field.sharper()`, or None without a `sharper`.
 
     Code that transforms an expansion uses this as the result's `sharper`, so that the more accurate
     versions of the field are transformed in the same way.
@@ -170,15 +172,16 @@ def map_sharper(field: Expansion, step: Callable[[Expansion], Expansion]) -> Sha
     return None if sharper is None else lambda: step(sharper())
 
 
-def warn_if_coarse(field: Expansion, domain: Domain, points: int) -> None:
+def warn_if_coarse(field: Expansion, domain: Domain, dofs: int) -> None:
     """Warns if the modes capture too little variance, or are too fine for the mesh.
 
-    `points` is the number of degrees of freedom, from which the mesh's mean spacing is estimated.
+    `dofs` is the number of degrees of freedom, from which the mesh's mean spacing is estimated.
     """
     if field.captured is not None and field.captured < MIN_CAPTURED and field.sizes.any():
         warn(f"the field's terms capture only {field.captured:.0%} of its variance")
     root = 1 / domain.dimension
-    spacing = domain.measure**root / max(points**root - 1, 1)
+    spacing = domain.measure**root / max(dofs**root - 1, 1)
+    # The factor 0.99 lets modes pass whose half wave equals the spacing.
     if field.finest is not None and field.finest < 0.99 * spacing:
         warn(
             f"the mesh cannot resolve the field's finest modes: their half wave is "

@@ -14,14 +14,15 @@ from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.domain import Domain
 
 MAX_CELL_HALVINGS = 18
-"""A field is built for refinements of its mesh in which each cell is halved up to this often."""
+"""A field is built for refinements of its mesh that halve a cell's volume up to this often."""
 
 
 class Frame:
     """Maps points to isotropic coordinates, whose unit is the correlation length.
 
     The coordinates have only as many axes as the mesh and the `extra_points`, of the shape (3, m),
-    span. In them the mesh lies within the box from 0 to `extent`.
+    span. In them the mesh lies within the box from 0 to `extent`. Sides below 1e-9 of the longest
+    one are taken for rounding errors.
     """
 
     def __init__(self, covariance: Covariance, domain: Domain, extra_points: Array) -> None:
@@ -54,8 +55,10 @@ def closest_in_refinements(domain: Domain, x: Array) -> float:
 def shortest_edges(domain: Domain, x: Array) -> Array:
     """Returns the length of the shortest edge of each cell on this rank.
 
-    `x` holds this rank's geometry nodes in any coordinates, in the shape (dim, n).
+    Any two distinct corners of a cell count as an edge. `x` holds this rank's geometry nodes in any
+    coordinates, in the shape (dim, n).
     """
+    # The vertices, at most 2^dim, come first among the geometry nodes of a cell.
     corners = domain.mesh.geometry.dofmaps[0].T[: 2**domain.dimension]
     shortest = np.full(corners.shape[1], np.inf)
     for a, b in combinations(corners, 2):
@@ -69,4 +72,5 @@ def closest_among(x: Array) -> float:
     from scipy.spatial import KDTree  # It is slow to load.
 
     points = np.unique(x.T, axis=0)
+    # `query` gives the distances first. Their column 0 is that of each point to itself.
     return float(KDTree(points).query(points, k=2)[0][:, 1].min(initial=np.inf))

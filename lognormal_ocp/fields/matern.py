@@ -13,13 +13,8 @@ from typing import Protocol, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lognormal_ocp.errors import (
-    InputError,
-    check_not_negative,
-    check_number,
-    normalise_count_field,
-    set_frozen_fields,
-)
+from lognormal_ocp import errors
+from lognormal_ocp.errors import InputError, set_frozen_fields
 from lognormal_ocp.fields.box import UnitBox
 from lognormal_ocp.fields.capabilities import FieldCapabilities
 from lognormal_ocp.fields.covariance import Covariance
@@ -27,9 +22,9 @@ from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.fields.karhunen_loeve.truncated_matern import MAX_TERMS, truncated_matern
 from lognormal_ocp.fields.kriging.conditioning import conditioned, kriging_for, kriging_mean
 from lognormal_ocp.fields.kriging.measurements import AXIS_NAMES, Measurements, measurements_table
-from lognormal_ocp.fields.kriging.pointwise import matern_variance
 from lognormal_ocp.fields.kriging.simple_kriging import Kriging
 from lognormal_ocp.fields.lattices.untruncated_matern import untruncated_matern
+from lognormal_ocp.fields.modes import Modes
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.io.tables.table import Table
 from lognormal_ocp.mesh.domain import Domain
@@ -56,7 +51,8 @@ class MaternField(Settings):
     Args:
         std: The standard deviation of kappa, before any measurement.
         length: The correlation length, in the mesh's unit; or a list, with one for each axis.
-        smoothness: The parameter s, often called nu. 0.5 gives the exponential covariance.
+        smoothness: The parameter s, often called nu, below 50.5. The value 0.5 gives the
+            exponential covariance.
         terms: The number of Karhunen-Loeve modes, for a truncated field.
         captured: In place of `terms`: the share of the variance that they must capture.
         mean: The mean of kappa: a number, a function of x or a UFL expression. It may also be a
@@ -92,16 +88,16 @@ class MaternField(Settings):
     noise: float = 0.0
 
     def __post_init__(self) -> None:
-        check_not_negative("std", self.std)
+        errors.check_not_negative("std", self.std)
         self._check_lengths()
-        check_number("smoothness", self.smoothness, above=0, below=50.5)
+        errors.check_number("smoothness", self.smoothness, above=0, below=50.5)
         if self.terms is not None and self.captured is not None:
             raise InputError("terms: give either terms or captured, or neither for no truncation")
         if self.terms is not None:
-            normalise_count_field(self, "terms", most=MAX_TERMS)
+            errors.normalise_count_field(self, "terms", most=MAX_TERMS)
         if self.captured is not None:
-            check_number("captured", self.captured, above=0, below=1)
-        check_not_negative("noise", self.noise)
+            errors.check_number("captured", self.captured, above=0, below=1)
+        errors.check_not_negative("noise", self.noise)
         if self.data is not None:
             set_frozen_fields(self, data=measurements_table(self.data))
         elif self.noise:
@@ -123,14 +119,23 @@ class MaternField(Settings):
     @property
     def field_capabilities(self) -> FieldCapabilities:
         """The facts about the covariance that the multilevel method and the maps make use of."""
-
         return FieldCapabilities(
             smoothness=self.smoothness,
             correlation_length=float(np.min(self.length)),
             modes_depend_on_mesh=True,
-            variance=lambda expansion, x: matern_variance(expansion, self.std, x),
+            variance=self._variance,
             measured_points=None if self.data is None else self._measured_points,
         )
+
+    def _variance(self, field: Expansion, x: Array) -> Array:
+        """Returns the exact variance of this field's expansion at points of the shape (3, n)."""
+        if field.remainder is None:
+            return cast(Modes, field.mode).sum_of_squares(x)
+        # An untruncated field has the variance std^2, less the share that measurements explain.
+        # Only the remainder of a conditioned field has a kriging system.
+        kriging = getattr(field.remainder, "kriging", None)
+        explained = kriging.explained(x) if kriging else np.zeros(x.shape[1])
+        return np.asarray(self.std**2 * np.maximum(1 - explained, 0))
 
     def _measured_points(self, domain: Domain) -> Array:
         """Returns the points of the measurements, in the shape (3, m)."""
@@ -141,12 +146,12 @@ class MaternField(Settings):
         is_list = isinstance(self.length, list | tuple) or bool(getattr(self.length, "ndim", 0))
         lengths = tuple(cast(Iterable[float], self.length if is_list else [self.length]))
         for length in lengths:
-            check_number("length", length, above=0)
+            errors.check_number("length", length, above=0)
         if is_list:
             if not 1 <= len(lengths) <= 3:
                 raise InputError(f"length: needs one for each axis of the mesh, not {len(lengths)}")
             set_frozen_fields(self, length=tuple(map(float, lengths)))
-        check_number("angle", self.angle)
+        errors.check_number("angle", self.angle)
         if self.angle and len(set(lengths[:2])) == 1:
             raise InputError(
                 "angle: has no effect unless length differs between x and y, as in [800, 200]"
@@ -163,6 +168,7 @@ class MaternField(Settings):
             )
         if self.angle and not {0, 1} <= set(axes):
             raise InputError(f"angle: turns x and y about z, but the mesh has the axes {names}")
+        # An axis along which the mesh has no extent gets the longest length.
         lengths = np.full(3, user_lengths.max())
         lengths[axes] = user_lengths
         return Covariance(self.std, self.smoothness, tuple(lengths.tolist()), self.angle)

@@ -24,6 +24,7 @@ def field_bytes(field: Expansion, sites: Sequence[int]) -> float:
     `sites` holds the number of points in each set of points at which a run evaluates kappa.
     """
     modes = as_modes(field)
+    # A number takes 8 bytes. Only a truncated field, which has no remainder, caps its tables.
     tables = [8.0 * field.terms * points for points in sites]
     # The data that define the modes are stored once for all sets of points.
     shared = modes.bytes(0)

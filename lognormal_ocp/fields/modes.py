@@ -20,10 +20,15 @@ from lognormal_ocp.mesh.sites import Data, Sites
 from lognormal_ocp.runtime.tasks import counted
 
 GROUP_BYTES = 50_000_000
-"""A table of modes is filled in groups of about this size, which bounds the temporary memory."""
+"""A table of modes is filled in groups of about this size, to limit the temporary memory.
+
+A group has at least 8 and at most 64 modes, however. These numbers are heuristics.
+"""
+MODES_AT_A_TIME = 16
+"""`sum_of_squares` evaluates this many modes together, as many as a solver has samples at once."""
 
 type ModeSums = Callable[[Nodes], Array]
-"""Takes weights of the shape (rows, terms), and returns a new array of the shape (rows, points).
+"""Maps sparse weights of the shape (rows, terms) to a new array of the shape (rows, points).
 
 Each row of the result is the sum of the modes with the weights of that row.
 """
@@ -65,6 +70,14 @@ class Modes(ABC):
         table = np.empty((self.terms, x.shape[1]))
         return fill_table(table, np.arange(self.terms), self.at(x), self.terms)
 
+    def sum_of_squares(self, x: Array) -> Array:
+        """Returns sum_j mode_j(x)^2 for each point, without storing the values of all modes."""
+        sums, total = self.at(x), np.zeros(x.shape[1])
+        for j in counted("summing the field's variance", range(0, self.terms, MODES_AT_A_TIME)):
+            values = sums(unit_weights(np.arange(self.terms)[j : j + MODES_AT_A_TIME], self.terms))
+            total += np.einsum("ij,ij->j", values, values)
+        return total
+
 
 @dataclass(frozen=True)
 class Mode:
@@ -98,6 +111,7 @@ class FunctionModes:
 
         def sums(weights: Nodes) -> Array:
             values, by_mode = np.zeros((weights.shape[0], len(sites))), weights.tocsc()
+            # Mode j has its stored weights from indptr[j] to indptr[j + 1]. Unused modes have none.
             for j in np.flatnonzero(np.diff(by_mode.indptr)).tolist():
                 span = slice(*by_mode.indptr[j : j + 2])
                 mode = sites.values(f"modes[{j}]", self.mode(j))
@@ -114,9 +128,7 @@ def as_modes(field: Expansion) -> Modes | FunctionModes:
 
 
 def unit_weights(chosen: Integers, terms: int) -> Nodes:
-    """Returns rows of the identity matrix: the weights whose sums are the `chosen` modes
-    themselves.
-    """
+    """Returns the `chosen` rows of the identity matrix. As weights, each selects one mode."""
     starts = np.arange(len(chosen) + 1)
     return sparse.csr_array((np.ones(len(chosen)), chosen, starts), (len(chosen), terms))
 
@@ -131,5 +143,5 @@ def fill_table(table: Array, chosen: Integers, sums: ModeSums, terms: int) -> Ar
 
 
 def is_dense(weights: Nodes) -> bool:
-    """Returns whether so many weights are nonzero that a dense matrix product is the faster one."""
+    """Returns whether a dense matrix product is likely to be faster. The 20% are a heuristic."""
     return bool(weights.nnz > 0.2 * weights.shape[0] * weights.shape[1])

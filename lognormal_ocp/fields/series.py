@@ -13,13 +13,8 @@ from itertools import product
 import numpy as np
 from scipy import special
 
-from lognormal_ocp.errors import (
-    InputError,
-    as_count,
-    check_not_negative,
-    normalise_count_field,
-    set_frozen_fields,
-)
+from lognormal_ocp import errors
+from lognormal_ocp.errors import InputError, set_frozen_fields
 from lognormal_ocp.fields.box import UnitBox
 from lognormal_ocp.fields.expansion import Expansion
 from lognormal_ocp.fields.frame import closest_in_refinements
@@ -79,10 +74,10 @@ class SineField(Settings):
     mean: ZonedData = 0.0
 
     def __post_init__(self) -> None:
-        check_not_negative("decay", self.decay)
-        check_not_negative("amplitude", self.amplitude)
+        errors.check_not_negative("decay", self.decay)
+        errors.check_not_negative("amplitude", self.amplitude)
         if self.terms is not None:
-            normalise_count_field(self, "terms", most=MAX_DIMENSIONS)
+            errors.normalise_count_field(self, "terms", most=MAX_DIMENSIONS)
         elif self.decay <= 0.5:
             raise InputError(
                 f"decay: at {self.decay:g} the untruncated series has infinite variance; "
@@ -93,6 +88,7 @@ class SineField(Settings):
         """Returns the field's expansion on a `domain`; see `Field`."""
         box = UnitBox(domain)
         dim = len(box.axes)
+        # An infinite series sums its first waves exactly, and approximates the others.
         terms = self.terms or SUMMED_WAVES[dim]
         # The modes that come first have at most this many half waves along any axis.
         max_waves = math.ceil(math.ceil(terms ** (1 / dim)) * math.sqrt(dim))
@@ -100,6 +96,7 @@ class SineField(Settings):
         waves = waves[np.argsort(np.sum(waves**2, axis=1), stable=True)[:terms]]
         decays = np.arange(1.0, terms + 1) ** -self.decay
         if self.terms is None:
+            # The remainder has to resolve the shortest edges of refined meshes too.
             closest = closest_in_refinements(domain, box(domain.mesh.geometry.x.T))
             return untruncated_sine(self.decay, self.amplitude, self.mean, waves, box, closest)
         sizes = self.amplitude * decays
@@ -138,10 +135,10 @@ class WaveletField(Settings):
     mean: ZonedData = 0.0
 
     def __post_init__(self) -> None:
-        check_not_negative("decay", self.decay)
-        check_not_negative("amplitude", self.amplitude)
+        errors.check_not_negative("decay", self.decay)
+        errors.check_not_negative("amplitude", self.amplitude)
         if self.levels is not None:
-            normalise_count_field(self, "levels", most=16)
+            errors.normalise_count_field(self, "levels", most=16)
         elif self.decay < MIN_WAVELET_DECAY:
             fault = "infinite variance" if self.decay == 0 else "hats too fine for double precision"
             raise InputError(
@@ -172,6 +169,7 @@ class WaveletField(Settings):
 
         if self.levels is None:
             remainder = LatticeRemainder(self._hats_from(levels), box)
+            # The last size is that of the seed parameter: the height of the remainder's first hats.
             sizes = np.append(sizes, remainder.lattices[0].std)
             lost = self._share_from(levels + len(remainder.lattices), dim)
             return Expansion(self.mean, mode, sizes, 1.0, remainder=remainder, inaccuracy=lost)
@@ -180,9 +178,9 @@ class WaveletField(Settings):
         return Expansion(self.mean, mode, sizes, captured, finest)
 
     def _share_from(self, first: int, dim: int) -> float:
-        """Returns the share of the mean variance over the box that lies in the levels from `first`
-        on.
-        """
+        """Returns the share of the box's mean variance that lies in the levels from `first` on."""
+        # The sum over 500 levels stands for the infinite one. `coverage` is in proportion to the
+        # integral of a level's squared hats, at height 1.
         level = np.arange(500.0)
         coverage = (1 - 2 ** -(level + 1)) ** dim - (0.5 - 2 ** -(level + 1)) ** dim
         variances = coverage * 4 ** (-self.decay * level)
@@ -193,6 +191,8 @@ class WaveletField(Settings):
         lattices = []
         for level in range(first, MAX_HAT_LEVELS):
             height, cells = 2.0 ** (-self.decay * level), 2.0 ** (level + 1)
+            # Reflection leaves out the hats on the box's sides, and `skips_even` those that belong
+            # to coarser levels. Faint hats get cheaper random numbers; see `Lattice`.
             hats = Lattice(self.amplitude * height, cells, HAT, np.zeros(3), is_reflected=True)
             lattices.append(replace(hats, skips_even=True, is_faint=height < FAINT_SHARE))
             is_steep = height * cells >= MAX_HAT_SLOPE
@@ -227,7 +227,7 @@ class ModeField:
             raise InputError(f"modes: must be a list, not {self.modes!r}")
         # A field with no randomness still needs a parameter to integrate over.
         set_frozen_fields(self, modes=tuple(self.modes) or (0.0,))
-        as_count("modes", len(self.modes), most=MAX_DIMENSIONS)
+        errors.as_count("modes", len(self.modes), most=MAX_DIMENSIONS)
 
     def __repr__(self) -> str:
         return f"<ModeField: {len(self.modes)} modes>"

@@ -14,7 +14,9 @@ from lognormal_ocp.fields.modes import Modes, ModeSums, is_dense
 from lognormal_ocp.integrand import Array, Integers, Nodes
 
 CHUNK_ENTRIES = 2**16
-"""This many values of modes are computed at a time, so that they stay in the processor's cache."""
+"""About this many values of modes are computed at a time, so that they stay in the processor's
+cache. A chunk has at least 16 points, however.
+"""
 
 
 class Sines(Modes):
@@ -36,7 +38,8 @@ class Sines(Modes):
         return 0
 
     def _sums(self, x: Array, weights: Nodes) -> Array:
-        """Returns the weighted sums of the modes at points x of the unit box."""
+        """Returns the sums that `ModeSums` describes, at unit coordinates of the shape (dim, n)."""
+        # The weights are a sparse matrix, and a mode is active if its column has an entry.
         active = np.unique(weights.indices)
         active_weights = weights[:, active].toarray() if is_dense(weights) else weights[:, active]
         # Each axis gets its distinct wave numbers, and for each active mode an index into them.

@@ -26,7 +26,9 @@ from lognormal_ocp.mesh.sites import Sites
 CACHE_BYTES = 400_000_000
 """The most memory that a `ModeTable` may use for the values of modes at one set of points."""
 MAX_UNCACHED_USES = 3
-"""A large table caches a mode only after more than this number of batches has used it."""
+"""A large table, of a tenth of `CACHE_BYTES` or more, caches a mode only after more than this
+number of batches has used it.
+"""
 
 
 class FieldValues:
@@ -55,10 +57,12 @@ class FieldValues:
     def _remainders(self, parameters: NDArray[np.float32]) -> Array:
         """Returns the remainder for each value of the seed parameter.
 
-        Values that differ only in their sign share one draw.
+        The result has the shape (parameters, points). Values that differ only in their sign give
+        the same realisation, which is drawn only once if that saves work.
         """
         if not parameters.any():
             return np.zeros((len(parameters), len(self._sites)))
+        # The 32 bits of the magnitude serve as an integer seed.
         seeds = np.abs(parameters).view(np.uint32).astype(np.uint64)
         distinct, rows = without_repeats(seeds)
         values = self._draw(distinct)[rows] if len(distinct) < len(seeds) else self._draw(seeds)
@@ -72,7 +76,7 @@ class FieldValues:
 
     @cached_property
     def _all_modes(self) -> Array:
-        """The values of all modes. An untruncated field has few, and each sample needs them all."""
+        """The values of an untruncated field's few modes, in the shape (terms, points)."""
         sums, terms = as_modes(self._expansion).at_sites(self._sites), self._expansion.terms
         return fill_table(np.empty((terms, len(self._sites))), np.arange(terms), sums, terms)
 
@@ -93,11 +97,13 @@ class ModeTable:
         self._sums = sums
         # The pages of this array cost no memory until they are written.
         self._rows = np.empty((min(terms, CACHE_BYTES // (8 * points + 1)), points))
+        # For each mode, these count the batches that used it, and flag whether its row is filled.
         self._uses, self._cached = np.zeros(terms, dtype=int), np.zeros(terms, dtype=bool)
 
     def __call__(self, weights: Nodes) -> Array:
         """Returns the sum of the modes for each row of weights."""
         self._cache_recurring(weights)
+        # The weights are sparse, and `indices` holds the mode of each stored entry.
         is_cached = self._cached[weights.indices]
         if is_cached.all():
             return self._from_cache(weights)

@@ -5,7 +5,6 @@
 
     basemap.py, panels.py     the mesh with its wells and limits; the fields to show on it
     views.py, sheets.py       the projection or section of a mesh; the drawing of one map
-    scales.py, colouring.py   the colour levels; filled contours and the colour bar
-    overlay.py, labels.py     outlines, markers and names; their placement without overlaps
-    profiles.py               graphs, which replace maps on a one-dimensional mesh
+    colouring.py              the colour levels, filled contours and the colour bar
+    overlay.py                outlines, markers and names, placed without overlaps
 """

@@ -37,9 +37,7 @@ class Mark:
 
 @dataclass(frozen=True)
 class MapGroup:
-    """A named set of cells or facets. Each row of `simplices` holds indices into a basemap's
-    points.
-    """
+    """A named set of cells or facets. A row of `simplices` holds indices of a basemap's points."""
 
     name: str
     simplices: Integers
@@ -55,6 +53,7 @@ class Basemap:
     points: Array
     """The coordinates, of the shape (n, 3), in the order in which a result's fields have values."""
     cells: Integers
+    """The vertices of each simplex, of the shape (simplices, dimension + 1)."""
     cell_groups: Sequence[MapGroup] = ()
     facet_groups: Sequence[MapGroup] = ()
     acts_on: Integers | None = None

@@ -20,7 +20,9 @@ def figure(
 ) -> Figure:
     """Returns a figure with a panel for each quantity, and one for the steps of an optimisation.
 
-    Of more than `MAX_PANELS` quantities, those with the largest relative errors are shown.
+    Of more than `MAX_PANELS` quantities, those with the largest relative errors are shown. A row of
+    the `history` holds the "solves" so far, each quantity's mean under its name, and its error
+    under that name with "_error".
     """
     worst = sorted(quantities, key=lambda name: -_relative_error(quantities[name]))[:MAX_PANELS]
     shown = [name for name in quantities if name in worst]
@@ -53,7 +55,10 @@ def _relative_error(statistics: Statistics) -> float:
 
 
 def _draw_errors(axes: Axes, history: Sequence[Row], name: str, final: Statistics) -> None:
-    """Plots the largest error among the entries of a quantity against the number of solves."""
+    """Plots the largest error among the entries of a quantity against the number of solves.
+
+    Unless the quantity is a field, a second curve shows how far its mean is from the final one.
+    """
     solves, means, errors = (
         np.array([row[key] for row in history]).reshape(len(history), -1)
         for key in ("solves", name, f"{name}_error")
@@ -61,10 +66,12 @@ def _draw_errors(axes: Axes, history: Sequence[Row], name: str, final: Statistic
     curves = {"error estimate": errors.max(axis=1)}
     if not is_field(final):
         curves["distance to the last mean"] = np.abs(means - means[-1]).max(axis=1)
+    # NaN leaves out a zero, which a logarithmic axis cannot show.
     for label, curve in curves.items():
         axes.plot(solves, np.where(curve > 0, curve, np.nan), ".-", label=label)
     if errors.any():
         axes.set(xscale="log", yscale="log")
+        # A short range, of a heuristic factor below 300, gets ticks between the powers of ten too.
         steps = (1, 2, 5) if solves.max() < 300 * solves.min() else (1,)
         axes.xaxis.set(major_locator=LogLocator(subs=steps), minor_formatter=NullFormatter())
         axes.xaxis.set_major_formatter("{x:,.0f}")

@@ -1,8 +1,8 @@
 """The plot of a multilevel run: the correction that each level adds, and what it has cost.
 
-A level's correction is the change of a quantity from the next coarser mesh. Its mean and its
-standard deviation should both fall from level to level. `Result.plot` shows this figure, and the
-command saves it as levels.png.
+A level's correction is the change of a quantity from the next coarser mesh, or on level 0 the
+quantity itself. Its mean and its standard deviation should both fall from level to level.
+`Result.plot` shows this figure, and the command saves it as levels.png.
 """
 
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ CURVES = [("size of the mean", "o-"), ("standard deviation", "s--"), ("error of 
 
 
 def figure(levels: Sequence[LevelReport], names: Sequence[str]) -> Figure:
-    """Returns a figure with a panel for each of the first `names`, and one for the cost."""
+    """Returns a figure with a panel for each name, up to `MAX_PANELS` - 1, and one for costs."""
     names = names[: MAX_PANELS - 1]
     picture, panels = grid(len(names) + 1)
     for axes, name in zip(panels, names, strict=False):
@@ -30,8 +30,10 @@ def figure(levels: Sequence[LevelReport], names: Sequence[str]) -> Figure:
 
 def _draw_corrections(axes: Axes, levels: Sequence[LevelReport], name: str) -> None:
     """Plots the size, the standard deviation and the error of a quantity's correction by level."""
+    # The key "spreads" holds the standard deviations. `curves` gets the shape (3, levels).
     rows = [(level["means"], level["spreads"], level["errors"]) for level in levels]
     curves = np.abs([[by_name[name] for by_name in row] for row in rows]).T
+    # NaN leaves out a zero, which a logarithmic axis cannot show.
     for curve, (label, style) in zip(curves, CURVES, strict=True):
         axes.plot(np.where(curve > 0, curve, np.nan), style, label=label)
     axes.set(ylabel="change from the level before", yscale="log" if curves.any() else "linear")

@@ -3,7 +3,7 @@
 A `Panel` is one field to show, or a *site plan*, which shows only the mesh's groups and the marked
 points. A `Sheet` is one view of the mesh. Most panels are drawn on one sheet, but a thin solid gets
 a vertical section too, and crowded wells get a close-up. On a one-dimensional mesh there are no
-sheets, and `profiles.py` draws a graph instead.
+sheets, and a graph of the values, a *profile*, takes the place of the map.
 """
 
 import math
@@ -15,18 +15,23 @@ from itertools import batched
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.plot import profiles
+from lognormal_ocp.plot import figures, overlay
 from lognormal_ocp.plot.basemap import Basemap
-from lognormal_ocp.plot.figures import MAX_PANELS, NotebookFigure
+from lognormal_ocp.plot.colouring import ColourScale, is_constant
+from lognormal_ocp.plot.figures import MAX_PANELS
 from lognormal_ocp.plot.panels import CONTROL_TITLE, PLAN_TITLE, Panel
-from lognormal_ocp.plot.scales import ColourScale
 from lognormal_ocp.plot.sheets import Sheet
 from lognormal_ocp.plot.views import View, thinnest_axis, views_of
 
 PROFILE_INCHES = 3.6, 2.8
 """The width and the height of a graph on a one-dimensional mesh."""
+MARKS_HEIGHT = 0.05
+"""In a graph, the markers of wells and limits stand at this share of the panel's height."""
+NAMES_HEIGHT = 0.95
+"""In a graph, the names of groups stand at this share of the panel's height."""
 PLAN_ZOOM = 1.35
 """A site plan that stands alone is enlarged by this factor, since it has more text."""
 FRAME_INCHES = 1.9, 0.9
@@ -60,7 +65,7 @@ class MapPlotter:
             if sheet:
                 sheet.draw(axes, panel, self._scale(panel), size[0])
             else:
-                profiles.draw(axes, self._basemap, panel, size[0])
+                _draw_profile(axes, self._basemap, panel, size[0])
         if len(shown) < len(panels):
             figure.suptitle(f"{len(shown)} of {len(panels)} {what}")
         _add_legend(figure)
@@ -79,6 +84,7 @@ class MapPlotter:
             return [None]
         if panel.values is None:
             return self._sheets[0].with_close_up()
+        # Of the fields, only probabilities get a close-up.
         plan, *sections = self._control_sheets if panel.of_control else self._sheets
         return [*(plan.with_close_up() if panel.kind == "probability" else [plan]), *sections]
 
@@ -92,12 +98,12 @@ class MapPlotter:
     def _control_sheets(self) -> list[Sheet]:
         """The sheets for a control, which are coloured only where it acts.
 
-        A solid is cut where the cut meets the control's region.
+        If it acts on faces of a solid that can be seen from one direction, the sheet looks at them.
+        Otherwise a solid is cut through the control's region.
         """
-        basemap, acts_on = self._basemap, self._basemap.acts_on
+        basemap, acts_on, sheets = self._basemap, self._basemap.acts_on, self._sheets
         if acts_on is None:
-            return self._sheets
-        sheets = self._sheets
+            return sheets
         if basemap.dimension == 3:
             if face_on := _face_on(basemap, acts_on):
                 return [face_on]
@@ -110,6 +116,7 @@ def _face_on(basemap: Basemap, simplices: Integers) -> Sheet | None:
 
     Returns None if the simplices are not faces, or if they cannot all be seen from one direction.
     """
+    # A face is a triangle.
     if simplices.shape[1] != 3:
         return None
     across = thinnest_axis(basemap.points[simplices.ravel()])
@@ -123,7 +130,8 @@ def _face_on(basemap: Basemap, simplices: Integers) -> Sheet | None:
 def _grid(sizes: Sequence[Array]) -> tuple[Figure, list[Axes]]:
     """Returns a figure with axes for maps of these sizes, each a width and a height in inches.
 
-    Up to three wide maps are stacked. Otherwise there are two columns, or four for many maps.
+    Up to three wide maps are stacked. Otherwise there are two columns, or four for more than eight
+    maps. These limits, and the ratio 1.6 from which a map is wide, are heuristics.
     """
     are_wide = all(width > 1.6 * height for width, height in sizes)
     columns = 1 if are_wide and len(sizes) <= 3 else 2 if len(sizes) <= 8 else 4
@@ -131,9 +139,9 @@ def _grid(sizes: Sequence[Array]) -> tuple[Figure, list[Axes]]:
     heights = [max(size[1] for size in row) for row in batched(sizes, columns)]
     widths = [max(size[0] for size in sizes[column::columns]) for column in range(columns)]
     inches = sum(widths) + columns * FRAME_INCHES[0], sum(heights) + len(heights) * FRAME_INCHES[1]
-    figure = NotebookFigure(inches, dpi=DPI, layout="compressed")
-    cells = figure.add_gridspec(len(heights), columns, height_ratios=heights, width_ratios=widths)
-    return figure, [figure.add_subplot(cells[number]) for number in range(len(sizes))]
+    figure = figures.NotebookFigure(inches, dpi=DPI, layout="compressed")
+    slots = figure.add_gridspec(len(heights), columns, height_ratios=heights, width_ratios=widths)
+    return figure, [figure.add_subplot(slots[number]) for number in range(len(sizes))]
 
 
 def _add_legend(figure: Figure) -> None:
@@ -153,3 +161,72 @@ def _add_legend(figure: Figure) -> None:
         )
         for text, name in zip(legend.get_texts(), entries, strict=True):
             text.set(text=name, parse_math=False)
+
+
+def _draw_profile(axes: Axes, basemap: Basemap, panel: Panel, inches: float) -> None:
+    """Draws a panel as a graph over the mesh's longest axis. `inches` is the graph's width.
+
+    The graph of a control covers only `basemap.acts_on`, the region where the control acts.
+    """
+    along = int(np.ptp(basemap.points, axis=0).argmax())
+    x = basemap.points[:, along]
+    if panel.values is None:
+        axes.set(yticks=[])
+    else:
+        acts_on = basemap.acts_on if panel.of_control else None
+        _draw_graph(axes, x, basemap.cells if acts_on is None else acts_on, panel, panel.values)
+    margin = 0.03 * np.ptp(x)
+    axes.set(xlim=(x.min() - margin, x.max() + margin), ylim=axes.get_ylim(), xlabel="xyz"[along])
+    figures.set_ticks(axes.xaxis, inches, is_vertical=False)
+    axes.grid(alpha=0.3)
+    _mark_graph(axes, basemap, along, is_plan=panel.values is None)
+    figures.set_title(axes, panel.title)
+
+
+def _draw_graph(axes: Axes, x: Array, simplices: Integers, panel: Panel, values: Array) -> None:
+    """Plots the values over the given segments, or as dots if the simplices are single points."""
+    if simplices.shape[1] == 1:
+        axes.plot(x[simplices[:, 0]], values[simplices[:, 0]], "o")
+    else:
+        axes.plot(*_polyline(x, simplices, values))
+    # A panel's `span` is the range of values that it shares with other panels.
+    low, high = panel.span or (np.min(values[simplices]), np.max(values[simplices]))
+    axes.yaxis.set_major_formatter(figures.FullFormatter())
+    if panel.kind == "probability":
+        low, high = 0, 1
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    if np.isfinite(high - low):
+        margin = 0.12 * ((abs(low) or 1) if is_constant(low, high) else high - low)
+        axes.set(ylim=(low - margin, high + margin))
+
+
+def _polyline(x: Array, segments: Integers, values: Array) -> Array:
+    """Returns a row of x and a row of values that trace the segments from left to right.
+
+    A column of NaN interrupts the line wherever two segments do not join.
+    """
+    rightwards = np.take_along_axis(segments, np.argsort(x[segments]), axis=1)
+    ordered = rightwards[np.argsort(x[rightwards[:, 0]])]
+    gaps = np.flatnonzero(ordered[1:, 0] != ordered[:-1, 1]) + 1
+    # Each segment has two columns.
+    return np.insert(np.array([x, values])[:, ordered.ravel()], 2 * gaps, np.nan, axis=1)
+
+
+def _mark_graph(axes: Axes, basemap: Basemap, along: int, is_plan: bool) -> None:
+    """Draws the ends and the names of the groups, and the markers along the bottom of the graph."""
+    x, (low, high) = basemap.points[:, along], axes.get_ylim()
+    groups, names = [*basemap.cell_groups, *basemap.facet_groups], []
+    for group in groups:
+        # A vertex at an end of a group belongs to only one of its simplices.
+        vertices, counts = np.unique(group.simplices, return_counts=True)
+        axes.vlines(x[vertices[counts == 1]], low, high, color="0.4", lw=0.7, linestyles="dashed")
+        if len(groups) <= overlay.MAX_NAMED_GROUPS:
+            centres = np.sort(x[group.simplices].mean(axis=1))
+            at = np.array([centres[len(centres) // 2], low + NAMES_HEIGHT * (high - low)])
+            names.append(overlay.name_group(axes, group.name, at))
+    marks = [mark for mark in basemap.marks if x.min() <= mark.at[along] <= x.max()]
+    height = low + MARKS_HEIGHT * (high - low)
+    places = np.reshape([(mark.at[along], height) for mark in marks], (-1, 2))
+    overlay.draw_marks(axes, marks, places)
+    names = overlay.name_marks(axes, marks, places, is_plan) + names
+    axes.add_artist(overlay.Labels(axes, places, names))

@@ -1,28 +1,39 @@
 """Draws what lies over the colours of a map: outlines, facet groups, markers, and their names.
 
-`sheets.py` and `profiles.py` call these functions. Those that make names return them, so that
-`labels.py` can move or hide them to avoid overlaps. `is_plan` is true on a site plan, which shows
-no field and so has space for more text.
+`sheets.py` and `maps.py` call these functions. `is_plan` is true on a site plan, which shows no
+field and so has space for more text. A larger `zorder` puts a thing on top of others.
+
+The size of a text is known only when the figure is rendered. So the functions that make names
+return them, and an invisible artist, `Labels`, moves or hides them just before they are drawn.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.collections import LineCollection
-from matplotlib.text import Text
+from matplotlib.patheffects import AbstractPathEffect, withStroke
+from matplotlib.text import Annotation, Text
+from matplotlib.transforms import Bbox
 from scipy.spatial import KDTree
 
 from lognormal_ocp.integrand import Array
 from lognormal_ocp.plot.basemap import Mark, MarkKind
 from lognormal_ocp.plot.figures import shortened
-from lognormal_ocp.plot.labels import HALO, MARK_SIZE
 from lognormal_ocp.plot.views import PlanarMesh
 
+HALO: list[AbstractPathEffect] = [withStroke(linewidth=2, foreground="white", alpha=0.8)]
+"""A white outline that keeps a text legible over colours and lines."""
+MARK_SIZE = 8
+"""The diameter of a marker, in typographic points."""
+LABEL_DIRECTIONS = [(1, 1), (-1, 1), (1, -1), (-1, -1), (1, 0), (-1, 0), (0, 1), (0, -1)]
+"""The directions from its point in which a label is tried, in the order of preference."""
 LINE_COLOURS = ["#0b4fd1", "#8c510a", "#c51b8a", "#1b7837", "#6a3d9a", "#e66101", "#01a2ac", "k"]
 """The colours of the facet groups, in their order."""
 MAX_NAMED_GROUPS = 20
-"""With more groups than this, none is named, since the names would cover the map."""
+"""With more cell groups than this, none is named, since the names would cover the map."""
 MAX_NAMED_MARKS = 100
 """At most this many marks are named. A kind with more marks also gets smaller markers."""
 MAX_NAME_LENGTH = 24
@@ -53,7 +64,8 @@ def draw_cell_groups(
 ) -> list[Text]:
     """Outlines the named cell groups, and returns their labels.
 
-    The labels keep away from the points `avoid`, of the shape (n, 2).
+    The labels keep away from the points `avoid`, of the shape (n, 2). A group gets none if its name
+    is empty, if the view misses it, or if there are more than `MAX_NAMED_GROUPS`.
     """
     are_few = len(groups) <= MAX_NAMED_GROUPS
     for _, mesh in groups:
@@ -67,6 +79,7 @@ def draw_facet_groups(axes: Axes, groups: Sequence[tuple[str, PlanarMesh]]) -> N
 
     Each gets a colour and an entry in the legend, unless there are more groups than colours.
     """
+    # `maps.py` makes the legend from the `gid` of each artist that has one.
     are_few = len(groups) <= len(LINE_COLOURS)
     for number, (name, mesh) in enumerate(groups):
         if len(mesh.simplices):
@@ -87,7 +100,10 @@ def draw_marks(axes: Axes, marks: Sequence[Mark], places: Array) -> None:
 
 
 def name_marks(axes: Axes, marks: Sequence[Mark], places: Array, is_plan: bool) -> list[Text]:
-    """Returns labels for the marks: for all on a site plan, and only for wells over a field."""
+    """Returns labels for the marks: for all on a site plan, and only for wells over a field.
+
+    Only the first `MAX_NAMED_MARKS` marks that have a name get one. `places` is as in `draw_marks`.
+    """
     named = [i for i, mark in enumerate(marks) if mark.name and (is_plan or "well" in mark.kind)]
     return [_name_mark(axes, marks[i], places[i], is_plan) for i in named[:MAX_NAMED_MARKS]]
 
@@ -118,11 +134,11 @@ def _label(axes: Axes, text: str, at: Array) -> Text:
 
 
 def _place_of_name(axes: Axes, mesh: PlanarMesh, avoid: Array) -> Array:
-    """Returns the position for a group's name: the cell centre farthest from its outline and
-    `avoid`.
+    """Returns the map coordinates for a group's name, of the shape (2,).
 
-    The centroid would not do, as it may lie in a hole. A group so small that its name would hide it
-    gets the name just above it.
+    This is the cell centre that is farthest from the outline and from the points `avoid`. The
+    centroid would not do, as it may lie in a hole. A group so small that its name would hide it
+    gets the name just above it, at a heuristic distance.
     """
     centres = mesh.xy[mesh.simplices[:: len(mesh.simplices) // MAX_POSITIONS + 1]].mean(axis=1)
     stretch = np.array([1, axes.get_aspect()])
@@ -134,3 +150,54 @@ def _place_of_name(axes: Axes, mesh: PlanarMesh, avoid: Array) -> Array:
     if is_small and clearances.max() < radius:
         return np.array([best[0], around[:, 1].max() + 0.4 * radius / stretch[1]])
     return np.asarray(best)
+
+
+class Labels(Artist):
+    """Gives each text in turn the first free position, and hides it if there is none.
+
+    Args:
+        axes: The map.
+        marks: The map coordinates of the markers to keep clear of, of the shape (n, 2).
+        texts: The texts, the most important first. An annotation may move around its point, and any
+            other text, such as a contour's label, stays where it is.
+    """
+
+    zorder = 2.9
+    """This makes Matplotlib call `draw` before it draws the texts."""
+
+    def __init__(self, axes: Axes, marks: Array, texts: Sequence[Text]) -> None:
+        super().__init__()
+        self._map, self._marks, self._texts = axes, marks, texts
+        for artist in (self, *texts):
+            artist.set_in_layout(False)
+        for text in texts:
+            text.set_zorder(5)
+
+    def draw(self, renderer: RendererBase) -> None:
+        radius = renderer.points_to_pixels(MARK_SIZE / 2)
+        centres = self._map.transData.transform(self._marks)
+        taken = [Bbox([centre - radius, centre + radius]) for centre in centres]
+        for text in self._texts:
+            text.set_visible(True)
+            if (box := self._place(text, taken, renderer)) is None:
+                text.set_visible(False)
+            else:
+                taken.append(box)
+
+    def _place(self, text: Text, taken: list[Bbox], renderer: RendererBase) -> Bbox | None:
+        """Moves a text to a position inside the map that overlaps none of the `taken` boxes.
+
+        Returns the box that it then covers, in pixels, or None if there is no such position.
+        """
+        directions = [(0, 0), *LABEL_DIRECTIONS] if isinstance(text, Annotation) else [(0, 0)]
+        for x, y in directions:
+            if isinstance(text, Annotation):
+                # The text clears the marker. The direction -1 picks the last alignment of a list.
+                text.xyann = tuple(np.multiply((x, y), MARK_SIZE * (0.6 if x and y else 0.75)))
+                text.set(ha=["center", "left", "right"][x], va=["center", "bottom", "top"][y])
+            box = text.get_window_extent(renderer)
+            # All four corners of the box must lie on the map.
+            is_inside = self._map.bbox.count_contains(box.corners()) == 4
+            if is_inside and not box.count_overlaps(taken):
+                return box.padded(1)
+        return None

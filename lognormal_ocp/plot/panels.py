@@ -49,6 +49,7 @@ def of_result(result: Result) -> dict[str | None, list[Panel]]:
         if is_field(statistics):
             pictures[name] = _of_field(name, statistics)
     if result.optimisation:
+        # The rates of wells are not a field, so they get a site plan, a panel without values.
         control = fields_of(result).get("control")
         title = PLAN_TITLE if control is None else CONTROL_TITLE
         pictures[None] = [Panel(title, control, of_control=True)]
@@ -56,7 +57,7 @@ def of_result(result: Result) -> dict[str | None, list[Panel]]:
 
 
 def of_samples(rows: Array) -> list[Panel]:
-    """Returns a panel for each row of values, all on one colour scale."""
+    """Returns a panel for each of the `rows`, of the shape (samples, points), on one scale."""
     span = rows.min(), rows.max()
     return [Panel(f"sample {number}", row, span=span) for number, row in enumerate(rows)]
 
@@ -66,6 +67,7 @@ def _of_field(name: str, field: Statistics) -> list[Panel]:
     parts = [name] if np.ndim(field.mean) == 1 else [f"{name}, u", f"{name}, v"]
     panels = []
     for part, mean, std in zip(parts, *np.atleast_2d(field.mean, field.std), strict=True):
+        # The mean of an event, such as "above 3", is its probability at each point.
         if field.event:
             panels.append(Panel(f"{part}: probability {field.event}", mean, "probability"))
         else:

@@ -3,6 +3,7 @@
 A sheet holds all of a map that does not depend on the field: its limits, and the mesh and its
 groups as projected or cut by `views.py`. `maps.py` makes the sheets, and calls `Sheet.draw` for
 each panel. A panel without values is a *site plan*, which shows only groups and marked points.
+A view's `stretch` holds the factors by which the map's two axes are exaggerated.
 """
 
 from collections.abc import Sequence
@@ -16,12 +17,11 @@ from matplotlib.patches import Rectangle
 from matplotlib.text import Text
 
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.plot import colouring, overlay
+from lognormal_ocp.plot import overlay
 from lognormal_ocp.plot.basemap import Basemap, MapGroup, Mark
-from lognormal_ocp.plot.figures import set_title, tick_texts
-from lognormal_ocp.plot.labels import Labels
+from lognormal_ocp.plot.colouring import ColourScale, add_colour_bar, paint
+from lognormal_ocp.plot.figures import set_ticks, set_title, tick_texts
 from lognormal_ocp.plot.panels import Panel
-from lognormal_ocp.plot.scales import ColourScale, set_ticks
 from lognormal_ocp.plot.views import PlanarMesh, View
 
 MAP_AREA = 17.0
@@ -80,13 +80,15 @@ class Sheet:
 
     def with_close_up(self) -> list["Sheet"]:
         """Returns an overview and a close-up if the important marks are crowded, or else itself."""
+        # The marks in focus are the controlled wells and the limits.
         focus = self._places[[mark.is_focus for mark in self._marks]]
         if len(focus) < MIN_CLOSE_UP_MARKS:
             return [self]
         span, stretch = np.ptp(focus, axis=0), self.view.stretch
         if not 0 < np.max(span / np.ptp(self.limits, axis=0)) < MAX_CLOSE_UP_SHARE:
             return [self]
-        # The close-up leaves space for the names, and is never a narrow strip.
+        # The close-up leaves space for the names, and is never a narrow strip. The factors are
+        # heuristics.
         sides = 1.8 * np.maximum(span, 0.8 * np.max(span * stretch) / stretch)
         limits = focus.min(axis=0) + span / 2 + np.outer([-0.5, 0.5], sides)
         return [replace(self, close_up=limits), replace(self, limits=limits, remark=", close-up")]
@@ -98,8 +100,8 @@ class Sheet:
         contour_labels = []
         if scale and panel.values is not None:
             values = self.coloured.values(panel.values)
-            contour_labels = colouring.paint(axes, self.coloured, values, scale)
-            colouring.add_colour_bar(axes, scale, inches[1])
+            contour_labels = paint(axes, self.coloured, values, scale)
+            add_colour_bar(axes, scale, inches[1])
         group_names = self._draw_groups(axes, is_plan)
         overlay.draw_marks(axes, self._marks, self._places)
         is_named = np.ones(len(self._marks), dtype=bool)
@@ -109,7 +111,7 @@ class Sheet:
             axes.add_patch(Rectangle(tuple(low), *(high - low), fill=False, ls="--", ec="0.2"))
         marks = list(compress(self._marks, is_named))
         names = overlay.name_marks(axes, marks, self._places[is_named], is_plan)
-        axes.add_artist(Labels(axes, self._places, [*names, *group_names, *contour_labels]))
+        axes.add_artist(overlay.Labels(axes, self._places, names + group_names + contour_labels))
         set_title(axes, panel.title, self.remark)
 
     @cached_property
@@ -127,9 +129,10 @@ class Sheet:
         """Outlines the mesh and its groups, and returns the labels of the cell groups."""
         overlay.draw_outline(axes, self.whole, 1.0)
         overlay.draw_facet_groups(axes, self.facet_groups)
-        # A group with the name of a well gets no label, so that the name appears only once.
-        wells = {mark.name for mark in self._marks}
-        groups = [("" if name in wells else name, mesh) for name, mesh in self.cell_groups]
+        # A group with the name of a mark, such as a well, gets no label, so that the name does not
+        # appear twice.
+        taken = {mark.name for mark in self._marks}
+        groups = [("" if name in taken else name, mesh) for name, mesh in self.cell_groups]
         avoid = np.vstack([self._places, *(mesh.xy for _, mesh in self.facet_groups)])
         return overlay.draw_cell_groups(axes, groups, avoid, is_plan)
 
@@ -146,7 +149,8 @@ class Sheet:
 
 def _place_of_cut(view: View) -> str:
     """Returns the end of the title that says where a solid is cut, or "" for a projection."""
-    if view.level is None:
+    if view.cut_at is None:
         return ""
+    # The position is rounded to about a thousandth of the solid's thickness.
     decimals = 3 - int(np.log10(np.ptp(view.points[:, view.across])))
-    return f" at {'xyz'[view.across]} = {tick_texts([round(view.level, decimals)])[0]}"
+    return f" at {'xyz'[view.across]} = {tick_texts([round(view.cut_at, decimals)])[0]}"

@@ -58,6 +58,7 @@ class PlanarMesh:
     def outline(self) -> Array:
         """The boundary edges, which belong to one triangle only, in the shape (edges, 2, 2)."""
         start, end = self._edges
+        # One integer encodes both vertices of an edge, and `divmod` decodes it.
         keys = np.minimum(start, end) * len(self.xy) + np.maximum(start, end)
         keys, counts = np.unique(keys, return_counts=True)
         return self.xy.take(np.column_stack(np.divmod(keys[counts == 1], len(self.xy))), axis=0)
@@ -74,7 +75,7 @@ class PlanarMesh:
 
     @property
     def is_edge_on(self) -> bool:
-        """Whether some triangle is seen edge-on, and so has no area in the plane."""
+        """Whether some triangle is seen edge-on, and so has almost no area in the plane."""
         sizes = np.ptp(self.corners, axis=1).max(axis=1)
         return bool(np.any(np.abs(self._signed_areas) <= 1e-6 * sizes**2))
 
@@ -101,7 +102,7 @@ class View:
     """The points of the mesh, of the shape (n, 3)."""
     across: int
     """The number of the axis along which the viewer looks."""
-    level: float | None = None
+    cut_at: float | None = None
     """The coordinate on that axis at which a solid is cut, or None for a projection."""
 
     @property
@@ -119,6 +120,7 @@ class View:
         """The round factors by which the two axes are exaggerated."""
         sides = np.ptp(self.box, axis=0)
         ratios = sides / sides.max()
+        # The round factors are 1, 2, 5, 10, 20 and so on.
         factors = np.outer(10.0 ** np.arange(12), [1, 2, 5]).ravel()
         fitting = factors[np.searchsorted(factors, STRETCHED_SIDE_RATIO / ratios, side="right") - 1]
         return np.where(ratios < MIN_SIDE_RATIO, fitting, 1)
@@ -131,19 +133,17 @@ class View:
         heights = self.points[simplices, self.across]
         low, high, centres = heights.min(axis=1), heights.max(axis=1), heights.mean(axis=1)
         middle = (low.min() + high.max()) / 2
-        for level in [middle] if self.level is None else [self.level, middle]:
-            if np.any((low < level + self._offset) & (level + self._offset < high)):
-                return replace(self, level=level)
-        return replace(self, level=centres[np.abs(centres - middle).argmin()])
+        for height in [middle] if self.cut_at is None else [self.cut_at, middle]:
+            if np.any((low < height + self._offset) & (height + self._offset < high)):
+                return replace(self, cut_at=height)
+        return replace(self, cut_at=centres[np.abs(centres - middle).argmin()])
 
-    def flat(self, simplices: Integers) -> PlanarMesh:
-        """Returns the simplices as this view shows them, which is either cut or projected."""
-        return self.projected(simplices) if self.level is None else self._cut(simplices, self.level)
+    def flat(self, cells: Integers) -> PlanarMesh:
+        """Returns simplices, which may be cells or facets, as this view cuts or projects them."""
+        return self.projected(cells) if self.cut_at is None else self._cut(cells, self.cut_at)
 
     def projected(self, simplices: Integers) -> PlanarMesh:
-        """Projects the simplices. The farthest come first, so that nearer ones are painted over
-        them.
-        """
+        """Projects the simplices, the farthest first, so that nearer ones are painted on top."""
         depths = self.points[simplices, self.across].sum(axis=1)
         used, numbers = np.unique(simplices[np.argsort(depths, stable=True)], return_inverse=True)
         xy, ends = self.points[used][:, self.axes], np.column_stack([used, used])
@@ -151,15 +151,16 @@ class View:
 
     @cached_property
     def _offset(self) -> float:
-        """The small distance by which a cut is moved off its level; see `CUT_OFFSET`."""
+        """The small distance by which a cut is moved off `cut_at`; see `CUT_OFFSET`."""
         return CUT_OFFSET * float(np.ptp(self.points[:, self.across]))
 
-    def _cut(self, simplices: Integers, level: float) -> PlanarMesh:
-        """Returns the intersection of the simplices with the plane at this level."""
+    def _cut(self, simplices: Integers, cut_at: float) -> PlanarMesh:
+        """Returns the intersection of the simplices with the plane of the cut."""
         along = self.points[:, self.across]
-        heights = along - level - self._offset
+        heights = along - cut_at - self._offset
         edges = _crossed_edges(simplices, heights > 0).astype(np.int64)
-        # Each crossed edge gives one vertex, which all simplices around that edge share.
+        # Each crossed edge gives one vertex, which all simplices around that edge share. One
+        # integer encodes both ends of an edge.
         keys, numbers = np.unique(edges.min(2) * len(along) + edges.max(2), return_inverse=True)
         a, b = np.divmod(keys, len(along))
         shares = heights[a] / (heights[a] - heights[b])
@@ -170,17 +171,20 @@ class View:
 def views_of(points: Array, cells: Integers) -> list[View]:
     """Returns a plan view of the mesh, and for a thin solid also a section along its length."""
     extents, across = np.ptp(points, axis=0), thinnest_axis(points)
+    # Only the cells of a solid, which are tetrahedra, have four vertices.
     if cells.shape[1] < 4:
         return [View(points, across)]
-    middle = next(axis for axis in (1, 0, 2) if axis not in (across, extents.argmax()))
-    is_thin = extents[across] < THIN_SOLID_RATIO * extents[middle]
-    directions = [across, middle] if is_thin else [across]
+    # The section looks along the axis that is neither the thinnest nor the longest, y in a tie.
+    sideways = next(axis for axis in (1, 0, 2) if axis not in (across, extents.argmax()))
+    is_thin = extents[across] < THIN_SOLID_RATIO * extents[sideways]
+    directions = [across, sideways] if is_thin else [across]
     return [View(points, axis).through(cells) for axis in directions]
 
 
 def thinnest_axis(points: Array) -> int:
     """Returns the axis along which the points extend least. In a tie it is the last one."""
     extents = np.ptp(points, axis=0)
+    # Reversing the axes makes `argmin` find the last one. Extents that agree to 6 digits are tied.
     return 2 - int(np.round(extents[::-1] / extents.max(), 6).argmin())
 
 
@@ -190,11 +194,11 @@ def _crossed_edges(simplices: Integers, is_above: Flags) -> Integers:
     Tetrahedra are cut in triangles, and triangles in segments. Each vertex of a piece is given by
     the two ends of the edge on which it lies, so the shape is (pieces, vertices, 2).
     """
-    size, above = simplices.shape[1], is_above[simplices]
+    corners, above = simplices.shape[1], is_above[simplices]
     cut = simplices[above.any(axis=1) & ~above.all(axis=1)]
-    edges = cut[:, list(combinations(range(size), 2))]
+    edges = cut[:, list(combinations(range(corners), 2))]
     crosses = is_above[edges[..., 0]] != is_above[edges[..., 1]]
     crossed = np.take_along_axis(edges, np.argsort(~crosses, stable=True)[..., None], axis=1)
     # Four crossings form a quadrilateral, which is split into two triangles. In this order of the
     # edges, the first and the last crossing are opposite corners.
-    return np.concatenate([crossed[:, : size - 1], crossed[crosses.sum(axis=1) == 4, 1:size]])
+    return np.concatenate([crossed[:, : corners - 1], crossed[crosses.sum(axis=1) == 4, 1:corners]])

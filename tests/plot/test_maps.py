@@ -15,9 +15,9 @@ import lognormal_ocp as lo
 from lognormal_ocp.io.results.field_file import GlobalMesh
 from lognormal_ocp.pde.space import Space
 from lognormal_ocp.plot.basemap import MapGroup, Mark
+from lognormal_ocp.plot.colouring import ColourScale
 from lognormal_ocp.plot.maps import MapPlotter
 from lognormal_ocp.plot.panels import Panel
-from lognormal_ocp.plot.scales import ColourScale
 from lognormal_ocp.plot.views import View
 
 UTM = np.array([612_000, 3_581_000, 0])

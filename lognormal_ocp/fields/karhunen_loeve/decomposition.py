@@ -31,37 +31,43 @@ SOLVER_SHARE = 0.85
 
 @dataclass(frozen=True)
 class Decomposition:
-    """The leading modes of a field with the standard deviation 1."""
+    """The leading modes of a field with the standard deviation 1 before any measurement.
+
+    With measurements, `variances` and `captured` refer to the conditional modes, but `splines` and
+    `at_data` hold these before their kriged parts are subtracted; see `KrigedOperator`.
+    """
 
     variances: Array
     """The mean square of each mode over the mesh."""
     captured: float
     """The share of the field's variance that the modes capture together."""
     splines: Array
-    """The spline coefficients of each mode, on the grid and its margin."""
+    """The spline coefficients on the grid and its margin, of the shape (terms, *grid)."""
     at_data: Array
-    """The modes' values at the measurements, which may lie outside the grid, with a row per mode.
-    """
+    """The values at the m measurements, even those outside the grid, of the shape (terms, m)."""
 
 
 def decompose(operator: CorrelationOperator, terms: int, share: float | None) -> Decomposition:
     """Computes the leading modes of a correlation operator.
 
     Args:
-        operator: The discretised integral operator.
+        operator: The discretised integral operator. Its `roots` are the square roots of the grid's
+            weights, so their squares add up to the measure of the mesh.
         terms: The number of modes, or with a `share` the largest number.
         share: If it is given, only as many modes are kept as capture this share of the variance.
     """
 
     def needed(values: Array) -> int:
         """Returns the number of modes to keep, given estimates of the eigenvalues."""
+        # Without a share no number is enough, and so all `terms` are kept.
         enough = np.flatnonzero(operator.captured(values) >= (share or np.inf))
         return int(enough.min(initial=terms - 1)) + 1
 
     def wanted(values: Array) -> int:
         """Returns the number of eigenpairs that must converge.
 
-        Beyond the needed ones, these are all that share the last eigenvalue, and one more.
+        Beyond the needed ones, these are all that share the last eigenvalue, and one more, but
+        `SPARE_MODES` beyond `terms` at most.
         """
         starts = _cluster_starts(values)
         return int(starts[starts >= needed(values)].min(initial=terms + SPARE_MODES - 1)) + 1
@@ -72,6 +78,7 @@ def decompose(operator: CorrelationOperator, terms: int, share: float | None) ->
             operator, size, pairs, wanted, operator.negligible, lambda p: report(SOLVER_SHARE * p)
         )
         # The operator's image of a vector that is scaled like this is the mode sqrt(lambda) phi.
+        # The infinite divisor makes the mode of a zero eigenvalue vanish.
         vectors /= np.sqrt(np.where(values > 0, values, np.inf))[:, None]
         _standardise(values, vectors)
         values, vectors = values[: needed(values)], vectors[: needed(values)]

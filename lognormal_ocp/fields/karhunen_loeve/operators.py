@@ -7,16 +7,20 @@ integral operator is C W. `decomposition.py` solves the eigenvalue problem of th
 
 which has the same eigenvalues. For a vector v, the function sum_i c(x, x_i) w_i^(1/2) v_i is called
 its *image*. Nystrom's method uses it to extend an eigenvector to any point x.
+
+C is never formed. On a regular grid, a product with it is a discrete convolution. If the grid is
+padded with zeros to about twice its size, the convolution becomes periodic, and so a pointwise
+product of Fourier transforms, which takes O(n log n) operations. This is the usual embedding of a
+Toeplitz matrix in a circulant one; see Golub and Van Loan, "Matrix Computations".
 """
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.karhunen_loeve.binning import BinnedMesh
-from lognormal_ocp.fields.karhunen_loeve.convolution import Convolution
 from lognormal_ocp.fields.karhunen_loeve.splines import SPLINE_MARGIN
 from lognormal_ocp.fields.kriging.simple_kriging import Kriging
 from lognormal_ocp.integrand import Array
@@ -45,10 +49,8 @@ class CorrelationOperator:
 
     def __call__(self, vectors: Array) -> Array:
         """Applies A to each row of `vectors`."""
-        images = np.empty_like(vectors)
-        for image, vector in zip(images, vectors, strict=True):
-            image[:] = self.roots * self._convolve(self._sources(vector))[self._inside]
-        return images
+        images = [self._convolve(self._sources(vector))[self._inside] for vector in vectors]
+        return np.array([self.roots * image for image in images])
 
     def negligible(self, values: Array) -> float:
         """Returns the size below which an eigenvalue counts as zero, given all `values`."""
@@ -65,7 +67,8 @@ class CorrelationOperator:
     def splines(self, vectors: Array, report: Callable[[float], None]) -> Array:
         """Returns the spline coefficients of each vector's image, on the grid and its margin.
 
-        `report` is called with the share of the work that is done.
+        The result has the shape (vectors, *grid). `report` is called with the share of the work
+        that is done.
         """
         convolve = Convolution(self._covariance, self._grid, SPLINE_MARGIN)
         splines = np.empty((len(vectors), *convolve.shape))
@@ -93,12 +96,14 @@ class KrigedOperator(CorrelationOperator):
 
     D are the measured points, and K is the matrix of `Kriging`. The second term, which the
     measurements explain, has a low rank and is stored as a factor. `splines` and `at_data` still
-    return images under the unconditioned c; `conditioned` subtracts their kriged parts later.
+    return images under the unconditioned c. `conditioned` in `kriging/conditioning.py` subtracts
+    their kriged parts later.
     """
 
     def __init__(self, kriging: Kriging, grid: BinnedMesh) -> None:
         super().__init__(kriging.covariance, grid)
         self._kriging, self._cutoff = kriging, KRIGED_EIGENVALUE_CUTOFF * self.trace
+        # This factor is L^-1 c(D, x) W^(1/2), of the shape (measurements, points), for K = L L^T.
         self._explained = np.empty((len(kriging.data.kappa), len(self.roots)))
         for chunk, correlations in kriging.correlations(grid.points()).chunks():
             self._explained[:, chunk] = kriging.whitened(correlations) * self.roots[chunk]
@@ -129,3 +134,53 @@ class KrigedOperator(CorrelationOperator):
             for end in along, along[::-1]:
                 end[0] = (7 * end[0] + 18 * end[1] - 9 * end[2] + 2 * end[3]) / 18
         return super()._spline(values)
+
+
+class Convolution:
+    """Convolves values on a grid with the correlation function.
+
+    Args:
+        covariance: Gives the correlation. Its `std` is not used.
+        grid: The grid on which the sources lie.
+        margin: The number of further grid points on each side at which the result is wanted. The
+            result has the shape `self.shape`.
+    """
+
+    def __init__(self, covariance: Covariance, grid: BinnedMesh, margin: int = 0) -> None:
+        counts = grid.weights.shape
+        self.shape = tuple(n + 2 * margin for n in counts)
+        self._padded = [fft.next_fast_len(2 * (n + margin) - 1, real=True) for n in counts]
+        kernel = _kernel(covariance, grid, self._padded)
+        # The kernel is rolled, so that the result starts with the margin before the grid.
+        self._spectrum = fft.rfftn(np.roll(kernel, margin, axis=tuple(range(len(counts)))))
+        # Without the roll the kernel is symmetric, and so its transform is real.
+        if not margin:
+            self._spectrum = self._spectrum.real.copy()
+
+    def __call__(self, sources: Array) -> Array:
+        """Returns the convolution of `sources`, which have the shape of the grid.
+
+        The axes are transformed one at a time, which avoids transforming rows that are all padding.
+        """
+        *others, last = self._padded
+        transform = fft.rfft(sources, last)
+        for axis in reversed(range(len(others))):
+            transform = fft.fft(transform, others[axis], axis, overwrite_x=True)
+        transform *= self._spectrum
+        for axis in range(len(others)):
+            transform = fft.ifft(transform, axis=axis, overwrite_x=True)
+            transform = transform[(slice(None),) * axis + (slice(self.shape[axis]),)]
+        return np.asarray(fft.irfft(transform, last)[..., : self.shape[-1]])
+
+
+def _kernel(covariance: Covariance, grid: BinnedMesh, shape: list[int]) -> Array:
+    """Returns the correlation between the first point of a periodic grid and each of its points."""
+    # The second half of each periodic axis stands for negative steps.
+    steps = [np.r_[: (n + 1) // 2, -(n // 2) : 0] for n in shape]
+    # Bessel functions are slow. Without a rotation the correlation is even along each axis, so it
+    # need not be evaluated for negative steps.
+    if not covariance.angle:
+        steps = [np.abs(row) for row in steps]
+    distinct, indices = zip(*(np.unique(row, return_inverse=True) for row in steps), strict=True)
+    lags = covariance.isotropic(grid.lags(np.array(np.meshgrid(*distinct, indexing="ij"))))
+    return covariance.correlation(np.linalg.norm(lags, axis=0))[np.ix_(*indices)]

@@ -28,11 +28,13 @@ class SplineModes(Modes):
     Args:
         coefficients: An array of the shape (terms, *grid), where the grid includes its margin.
         coordinates: Maps points of the shape (3, n) to their distances, in grid steps, from the
-            corner of the grid without its margin.
+            corner of the grid without its margin, of the shape (dim, n).
     """
 
     drift = 1e-7
-    """Rounding decides the rotation among tiny modes of nearly equal eigenvalue; see `Modes`."""
+    """A solution may differ from that of release 1.0 by this share, because rounding decides the
+    rotation among tiny modes of nearly equal eigenvalue.
+    """
 
     def __init__(self, coefficients: Array, coordinates: Callable[[Array], Array]) -> None:
         self.terms, *self._shape = coefficients.shape
@@ -56,11 +58,15 @@ class SplineModes(Modes):
     def _interpolation(self, x: Array) -> sparse.csr_array:
         """Returns the sparse matrix that maps the coefficients to the values at the points x.
 
-        Beyond the margin, a spline keeps its last value.
+        It has the shape (points, coefficients). From the last step of the margin on, a spline is
+        continued as a constant.
         """
         count = x.shape[1]
+        # Each axis multiplies the entries per point by 4. In the flattened coefficients, `first` is
+        # the index of a point's first entry, and `offsets` leads from there to all of them.
         weights, first, offsets = np.ones((1, count)), np.zeros(count, int), np.zeros(1, int)
         for steps, size in zip(self._coordinates(x), self._shape, strict=True):
+            # A cell uses the coefficients from cell - 1 to cell + 2, which must all exist.
             position = np.clip(steps + SPLINE_MARGIN, 1, size - 2)
             cell = np.minimum(position.astype(int), size - 3)
             t = position - cell

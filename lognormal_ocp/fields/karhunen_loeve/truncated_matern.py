@@ -46,7 +46,8 @@ def truncated_matern(
         covariance: The field's covariance before any measurement.
         mean: The field's mean, which already includes the effect of the measurements.
         domain: The mesh. All ranks that share it call this together.
-        kriging: If it is given, the modes are those of the conditional covariance.
+        kriging: The system of the measurements, or None. With it, the returned modes are those of
+            the conditional covariance.
         terms: The number of modes, or None if `captured` is given.
         captured: The share of the variance that the modes must capture, or None.
     """
@@ -70,8 +71,12 @@ def truncated_matern(
     field = Expansion(mean, modes, sizes, decomposition.captured, finest)
     if kriging is None:
         return field
-    # Inside the grid the splines' own values are used, so that a conditioned mode vanishes at an
-    # exact measurement in spite of the interpolation error.
+    # The splines do not hold the conditional modes yet. They hold the images f of the conditional
+    # eigenvectors under the unconditioned correlation. `conditioned` makes the modes from them, by
+    # subtracting the kriging prediction from `at_data`, the values of f at the m measurements, of
+    # the shape (terms, m). Inside the grid these are read off the splines, so that the difference
+    # vanishes at an exact measurement in spite of the interpolation error. Outside the grid the
+    # splines are not valid, and the decomposition gives the values.
     points = kriging.data.points
     at_data = np.where(grid.contains(points), modes.all_at(points), std * decomposition.at_data)
     return conditioned(field, kriging, at_data)
@@ -80,7 +85,10 @@ def truncated_matern(
 def _decomposed(
     covariance: Covariance, domain: Domain, kriging: Kriging | None, terms: int, share: float | None
 ) -> tuple[BinnedMesh, Decomposition]:
-    """Returns the grid and the modes on it. One rank computes them for all that share the mesh."""
+    """Returns the grid and the modes on it. One rank computes them for all that share the mesh.
+
+    With a `share` of the variance to capture, `terms` is only the largest number of modes.
+    """
     measurements, comm = len(kriging.data.kappa) if kriging else 0, domain.mesh.comm
     grid = BinnedMesh(domain, covariance, terms, measurements)
     _check_memory(grid, terms, measurements)
@@ -94,10 +102,11 @@ def _decomposed(
 
 def _check_memory(grid: BinnedMesh, terms: int, measurements: int) -> None:
     """Refuses a number of modes for which the Lanczos basis or the splines exceed the memory."""
-    size = np.count_nonzero(grid.weights)
-    spline = np.prod(np.add(grid.weights.shape, 2 * SPLINE_MARGIN))
-    basis = basis_shape(terms + SPARE_MODES, int(size))[1] * size
-    needed = 8 * (measurements * size + max(basis, terms * (size + spline)))
+    points = int(np.count_nonzero(grid.weights))
+    coefficients = np.prod(np.add(grid.weights.shape, 2 * SPLINE_MARGIN))
+    _, vectors = basis_shape(terms + SPARE_MODES, points)
+    # Each number takes 8 bytes. The basis has shrunk to the modes when the splines are made.
+    needed = 8 * (measurements * points + max(vectors * points, terms * (points + coefficients)))
     if needed > (memory := memory_limit()):
         raise InputError(
             f"terms: {terms} modes need {needed / 1e9:.1f} GB, more than this job's "
@@ -114,6 +123,7 @@ def _likely_terms(covariance: Covariance, domain: Domain, captured: float | None
     dim, s = domain.dimension, covariance.smoothness
     lengths = np.array(covariance.lengths)[UnitBox(domain).axes]
     length = lengths[0] * np.prod(lengths / lengths[0]) ** (1 / len(lengths))
+    # The cap keeps 1 - x above zero.
     x = min(float(special.betaincinv(dim / 2, s, captured)), 1 - 1e-15)
     wave_number = math.sqrt(2 * s * x / (1 - x)) / length
     terms = domain.measure * BALL_MEASURE[dim] * (wave_number / math.pi) ** dim
@@ -123,4 +133,5 @@ def _likely_terms(covariance: Covariance, domain: Domain, captured: float | None
             f"{MAX_TERMS}; capture less, or check that length has the mesh's unit. Without "
             "captured, the field is untruncated"
         )
+    # The margin is a heuristic. Too small a number would cost a second decomposition.
     return min(int(1.5 * terms) + 16, MAX_TERMS)

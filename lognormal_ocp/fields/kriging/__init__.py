@@ -4,5 +4,4 @@ measurements.py   reads and checks the user's table
 plausibility.py   warns of measurements that do not fit the field
 conditioning.py   conditions the mean, the modes and the remainder of an expansion
 correlations.py   computes the correlations between the measurements and a mesh's points
-pointwise.py      gives the variance that is left at any point
 """

@@ -11,8 +11,9 @@ applied to each mode separately, and to the *remainder*, the fine scales of an u
 `MaternField.expand` calls `kriging_for`, `kriging_mean` and `conditioned`, in this order.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -20,12 +21,13 @@ import numpy as np
 from lognormal_ocp.errors import warn
 from lognormal_ocp.fields.covariance import Covariance
 from lognormal_ocp.fields.expansion import Draw, Expansion, FilterableRemainder, Seeds, map_sharper
-from lognormal_ocp.fields.kriging.correlations import kept_bytes
+from lognormal_ocp.fields.kriging.correlations import Correlations, kept_bytes
 from lognormal_ocp.fields.kriging.measurements import Measurements
 from lognormal_ocp.fields.kriging.plausibility import warn_if_far, warn_if_unlikely
 from lognormal_ocp.fields.kriging.simple_kriging import Kriging
+from lognormal_ocp.fields.lattices.lattice_sum import cache_last
 from lognormal_ocp.fields.modes import Modes, ModeSums
-from lognormal_ocp.integrand import Array, Nodes
+from lognormal_ocp.integrand import Array
 from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.scattered import values_at
 from lognormal_ocp.mesh.sites import Shifted, ZonedData
@@ -36,7 +38,10 @@ MAX_RELATIVE_NOISE = 1e8
 
 
 def kriging_for(covariance: Covariance, data: Measurements, domain: Domain) -> Kriging | None:
-    """Returns the kriging system of the informative measurements, or None if there are none."""
+    """Returns the kriging system of the informative measurements, or None if there are none.
+
+    It warns if there are none, or if some lie far from the mesh.
+    """
     is_informative = data.noise <= MAX_RELATIVE_NOISE * covariance.std
     if not is_informative.any():
         warn("the measurements change nothing, as std is negligible against their noise")
@@ -47,19 +52,15 @@ def kriging_for(covariance: Covariance, data: Measurements, domain: Domain) -> K
 
 
 def kriging_mean(prior_mean: ZonedData, kriging: Kriging, domain: Domain) -> Shifted:
-    """Returns the conditional mean, and warns if the measurements do not fit the `prior_mean`."""
+    """Returns the conditional mean, and warns if the measurements do not fit the `prior_mean`.
+
+    The result is the sum of the prior mean and the function c(x) K^-1 (data - mean(D)).
+    """
     mean = on_zones(domain, "mean", prior_mean, covering=True)
     at_data = values_at(domain.mesh, "mean", mean, kriging.data.points)
     warn_if_unlikely(kriging, at_data)
     weights = kriging.weights(kriging.data.kappa - at_data)
-
-    def shift(x: Array) -> Array:
-        values = np.empty(x.shape[1])
-        for chunk, correlations in kriging.correlations(x).chunks():
-            values[chunk] = weights @ correlations
-        return values
-
-    return Shifted(mean, shift)
+    return Shifted(mean, lambda x: kriging.correlations(x).per_column(lambda c: weights @ c))
 
 
 def conditioned(field: Expansion, kriging: Kriging, at_data: Array | None = None) -> Expansion:
@@ -86,24 +87,19 @@ class KrigedModes(Modes):
         self.terms, self._modes, self._kriging = modes.terms, modes, kriging
         at_data = modes.all_at(kriging.data.points) if at_data is None else at_data
         self._weights = kriging.weights(at_data)
+        """A row K^-1 mode_j(D) for each mode."""
 
     def at(self, x: Array, /) -> ModeSums:
-        unconditioned, correlations = self._modes.at(x), self._kriging.correlations(x)
-
-        def sums(weights: Nodes) -> Array:
-            values = unconditioned(weights)
-            values -= correlations.sums(weights @ self._weights)
-            return values
-
-        return sums
+        correlations = self._kriging.correlations(x)
+        return partial(_less_kriged, self._modes.at(x), correlations, lambda y: y @ self._weights)
 
     def bytes(self, points: int, /) -> float:
         """Estimates the memory, with the Cholesky factor and the correlations.
 
         The remainder uses those two as well, and does not count them again.
         """
-        rows = len(self._kriging.data.kappa)
-        kriging = 8 * rows**2 + kept_bytes(rows, points)
+        measurements = len(self._kriging.data.kappa)
+        kriging = 8 * measurements**2 + kept_bytes(measurements, points)
         return self._modes.bytes(points) + self._weights.nbytes + kriging
 
 
@@ -117,14 +113,8 @@ class KrigedRemainder:
     """Returns a row K^-1 (Z(D) + noise e) for each seed."""
 
     def at(self, x: Array, /) -> Draw:
-        at_x, correlations = self.remainder.at(x), self.kriging.correlations(x)
-
-        def draw(seeds: Seeds) -> Array:
-            values = at_x(seeds)
-            values -= correlations.sums(self.weights(seeds))
-            return values
-
-        return draw
+        correlations = self.kriging.correlations(x)
+        return partial(_less_kriged, self.remainder.at(x), correlations, self.weights)
 
     def bytes(self, points: int, /) -> float:
         """Estimates the memory without the correlations, which `KrigedModes` counts."""
@@ -139,17 +129,28 @@ def _weights_of(remainder: FilterableRemainder, kriging: Kriging) -> Draw:
     """Returns the function that gives K^-1 (Z(D) + noise e) for each seed.
 
     It caches its last answer, since the two meshes of a level and each quantity at a point ask for
-    the same seeds in turn.
+    the same seeds in turn. The answer has the shape (seeds, measurements).
     """
     at_data, noise = remainder.at(kriging.data.points), kriging.data.noise
 
-    @lru_cache(1)
-    def weights(block: bytes) -> Array:
-        seeds = np.frombuffer(block, np.uint64)
+    @cache_last
+    def weights(seeds: Seeds) -> Array:
         measured = at_data(seeds)
         if noise.any():
             for row, seed in zip(measured, seeds, strict=True):
                 row += noise * np.random.default_rng(seed).standard_normal(len(row))
         return kriging.weights(measured)
 
-    return lambda seeds: weights(seeds.astype(np.uint64).tobytes()).copy()
+    return weights
+
+
+def _less_kriged[T](
+    field: Callable[[T], Array], correlations: Correlations, weights: Callable[[T], Array], y: T
+) -> Array:
+    """Returns Z(x) - c(x) K^-1 Z(D) in the shape (samples, points), for parameters or seeds y.
+
+    `field` gives Z(x), and `weights` gives K^-1 Z(D) in the shape (samples, measurements).
+    """
+    values = field(y)
+    values -= correlations.sums(weights(y))
+    return values

@@ -3,8 +3,8 @@
  *
  * The C library's exp and log take one number at a time. The versions here are accurate to rounding
  * on the range that is needed, and have no branches, so that the compiler can vectorise the loops.
- * KNOTS, MIN_LOG_DISTANCE and MAX_LOG_DISTANCE describe the spline. They are defined in
- * correlations.py, and come from the compiler's command line.
+ * The spline runs over ln(distance) from MIN_LOG_DISTANCE to MAX_LOG_DISTANCE, with KNOTS_PER_UNIT
+ * knots for each unit. These are defined in correlations.py, and come from the command line.
  */
 #include <math.h>
 #include <stdint.h>
@@ -17,8 +17,11 @@ static const double LN2_HIGH = 0x1.62e42feep-1;
 static const double LN2_LOW = 0x1.a39ef35793c76p-33;
 /* Adding this rounds a number to an integer, which then stands in the lowest bits. */
 static const double ROUNDER = 0x1.8p52;
-/* Past this distance exp(-distance) is below 1e-100, and its products could be slow subnormals. */
+/* From this distance on, where exp(-distance) is 1.3e-100, the correlation is set to zero. Products
+ * of much smaller numbers could be slow subnormals. */
 static const double MAX_DISTANCE = 230;
+/* A double stores its binary exponent, plus a bias, above the bits of its mantissa (IEEE 754). */
+enum { EXPONENT_BIAS = 1023, MANTISSA_BITS = 52 };
 
 INLINE uint64_t bits_of(double x)
 {
@@ -34,7 +37,8 @@ INLINE double from_bits(uint64_t bits)
     return x;
 }
 
-/* Returns exp(x). With x = n ln(2) + f, that is 2^n times the Taylor series of exp(f). */
+/* Returns exp(x). With x = n ln(2) + f, that is 2^n times the Taylor series of exp(f), which
+ * is summed up to f^13. */
 INLINE double exponential(double x)
 {
     double shifted = x * M_LOG2E + ROUNDER, n = shifted - ROUNDER;
@@ -42,16 +46,16 @@ INLINE double exponential(double x)
 #pragma GCC unroll 13
     for (int k = 13; k > 0; factorial /= k--)
         sum = (sum + 1 / factorial) * f;
-    return (sum + 1) * from_bits((bits_of(shifted) + 1023) << 52);
+    return (sum + 1) * from_bits((bits_of(shifted) + EXPONENT_BIAS) << MANTISSA_BITS);
 }
 
-/* Returns ln(x). With x = 2^n m and m near 1, that is n ln(2) plus the series of
- * 2 artanh((m - 1) / (m + 1)). */
+/* Returns ln(x). With x = 2^n m and m from sqrt(1/2) to sqrt(2), that is n ln(2) plus the series of
+ * 2 artanh(z) for z = (m - 1) / (m + 1), which is summed up to z^21. */
 INLINE double logarithm(double x)
 {
-    uint64_t exponent = (bits_of(x) + bits_of(1) - bits_of(M_SQRT1_2)) >> 52;
-    double n = from_bits(bits_of(ROUNDER) + exponent) - (ROUNDER + 1023);
-    double m = from_bits(bits_of(x) + bits_of(1) - (exponent << 52));
+    uint64_t exponent = (bits_of(x) + bits_of(1) - bits_of(M_SQRT1_2)) >> MANTISSA_BITS;
+    double n = from_bits(bits_of(ROUNDER) + exponent) - (ROUNDER + EXPONENT_BIAS);
+    double m = from_bits(bits_of(x) + bits_of(1) - (exponent << MANTISSA_BITS));
     double z = (m - 1) / (m + 1), sum = 0;
 #pragma GCC unroll 10
     for (int k = 21; k > 1; k -= 2)
@@ -73,9 +77,9 @@ INLINE void exponential_row(int64_t count, double *restrict row)
  * the spline. It marks a distance of zero by -1, for which the second loop gives exactly 1. */
 INLINE void spline_row(int64_t count, const double *restrict spline, double *restrict row)
 {
-    const double last = (MAX_LOG_DISTANCE - (MIN_LOG_DISTANCE)) * KNOTS - 1;
+    const double last = (MAX_LOG_DISTANCE - (MIN_LOG_DISTANCE)) * KNOTS_PER_UNIT - 1;
     for (int64_t j = 0; j < count; j++) {
-        double place = KNOTS * (logarithm(row[j]) / 2 - (MIN_LOG_DISTANCE));
+        double place = KNOTS_PER_UNIT * (logarithm(row[j]) / 2 - (MIN_LOG_DISTANCE));
         row[j] = place > 0 ? (place < last ? place : last) : row[j] > 0 ? 0 : -1;
     }
     for (int64_t j = 0; j < count; j++) {

@@ -6,7 +6,7 @@ samples. For finer meshes `correlations.c` computes it again each time, in chunk
 """
 
 import ctypes
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from weakref import WeakKeyDictionary
@@ -30,7 +30,7 @@ CHUNK_CORRELATIONS = 50_000
 """
 MIN_COLUMNS = 64
 """A chunk has a multiple of this many columns. Shorter rows would make poor use of SIMD vectors."""
-KNOTS = 1024
+KNOTS_PER_UNIT = 1024
 """The knots of the spline for each unit of log(distance). Its error is then about 1e-14."""
 MIN_LOG_DISTANCE = -46
 """The spline starts at this value of log(distance). Below it the correlation is constant."""
@@ -51,6 +51,7 @@ class Correlations:
         # Subtracting a nearby origin preserves the digits of large coordinates, such as UTM.
         self._covariance, self._origin, self._x = covariance, points[:, :1], x
         self._points = self._isotropic(points)
+        # This is the number of columns in a chunk.
         self._step = max(CHUNK_CORRELATIONS // points.shape[1] // MIN_COLUMNS, 1) * MIN_COLUMNS
         self._starts = range(0, x.shape[1], self._step)
         self._was_used, self.kept_bytes = False, kept_bytes(points.shape[1], x.shape[1])
@@ -74,6 +75,13 @@ class Correlations:
         for start in counted("kriging the measurements", self._starts):
             yield slice(start, start + self._step), self._chunk(start)
 
+    def per_column(self, reduce: Callable[[Array], Array]) -> Array:
+        """Returns a number for each column, by applying `reduce` to each of the `chunks`."""
+        values = np.empty(self._x.shape[1])
+        for columns, chunk in self.chunks():
+            values[columns] = reduce(chunk)
+        return values
+
     def _cached_chunks(self) -> list[Array]:
         """Returns all chunks from the cache, and computes them if they are not in it.
 
@@ -95,6 +103,7 @@ class Correlations:
         """Computes the chunk of columns that begins at `start`."""
         points, x = self._points, self._isotropic(self._x[:, start : start + self._step])
         out, smoothness = np.empty((points.shape[1], x.shape[1])), self._covariance.smoothness
+        # A null pointer in place of a spline selects the exponential correlation.
         spline = 0 if smoothness == 0.5 else _spline(smoothness).ctypes.data
         args = len(out), points.ctypes.data, x.shape[1], x.ctypes.data, spline, out.ctypes.data
         _library().correlations(*map(ctypes.c_void_p, args))
@@ -102,7 +111,10 @@ class Correlations:
 
 
 def kept_bytes(rows: int, columns: int) -> int:
-    """Returns the memory that `Correlations` of this shape cache from their second use on."""
+    """Returns the memory that `Correlations` of this shape cache from their second use on.
+
+    It is 0 for a matrix that is too large to be cached.
+    """
     return size if (size := 8 * rows * columns) <= MAX_MATRIX_BYTES else 0
 
 
@@ -110,7 +122,7 @@ def _library() -> ctypes.CDLL:
     """Returns the compiled `correlations.c`."""
     limits = f"-DMIN_LOG_DISTANCE={MIN_LOG_DISTANCE}", f"-DMAX_LOG_DISTANCE={MAX_LOG_DISTANCE}"
     # Square roots and comparisons are vectorised only if they need not report errors.
-    options = "-O3", "-fno-math-errno", "-fno-trapping-math", f"-DKNOTS={KNOTS}"
+    options = "-O3", "-fno-math-errno", "-fno-trapping-math", f"-DKNOTS_PER_UNIT={KNOTS_PER_UNIT}"
     return c_library(Path(__file__).with_name("correlations.c"), *options, *limits)
 
 
@@ -118,11 +130,12 @@ def _library() -> ctypes.CDLL:
 def _spline(smoothness: float) -> Array:
     """Returns the cubic spline of the correlation over log(distance), with a row for each interval.
 
-    Evaluating the Bessel function itself would be no more accurate, and far slower.
+    A row holds four polynomial coefficients, that of the highest power first. Evaluating the Bessel
+    function itself would be no more accurate, and far slower.
     """
     from scipy.interpolate import CubicSpline  # It is slow to load.
 
-    knots = np.arange((MAX_LOG_DISTANCE - MIN_LOG_DISTANCE) * KNOTS + 1)
-    distances = np.exp(MIN_LOG_DISTANCE + knots / KNOTS)
+    knots = np.arange((MAX_LOG_DISTANCE - MIN_LOG_DISTANCE) * KNOTS_PER_UNIT + 1)
+    distances = np.exp(MIN_LOG_DISTANCE + knots / KNOTS_PER_UNIT)
     exact = Covariance(1, smoothness, (1, 1, 1)).correlation(distances)
     return np.ascontiguousarray(CubicSpline(knots, exact).c.T)

@@ -4,6 +4,11 @@ This takes two steps. `measurements_table` runs when a `MaternField` is made, an
 needs no mesh. `Measurements.on` runs when the field is expanded, and turns the table into arrays. A
 table has columns for the coordinates, one for the measured value, and optionally one for the noise.
 Their titles may be any of the synonyms that are usual in hydrogeology.
+
+A `Table` (see `io/tables/table.py`) has `places`, which name its rows for messages, and `columns`,
+which are the recognised ones by our names. `positions` gives their indices into all `titles`, and
+`ignored` lists the other indices. `chosen` holds the names whose columns the user chose explicitly.
+Its method `refuse` raises an `InputError`.
 """
 
 import re
@@ -24,9 +29,7 @@ AXIS_NAMES = "xyz"
 """The names of the coordinates' columns, in the order of the axes."""
 VALUE_COLUMNS = "kappa", "k", "log10k"
 """A table gives the measured value in one of these columns: ln(k), k itself, or log10(k)."""
-COEFFICIENT = (
-    r"(?:kappa|k|kh|hk|kx|ks|ksat|t|transmissivity|permeability|(?:hydraulic)?conductivity)"
-)
+K_NAMES = r"(?:kappa|k|kh|hk|kx|ks|ksat|t|transmissivity|permeability|(?:hydraulic)?conductivity)"
 """A regular expression for the names that the coefficient k has in the titles of columns."""
 MEASUREMENT_SCHEMA = TableSchema(
     "data",
@@ -34,9 +37,9 @@ MEASUREMENT_SCHEMA = TableSchema(
     max_rows=2000,
     synonyms={
         **AXIS_SYNONYMS,
-        "kappa": rf"(?:ln|loge){COEFFICIENT}|{COEFFICIENT}ln",
-        "k": COEFFICIENT,
-        "log10k": rf"(?:log10|lg){COEFFICIENT}|{COEFFICIENT}log10",
+        "kappa": rf"(?:ln|loge){K_NAMES}|{K_NAMES}ln",
+        "k": K_NAMES,
+        "log10k": rf"(?:log10|lg){K_NAMES}|{K_NAMES}log10",
     },
     alternatives=VALUE_COLUMNS,
 )
@@ -51,7 +54,8 @@ TOTAL_LABEL = re.compile(r"(?:(?:grand |sub)?totals?|sum|mean|average|median):?"
 def measurements_table(data: object) -> Table:
     """Reads and checks anything that `MaternField` takes as `data`, as far as that needs no mesh.
 
-    Rows without a measured value are left out.
+    Rows without a measured value are left out. It warns of these, of ignored columns that may be
+    meant to be read, and of rows that look like totals.
     """
     table = as_table(MEASUREMENT_SCHEMA, _columns(data) if isinstance(data, tuple | list) else data)
     table = table.with_column(*VALUE_COLUMNS)
@@ -79,6 +83,7 @@ class Measurements:
     points: Array
     """The measured points, of the shape (3, m)."""
     kappa: Array
+    """The measured values, of the shape (m,)."""
     noise: Array
     """The standard deviation of each measurement's error."""
     places: list[str]
@@ -86,7 +91,7 @@ class Measurements:
 
     @classmethod
     def on(cls, domain: Domain, table: Table, noise: float) -> "Measurements":
-        """Returns the measurements of a table for a mesh, without exact repetitions.
+        """Returns the measurements of a table for a mesh, without repeated noise-free rows.
 
         `noise` applies to the rows that give none. Along an axis on which the mesh has no extent,
         the points get the mesh's own coordinate.
@@ -114,7 +119,7 @@ def _value_column(table: Table) -> str:
     if names:
         return names[0]
     for i in table.ignored:
-        if re.fullmatch(f"log{COEFFICIENT}|{COEFFICIENT}log", stem(table.titles[i])):
+        if re.fullmatch(f"log{K_NAMES}|{K_NAMES}log", stem(table.titles[i])):
             table.refuse(
                 f"the column {table.title(i)} does not tell its base; for base 10 "
                 f"{table.how_to_choose('log10k', i)}; for base e, write kappa in place of log10k"
@@ -184,6 +189,7 @@ def _warn_of_totals(table: Table) -> None:
     The averaged coordinates lie among the true points, so no other check would notice such a row.
     """
     for place in table.places:
+        # The label stands in the row's first cell.
         if TOTAL_LABEL.fullmatch(label := table.cells[place][0]):
             advice = "remove it if it is none"
             warn(f"data: {place}: the row {label!r} counts as a measurement; {advice}")
@@ -216,6 +222,7 @@ def _columns(pair: tuple[object, ...] | list[object]) -> dict[str, Array]:
         points, kappa = (np.ma.asarray(part, dtype=float).filled(np.nan) for part in pair)
     except (TypeError, ValueError):
         raise InputError(message) from None
+    # The points have the shape (m,), or (m, dimension) for a dimension from 1 to 3.
     if kappa.ndim != 1 or points.shape not in [(len(kappa), *d) for d in [(), (1,), (2,), (3,)]]:
         raise InputError(f"{message}, not {points.shape} and {kappa.shape}")
     return dict(zip(AXIS_NAMES, np.atleast_2d(points.T), strict=False)) | {"kappa": kappa}

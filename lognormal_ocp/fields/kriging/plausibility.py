@@ -20,7 +20,7 @@ from scipy import special
 from lognormal_ocp.errors import warn
 from lognormal_ocp.fields.box import UnitBox
 from lognormal_ocp.fields.kriging.simple_kriging import Kriging
-from lognormal_ocp.integrand import Array, Flags
+from lognormal_ocp.integrand import Array
 from lognormal_ocp.io.tables.table import listed
 from lognormal_ocp.mesh.domain import Domain
 
@@ -40,7 +40,7 @@ SCATTER_LEVEL = 0.0015
 Only too much scatter counts, since a `std` that is too large errs on the safe side.
 """
 MIN_EFFECTIVE_CORRELATION = 0.01
-"""A measurement with a smaller correlation to every point of the mesh has almost no effect."""
+"""A measurement has almost no effect if its correlation with the mesh's box is below this."""
 SURROUNDINGS_SHARE = 0.5
 """Measurements within this share of the mesh's extent around it are plausible even without effect.
 """
@@ -51,7 +51,8 @@ SURFACE_TOLERANCE = 0.02
 def warn_if_unlikely(kriging: Kriging, prior_mean: Array) -> None:
     """Warns if the measurements fail one of the three tests.
 
-    `prior_mean` holds the unconditioned mean of the field at each measurement.
+    `prior_mean` holds the unconditioned mean of the field at each measurement. Only the worst row
+    is reported as an outlier, and the scatter is tested only if there is no offset.
     """
     data, std = kriging.data, kriging.covariance.std
     if not std:
@@ -88,13 +89,18 @@ def warn_if_unlikely(kriging: Kriging, prior_mean: Array) -> None:
 def warn_if_far(kriging: Kriging, domain: Domain) -> None:
     """Warns of the measurements whose coordinates are likely to be wrong."""
     data, covariance, box = kriging.data, kriging.covariance, UnitBox(domain)
+    # These vectors lead from the mesh's bounding box to each measurement.
     gaps = data.points - data.points.clip(*domain.box[:, :, None])
     distances = np.linalg.norm(covariance.isotropic(gaps), axis=0)
     has_no_effect = covariance.correlation(distances) < MIN_EFFECTIVE_CORRELATION
     is_beyond_margin = (np.abs(box(data.points) - 0.5) > 0.5 + SURROUNDINGS_SHARE).any(axis=0)
+    # A point may be a depth if it lies above the mesh along the last axis, but would lie inside it
+    # with the other sign. `box` maps the mesh to coordinates from 0 to 1.
+    height, mirrored = box(data.points)[-1], box(-data.points)[-1]
+    is_depth = (height > 1 + SURFACE_TOLERANCE) & (mirrored >= 0) & (mirrored <= 1)
     # In a plane the last axis may point north, where a point outside the mesh is no sign of a
-    # mistake unless it also has no effect.
-    is_depth = _look_like_depths(data.points, box) & (has_no_effect | (box.axes[-1] == 2))
+    # mistake unless it also has no effect. Axis 2 is z, which points up.
+    is_depth &= has_no_effect | (box.axes[-1] == 2)
     if not (is_far := (has_no_effect & is_beyond_margin) | is_depth).any():
         return
     count, places = is_far.sum(), listed(data.only(is_far).places)
@@ -105,14 +111,6 @@ def warn_if_far(kriging: Kriging, domain: Domain) -> None:
         advice = f"{'xyz'[box.axes[-1]]} counts upward, so depths need a minus sign"
     nearest = np.linalg.norm(gaps[:, is_far], axis=0).min()
     warn(f"{subject} far from the mesh, {nearest:.3g} or more; {advice}")
-
-
-def _look_like_depths(points: Array, box: UnitBox) -> Flags:
-    """Flags the points that lie above the mesh along its last axis, but inside it with the other
-    sign.
-    """
-    above, mirrored = box(points)[-1], box(-points)[-1]
-    return np.asarray((above > 1 + SURFACE_TOLERANCE) & (mirrored >= 0) & (mirrored <= 1))
 
 
 def _score(white: Array, direction: Array) -> float:

@@ -30,6 +30,7 @@ Its entries are accurate to about 1e-14.
 class Kriging:
     """The factorised matrix K of the measurements `data`, under a `covariance`.
 
+    `data.points` has the shape (3, m), and `data.noise` holds the errors' standard deviations.
     Raises an `InputError` if the points are so close that K is nearly singular.
     """
 
@@ -43,6 +44,7 @@ class Kriging:
         np.fill_diagonal(matrix, 1)
         if data.noise.any():
             matrix[np.diag_indices_from(matrix)] += (data.noise / covariance.std) ** 2
+        # This factorisation fails if K has an eigenvalue below the limit.
         try:
             linalg.cholesky(matrix - MIN_KRIGING_EIGENVALUE * np.eye(len(matrix)))
         except linalg.LinAlgError:
@@ -61,14 +63,19 @@ class Kriging:
         """Returns L times `columns`, which undoes `whitened`."""
         return np.asarray(self._factor @ columns)
 
+    def explained(self, x: Array) -> Array:
+        """Returns c(x)^T K^-1 c(x), the share of the variance that the data explain at each x."""
+        return self.correlations(x).per_column(lambda c: np.sum(self.whitened(c) ** 2, axis=0))
+
     def correlations(self, x: Array) -> Correlations:
         """Returns the correlations c(x) of the measurements with points of the shape (3, n)."""
         return Correlations(self.covariance, self.data.points, x)
 
     def _too_close_message(self, distances: Array) -> str:
         """Returns the message that names the closest pair, given the matrix of all distances."""
-        distances = distances + np.diag(np.full(len(distances), np.inf))
+        np.fill_diagonal(distances, np.inf)  # No point is to be paired with itself.
         first, second = sorted(np.unravel_index(distances.argmin(), distances.shape))
+        # The advised noise adds 1e-8 to the eigenvalues of K, which is well above the limit.
         return (
             f"data: the points are too close for so smooth a field, the closest being those in "
             f"{self.data.places[first]} and {self.data.places[second]}; give a noise of at least "

@@ -17,7 +17,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from lognormal_ocp.fields.lattices.lattice import Lattice, kronecker, weyl_points
-from lognormal_ocp.integrand import Array, Integers
+from lognormal_ocp.integrand import Array
 
 type Correlation = Callable[[Array], Array]
 """Takes distances, and returns the exact correlation at each."""
@@ -50,7 +50,8 @@ def error_in_averages(
     """Returns the estimated relative error for a field without measurements.
 
     Args:
-        lattices: The lattice fields from coarse to fine. The last is the nugget.
+        lattices: The lattice fields from coarse to fine. The last is the nugget, which stands
+            for all the finest scales.
         correlation: The correlation function that their sum should have.
         extent: The mesh lies in the box from 0 to this corner.
         closest: The smallest distance between the points of any mesh.
@@ -67,9 +68,10 @@ def _error_of_nugget(nugget: Lattice, extent: Array, closest: float) -> float:
     The nugget stands for all the finest scales, and is constant on small boxes. The window's points
     are too far apart to detect these.
     """
-    box = 1 / nugget.density
-    shares = np.minimum(box / np.minimum(extent, 1), 1)
-    return float(nugget.std**2 * shares.prod()) if box > closest else 0.0
+    # `density` is the number of boxes per unit of length. Boxes below `closest` do no harm.
+    side = 1 / nugget.density
+    shares = np.minimum(side / np.minimum(extent, 1), 1)
+    return float(nugget.std**2 * shares.prod()) if side > closest else 0.0
 
 
 def _error_in_boxes(lattices: Sequence[Lattice], correlation: Correlation, window: Array) -> float:
@@ -93,21 +95,23 @@ def error_after_kriging(
     `data` holds the measured points, in the shape (dim, m), and `noise` the standard deviations of
     their errors. The other arguments are as for `error_in_averages`.
     """
-    nearest, test_points = _around_middle(data, extent)
+    # The test points lie among the measurements that are nearest to the middle of the box.
+    middle = extent[:, None] / 2
+    distances = np.linalg.norm(data - middle, axis=0)
+    nearest, others = np.split(np.argsort(distances, stable=True), [TESTED_MEASUREMENTS])
+    reach = np.minimum(middle, distances[others[0]] if len(others) else math.inf)
+    test_points = middle + reach * (2 * weyl_points(TEST_POINTS)[: len(extent)] - 1)
     x, m = np.hstack([data[:, nearest], test_points]), len(nearest)
     exact = correlation(np.linalg.norm(x[:, :, None] - x[:, None], axis=0))
-    errors = sum(_covariance_matrix(lattice, x) for lattice in lattices) - exact
+    # A lattice field's correlation matrix is the product of its `overlaps` along the axes.
+    matrices = (g.std**2 * math.prod(g.overlaps(*axis) for axis in enumerate(x)) for g in lattices)
+    errors = sum(matrices) - exact
     exact[:m, :m] += np.diag(noise[nearest] ** 2)
     weights = np.linalg.solve(exact[:m, :m], exact[:m, m:])
     # Each column forms the kriging error at one test point from the values at all points.
     residuals = np.vstack([-weights, np.eye(TEST_POINTS)])
     error, variance = (np.sum(residuals * (c @ residuals), axis=0) for c in (errors, exact))
     return float(np.quantile(np.abs(error) / np.maximum(variance, MIN_VARIANCE), 0.9))
-
-
-def _covariance_matrix(lattice: Lattice, x: Array) -> Array:
-    """Returns the covariance matrix of one lattice field at points of the shape (dim, n)."""
-    return np.asarray(lattice.std**2 * math.prod(lattice.overlaps(*axis) for axis in enumerate(x)))
 
 
 def _pair_weights(count: int, parts: int) -> Array:
@@ -120,7 +124,11 @@ def _pair_weights(count: int, parts: int) -> Array:
 
 
 def _variances(lattice: Lattice, axes: Sequence[Array], masks: Array) -> Array:
-    """Returns the mean variance of one lattice field's box averages, for each mask of weights."""
+    """Returns the mean variance of one lattice field's box averages, for each mask of weights.
+
+    `axes` holds the n coordinates along each axis, and `masks` stacks results of `_pair_weights` in
+    the shape (masks, n, n).
+    """
     along = [np.tensordot(masks, lattice.overlaps(*axis)) for axis in enumerate(axes)]
     return np.asarray(lattice.std**2 * np.prod(along, axis=0))
 
@@ -139,18 +147,7 @@ def _exact_variances(correlation: Correlation, axes: Sequence[Array], masks: Arr
 def _contrasts(variances: Array) -> Array:
     """Returns the variances, followed by their excess over that of the whole window's average.
 
-    A flux depends on the averages themselves, and a head on how they differ within the window.
+    The whole window's variance is the first entry of `variances`. A flux depends on the
+    averages themselves, and a head on how they differ within the window.
     """
     return np.append(variances, variances[1:] - variances[0])
-
-
-def _around_middle(data: Array, extent: Array) -> tuple[Integers, Array]:
-    """Returns the indices of the measurements nearest to the middle of the box, and test points of
-    the shape (dim, TEST_POINTS) that lie among them.
-    """
-    middle = extent[:, None] / 2
-    distances = np.linalg.norm(data - middle, axis=0)
-    nearest, others = np.split(np.argsort(distances, stable=True), [TESTED_MEASUREMENTS])
-    reach = distances[others[0]] if len(others) else math.inf
-    offsets = 2 * weyl_points(TEST_POINTS)[: len(extent)] - 1
-    return nearest, middle + np.minimum(middle, reach) * offsets

@@ -88,7 +88,8 @@ INLINE void draw(const generator *rng, uint64_t key, int is_faint, double *restr
         }
     } else {
         /* The exponent and the 7 leading bits of a uniform number select a bin in the table of
-         * quantiles, so the tails get fine bins. The lowest bit gives the sign. */
+         * quantiles, so the tails get fine bins. The lowest bit gives the sign. A float has 23
+         * bits of mantissa, of which the shift keeps 7, and its exponent has the bias 127. */
         floats uniform = __builtin_convertvector((integers)(z >> 1 | 1), floats);
         words bins = (((words)uniform >> 16) - (127 << 7)) << 1 | (z & 1);
         EACH(l, LANES) out[l] = rng->quantiles[bins[l]];
@@ -246,6 +247,7 @@ static void visit(const lattice *fields, int64_t next, int64_t end, const genera
             visit(fields, next, end, rng, work, count - half, x + half * DIM, sums + half);
             return;
         }
+        /* Lattice number `next` has the key mix(0, -1 - next). `normals` mixes indices above 0. */
 #define ADD(n) add(n, field, mix(0, -1 - next), rng, shared, work, count, x, sums); break
         /* A constant support lets the compiler unroll the loops over the bumps. */
         switch (field->support) {

@@ -84,7 +84,7 @@ def bell_scale(support: int) -> float:
 
 
 def support_for(error: float) -> int:
-    """Returns the smallest support for which a bell's covariance has at most this `error`.
+    """Estimates the support that keeps a bell's covariance within `error`, up to `MAX_SUPPORT`.
 
     The error is relative to the variance, and along one axis. The formula is a heuristic.
     """
@@ -106,8 +106,7 @@ class Lattice:
     is_reflected: bool = False
     """Whether the coefficients are odd about x = 0 and x = 1, so that g vanishes on these sides."""
     skips_even: bool = False
-    """Whether points with only even indices are left out, as they belong to the next coarser level.
-    """
+    """Whether points with only even indices are left out, as a coarser wavelet level has them."""
     is_faint: bool = False
     """Whether its variance is so small that cheaper, only nearly normal coefficients suffice."""
 
@@ -147,6 +146,7 @@ class Lattice:
         `frequencies` holds the phase that each sinusoid advances from one lattice point to the
         next.
         """
+        # The mean over the positions within a cell uses every 16th row of the table.
         angles = np.multiply.outer(frequencies, _distances(self.support)[:KERNEL_ROWS:16])
         return np.asarray((np.cos(angles) * self.kernel[:KERNEL_ROWS:16]).sum(axis=2).mean(axis=1))
 
@@ -155,6 +155,7 @@ class Lattice:
 
         Both have the shape (len(x), support).
         """
+        # The kernel's table is interpolated linearly between its rows `near` and `near` + 1.
         first, row = np.divmod((x + self.shift[axis]) * self.density, 1)
         near, share = np.divmod(row * KERNEL_ROWS, 1)
         below, above = (self.kernel[near.astype(int) + step] for step in (0, 1))
@@ -175,7 +176,8 @@ class Lattice:
     def overlaps(self, axis: int, x: Array) -> Array:
         """Returns the matrix of correlations between the coordinates x along one axis.
 
-        The field's covariance is std^2 times the product of these over all axes.
+        The covariance of a lattice of bells that is not reflected is std^2 times the product of
+        these over all axes.
         """
         _, matrix = self.bump_matrix(axis, x)
         return matrix @ matrix.T
@@ -183,7 +185,7 @@ class Lattice:
     def covariance(self, x: Array, y: Array) -> Array:
         """Returns the exact covariance between each column of x and the same column of y.
 
-        It holds only for a lattice that is not reflected.
+        Both have the shape (dim, n). It ignores `is_reflected` and `skips_even`.
         """
         product = np.full(x.shape[1], self.std**2)
         for axis in range(len(x)):

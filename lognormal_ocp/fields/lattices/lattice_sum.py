@@ -10,8 +10,7 @@ that the field's modes leave out.
 
 import ctypes
 from collections.abc import Callable, Sequence
-from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
 from pathlib import Path
 
@@ -84,7 +83,8 @@ class LatticeSum:
     def write(self, seeds: Seeds | None, prescribed: Sequence[Prescribed], out: Array) -> None:
         """Writes the values for one block of samples into the rows of `out`.
 
-        Without `seeds`, all coefficients that are not prescribed are zero.
+        `out` has the shape (samples, points). `prescribed` has an entry for each of the first
+        lattices. Without `seeds`, all coefficients that are not prescribed are zero.
         """
         records, dim = self._records.copy(), self._dim
         lanes = LATTICE_LANES if seeds is None else len(seeds)
@@ -96,60 +96,63 @@ class LatticeSum:
             leading["low"][:, :dim] = [box.low for box in prescribed]
             leading["shape"][:, :dim] = [values.shape[:dim] for values in arrays]
             leading["prescribed"] = [values.ctypes.data for values in arrays]
+        # These are the arguments of `sum` in `lattice.c`, in its order. The 0 is a null pointer.
         fields = len(records), records, 0 if seeds is None else _keys(seeds), _quantiles()
         points = len(self._x), self._x, self._order
         workspace = _aligned(WORKSPACE_SIZE * lanes)
         _call("sum", dim, lanes, *fields, *points, workspace, *out.shape, out)
 
 
+@dataclass(eq=False, repr=False)
 class LatticeRemainder:
-    """A `Remainder` that is a sum of lattice fields.
+    """A `Remainder` that is a sum of lattice fields."""
 
-    Args:
-        lattices: The lattice fields, from coarse to fine.
-        coordinates: Maps points of the shape (3, n) to the lattices' coordinates.
-        prescribe: Gives the coefficients that are not to be hashed. By default there are none.
-    """
+    lattices: Sequence[Lattice]
+    """The lattice fields, from coarse to fine."""
+    coordinates: Callable[[Array], Array]
+    """Maps points of the shape (3, n) to the lattices' coordinates, of the shape (dim, n)."""
+    prescribe: Prescriber = lambda seeds: []
+    """Gives the coefficients that are not to be hashed. By default there are none."""
 
-    def __init__(
-        self,
-        lattices: Sequence[Lattice],
-        coordinates: Callable[[Array], Array],
-        prescribe: Prescriber = lambda seeds: [],
-    ) -> None:
-        self.lattices, self.coordinates = lattices, coordinates
-        # The last answer is cached, since the solver's points, the quantities' points and the
-        # measurements ask for the same block of seeds in turn.
-        latest = lru_cache(1)(lambda block: prescribe(np.frombuffer(block, np.uint64)))
-        self._prescribe: Prescriber = lambda seeds: latest(seeds.astype(np.uint64).tobytes())
+    def __post_init__(self) -> None:
+        self.prescribe = cache_last(self.prescribe)
 
     def low_pass_filtered(self, domain: Domain, degree: int, /) -> "LatticeRemainder":
         """Returns the same realisations with their fine scales damped; see `low_pass.py`."""
-        filtered, x = copy(self), self.coordinates(domain.mesh.geometry.x.T)
-        filtered.lattices = damped(self.lattices, domain, degree, x)
-        return filtered
+        x = self.coordinates(domain.mesh.geometry.x.T)
+        return replace(self, lattices=damped(self.lattices, domain, degree, x))
 
     def at(self, x: Array, /) -> Draw:
-        return partial(LatticeSum(self.lattices, self.coordinates(x)).draw, self._prescribe)
+        return partial(LatticeSum(self.lattices, self.coordinates(x)).draw, self.prescribe)
 
     def bytes(self, points: int, /) -> float:
         """Estimates the memory of the sorted points and of one block of draws."""
+        # Each point has up to 3 coordinates, its place in the order, and a value in each lane.
         return 8.0 * points * (4 + LATTICE_LANES)
+
+
+def cache_last[T](function: Callable[[Seeds], T]) -> Callable[[Seeds], T]:
+    """Returns a function of seeds that remembers its last result, which callers must not change.
+
+    The solver's points, the quantities' points and the measurements ask for the same seeds in turn.
+    """
+    # An array cannot be the key of a cache, but its bytes can.
+    cached = lru_cache(1)(lambda key: function(np.frombuffer(key, np.uint64)))
+    return lambda seeds: cached(seeds.astype(np.uint64).tobytes())
 
 
 def without_repeats(seeds: Seeds) -> tuple[Seeds, Integers]:
     """Returns the seeds that have to be drawn, and for each given seed its index among them.
 
-    Repeated seeds are drawn once, and the seed 0 is not drawn; its index is arbitrary. A seed that
-    is alone in its block goes through the scalar kernel, which rounds differently. So that no bit
-    changes, the result is padded: a last seed that was alone stays alone, and no other becomes so.
+    The seed 0 is not drawn, and its index is arbitrary. Repetitions are removed, but some come back
+    as padding. That is because a seed that is alone in its block goes through the scalar kernel,
+    which rounds differently. So a last seed that was alone stays alone, and no other becomes so.
     """
     alone = seeds[-1:] if len(seeds) % LATTICE_LANES == 1 and seeds[-1] else seeds[:0]
     others = seeds[: len(seeds) - len(alone)]
     distinct = np.unique(others[others > 0])
-    padding = (
-        -len(distinct) % LATTICE_LANES if len(alone) else int(len(distinct) % LATTICE_LANES == 1)
-    )
+    in_last_block = len(distinct) % LATTICE_LANES
+    padding = -in_last_block % LATTICE_LANES if len(alone) else int(in_last_block == 1)
     drawn = np.append(np.resize(distinct, len(distinct) + padding), alone)
     return drawn, np.append(np.searchsorted(distinct, others), np.full(len(alone), len(drawn) - 1))
 
@@ -166,15 +169,17 @@ def normals(count: int, seeds: Seeds, dim: int) -> Array:
 
 def _record(lattice: Lattice) -> tuple[object, ...]:
     """Returns the fields of a `LATTICE_STRUCT`, without prescribed coefficients."""
+    # A reflected lattice has this index at x = 1. The value 0 means that it is not reflected.
     far_side = round(lattice.density) if lattice.is_reflected else 0
-    shape = lattice.density, lattice.shift, lattice.std, lattice.support, far_side
-    return *shape, lattice.skips_even, lattice.is_faint, 0, 0, lattice.kernel.ctypes.data, 0
+    # The zeros stand for the corner and the shape of the prescribed box, and for a null pointer.
+    bumps = lattice.density, lattice.shift, lattice.std, lattice.support, far_side
+    return *bumps, lattice.skips_even, lattice.is_faint, 0, 0, lattice.kernel.ctypes.data, 0
 
 
 def _keys(seeds: Seeds) -> Integers:
     """Returns two well-mixed 32-bit words for each seed, in the shape (2, len(seeds)).
 
-    The seeds themselves may differ in only a few bits.
+    The seeds themselves may differ in only a few bits. Stored solves depend on the multipliers.
     """
     keys = (seeds + np.uint64(1)) * np.uint64(0xD1342543DE82EF95)
     keys = (keys ^ keys >> 32) * np.uint64(0xDABA0B6EB09322E3)
@@ -187,7 +192,8 @@ def _quantiles() -> Array:
 
     The two-sided tail probability is divided into 128 bins for each of 31 binary orders of
     magnitude, starting from the far tail. Each bin has a row with plus and minus the root mean
-    square of N(0, 1) within it, which makes the variance exact.
+    square of N(0, 1) within it, which makes the variance exact. A last row of zeros serves a
+    uniform number that is rounded up to 1.
     """
     edges = np.append(np.outer(2.0 ** np.arange(-31, 0), 1 + np.arange(128) / 128), 1)
     sizes = -special.ndtri(edges / 2)
@@ -211,6 +217,7 @@ def _by_neighbourhood(x: Array) -> Integers:
 
 def _aligned(size: int) -> Array:
     """Returns an uninitialised array of at least `size` numbers that is aligned to 64 bytes."""
+    # A number has 8 bytes, so at most 7 numbers are skipped.
     memory = np.empty(size + 8)
     return memory[-memory.ctypes.data % 64 // 8 :]
 

@@ -23,7 +23,7 @@ from scipy import linalg
 from lognormal_ocp.fields.expansion import Seeds
 from lognormal_ocp.fields.karhunen_loeve.binning import binned
 from lognormal_ocp.fields.lattices.lattice import Lattice, kronecker
-from lognormal_ocp.fields.lattices.lattice_sum import Prescribed, normals
+from lognormal_ocp.fields.lattices.lattice_sum import LATTICE_LANES, Prescribed, normals
 from lognormal_ocp.integrand import Array
 
 LEADING_MODES = 32
@@ -53,11 +53,14 @@ class CoarseLattices:
 
         self.lattices, self._extent = list(takewhile(is_coarse, lattices)), extent
         density = max((lattice.density for lattice in self.lattices), default=0)
+        # The grid has 1.5 points for each spacing of the finest lattice, and 8 more: a heuristic.
         self._grid = tuple(int(1.5 * side * density) + 8 for side in extent)
         axes = [np.linspace(0, side, n) for side, n in zip(extent, self._grid, strict=True)]
         # A lattice field on the grid is a Kronecker product, with a matrix for each axis.
         # The grid is finer than the lattices, so it meets every bump from the lowest index on.
         parts = [[field.bump_matrix(*a) for a in enumerate(axes)] for field in self.lattices]
+        # For each lattice and axis, these hold the first bump's index, the matrix of the bumps'
+        # heights on the grid, and their number. `_rows` gives each lattice's part of xi.
         self._lows = [[int(bumps[0]) for bumps, _ in part] for part in parts]
         self._factors = [[matrix for _, matrix in part] for part in parts]
         self._shapes = [[matrix.shape[1] for _, matrix in part] for part in parts]
@@ -65,21 +68,24 @@ class CoarseLattices:
         self._rows = [slice(start, end) for start, end in pairwise(ends)]
 
     def binned(self, x: Array, weights: Array) -> Array:
-        """Returns the weights of quadrature points x, shared among the flattened grid's points."""
+        """Shares the weights of points of the shape (dim, n) among the flattened grid's points."""
         last = np.array(self._grid)[:, None] - 1
         return binned(x / self._extent[:, None] * last, weights, self._grid).ravel()
 
     def directions(self, measure: Array) -> tuple[Array, Array]:
         """Returns V, and the mean variance of each mode, for the weights that `binned` gives.
 
+        V has the shape (coefficients, modes).
+
         Subspace iteration from a fixed start gives the same result on every machine. An eigensolver
         would let rounding decide the signs, and the rotation among nearly equal eigenvalues.
         """
         # Without a coarse lattice, the correlation length is too short for any mode to matter.
+        # The field then gets a single mode, which is zero.
         if not self.lattices:
             return np.empty((0, 1)), np.zeros(1)
         weights = measure[:, None] / measure.sum()
-        seeds = np.arange(LEADING_MODES, dtype=np.uint64).reshape(-1, 16)
+        seeds = np.arange(LEADING_MODES, dtype=np.uint64).reshape(-1, LATTICE_LANES)
         values = np.hstack([normals(len(weights), block, len(self._grid)) for block in seeds])
         for _ in range(SUBSPACE_ITERATIONS):
             directions = _orthonormal(self._from_grid(weights * values))

@@ -8,8 +8,8 @@ by
     1 / (1 + (h / scale)^2 / 12),
 
 where h is the typical edge length divided by the degree of the elements. This is our own heuristic,
-which imitates an average over a cell. The factors tend to 1 under refinement, so the limit is that
-of the unfiltered field.
+which imitates an average over a cell: h^2 / 12 is the variance of a uniform point on an edge. The
+factors tend to 1 under refinement, so the limit is that of the unfiltered field.
 """
 
 from collections.abc import Sequence
@@ -40,6 +40,7 @@ def damped(lattices: Sequence[Lattice], domain: Domain, degree: int, x: Array) -
 
     `x` holds this rank's geometry nodes in the lattices' coordinates, in the shape (dim, n).
     """
+    # Ghost cells come after the owned ones, and are counted by the ranks that own them.
     owned = domain.mesh.topology.index_map(domain.dimension).size_local
     # The typical edge length is the geometric mean of the shortest edges of all cells.
     log_sum = domain.mesh.comm.allreduce(np.log(shortest_edges(domain, x)[:owned]).sum())

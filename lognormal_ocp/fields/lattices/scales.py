@@ -15,7 +15,7 @@ thresholds are our own heuristics, and stored solves depend on each of them.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -51,33 +51,26 @@ ACCURACY_FACTORS = 1, 200, 10_000
 """For each accuracy level of the synthesis, the factor by which the allowed errors are divided."""
 
 
-@dataclass(frozen=True)
-class ScaleRange:
-    """The distances and the accuracy for which the lattices are chosen."""
-
-    extent: Array
-    """The sides of the box that holds the mesh."""
-    closest: float
-    """The smallest distance between two points of any refinement of the mesh."""
-    closest_data: float
-    """The smallest distance between two measurements, or infinity if there are fewer than two."""
-    accuracy: float
-    """One of the `ACCURACY_FACTORS`."""
-
-
-def matern_lattices(smoothness: float, resolution: ScaleRange) -> list[Lattice]:
+def matern_lattices(
+    smoothness: float, extent: Array, closest: float, closest_data: float, accuracy: float
+) -> list[Lattice]:
     """Returns the lattice fields from coarse to fine, ending with the nugget.
 
-    Their variances add up to 1. A scale gets a lattice of its own if a mesh or the kriging needs
-    it.
+    Their variances add up to 1. A scale gets a lattice of its own if a mesh or kriging needs it.
+
+    Args:
+        smoothness: The Matern parameter s.
+        extent: The sides of the box that holds the mesh.
+        closest: The smallest distance between two points of any refinement of the mesh.
+        closest_data: The smallest distance between two measurements, or infinity without two.
+        accuracy: One of the `ACCURACY_FACTORS`.
     """
     # Kriging a smooth field on close points in effect differentiates it, so that its fine scales
     # matter however small their variance is.
-    kriged = smoothness > 0.5 and math.isfinite(resolution.closest_data)
-    finest_kriged = resolution.closest_data / 4 if kriged else math.inf
-    dim, diameter = len(resolution.extent), math.hypot(*resolution.extent)
-    accuracy = resolution.accuracy
-    scales, variances = _mixture(smoothness, _step(smoothness, resolution, kriged), accuracy)
+    kriged = smoothness > 0.5 and math.isfinite(closest_data)
+    finest_kriged = closest_data / 4 if kriged else math.inf
+    dim, diameter = len(extent), math.hypot(*extent)
+    scales, variances = _mixture(smoothness, _step(smoothness, dim, accuracy, kriged), accuracy)
     # A tail is the variance of one scale together with all finer ones.
     tails = np.cumsum(variances[::-1])[::-1]
     in_domain = variances * np.minimum(diameter / scales, 1) ** 2
@@ -86,26 +79,30 @@ def matern_lattices(smoothness: float, resolution: ScaleRange) -> list[Lattice]:
     weights = np.maximum(variances, in_domain / max(in_domain.sum(), MIN_TAIL_VARIANCE))
     finest_detail = min(1, diameter / 4) / DETAIL_RATIO[dim]
     is_detail = (scales > finest_detail) & (tails > MIN_TAIL_VARIANCE)
-    closest = resolution.closest / accuracy**0.25
-    for_mesh = (scales > closest) & (is_detail | (tails > MAX_NUGGET[dim]))
+    finest_for_mesh = closest / accuracy**0.25
+    for_mesh = (scales > finest_for_mesh) & (is_detail | (tails > MAX_NUGGET[dim]))
     for_data = (scales > finest_kriged) & (tails > MIN_KRIGED_TAIL_VARIANCE)
+    # The finest scale is never counted, so that one is left for the nugget.
     count, lattices = int(np.count_nonzero((for_mesh | for_data)[:-1])), []
     for j in range(count):
+        # The support is the number of lattice points that a bump spans along an axis.
         support = support_for(LATTICE_ERROR[dim] / accuracy / weights[j])
         if for_data[j]:
             # The errors of a bell must stay below the field's own fine scales.
             support = max(support, support_for(SPECTRAL_ERROR / accuracy * 3.0**-smoothness))
         lattices.append(Lattice.of_bells(variances[j], scales[j], support, j))
     # Still smaller boxes would separate no more points, and only magnify their rounding errors.
-    nugget = max(scales[count], min(closest, resolution.closest_data) / 16)
+    nugget = max(scales[count], min(finest_for_mesh, closest_data) / 16)
     lattices.append(Lattice.of_bells(tails[count], nugget, 1, count))
-    # The error of nearly normal coefficients grows with the cube of their variance.
+    # A faint lattice gets cheaper, nearly normal coefficients. Their error grows with the cube of
+    # their variance.
     faint = FAINT_SHARE / math.sqrt(accuracy)
     return [replace(lattice, is_faint=lattice.std**2 < faint) for lattice in lattices]
 
 
-def _step(smoothness: float, resolution: ScaleRange, kriged: bool) -> float:
+def _step(smoothness: float, dim: int, accuracy: float, kriged: bool) -> float:
     """Returns the largest step in log u, among a list of candidates, that is accurate enough."""
+    # The candidates fall from 3 to about 0.03, by 3% each.
     steps = 3 * 0.97 ** np.arange(150)
 
     def error(a: float) -> Array:
@@ -116,10 +113,10 @@ def _step(smoothness: float, resolution: ScaleRange, kriged: bool) -> float:
         log_transform = special.loggamma(a + 2j * np.pi / steps).real - math.lgamma(a)
         return np.asarray(2 * np.exp(log_transform))
 
-    is_accurate = error(smoothness) < RULE_ERROR / resolution.accuracy
+    is_accurate = error(smoothness) < RULE_ERROR / accuracy
     if kriged:
-        spectral_error = error(smoothness + len(resolution.extent) / 2)
-        is_accurate &= spectral_error < SPECTRAL_ERROR / resolution.accuracy
+        # In the spectral density, the mixture has the shape parameter s + dim / 2.
+        is_accurate &= error(smoothness + dim / 2) < SPECTRAL_ERROR / accuracy
     return float(steps[is_accurate][0])
 
 
@@ -132,10 +129,12 @@ def _mixture(smoothness: float, step: float, accuracy: float) -> tuple[Array, Ar
     # With its points shifted by this phase, the rule has no error at r = 0. An error there would
     # distort the differences between neighbouring cells.
     phase = (special.loggamma(smoothness + 1j * frequency).imag + math.pi / 2) / frequency
+    # Above `top`, log u has the probability 1e-6 / accuracy at most. The rule runs 120 below it.
     top = math.log(max(special.gammainccinv(smoothness, 1e-6 / accuracy), 1))
     logs = phase + step * (math.floor((top - phase) / step + 0.5) - np.arange(round(120 / step)))
     variances = step * np.exp(smoothness * logs - np.exp(logs) - math.lgamma(smoothness))
     # The last scale also takes the geometric series of all finer ones.
     variances[-1] /= -math.expm1(-smoothness * step)
+    # The largest scales are dropped as long as their variance is a small part of the rule's error.
     kept = np.cumsum(variances) > RULE_ERROR / 5 / accuracy
     return np.sqrt(np.exp(logs[kept]) / smoothness), variances[kept] / variances[kept].sum()

@@ -9,7 +9,6 @@ of about ten *lattice fields*, which are bumps with random heights on regular la
     3. `leading.py` splits the sum into up to 32 modes, and a *remainder* that is drawn from a seed.
 """
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,7 +19,7 @@ from lognormal_ocp.fields.frame import Frame, closest_among, closest_in_refineme
 from lognormal_ocp.fields.lattices.inaccuracy import error_after_kriging, error_in_averages
 from lognormal_ocp.fields.lattices.lattice_sum import LATTICE_LANES, LatticeRemainder, LatticeSum
 from lognormal_ocp.fields.lattices.leading import CoarseLattices
-from lognormal_ocp.fields.lattices.scales import ACCURACY_FACTORS, ScaleRange, matern_lattices
+from lognormal_ocp.fields.lattices.scales import ACCURACY_FACTORS, matern_lattices
 from lognormal_ocp.fields.modes import Modes, ModeSums
 from lognormal_ocp.integrand import Array, Nodes
 from lognormal_ocp.mesh.arrays import cell_quadrature
@@ -28,7 +27,7 @@ from lognormal_ocp.mesh.domain import Domain
 from lognormal_ocp.mesh.sites import ZonedData
 
 MEASURE_POINTS = 10_000
-"""Integrals over the mesh use about this many points, and at least one in each cell."""
+"""Integrals over the mesh aim at this many points, with from 1 to about 15 along a cell's side."""
 
 
 def untruncated_matern(
@@ -51,27 +50,33 @@ def untruncated_matern(
             of the field after it has been conditioned on them.
         accuracy_level: The index into `ACCURACY_FACTORS`. `Expansion.sharper` gives the next one.
     """
+    # The frame maps points to isotropic coordinates, whose unit is the correlation length.
     frame, std = Frame(covariance, domain, data_points), covariance.std
     extent, data = frame.extent, frame(data_points)
     closest = closest_in_refinements(domain, frame(domain.mesh.geometry.x.T))
-    resolution = ScaleRange(extent, closest, closest_among(data), ACCURACY_FACTORS[accuracy_level])
-    lattices = matern_lattices(covariance.smoothness, resolution)
+    factor, comm = ACCURACY_FACTORS[accuracy_level], domain.mesh.comm
+    lattices = matern_lattices(covariance.smoothness, extent, closest, closest_among(data), factor)
     inaccuracy = error_in_averages(lattices, covariance.correlation, extent, closest)
     if data.size and std:
         errors = np.full(data.shape[1], noise / std)
         inaccuracy += error_after_kriging(lattices, covariance.correlation, extent, data, errors)
     leading = CoarseLattices(lattices, extent)
     lattices = [lattice.times(std) for lattice in lattices]
-    directions, variances = _directions(leading, frame, domain)
+    # A Gauss rule with n points a side has the degree 2 n - 1. The cap of 29 is a heuristic.
+    per_side = (MEASURE_POINTS / domain.cells) ** (1 / domain.dimension)
+    x, weights = cell_quadrature(domain.mesh, int(np.clip(2 * per_side - 1, 1, 29)))
+    measure = comm.allreduce(leading.binned(frame(x), weights))
+    # One rank finds the modes, so that all ranks have the same ones to the last bit.
+    directions, variances = comm.bcast(leading.directions(measure) if comm.rank == 0 else None)
+    # The last size is that of the seed parameter: the remainder has all variance that is left.
     sizes = std * np.sqrt(np.append(variances, max(1 - variances.sum(), 0)))
     remainder = LatticeRemainder(lattices, frame, partial(leading.complement, directions))
     modes = LatticeModes(remainder, leading, directions)
-    inaccuracy = domain.mesh.comm.bcast(min(inaccuracy, 1.0))
-    field = Expansion(mean, modes, sizes, 1.0, remainder=remainder, inaccuracy=inaccuracy)
-    if accuracy_level + 1 == len(ACCURACY_FACTORS):
-        return field
+    inaccuracy = comm.bcast(min(inaccuracy, 1.0))
     arguments = covariance, mean, domain, data_points, noise, accuracy_level + 1
-    return replace(field, sharper=partial(untruncated_matern, *arguments))
+    sharper = partial(untruncated_matern, *arguments) if factor < ACCURACY_FACTORS[-1] else None
+    # The field captures all of the variance, and has no finest wave.
+    return Expansion(mean, modes, sizes, 1.0, None, remainder, inaccuracy, sharper)
 
 
 class LatticeModes(Modes):
@@ -89,11 +94,10 @@ class LatticeModes(Modes):
         lattices = LatticeSum(self._lattices, self._frame(x), is_reused=False)
 
         def sums(weights: Nodes) -> Array:
+            # `write` takes whole blocks of samples, so the last one is filled with zero weights.
             count = weights.shape[0]
-            columns = (
-                self._directions
-                @ np.pad(weights.toarray(), [(0, -count % LATTICE_LANES), (0, 0)]).T
-            )
+            padded = np.pad(weights.toarray(), [(0, -count % LATTICE_LANES), (0, 0)])
+            columns = self._directions @ padded.T
             values = np.empty((count, x.shape[1]))
             for start in range(0, count, LATTICE_LANES):
                 block = slice(start, start + LATTICE_LANES)
@@ -103,16 +107,5 @@ class LatticeModes(Modes):
         return sums
 
     def bytes(self, points: int, /) -> float:
+        # Each point has up to 3 coordinates and an index, of 8 bytes each.
         return 8.0 * (self._directions.size + 4 * points)
-
-
-def _directions(leading: CoarseLattices, frame: Frame, domain: Domain) -> tuple[Array, Array]:
-    """Returns the modes' directions among the coefficients, and their mean variances on the mesh.
-
-    One rank computes them, so that all ranks that share the mesh have the same to the last bit.
-    """
-    per_side, comm = (MEASURE_POINTS / domain.cells) ** (1 / domain.dimension), domain.mesh.comm
-    x, weights = cell_quadrature(domain.mesh, int(np.clip(2 * per_side - 1, 1, 29)))
-    measure = comm.allreduce(leading.binned(frame(x), weights))
-    directions, variances = comm.bcast(leading.directions(measure) if comm.rank == 0 else None)
-    return directions, variances

@@ -65,11 +65,13 @@ def untruncated_sine(
     if tail < MIN_TAIL_SHARE * total:
         variances[count // 2 :] += tail / (count - count // 2)
         # These waves have the tail's variance only in the mean over x, and not at each point.
+        # The tenth that counts as an error is a heuristic.
         tail_error = tail / 10
     else:
         # A product of sines has the mean square 2^-dim.
         std = math.sqrt(total / 2**dim)
         fine = [lattice.times(std) for lattice in _power_law(decay, waves, tail / total, closest)]
+        # This is step 3. The `scale` of a lattice field is its correlation length.
         for lattice in fine:
             duplicated = lattice.std**2 * 2**dim * _shares(lattice.scale, waves)
             variances = np.maximum(variances - duplicated, 0)
@@ -78,6 +80,7 @@ def untruncated_sine(
         tail_error = abs(built - total) + LATTICE_ERROR[dim] / 2 * tail
     carrier, prescribe = _carrier(waves[LEADING_MODES:], np.sqrt(variances[LEADING_MODES:]))
     remainder_variance = special.zeta(2 * decay, LEADING_MODES + 1)
+    # The last size is that of the seed parameter, which draws the remainder.
     sizes = amplitude * np.sqrt(np.append(variances[:LEADING_MODES], remainder_variance))
     lattices = [lattice.times(amplitude) for lattice in (carrier, *fine)]
     modes = Sines(sizes, waves[:LEADING_MODES], box)
@@ -108,6 +111,8 @@ def _power_law(decay: float, waves: Integers, tail_share: float, closest: float)
     dim = waves.shape[1]
     # A coarser lattice would add nothing to the first wave of the tail.
     coarsest = math.sqrt(2 * (decay * dim + 1)) / (math.pi * np.linalg.norm(waves[-1]))
+    # Of 64 candidate scales, each has `ratio` times the variance of the one before. An entry of
+    # `tails` is the variance of one scale together with all finer ones.
     scales, ratio = coarsest / 2.0 ** np.arange(64), 2 ** (-dim * (2 * decay - 1))
     tails = ratio ** np.arange(64)
     # Only the part of a lattice field beyond the summed waves counts towards the tail. The
@@ -117,6 +122,7 @@ def _power_law(decay: float, waves: Integers, tail_share: float, closest: float)
     # The last lattice takes the variance of all finer scales too.
     last = int(np.count_nonzero((scales[:-1] > closest) & (tails[:-1] > MAX_NUGGET[dim] / 2)))
     variances = np.append((1 - ratio) * tails[:last], tails[last])
+    # A support is the number of lattice points that a bump spans. The last lattice gets only 2.
     supports = [*(support_for(LATTICE_ERROR[dim] / variance) for variance in variances[:-1]), 2]
     return [_reflected(variances[j], scales[j], supports[j]) for j in range(last + 1)]
 
@@ -138,6 +144,7 @@ def _carrier(waves: Integers, sizes: Array) -> tuple[Lattice, Callable[[Seeds], 
     frequencies = np.pi * np.arange(1, k_max + 1) / (2 * k_max)
     # The division undoes the damping of each wave by the bumps.
     sines = np.sin(np.outer(np.arange(1, 2 * k_max), frequencies)) / lattice.transfer(frequencies)
+    # The wave numbers start at 1, and so do the lattice's inner points, which are prescribed.
     wave_indices = tuple(waves.T - 1)
 
     def prescribe(seeds: Seeds) -> list[Prescribed]:
@@ -153,10 +160,12 @@ def _inaccuracy(carrier: Lattice, waves: Integers, variances: Array, tail_error:
     """Returns the relative error in the variance that 90% of the test points stay below.
 
     The carrier's error is computed at each point. `tail_error` is added for the tail everywhere.
+    `variances` has an entry for each row of `waves`.
     """
     half_waves = np.arange(1, waves.max() + 1)
     frequencies = np.pi * half_waves / carrier.density
     transfer = carrier.transfer(frequencies)[:, None]
+    # These get each wave's square at each test point, scaled by 2 per axis to the mean 1.
     exact, built = np.ones((2, len(waves), TEST_X.shape[1]))
     for axis, rows in enumerate(waves.T - 1):
         indices, heights = carrier.stencil(axis, TEST_X[axis])
