@@ -14,7 +14,10 @@ from mpi4py import MPI
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yields the path of a draft, which takes the place of `path` once the block has written it."""
+    """Yields the path of a draft, which takes the place of `path` once the block has written it.
+
+    After an `OSError` the draft is removed. After any other exception it stays.
+    """
     # Each MPI rank has its own draft, as all ranks of a script may save to the same path.
     draft = path.with_name(f".{path.name}.{MPI.COMM_WORLD.rank}.part")
     try:

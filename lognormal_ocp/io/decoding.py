@@ -37,6 +37,7 @@ def unicode_encoding(content: bytes) -> str | None:
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
     elif b"\0" in content[:2]:  # This is UTF-16 without a byte order mark.
+        # An ASCII character has its zero byte last in little-endian order, and otherwise first.
         encoding = "utf-16-le" if content[0] else "utf-16-be"
     try:
         content.decode(encoding)
@@ -50,6 +51,7 @@ def warn_if_garbled(texts: Iterable[tuple[str, str]], remedy: str) -> None:
 
     `texts` are pairs of a place, such as "line 2", and the text there. Cyrillic and East Asian
     code pages turn into runs of accented letters and signs, which no Western language has.
+    `remedy` is the advice with which the warning ends.
     """
     for place, text in texts:
         words = re.findall(r"[A-Za-z\x80-\U0010ffff]+", text)

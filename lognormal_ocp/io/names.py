@@ -12,7 +12,7 @@ from itertools import chain, count
 def printable(name: str) -> str:
     """Returns the name with the characters that would break a line or XML escaped as in Python."""
     unprintable = "[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]"
-    return re.sub(unprintable, lambda match: ascii(match[0])[1:-1], name)
+    return re.sub(unprintable, lambda match: ascii(match[0])[1:-1], name)  # This drops the quotes.
 
 
 def distinct(spellings: Mapping[str, str], key: Callable[[str], str] = str) -> dict[str, str]:
@@ -23,6 +23,7 @@ def distinct(spellings: Mapping[str, str], key: Callable[[str], str] = str) -> d
     """
 
     def change(name: str) -> tuple[bool, int]:
+        """Returns whether the spelling does more than add a prefix, and how much longer it is."""
         return not spellings[name].endswith(name), len(spellings[name]) - len(name)
 
     # The least changed name comes last, and so overwrites the others as the owner of a spelling.

@@ -22,7 +22,7 @@ import ufl
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.io.meshes.label import Label
+from lognormal_ocp.io.meshes.contents import Label
 
 type Mesh = dolfinx.mesh.Mesh[np.float64]
 
@@ -40,6 +40,10 @@ class MeshArrays:
     """The polynomial degree of the cells' geometry, which is 2 for curved cells."""
     groups: dict[Label, Integers]
     """The members of each group, as entity rows in an array of shape (n, 2)."""
+    warnings: tuple[str, ...] = ()
+    """The warnings about the file that the mesh was read from."""
+    why_no_groups: str = ""
+    """The reason why that file has lost its groups, if its reader knows one."""
 
     @property
     def dim(self) -> int:
@@ -52,6 +56,7 @@ class MeshArrays:
         supplied = slice(None if comm.rank == 0 else 0)
         # mypy misses the signature that DOLFINx dispatches to.
         create: Any = dolfinx.mesh.create_cell_partitioner
+        # Each rank also gets its neighbours' adjacent cells, and a facet has at most 2 cells.
         partitioner = create(dolfinx.mesh.GhostMode.shared_facet, 2) if comm.size > 1 else None
         cells = np.ascontiguousarray(self.cells[supplied], dtype=np.int64)
         points = np.ascontiguousarray(self.points[supplied])
@@ -85,7 +90,10 @@ def gather_mesh(mesh: Mesh, groups: dict[Label, Integers]) -> MeshArrays:
 
 
 def lagrange(cell_type: str, degree: int, shape: tuple[int] | None = None) -> Any:
-    """Returns a Lagrange element whose nodes are evenly spaced, as they are in mesh files."""
+    """Returns a Lagrange element whose nodes are evenly spaced, as they are in mesh files.
+
+    `shape` is that of its values, and None for a scalar element.
+    """
     variant = basix.LagrangeVariant.equispaced
     return basix.ufl.element("Lagrange", cell_type, degree, variant, shape=shape)
 
@@ -96,7 +104,7 @@ def entities_of(cell_type: str) -> list[list[list[int]]]:
 
 
 def entity_rows(mesh: Mesh, dim: int, entities: Integers) -> Integers:
-    """Returns the entity rows of this rank's `entities`, one for each adjacent cell."""
+    """Returns the entity rows of this rank's `entities`, one for each adjacent cell on the rank."""
     cell, local_index = np.nonzero(np.isin(entity_table(mesh, dim), entities))
     return np.transpose([mesh.topology.original_cell_index[cell], local_index])
 
@@ -124,8 +132,10 @@ def positions(mesh: Mesh, reference: Array, cells: Integers | None = None) -> Ar
 
     The result has the shape (3, cells * points). The default is all cells on this rank.
     """
+    # Basix tabulates by (derivative, point, basis function, component), the values coming first.
     basis = geometry_element(mesh).tabulate(0, reference)[0, :, :, 0]
-    # A point on the side x = 0 must not come out at -1e-18, where sqrt(x) has no value.
+    # A point on the side x = 0 must not come out at -1e-18, where sqrt(x) has no value. So a
+    # value within a rounding error of a short decimal is replaced by that decimal.
     basis = np.where(np.abs(basis - basis.round(6)) < 1e-14, basis.round(6), basis)
     nodes = mesh.geometry.dofmaps[0][slice(None) if cells is None else cells]
     return np.array([(axis[nodes] @ basis.T).ravel() for axis in mesh.geometry.x.T])
@@ -171,7 +181,7 @@ def even_points(mesh: Mesh, count: int) -> Array:
     dim, index = mesh.topology.dim, np.arange(count) + 0.5
     steps = [[], [(5**0.5 - 1) / 2], [0.7548776662466927, 0.5698402909980532]][dim - 1]
     cube = np.array([index / count, *(index * step % 1 for step in steps)])
-    if len(entities_of(mesh.topology.cell_name())[0]) > dim + 1:
+    if len(entities_of(mesh.topology.cell_name())[0]) > dim + 1:  # The cell is no simplex.
         return np.ascontiguousarray(cube.T)
     # This maps the cube to the simplex with a uniform density: each barycentric coordinate takes a
     # share of what the earlier ones have left.

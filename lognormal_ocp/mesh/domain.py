@@ -4,8 +4,8 @@ A *group* of a mesh is a set of its cells, facets, edges or vertices that has a 
 Users refer to groups for boundary conditions, data and quantities. A domain is made from a DOLFINx
 mesh, a built-in shape or a file, and is the first argument of `Problem`.
 
-By default every MPI rank has the whole mesh, and solves samples of its own. With `ranks_per_solve`,
-the mesh is partitioned over that many ranks, which then share each solve.
+By default every MPI rank has the entire mesh, and solves samples of its own. With
+`ranks_per_solve`, the mesh is partitioned over that many ranks, which then share each solve.
 """
 
 import os
@@ -25,7 +25,7 @@ from dolfinx.mesh import MeshTags
 
 from lognormal_ocp.errors import InputError, as_count, check_choice, warn
 from lognormal_ocp.integrand import Array
-from lognormal_ocp.io.meshes.label import Label
+from lognormal_ocp.io.meshes.contents import Label
 from lognormal_ocp.mesh.arrays import Mesh, MeshArrays, entities_at, gather_mesh
 from lognormal_ocp.mesh.groups import Groups, Where
 from lognormal_ocp.mesh.reading import files
@@ -34,7 +34,10 @@ from lognormal_ocp.runtime.jit import compile_form
 from lognormal_ocp.runtime.memory import memory_limit, process_limit
 
 MAX_MESH_CELLS = 50_000_000
-"""A larger mesh is refused before it is made, whatever the memory. A heuristic."""
+"""A larger mesh is refused before it is made, whatever the memory. A heuristic.
+
+It allows at most 25 refinements, as one more would take even a single interval past it.
+"""
 MIN_BYTES_PER_CELL = 1000
 """A low estimate of a run's memory for each cell, by which a hopeless mesh is refused early."""
 UNIT_BOX_SIDES = ["left", "right", "bottom", "top", "front", "back"]
@@ -74,7 +77,7 @@ class Domain:
                 "points and cells with dolfinx.mesh.create_mesh"
             ) from None
         self.mesh = mesh
-        self.regions = Groups(mesh)
+        self.regions = Groups(mesh)  # Its `members` are this rank's entities of each group.
         for tag in tags:
             for number in np.unique(np.concatenate(mesh.comm.allgather(np.unique(tag.values)))):
                 aliases: list[str | None] = [k for k, n in (names or {}).items() if n == number]
@@ -100,7 +103,7 @@ class Domain:
         """
         check_choice("shape", shape, get_args(UnitShape))
         dim = get_args(UnitShape).index(shape) + 1
-        cells = as_count("cells", cells) << as_count("refine", refine, least=0, most=25)
+        cells = as_count("cells", cells) * 2 ** as_count("refine", refine, least=0, most=25)
         # DOLFINx cuts each square into 2 triangles, and each cube into 6 tetrahedra.
         _check_size("cells", cells**dim * (1, 2, 6)[dim - 1], ranks_per_solve)
         create = getattr(dolfinx.mesh, f"create_unit_{shape}")
@@ -138,22 +141,11 @@ class Domain:
         """
         comm = _solve_comm(ranks_per_solve)
         refine = as_count("refine", refine, least=0, most=25)
-        remarks = None
-
-        def read_arrays() -> MeshArrays:
-            nonlocal remarks
-            arrays, remarks = files.read(Path(file), None if facets is None else Path(facets))
-            return arrays
-
+        paths = Path(file), None if facets is None else Path(facets)
         try:
-            domain = cls._from_rank_0(read_arrays, refine, comm)
+            return cls._from_rank_0(lambda: files.read(*paths), refine, comm)
         except RuntimeError as error:
             raise InputError(f"file: the cells of {file} do not form a mesh ({error})") from None
-        # Every rank warns, so that all raise together where warnings are errors.
-        warnings, domain.regions.why_no_groups = comm.bcast(remarks)
-        for warning in warnings:
-            warn(warning)
-        return domain
 
     def refined(self, times: int = 1) -> "Domain":
         """Returns a finer domain with the same groups, on the same ranks. Curved cells stay curved.
@@ -176,26 +168,29 @@ class Domain:
     ) -> "Domain":
         """Makes and refines a mesh on rank 0, and then partitions it over `comm`.
 
-        An `InputError` on rank 0 is raised on all ranks, so that none is left waiting.
+        An exception on rank 0 is raised on all ranks, so that none is left waiting.
         """
         arrays = None
         if comm.rank == 0:
             try:
                 arrays = make_arrays()
-                _check_size("refine", len(arrays.cells) << (arrays.dim * refine), comm.size)
+                _check_size("refine", len(arrays.cells) * 2 ** (arrays.dim * refine), comm.size)
                 for _ in range(refine):
                     arrays = refine_once(arrays)
-            except InputError as error:
+            except Exception as error:
                 comm.bcast(error)
                 raise
         # The other ranks need the groups and the cell type, but not the points and cells.
         outline = arrays and replace(arrays, points=arrays.points[:0], cells=arrays.cells[:0])
-        outline = comm.bcast(outline)
-        if not isinstance(outline, MeshArrays):
-            raise outline
+        if not isinstance(outline := comm.bcast(outline), MeshArrays):
+            raise outline  # Rank 0 has failed, and has sent its exception instead.
         domain = cls((arrays or outline).to_dolfinx(comm))
         for label, rows in outline.groups.items():
             domain.regions.members[label] = entities_at(domain.mesh, label.dim, rows)
+        domain.regions.why_no_groups = outline.why_no_groups
+        # Every rank warns, so that all raise together where warnings are errors.
+        for warning in outline.warnings:
+            warn(warning)
         return domain
 
     def __repr__(self) -> str:
@@ -259,7 +254,10 @@ class Domain:
 
 
 def _check_size(key: str, cells: int, ranks: int) -> None:
-    """Refuses a mesh that is too large for the memory, or too small to be shared by `ranks`."""
+    """Refuses a mesh that is too large for the memory, or too small to be shared by `ranks`.
+
+    `key` names the argument at fault. `memory_limit` is the job's, and `process_limit` ulimit's.
+    """
     if cells > MAX_MESH_CELLS:
         raise InputError(f"{key}: {cells:,} cells are past the limit of {MAX_MESH_CELLS:,}")
     needed = MIN_BYTES_PER_CELL * cells / ranks
@@ -273,7 +271,7 @@ def _check_size(key: str, cells: int, ranks: int) -> None:
             f"{key}: {cells:,} cells need at least {needed / 1e9:.1f} GB on each rank, and ulimit "
             f"allows {memory / 1e9:.1f} GB; use fewer, or raise that limit or ranks_per_solve"
         )
-    if cells < 4 * ranks and ranks > 1:
+    if cells < 4 * ranks and ranks > 1:  # Each rank should get a few cells. A heuristic.
         raise InputError(f"ranks_per_solve: {ranks} ranks are too many for {cells} cells")
 
 

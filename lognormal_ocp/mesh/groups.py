@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.io.meshes.label import Label
+from lognormal_ocp.io.meshes.contents import Label
 from lognormal_ocp.mesh.arrays import Mesh, entity_table
 
 type Where = str | int | Callable[[Array], ArrayLike]
@@ -54,7 +54,7 @@ class Groups:
         self.why_no_groups = ""
         """The reason why the mesh's file has lost its groups, if that is known."""
         self.predicate_regions: dict[tuple[Callable[[Array], ArrayLike], int], Region] = {}
-        """The regions that predicates have selected so far, by the predicate and the dimension."""
+        """The regions that hashable predicates have selected so far, by predicate and dimension."""
         self._subdomain_data: dict[str, list[tuple[int, Integers]]] = {}
         """For each of UFL's measures, the number and the entities of every region that uses it."""
 
@@ -138,11 +138,14 @@ class Groups:
         return np.column_stack([cell, local_index])[first]
 
     def count(self, entities: Integers) -> int:
-        """Returns the sum of the lengths of `entities` over all ranks."""
+        """Returns the sum of the lengths of `entities` over all ranks, so ghosts count again."""
         return int(self._mesh.comm.allreduce(len(entities)))
 
     def _integration_domain(self, region: Region) -> tuple[str, Integers]:
-        """Returns the name of a region's measure, and its entities as DOLFINx takes them."""
+        """Returns the name of a region's measure, and its entities as DOLFINx takes them.
+
+        These are a flat array of cells, or of pairs (cell, local index) for a lower dimension.
+        """
         rows = self._owned(region) if region.dim == self._dim else self.cell_local_indices(region)
         return MEASURE_BY_CODIMENSION[self._dim - region.dim], rows.astype(np.int32).ravel()
 
@@ -153,7 +156,10 @@ class Groups:
         return region.entities[region.entities < num_owned]
 
     def _find_label(self, key: str, where: str | int, dims: Sequence[int]) -> Label:
-        """Looks a group up by its exact name, else by its number, else by its name in any case."""
+        """Looks a group up by its exact name, else by its number, else by its name in any case.
+
+        Among several matches, the one whose dimension comes first in `dims` is taken.
+        """
         word = str(where)
         matches = [label for label in self.members if label.name == word]
         matches = matches or [label for label in self.members if str(label.number) == word]

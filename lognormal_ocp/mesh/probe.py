@@ -16,7 +16,7 @@ from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.mesh.arrays import Mesh, geometry_element, midpoint
 
 IN_CELL_TOLERANCE = 1e-8
-"""A cell still contains a point that is outside it by this share of the cell's size."""
+"""A cell still contains a point that is outside it by this fraction of the cell's size."""
 COORDINATE_RELATIVE_ERROR = 1e-14
 """The relative accuracy of coordinates. It decides for small cells at large coordinates (UTM)."""
 PULLBACK_NEWTON_STEPS = 20
@@ -50,11 +50,13 @@ class Locator:
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
         nodes = mesh.geometry.dofmaps[0]
+        # These are the corners of each cell's bounding box, both of shape (3, cells).
         self._low, self._high = np.empty((2, 3, len(nodes)))
         for axis, coordinates in enumerate(mesh.geometry.x.T):
             x = coordinates[nodes.T]
             self._low[axis], self._high[axis] = x.min(axis=0), x.max(axis=0)
-        # The boxes are widened because a curved cell can bulge beyond its nodes.
+        # The boxes are widened because a curved cell can bulge beyond its nodes. A quarter of the
+        # longest side is a heuristic.
         margin = (self._high - self._low).max(axis=0) / 4
         self._low -= margin
         self._high += margin
@@ -82,15 +84,16 @@ class Locator:
         # The residual is not zero if the point lies off a surface, or Newton's method has failed.
         residual = np.linalg.norm(maps[..., 0], axis=1) / sizes
         outside = np.maximum(distance_outside_reference(self._mesh, reference), residual)
-        is_inside = (
-            outside <= IN_CELL_TOLERANCE + COORDINATE_RELATIVE_ERROR * abs(points).max() / sizes
-        )
+        tolerance = IN_CELL_TOLERANCE + COORDINATE_RELATIVE_ERROR * abs(points).max() / sizes
         order = np.lexsort([outside, rows])
-        order = order[is_inside[order]]
+        order = order[(outside <= tolerance)[order]]
         return Hits(rows[order], cells[order], reference[order])
 
     def nearest(self, point: Array) -> Array:
-        """Returns the point of this rank's cells that is closest to a point outside them."""
+        """Returns the point of this rank's cells that is closest to a point outside them.
+
+        It is approximate for cells that are not affine, and tries only `NEAREST_CELL_CANDIDATES`.
+        """
         low, high, column = self._low[: len(point)], self._high[: len(point)], point[:, None]
         box_distances = np.linalg.norm(column.clip(low, high) - column, axis=0)
         cells = np.argsort(box_distances)[:NEAREST_CELL_CANDIDATES]
@@ -136,10 +139,11 @@ class Locator:
         def maps_at(reference: Array) -> Array:
             return np.einsum("dck,ckx->cxd", element.tabulate(1, reference)[..., 0], nodes)
 
-        is_affine = element.dim == dim + 1
+        is_affine = element.dim == dim + 1  # `element.dim` counts the basis functions.
         for _ in range(1 if is_affine else PULLBACK_NEWTON_STEPS):
             maps = maps_at(reference)
             step = np.linalg.pinv(maps[..., 1:]) @ maps[..., :1]
+            # The iterate is kept near the reference cell, as the map may fold far outside it.
             reference = np.clip(reference - step[..., 0], -0.5, 1.5)
         return reference, maps_at(reference)
 

@@ -42,7 +42,7 @@ def refine_once(coarse: MeshArrays) -> MeshArrays:
     cells = dofs_in_input_order[:, distance.argmin(axis=-1)].reshape(-1, len(cell_nodes))
 
     groups = {g: _child_rows(rows, cell_type, g.dim, children) for g, rows in coarse.groups.items()}
-    return MeshArrays(points[:, : coarse.points.shape[1]], cells, cell_type, coarse.degree, groups)
+    return replace(coarse, points=points[:, : coarse.points.shape[1]], cells=cells, groups=groups)
 
 
 def in_path_order(mesh: MeshArrays) -> MeshArrays:
@@ -50,10 +50,12 @@ def in_path_order(mesh: MeshArrays) -> MeshArrays:
 
     A Kuhn tetrahedron is one of the six into which a box is cut along its diagonal. Its vertices
     lie on a path along three edges of the box, and Freudenthal's rule keeps its shape if they are
-    listed in that order. A mesh with any other cell is returned unchanged.
+    listed in that order. Only paths that run in the positive direction of each axis are
+    recognised, as in DOLFINx's boxes. A mesh with any other cell is returned unchanged.
     """
     if (mesh.cell_type, mesh.degree) != ("tetrahedron", 1):
         return mesh
+    # Along a path in the positive directions, the sum of the coordinates increases.
     order = np.argsort(mesh.points.sum(axis=1)[mesh.cells], axis=1)
     cells = np.take_along_axis(mesh.cells, order, axis=1)
     steps = np.abs(np.diff(mesh.points[cells], axis=1))
@@ -73,7 +75,7 @@ def _children(cell_type: str) -> Array:
     vertices = basix.geometry(basix.CellType[cell_type])
     dim = vertices.shape[1]
     corners = np.array(list(product([0, 1], repeat=dim)))
-    if len(vertices) > dim + 1:
+    if len(vertices) > dim + 1:  # The cell is a square or a cube.
         return (corners[:, None] + vertices) / 2
     # The children of the simplex x_1 >= x_2 >= ... in the unit cube are the paths along the edges
     # of half-size cubes that stay in it. The last line maps that simplex to the reference cell.
@@ -84,7 +86,10 @@ def _children(cell_type: str) -> Array:
 
 
 def _child_rows(rows: Integers, cell_type: str, dim: int, children: Array) -> Integers:
-    """Returns the entity rows of the children's entities that lie in their parents' `rows`."""
+    """Returns the entity rows of the children's entities that lie in their parents' `rows`.
+
+    The entities have the dimension `dim`, and `children` is the result of `_children`.
+    """
     vertices, entities = basix.geometry(basix.CellType[cell_type]), entities_of(cell_type)[dim]
     child_rows = [np.empty((0, 2), dtype=int)]
     for parent_index, entity in enumerate(entities):

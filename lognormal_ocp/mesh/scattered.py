@@ -50,6 +50,7 @@ def _ufl_values(mesh: Mesh, points: Array, data: Expr) -> Array:
     values = np.zeros(len(owners))
     for i in np.flatnonzero(owners == mesh.comm.rank):
         x.value[:] = points[: mesh.geometry.dim, i]
+        # The evaluator gives the values at all reference points in this cell; point i's is kept.
         values[i] = evaluator.eval(mesh, cells[i : i + 1].astype(np.int32)).ravel()[i]
     return np.asarray(mesh.comm.allreduce(values))
 
@@ -58,7 +59,7 @@ def _locate(mesh: Mesh, points: Array) -> tuple[Integers, Array, Integers]:
     """Returns each point's best cell on this rank, its reference point there, and the best rank.
 
     The best cell contains the point. If none does, it is the cell with the nearest midpoint, and
-    the reference point is that midpoint.
+    the reference point is that midpoint. The shapes are (n,), (n, dim) and (n,).
     """
     from scipy.spatial import KDTree  # It is imported here because it is slow to load.
 

@@ -40,7 +40,7 @@ class Zones:
 
     table: dict[Where, Data]
     of_cell: Integers
-    """For each cell on this rank, the position of its group in the table, or -1."""
+    """For each cell on this rank, the position of its last group in the table, or -1 if none."""
 
     def __call__(self, x: Array) -> Array:
         raise TypeError("data by group have no value at coordinates alone")
@@ -84,7 +84,7 @@ class Sites:
     def in_cells(cls, mesh: Mesh, reference: Array, cells: Integers | None = None) -> "Sites":
         """Returns the images of the `reference` points in each of `cells`, cell by cell.
 
-        The default is all cells on this rank.
+        `reference` has the shape (points, dim). The default is all cells on this rank.
         """
         chosen = np.arange(len(mesh.geometry.dofmaps[0])) if cells is None else cells
 

@@ -20,7 +20,8 @@ def on_zones(domain: Domain, key: str, data: ZonedData, covering: bool = False) 
     """Returns a table by cell group as `Zones` on this domain, and any other data unchanged.
 
     `Zones` of another mesh are bound anew. With `covering`, every cell must be in one of the
-    table's groups. `key` names the data in messages.
+    table's groups. An entry that later ones cover completely gets a warning. `key` names the data
+    in messages. `Shifted` data are a sum of any data and a function, and have the former bound.
     """
     if isinstance(data, Shifted):
         return replace(data, base=on_zones(domain, key, data.base, covering))
@@ -28,7 +29,7 @@ def on_zones(domain: Domain, key: str, data: ZonedData, covering: bool = False) 
         return data
     mesh = domain.mesh
     table: dict[Where, Data] = data.table if isinstance(data, Zones) else dict(data.items())
-    zone_of_cell = np.full(len(mesh.geometry.dofmaps[0]), -1)
+    zone_of_cell = np.full(len(mesh.geometry.dofmaps[0]), -1)  # -1 stands for no zone.
     for zone, where in enumerate(table):
         zone_of_cell[domain.regions.find(key, where, [domain.dimension]).entities] = zone
     used_zones = np.concatenate(mesh.comm.allgather(np.unique(zone_of_cell)))

@@ -208,3 +208,17 @@ def test_a_mesh_beyond_ulimit_is_refused_before_it_is_made(tmp_path, mesh):
     stderr = python("-m", "lognormal_ocp", "check", path, status=2, preexec_fn=limit)[1]
     message = r"cells need at least [\d.]+ GB on each rank, and ulimit allows 4.0 GB"
     assert re.search(message, stderr)
+
+
+def test_any_failure_while_rank_0_refines_is_raised_on_every_rank():
+    script = """
+import os, signal, lognormal_ocp as lo
+from lognormal_ocp.mesh import domain
+def exhaust_memory(arrays): raise MemoryError("no memory is left")
+domain.refine_once = exhaust_memory
+coarse = lo.Domain.unit("square", 4, ranks_per_solve=2)
+signal.alarm(30)  # This ends a rank that is left waiting.
+try: coarse.refined()
+except MemoryError as error: os.write(1, f"{error}\\n".encode())
+"""
+    assert python("-c", script, ranks=2)[0].count("no memory is left") == 2

@@ -52,9 +52,11 @@ def read_here(reader: str, format_name: str, path: Path) -> Contents:
 
 def read_in_child(reader: str, format_name: str, path: Path, size: int) -> Contents:
     """Runs `read_here` in a child process, whose limits grow with the files' `size` in bytes."""
+    # The option -P keeps Python from putting the working folder first on the path of imports.
     command = [sys.executable, "-P", "-m", __name__, reader, format_name, str(path), str(size)]
     env = os.environ | CHILD_ENVIRONMENT | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
     child = subprocess.run(command, env=env, stdin=subprocess.DEVNULL, capture_output=True)
+    # A negative return code is the number of the signal that ended the child.
     if child.returncode == -signal.SIGXCPU:
         raise _damaged_file(format_name, "its reader does not come to an end")
     if child.returncode == -signal.SIGKILL:
@@ -112,6 +114,7 @@ def _limit_resources(size: int) -> None:
     limits = {resource.RLIMIT_CPU: seconds, resource.RLIMIT_DATA: memory, resource.RLIMIT_CORE: 0}
     # The time limit works by this signal, which the child ignores if the parent does.
     signal.signal(signal.SIGXCPU, signal.SIG_DFL)
+    # Only the soft limit is set, and the hard limit stays as it is.
     for limited, limit in limits.items():
         with suppress(ValueError, OSError):  # A stricter hard limit is already in force.
             resource.setrlimit(limited, (limit, resource.getrlimit(limited)[1]))

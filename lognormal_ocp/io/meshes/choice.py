@@ -56,6 +56,7 @@ def read(path: Path) -> Contents:
     """Returns the contents of a mesh file of any format, or raises an `InputError`."""
     mesh_format = format_of(path)
     with reader_errors(mesh_format.name):
+        # These are the HDF5 and binary files in which an XDMF file keeps its arrays.
         data_files = XdmfFile(path).data_files() if mesh_format == XDMF else set()
         if not mesh_format.in_child and not data_files:
             return read_here(mesh_format.reader, mesh_format.name, path)
@@ -66,7 +67,7 @@ def read(path: Path) -> Contents:
 def format_of(path: Path) -> MeshFormat:
     """Returns the format of a file, and refuses a file that cannot be a mesh."""
     with reader_errors("mesh"):
-        header = file_bytes(path, 1024)
+        header = file_bytes(path, 1024)  # This is ample for the patterns in `FORMAT_BY_HEADER`.
     if not header:
         raise InputError("the file is empty")
     if header.startswith(b"version https://git-lfs"):

@@ -2,8 +2,8 @@
 
 As in meshio, a *point* is a mesh node, and a *cell* is any element that the file lists, including
 the lines and faces that only mark a boundary. A cell's *kind* is meshio's name for its shape and
-its number of points, such as "triangle6". A *group* is a named or numbered set of cells.
-`mesh.reading.blocks` turns these contents into one checked mesh.
+its number of points, such as "triangle6". A *group* is a named or numbered set of cells, such as
+one of Gmsh's physical groups. `mesh.reading.blocks` turns these contents into one checked mesh.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,6 @@ import numpy as np
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
-from lognormal_ocp.io.meshes.label import Label
 
 
 class CellKind(NamedTuple):
@@ -25,24 +24,26 @@ class CellKind(NamedTuple):
     degree: int
     dim: int
     num_points: int
+    vtk_type: int
+    """VTK's number for this kind. meshio's kinds are VTK's cell types under other names."""
 
 
 CELL_KINDS = {
-    "vertex": CellKind("point", 1, 0, 1),
-    "line": CellKind("interval", 1, 1, 2),
-    "line3": CellKind("interval", 2, 1, 3),
-    "triangle": CellKind("triangle", 1, 2, 3),
-    "triangle6": CellKind("triangle", 2, 2, 6),
-    "quad": CellKind("quadrilateral", 1, 2, 4),
-    "quad8": CellKind("quadrilateral", 2, 2, 8),
-    "quad9": CellKind("quadrilateral", 2, 2, 9),
-    "tetra": CellKind("tetrahedron", 1, 3, 4),
-    "tetra10": CellKind("tetrahedron", 2, 3, 10),
-    "hexahedron": CellKind("hexahedron", 1, 3, 8),
-    "hexahedron20": CellKind("hexahedron", 2, 3, 20),
-    "hexahedron27": CellKind("hexahedron", 2, 3, 27),
-    "wedge": CellKind("prism", 1, 3, 6),
-    "pyramid": CellKind("pyramid", 1, 3, 5),
+    "vertex": CellKind("point", 1, 0, 1, vtk_type=1),
+    "line": CellKind("interval", 1, 1, 2, vtk_type=3),
+    "line3": CellKind("interval", 2, 1, 3, vtk_type=21),
+    "triangle": CellKind("triangle", 1, 2, 3, vtk_type=5),
+    "triangle6": CellKind("triangle", 2, 2, 6, vtk_type=22),
+    "quad": CellKind("quadrilateral", 1, 2, 4, vtk_type=9),
+    "quad8": CellKind("quadrilateral", 2, 2, 8, vtk_type=23),
+    "quad9": CellKind("quadrilateral", 2, 2, 9, vtk_type=28),
+    "tetra": CellKind("tetrahedron", 1, 3, 4, vtk_type=10),
+    "tetra10": CellKind("tetrahedron", 2, 3, 10, vtk_type=24),
+    "hexahedron": CellKind("hexahedron", 1, 3, 8, vtk_type=12),
+    "hexahedron20": CellKind("hexahedron", 2, 3, 20, vtk_type=25),
+    "hexahedron27": CellKind("hexahedron", 2, 3, 27, vtk_type=29),
+    "wedge": CellKind("prism", 1, 3, 6, vtk_type=13),
+    "pyramid": CellKind("pyramid", 1, 3, 5, vtk_type=14),
 }
 """The supported kinds of cell, by meshio's names."""
 NO_CELLS = "the file holds the boundary but no cells"
@@ -60,6 +61,23 @@ may have been cut short, and the value says whether its last line is complete.
 
 class DamageError(ValueError):
     """The file breaks the rules of its format. `child.reader_errors` words this for the user."""
+
+
+@dataclass(frozen=True)
+class Label:
+    """A group's name and number, either of which may be missing, and its members' dimension.
+
+    The readers create labels, and `mesh.groups` looks groups up by them.
+    """
+
+    name: str | None
+    number: int | None
+    dim: int
+
+    def __str__(self) -> str:
+        if self.name is None or self.number is None:
+            return str(self.number) if self.name is None else repr(self.name)
+        return f"{self.name!r} ({self.number})"
 
 
 @dataclass(frozen=True)
@@ -88,12 +106,12 @@ class CellBlock:
         return CELL_KINDS[self.kind].dim
 
     def set_group(self, name: str | None, number: int | None, rows: Integers | None = None) -> None:
-        """Makes the cells in `rows`, or by default all cells, the block's members of a group."""
+        """Sets which `rows` of this block, by default all, are in the group with this label."""
         label = Label(name, number, self.dim)
         self.groups[label] = np.arange(len(self.cells)) if rows is None else rows
 
     def renumbered(self, numbers: Integers) -> "CellBlock":
-        """Returns the same cells and groups, with point i renumbered to `numbers[i]`."""
+        """Returns the block with point i renumbered to `numbers[i]`, which must exist."""
         if self.cells.size and not 0 <= self.cells.min() <= self.cells.max() < len(numbers):
             raise InputError(MISSING_POINT)
         return replace(self, cells=numbers[self.cells])
@@ -113,6 +131,7 @@ class Contents:
     why_no_groups: str = ""
     """The reason why the file has lost its groups, if the reader knows one."""
     ending: Ending = "marked"
+    """How the list of cells ends, from which `mesh.reading.defects` judges if the file is cut."""
 
     @property
     def dim(self) -> int:

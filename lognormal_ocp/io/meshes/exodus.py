@@ -10,19 +10,20 @@ An Exodus file is a netCDF file. These are the variables that matter here, with 
     eb_prop1, eb_names                 the user's numbers and names of the element blocks
     ss_prop1, ss_names                 the user's numbers and names of the side sets
 
-Counts such as num_elem are netCDF dimensions. This module loads netCDF4, so it may be imported only
-in a child process (see `child.py`).
+Counts such as num_elem are netCDF dimensions. netCDF4 brings its own build of HDF5, which crashes
+beside PETSc's, so this module may be imported only in a child process (see `child.py`).
 """
 
 from pathlib import Path
 from typing import NamedTuple
 
+import netCDF4
 import numpy as np
+from numpy.typing import NDArray
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.io.meshes.contents import CellBlock, Contents, DamageError, kind_of, unsupported
-from lognormal_ocp.io.meshes.parsing.netcdf import NetcdfFile
 from lognormal_ocp.io.meshes.parsing.text import as_integers, check_count, padded_name
 
 TYPE_PREFIXES = {0: "SPH CIR", 1: "BAR BEA TRU EDG", 2: "TRI QUA SHE", 3: "TET HEX WED PYR"}
@@ -42,9 +43,58 @@ SIDE_VERTICES = {
     "pyramid": "014 124 234 043 0321",
 }
 """The vertices of side 1, side 2 and so on. Each word is a side, and each digit is a vertex."""
+NETCDF_PADDING_BYTES = 2**16
+"""The number of bytes appended to a classic file, as `NetcdfFile` explains. A heuristic."""
 
 type NameAndNumber = tuple[str | None, int]
 """What the user calls an element block or a side set."""
+
+
+class NetcdfFile:
+    """A netCDF file that refuses to return values that were cut off.
+
+    If a file in the classic format (it begins with "CDF") is cut short, the library makes up zeros
+    for the missing part, unless it reads from memory. From memory, however, it reads past the end
+    even of a complete file, which therefore needs padding. So we open two copies, padded with
+    different bytes, and accept a variable only if it is the same in both.
+    """
+
+    def __init__(self, path: Path) -> None:
+        content = path.read_bytes()
+        fillers = [b"\0", b"\1"] if content.startswith(b"CDF") else [b""]
+        padded = [content + filler * NETCDF_PADDING_BYTES for filler in fillers]
+        try:
+            self._copies = [netCDF4.Dataset("copy", memory=memory) for memory in padded]
+        except OSError as error:
+            raise DamageError(f"netCDF rejects it: {error.strerror}") from None
+        self._file = self._copies[0]
+        for copy in self._copies:
+            copy.set_auto_chartostring(False)
+
+    def __contains__(self, variable: str) -> bool:
+        return variable in self._file.variables
+
+    def size(self, dimension: str) -> int:
+        """Returns the length of a dimension, or 0 if it is absent, as empty ones are left out."""
+        return len(self._file.dimensions.get(dimension, ()))
+
+    def attribute(self, name: str, variable: str | None = None) -> str:
+        """Returns an attribute of a variable, or by default of the file, or "" if it is absent."""
+        return str(getattr(self._file if variable is None else self._file[variable], name, ""))
+
+    def values(self, variable: str) -> NDArray[np.number]:
+        """Returns the array of a variable, which must exist and be completely written."""
+        if variable not in self:
+            raise DamageError(f"it lacks the variable {variable}")
+        try:
+            arrays = [copy[variable][:] for copy in self._copies]
+        except (RuntimeError, OSError, IndexError):
+            raise DamageError(f"its variable {variable} cannot be read to its end") from None
+        # netCDF4 masks the entries that were never written. In names, those are only padding.
+        has_gaps = arrays[0].dtype.kind != "S" and np.ma.is_masked(arrays[0])
+        if has_gaps or len({np.asarray(array).tobytes() for array in arrays}) > 1:
+            raise DamageError(f"its variable {variable} is incomplete")
+        return np.asarray(arrays[0])
 
 
 class SideSet(NamedTuple):
@@ -120,6 +170,7 @@ def _side_sets(file: NetcdfFile, blocks: list[CellBlock], types: list[str]) -> l
     for block, type_name in zip(blocks, types, strict=True):
         on_block = [side_set.within(start, start + len(block.cells)) for side_set in side_sets]
         used_sides = {int(side) for side_set in on_block for side in np.unique(side_set.sides)}
+        # A shell's two faces are subtracted, so that its edges count from 1 like those of any cell.
         faces = 2 if _is_shell(type_name, file.size("num_dim"), used_sides) else 0
         for side_set in on_block:
             facets += _facets(block, side_set._replace(sides=side_set.sides - faces))

@@ -73,7 +73,7 @@ def _group_families(families: h5py.Group) -> dict[str, list[int]]:
 
 
 def _block(med_type: str, cells: h5py.Group, groups: dict[str, list[int]]) -> CellBlock:
-    """Returns the cells of one type, with their groups."""
+    """Returns the cells of one type, with their groups. `groups` is from `_group_families`."""
     dims = {name: dim for dim, names in MED_TYPES.items() for name in names.split()}
     digits = "".join(filter(str.isdecimal, med_type))
     if med_type not in dims or (kind := kind_of(dims[med_type], int(digits))) is None:
@@ -86,7 +86,7 @@ def _block(med_type: str, cells: h5py.Group, groups: dict[str, list[int]]) -> Ce
 
 
 def _add_groups(block: CellBlock, family_of_cell: Integers, groups: dict[str, list[int]]) -> None:
-    """Adds a numbered group for each family, and a named one for each union of families.
+    """Adds a numbered group for each family, and a named one for each union of several families.
 
     A family also takes the name of every group that consists of that family alone.
     """

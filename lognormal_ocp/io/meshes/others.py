@@ -23,7 +23,7 @@ UNMARKED_SUFFIXES = (".obj", ".f3grid")
 
 
 def read(path: Path) -> Contents:
-    """Returns the contents of a file that meshio can read, with up to three of its warnings."""
+    """Returns a file's contents by meshio, with up to three of its warnings that suggest a loss."""
     mesh, warnings = _read_by_meshio(path)
     blocks = []
     for cells in mesh.cells:
@@ -42,13 +42,14 @@ def read(path: Path) -> Contents:
     contents = Contents(np.asarray(mesh.points, dtype=float), blocks)
     contents.warnings = [f"meshio says: {text}" for text in warnings if _reports_loss(text)][:3]
     if path.suffix.lower() in UNMARKED_SUFFIXES:
-        contents.ending = unmarked_ending(path)
+        contents.ending = unmarked_ending(path)  # This has the mesh checked for signs of a cut.
     _check_complete(path, contents)
     return contents
 
 
 def _reports_loss(warning: str) -> bool:
     """Returns whether a warning of meshio's suggests that it has left out a part of the mesh."""
+    # meshio also warns that it skips Fluent's zone specifications, which hold no cells.
     return bool(re.search("(?i)skip|know|expected", warning)) and "Zone spec" not in warning
 
 
@@ -57,6 +58,7 @@ def _check_complete(path: Path, contents: Contents) -> None:
     suffix, content = path.suffix.lower(), file_bytes(path)
     if suffix in (".dat", ".tec") and len(re.findall(rb"(?im)^\s*ZONE\b", content)) > 1:
         raise InputError("it holds several zones; save the mesh as one")
+    # A text STL file ends in "endsolid" and a name, for which 200 bytes are allowed.
     is_text_stl = content.isascii() and content.lstrip().lower().startswith(b"solid")
     if suffix == ".stl" and is_text_stl and b"endsolid" not in content[-200:].lower():
         raise DamageError("it does not end in endsolid")

@@ -38,12 +38,14 @@ def component_labels(count: int, edges: Integers) -> Integers:
 
 
 def _first_copies(points: Array, piece_of_point: Integers) -> Integers:
-    """Returns, for each point, the lowest number among it and its copies in other pieces."""
+    """Returns, for each row of `points`, the lowest row among it and its copies in other pieces."""
     if not np.isfinite(points).all():
         raise InputError("a point has a coordinate that is not finite")
     # The mesh's size is measured by medians, which a distant unused point does not distort.
+    # Points coincide if they are within 1e-10 of that size, a heuristic bound on rounding errors.
     radius = 1e-10 * np.median(np.abs(points - np.median(points, axis=0)).max(axis=1))
     pairs = scipy.spatial.KDTree(points).query_pairs(radius, output_type="ndarray")
     across_pieces = piece_of_point[pairs[:, 0]] != piece_of_point[pairs[:, 1]]
     components = component_labels(len(points), pairs[across_pieces])
+    # The index that `np.unique` returns is that of each component's first point.
     return np.unique(components, return_index=True)[1][components]

@@ -25,14 +25,16 @@ BOOKKEEPING_NAME = re.compile(r"^vtk(original|ghost|process)|(cell|elem|element)
 def likeliest_tags(data: Mapping[str, Integers], tiny_mesh: int = TINY_MESH_CELLS) -> str | None:
     """Returns the name of the first array that does not seem to number the cells themselves.
 
-    If all seem to, the first is chosen. But an array whose values all differ is never chosen if it
-    has more than `tiny_mesh` entries, so the result may be None.
+    Each array has an integer for each cell. It is suspect if it has many distinct values, or a
+    `BOOKKEEPING_NAME`. If all are suspect, the first is chosen. But an array whose values all
+    differ is never chosen if it has more than `tiny_mesh` entries, so the result may be None.
     """
     is_suspect = {}
     for name, values in data.items():
         distinct = len(np.unique(values))
         all_differ = distinct == len(values) > 2
-        # Cell numbers repeat in ghost cells and in split cells, and may restart in each piece.
+        # Cell numbers repeat in ghost cells and in split cells, and may restart in each piece. So
+        # more than 8 values, with fewer than 5 cells each on average, are suspect too. A heuristic.
         many_differ = distinct > max(8, len(values) / 5)
         if not all_differ or len(values) <= tiny_mesh:
             is_suspect[name] = all_differ or many_differ or bool(BOOKKEEPING_NAME.search(name))
@@ -46,6 +48,7 @@ def add_groups(blocks: Sequence[CellBlock], tags: Integers, *, skip_zero: bool =
     """
     offsets = block_offsets(blocks)
     check_count("cells, each with a group's number", len(tags), int(offsets[-1]))
+    # The split leaves an empty array after the last block's tags.
     for block, block_tags in zip(blocks, np.split(tags, offsets[1:]), strict=False):
         for number in np.unique(block_tags).tolist():
             if number or not skip_zero:

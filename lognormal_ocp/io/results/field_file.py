@@ -18,12 +18,12 @@ import numpy as np
 
 from lognormal_ocp.integrand import Array, Flags, Integers
 from lognormal_ocp.io.atomic import replacing
+from lognormal_ocp.io.meshes.contents import CELL_KINDS
 from lognormal_ocp.io.names import distinct, printable
-from lognormal_ocp.io.results.linear_pieces import linear_pieces
-from lognormal_ocp.mesh.arrays import entities_of, entity_rows
+from lognormal_ocp.mesh.arrays import entities_of, entity_rows, lagrange
 from lognormal_ocp.mesh.domain import UNIT_BOX_SIDES
 from lognormal_ocp.mesh.groups import Region
-from lognormal_ocp.mesh.reading.blocks import TYPE_AND_DEGREE_BY_KIND
+from lognormal_ocp.mesh.reading.blocks import SIMPLICES, split_into_simplices
 from lognormal_ocp.pde.space import Space
 from lognormal_ocp.plot.basemap import Basemap, MapGroup
 
@@ -31,6 +31,17 @@ MIRRORED_TETRAHEDRON = [1, 0, 2, 3, 4, 6, 5, 8, 7, 9]
 """The permutation of a tetrahedron's nodes, in VTK's order, that swaps its first two vertices."""
 MAX_GROUP_MASKS = 50
 """The most groups of cells that get an array of their own in the file, which bounds its size."""
+INNER_SIMPLICES = {
+    "triangle": [[3, 4, 5]],
+    "tetrahedron": [[4, 9, 5, 6], [4, 9, 6, 8], [4, 9, 8, 7], [4, 9, 7, 5]],
+}
+"""The simplices that fill a quadratic simplex once its corners are cut off, by Basix's node order.
+
+What remains of a triangle is one triangle, and of a tetrahedron an octahedron in four parts.
+"""
+
+type NodeBlock = tuple[str, Integers]
+"""The name of a cell type, and a row of nodes for each cell of that type."""
 
 
 class GlobalMesh:
@@ -45,9 +56,11 @@ class GlobalMesh:
     """
 
     def __init__(self, space: Space, acts_on: Region | None = None) -> None:
-        self._space, topology = space, space.mesh.topology
-        owned = topology.index_map(topology.dim).size_local
+        self._space = space
+        topology, dim = space.mesh.topology, space.dimension
+        owned = topology.index_map(dim).size_local
         cell_ids = np.concatenate(space.comm.allgather(topology.original_cell_index[:owned]))
+        # `cell_dofs` has each cell's local nodes, and `numbering` their places in a global array.
         cells = np.concatenate(space.comm.allgather(space.numbering[space.cell_dofs[:owned]]))
         self.points = space.to_global(space.sites.x).T
         """The coordinates of the nodes, of shape (nodes, 3)."""
@@ -55,16 +68,15 @@ class GlobalMesh:
         self._cells, self._cell_ids = cells[np.argsort(cell_ids)], np.sort(cell_ids)
         self._cell_type = topology.cell_name()
         is_unit_box = np.isin(space.domain.box, [0, 1]).all()
+        hidden = UNIT_BOX_SIDES if is_unit_box else []
         self._groups = {
             label: self._members(Region(label.dim, entities))
             for label, entities in space.domain.regions.members.items()
-            if label.dim == topology.dim
-            or (
-                label.dim == topology.dim - 1 and not (is_unit_box and label.name in UNIT_BOX_SIDES)
-            )
+            if label.dim == dim or (label.dim == dim - 1 and label.name not in hidden)
         }
         """The members of each group of cells or facets. A unit box's sides would clutter a map."""
         self._acts_on = acts_on and (acts_on.dim, self._members(acts_on))
+        """The dimension and the members of the control's region, or None if it acts everywhere."""
 
     def basemap(self) -> Basemap:
         """Returns the mesh, its groups and the control's region as simplices, for drawing maps."""
@@ -77,21 +89,20 @@ class GlobalMesh:
             ]
 
         dim = self._space.dimension
-        cells = linear_pieces(self._cells, self._cell_type, self._space.degree)
+        cells = _linear_pieces(self._cells, self._cell_type, self._space.degree)
         acts_on = self._simplices(*self._acts_on) if self._acts_on else None
         return Basemap(self.points, cells, groups(dim), groups(dim - 1), acts_on)
 
-    def write(
-        self, path: Path, fields: Mapping[str, Array], controls: Collection[str] = ()
-    ) -> None:
+    def write(self, path: Path, fields: Mapping[str, Array], controls: Collection[str]) -> None:
         """Writes a VTU file with the fields, whose last axis runs over the nodes.
 
-        The fields named in `controls` drop to zero sharply at the edge of the control's region.
+        The groups of cells are written too. The fields named in `controls` drop to zero sharply at
+        the edge of the control's region.
         """
         blocks, copied = [(self._cell_type, self._cells)], np.empty(0, dtype=int)
         cell_data = self._group_arrays()
         if self._acts_on and not fields.keys().isdisjoint(controls):
-            blocks, copied, acts = self._cut_around_control(*self._acts_on)
+            blocks, copied, acts = self._cut_out_control(*self._acts_on)
             padding = 0, len(acts) - len(self._cells)  # Facets that became cells are in no group.
             cell_data = {name: np.pad(array, padding) for name, array in cell_data.items()}
             cell_data["control_acts"] = acts.astype(np.uint8)
@@ -114,7 +125,7 @@ class GlobalMesh:
         rows = np.unique(np.concatenate(self._space.comm.allgather(local_rows)), axis=0)
         return np.column_stack([np.searchsorted(self._cell_ids, rows[:, 0]), rows[:, 1]])
 
-    def _entities(self, dim: int, rows: Integers) -> tuple[str, Integers]:
+    def _entities(self, dim: int, rows: Integers) -> NodeBlock:
         """Returns the cell type of these members of dimension `dim`, and the nodes of each."""
         layout = self._space.V.dofmap.dof_layout
         entities = range(len(entities_of(self._cell_type)[dim]))
@@ -127,10 +138,14 @@ class GlobalMesh:
         entity_type, nodes = self._entities(dim, rows)
         if dim < self._space.dimension:  # An interior facet is listed once for each of its cells.
             nodes = nodes[np.unique(np.sort(nodes), axis=0, return_index=True)[1]]
-        return linear_pieces(nodes, entity_type, self._space.degree)
+        return _linear_pieces(nodes, entity_type, self._space.degree)
 
     def _group_arrays(self) -> dict[str, Integers]:
-        """Returns the cells' group numbers, and a mask for each group, as groups may overlap."""
+        """Returns arrays with an entry for each cell, by their names in the file.
+
+        "group" has the number of a cell's last numbered group, and is left out if all are 0. As
+        groups may overlap, each of the first `MAX_GROUP_MASKS` groups also gets a mask.
+        """
         numbers = np.zeros(len(self._cells), dtype=np.int64)
         dim = self._space.dimension
         groups = {label: rows[:, 0] for label, rows in self._groups.items() if label.dim == dim}
@@ -142,17 +157,15 @@ class GlobalMesh:
             arrays[f"group_{label.name or label.number}"] = mask
         return arrays
 
-    def _cut_around_control(
-        self, dim: int, rows: Integers
-    ) -> tuple[list[tuple[str, Integers]], Integers, Flags]:
+    def _cut_out_control(self, dim: int, rows: Integers) -> tuple[list[NodeBlock], Integers, Flags]:
         """Disconnects the control's region, with these members, from the cells around it.
 
         The cells outside get copies of the region's nodes, so that a field can jump there. A region
         of lower dimension, such as one of facets, becomes a second block of cells.
 
         Returns:
-            The blocks as pairs of a cell type and its cells' nodes, the nodes that were copied, and
-            for each cell of the blocks whether the control acts on it.
+            The blocks, the nodes that were copied, and for each cell of the blocks whether the
+            control acts on it. The copies are numbered after all other nodes.
         """
         entity_type, region_nodes = self._entities(dim, rows)
         acts = np.zeros(len(self._cells), dtype=bool)
@@ -166,25 +179,42 @@ class GlobalMesh:
         blocks = [(self._cell_type, cells), (entity_type, region_nodes)]
         return blocks, copied, np.append(acts, [True] * len(region_nodes))
 
-    def _vtk_block(self, cell_type: str, cells: Integers, points: Array) -> tuple[str, Integers]:
+    def _vtk_block(self, cell_type: str, cells: Integers, points: Array) -> NodeBlock:
         """Returns meshio's name for the cell type, and the cells with nodes in VTK's order."""
         if cell_type == "point":
             return "vertex", cells
-        # Where two types have the same shape and degree, the later has the interior nodes too.
-        names = [
-            name
-            for name in TYPE_AND_DEGREE_BY_KIND
-            if TYPE_AND_DEGREE_BY_KIND[name] == (cell_type, self._space.degree)
-        ]
+        names = {(kind.cell_type, kind.num_points): name for name, kind in CELL_KINDS.items()}
         order = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(cell_type), cells.shape[1])
         cells = cells[:, np.argsort(order)]
         if cell_type == "tetrahedron":  # ParaView integrates with signed volumes.
             inverted = np.linalg.det(points[cells[:, 1:4]] - points[cells[:, :1]]) < 0
             cells[inverted] = cells[inverted][:, MIRRORED_TETRAHEDRON[: cells.shape[1]]]
-        return names[-1], cells
+        return names[cell_type, cells.shape[1]], cells
 
 
 def _xml_safe[T](arrays: Mapping[str, T]) -> dict[str, T]:
     """Returns the arrays under distinct names that an XML attribute can hold."""
     spellings = distinct({name: printable(name) for name in arrays})
     return {escape(spellings[name], {'"': "&quot;"}): array for name, array in arrays.items()}
+
+
+def _linear_pieces(nodes: Integers, cell_type: str, degree: int) -> Integers:
+    """Splits cells of degree 1 or 2 into linear simplices, on which maps are drawn.
+
+    `nodes` has a row for each cell, and the result one for each simplex. Every node becomes a
+    vertex, so that no value is lost.
+    """
+    if degree == 2 and cell_type != "point":
+        subcells = _subcells(cell_type)
+        nodes = nodes[:, subcells].reshape(-1, subcells.shape[1])
+    return nodes if cell_type in SIMPLICES else split_into_simplices(nodes, cell_type)[0]
+
+
+def _subcells(cell_type: str) -> Integers:
+    """Returns the local nodes of the linear cells of half the width that fill a quadratic cell."""
+    vertices = basix.geometry(basix.CellType[cell_type])
+    # Entry (i, j) is vertex j of the reference cell after it is shrunk by half towards vertex i.
+    shrunk_to_corners = (vertices[:, None] + vertices) / 2
+    nodes = lagrange(cell_type, 2).basix_element.points
+    corners = np.linalg.norm(shrunk_to_corners[:, :, None] - nodes, axis=-1).argmin(axis=-1)
+    return np.array([*corners, *INNER_SIMPLICES.get(cell_type, [])])

@@ -44,7 +44,7 @@ def clear(folder: Path) -> None:
 def pending_files(
     folder: Path, files: Sequence[str], write: Callable[[Path, bytes], None]
 ) -> Iterator[None]:
-    """Lists the files as pending while the block writes them, and then result.json.
+    """Keeps the files in the pending list until the block has written them and result.json.
 
     `write` takes a path and its content. If the block fails, the list stays for `clear` to find.
     """
@@ -64,7 +64,10 @@ def picture_files(fields: Iterable[str], case_sensitive: bool) -> dict[str, str]
 
 
 def is_case_sensitive(existing: Path) -> bool:
-    """Returns whether the file system of an existing path is case-sensitive."""
+    """Returns whether the file system of an existing path is case-sensitive.
+
+    The path's name must have a letter, as the test is whether it exists in the opposite case too.
+    """
     return not existing.with_name(existing.name.swapcase()).exists()
 
 
@@ -79,7 +82,10 @@ def check_field_names(fields: Iterable[str]) -> None:
 
 
 def table_csv(rows: Sequence[Mapping[str, object]]) -> bytes:
-    """Returns the content of a CSV file for the rows of a history, whose keys are the columns."""
+    """Returns the content of a CSV file for the rows of a history, whose keys are the columns.
+
+    A history without rows gives only the title "solves".
+    """
     titles = distinct({name: _csv_title(name) for name in (rows[0] if rows else ["solves"])})
     text = io.StringIO()
     csv.DictWriter(text, list(titles), lineterminator="\n").writerows([titles, *rows])
@@ -90,6 +96,7 @@ def _remove_pending(folder: Path) -> None:
     """Removes the files in the pending list, any drafts of them, and then the list itself."""
     names = set(filter(OUTPUT_FILE_NAME.fullmatch, _files_listed_in(folder / PENDING_FILE)))
     for path in folder.iterdir():
+        # A draft is called .NAME.0.part, after rank 0 (see `io/atomic.py`). The rank may be absent.
         draft = re.fullmatch(r"\.(.*?)(\.0)?\.part", path.name)
         if draft and draft[1] in {RESULT_FILE, *names}:
             path.unlink()
@@ -107,23 +114,23 @@ def _files_listed_in(path: Path) -> list[str]:
             case {"files": list(names)}:
                 return [str(name) for name in names]
             case {"format": 1, "quantities": dict(quantities), **others}:
-                return _files_of_release_1(path.parent, quantities, "optimisation" in others)
+                return _release_1_files(path.parent, quantities, "optimisation" in others)
     return []
 
 
-def _files_of_release_1(folder: Path, quantities: Mapping[str, object], shared: bool) -> list[str]:
+def _release_1_files(folder: Path, quantities: Mapping[str, object], optimised: bool) -> list[str]:
     """Returns the files that release 1.0 wrote, which it did not list in result.json.
 
-    `shared` says whether its last run optimised a control. That release also left the files of
+    `optimised` says whether its last run optimised a control. That release also left the files of
     earlier runs, which are inferred from the contents of fields.vtu and optimisation.csv.
     """
     fields = [name for name, q in quantities.items() if isinstance(q, dict) and "file" in q]
     arrays = re.findall(r'<DataArray [^>]*Name="([^"]*)_std"', _text_of(folder / "fields.vtu"))
     fields += map(html.unescape, arrays)
-    shared = shared or _text_of(folder / "optimisation.csv").startswith("round,nodes,objective,")
+    optimised |= _text_of(folder / "optimisation.csv").startswith("round,nodes,objective,")
     names = ["history.csv", "convergence.png", *(f"{_file_stem(name)}.png" for name in fields)]
-    names += ["optimisation.csv", "optimisation.png", "control.png"] if shared else []
-    return names + (["fields.vtu"] if fields or shared else [])
+    names += ["optimisation.csv", "optimisation.png", "control.png"] if optimised else []
+    return names + (["fields.vtu"] if fields or optimised else [])
 
 
 def _text_of(path: Path) -> str:

@@ -22,14 +22,15 @@ _REPORTED_PACKAGES = ["lognormal_ocp", "dolfinx", "petsc4py", "mpi4py", "numpy",
 
 
 def result_json(result: Result, sobol: bool, facts: Mapping[str, object]) -> bytes:
-    """Returns the content of the file, with Sobol' indices for scalar quantities if `sobol`.
+    """Returns the content of the file as bytes.
 
-    `facts` are further top-level keys, which describe the case and the run.
+    With `sobol`, scalar quantities get their Sobol' indices, unless they are the probabilities of
+    events. `facts` are further top-level keys, which describe the case and the run.
     """
     document: dict[str, object] = {"format": RESULT_FORMAT}
     document |= _attributes(result, "stopped", "solves", "reused", "scope")
     document["quantities"] = {name: _quantity_entry(result[name], sobol) for name in result}
-    if result.levels:
+    if result.levels:  # Only a multilevel run has levels.
         document["levels"] = result.levels
     if result.optimisation:
         document["optimisation"] = _optimisation_entry(result.optimisation)
@@ -42,6 +43,7 @@ def _quantity_entry(statistics: Statistics, sobol: bool) -> dict[str, object]:
     """Returns what the file says of one quantity, which is either a field or a scalar."""
     is_field = np.ndim(statistics.mean) > 0
     entry = _field_entry(statistics) if is_field else _scalar_entry(statistics, sobol)
+    # A multilevel run splits the error into the parts of the quadrature, the mesh and the field.
     return entry | ({"error_parts": statistics.error_parts} if statistics.error_parts else {})
 
 
@@ -58,7 +60,7 @@ def _scalar_entry(statistics: Statistics, sobol: bool) -> dict[str, object]:
         entry["quantiles"] = list(statistics.quantiles.values())
         entry["quantile_errors"] = list(statistics.quantile_errors.values())
     if sobol and not statistics.event:
-        chaos = statistics.chaos
+        chaos = statistics.chaos  # This is the quantity's polynomial chaos expansion.
         indices = {"first": chaos.sobol_first.tolist(), "total": chaos.sobol_total.tolist()}
         entry["sobol"] = {**indices, "error": float(statistics.sobol_error)}
     return entry
@@ -68,10 +70,10 @@ def _optimisation_entry(optimum: Optimisation) -> dict[str, object]:
     """Returns what the file says of the search for a control that all realisations share."""
     entry = _attributes(optimum, "converged", "objective", "gradient_norm", "pde_solves", "history")
     entry["error"] = _none_if_nan(optimum.error)
-    if optimum.rates and optimum.rate_errors:
+    if optimum.rates and optimum.rate_errors:  # The control is the pumping rates of wells.
         errors = {well: _none_if_nan(error) for well, error in optimum.rate_errors.items()}
         entry |= {"rates": optimum.rates, "rate_errors": errors}
-    if optimum.reliability:
+    if optimum.reliability:  # This is the fraction of fresh samples that keep the limits.
         entry["reliability"] = _attributes(optimum.reliability, "mean", "error")
         entry["limits"] = optimum.limits
     return entry

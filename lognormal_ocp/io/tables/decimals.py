@@ -32,6 +32,7 @@ def decimal_marks_in(cells: Iterable[str]) -> set[str]:
 def parse_number(cell: str, decimal_mark: str | None) -> float:
     """Returns the finite number in a cell. `decimal_mark` is None if the table leaves it open.
 
+    Either mark is accepted, except that an `AMBIGUOUS_NUMBER` must have the `decimal_mark`.
     The text of a ValueError is worded to follow the column's name, as in "x is empty".
     """
     if not cell:

@@ -6,6 +6,9 @@ rows. The header and the delimiter are found together, by a heuristic of our own
 rows is split at each delimiter, and the split in which most cells name a known column wins.
 
 A title is what the user wrote above a column, and a name is what the `TableSchema` calls it.
+`column_name` puts a title in lower case and drops a leading #. `schema.meaning` goes further: it
+drops the unit and allows synonyms, and returns a name or None. A row is a pair of its place, such
+as "a.csv, line 2", and its cells.
 """
 
 import csv
@@ -26,7 +29,6 @@ from lognormal_ocp.io.decoding import decoded, unicode_encoding
 from lognormal_ocp.io.tables.decimals import NUMBER
 from lognormal_ocp.io.tables.table import Table, TableRow, listed
 from lognormal_ocp.io.tables.titles import TableSchema, column_name
-from lognormal_ocp.io.tables.workbooks import read_sheets
 
 type HeaderScore = tuple[int, int, int]
 """How much a row looks like the header. `TableFile._header_score` explains the three numbers."""
@@ -43,8 +45,8 @@ SAVE_AS_ADVICE = 'save the sheet with "Save As", as CSV or .xlsx'
 """The remedy for a file that is neither text nor a readable workbook."""
 COMMENT_START = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")
 """A # that starts a comment, and not one of a spreadsheet's error values such as #REF!."""
-NUMBERED_NAME = re.compile(r"\s*#\s?\d+[A-Za-z]?(?![\w.])")
-"""A row's name such as #12, which looks like a comment."""
+NUMBERED_LABEL = re.compile(r"\s*#\s?\d+[A-Za-z]?(?![\w.])")
+"""A row's label such as #12, which looks like a comment."""
 SPACED_TITLE = re.compile(r'"[^"]*"|\S+(?:\s+(?:\([^)]*\)|\[[^]]*\]))?')
 """One title in a header that is separated by spaces, with any unit in brackets after it."""
 
@@ -73,6 +75,7 @@ def as_table(schema: TableSchema, source: object) -> Table:
 
 def _describes_a_file(source: Mapping[str, object]) -> bool:
     """Returns whether the mapping has the keys of a `TableFile`, and not columns or named rows."""
+    # A mapping with a column of coordinates or of groups ("on") is a table, even if it has "file".
     names = {column_name(str(key)) for key, value in source.items() if not isinstance(value, str)}
     return isinstance(source.get("file"), str | os.PathLike) and not names & {"x", "y", "z", "on"}
 
@@ -133,21 +136,22 @@ class TableFile:
 
     def _table(self, rows: Iterable[TableRow], delimiter: str | None = None) -> Table:
         """Returns the table of these rows, the header first. A workbook has no `delimiter`."""
-        header, *body = rows
+        (header_place, titles), *body = rows
         kept = _without_comments(body)
         if delimiter:
             for place, row in kept:
-                _check_width(f"{self.schema.key}: {place}", row, len(header[1]), delimiter)
-        table = Table.from_rows(self.schema, [header, *kept], self.columns)
+                _check_width(f"{self.schema.key}: {place}", row, len(titles), delimiter)
+        table = Table.from_rows(self.schema, [(header_place, titles), *kept], self.columns)
         return replace(table, delimiter=delimiter or ",", comments=len(body) - len(kept))
 
     def _header_score(self, row: Sequence[str]) -> HeaderScore:
         """Returns three numbers by which rows are ranked as the header, in order of importance.
 
-        The first counts the cells that are exactly a column's name or chosen title, but is 0 unless
-        there are two. The second counts the columns that are recognised, if need be by synonyms.
-        The third breaks ties. Among rows with two exact names it prefers one that is no comment,
-        and among rows without any recognised column the one with the most cells.
+        The first counts the exact titles, whose `column_name` is a known name or a chosen title,
+        but is 0 if there are fewer than two. In that case the second counts the columns that are
+        recognised, if need be by synonyms, and otherwise it repeats the first. The third breaks
+        ties. With two or more exact titles it prefers a row that is no comment, with fewer a row
+        that has one, and without any recognised column the row with the most cells.
         """
         chosen = set(map(column_name, self.columns.values()))
         exact = len(set(map(column_name, row)) & (chosen | set(self.schema.known)))
@@ -185,7 +189,7 @@ class TableFile:
         remaining, number = iter(lines[start:]), start + 1
         for line in remaining:
             place = f"{Path(self.file).name}, line {number}"
-            if number > start + 1 and COMMENT_START.match(line) and not NUMBERED_NAME.match(line):
+            if number > start + 1 and COMMENT_START.match(line) and not NUMBERED_LABEL.match(line):
                 yield place, [line]  # A comment is not split, as its quotes need not match.
             elif delimiter == " " and number == start + 1:
                 yield place, _spaced_titles(line)
@@ -205,17 +209,18 @@ class TableFile:
 
     def _sheet_rows(self, content: bytes) -> Iterator[TableRow]:
         """Yields the rows of the workbook's sheet that has the table, beginning with the header."""
+        # This loads openpyxl, which is slow to load, and most tables are text files.
+        from lognormal_ocp.io.tables.workbooks import read_sheets
+
         try:
             sheets = read_sheets(content)
         except ValueError as error:
             self._refuse(f"{error}; {SAVE_AS_ADVICE}")
-        scores = {
-            name: [self._header_score(row) for row in rows[:MAX_HEADER_ROW]]
-            for name, rows in sheets.items()
-            if any(map(any, rows[:MAX_HEADER_ROW]))
-        }
-        name = self._choose_sheet({name: max(scores[name]) for name in scores})
+        tops = {name: rows[:MAX_HEADER_ROW] for name, rows in sheets.items()}
+        scores = {name: list(map(self._header_score, top)) for name, top in tops.items()}
+        name = self._choose_sheet({n: max(scores[n]) for n in tops if any(map(any, tops[n]))})
         start, width = scores[name].index(max(scores[name])), max(map(len, sheets[name]))
+        # The header is padded to the widest row, since cells beyond it would be dropped.
         sheets[name][start] += [""] * (width - len(sheets[name][start]))
         for number, row in enumerate(sheets[name][start:], start + 1):
             yield f"{Path(self.file).name}, sheet {name}, row {number}", row
@@ -223,8 +228,9 @@ class TableFile:
     def _choose_sheet(self, scores: Mapping[str, HeaderScore]) -> str:
         """Returns the name of the sheet to read, given the best score of each that is not empty.
 
-        Unless the user has chosen one, it is the only sheet with a header, or among several such
-        sheets the one that is named after the table, such as "wells".
+        Unless the user has chosen one, it is the only sheet with two or more recognised columns, or
+        among several such sheets the one that is named after the table, such as "wells". If there
+        is no such sheet, it is the one with the best score.
         """
         if self.sheet is not None:
             check_choice(f"{self.schema.key}.sheet", self.sheet, scores)
@@ -244,30 +250,28 @@ def _spaced_titles(line: str) -> list[str]:
     return [title.strip('"') for title in SPACED_TITLE.findall(line.strip().removeprefix("#"))]
 
 
-def _is_from_savetxt(header: str, line: str, delimiter: str) -> bool:
+def _is_from_savetxt(header_line: str, line: str, delimiter: str) -> bool:
     """Returns whether a line looks like a row that `numpy.savetxt` wrote under this header.
 
     That function separates the numbers by spaces, whatever separates the titles in its header.
     """
-    if not header.startswith("#") or delimiter in line:
+    if not header_line.startswith("#") or delimiter in line:
         return False
     words = line.split()
     is_numeric = all(NUMBER.fullmatch(word) or word == "nan" for word in words)
-    return is_numeric and len(words) == header.count(delimiter) + 1
+    return is_numeric and len(words) == header_line.count(delimiter) + 1
 
 
 def _without_comments(rows: Sequence[TableRow]) -> list[TableRow]:
     """Returns the rows that are not comments.
 
-    A first cell such as #12 counts as a name, unless other rows begin with a bare number.
+    A first cell such as #12 counts as the row's label, unless other rows begin with a bare number.
     """
     first_cells = [cells[0].strip() if cells else "" for _, cells in rows]
     has_numbers = any(map(NUMBER.fullmatch, first_cells))
-    return [
-        row
-        for row, first in zip(rows, first_cells, strict=True)
-        if not COMMENT_START.match(first) or (NUMBERED_NAME.fullmatch(first) and not has_numbers)
-    ]
+    labels = set() if has_numbers else set(filter(NUMBERED_LABEL.fullmatch, first_cells))
+    pairs = zip(rows, first_cells, strict=True)
+    return [row for row, first in pairs if first in labels or not COMMENT_START.match(first)]
 
 
 def _check_width(place: str, row: Sequence[str], width: int, delimiter: str) -> None:
@@ -296,6 +300,7 @@ def _index_columns(schema: TableSchema, frame: object, titles: Iterable[str]) ->
         values = index.get_level_values(level)
         is_names = values.is_unique and all(isinstance(value, str) for value in values)
         name = title if schema.meaning(title) or not is_names else "name"
+        # The frame may name its rows already, by any column of text but "on", which gives a group.
         repeats_names = name in schema.texts and bool(taken & set(schema.texts) - {"on"})
         if schema.meaning(name) and column_name(name) not in taken and not repeats_names:
             columns[name] = values

@@ -5,8 +5,10 @@ columns from it. Three words recur. A title is what the user wrote above a colum
 the `TableSchema` calls that column. A place says where a row stands, as in "a.csv, line 2", so that
 every message can point to the row at fault.
 
-At first only those columns are read whose title is exactly a known name, or was chosen by the
-user. A caller that misses a column can ask `with_column` to look among the synonyms.
+At first only those columns are read whose title is a name that the schema knows, apart from letter
+case and a leading #, or was chosen by the user. A caller that misses a column can ask `with_column`
+to look further, by `schema.meaning(title)`. That is the name for which a title may stand once its
+unit is dropped and synonyms are allowed, such as "x" for "Easting (m)", or else None.
 """
 
 import hashlib
@@ -38,7 +40,7 @@ class Table:
 
     schema: TableSchema
     """The columns that this sort of table may have."""
-    header: str
+    header_place: str
     """The place of the row of titles."""
     titles: Sequence[str]
     """The titles of all columns as they were written, each with its unit from a row of units."""
@@ -59,17 +61,15 @@ class Table:
     def from_rows(schema: TableSchema, rows: list[TableRow], chosen: Mapping[str, str]) -> "Table":
         """Returns the table of these rows, of which the first is the header.
 
-        `chosen` has the titles that the user gives for some columns. Blank rows are dropped, and
-        the others are padded or cut to the width of the header.
+        `chosen` has the titles that the user gives for some columns, by name. Blank rows are
+        dropped, the others are padded or cut to the header's width, and a row of units joins the
+        titles.
         """
-        (header, titles), *body = rows
+        (header_place, titles), *body = rows
         blanks = [""] * len(titles)
-        cells = {
-            place: [*map(str.strip, row), *blanks][: len(titles)]
-            for place, row in body
-            if any(map(str.strip, row))
-        }
-        table = _with_chosen_columns(Table(schema, header, titles, cells, {}), chosen)
+        stripped = {place: [cell.strip() for cell in row] for place, row in body}
+        cells = {p: (row + blanks)[: len(titles)] for p, row in stripped.items() if any(row)}
+        table = _with_chosen_columns(Table(schema, header_place, titles, cells, {}), chosen)
         return _with_known_columns(_with_units_in_titles(table))
 
     def __repr__(self) -> str:
@@ -96,16 +96,16 @@ class Table:
         return [self.cells[place][position] for place in self.places]
 
     def title(self, position: int) -> str:
-        """Returns a column's title in quotes for a message, or its number if it has no title."""
+        """Returns a column's title for a message, shortened and quoted, or else its number."""
         title = self.titles[position].strip()
         return repr(title[:40]) if title else f"number {position + 1}"
 
     def with_column(self, *names: str) -> "Table":
         """Returns a table that reads one of these columns, if a title can be found for it.
 
-        If none of them is read yet, a title with a unit is preferred to a synonym, and two equally
-        good titles are refused. Callers ask only for the columns that they need, so an extra column
-        never changes how a table is read that is complete without it.
+        If none of them is read yet, a title whose `stem` is the name, as "x (m)" has the stem "x",
+        is preferred to a synonym. Two equally good titles are refused. Callers ask only for the
+        columns that they need, so an extra column never changes how a complete table is read.
         """
         if self.positions.keys() & names:
             return self
@@ -119,7 +119,7 @@ class Table:
         return self.also_reading(dict(matches)) if matches else self
 
     def also_reading(self, positions: Mapping[str, int]) -> "Table":
-        """Returns a table that reads these columns too, after checking its number of rows."""
+        """Returns a table that reads these columns too. It refuses too many rows, or none."""
         table = replace(self, positions={**self.positions, **positions})
         if len(table.places) > (max_rows := self.schema.max_rows):
             table.refuse(f"past the limit of {max_rows:,} rows", max_rows)
@@ -134,12 +134,13 @@ class Table:
 
     def refuse(self, reason: str, row: int | None = None) -> NoReturn:
         """Raises an `InputError` that points to this row, or to the header if none is given."""
-        place = self.header if row is None else self.places[row]
+        place = self.header_place if row is None else self.places[row]
         raise InputError(f"{self.schema.key}: {place}: {reason}")
 
     def refuse_missing_column(self, name: str, or_else: str = "") -> NoReturn:
         """Raises an `InputError` for a missing column. `or_else` reads like " or kappa"."""
         titles = [self.title(i) for i, title in enumerate(self.titles) if title.strip()]
+        # If all titles are numbers, the first row of values has been taken for the header.
         has_header = not all(map(NUMBER.fullmatch, " ".join(self.titles).split()))
         advice = self.how_to_choose(name) if has_header else "put a line of titles above the rows"
         self.refuse(f"there is no column {name}{or_else}, only {listed(titles)}; {advice}")
@@ -181,7 +182,7 @@ class Table:
             name if self.titles[i].strip() == name else f"{name} from {self.title(i)}"
             for name, i in sorted(self.positions.items(), key=lambda pair: pair[1])
         ]
-        line = f"{self.header}: {', '.join(read)}"
+        line = f"{self.header_place}: {', '.join(read)}"
         if ignored := [self.title(i) for i in self.ignored if any(self.column(i))]:
             line += f"; ignored: {listed(ignored)}"
         if self.comments:
@@ -194,7 +195,8 @@ class Table:
     def _decimal_mark(self, cells: Sequence[str]) -> str | None:
         """Returns the decimal mark for the column of these cells, or None if it is uncertain."""
         marks = decimal_marks_in(cell for column in self.columns.values() for cell in column)
-        if self.delimiter in ", " and "," not in marks:
+        # Where commas or spaces separate the cells, the point is the default.
+        if self.delimiter in (",", " ") and "," not in marks:
             return "."
         if marks:
             return marks.pop() if len(marks) == 1 else None
@@ -221,7 +223,7 @@ def _with_chosen_columns(table: Table, chosen: Mapping[str, str]) -> Table:
 
 
 def _position_of(table: Table, title: str) -> int:
-    """Returns the position of the one column with this title, if need be in another letter case."""
+    """Returns the position of the one column with this title, if need be ignoring case and a #."""
     for normalise in str.strip, column_name:
         hits = [i for i, other in enumerate(table.titles) if normalise(other) == normalise(title)]
         if len(hits) == 1:
@@ -233,7 +235,9 @@ def _position_of(table: Table, title: str) -> int:
 def _with_units_in_titles(table: Table) -> Table:
     """Returns the table with a row of units, if it has one, merged into the titles.
 
-    The first row counts as such if it has a unit and neither a number nor a name, or only dashes.
+    Only the first row can be one. Among the columns that the schema recognises, it must have a unit
+    in a column of numbers, no number in such a column, and nothing but units in the columns of
+    text. A first row of only missing values, such as dashes, NA, nan, null or none, is dropped too.
     """
     place, row = next(iter(table.cells.items()), ("", [""] * len(table.titles)))
     meanings = dict(enumerate(map(table.schema.meaning, table.titles)))
@@ -252,9 +256,10 @@ def _with_units_in_titles(table: Table) -> Table:
 
 
 def _with_known_columns(table: Table) -> Table:
-    """Returns a table that also reads each column whose title is exactly a known name.
+    """Returns a table that also reads each column whose title is a known name.
 
-    A column is skipped if the user has chosen another title for it, or for an alternative to it.
+    Letter case and a leading # are ignored. A column is skipped if the user has chosen another
+    title for it, or for an alternative to it, which is a column that gives the same thing.
     """
     alternatives = set(table.schema.alternatives)
     settled = table.chosen | (alternatives if table.chosen & alternatives else set())

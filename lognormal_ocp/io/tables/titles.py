@@ -37,7 +37,7 @@ class TableSchema:
     key: str
     """The argument or case key that gives the table, such as "wells". Messages start with it."""
     known: Collection[str]
-    """The columns that are read wherever a title is exactly their name, in any letter case."""
+    """The columns that are read wherever a title is their name, apart from case and a leading #."""
     max_rows: int
     """A table with more rows is refused."""
     synonyms: Mapping[str, str] = field(default_factory=dict)
@@ -53,7 +53,10 @@ class TableSchema:
         return list(dict.fromkeys([*self.known, *self.synonyms]))
 
     def meaning(self, title: str) -> str | None:
-        """Returns the name of the column for which a title may stand, or None if there is none."""
+        """Returns the name of the column for which a title may stand, or None if there is none.
+
+        The title's `stem` must be that name, or match the column's synonyms.
+        """
         if (word := stem(title)) in self.names:
             return word
         return next((n for n, regex in self.synonyms.items() if re.fullmatch(regex, word)), None)
@@ -69,8 +72,11 @@ def stem(title: str) -> str:
 
     A logarithm in the unit changes what the numbers mean, so "K (log10 m/d)" gives the same.
     """
+    # A long text is no title, and is cut to bound the time of the regular expressions.
     text = unicodedata.normalize("NFKC", column_name(title[:200]))
+    # The brackets of "log(K)" hold no unit, so the opening one is removed.
     text = re.sub(rf"^({LOGARITHM})\s*[(\[]", r"\1 ", text)
+    # `unit` is a list with the text of the unit, or is empty if the title has none.
     words, *unit = re.split(rf"[(\[]|[\s_,/]+(?:in\s+)?(?=(?:{UNIT})\W*$)", text, maxsplit=1)
     if unit and re.search(_STATISTIC, unit[0]):
         words = text

@@ -7,10 +7,9 @@ import io
 import warnings
 import zipfile
 from contextlib import closing
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from openpyxl.worksheet.worksheet import Worksheet
+import openpyxl
+from openpyxl.worksheet.worksheet import Worksheet
 
 MAX_UNPACKED_BYTES = 64_000_000
 """A workbook that unpacks to more is refused, as openpyxl takes about a second for each 5 MB.
@@ -24,8 +23,6 @@ def read_sheets(content: bytes) -> dict[str, list[list[str]]]:
 
     The text of a ValueError is worded to follow the file's name.
     """
-    import openpyxl  # It is slow to load, and most tables are text files.
-
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
@@ -43,7 +40,7 @@ def read_sheets(content: bytes) -> dict[str, list[list[str]]]:
         raise ValueError(f"cannot be read as an .xlsx workbook ({error})") from None
 
 
-def _rows(values: "Worksheet", formulas: "Worksheet") -> list[list[str]]:
+def _rows(values: Worksheet, formulas: Worksheet) -> list[list[str]]:
     """Returns the cells of a sheet as text, row by row.
 
     A formula that was saved without its value gives its own text, so that it is not taken for an
@@ -54,6 +51,7 @@ def _rows(values: "Worksheet", formulas: "Worksheet") -> list[list[str]]:
         sheet.reset_dimensions()  # type: ignore[attr-defined]
     rows = []
     for row, typed in zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True):
+        # An empty cell and a formula without a saved value both have the data type "n".
         contents = [
             formula if cell.value is None and cell.data_type == "n" else cell.value
             for cell, formula in zip(row, typed, strict=True)

@@ -1,22 +1,28 @@
-"""Decides what the display of a run's progress says, and how often it changes.
+"""Shows the progress of a run: as a bar on a terminal or in a notebook, or as lines in a log.
 
 `study/driver.py` opens a `display`, and gives it each new row of the convergence history. Before
 that, the command opens a `setup_display`. Both also show the reports of long tasks, which come
-through `runtime/tasks.py`. A terminal or a notebook is redrawn in place, whereas a log gets only
-an occasional line. `media.py` does the drawing.
+through `runtime/tasks.py`. A terminal or a notebook is *live*, which means redrawn in place,
+whereas a log gets only an occasional line. `Display` decides what is shown and when, and
+`_open_medium` gives it the function that draws.
 """
 
+import html
 import math
+import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Column
 
 from lognormal_ocp.integrand import Output
 from lognormal_ocp.io.names import printable
-from lognormal_ocp.io.terminal.media import DrawView, ProgressView, is_live, open_medium
 from lognormal_ocp.io.terminal.summary import console
 from lognormal_ocp.runtime.tasks import watched
 from lognormal_ocp.study import formatting
@@ -29,6 +35,31 @@ FIRST_LOG_SECONDS = 5
 """The time between a task's first two lines in a log. It then doubles, up to `LOG_SECONDS`."""
 TICK_SECONDS = 0.1
 """The least time between reports of ongoing work on a live display, so that they can be read."""
+
+
+@dataclass(frozen=True)
+class ProgressView:
+    """What a display of the progress shows at one moment."""
+
+    fraction: float
+    """How much of the bar is filled, from 0 to 1."""
+    count: str
+    """The progress in words, such as "64 of 512 solves"."""
+    detail: str
+    """The text after the count, such as the current estimate or the task under way."""
+
+    def __str__(self) -> str:
+        return f"{self.count}: {self.detail}"
+
+
+class DrawView(Protocol):
+    """A function that shows a view in one medium."""
+
+    def __call__(self, view: ProgressView, /, at_once: bool = False) -> None:
+        """Shows the view, and if `at_once` does so before it returns.
+
+        Otherwise another thread may draw it, which a long call of compiled code would hold up.
+        """
 
 
 class Display:
@@ -46,11 +77,13 @@ class Display:
     ) -> None:
         """Shows a new row of the history by its estimate of `output`, one named quantity.
 
-        `remark` is appended to the estimate. A row of an optimisation's history comes without an
-        output and a state, and is shown by its round and its gradient.
+        A log skips the row unless the solves have doubled or a line is due. `remark` is appended
+        to the estimate, and `state` has the run's budget, tolerance and error. A row of an
+        optimisation's history comes without an output and a state, and is always shown, by its
+        round and its gradient.
         """
         if output is None or state is None:
-            self._logged_solves = 0
+            self._logged_solves = 0  # The next estimate is then logged, whatever its solves.
             return self._show(_count_view(int(row["nodes"]), int(row["nodes"]), _round_text(row)))
         solves = int(row["solves"])
         text = _estimate_text(row, output) + (f"; {remark}" if remark else "")
@@ -87,9 +120,9 @@ class Display:
 def display(state: ProgressState) -> Iterator[Display]:
     """Opens the display of a run, whose budget and tolerance are those of `state`."""
     out, first = console(), _run_view(0, state, "setting up")
-    with open_medium(out, first) as draw:
-        run_display = Display(draw, first, is_log=not is_live(out))
-        with watched(_ThrottledWatcher(run_display.show_task, is_log=not is_live(out))):
+    with _open_medium(out, first) as draw:
+        run_display = Display(draw, first, is_log=not _is_live(out))
+        with watched(_ThrottledWatcher(run_display.show_task, is_log=not _is_live(out))):
             yield run_display
 
 
@@ -97,7 +130,7 @@ def display(state: ProgressState) -> Iterator[Display]:
 def setup_display() -> Iterator[None]:
     """Shows the long tasks of the set-up. A terminal gets one line, which is erased at the end."""
     out = console()
-    in_place, width = is_live(out), 0
+    in_place, width = _is_live(out), 0
 
     def write(text: str) -> None:
         nonlocal width
@@ -125,7 +158,11 @@ def setup_display() -> Iterator[None]:
 
 
 class _ThrottledWatcher:
-    """A watcher of tasks that writes each task's first report, a few later ones, and its end."""
+    """A watcher of tasks that passes on only some of their reports, as lines for `write`.
+
+    A report is a task's description and the fraction that is done, which is 1 only at its end. A
+    start at 0 is always written, other reports when they are due, and the end if any other was.
+    """
 
     def __init__(self, write: Callable[[str], object], is_log: bool) -> None:
         self._write = write
@@ -148,7 +185,10 @@ class _ThrottledWatcher:
 
 
 def _run_view(solves: int, state: ProgressState, text: str) -> ProgressView:
-    """Returns a view whose bar measures the digits towards the tolerance, or else the budget."""
+    """Returns a view whose bar measures the way to the tolerance, or else the budget.
+
+    `share_of_digits` is the number of correct digits over the number that the tolerance asks for.
+    """
     if state.tolerance is None:
         return _count_view(solves, state.budget, text)
     count = f"{formatting.solves(solves)}, {state.share_of_digits:.0%} of the way to the tolerance"
@@ -170,6 +210,61 @@ def _estimate_text(row: Row, output: Output) -> str:
     """Describes a scalar output by its value and error, and an array or field by its error."""
     name, error = output.name, float(np.max(row[f"{output.name}_error"]))
     if output.shape:
+        # Only a field has a sketch. Its error is one norm, while an array has one for each entry.
         measure = "norm" if output.sketch else "up to"
         return f"{printable(name)} has an error of {measure} {formatting.error_text(error)}"
     return f"{printable(name)} = {formatting.with_error(float(row[name]), error)}"
+
+
+def _is_live(console: Console) -> bool:
+    """Returns whether a view can replace the one before it, which it cannot in a log."""
+    return console.is_jupyter or (console.is_terminal and not console.is_dumb_terminal)
+
+
+def _open_medium(console: Console, first: ProgressView) -> AbstractContextManager[DrawView]:
+    """Returns a context that yields the drawing function. A live medium starts with `first`."""
+    if not _is_live(console):
+        return nullcontext(_print_log_line)
+    return _notebook_bar(first) if console.is_jupyter else _terminal_bar(console, first)
+
+
+@contextmanager
+def _terminal_bar(console: Console, first: ProgressView) -> Iterator[DrawView]:
+    """Shows a bar of Rich, 20 characters wide, with the elapsed time and the view's text."""
+    # On a narrow terminal the text wraps between words, so that no number is cut.
+    text = TextColumn("{task.description}", markup=False, table_column=Column(overflow="fold"))
+    with Progress(BarColumn(20), TimeElapsedColumn(), text, console=console) as bar:
+        task = bar.add_task(str(first), total=1)
+
+        def draw(view: ProgressView, /, at_once: bool = False) -> None:
+            bar.update(task, completed=view.fraction, description=str(view))
+            bar.tasks[0].finished_time = None  # Rich would stop the clock of a full bar.
+            if at_once:
+                bar.refresh()
+
+        yield draw
+
+
+@contextmanager
+def _notebook_bar(first: ProgressView) -> Iterator[DrawView]:
+    """Shows a bar in plain HTML, because Rich's live display would need ipywidgets."""
+    from IPython.display import DisplayHandle
+
+    def mime_bundle(view: ProgressView) -> dict[str, str]:
+        bar = f'<progress value="{view.fraction:.3g}"></progress> {html.escape(str(view))}'
+        return {"text/plain": str(view), "text/html": bar}
+
+    def draw(view: ProgressView, /, at_once: bool = False) -> None:
+        handle.update(mime_bundle(view), raw=True)
+        if at_once:
+            sys.stdout.flush()  # In a Jupyter kernel this waits for the thread that sends output.
+
+    handle = DisplayHandle()
+    handle.display(mime_bundle(first), raw=True)
+    yield draw
+
+
+def _print_log_line(view: ProgressView, /, at_once: bool = False) -> None:
+    """Prints the view as one line, with the leading number of solves aligned to the right."""
+    solves, _, text = str(view).partition(" ")
+    print(f"{solves:>7} {text}", flush=True)

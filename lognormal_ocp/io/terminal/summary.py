@@ -26,17 +26,15 @@ def console() -> Console:
     # Open MPI gives each rank a terminal of its own, even where the job's output goes to a file.
     is_terminal = False if "OMPI_COMM_WORLD_SIZE" in os.environ else None
     plain = Console(markup=False, highlight=False, emoji=False, force_terminal=is_terminal)
-    plain.width = plain.width if plain.is_terminal else 200
+    plain.width = plain.width if plain.is_terminal else 200  # Lines in a log should not wrap.
     return plain
 
 
 def summary(result: Result, folder: str, seconds: float) -> None:
     """Prints the statistics of each quantity, why the run ended, and where its files are."""
     out = console()
-    rows = [
-        (name_with_event(printable(name), result[name]), *statistics_texts(result[name]))
-        for name in result
-    ]
+    titles = {name: name_with_event(printable(name), result[name]) for name in result}
+    rows = [(title, *statistics_texts(result[name])) for name, title in titles.items()]
     lines = aligned([TABLE_HEADER, *rows])
     if max(map(len, lines)) > out.width:  # Each number then gets a line, so that none is cut.
         blocks = (aligned(list(zip(TABLE_HEADER, row, strict=True))) for row in rows)
@@ -87,7 +85,7 @@ def _print_line(title: str, line: str) -> None:
 
 def _field_phrases(field: Mapping[str, Any]) -> Iterator[str]:
     """Yields phrases on the random field's truncation and on its measurements."""
-    if field["whole"]:
+    if field["whole"]:  # This is result.json's key for an untruncated field.
         yield "untruncated"
     else:
         yield f"{field['terms']} term{'' if field['terms'] == 1 else 's'}"

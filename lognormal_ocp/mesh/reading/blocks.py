@@ -17,8 +17,6 @@ from lognormal_ocp.io.meshes.contents import CELL_KINDS, MISSING_POINT, CellBloc
 from lognormal_ocp.mesh.arrays import MeshArrays, entities_of
 from lognormal_ocp.mesh.reading.soundness import check_cells
 
-TYPE_AND_DEGREE_BY_KIND = {name: (kind.cell_type, kind.degree) for name, kind in CELL_KINDS.items()}
-"""DOLFINx's cell type and the degree, for each of meshio's kinds of cell."""
 SIMPLICES = ["point", "interval", "triangle", "tetrahedron"]
 """DOLFINx's name for the simplex of each dimension."""
 SERENDIPITY_KINDS = {"quad8": 9, "hexahedron20": 27}
@@ -52,12 +50,13 @@ def build_mesh(contents: Contents) -> MeshArrays:
     # Gmsh's format 2.2 repeats a cell for each group that it is in.
     cells = cells[np.sort(np.unique(_set_keys(cells), return_index=True)[1])]
 
-    kind = min(kinds)
+    kind = min(kinds)  # Any would do: several kinds are all split, and all have the same degree.
     cell_type = SIMPLICES[dim] if must_split else CELL_KINDS[kind].cell_type
     groups = {g: _entity_rows(cells, cell_type, g.dim, v) for g, v in group_vertices.items()}
     used, renumbered = np.unique(cells, return_inverse=True)
     cells, points = renumbered.reshape(cells.shape), _without_zero_axes(points[used], dim)
-    # Lines that are not collinear are taken for the boundary of a domain that was not saved.
+    # Lines that are not collinear are taken for the boundary of a domain that was not saved. The
+    # tolerance is a heuristic bound on the rounding errors of the file's coordinates.
     if dim == 1 and np.linalg.matrix_rank(points - points[0], rtol=1e-9) > 1:
         raise InputError(contents.no_cells_message)
     if kind in SERENDIPITY_KINDS:
@@ -89,7 +88,7 @@ def _dolfinx_cells(block: CellBlock, split: bool) -> tuple[Integers, Integers]:
 
 def _complete_serendipity(points: Array, cells: Integers, cell_type: str) -> tuple[Array, Integers]:
     """Returns the points and cells with a new node at the centre of each face and volume."""
-    entities = entities_of(cell_type)
+    entities = entities_of(cell_type)  # Entry [dim][i] lists the vertices of entity i of a cell.
     for dim in range(2, len(entities)):
         vertices = np.array(entities[dim])
         edge_nodes = [
@@ -108,6 +107,8 @@ def _complete_serendipity(points: Array, cells: Integers, cell_type: str) -> tup
 
 def split_into_simplices(nodes: Integers, cell_type: str) -> tuple[Integers, Integers]:
     """Splits first-order cells into simplices. Returns these, and the cell that each comes from.
+
+    `nodes` and the simplices have a row of vertices for each cell, in DOLFINx's order.
 
     This is the pulling triangulation: an entity's lowest-numbered vertex is joined to the simplices
     of those of its sides that do not contain that vertex. A face is therefore split in the same way
@@ -132,13 +133,19 @@ def split_into_simplices(nodes: Integers, cell_type: str) -> tuple[Integers, Int
 
 
 def _set_keys(rows: Integers) -> Integers:
-    """Returns one sortable item for each row, which is equal for rows with the same points."""
+    """Returns one sortable item for each row, which is equal for rows with the same points.
+
+    The item is the bytes of the sorted row, 8 for each point.
+    """
     ordered = np.ascontiguousarray(np.sort(rows, axis=1), dtype=np.int64)
     return ordered.view(f"V{8 * rows.shape[1]}").ravel()
 
 
 def _entity_rows(cells: Integers, cell_type: str, dim: int, members: list[Integers]) -> Integers:
-    """Returns the rows (cell, local index) of a group, whose members are rows of vertices."""
+    """Returns a row (cell, local index in that cell) for each cell that has a group's member.
+
+    `members` are arrays with a row of vertices for each of the group's entities of dimension `dim`.
+    """
     wanted = np.concatenate(members)
     entities = np.array(entities_of(cell_type)[dim])
     cell, local_index = np.nonzero(np.isin(cells, wanted)[:, entities].all(axis=2))
@@ -150,7 +157,10 @@ def _entity_rows(cells: Integers, cell_type: str, dim: int, members: list[Intege
 
 
 def _without_zero_axes(points: Array, dim: int) -> Array:
-    """Drops the trailing coordinates that are zero at all points, but keeps at least `dim`."""
+    """Drops the trailing coordinates that are zero at all points, but keeps at least `dim`.
+
+    Zero allows for rounding errors, relative to the mesh's extent. The points must be finite.
+    """
     if not np.isfinite(points).all():
         raise InputError("a point has a coordinate that is not finite")
     extent = np.ptp(points, axis=0).max()

@@ -27,6 +27,7 @@ def entity_keys(mesh: MeshArrays, dim: int) -> Integers:
     The hash is a sum of random numbers, one for each vertex. So the cells that share an entity
     agree on it, and it sorts much faster than rows of vertices do.
     """
+    # A sum of at most 8 keys below 2**60 fits into an int64.
     vertex_keys = np.random.default_rng(0).integers(2**60, size=len(mesh.points))
     entities = entities_of(mesh.cell_type)[dim]
     return np.column_stack([vertex_keys[mesh.cells[:, entity]].sum(axis=1) for entity in entities])
@@ -36,8 +37,10 @@ def _check_volumes(mesh: MeshArrays) -> None:
     """Refuses a cell if the edges at its first vertex span no volume, relative to their length."""
     neighbours = [end for start, end in entities_of(mesh.cell_type)[1] if start == 0]
     edges = mesh.points[mesh.cells[:, neighbours]] - mesh.points[mesh.cells[:, :1]]
+    # The diagonal of R in a QR factorisation gives the volume, also for a surface in space.
     volume = np.abs(np.linalg.qr(edges.transpose(0, 2, 1), mode="r").diagonal(0, 1, 2)).prod(axis=1)
     longest = np.linalg.norm(edges, axis=2).max(axis=1)
+    # The factor is a heuristic bound on rounding errors.
     _refuse_cells(mesh, volume <= 1e-13 * longest**mesh.dim, "has no volume")
 
 
@@ -63,6 +66,7 @@ def _refuse_cells(mesh: MeshArrays, is_faulty: Flags, fault: str) -> None:
 
 def _check_higher_order_nodes(mesh: MeshArrays) -> None:
     """Checks that every node belongs to one entity, and that every entity has its own nodes."""
+    # Entry [dim][i] lists a cell's nodes that lie inside its entity i of that dimension.
     layout = lagrange(mesh.cell_type, mesh.degree).basix_element.entity_dofs
     entity_in_cell = np.empty(mesh.cells.shape, dtype=np.int64)
     expected_nodes = 0

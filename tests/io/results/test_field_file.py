@@ -55,7 +55,7 @@ def _read(descriptor):
 
 
 def test_written_tetrahedra_have_positive_volume_and_their_edges_in_vtks_order(tmp_path):
-    GlobalMesh(Space(lo.Domain.unit("cube", 2), 2)).write(tmp_path / "m.vtu", {})
+    GlobalMesh(Space(lo.Domain.unit("cube", 2), 2)).write(tmp_path / "m.vtu", {}, ())
     written = meshio.read(tmp_path / "m.vtu")
     nodes = written.points[written.cells_dict["tetra10"]]
     assert np.linalg.det(nodes[:, 1:4] - nodes[:, :1]) == pytest.approx(1 / 8)
@@ -67,5 +67,5 @@ def test_written_tetrahedra_have_positive_volume_and_their_edges_in_vtks_order(t
 def test_a_full_disk_is_reported_with_the_file_name_and_leaves_no_draft(tmp_path):
     (tmp_path / ".fields.vtu.0.part").symlink_to("/dev/full")
     with pytest.raises(OSError, match=r"No space left on device: .*/fields\.vtu'"):
-        GlobalMesh(Space(lo.Domain.unit("square", 2), 1)).write(tmp_path / "fields.vtu", {})
+        GlobalMesh(Space(lo.Domain.unit("square", 2), 1)).write(tmp_path / "fields.vtu", {}, ())
     assert not list(tmp_path.iterdir())

@@ -38,6 +38,7 @@ def parse_elements(card: Card) -> tuple[str, Integers]:
     """Returns the kind of an *ELEMENT card's cells, and a row (number, nodes...) for each."""
     lengths = [len(row) for row in card.rows()]
     type_name = card.option("TYPE")
+    # A line's first field is the element's number. Beams without any line are given two nodes.
     kind = _cell_kind(type_name.upper(), lengths[0] - 1 if lengths else 2)
     columns = 1 + CELL_KINDS[kind].num_points
     numbers = as_integers(parse_numbers(" ".join(card.lines).replace(",", " ")))
@@ -54,8 +55,9 @@ def parse_elements(card: Card) -> tuple[str, Integers]:
 def with_midpoints_last(lines: Integers, points: Array) -> Integers:
     """Returns lines of three nodes in the order (end, end, midpoint).
 
-    Abaqus lists the midpoint second, but meshio writes it last in Abaqus files too. So the node
-    that is nearer to the first one is taken for the midpoint.
+    `lines` has the shape (n, 3), and indexes the rows of `points`. Abaqus lists the midpoint
+    second, but meshio writes it last in Abaqus files too. So the node that is nearer to the first
+    one is taken for the midpoint.
     """
     first, second, third = points[lines.T]
     needs_swap = np.linalg.norm(third - first, axis=1) > np.linalg.norm(second - first, axis=1)
@@ -63,7 +65,7 @@ def with_midpoints_last(lines: Integers, points: Array) -> Integers:
 
 
 def positioned(points: Array, instance: Card) -> Array:
-    """Returns a part's points, moved as the data lines of an *INSTANCE card say.
+    """Returns a part's points, of shape (n, 3), moved as the data lines of an *INSTANCE card say.
 
     A line of up to three numbers is a translation. A line of seven is a rotation: two points on its
     axis, and an angle in degrees.

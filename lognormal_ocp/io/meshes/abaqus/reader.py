@@ -54,7 +54,11 @@ def read(path: Path) -> Contents:
 
 
 def _ending(cards: list[Card], path: Path) -> Ending:
-    """Returns how the list of elements ends. Only *END ASSEMBLY or *STEP proves it complete."""
+    """Returns how the list of elements ends, and refuses a file that ends within a keyword.
+
+    The list is "marked" as complete only by *END ASSEMBLY or *STEP. Otherwise the file may be cut
+    short, and the result says whether a line of elements may be incomplete too.
+    """
     if any(card.keyword in ("ENDASSEMBLY", "STEP") for card in cards):
         return "marked"
     last = cards[-1].keyword
@@ -79,6 +83,7 @@ def _check_keywords_are_intact(cards: list[Card]) -> None:
     Unknown keywords are ignored, so a damaged *ELEMENT line would silently lose its cells.
     """
     for card in cards:
+        # A keyword with an odd character or three digits in a row, has probably run into data.
         is_garbled = bool(card.lines and re.search(r"[^-A-Z0-9_/]|\d{3}", card.keyword))
         has_element_type = cells.is_element_type(card.options.get("TYPE", ""))
         if is_garbled or (has_element_type and card.keyword != "ELEMENT"):
@@ -91,8 +96,8 @@ def _instances(cards: list[Card]) -> list[tuple[Card, list[Card]]]:
     """Returns each *INSTANCE card, with the cards that define its mesh and its sets.
 
     A last entry, whose card has an empty keyword, stands for the model itself. It has the cards of
-    the top level and of the assembly, whose sets may refer to the instances before it. It also has
-    the cards of a single part that no instance uses.
+    the top level and of the assembly, whose sets may refer to the instances before it. If the file
+    has no instances, it may have one part, whose cards then belong to that entry too.
     """
     model: list[Card] = []
     parts: dict[str, list[Card]] = {}
@@ -125,6 +130,7 @@ def _instances(cards: list[Card]) -> list[tuple[Card, list[Card]]]:
 
 def _add_instance(contents: Contents, sets: ElementSets, instance: Card, cards: list[Card]) -> None:
     """Appends an instance's nodes and elements to `contents`, and its element sets to `sets`."""
+    # Element numbers and set names hold within a scope: an instance, or "" for the model itself.
     scope = instance.option("NAME") if instance.keyword else ""
     # The empty card gives the arrays their shapes if the instance has no nodes.
     nodes = [cells.parse_nodes(c) for c in [Card("NODE", {}), *cards] if c.keyword == "NODE"]

@@ -23,7 +23,7 @@ class ElementSets:
 
     def __init__(self) -> None:
         self.undefined = 0
-        """The number of elements that the sets list but that do not exist."""
+        """How many element numbers that do not exist are listed, summed over the cards."""
         self._element_numbers: dict[str, Integers] = {}
         self._first_row: dict[str, int] = {}
         self._members: dict[tuple[str, str], list[Integers]] = defaultdict(list)
@@ -60,7 +60,7 @@ class ElementSets:
         """Makes a group of each set, in the blocks that hold the elements of all scopes."""
         offsets = block_offsets(blocks)
         for name, rows in self._groups().items():
-            bounds = np.searchsorted(rows, offsets)
+            bounds = np.searchsorted(rows, offsets)  # Block i has rows[bounds[i] : bounds[i + 1]].
             for i in np.flatnonzero(np.diff(bounds)):
                 blocks[i].set_group(name, None, rows[bounds[i] : bounds[i + 1]] - offsets[i])
 
@@ -74,7 +74,7 @@ class ElementSets:
         groups: dict[str, list[Integers]] = defaultdict(list)
         has_several_instances = len(self._element_numbers) > 2  # The model itself is one scope.
         for key, (scope, name) in self._spelling.items():
-            is_shadowed = scope and ("", key[1]) in self._spelling
+            is_shadowed = scope and ("", name.upper()) in self._spelling
             if not is_shadowed:
                 groups[name] += self._members[key]
             if scope and (is_shadowed or has_several_instances):
@@ -88,7 +88,7 @@ class ElementSets:
         for fields in card.rows():
             if len(fields) not in (2, 3):
                 raise DamageError(f"the set {card.option('ELSET')} lacks its range of elements")
-            first, last, step = [*map(int, fields), 1][:3]
+            first, last, step = [*map(int, fields), 1][:3]  # The default step is 1.
             inside = (first <= numbers) & (numbers <= last) & ((numbers - first) % (step or 1) == 0)
             rows.append(self._first_row[scope] + np.flatnonzero(inside))
         return rows

@@ -79,13 +79,18 @@ class Format2:
             element_type = int(types[run.start])
             nodes = rows_at(numbers, first_nodes[run], cells.nodes_per_element(element_type))
             blocks.append(cells.element_block(element_type, nodes))
+        # The first tag is the physical group.
         add_groups(blocks, np.where(num_tags > 0, numbers[starts], 0), skip_zero=True)
+        # The fourth tag is the owning partition. "clip" guards the elements that have fewer tags.
         owners = np.where(num_tags > 3, numbers.take(starts + 3, mode="clip"), 0)
         self._partitions.update(np.unique(owners).tolist())
         return blocks
 
     def check_complete(self, contents: Contents, group_names: list[str]) -> None:
-        """Refuses cells that are plainly a boundary, and warns in `contents` of other losses."""
+        """Refuses cells that are plainly a boundary, and warns in `contents` of other losses.
+
+        `group_names` are those that $PhysicalNames lists.
+        """
         warnings = contents.warnings
         if len(self._partitions) == 1 and min(self._partitions) > 0:
             warnings.append(f"it may hold just one partition of a mesh; {cells.SAVE_IN_ONE_FILE}")
@@ -122,7 +127,7 @@ class Format2:
     def _scan_binary(self, count: int) -> tuple[Integers, ElementIndex]:
         """Reads `count` binary elements. Returns the file's remaining integers, and the index."""
         cursor = self._cursor
-        available = (len(cursor.content) - cursor.position) // 4
+        available = (len(cursor.content) - cursor.position) // 4  # An integer has 4 bytes.
         raw = np.frombuffer(cursor.content, f"{cursor.byte_order}i4", available, cursor.position)
         numbers = raw.astype(np.int32)  # A memoryview needs the machine's own byte order.
         index: ElementIndex = []
@@ -143,7 +148,7 @@ class Format2:
 
 def _needs_more_axes(points: Array, dim: int) -> bool:
     """Returns whether any coordinate beyond the first `dim` is more than a rounding error."""
-    extent = np.ptp(points, axis=0).max()
+    extent = np.ptp(points, axis=0).max()  # Rounding errors are taken to be below 1e-12 of this.
     return bool(dim and np.abs(points[:, dim:]).max(initial=0) > 1e-12 * extent)
 
 
@@ -155,4 +160,5 @@ def _are_separate_faces(contents: Contents) -> bool:
     used = np.unique(edges)
     points = contents.points[used]
     is_flat = np.linalg.matrix_rank(points - points[0], rtol=1e-9) <= contents.dim
+    # The labels of the connected components have a range above 0 if there are several.
     return not is_flat and bool(np.ptp(component_labels(len(contents.points), edges)[used]))

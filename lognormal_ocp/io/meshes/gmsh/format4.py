@@ -43,15 +43,16 @@ class Format4:
         self._size_t = size_t
         self._is_v40 = is_v40
         self._entities: dict[tuple[int, int], Entity] = {}
-        self._meshed: set[tuple[int, int]] = set()
-        """The (dim, tag) of each entity that has elements in the file."""
+        self._partitions: set[int] = set()
+        """The partitions that have elements in the file, not counting those on interfaces."""
         self._num_partitions = 1
 
     def read_entities(self, partitioned: bool) -> None:
         """Reads $Entities, or $PartitionedEntities if `partitioned`."""
         if partitioned:
             self._num_partitions, num_ghosts = self._cursor.int_list(self._size_t, 2)
-            self._cursor.numbers("i4", 2 * num_ghosts)
+            self._cursor.numbers("i4", 2 * num_ghosts)  # This skips their tags and partitions.
+        # The four counts are those of the points, curves, surfaces and volumes.
         for dim, count in enumerate(self._cursor.int_list(self._size_t, 4)):
             for _ in range(count):
                 (tag,) = self._cursor.int_list("i4", 1)
@@ -88,15 +89,14 @@ class Format4:
         """
         if max((dim for dim, _ in self._entities), default=0) > contents.dim:
             raise InputError(cells.ONLY_BOUNDARY)
-        meshed = [entity for key, entity in self._entities.items() if key in self._meshed]
-        present = {entity.partitions[0] for entity in meshed if len(entity.partitions) == 1}
-        if len(present) == 1 < self._num_partitions:
+        if len(self._partitions) == 1 < self._num_partitions:
             fault = f"the file holds one of the mesh's {self._num_partitions} partitions"
             raise InputError(f"{fault}; {cells.SAVE_IN_ONE_FILE}")
 
     def _read_entity(self, dim: int, partitioned: bool) -> Entity:
         """Reads what follows an entity's tag."""
         cursor = self._cursor
+        # A partitioned entity begins with the dim and tag of the entity that it is a piece of.
         parent_dim = cursor.int_list("i4", 2)[0] if partitioned else dim
         partitions = cursor.counted_list(self._size_t, "i4") if partitioned else []
         cursor.numbers("f8", 6 if dim or self._is_v40 else 3)  # This skips the bounding box.
@@ -109,19 +109,21 @@ class Format4:
         return Entity(groups if parent_dim == dim else [], partitions)
 
     def _read_element_block(self) -> CellBlock:
+        """Reads one entity's elements, without their own numbers, and notes their partition."""
         _dim, tag, element_type, count = self._read_block_header()
         columns = 1 + cells.nodes_per_element(element_type)
         rows = self._cursor.integers("i4" if self._is_v40 else self._size_t, count * columns)
         block = cells.element_block(element_type, rows.reshape(count, columns)[:, 1:])
-        if count:
-            self._meshed.add((block.dim, tag))
-        if entity := self._entities.get((block.dim, tag)):
-            for number in entity.groups:
-                block.set_group(None, number)
+        entity = self._entities.get((block.dim, tag), Entity([], []))
+        if count and len(entity.partitions) == 1:
+            self._partitions.update(entity.partitions)
+        for number in entity.groups:
+            block.set_group(None, number)
         return block
 
     def _read_section_header(self) -> list[int]:
         """Returns the number of blocks, and the number of nodes or elements in all of them."""
+        # Version 4.1 adds the lowest and the highest node or element number, which are not needed.
         return self._cursor.int_list(self._size_t, 2 if self._is_v40 else 4)[:2]
 
     def _read_block_header(self) -> tuple[int, int, int, int]:

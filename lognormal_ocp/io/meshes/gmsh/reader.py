@@ -50,7 +50,7 @@ def _read_mesh_format(cursor: Cursor, path: Path) -> Format2 | Format4:
         raise DamageError("its $MeshFormat section does not give a version")
     version, file_type, data_size = header.groups()
     cursor.binary = file_type == "1"
-    if cursor.binary and cursor.take(4) == b"\0\0\0\1":
+    if cursor.binary and cursor.take(4) == b"\0\0\0\1":  # The integer 1 shows the byte order.
         cursor.byte_order = ">"
     _read_section_end(cursor, "MeshFormat")
     if version[0] == "2":

@@ -25,11 +25,11 @@ class Cursor:
     any memory is allocated for it, since a damaged count can be huge.
     """
 
-    def __init__(self, content: bytes) -> None:
+    def __init__(self, content: bytes, binary: bool = False, big_endian: bool = False) -> None:
         self.content = content
         self.position = 0
-        self.binary = False
-        self.byte_order: Literal["<", ">"] = "<"
+        self.binary = binary
+        self.byte_order: Literal["<", ">"] = ">" if big_endian else "<"
 
     @property
     def is_in_last_word(self) -> bool:
@@ -59,7 +59,7 @@ class Cursor:
         if self.binary:
             raw = self.take(count * np.dtype(dtype).itemsize)
             return np.frombuffer(raw, self.byte_order + dtype).astype(float)
-        self._check_remaining(count)
+        self._check_remaining(count)  # Each number takes at least one byte.
         # The quantifiers are possessive, so that a failed match does not backtrack.
         words = self.match(rb"(?:\s*+\S++){%d}+" % count)
         if words is None or len(numbers := parse_numbers(words)) != count:
@@ -79,7 +79,7 @@ class Cursor:
         return self.int_list(dtype, *self.int_list(count_dtype, 1))
 
     def numbered_rows(self, count: int, columns: int) -> tuple[Integers, Array]:
-        """Reads `count` rows of one integer and `columns` doubles, and returns these apart."""
+        """Reads rows of an integer and doubles. Their shapes are (count,) and (count, columns)."""
         if not self.binary:
             rows = self.numbers("f8", count * (1 + columns)).reshape(count, 1 + columns)
             return as_integers(rows[:, 0]), rows[:, 1:]

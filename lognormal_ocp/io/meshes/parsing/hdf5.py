@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lognormal_ocp.io.meshes.contents import DamageError
-from lognormal_ocp.io.meshes.parsing.hyperslab import Hyperslab
 from lognormal_ocp.io.meshes.parsing.text import check_count
 
 
@@ -36,18 +35,11 @@ def read_dataset(group: h5py.Group, name: str, size: int) -> NDArray[np.number]:
     """Returns a dataset, which must hold `size` numbers."""
     dataset = member(group, name)
     check_count(f"numbers in {dataset.name}", dataset.size, size)
-    _check_written(dataset)
+    check_written(dataset)
     return np.asarray(dataset[()])
 
 
-def read_hyperslab(group: h5py.Group, name: str, hyperslab: Hyperslab) -> NDArray[np.number]:
-    """Returns a part of a dataset without loading the rest, which may hold many time steps."""
-    dataset = member(group, name)
-    _check_written(dataset)
-    return np.asarray(dataset[hyperslab.slices(dataset.shape)])
-
-
-def _check_written(dataset: h5py.Dataset) -> None:
+def check_written(dataset: h5py.Dataset) -> None:
     """Refuses a dataset with parts that were never written or are lost. HDF5 reads those as 0."""
     if not dataset.size or dataset.is_virtual:
         return

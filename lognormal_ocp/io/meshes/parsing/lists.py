@@ -28,9 +28,9 @@ def rows_at(numbers: Integers, starts: Integers, length: int) -> Integers:
 
 
 class PointNumbering:
-    """Finds the rows of `points` by the file's own `numbers`, which may have gaps of any size.
+    """Finds the rows of `points` by the file's own `numbers`, one for each row, in any order.
 
-    A number may be listed repeatedly, provided that its coordinates are the same each time.
+    The numbers may have gaps, and may repeat if the coordinates are the same each time.
     """
 
     def __init__(self, numbers: Integers, points: Array) -> None:

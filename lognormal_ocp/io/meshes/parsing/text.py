@@ -12,7 +12,10 @@ from lognormal_ocp.io.meshes.contents import DamageError, Ending
 
 
 def file_bytes(path: Path, max_bytes: int = -1) -> bytes:
-    """Returns a file's bytes without a byte order mark, and with UTF-16 converted to UTF-8."""
+    """Returns a file's bytes without a byte order mark, and with UTF-16 converted to UTF-8.
+
+    At most `max_bytes` are read, where -1 means all.
+    """
     with path.open("rb") as file:
         content = file.read(max_bytes)
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -21,7 +24,7 @@ def file_bytes(path: Path, max_bytes: int = -1) -> bytes:
 
 
 def unmarked_ending(path: Path) -> Ending:
-    """Returns how a file ends, for formats that do not mark the end of their list of cells."""
+    """Returns whether a file's last line is complete, for formats that do not mark their end."""
     return "after a line" if file_bytes(path).endswith((b"\n", b"\r")) else "within a line"
 
 

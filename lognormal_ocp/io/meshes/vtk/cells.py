@@ -13,29 +13,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from lognormal_ocp.integrand import Integers
+from lognormal_ocp.io.meshes import contents
 from lognormal_ocp.io.meshes.contents import CellBlock, DamageError, kind_of, unsupported
 from lognormal_ocp.io.meshes.parsing.lists import constant_runs, rows_at
 from lognormal_ocp.io.meshes.parsing.text import check_count
 
-VTK_KINDS = {
-    1: "vertex",
-    3: "line",
-    5: "triangle",
-    8: "quad",
-    9: "quad",
-    10: "tetra",
-    11: "hexahedron",
-    12: "hexahedron",
-    13: "wedge",
-    14: "pyramid",
-    21: "line3",
-    22: "triangle6",
-    23: "quad8",
-    24: "tetra10",
-    25: "hexahedron20",
-    28: "quad9",
-    29: "hexahedron27",
-}
+VTK_KINDS = {kind.vtk_type: name for name, kind in contents.CELL_KINDS.items()}
+VTK_KINDS |= {8: "quad", 11: "hexahedron"}
 """meshio's name for each supported type of a fixed size. Type 8 is the pixel, and 11 the voxel."""
 VTK_POINT_ORDERS = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6], 13: [0, 2, 1, 3, 5, 4]}
 """The columns that put VTK's points into meshio's order, for the types that need it."""
@@ -52,19 +36,12 @@ VTK_TYPE_NAMES = {7: "polygon", 26: "quadratic wedge", 27: "quadratic pyramid", 
 
 @dataclass(frozen=True)
 class VtkCells:
-    """A list of cells. Cell i has the `sizes[i]` points that begin at `connectivity[starts[i]]`."""
+    """A list of cells. Cell i has the type `types[i]` and the next `sizes[i]` of `connectivity`."""
 
     types: Integers
-    starts: Integers
     sizes: Integers
     connectivity: Integers
-
-    @classmethod
-    def from_ends(cls, types: Integers, ends: Integers, connectivity: Integers) -> "VtkCells":
-        """Returns the cells whose points end before the positions `ends` in `connectivity`."""
-        sizes = np.diff(ends, prepend=0)
-        check_count("points of cells", len(connectivity), int(sizes.sum()))
-        return cls(types, ends - sizes, sizes, connectivity)
+    """The point numbers of all cells, one cell after the other."""
 
     @classmethod
     def of_grid(cls, shape: Sequence[int]) -> "VtkCells":
@@ -73,20 +50,22 @@ class VtkCells:
         numbers = np.arange(math.prod(counts)).reshape(counts)
         connectivity = sliding_window_view(numbers, [2] * len(counts)).ravel()
         size = 2 ** len(counts)
-        ends = np.arange(size, len(connectivity) + 1, size)
+        sizes = np.full(len(connectivity) // size, size)
         vtk_type = (1, 3, 8, 11)[len(counts)]  # These are the vertex, line, pixel and voxel.
-        return cls.from_ends(np.full_like(ends, vtk_type), ends, connectivity)
+        return cls(np.full_like(sizes, vtk_type), sizes, connectivity)
 
     def blocks(self, data: Mapping[str, Integers]) -> tuple[list[CellBlock], dict[str, Integers]]:
         """Returns the cells as blocks, in order, and the cell `data` with an entry for each cell.
 
         A chain's entry is repeated for all the cells that it stands for.
         """
+        check_count("points of cells", len(self.connectivity), int(self.sizes.sum()))
+        starts = np.cumsum(self.sizes) - self.sizes
         for values in (self.types, *data.values()):
-            check_count("cells with their types and data", len(values), len(self.starts))
+            check_count("cells with their types and data", len(values), len(starts))
         blocks, origins = [], [np.empty(0, dtype=int)]
         for run in constant_runs(self.types, self.sizes):
-            rows = rows_at(self.connectivity, self.starts[run], int(self.sizes[run.start]))
+            rows = rows_at(self.connectivity, starts[run], int(self.sizes[run.start]))
             if rows.size or self.types[run.start]:  # Type 0 is the empty cell, which is dropped.
                 block, origin = _block(int(self.types[run.start]), rows)
                 blocks.append(block)
@@ -105,13 +84,14 @@ def _block(vtk_type: int, rows: Integers) -> tuple[CellBlock, Integers]:
     if kind is None:
         name = VTK_TYPE_NAMES.get(vtk_type, "Lagrange cell" if vtk_type in FREE_TYPES else "cell")
         raise unsupported(f"VTK's type {vtk_type} (a {name} of {size} points)")
+    # A cell with a wrong number of points is left as it is, for `CellBlock` to refuse.
     if size == len(VTK_POINT_ORDERS.get(vtk_type, [])):
         rows = rows[:, VTK_POINT_ORDERS[vtk_type]]
     return CellBlock(kind, rows), np.arange(len(rows))
 
 
 def _split_chains(kind: str, size: int, chains: Integers) -> tuple[CellBlock, Integers]:
-    """Splits chains into cells of `size` points. Returns these, and the chain of each."""
+    """Splits the rows of `chains` into cells of `size` points. Returns these, and their rows."""
     if chains.shape[1] < size:
         raise DamageError(f"a strip or chain has fewer than {size} points")
     windows = sliding_window_view(chains, size, axis=1)

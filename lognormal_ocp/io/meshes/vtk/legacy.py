@@ -46,13 +46,12 @@ ARRAY_COMPONENTS |= dict.fromkeys(["GLOBAL_IDS", "PEDIGREE_IDS", "EDGE_FLAGS"], 
 
 def read(path: Path) -> Contents:
     """Returns the contents of a legacy VTK file."""
-    cursor = Cursor(file_bytes(path))
+    cursor = Cursor(file_bytes(path), big_endian=True)
     header = cursor.match(rb"(?i)\s*# vtk DataFile.*\n.*\n\s*(ASCII|BINARY)\s+DATASET.*\n")
     if header is None:
         raise DamageError("it does not begin with VTK's header")
     encoding, _, dataset_type = header.upper().split()[-3:]
     cursor.binary = encoding == b"BINARY"
-    cursor.byte_order = ">"
     sections = _VtkSections(cursor)
     while words := sections.read_heading():
         sections.read(words[0].upper(), words[1:])
@@ -116,7 +115,7 @@ class _VtkSections:
                 for _ in range(int(count)):
                     self._read_field_array()
             case "LOOKUP_TABLE", [_, count]:
-                self._read_numbers(colour_type, int(count), 4)
+                self._read_numbers(colour_type, int(count), 4)  # Red, green, blue and opacity.
             case "COLOR_SCALARS", [_, components]:
                 self._read_numbers(colour_type, self._data_rows, int(components))
             case "TEXTURE_COORDINATES", [_, components, dtype]:
@@ -144,13 +143,17 @@ class _VtkSections:
         if not self._types or not self._sizes:
             raise DamageError("it lacks the cells or their types")
         types, connectivity = np.concatenate(self._types), np.concatenate(self._connectivity)
-        ends = np.cumsum(np.concatenate(self._sizes))
-        return self._points, VtkCells.from_ends(types, ends, connectivity)
+        return self._points, VtkCells(types, np.concatenate(self._sizes), connectivity)
 
     def _read_cells(self, count: int, size: int, cell_type: int | None) -> None:
-        """Reads a list of cells. Their `cell_type` is None if a CELL_TYPES section gives it."""
+        """Reads a list of cells. Their `cell_type` is None if a CELL_TYPES section gives it.
+
+        The heading's `count` is that of the cells, or since version 5 of the offsets. Its `size` is
+        the length of the list of integers that holds the cells' points.
+        """
         if heading := self._cursor.match(rb"\s*OFFSETS .*\n"):
             sizes = np.diff(as_integers(self._read_numbers(heading.split()[1].decode(), count)))
+            # The next heading is "CONNECTIVITY type".
             connectivity = as_integers(self._read_numbers("".join(self.read_heading()[1:]), size))
         else:
             sizes, connectivity = _split_off_sizes(self._cursor.integers("i4", size))
@@ -211,7 +214,7 @@ def _grid_points(axes: list[Array]) -> Array:
 def _seems_cut(numbers: Array) -> bool:
     """Returns whether the last number seems to have lost a digit, like the 1 in "12 12 1".
 
-    Our heuristic is that it equals no earlier number, but does equal one without its last digit.
+    Our heuristic is that it equals no earlier number, unless that number's last digit is dropped.
     """
     earlier = numbers[:-1]
     shortened = earlier[earlier >= 10] // 10

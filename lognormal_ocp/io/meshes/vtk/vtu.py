@@ -77,9 +77,8 @@ class VtkFile:
             texts = [array.text or "", *(child.tail or "" for child in array)]
             numbers = parse_numbers(" ".join(texts))
             return numbers.astype(dtype) if dtype.kind == "f" else as_integers(numbers)
-        cursor = Cursor(self._stored_bytes(array))
-        cursor.binary = True
-        cursor.byte_order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
+        is_big_endian = self.root.get("byte_order") == "BigEndian"
+        cursor = Cursor(self._stored_bytes(array), binary=True, big_endian=is_big_endian)
         return np.frombuffer(self._payload(cursor), dtype.newbyteorder(cursor.byte_order))
 
     def _stored_bytes(self, array: Element) -> bytes:
@@ -142,12 +141,11 @@ def _read_piece(file: VtkFile, piece: Element) -> tuple[Contents, dict[str, Inte
         for name in ("types", "offsets", "connectivity")
     )
     check_count("cells", len(types), int(attribute(piece, "NumberOfCells")))
-    cell_data = {
-        array.get("Name", ""): as_integers(file.values(array))
-        for array in piece.findall("CellData/DataArray")
-        if "Int" in array.get("type", "") and int(array.get("NumberOfComponents") or 1) == 1
-    }
-    blocks, cell_data = VtkCells.from_ends(types, ends, connectivity).blocks(cell_data)
+    cell_data = {}
+    for array in piece.findall("CellData/DataArray"):
+        if "Int" in array.get("type", "") and int(array.get("NumberOfComponents") or 1) == 1:
+            cell_data[array.get("Name", "")] = as_integers(file.values(array))
+    blocks, cell_data = VtkCells(types, np.diff(ends, prepend=0), connectivity).blocks(cell_data)
     return Contents(points.reshape(-1, num_axes).astype(float), blocks), cell_data
 
 

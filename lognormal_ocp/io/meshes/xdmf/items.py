@@ -7,13 +7,15 @@ element's text is:
     HDF      "file:dataset", which OpenGeoSys follows with "|start:stride:count:shape"
     Binary   the name of a file of raw numbers
 
-A DataItem of the type HyperSlab selects a regular part of another one. Any element may stand for
-another, either by an XPath in its attribute Reference, or as an xi:include with an xpointer.
+A *hyperslab* is a regular part of an array, such as one time step. It is selected by that suffix of
+OpenGeoSys, or by a DataItem of the type HyperSlab. Any element may stand for another, either by an
+XPath in its attribute Reference, or as an xi:include with an xpointer.
 """
 
 import math
 import re
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -22,7 +24,6 @@ from numpy.typing import NDArray
 
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.io.meshes.contents import DamageError
-from lognormal_ocp.io.meshes.parsing.hyperslab import Hyperslab
 from lognormal_ocp.io.meshes.parsing.markup import attribute, parse_xml
 from lognormal_ocp.io.meshes.parsing.paths import referenced_file
 from lognormal_ocp.io.meshes.parsing.text import as_integers, check_count, file_bytes, parse_numbers
@@ -31,6 +32,43 @@ XDMF_DTYPE_KINDS = {"int": "i", "uint": "u", "char": "i", "uchar": "u", "float":
 """NumPy's `dtype.kind` for each of XDMF's types of number."""
 MAX_REFERENCE_DEPTH = 100
 """A chain of references that is longer than this is taken for a cycle."""
+
+
+@dataclass(frozen=True)
+class Hyperslab:
+    """Along axis i, this selects `count[i]` entries from `start[i]` on, `stride[i]` apart."""
+
+    start: list[int]
+    stride: list[int]
+    count: list[int]
+
+    @classmethod
+    def parse(cls, text: str) -> "Hyperslab":
+        """Parses "start:stride:count:shape", in which each part has a number for each axis.
+
+        The shape is ignored: OpenGeoSys counts all time steps in it, even for an array that it
+        stores only once.
+        """
+        parts = [part.split() for part in text.split(":")]
+        if len(parts) not in (3, 4) or not all(word.isdecimal() for p in parts for word in p):
+            raise DamageError(f"the hyperslab {text.strip()!r} is not start:stride:count:shape")
+        return cls(*([int(word) for word in part] for part in parts[:3]))
+
+    def slices(self, shape: tuple[int, ...]) -> tuple[slice, ...]:
+        """Returns the index that selects the hyperslab from an array of this shape.
+
+        The bounds are checked here, since a slice that is too long would silently be shortened.
+        """
+        if not len(self.start) == len(self.stride) == len(self.count) == len(shape):
+            raise DamageError(f"a hyperslab does not have the {len(shape)} axes of its array")
+        slices = []
+        axes = zip(self.start, self.stride, self.count, shape, strict=True)
+        for start, stride, count, size in axes:
+            stop = start + stride * (count - 1) + 1
+            if start < 0 or min(stride, count) < 1 or stop > size:
+                raise DamageError(f"a hyperslab does not fit its array, of the shape {shape}")
+            slices.append(slice(start, stop, stride))
+        return tuple(slices)
 
 
 class XdmfFile:
@@ -97,11 +135,13 @@ class XdmfFile:
                 # This loads h5py. `choice.read` sends files with HDF5 data to a child process.
                 from lognormal_ocp.io.meshes.parsing import hdf5
 
-                _, dataset, hyperslab = _hdf_address(item)
+                _, name, hyperslab = _hdf_address(item)
                 with hdf5.open_hdf5(self._data_file(item)) as file:
-                    if hyperslab:
-                        return hdf5.read_hyperslab(file, dataset, Hyperslab.parse(hyperslab))
-                    return hdf5.read_dataset(file, dataset, size)
+                    if not hyperslab:
+                        return hdf5.read_dataset(file, name, size)
+                    # Only the selected part is loaded, as the rest may hold many time steps.
+                    hdf5.check_written(dataset := hdf5.member(file, name))
+                    return dataset[Hyperslab.parse(hyperslab).slices(dataset.shape)]
             case "binary":
                 return _read_raw(self._data_file(item), item, size)
             case other:
@@ -113,7 +153,7 @@ class XdmfFile:
         return referenced_file(self._path, name)
 
     def _follow_references(self, element: Element) -> Element:
-        """Returns the element at the end of a chain of references, which may have no links."""
+        """Returns the element at the end of a chain of references, or `element` if it has none."""
         for _ in range(MAX_REFERENCE_DEPTH):
             if (reference := element.get("Reference")) is None:
                 return element
@@ -181,7 +221,7 @@ def _read_raw(path: Path, item: Element, size: int) -> NDArray[np.number]:
     """Reads up to `size` numbers from a binary file, as the item's attributes describe them."""
     is_char = "char" in item.get("NumberType", item.get("DataType", "")).lower()
     byte_order = {"big": ">", "little": "<"}.get(item.get("Endian", "").lower(), "=")
-    itemsize = 1 if is_char else int(item.get("Precision", 4))
+    itemsize = 1 if is_char else int(item.get("Precision", 4))  # XDMF's default is 4 bytes.
     dtype = np.dtype(f"{byte_order}{declared_dtype_kind(item) or 'f'}{itemsize}")
     available = path.stat().st_size // itemsize
     return np.fromfile(path, dtype, min(size, available), offset=int(item.get("Seek", 0)))

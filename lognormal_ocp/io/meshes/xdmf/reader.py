@@ -23,8 +23,7 @@ import numpy as np
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Integers
 from lognormal_ocp.io.meshes import tags
-from lognormal_ocp.io.meshes.contents import Contents, DamageError
-from lognormal_ocp.io.meshes.label import Label
+from lognormal_ocp.io.meshes.contents import Contents, DamageError, Label
 from lognormal_ocp.io.meshes.parsing.text import as_integers
 from lognormal_ocp.io.meshes.pieces import join_pieces
 from lognormal_ocp.io.meshes.xdmf.cells import topology_blocks, topology_type
@@ -104,6 +103,7 @@ def _read_points(file: XdmfFile, geometry: Element) -> Array:
     if layout not in ("X", "XY", "XYZ"):
         raise InputError(f"a geometry of the type {layout} is not supported; list the points")
     values = file.values(_only_child(file, geometry, "DataItem")).astype(float)
+    # A table keeps its own columns. A flat list has one coordinate for each letter of the layout.
     return values if values.ndim == 2 and values.shape[1] > 1 else values.reshape(-1, len(layout))
 
 
@@ -123,6 +123,7 @@ def _integer_cell_data(file: XdmfFile, grid: XdmfGrid) -> dict[str, Integers]:
         items = file.children(attribute, "DataItem") if is_on_cells else []
         if len(items) == 1 and declared_dtype_kind(items[0]) != "f":
             values = file.values(items[0])
+            # A vector has a row of several numbers for each cell.
             is_vector = values.ndim > 1 and len(values) == num_cells != values.size
             if values.dtype.kind != "f" and not is_vector:
                 data[attribute.get("Name", "")] = as_integers(values).ravel()
@@ -140,6 +141,7 @@ def _add_groups(file: XdmfFile, grids: list[XdmfGrid]) -> list[str]:
     for index, grid in enumerate(grids):
         contents, data = grid.contents, _integer_cell_data(file, grid)
         # A later grid, or one of facets, exists for its tags, so these may all be different.
+        # `tiny_mesh` is the most cells for which such an array is still taken for tags.
         is_for_tags = not grid.is_piece and (index > 0 or contents.dim < _num_axes(contents.points))
         tiny_mesh = tags.MAX_TAG_VALUES if is_for_tags else tags.TINY_MESH_CELLS
         if (name := tags.likeliest_tags(data, tiny_mesh)) is None:
@@ -167,7 +169,7 @@ def _pieces(grids: list[XdmfGrid]) -> list[Contents]:
     """
     dim = max(grid.contents.dim for grid in grids)
     pieces: list[Contents] = []
-    meshes = []  # These grids are the first to give their piece cells of the full dimension.
+    meshes = []  # For each piece, this has its first grid with cells of the highest dimension.
     for grid in grids:
         points = grid.contents.points
         matching = (p for p in pieces if not len(points) or np.array_equal(p.points, points))
