@@ -4,8 +4,10 @@ The choice is greedy. It takes what lowers the errors by the largest share for i
 and Waterhouse, "Multilevel quasi-Monte Carlo path simulation" (2009). The comparison with a new
 level, and all constants, are our own heuristics. `estimator.py` asks anew before each step.
 
-Arrays have an entry for each *channel*: each number among the quantities, and each whole field. A
-channel's *priority* is the factor by which its error counts against those of the others.
+Arrays have an entry for each *channel*: each number among the quantities, and each entire field. A
+channel's *priority* is the factor by which its error counts against those of the others. It is 1
+over its present total error, or 0 once the channel is finished. That total is the sum of the errors
+from the quadrature, the mesh and the drawing of the field (`telescoping_sum.py`).
 """
 
 from functools import cached_property
@@ -35,7 +37,7 @@ class Allocation:
         self._can_refine = can_refine
         self._level_work = level_work
         """The work of setting up a new level, and of solving its first nodes."""
-        wanted = (tolerance or 0) * total.scale
+        wanted = (tolerance or 0) * total.scale  # The scale is about the size of the mean.
         irreducible = total.field_error + np.where(can_refine, 0, total.mesh_error)
         relaxed = np.maximum(wanted, IRREDUCIBLE_MARGIN * irreducible)
         self._goal = np.where(irreducible < IRREDUCIBLE_SHARE * wanted, wanted, relaxed)
@@ -44,6 +46,7 @@ class Allocation:
         """The channels that only a finer level can show to converge."""
         needs_work = (total.error > self._goal) | self._needs_order
         self.unfinished: Flags = needs_work & ~total.is_taken_as_constant
+        """The channels that need work. One that has never varied in very many solves does not."""
         self._priorities = ratio(self.unfinished.astype(float), total.error)
 
     def favours_new_level(self) -> bool:
@@ -53,10 +56,12 @@ class Allocation:
         """
         total, mesh_error = self._total, self._total.mesh_error
         is_too_coarse = mesh_error + total.field_error > self._goal
+        # Noisy corrections inflate the mesh error, so it must stand out. The 2 is a heuristic.
         is_too_coarse &= mesh_error > 2 * total.quadrature_error
         if (self._needs_order | (is_too_coarse & self._can_refine)).any():
             return True
-        # What a level would remove beyond the goal is no gain.
+        # A new level would leave the `next_share` of the mesh error. What it would remove beyond
+        # the goal is no gain.
         excess = total.error - self._goal
         removed = np.minimum(mesh_error * (1 - total.limit.tail.next_share), excess)
         gain = (removed * self._priorities)[self._can_refine].sum() / self._level_work
@@ -68,6 +73,8 @@ class Allocation:
         Quadrature errors can spoil the ratios of the last corrections, and are cheap to lower.
         """
         levels, corrections = self._total.levels, self._total.limit.corrections
+        # The arrays are (levels, channels). Half of an error is about one standard error, and
+        # `is_signed` leaves out the fields, which are not extrapolated.
         is_noisy = corrections.errors / 2 > RATIO_UNCERTAINTY * np.abs(corrections.means)
         is_noisy &= corrections.is_signed & self.unfinished
         if len(levels) > MESHES_FOR_AN_ORDER:
@@ -90,6 +97,7 @@ class Allocation:
     def _gains(self) -> list[float]:
         """For each level, the sum of the shares by which a unit of work there lowers the errors."""
         limit, priorities = self._total.limit, self._priorities
+        # The levels' errors e_l add as squares, so level l accounts for e_l^2 / e of their total e.
         shares = ratio(limit.errors_by_level**2, limit.quadrature_error) * priorities
         return [
             float(share.sum() * level.gain(priorities)) if level.can_advance else 0.0

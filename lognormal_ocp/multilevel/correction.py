@@ -6,9 +6,19 @@ the cheaper one advances, and the one with the smaller error gives the result. T
 model of the work and their constants are our own heuristics. `estimator.py` has a `Correction` for
 each level; that of level 0 is E[Q_0].
 
-An *output* is a named part of Q. A node's *summary* is its row of values with a short sketch in
-place of each field, as `meshes/difference.py` lays it out. A *channel* is one number or one whole
-sketch, and `priorities` are the factors by which the errors of Q's channels count.
+A rule's *pilot* is the first solves that it needs to estimate its error, after which it is *ready*.
+An *output* is a named part of Q. A node's *summary* is its row of values, with a short sketch in
+place of each field. `meshes/difference.py` lays it out in three blocks, with w = `summary_width`
+of Q's layout:
+
+    columns 0 to w     the change of Q from the mesh before, for the first moment
+    columns w to 2w    the change of (Q - c)^2 about a typical value c, for the second moment
+    from 2w on         the values on this mesh of the scalars that have quantiles or an event
+
+For an event such as Q > 3, the first block is for its indicator, and the other two for the *smooth
+value* Q. A *channel* is one number or one entire sketch. `priorities` has a factor for the error of
+each of Q's channels. It is 1 over the channel's present total error, or 0 if that is small enough;
+`advance` gets it multiplied by the factor by which extrapolation amplifies this level's error.
 """
 
 from collections.abc import Sequence
@@ -47,12 +57,8 @@ GRID_WORK_PER_NODE = 1000
 
 def solve_work(unknowns: float) -> float:
     """Returns the work of one solve. It is not timed, so that all ranks and runs choose alike."""
+    # The exponent is a heuristic for solvers whose cost grows a little faster than linearly.
     return float((SOLVE_OVERHEAD_UNKNOWNS + unknowns) ** 1.1)
-
-
-def new_level_work(unknowns: float, rule: LevelRule) -> float:
-    """Returns the work of setting up a level, and of solving a rule's pilot there."""
-    return SET_UP_WORK + (SET_UP_SOLVES + rule.pilot) * solve_work(unknowns)
 
 
 class Correction:
@@ -69,15 +75,20 @@ class Correction:
         self.evaluator = evaluator
         self._coarser = coarser
         self.number = len(coarser)
+        """The level l."""
         self.layout = layout = Layout(difference.outputs)
-        """The layout of Q. The summary repeats it for each of Q's two moments."""
+        """The layout of Q, which is that of each of the summary's first two blocks."""
         self.is_number = layout.flags([not output.sketch for output in layout.outputs])
+        """For each channel, whether it is a number and not a field."""
         self.is_event = layout.flags([bool(output.event) for output in layout.outputs])
         self.work = sum(solve_work(level.difference.unknowns) for level in [self, *coarser[-1:]])
         """The work of one node, which is solved on this mesh and on the one before."""
         self.solves = 0
         self.samples: list[Array] = []
-        """The sampled summaries: of all batches if a distribution is needed, or else the first."""
+        """The sampling rule's summaries, with an array of shape (nodes, columns) for each batch.
+
+        All batches are kept if a scalar has quantiles or an event, and otherwise only the first.
+        """
         self._rules = self._candidates(np.random.default_rng([seed, self.number]))
         inherited = [rule for rule in self._rules if coarser and rule.name == coarser[-1].rule.name]
         self.rule: LevelRule = (inherited or self._rules)[0]
@@ -85,7 +96,11 @@ class Correction:
 
     @property
     def moments(self) -> Array:
-        """Two rows: the mean and the variance of each column of the summary."""
+        """Two rows: the mean and the variance of each column of the summary, by the selected rule.
+
+        The `offset` is taken off again. It is a constant in each summary, which makes the rules
+        judge a small change on the scale of its quantity.
+        """
         mean, variance = np.asarray(sum(integrator.moments for integrator in self.rule.integrators))
         return np.array([mean - self.difference.offset, variance])
 
@@ -93,8 +108,13 @@ class Correction:
     def can_advance(self) -> bool:
         return any(rule.can_advance for rule in self._allowed_rules())
 
+    def next_level_work(self, dimension: int) -> float:
+        """Returns the work of setting up the next level, and of solving this rule's pilot there."""
+        unknowns = self.difference.unknowns * 2**dimension
+        return SET_UP_WORK + (SET_UP_SOLVES + self.rule.pilot) * solve_work(unknowns)
+
     def solve_pilot(self, rule: LevelRule, max_nodes: int) -> bool:
-        """Solves a rule's first nodes, and returns whether it is ready. If not, it is dropped."""
+        """Solves a rule's pilot, and returns whether it is ready. If not, the rule is dropped."""
         max_solves = self.solves + max_nodes
         for integrator in rule.integrators:
             while not integrator.is_ready and not integrator.has_ended:
@@ -106,10 +126,16 @@ class Correction:
     def gain(self, priorities: Array) -> float:
         """Returns the share of this level's error that a unit of work would remove."""
         gain = max(self.rule.gains(self._padded(priorities)))
+        # -1 means that the selected rule has ended. Another may go on, and is credited with an
+        # error that falls as 1 / solves.
         return (gain if gain >= 0 else 1 / self.solves) / self.work
 
     def advance(self, max_nodes: int, priorities: Array) -> None:
-        """Solves one batch to lower the largest weighted error, and selects the rule anew."""
+        """Advances the most promising rule by at most `max_nodes`, and selects the rule anew.
+
+        A rule that is not ready solves its pilot. Otherwise the integrator that gains most takes a
+        step, which for a sparse grid is several batches.
+        """
         with_stds = self._with_std_priorities(priorities)
         rule = self._most_promising(with_stds)
         if rule.is_ready:
@@ -127,14 +153,13 @@ class Correction:
     def sampled_values(self, output: Output, max_samples: int | None = None) -> Array:
         """Returns two rows: an output's values at the first samples, here and a level below.
 
-        The output is a scalar with quantiles or an event. For an event, the values are those of the
-        smooth quantity, and not 0 or 1.
+        The output is a scalar with quantiles or an event. For an event, these are its smooth
+        values, and not 0 or 1. On level 0 the second row is zero.
         """
         layout, samples = self.layout, np.concatenate(self.samples)[:max_samples]
-        place = [other.name for other in layout.outputs if other.needs_distribution].index(
-            output.name
-        )
-        fine = samples[:, 2 * layout.summary_width + place]
+        third_block = [other.name for other in layout.outputs if other.needs_distribution]
+        fine = samples[:, 2 * layout.summary_width + third_block.index(output.name)]
+        # The change from the level below is in the first block, or for an event in the second.
         column = layout.columns[output.name].start + (layout.summary_width if output.event else 0)
         return np.array([fine, fine - samples[:, column]])
 
@@ -153,10 +178,13 @@ class Correction:
         seed, other_seed = random.integers(2**62, size=2).tolist()
         sampling = LevelRule(SAMPLING_RULE, rules.SobolIntegrator(difference, self._sample, seed))
         if any(output.event or output.quantiles for output in difference.outputs):
-            return [sampling]
+            return [sampling]  # A grid fits no jump, and gives no samples for quantiles.
         grid_class = rules.SparseIntegrator if self.number else rules.BaseSparseIntegrator
         grid = grid_class(difference, self._solve)
         grid.cost += GRID_WORK_PER_NODE / self.work
+        # An untruncated field has a *seed parameter*, the last of the `dim`. It draws the
+        # remainder, the scales beyond the modes, which must be sampled. If it is the only
+        # parameter, there is no mode for a grid.
         if not traits.has_seed:
             return [LevelRule("sparse", grid), sampling]
         remainder = rules.RemainderIntegrator(difference, self._solve, other_seed)
@@ -173,7 +201,10 @@ class Correction:
         return sampling if coarser_samples and sampling else self._rules
 
     def _most_promising(self, priorities: Array) -> LevelRule:
-        """Returns the rule with the cheapest forecast, unless another is due its share of nodes."""
+        """Returns the rule with the cheapest forecast, unless another is due a pilot or more nodes.
+
+        Here the `priorities` cover all channels of the summary.
+        """
         goal = max(FORECAST_ERROR_SHARE * (self.rule.error * priorities).max(), 1e-300)
         candidates = [rule for rule in self._allowed_rules() if rule.can_advance]
         needs = {rule: rule.solves_until(goal, priorities) for rule in candidates if rule.is_ready}
@@ -197,6 +228,7 @@ class Correction:
         return self._padded(np.append(priorities, STD_ERROR_PRIORITY * ratio(priorities, 2 * stds)))
 
     def _solve(self, nodes: Nodes) -> tuple[Array, Integers]:
+        """Returns the summaries at the nodes, and the nodes' numbers among all of this level's."""
         values = self.evaluator.summaries(nodes)
         self.solves += len(values)
         return values, np.arange(self.solves - len(values), self.solves)

@@ -12,6 +12,9 @@ Giles, "Multilevel Monte Carlo methods" (2015). The conditions for stopping are 
 (`correction.py`) or adds a level (`meshes/hierarchy.py`), as `allocation.py` advises. Then
 `telescoping_sum.py` sums the levels anew, and estimates the error of each *channel*: of each number
 among the quantities, and of each field as a whole.
+
+A rule's *pilot* is the first solves that it needs to estimate its error. A *feature* is a detail of
+the problem, such as a thin wall, that coarse meshes may all miss alike (`resolution/`).
 """
 
 from contextlib import nullcontext
@@ -22,7 +25,7 @@ import numpy as np
 from lognormal_ocp.errors import InputError
 from lognormal_ocp.integrand import Array, Flags, Output, ratio
 from lognormal_ocp.multilevel.allocation import Allocation
-from lognormal_ocp.multilevel.correction import Correction, new_level_work
+from lognormal_ocp.multilevel.correction import Correction
 from lognormal_ocp.multilevel.extrapolation import MAX_CONVERGING_RATIO, MESHES_FOR_AN_ORDER
 from lognormal_ocp.multilevel.meshes.hierarchy import MeshHierarchy
 from lognormal_ocp.multilevel.method import Multilevel
@@ -73,6 +76,7 @@ class MultilevelEstimator:
         self._started: list[Correction] = []
         """The levels, and also those dropped for an inexact field or an incomplete first batch."""
         self._at_origin = np.empty(0)
+        """The values of level 0 at y = 0 if the field is drawn inexactly, or else a stand-in."""
         self.mesh_limit: str | None = None
         """The reason why there can be no finer level, if there is one."""
         self._levels_left = 0
@@ -135,7 +139,12 @@ class MultilevelEstimator:
         return replace(result, levels=level_reports(self.total, self._started))
 
     def diverging(self) -> Flags:
-        """Flags the channels whose corrections have twice failed to fall, on fairly fine meshes."""
+        """Flags the channels whose corrections have twice failed to fall.
+
+        None is flagged before the meshes are fairly fine, or the finest that is allowed, nor while
+        an unresolved feature may explain it (`is_preasymptotic`).
+        """
+        # These are the root mean squares of the last three Q_l - Q_(l-1). The 0.95 is a heuristic.
         total, sizes = self.total, self.total.limit.corrections.sizes[1:][-3:]
         has_stalled = (sizes[1:] > 0.95 * MAX_CONVERGING_RATIO * sizes[:-1]).all(axis=0)
         is_fine = self._levels[-1].difference.cells >= MIN_CELLS_FOR_DIVERGENCE
@@ -151,14 +160,13 @@ class MultilevelEstimator:
         return flags & (len(self._levels) >= MESHES_FOR_AN_ORDER)
 
     def _advance(self, max_nodes: int) -> Stopped | None:
+        """Takes one step. If the field has to be drawn more exactly, it starts anew on level 0."""
         if self._needs_finer_field(max_nodes) and self.meshes.refine_field():
             return self._add_level([], max_nodes)
         can_refine = ~self.diverging() & ~self.out_of_reach() & (self.mesh_limit is None)
         plan = Allocation(self.total, self._method.tolerance, can_refine, self._new_level_work())
-        if plan.unfinished.any():
-            stopped = self._lower_errors(plan, max_nodes)
-        else:
-            stopped = self._confirm(max_nodes)
+        needs_work = plan.unfinished.any()
+        stopped = self._lower_errors(plan, max_nodes) if needs_work else self._confirm(max_nodes)
         self._sum_levels()
         return stopped
 
@@ -168,6 +176,7 @@ class MultilevelEstimator:
             if (level := plan.noisy_level()) is None:
                 return self._add_level(self._levels, max_nodes)
         elif (level := plan.best_level()) is None:
+            # No level can gain. By a heuristic, the budget is the cause if it is under two pilots.
             return "max_solves" if max_nodes < 2 * self._levels[0].rule.pilot else "rule_exhausted"
         level.advance(max_nodes, plan.priorities_on(level))
         return None
@@ -198,10 +207,11 @@ class MultilevelEstimator:
         return stopped
 
     def _start_level(self, coarser: list[Correction], max_nodes: int) -> Stopped | None:
-        """Builds a level and solves its first nodes. It joins the sum only if those all fit."""
+        """Builds a level and solves its pilot. It joins the sum only if its rule is then ready."""
         difference = self.meshes.difference(len(coarser))
         evaluator = self._evaluator_for(difference)
         level = Correction(difference, evaluator, self._method.seed, coarser)
+        # The offset only stands in with the right length, where the field's error is zero anyway.
         at_origin = self._at_origin if coarser else difference.offset
         if not coarser and self.meshes.inaccuracy:  # Only the field's error needs Q at y = 0.
             at_origin = evaluator.solve_afresh(difference.fine.discretisation.origin)[0]
@@ -239,12 +249,12 @@ class MultilevelEstimator:
         return self.meshes.exceeded_limit()
 
     def _new_level_work(self) -> float:
-        finest = self._levels[-1]
-        return new_level_work(finest.difference.unknowns * 2**self.meshes.dimension, finest.rule)
+        return self._levels[-1].next_level_work(self.meshes.dimension)
 
     def _needs_finer_field(self, max_nodes: int) -> bool:
         """Returns whether the field is drawn too inexactly, and the budget allows a new start."""
         allowed = MAX_FIELD_ERROR_SHARE * (self._method.tolerance or np.inf)
         is_inexact = bool((ratio(self.total.field_error, self.total.scale) > allowed).any())
         is_known = self._levels[0].solves >= MIN_SOLVES_FOR_FIELD_ERROR
+        # A new start repeats the solves so far, so the budget must hold them twice (a heuristic).
         return is_inexact and is_known and max_nodes > 2 * self.solves

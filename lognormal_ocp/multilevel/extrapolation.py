@@ -13,7 +13,8 @@ the smaller total error counts:
 
 The tests of a steady ratio and all constants are our own heuristics; docs/multilevel.md says how
 they were chosen. `telescoping_sum.py` calls `estimate_tail`. Arrays have a row for each correction,
-and a column for each *channel*: each number among the quantities, and each field as a whole.
+and a column for each *channel*: each number among the quantities, and each field as a whole. With
+elements of degree k, an order p from k + 1 to 2k is expected, so q from 2^-(k+1) down to 4^-k.
 """
 
 from dataclasses import dataclass, replace
@@ -58,6 +59,7 @@ class InterpolationPart:
 
     means: Array
     errors: Array
+    """The errors of these means, plus whatever else in a correction follows no order."""
     regular_shares: Array
     """The root mean square of the correction without this part, divided by that with it."""
 
@@ -96,7 +98,10 @@ class Corrections:
 
 
 class TailEstimate(NamedTuple):
-    """The tail of each channel, with its error and the ratio q that it assumes."""
+    """The tail of each channel, with its error and the ratio q that it assumes.
+
+    All arrays but the `weights` have one entry for each channel.
+    """
 
     value: Array
     error: Array
@@ -125,7 +130,7 @@ def estimate_tail(
     """
     regular = corrections.regular()
     tail = _bounded(regular, 0.5 ** (degree + 1), noise, is_preasymptotic)
-    if len(corrections.means) >= 3:
+    if len(corrections.means) >= 3:  # A drift takes two ratios, and so three corrections.
         extrapolated = _extrapolated(regular, degree)
         is_better = extrapolated.total_error(corrections) < tail.total_error(corrections)
         is_better &= extrapolated.converges & tail.converges
@@ -145,7 +150,10 @@ def _geometric_sum(q: Array) -> Array:
 def _bounded(
     corrections: Corrections, min_ratio: float, noise: Array, is_preasymptotic: Flags
 ) -> TailEstimate:
-    """Returns a tail of zero, whose error is a multiple of the geometric sum."""
+    """Returns a tail of zero, whose error is a multiple of the geometric sum.
+
+    The ratio q is at least `min_ratio`. The other arguments are those of `estimate_tail`.
+    """
     means, errors = corrections.means, corrections.errors
     q = _observed_ratio(corrections) if len(means) > 1 else np.full(len(noise), DEFAULT_RATIO)
     is_noise = (corrections.sizes[-2:] <= noise).all(axis=0)
@@ -156,7 +164,8 @@ def _bounded(
     # are carried forward by q, and the sum starts from the largest.
     lower_bounds = np.maximum(np.abs(means) - errors, 0)[-3:]
     carried = lower_bounds * next_share ** np.arange(len(lower_bounds))[::-1, None]
-    last = np.hypot(means[-1], errors[-1] / 2)  # Its quadrature error may hide it, too.
+    # Its quadrature error may hide it, too. Half of that error is about one standard error.
+    last = np.hypot(means[-1], errors[-1] / 2)
     factor = TAIL_SAFETY_FACTOR * _geometric_sum(q)
     weights = np.ones_like(means)
     weights[-1] += factor
@@ -167,7 +176,11 @@ def _bounded(
 
 
 def _observed_ratio(corrections: Corrections) -> Array:
-    """Returns the ratio of the last sizes, or of the means if these surely fall more slowly."""
+    """Returns the ratio of the last sizes, or of the means if these surely fall more slowly.
+
+    That of the sizes is a geometric mean over up to two steps. That of the means counts only if the
+    last ones, up to three, have one sign.
+    """
     steps = min(2, len(corrections.sizes) - 1)
     of_sizes = _quotient(corrections.sizes[-1], corrections.sizes[-1 - steps]) ** (1 / steps)
     means, errors = corrections.means[-3:], corrections.errors[-3:]
@@ -179,7 +192,7 @@ def _observed_ratio(corrections: Corrections) -> Array:
 
 
 def _quotient(top: Array, bottom: Array) -> Array:
-    """Divides numbers that are not negative. A positive number over zero gives 1000."""
+    """Divides numbers that are not negative. A positive one over zero gives 1000, for "huge"."""
     return np.where(bottom > 0, ratio(top, bottom), 1e3 * (top > 0))
 
 
@@ -194,6 +207,7 @@ def _extrapolated(corrections: Corrections, degree: int) -> TailEstimate:
     is_clear = (np.abs(means) > MIN_SIGNAL_TO_NOISE * (errors + interpolation.errors))[-3:]
     is_steady = corrections.is_signed & falls & is_clear.all(axis=0)
     ratios, relative_errors = np.where(is_steady, ratios, 0), ratio(errors, np.abs(means))
+    # This is the standard error of each ratio, as an error is about two standard errors.
     noise = ratios * np.hypot(relative_errors[1:], relative_errors[:-1]) / 2
     is_interpolated = np.abs(interpolation.means[-3]) > MIN_INTERPOLATION_SHARE * np.abs(means[-3])
     q, uncertainty, is_trusted = _next_ratio(ratios, noise, degree, is_interpolated)
@@ -216,6 +230,9 @@ def _next_ratio(
     Two ratios suffice if they close in on that of an integer order, which then replaces them. Any
     other order needs three, as two often agree by chance. The `noise` that quadrature errors cause
     in the ratios is no drift. It counts through the weights, so that more nodes can lower it.
+
+    `ratios` and `noise` have a row for each d_l / d_(l-1). `is_interpolated` flags the channels
+    that are read at points between mesh nodes. The bare factors below are heuristics.
     """
     before, latest, steps = ratios[-2], ratios[-1], np.diff(ratios, axis=0)
     drifts = np.sqrt(np.maximum(steps**2 - noise[1:] ** 2 - noise[:-1] ** 2, 0))
@@ -224,7 +241,7 @@ def _next_ratio(
     nearest = INTEGER_ORDER_RATIOS[np.abs(latest - INTEGER_ORDER_RATIOS[:, None]).argmin(axis=0)]
     gap = np.abs(latest - nearest)
     # If that is the true order, the next term of the error shrinks the gap two or four times with
-    # each level. Ratios that approach it at another pace are only passing by.
+    # each level. Ratios that approach it at a pace outside 1.8 to 6 are only passing by.
     shrinks = ratio((before - nearest) * np.sign(latest - nearest), gap)
     is_expected = (nearest <= 0.5 ** (degree + 1)) & (nearest >= 0.25**degree)
     closes_in = is_expected & (shrinks > 1.8) & (shrinks < 6)

@@ -9,7 +9,7 @@ extrapolated. The second is the *interpolation part*. It is erratic but falls fa
 give it well enough. The split is our own heuristic.
 
 `meshes/difference.py` solves those samples, and `telescoping_sum.py` passes the estimate from here
-to the extrapolation. A *channel* is one number among the quantities, or one whole field.
+to the extrapolation. A *channel* is one number among the quantities, or one entire field.
 """
 
 from collections.abc import Sequence
@@ -36,7 +36,8 @@ MAX_REGRESSION_SLOPE = 2
 def interpolation_part(levels: Sequence[Correction], columns: slice) -> InterpolationPart:
     """Returns the interpolation part of the moment that lies in these columns of a level's values.
 
-    A field has none, as it is not read at a point and its corrections are never extrapolated.
+    Its arrays have the shape (levels, channels). A field has no such part, as it is not read at a
+    point and its corrections are never extrapolated.
     """
     means, errors, shares = np.array([_of_level(level, columns) for level in levels]).swapaxes(0, 1)
     is_number = levels[0].is_number
@@ -44,7 +45,11 @@ def interpolation_part(levels: Sequence[Correction], columns: slice) -> Interpol
 
 
 def _of_level(level: Correction, columns: slice) -> Array:
-    """Returns the three fields of an `InterpolationPart` as rows, with a column per channel."""
+    """Returns three rows by channel: the part's mean, its error, and the regular share.
+
+    That share is the root mean square of the regular part over that of the full correction. The
+    level's `split` has samples of both, and is None if all points lie on mesh nodes.
+    """
     layout, split = level.layout, level.difference.split
     if split is None:
         return np.outer([0, 0, 1], np.ones(layout.channel_count))
@@ -52,7 +57,9 @@ def _of_level(level: Correction, columns: slice) -> Array:
     correction = layout.per_channel(level.moments[0, columns])
     mean, error = _control_variate_estimate(full - regular, full, correction)
     has_points = abs(full - regular).max(axis=0) > MIN_INTERPOLATION_SHARE * abs(full).max(axis=0)
-    if not split.is_recovered:  # The correction is not split, and the estimate is only an error.
+    # If some point was interpolated in its own cell, and not on a coarser one (`recovery.py`), the
+    # correction is not split, and the estimate is only an error.
+    if not split.is_recovered:
         error += abs(mean) + ERRATIC_SHARE_IN_ONE_CELL * np.abs(correction) * has_points
         return np.array([0 * mean, error, np.ones_like(mean)])
     if level.difference.fine.discretisation.space.degree == 2:
@@ -66,11 +73,12 @@ def _control_variate_estimate(values: Array, variate: Array, known: Array) -> tu
 
     The estimate is the mean of X - b (C - E[C]), with the slope b of the regression of X on C; see
     Glasserman, "Monte Carlo Methods in Financial Engineering". The second half of the rows is
-    antithetic to the first, so each pair counts as one sample.
+    antithetic to the first, so each pair counts as one sample. A column belongs to each channel.
     """
     values, variate = (rows.reshape(2, -1, len(known)).mean(axis=0) for rows in (values, variate))
     centred = variate - variate.mean(axis=0)
     slope = ratio(np.sum(values * centred, axis=0), np.sum(centred**2, axis=0))
     samples = values - slope.clip(-MAX_REGRESSION_SLOPE, MAX_REGRESSION_SLOPE) * (variate - known)
+    # The mean and the slope were both fitted, which takes two degrees of freedom.
     error = SPLIT_STANDARD_ERRORS * samples.std(axis=0, ddof=2) / len(samples) ** 0.5
     return samples.mean(axis=0), error

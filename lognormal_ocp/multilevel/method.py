@@ -13,7 +13,7 @@ from lognormal_ocp.quadrature.method import Run
 from lognormal_ocp.reprs import ADDED, Settings
 
 DEFAULT_BUDGET = 10_000
-"""The default of `max_solves` for a run without a tolerance, which spends all of its budget."""
+"""The default of `max_solves` for a run without a tolerance, which may spend all of it."""
 BUDGET_WITH_TOLERANCE = 1_000_000
 """The default of `max_solves` with a tolerance. It is large, so that the tolerance ends the run."""
 
@@ -56,9 +56,8 @@ class Multilevel(Settings):
         if self.tolerance is not None:
             check_number("tolerance", self.tolerance, above=0)
         if self.max_solves == 0:
-            set_frozen_fields(
-                self, max_solves=BUDGET_WITH_TOLERANCE if self.tolerance else DEFAULT_BUDGET
-            )
+            default = BUDGET_WITH_TOLERANCE if self.tolerance else DEFAULT_BUDGET
+            set_frozen_fields(self, max_solves=default)
         normalise_count_field(self, "max_solves", least=PILOT_SAMPLES)
         if self.max_levels is not None:
             normalise_count_field(self, "max_levels")

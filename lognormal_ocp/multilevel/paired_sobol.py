@@ -24,25 +24,34 @@ class PairedSobol(ScrambledSobol):
     """A run of quasi-Monte Carlo with the pairs above. `rules.py` advances it on each level."""
 
     def __init__(self, traits: Traits, seed: int) -> None:
-        modes = traits.dim - traits.has_seed
+        modes = traits.dim - traits.has_seed  # `dim` counts the seed parameter too.
+        # The `sizes` say how strongly each parameter acts, if that is known.
         sizes = np.ones(modes) if traits.sizes is None else traits.sizes[:modes]
         self._strongest = np.argsort(-sizes, stable=True)[:MAX_SOBOL_PARAMETERS]
+        # The base class makes Sobol' sequences for the strongest parameters alone.
         super().__init__(replace(traits, dim=max(len(self._strongest), 1)), seed)
         self.traits = traits
         self._random = np.random.default_rng([seed, 1])
 
     def propose(self, room: int) -> Array:
-        """Returns a batch whose size is a power of two, up to a quarter of the solves so far."""
+        """Returns the next batch, which has at most `room` nodes.
+
+        If that allows, its size is the largest power of two within a quarter of the solves so far
+        and the bound on a batch's memory, but at least `PILOT_SAMPLES`.
+        """
         widest = max(self.traits.dim, self.traits.layout.summary_width)
         size = max(PILOT_SAMPLES, min(self.solves // 4, MAX_BATCH_ENTRIES // widest))
         return self.draw(min(1 << (size.bit_length() - 1), room))
 
     def draw(self, max_nodes: int) -> Array:
-        """Returns the next nodes, of shape (n, dim), with the two of each pair side by side."""
+        """Returns the next nodes, of shape (n, dim), with the two of each pair in adjacent rows.
+
+        n is `max_nodes`, rounded down so that all Sobol' sequences give equally many pairs.
+        """
         sobol = self.one_of_each_pair(max_nodes)
         first = self._random.standard_normal((len(sobol), self.traits.dim))
         first[:, self._strongest] = sobol[:, : len(self._strongest)]
         second = -first
         if self.traits.has_seed:
-            second[:, :-1] = first[:, :-1]
+            second[:, :-1] = first[:, :-1]  # Only the seed parameter changes its sign.
         return np.stack([first, second], axis=1).reshape(-1, self.traits.dim)

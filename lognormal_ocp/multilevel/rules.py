@@ -9,8 +9,12 @@
 The first term goes to a sparse grid, and serves as a control variate for the samples of the second.
 
 Forecasts assume that an error falls like solves^-rate, and the rates are our own heuristics. Errors
-and `priorities`, the factors by which they count, have an entry for each *channel*: each number of
-f, and each whole field.
+and `priorities`, the factors by which they count, have an entry for each *channel*: each number in
+a row of f's values, and each entire field. Such a row has the changes of Q, and then those of
+(Q - c)^2 about a typical value c, the *centre*; see `meshes/difference.py`.
+
+The remainder is drawn by the *seed parameter*. If the traits say `has_seed`, it is the last of
+their `dim` parameters. Their `sizes` say how strongly each parameter acts.
 """
 
 from abc import ABC, abstractmethod
@@ -56,9 +60,11 @@ class Integrator(ABC):
         self._solve = solve
         self._seed = seed
         self.node_numbers: Integers = np.empty(0, dtype=int)
+        """The numbers of its nodes among all nodes of the level."""
         self.has_ended = False
         """Whether it has no batch left that fits the budget."""
         self.moments, self.error = np.empty((2, 0)), np.empty(0)
+        """The mean and the variance of each column in two rows, and the error of each channel."""
 
     @abstractmethod
     def _start(self) -> Run: ...
@@ -129,6 +135,7 @@ class SobolIntegrator(Integrator):
         return PairedSobol(self._traits, self._seed)
 
     def rate(self, priorities: Array) -> float:
+        # Both are heuristics. Sobol' points cannot smooth a remainder, which lowers the rate.
         return 0.6 if self._traits.has_seed else 0.75
 
 
@@ -141,12 +148,14 @@ class RemainderIntegrator(SobolIntegrator):
         return MONTE_CARLO_RATE
 
     def advance(self, max_solves: int) -> None:
-        super().advance(max_solves * 2 // 3)
+        super().advance(max_solves * 2 // 3)  # The run counts two nodes for three solves.
 
     def weights(self) -> Array:
+        # This is the mean of (f(y, r) + f(y, -r)) / 2 - f(y, 0) over solves / 3 pairs.
         return np.tile(np.array([1.5, 1.5, -3]) / self.solves, self.solves // 3)
 
     def _values(self, nodes: Nodes) -> Array:
+        # The axes are the pair, its nodes and the parameter. The second node is copied as a third.
         triples = nodes.toarray().reshape(-1, 2, self._traits.dim)[:, [0, 1, 1]]
         triples[:, 2, -1] = 0  # A last parameter of zero leaves out the remainder.
         values = super()._values(sparse.csr_array(triples.reshape(-1, self._traits.dim)))
@@ -158,6 +167,7 @@ class SparseIntegrator(Integrator):
     """Adaptive sparse quadrature. Of an untruncated field it takes the modes alone."""
 
     pilot = FIXED_NODES_AFTER + FIXED_NODES + 2
+    """This reaches just past the grid's first validation nodes, which test its error estimate."""
 
     def __init__(self, difference: MeshDifference, solve: SolveBatch) -> None:
         super().__init__(difference, solve)
@@ -170,7 +180,7 @@ class SparseIntegrator(Integrator):
         return SparseQuadrature().start(replace(traits, dim=modes, sizes=sizes, has_seed=False))
 
     def rate(self, priorities: Array) -> float:
-        """Returns the rate that was observed since the grid had a third of its nodes."""
+        """Returns the rate since the grid had at most a third of its nodes, within set bounds."""
         earlier = max((n for n in self._errors_by_solves if 1 < n <= self.solves / 3), default=0)
         rate = 0.0
         if earlier and (earlier_error := (self._errors_by_solves[earlier] * priorities).max()):
@@ -180,7 +190,10 @@ class SparseIntegrator(Integrator):
         return float(np.clip(rate, min_rate, MAX_FORECAST_RATE))
 
     def advance(self, max_solves: int) -> None:
-        """Solves several small batches, as an error estimate costs as much as the grid is large."""
+        """Solves batches until the grid has grown by the share `run.growth`, or has ended.
+
+        Only then is the error estimated, as that costs as much as the grid is large.
+        """
         start = self.solves
         while not self.has_ended and self.solves <= start * (1 + self.run.growth):
             remaining = start + max_solves - self.solves
@@ -190,6 +203,7 @@ class SparseIntegrator(Integrator):
             self._errors_by_solves[self.solves] = self.error
 
     def is_confirmed(self, min_samples: int) -> bool:
+        # The grid asks for enough validation nodes instead. Its flags say that Q is not constant.
         return self.has_ended or self.run.confirm(np.zeros(1, dtype=bool))
 
     def _values(self, nodes: Nodes) -> Array:
@@ -209,6 +223,7 @@ class BaseSparseIntegrator(SparseIntegrator):
         super()._update_estimate()
         layout, difference, std_errors = self._traits.layout, self._difference, self.run.std_error()
         self.moments, self.error = self.moments.copy(), self.error.copy()
+        # A row has a part for each output of Q, and then one for each of their squares.
         squares = layout.outputs[len(difference.outputs) :]
         for first, square, centre in zip(layout.outputs, squares, difference.centres, strict=False):
             if not first.sketch:
@@ -216,6 +231,7 @@ class BaseSparseIntegrator(SparseIntegrator):
                 slot = layout.columns[square.name]
                 self.moments[0, slot] = difference.offset[slot] + variance + (mean - centre) ** 2
                 std_error = std_errors[layout.channels[first.name]]
+                # An error e of the standard deviation moves the variance by 2 std e.
                 self.error[layout.channels[square.name]] = 2 * np.sqrt(variance) * std_error
 
 
@@ -247,9 +263,10 @@ class LevelRule:
     def gains(self, priorities: Array) -> list[float]:
         """Returns, for each integrator, the share of the error that one more solve would remove.
 
-        An integrator that has ended gets -1.
+        An integrator's error here is its largest weighted one. One that has ended gets -1.
         """
-        # Samples that show no error may have missed a jump, which more of them would find.
+        # Samples that show no error may have missed a jump, which more of them would find. The tiny
+        # term keeps their share above zero.
         squares = np.array([(i.error * priorities).max() ** 2 + 1e-300 for i in self.integrators])
         return [
             -1.0 if i.has_ended else share * i.rate(priorities) / i.solves / i.cost
@@ -257,7 +274,11 @@ class LevelRule:
         ]
 
     def solves_until(self, goal: float, priorities: Array) -> float:
-        """Forecasts the further solves that bring the largest weighted error down to a `goal`."""
+        """Forecasts the further solves that bring the largest weighted error down to a `goal`.
+
+        They include the cost of bookkeeping, and are infinite if an integrator has ended too early.
+        """
+        # The errors add as squares. The cap of 1e30 keeps the power below from overflowing.
         total, goal_of_one = 0.0, goal / len(self.integrators) ** 0.5
         for integrator in self.integrators:
             if (excess := min((integrator.error * priorities).max() / goal_of_one, 1e30)) > 1:

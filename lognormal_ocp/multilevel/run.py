@@ -1,7 +1,7 @@
 """Runs a problem over all levels, and tells the user what the errors cover and what was missed.
 
 `expectation` and `optimise` call `over_levels`. It joins a mesh hierarchy, the multilevel estimator
-and the study's driver. A *channel* is one number of a quantity, or one whole field.
+and the study's driver. A *channel* is one number of a quantity, or one entire field.
 """
 
 from dataclasses import replace
@@ -64,13 +64,16 @@ def over_levels(
     if estimator.mesh_limit == NO_BUDGET and stopped == "max_levels":
         scope.append(f"The mesh bounds the errors, and {NO_BUDGET}.")
     d = models.base.discretisation
-    if d.coefficient.is_random and not d.expansion.has_seed:
+    if d.coefficient.is_random and not d.expansion.has_seed:  # Only an untruncated field has one.
         scope.append(GIVEN_TERMS)
     return replace(result, scope=tuple(scope))
 
 
 def _warn_of_quantities(estimator: MultilevelEstimator) -> None:
-    """Warns of the quantities that never varied, that diverge, or that show no order yet."""
+    """Warns of the quantities that never varied, that diverge, or that show no order yet.
+
+    It first gives the warnings that arose when the quantities were set up on the finest mesh.
+    """
     total, diverging = estimator.total, estimator.diverging()
     for message in estimator.meshes.quantity_warnings:
         warn(message)
@@ -103,6 +106,8 @@ def _cause(estimator: MultilevelEstimator, stopped: Stopped) -> str:
     if estimator.diverging()[worst]:
         return f"as {total.layout.name_of(worst)} does not converge"
     if estimator.out_of_reach()[worst] and not limit:
+        # The meshes miss a feature, such as a thin wall. `share(n)` is the relative error that it
+        # hides after n more levels, and is infinite while there is no bound.
         is_resolvable = all(np.isfinite(f.share(UNLIMITED_HALVINGS)) for f in total.unresolved)
         why = f": {estimator.final_mesh_limit}" if is_resolvable else ""
         return f"{reached}, as no mesh that there is room for would do{why}"

@@ -3,7 +3,7 @@
 `estimator.py` passes in its last telescoping sum. During the run, a field was known only by a short
 *sketch* with nearly its norm. Here its corrections are summed in full, on the finest mesh. A
 variance is E[(Q - c)^2] - (E[Q] - c)^2, with a typical value c. An *output* is a named part of Q,
-and a *channel* is one number of it, or one whole field.
+and a *channel* is one number of it, or one entire field.
 """
 
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from lognormal_ocp.multilevel.extrapolation import Corrections
 from lognormal_ocp.multilevel.telescoping_sum import TelescopingSum
 from lognormal_ocp.quadrature import tails
 from lognormal_ocp.study import reporting
-from lognormal_ocp.study.distribution import norm_of, warn_of_thin_tail
+from lognormal_ocp.study.distribution import norm_of, warn_of_far_quantile
 from lognormal_ocp.study.statistics import LevelReport, Statistics
 
 
@@ -51,13 +51,11 @@ def final_statistics(total: TelescopingSum) -> dict[str, Statistics]:
     """Returns the statistics of each output by its name, with the three parts of its error."""
     layout, finest, by_name = total.layout, total.levels[-1], {}
     tail_and_error = total.variance_tail_and_error()
-    # No probability is off by more than 1, so larger errors are scaled down.
+    # No probability is off by more than 1, so larger errors are scaled down. A field of
+    # probabilities is left alone, as its error is a norm.
     factor = np.where(finest.is_event & finest.is_number, 1 / np.maximum(total.error, 1), 1)
-    parts = {
-        "quadrature": total.quadrature_error,
-        "mesh": total.mesh_error,
-        "field": total.field_error,
-    }
+    errors = total.quadrature_error, total.mesh_error, total.field_error
+    parts = dict(zip(("quadrature", "mesh", "field"), errors, strict=True))
     for index, output in enumerate(finest.difference.outputs):
         statistics = _moments(total, index, *(layout.part(row, output) for row in tail_and_error))
         if output.quantiles:
@@ -69,7 +67,11 @@ def final_statistics(total: TelescopingSum) -> dict[str, Statistics]:
 
 
 def _moments(total: TelescopingSum, index: int, tail: Value, variance_error: Value) -> Statistics:
-    """Returns the moments of the output with this index. Its variance gains the `tail`."""
+    """Returns the moments of the output with this index.
+
+    Its variance gains the `tail`, which is what all finer meshes would add. For an event with the
+    probability p, the variance is p (1 - p) instead.
+    """
     finest, layout = total.levels[-1].difference, total.layout
     output = finest.outputs[index]
     on_finest, error = _sum_on_finest(total.levels, index), layout.part(total.error, output)
@@ -78,7 +80,7 @@ def _moments(total: TelescopingSum, index: int, tail: Value, variance_error: Val
         mean = np.clip(mean, 0, 1)
         variance, variance_error = mean * (1 - mean), error
     else:
-        gap = on_finest - finest.centres[index]
+        gap = on_finest - finest.centres[index]  # This is E[Q] - c.
         second_moment = _sum_on_finest(total.levels, index + len(layout.outputs))
         variance = np.maximum(second_moment - gap**2 + np.ravel(tail), 0)
         if output.sketch:  # The error that came from its sketch is that of the second moment alone.
@@ -109,6 +111,7 @@ def _sum_on_finest(levels: Sequence[Correction], index: int) -> Array:
         moment = layout.outputs[index]
         columns = layout.columns[moment.name]
         change = level.field_mean(columns) if moment.sketch else level.moments[0, columns]
+        # `prolong` interpolates a field from the mesh before, and leaves numbers as they are.
         output = level.layout.outputs[index % len(level.layout.outputs)]
         total = change + (level.difference.prolong(output, total[None])[0] if level.number else 0)
     return total
@@ -123,17 +126,21 @@ def _with_quantiles(total: TelescopingSum, output: Output, statistics: Statistic
     values = np.full(len(probabilities), statistics.mean)
     errors = np.full(len(probabilities), statistics.error)
     if base.samples:
+        # Each level gives two rows: its samples on its own mesh, and on the mesh before.
         on_base, *on_finer = (level.sampled_values(output) for level in total.levels)
-        warn_of_thin_tail(output, base.solves)
+        warn_of_far_quantile(output, base.solves)
         rows = [tails.sample_quantiles(on_base[0], np.ones(base.solves), probabilities)]
         rows += [tails.quantile_shifts(fine, coarse, probabilities) for fine, coarse in on_finer]
         shifts, shift_errors = np.swapaxes(rows, 0, 1)
         channels = [total.layout.channels[output.name].start] * len(probabilities)
+        # The quantiles borrow two things from the mean's corrections: the root mean squares of
+        # Q_l - Q_(l-1), and the erratic part that comes from points between mesh nodes.
         sizes = total.first.sizes[:, channels]
         # An error that stretches the distribution moves a far quantile more than the mean.
         factor = np.maximum(reporting.standard_scores(statistics, shifts.sum(axis=0)), 1)
         part = total.first.interpolation[:, channels].as_errors(factor)
-        corrections = Corrections(shifts, shift_errors, sizes, probabilities > 0, part)
+        is_signed = np.ones(len(probabilities), dtype=bool)  # All may be extrapolated.
+        corrections = Corrections(shifts, shift_errors, sizes, is_signed, part)
         limit = total.extrapolate(corrections, sizes[0], channels=channels)
         values = limit.mean
         errors = limit.quadrature_error + limit.tail.error + factor * total.field_error[channels]

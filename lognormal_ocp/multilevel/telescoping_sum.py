@@ -14,8 +14,11 @@ second moment E[(Q - c)^2] about a typical value c, which gives the variance.
 
 `estimator.py` makes a new sum after each step. Arrays have an entry for each *channel*: each number
 among the quantities, and each field as a whole, which a short *sketch* with its norm stands for.
+`Corrections` have the shape (levels, channels). Their `sizes` are the root mean squares of
+Q_l - Q_(l-1), so `sizes[0]` is that of Q_0, and `is_signed` flags the channels that are no fields.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -65,6 +68,8 @@ class TelescopingSum:
         self._degree, self._inaccuracy = meshes.degree, meshes.inaccuracy
         self._ignores_mesh = ignores_mesh
         self.unresolved = meshes.unresolved[len(levels) - 1]
+        # The axes are the level, the mean or the variance, and the column of a node's values. The
+        # first `summary_width` columns are for the first moment, and as many again for the second.
         moments = np.array([level.moments for level in levels])
         self.stds = np.sqrt(layout.per_channel(moments[:, 1, : layout.summary_width]))
         """A row for each level: the standard deviation of Q_l - Q_(l-1)."""
@@ -72,7 +77,8 @@ class TelescopingSum:
         """The corrections of the first and the second moment."""
         size = self.first.sizes[0]
 
-        # For an event, the smooth value takes the place of the second moment.
+        # For an event such as Q > 3, the smooth value Q takes the place of the second moment. Its
+        # mesh error leaves the event undecided for a share of y, which is a hidden error.
         smooth = self.extrapolate(self.second, self.second.sizes[0]).tail
         undecided = undecided_shares(levels, self.second, abs(smooth.value) + smooth.error)
         self.limit = self.extrapolate(with_jumps(levels, self.first, self.second), size, undecided)
@@ -81,6 +87,8 @@ class TelescopingSum:
         shift = layout.norms((moments[0, 0] - at_origin)[: layout.summary_width])
         self.field_error: Array = meshes.inaccuracy * (shift + ratio(self.stds[0] ** 2, 2 * size))
         # Where the nodal values are exact, the corrections are smaller than the sum's rounding.
+        # A level has a `split` if points lie between mesh nodes. An output `is_certain` if it can
+        # be trusted to be constant when it never varies, as a given control can.
         is_uncertain = layout.flags([not output.is_certain for output in layout.outputs])
         is_interpolated = is_uncertain & any(level.difference.split for level in levels)
         depends_on_mesh = (self.first.sizes[1:].any(axis=0) | is_interpolated) & ~base.is_event
@@ -104,13 +112,9 @@ class TelescopingSum:
         """The channels whose corrections need not fall yet, as a feature was lately unresolved."""
 
     def extrapolate(
-        self,
-        corrections: Corrections,
-        scale: Array,
-        hidden: Value = 0.0,
-        channels: list[int] | None = None,
+        self, corrections: Corrections, size: Array, hidden: Value = 0, channels: Sequence[int] = ()
     ) -> ExtrapolatedSum:
-        """Returns the limit of a statistic whose size is about `scale`.
+        """Returns the limit of a statistic whose magnitude is about `size`.
 
         The columns of the `corrections` belong to all channels in turn, or else to the `channels`.
         The mesh error gains the `hidden` error, and that of the unresolved features. Where these
@@ -118,18 +122,18 @@ class TelescopingSum:
         """
         if len(corrections.means) == 1:
             # One mesh says nothing of its own error, which may be as large as the value.
-            zero, weights = np.zeros_like(scale), np.empty((0, len(scale)))
-            error = zero if self._ignores_mesh else scale
+            zero, weights = np.zeros_like(size), np.empty((0, len(size)))
+            error = zero if self._ignores_mesh else size
             tail = TailEstimate(zero, error, zero, weights, zero, converges=zero > 0)
             return ExtrapolatedSum(corrections, tail)
-        size = np.maximum(scale, np.abs(corrections.means.sum(axis=0)) * corrections.is_signed)
-        hidden = hidden + _times(self._shares(self.unresolved)[channels or slice(None)], size)
-        is_unbounded, noise = np.isinf(hidden), CORRECTION_NOISE_SHARE * scale
+        largest = np.maximum(size, np.abs(corrections.means.sum(axis=0)) * corrections.is_signed)
+        hidden = hidden + _times(self._shares(self.unresolved)[channels or slice(None)], largest)
+        is_unbounded, noise = np.isinf(hidden), CORRECTION_NOISE_SHARE * size
         tail = estimate_tail(corrections.past_level_0(), self._degree, noise, is_unbounded)
         return ExtrapolatedSum(corrections, tail.plus_error(np.where(is_unbounded, 0, hidden)))
 
     def hidden_error(self, shares: Value) -> Array:
-        """Returns the error of the means that corresponds to these shares of their sizes."""
+        """Returns these shares of each channel's size, which is max(rms on level 0, |mean|)."""
         return _times(shares, np.maximum(self.first.sizes[0], np.abs(self.limit.mean)))
 
     def affected_by(self, feature: UnresolvedFeature) -> Flags:
@@ -147,8 +151,9 @@ class TelescopingSum:
         gaps = (np.cumsum(first.means, axis=0) - centres) * first.is_signed
         changes = second.means - np.diff(gaps**2, axis=0, prepend=0)
         errors = second.errors + 2 * abs(gaps) * first.errors
-        scale = np.abs(changes[0]) + CORRECTION_NOISE_SHARE * first.sizes[0] ** 2
-        limit = self.extrapolate(replace(second, means=changes, errors=errors), scale)
+        size = np.abs(changes[0]) + CORRECTION_NOISE_SHARE * first.sizes[0] ** 2
+        limit = self.extrapolate(replace(second, means=changes, errors=errors), size)
+        # A relative error of the standard deviation counts twice in the variance.
         field_error = 2 * self._inaccuracy * np.abs(limit.mean)
         return limit.tail.value, limit.quadrature_error + limit.tail.error + field_error
 
@@ -156,12 +161,15 @@ class TelescopingSum:
         """Returns the error that some features hide, as a share of each channel's size."""
         shares = np.zeros(self.layout.channel_count)
         for feature in features:
-            shares[self.affected_by(feature)] += feature.share(0)
+            shares[self.affected_by(feature)] += feature.share(0)  # This is with 0 further levels.
         return shares
 
 
 def _corrections(levels: list[Correction], moments: Array, order: int) -> Corrections:
-    """Returns the corrections of the moment of `order` 1 or 2. `moments` is by level."""
+    """Returns the corrections of the moment of `order` 1 or 2.
+
+    `moments` has the shape (levels, 2, columns), with the means and then the variances.
+    """
     layout, is_number = levels[0].layout, levels[0].is_number
     columns = slice((order - 1) * layout.summary_width, order * layout.summary_width)
     channels = slice((order - 1) * layout.channel_count, order * layout.channel_count)

@@ -42,14 +42,9 @@ class SearchState:
 
     def save(self, path: Path) -> None:
         buffer = io.BytesIO()
-        np.savez(
-            buffer,
-            z=self.z,
-            anchor=self.anchor,
-            rest=json.dumps([self.round, self.misfit_std, self.history]),
-            strictness=self.tolerance_factor,
-            rivals=self.replicates,
-        )
+        rest = json.dumps([self.round, self.misfit_std, self.history])
+        factor, optima = self.tolerance_factor, self.replicates
+        np.savez(buffer, z=self.z, anchor=self.anchor, rest=rest, strictness=factor, rivals=optima)
         write_atomically(path, buffer.getvalue())
 
     @staticmethod

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.integrand import Array, Output
+from lognormal_ocp.integrand import Array, Integrand, Output
 from lognormal_ocp.mesh.sites import Data
 from lognormal_ocp.optimisation.replicates import FixedRule
 from lognormal_ocp.parallel.world import together
@@ -69,9 +69,7 @@ class ControlSpace(ABC):
         evaluator = ParallelEvaluator(self._integrand(study, observables, z), study.scheduler)
         return rule.moments(evaluator.solve_afresh(rule.nodes))
 
-    def _integrand(
-        self, study: Study, observables: list[Observable], z: Array
-    ) -> QuantityIntegrand:
+    def _integrand(self, study: Study, observables: list[Observable], z: Array) -> Integrand:
         with together(study.scheduler.comm):
             return QuantityIntegrand(self.model, observables, self.control(z))
 
@@ -84,6 +82,8 @@ class DistributedControls(ControlSpace):
         self._discretisation = d = model.discretisation
         d.actuators.require("problem: a shared control")
         self.beta = d.actuators.beta
+        # `acts` flags this rank's degrees of freedom in the control's region. A *global* array has
+        # those of all ranks, and `numbering` gives the place of each local one in it.
         self.entries = np.flatnonzero(d.space.to_global(d.actuators.acts))
         """The place of each entry of z in a global array."""
         self.mass = d.space.global_matrix(d.masses.control)[self.entries][:, self.entries]
@@ -119,6 +119,7 @@ class DistributedControls(ControlSpace):
         return self._discretisation.space.to_global(local)[..., self.entries]
 
     def _bound(self, key: str, data: Data | None, unbounded: float) -> Array:
+        """Returns a bound for each entry of z. It is `unbounded`, an infinity, if none is given."""
         if data is None or (isinstance(data, float) and data == unbounded):
             return np.full(len(self.entries), unbounded)
         acts, sites = self._discretisation.actuators.acts, self._discretisation.space.sites

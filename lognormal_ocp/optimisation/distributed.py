@@ -3,6 +3,9 @@
 `api/optimise.py` runs it. It fills in the outer loop of `search.py`: on each quadrature rule, it
 minimises the objective of `objective.py` by the Newton method of `newton.py`. Each step solves at
 all nodes many times, so every iterate is saved if the run has a store.
+
+Each rule is one *round*. The early rounds have few nodes and only give a start, and the *full* ones
+have all. A *replicate optimum* is the optimum on a smaller rule, and shows the control's error.
 """
 
 import hashlib
@@ -61,6 +64,7 @@ class DistributedSearch(Search[DistributedControls]):
         self._convex, self._converged = iterate.convex, iterate.converged and state.is_full_round
 
     def _objective_on(self, rule: FixedRule) -> Objective:
+        """Returns the objective on a rule. For CVaR, the first full round fixes the smoothing."""
         state, study = self._state, self._study
         objective = Objective(self._controls, study.scheduler, rule)
         objective = replace(objective, tick=lambda n, of: study.tick(n, of, f"round {state.round}"))

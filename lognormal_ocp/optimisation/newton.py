@@ -82,7 +82,8 @@ class Newton:
         """Yields the start z, and then the point after each step.
 
         It ends when the gradient meets the `tolerance` or has fallen by the factor `reduction`,
-        when the objective is not convex, or when no step lowers the objective.
+        when it is down to the linear solver's noise, when the objective is not convex, or when no
+        step lowers the objective.
         """
         point, cg_steps, convex, first_norm = self._objective(z), 0, True, 0.0
         while True:
@@ -91,6 +92,7 @@ class Newton:
             norm = self._norm(point.gradient * ~active)
             first_norm = first_norm or norm
             # A relative tolerance cannot be met at z = 0, so the solver's noise sets a floor.
+            # The factors 10 here and 0.3 below are heuristics.
             floor = max(10 * point.noise, reduction * first_norm)
             goal = max(self.gradient_goal(point.z, tolerance), floor)
             yield Iterate(point, norm, cg_steps, int(active.sum()), convex, convex and norm <= goal)
@@ -110,6 +112,7 @@ class Newton:
     def _step(self, point: Evaluation, forcing: float, max_sets: int) -> tuple[Array, int, bool]:
         """Solves the quadratic programme by primal-dual active sets.
 
+        CG lowers the residual by the factor `forcing`, on at most `max_sets` guesses of the set.
         Returns the step, the number of products with the Hessian, and whether it seemed convex.
         """
         to_lower, to_upper = self._lower - point.z, self._upper - point.z
@@ -147,6 +150,7 @@ class Newton:
     ) -> tuple[Array, Array, int, bool]:
         """Minimises a quadratic over the free entries by flexible CG, from a point of this slope.
 
+        It ends when the slope's norm there is within the `goal`, or after `MAX_CG_STEPS` products.
         Returns the step, the slope after it, the number of products with the `hessian`, and whether
         the curvature was positive along every direction.
         """

@@ -98,8 +98,10 @@ class Objective:
 
         value = float(risk.value + beta / 2 * z @ (mass @ z))
         gradient = mass @ (adjoint + beta * z)
+        # `plan.noise` is the relative error of one solve. The nodes' errors add as squares.
         noise = float(model.plan.noise * np.linalg.norm(risk.gradient) * self._typical_adjoint)
         # With sound weights, the mean misfit is at least 0, and the risk is at least that mean.
+        # The 1e-9 is a heuristic allowance for rounding.
         mean, rounding = weights @ misfits, 1e-9 * np.abs(weights) @ misfits
         is_plausible = bool(-rounding <= mean <= risk.value + rounding)
         at_origin = partial(self._hessian_at_origin, control)
@@ -120,7 +122,10 @@ class Objective:
         return np.asarray(controls.mass @ (controls.from_local(change) + controls.beta * direction))
 
     def _weighted_sum(self, solve: BlockSolve, factors: Array) -> tuple[Array, Array]:
-        """Returns the numbers that `solve` gives at all nodes, and a weighted sum of its arrays."""
+        """Returns the numbers that `solve` gives at all nodes, and a weighted sum of its arrays.
+
+        There is one of the `factors` for each node, and the sum is a vector like z.
+        """
         total = np.zeros(len(self.controls.entries))
 
         def add(rows: Integers, vectors: Array) -> None:
@@ -181,6 +186,7 @@ class StoredAdjoints:
             while content:
                 content = content[self._file.write(content) :]
         except OSError as error:
+            # A number takes 8 bytes, or 8e-6 MB.
             advice = (
                 f"{error.strerror}; this risk keeps {8e-6 * self._count * self._size:,.1f} MB of "
                 "adjoints in temporary files, so set TMPDIR to a folder with more room"

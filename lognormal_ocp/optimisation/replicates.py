@@ -49,7 +49,7 @@ class FixedRule:
 
     def moments(self, values: Array) -> Array:
         """Returns two rows: the mean and the standard deviation of each column of `values`."""
-        shifted = values - values[0]
+        shifted = values - values[0]  # A constant column then has exactly no variance.
         mean = self.weights @ shifted
         return np.array([values[0] + mean, np.sqrt(np.abs(self.weights @ (shifted - mean) ** 2))])
 
@@ -77,6 +77,7 @@ def _sampled_rule_error(differences: Array) -> Array:
 def adapted_rule_error(differences: Array) -> Array:
     """Returns the error of an adapted rule, from its versions of a half and a quarter the solves.
 
-    Both terms are about the error if that falls as 1 / sqrt(solves), and larger if it falls faster.
+    They give `differences[0]` and `differences[1]`, in that order. Both terms are about the error
+    if that falls as 1 / sqrt(solves), and larger if it falls faster.
     """
     return np.asarray(np.maximum(2 * np.abs(differences[0]), np.abs(differences[1])))

@@ -27,7 +27,7 @@ SOFTPLUS_WIDTH = 0.05
 
 @dataclass(frozen=True)
 class RiskValue:
-    """The value of a risk measure, and its derivatives in the misfits Q_i."""
+    """The value of a risk measure, and its derivatives in the misfits Q_i, one for each node."""
 
     value: float
     gradient: Array
@@ -80,7 +80,7 @@ class Risk:
 
 
 def smoothing_std(misfits: Array) -> float:
-    """Returns the standard deviation of the misfits, with a floor that keeps it above zero.
+    """Returns the standard deviation of the misfits, with a heuristic floor that keeps it above 0.
 
     It is taken once before a minimisation, so that the smoothed CVaR is one fixed function.
     """
@@ -91,7 +91,7 @@ def _cvar(misfits: Array, weights: Array, level: float, width: float) -> RiskVal
     """Returns the smoothed CVaR. `scaled` and t are measured from the least misfit, in widths."""
     weights, scaled = weights / (1 - level), (misfits - misfits.min()) / width
     # The best t makes the derivative in t vanish. The softplus has the derivative expit.
-    bracket = -50, scaled.max() + 50
+    bracket = -50, scaled.max() + 50  # At 50 widths, expit is 0 or 1 but for rounding.
     t = optimize.brentq(lambda t: weights @ special.expit(scaled - t) - 1, *bracket, xtol=1e-13)
     in_tail = special.expit(scaled - t)
     value = float(misfits.min() + width * (t + weights @ np.logaddexp(0, scaled - t)))

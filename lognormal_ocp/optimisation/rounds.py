@@ -1,8 +1,8 @@
 """The quadrature rules on which `search.py` optimises a shared control, one for each *round*.
 
-Round 0 has y = 0 alone, and round 1 an eighth of the nodes. These early rounds give a good start
-for few solves. The later, *full* rounds have all the nodes, and their rule grows until the errors
-meet the tolerance. This schedule and its constants are our own heuristic.
+Round 0 has y = 0 alone, and round 1 usually an eighth of the nodes. These early rounds give a good
+start for few solves. The later, *full* rounds have all the nodes, and their rule grows until the
+errors meet the tolerance. This schedule and its constants are our own heuristic.
 """
 
 from dataclasses import replace
@@ -46,6 +46,7 @@ class Rounds:
 
     def replicate_rules(self, rule: FixedRule, state: SearchState) -> ReplicateRules:
         """Returns smaller versions of the latest `rule`, whose optima show the control's error."""
+        # One node has no smaller version, so it stands for both that `adapted_rule_error` compares.
         return ReplicateRules([rule, rule], adapted_rule_error)
 
     def study_for_statistics(self) -> Study:
@@ -83,10 +84,12 @@ class SampledRounds(Rounds):
 
     def grow(self, state: SearchState, total_error: float, quadrature_error: float) -> bool:
         design, old_count = self._design, self._count
+        # At best the error falls as samples^-best_rate.
         doublings = np.log2(max(total_error, 1)) / design.best_rate
         # They are rounded down, as one more round costs less than a rule of twice the size.
         factor = 2 ** int(np.clip(doublings, 1, MAX_SAMPLE_DOUBLINGS))
         self._count = min(old_count * factor, self._study.budget)
+        # Samples are drawn a `cycle` at a time, so only a further full cycle enlarges the rule.
         return self._count // design.cycle > old_count // design.cycle
 
 
@@ -99,7 +102,8 @@ class AdaptedRounds(Rounds):
         super().__init__(study, controls)
         self._risk = risk
         method = capabilities(study.method)
-        self._takes_any_budget = method.interpolates
+        self._takes_any_budget = method.interpolates  # A sparse grid can stop at any size.
+        # `for_moments` gives the same method, adapted to means and variances whatever its goal.
         self._method = method.for_moments() if method.for_moments else study.method
         self._solves = 0
         """The number of solves with which the latest rule was adapted."""
@@ -111,6 +115,7 @@ class AdaptedRounds(Rounds):
         if not state.is_full_round and self._takes_any_budget:
             budget = _early_count(budget)
         tolerance = tolerance and tolerance * state.tolerance_factor
+        # The anchor is the control of the round before.
         rule, self._solves, stopped = self._adapt(state.anchor, budget, tolerance)
         self._has_budget_left = stopped == "tolerance"
         return rule
@@ -131,7 +136,7 @@ class AdaptedRounds(Rounds):
 
     def grow(self, state: SearchState, total_error: float, quadrature_error: float) -> bool:
         if self._has_budget_left and quadrature_error < 1 < total_error:
-            state.tolerance_factor /= 2 * total_error
+            state.tolerance_factor /= 2 * total_error  # This aims at half of the tolerance.
             return True
         return False
 
@@ -141,6 +146,7 @@ class AdaptedRounds(Rounds):
         result, estimator = self._controls.integrate_misfit(study, z)
         if result.stopped == "interrupted":
             raise Interrupted
+        # Nodes whose weights are zero but for rounding are dropped, as each would cost solves.
         used = np.flatnonzero(np.abs(result.weights) > 1e-14 * np.abs(result.weights).max())
         self._risk.check_suits(negative_weights=bool(result.weights[used].min() < 0))
         rule = FixedRule(estimator.run.nodes().tocsr()[used], result.weights[used])

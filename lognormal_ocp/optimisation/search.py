@@ -12,7 +12,9 @@ Ruszczynski, "Lectures on Stochastic Programming". `api/optimise.py` runs these 
 3. Integrate the user's quantities, the *observables*, under the control, and add its error to
    theirs. If they miss the tolerance, enlarge the rule and go back to step 1.
 
-`distributed.py` and `wells/search.py` supply the minimisation on one rule.
+Round 0 has the rule y = 0, and the rounds from 2 on are *full*: they have all the nodes. A rule
+that adapts does so at the *anchor*, which is the control of the round before. `distributed.py` and
+`wells/search.py` supply the minimisation on one rule.
 """
 
 from abc import ABC, abstractmethod
@@ -32,7 +34,7 @@ from lognormal_ocp.optimisation.rounds import rounds_for
 from lognormal_ocp.parallel.world import on_root
 from lognormal_ocp.pde.quantities.observables import Observable
 from lognormal_ocp.study.diagnostics import warn_at_the_end
-from lognormal_ocp.study.distribution import MIN_TAIL_SAMPLES, thin_tail_warning
+from lognormal_ocp.study.distribution import warn_of_thin_tail
 from lognormal_ocp.study.optimisation import Optimisation
 from lognormal_ocp.study.result import Result
 from lognormal_ocp.study.study import Study
@@ -77,7 +79,10 @@ class Search[C: ControlSpace](ABC):
 
     @abstractmethod
     def _minimise(self, rule: FixedRule) -> None:
-        """Minimises on a rule, passes each iterate to `_record`, and sets the flags of success."""
+        """Minimises on a rule, passes each iterate to `_record`, and sets two flags.
+
+        These are `_convex` and `_converged`.
+        """
 
     @abstractmethod
     def _replicate(self, rule: FixedRule) -> Array:
@@ -91,7 +96,7 @@ class Search[C: ControlSpace](ABC):
     def _record(
         self, rule: FixedRule, z: Array, value: float, gradient: float, cg_steps: int, active: int
     ) -> None:
-        """Makes z the latest control, and adds its row to the history.
+        """Makes z the latest control, adds its row to the history, saves it, and shows it.
 
         `value` is its objective, `gradient` the gradient's norm, and `active` counts active bounds.
         """
@@ -119,8 +124,9 @@ class Search[C: ControlSpace](ABC):
             result, estimator = self._controls.integrate(study, observables, state.z)
             if tolerance is None or result.stopped == "interrupted":
                 break
+            # Both errors are in units of the tolerance. Only the first includes the control's.
             total_error = estimator.relative_errors().max() / tolerance
-            quadrature_error = estimator.relative_errors(True).max() / tolerance
+            quadrature_error = estimator.relative_errors(quadrature_only=True).max() / tolerance
             if total_error <= 1 and estimator.confirm():
                 result = replace(result, stopped="tolerance")
                 break
@@ -158,6 +164,7 @@ class Search[C: ControlSpace](ABC):
         if not len(state.replicates):
             state.replicates = np.array([self._replicate(small) for small in smaller.rules])
             self._save()
+        # Like this optimum, a row of the replicates has the objective and then the control.
         optimum = np.append(state.history[-1]["objective"], state.z)
         self._errors = self._error_from(smaller, state.replicates - optimum)
         differences: list[Array] = []
@@ -185,8 +192,8 @@ class Search[C: ControlSpace](ABC):
             warn(f"the control changes by {change:.1%} with each new rule; raise max_solves")
         tail, count = self._risk.tail, len(rule.weights)
         is_random = self._controls.model.discretisation.coefficient.is_random
-        if is_random and tail < 1 and tail * count < MIN_TAIL_SAMPLES - 1e-9:
-            warn(thin_tail_warning(tail, count, f"cvar at {1 - tail:g}"))
+        if is_random and tail < 1:
+            warn_of_thin_tail(tail, count, f"cvar at {1 - tail:g}")
 
     def _norm(self, z: Array) -> float:
         return float(np.sqrt(z @ (self._controls.mass @ z)))

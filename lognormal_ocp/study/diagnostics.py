@@ -1,7 +1,7 @@
 """The warnings at the end of a run on one mesh, which say what its numbers do not show.
 
 The API calls `warn_at_the_end`, and `multilevel/run.py` shares the other functions. A *channel* is
-one number of a quantity, or one whole field, with an error of its own.
+one number of a quantity, or one entire field, with an error of its own.
 """
 
 import numpy as np
@@ -60,10 +60,11 @@ def names_of(layout: Layout, is_named: Flags) -> str:
 def _worst(estimator: SingleLevelEstimator, tolerance: float) -> str:
     """Returns a clause about the channel that has kept the run from claiming its tolerance."""
     relative = estimator.relative_errors()
+    # If all errors are small, the cause may be a channel that has never varied.
     ranking = relative if relative.max() > tolerance else estimator.may_be_rare_event()
     worst = int(ranking.argmax())
     name = estimator.layout.name_of(worst)
-    if np.isinf(relative[worst]):
+    if np.isinf(relative[worst]):  # Infinity marks an error estimate that cannot be trusted.
         return (
             f"{name} is not what its polynomial predicts at fresh nodes (for a kink, a jump or a "
             'heavy tail, "quasi-monte-carlo" does better)'

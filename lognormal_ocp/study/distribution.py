@@ -30,14 +30,16 @@ class ChaosProbability:
         self._chaos = chaos
         self.norm = partial(norm_of, output)
         self._sampled = tails.Probability(np.empty(0), 0.0, np.inf, np.inf)
+        """The latest estimate. Its error is its `scatter` from sampling, plus its `sensitivity`
+        times the chaos's error. A scatter of 0 means that nothing has been sampled yet."""
         self._chaos_error = np.inf
         """The L2 error that the chaos had when it was last sampled."""
 
     def update(self, chaos_error: float) -> tails.Probability:
         """Returns the probability, now that the chaos has this L2 error.
 
-        Sampling is costly. So it is repeated only if that error has doubled, or if it has halved
-        and was a noticeable part of the probability's error. The factors are heuristics.
+        Sampling is costly. So once done, it is repeated only if that error has doubled, or if it
+        has halved and was a noticeable part of the probability's error. The factors are heuristics.
         """
         mattered = self._sampled.sensitivity * self._chaos_error > self._sampled.scatter / 4
         is_better = chaos_error < self._chaos_error / 2 and mattered
@@ -67,18 +69,18 @@ def norm_of(output: Output, values: Array) -> float:
     return float(np.sqrt(values @ (output.gram() @ values if output.gram else values)))
 
 
-def warn_of_thin_tail(output: Output, samples: int) -> None:
+def warn_of_far_quantile(output: Output, samples: int) -> None:
     """Warns if too few of the samples lie beyond the output's furthest quantile."""
     share = min(min(probability, 1 - probability) for probability in output.quantiles)
-    if share * samples < MIN_TAIL_SAMPLES - 1e-9:
-        warn(f"{output.name}: {thin_tail_warning(share, samples, 'its furthest quantile')}")
+    warn_of_thin_tail(share, samples, "its furthest quantile", prefix=f"{output.name}: ")
 
 
-def thin_tail_warning(
-    share: float, count: int, subject: str, needed: int = MIN_TAIL_SAMPLES
-) -> str:
-    """Returns the warning that a tail with this `share` of `count` samples has too few of them."""
-    return (
-        f"too few samples in the tail: {subject} has {share * count:.2g} of {count} there; "
-        f"raise max_solves to at least {needed / share:.0f}"
-    )
+def warn_of_thin_tail(
+    share: float, count: int, subject: str, needed: int = MIN_TAIL_SAMPLES, prefix: str = ""
+) -> None:
+    """Warns if a tail with this `share` of `count` samples has fewer of them than are `needed`."""
+    if share * count < needed - 1e-9:  # The margin allows for rounding, as in 1 - 0.9.
+        warn(
+            f"{prefix}too few samples in the tail: {subject} has {share * count:.2g} of {count} "
+            f"there; raise max_solves to at least {needed / share:.0f}"
+        )

@@ -2,7 +2,7 @@
 
 `Study.drive` calls it. The loop owns the budget, the tolerance, interruption, the history and the
 result, so that no method has to deal with them. An *output* is a named part of the integrand's
-value, and a *channel* is one number of it, or one whole field, with an error of its own.
+value, and a *channel* is one number of it, or one entire field, with an error of its own.
 """
 
 import time
@@ -97,6 +97,7 @@ def drive(
             history.append(row | {"seconds": time.perf_counter() - began})
             if state.tolerance:
                 state = replace(state, relative_error=float(estimator.relative_errors().max()))
+            # The display follows one output, which is a scalar if there is any.
             simplest = min(estimator.outputs, key=lambda output: len(output.shape))
             notify(history[-1], simplest, estimator.progress_note, state)
             if tolerance:

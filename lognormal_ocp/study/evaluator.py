@@ -38,7 +38,11 @@ class Evaluator(Protocol):
         """Returns a row for each node: the small part of its values, which steers the method."""
 
     def reduce(self, columns: slice, function: Callable[[Array], Array]) -> Array:
-        """Applies a `function`, which treats each column alone, to a field at all nodes so far."""
+        """Applies a `function`, which treats each column alone, to a field at all nodes so far.
+
+        `columns` locates the field among all fields' values. The function gets the shape (nodes,
+        some of these columns), and its results are joined side by side.
+        """
 
     def count_reused(self) -> int:
         """Returns how many of the nodes so far came from the store."""
@@ -112,6 +116,7 @@ class ParallelEvaluator:
         comm = self._scheduler.comm
         numbers, places = self._recorded()
         order = np.argsort(np.concatenate(comm.allgather(np.array(numbers, dtype=int))))
+        # Each rank gets at least 16 columns, a heuristic that keeps the exchanges few.
         width = comm.size * max(16, MAX_SLAB_ENTRIES // self._node_count)
         results = []
         for start in range(columns.start, columns.stop, width):
@@ -123,11 +128,13 @@ class ParallelEvaluator:
         return np.concatenate(results, axis=1)
 
     def _distribute(self, nodes: Nodes, evaluate: Callable[[Integers], Array]) -> Array:
+        """Shares the nodes among the groups. `evaluate` gets the row numbers of a group's nodes."""
         return self._scheduler.distribute(nodes, self.traits.sizes, self.traits.block, evaluate)
 
     def _solve(self, nodes: Nodes) -> Array:
         """Calls the integrand, and refuses values that would spoil every sum that they enter."""
         rows = self._integrand(nodes)
+        # The comparison is negated so that NaN fails it too.
         if len(faults := np.argwhere(~(np.abs(rows) < MAX_INTEGRAND_VALUE))):
             fault = f"the value is not finite or overflows ({rows[tuple(faults[0])]:g})"
             raise NumericalError(f"{fault} at the node {describe_node(nodes, faults[0, 0])}")

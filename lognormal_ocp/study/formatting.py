@@ -25,7 +25,10 @@ MAX_WITHOUT_EXPONENT = 1e6
 
 
 def rounded(value: float, error: float, max_digits: int = MAX_PRINTED_DIGITS) -> str:
-    """Returns a value as text, with its last digit in the place of the error's first digit."""
+    """Returns a value as text, with its last digit in the place of the error's first digit.
+
+    It gets from one to `max_digits` digits. A value below a tenth of its error is written as 0.
+    """
     if error == 0 or value == 0 or not math.isfinite(value):
         return f"{value + 0.0:.{min(max_digits, DIGITS_IF_EXACT)}g}"  # The sum turns -0.0 into 0.0.
     if abs(value) < error / 10:

@@ -42,7 +42,7 @@ class Optimisation:
         gradient_norm: The L2 norm of the gradient, without what pushes against an active bound.
         converged: Whether the control is optimal on the last rule.
         pde_solves: The state and adjoint equations that were solved.
-        history: A dict for each Newton step.
+        history: A dict for each Newton iterate, or for wells for each rule that was used.
         error: An estimate of how far `objective` is from the least risk over all of y.
         rates: For controlled wells, a dict of name: rate.
         rate_errors: A dict of name: how far that rate may be from the best one over all of y.
@@ -83,7 +83,7 @@ def control_remarks(optimum: Optimisation) -> list[str]:
     if optimum.rates and (errors := optimum.rate_errors):
         rows = [("well", "rate", "error")]
         for name, rate in optimum.rates.items():
-            # The rates were tested as they are, so a large error must not round them much.
+            # The rates were tested as they are, so they keep about four digits at least.
             text = rounded(rate, min(errors[name], abs(rate) / 1e3), max_digits=7)
             rows.append((printable(name), text, error_text(errors[name])))
         lines += ["", *aligned(rows), ""]
@@ -107,6 +107,7 @@ def _limit_remarks(limits: dict[str, LimitReport], reliability: Statistics) -> l
     Without randomness the reliability has no error, and the shares of samples are left out.
     """
     share, error = float(reliability.mean), float(reliability.error)
+    # This format shows a percentage down to the error's first digit, with at least one decimal.
     percent = f".{max(1, -math.floor(math.log10(100 * error or 1)))}%"
     binding: list[str] = []
     others: list[str] = []

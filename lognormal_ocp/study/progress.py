@@ -18,7 +18,10 @@ class ProgressState:
 
     @property
     def share_of_digits(self) -> float:
-        """The number of correct digits, divided by the number that the tolerance asks for."""
+        """The number of correct digits, divided by the number that the tolerance asks for.
+
+        It is at most `MAX_PROGRESS_SHARE`, and is 0 without a tolerance.
+        """
         if self.tolerance is None or not self.relative_error < 1:
             return 0.0
         if self.relative_error <= self.tolerance:

@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from lognormal_ocp.integrand import Array, Layout, Output, Value, ratio
-from lognormal_ocp.quadrature.chaos import Chaos
 from lognormal_ocp.study.statistics import Row, Statistics
 
 
@@ -19,37 +18,31 @@ def history_row(layout: Layout, means: Array, errors: Array) -> Row:
     row: Row = {}
     for output in layout.outputs:
         mean = layout.part(means, output)
-        # During a run, a field's mean is known only by its sketch, which gives its norm roughly.
+        # During a run, a field's mean is known only by its sketch, which gives two digits of its
+        # norm. A field of probabilities that is sampled from a chaos is known in full.
         row[output.name] = float(f"{mean:.2g}") if output.sketch and not output.via_chaos else mean
         row[f"{output.name}_error"] = layout.part(errors, output)
     return row
 
 
 def statistics_of(
-    output: Output,
-    mean: Value,
-    variance: Value,
-    error: Value,
-    std_error: Value,
-    chaos: Chaos | None = None,
+    output: Output, mean: Value, variance: Value, error: Value, std_error: Value
 ) -> Statistics:
-    """Returns an output's statistics. The `mean` and the `variance` may be flat arrays."""
+    """Returns an output's statistics, without a chaos. `mean` and `variance` may be flat arrays."""
     if output.event:  # Rounding, or a noisy correction, may take a probability out of [0, 1].
         mean = np.clip(mean, 0, 1)
     mean, variance = output.shaped(mean), output.shaped(variance)
     event = str(output.event) if output.event else None
-    return Statistics(mean, error, variance, chaos, std_error, output.of_control, event)
+    return Statistics(mean, error, variance, None, std_error, output.of_control, event)
 
 
 def with_quantiles(
     statistics: Statistics, output: Output, values: Array, errors: Array
 ) -> Statistics:
     """Adds the values and the errors of the quantiles that the `output` asks for."""
-    return replace(
-        statistics,
-        quantiles=dict(zip(output.quantiles, values.tolist(), strict=True)),
-        quantile_errors=dict(zip(output.quantiles, errors.tolist(), strict=True)),
-    )
+    quantiles = dict(zip(output.quantiles, values.tolist(), strict=True))
+    quantile_errors = dict(zip(output.quantiles, errors.tolist(), strict=True))
+    return replace(statistics, quantiles=quantiles, quantile_errors=quantile_errors)
 
 
 def standard_scores(statistics: Statistics, values: Array) -> Array:

@@ -23,14 +23,7 @@ from lognormal_ocp.quadrature.method import NodeSource, Stopped
 from lognormal_ocp.quadrature.sampling import Samples
 from lognormal_ocp.study import formatting, statistics
 from lognormal_ocp.study.optimisation import Optimisation, control_remarks
-from lognormal_ocp.study.statistics import (
-    LevelReport,
-    Row,
-    Statistics,
-    is_field,
-    name_with_event,
-    statistics_texts,
-)
+from lognormal_ocp.study.statistics import LevelReport, Row, Statistics, is_field
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,7 +46,8 @@ class Result:
         solves: The number of quadrature nodes.
         reused: How many of them came from the store.
         stopped: Why the run ended.
-        history: A dict for each batch: "solves", NAME and NAME_error of each quantity, "seconds".
+        history: A dict for each error estimate, which follows one or more batches: "solves", NAME
+            and NAME_error of each quantity, and "seconds".
         seconds: The time spent on solves, on bookkeeping and on the reduction of fields.
         optimisation: For a shared control, its `Optimisation`.
         weights: The quadrature weight of each of the `nodes`.
@@ -194,14 +188,14 @@ class Result:
     def _table(self) -> tuple[list[tuple[str, ...]], list[str]]:
         """Returns the rows of the table, starting with its header, and the notes on the run."""
         names = list(self)[:MAX_REPR_ROWS]
-        rows = [
-            (name_with_event(str(name), self[name]), *statistics_texts(self[name]))
-            for name in names
-        ]
+        rows: list[tuple[str, ...]] = [TABLE_HEADER]
+        for name in names:
+            title = statistics.name_with_event(str(name), self[name])
+            rows.append((title, *statistics.statistics_texts(self[name])))
         notes = [f"{formatting.solves(self.solves)} ({self.reused} reused), {stop_reason(self)}"]
         if len(names) < len(self.quantities):
             notes.append(f"and {len(self.quantities) - len(names)} more quantities")
-        return [TABLE_HEADER, *rows], notes + remarks(self, names)
+        return rows, notes + remarks(self, names)
 
     def _only(self) -> Statistics:
         if len(self.quantities) != 1:

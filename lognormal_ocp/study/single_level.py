@@ -6,7 +6,8 @@ do not know of: the moments of fields, probabilities, quantiles, and the data fo
 
 An *output* is a named part of the integrand's value. A node's *summary* has a column for each
 number of the outputs, and a short sketch in place of each field. A *channel* is one such number, or
-one whole sketch, and has an error of its own.
+one entire sketch, and has an error of its own. A *chaos* is the polynomial expansion in y that a
+sparse method builds. An output `via_chaos` has an event whose probability is sampled from that.
 """
 
 from dataclasses import replace
@@ -20,10 +21,10 @@ from lognormal_ocp.quadrature import tails
 from lognormal_ocp.quadrature.chaos import Chaos, made_constant
 from lognormal_ocp.quadrature.method import Run, Stopped
 from lognormal_ocp.study import reporting, stepping
-from lognormal_ocp.study.distribution import ChaosProbability, warn_of_thin_tail
+from lognormal_ocp.study.distribution import ChaosProbability, warn_of_far_quantile
 from lognormal_ocp.study.evaluator import Evaluator
 from lognormal_ocp.study.result import Result
-from lognormal_ocp.study.statistics import Row, Statistics
+from lognormal_ocp.study.statistics import Row, Statistics, has_chaos
 
 MAX_TRACKED_SEEDS = 1000
 """This many distinct seeds show that a method varies the seed parameter, so no more are kept."""
@@ -43,24 +44,25 @@ class SingleLevelEstimator:
         self.evaluators = [evaluator]
         self.run = run
         self.layout = layout = evaluator.traits.layout
-        self.outputs = layout.outputs
+        self.outputs = outputs = layout.outputs
         self._quadrature_error = np.zeros(layout.channel_count)
-        if added_errors is None:
-            added_errors = np.zeros((2, layout.summary_width))
-        self._added = layout.norms(added_errors)
-        """The added errors by channel."""
+        added = np.zeros((2, layout.summary_width)) if added_errors is None else added_errors
+        self._added = layout.norms(added)
+        """The added errors by channel, with row 0 for means and row 1 for standard deviations."""
         self._added_to_mean = self._added[0].copy()
         """The added error in the unit of what is reported, which may be a probability."""
         self._lowest, self._highest = np.array([np.inf]), np.array([-np.inf])
-        is_certain = layout.flags([output.is_certain for output in self.outputs])
+        """The extremes of each column so far. The first batch broadcasts them to its width."""
+        is_certain = layout.flags([output.is_certain for output in outputs])
         self._may_be_constant = is_certain | (self.error > 0)
-        """The channels that raise no warning if they are constant."""
+        """The channels that raise no warning if they are constant.
+
+        They are known to be certain, as a given control is, or have an added error.
+        """
         self._seeds: set[float] = set()
-        self._events = {
-            o.name: ChaosProbability(o, self._chaos) for o in self.outputs if o.via_chaos
-        }
+        self._events = {o.name: ChaosProbability(o, self._chaos) for o in outputs if o.via_chaos}
         """The probabilities that are found by sampling a polynomial chaos, by output."""
-        self._samples: dict[str, list[Array]] = {o.name: [] for o in self.outputs if o.quantiles}
+        self._samples: dict[str, list[Array]] = {o.name: [] for o in outputs if o.quantiles}
         """The values that quantiles need, by batch. A sampling method does not keep them."""
 
     @property
@@ -85,12 +87,14 @@ class SingleLevelEstimator:
 
         It is the last parameter of an untruncated field, and draws all of its fine scales.
         """
+        # Antithetic pairs share a seed, so half would be normal. A quarter is a heuristic.
         needed = min(self.solves / 4, MAX_TRACKED_SEEDS)
         return self.run.traits.has_seed and len(self._seeds) < needed
 
     def relative_errors(self, quadrature_only: bool = False) -> Array:
         """Returns each channel's relative error, which is infinite where it cannot be trusted."""
         reported = self._quadrature_error if quadrature_only else self.error
+        # The method says which error a tolerance bounds, and what it is relative to.
         error, scale = map(np.array, self.run.target(reported))
         for name, probability in self._events.items():
             channel = self.layout.channels[name]
@@ -131,6 +135,7 @@ class SingleLevelEstimator:
             sampled = probability.update(chaos_errors[channel])
             means[channel] = probability.norm(sampled.mean)
             self._quadrature_error[channel] = sampled.error
+            # The sensitivity is the change of the probability for a unit change of the quantity.
             self._added_to_mean[channel] = sampled.sensitivity * self._added[:, channel].sum()
         return reporting.history_row(layout, means, self.error)
 
@@ -145,6 +150,7 @@ class SingleLevelEstimator:
         self._lowest = np.minimum(self._lowest, values.min(axis=0))
         self._highest = np.maximum(self._highest, values.max(axis=0))
         if self.run.traits.has_seed and len(self._seeds) < MAX_TRACKED_SEEDS:
+            # The seed parameter's sign only flips the fine scales, and 0 leaves them out.
             self._seeds |= set(np.abs(nodes[:, [-1]].data).tolist()) - {0}
         for name, samples in self._samples.items():
             samples.append(values[:, self.layout.columns[name].start].copy())
@@ -152,10 +158,8 @@ class SingleLevelEstimator:
 
     def _is_constant(self) -> Flags:
         """Flags the channels that have had the same value at every node, but for rounding."""
-        norms, noise = self.layout.norms, self.run.traits.noise
-        return norms(self._highest - self._lowest) <= MAX_NOISE_MULTIPLE * noise * norms(
-            self._highest
-        )
+        rounding = MAX_NOISE_MULTIPLE * self.run.traits.noise * self.layout.norms(self._highest)
+        return self.layout.norms(self._highest - self._lowest) <= rounding
 
     def _statistics_of(self, output: Output, moments: Array, std_errors: Array) -> Statistics:
         """Returns an output's statistics. `moments` has the summary's means and variances."""
@@ -175,24 +179,22 @@ class SingleLevelEstimator:
             chaos = chaos and made_constant(chaos, np.asarray(is_constant) > 0)
         variance = _checked_variance(variance, mean, output.name)
         std_error = layout.part(std_errors, output)
-        statistics = reporting.statistics_of(output, mean, variance, error, std_error, chaos)
-        return self._with_quantiles(statistics, output, chaos) if output.quantiles else statistics
+        statistics = reporting.statistics_of(output, mean, variance, error, std_error)
+        statistics = replace(statistics, _chaos=chaos)
+        return self._with_quantiles(statistics, output) if output.quantiles else statistics
 
-    def _with_quantiles(
-        self, statistics: Statistics, output: Output, chaos: Chaos | None
-    ) -> Statistics:
+    def _with_quantiles(self, statistics: Statistics, output: Output) -> Statistics:
         """Adds the quantiles of the output's chaos if it has one, or else of its samples."""
         channel, probabilities = self.layout.channels[output.name].start, np.array(output.quantiles)
-        if chaos:
+        if has_chaos(statistics):
             chaos_error = self._chaos_errors()[channel]
-            values, errors = tails.chaos_quantiles(chaos, probabilities, chaos_error)
+            values, errors = tails.chaos_quantiles(statistics.chaos, probabilities, chaos_error)
         elif (weights := np.asarray(self.run.weights())).min() < 0:
-            raise InputError(
-                f"quantities.{output.name}.quantiles: need positive weights, or a chaos"
-            )
+            key = f"quantities.{output.name}.quantiles"
+            raise InputError(f"{key}: need positive weights, or a chaos")
         else:
             samples = np.concatenate(self._samples[output.name])
-            warn_of_thin_tail(output, len(samples))
+            warn_of_far_quantile(output, len(samples))
             values, errors = tails.sample_quantiles(samples, weights, probabilities)
         # An uncertain control shifts the quantity's distribution, and stretches it.
         shift, stretch = self._added[:, channel]
@@ -217,6 +219,7 @@ def _check_weights(weights: Array, count: int) -> None:
 
 def _checked_variance(variance: Value, mean: Value, name: str) -> Value:
     """Returns the variance, with NaN where negative weights make it negative beyond rounding."""
+    # A standard deviation below 1e-12 of the mean is taken as rounding.
     if (is_negative := np.less(variance, -((1e-12 * mean) ** 2))).any():
         warn(f"the method's negative weights give {name} a negative variance; it is left as NaN")
     return np.where(is_negative, np.nan, np.maximum(variance, 0))

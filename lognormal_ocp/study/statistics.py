@@ -100,15 +100,16 @@ class Statistics:
         It is the uncertain share of the variance, all of which could be due to one parameter.
         """
         chaos = self.chaos
+        # `degrees` is a sparse matrix with a row for each term, which is empty for the constant.
         varying = np.diff(chaos.degrees.indptr) > 0
         std = np.linalg.norm(chaos.norms[varying]) if is_field(self) else self.std
         upper = np.asarray(std + self.std_error)
+        # Indexing by () turns an array without axes into a number.
         return cast(Value, ratio(upper**2 - std**2, upper**2)[()] * (np.asarray(std) > 0))
 
     def __repr__(self) -> str:
-        return "<Statistics: mean {}, error {}, std {}, std_error {}>".format(
-            *statistics_texts(self)
-        )
+        mean, error, std, std_error = statistics_texts(self)
+        return f"<Statistics: mean {mean}, error {error}, std {std}, std_error {std_error}>"
 
 
 def statistics_texts(statistics: Statistics) -> tuple[str, ...]:

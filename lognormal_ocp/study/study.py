@@ -48,7 +48,7 @@ class Study:
         return self.with_evaluators(lambda evaluator_for: self.integrate(evaluator_for(integrand)))
 
     def integrate(self, evaluator: Evaluator) -> tuple[Result, SingleLevelEstimator]:
-        """Integrates the values of an evaluator by the study's method."""
+        """Integrates an evaluator's values by the study's method, or at y = 0 if none is random."""
         start = self.method.start if evaluator.traits.is_random else DeterministicRun
         estimator = SingleLevelEstimator(evaluator, start(evaluator.traits), self.added_errors)
         return self.drive(estimator), estimator
@@ -79,7 +79,9 @@ class Study:
         """
         if self.store:
             for entry in self.store.entries_for(integrand):
-                if self.store.origin:  # A case file identifies its problem without revalidation.
+                # A store has an `origin` if a case file identifies the problem. Otherwise some
+                # stored nodes are solved again, to see that the entry is this problem's.
+                if self.store.origin:
                     return ParallelEvaluator(integrand, self.scheduler, entry.folder, is_store=True)
                 if entry.folder not in stale:
                     with suppress(StaleEntry):

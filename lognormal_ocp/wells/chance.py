@@ -20,7 +20,7 @@ which finds a local optimum:
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import optimize, special
@@ -68,6 +68,11 @@ def best_reliable(
 
 
 def _max_failures(reliability: float, samples: int) -> int:
+    """Returns how many samples may fail, if those with an active constraint count as failing.
+
+    With k of N failing, a new sample fails with a probability of about k / (N + 1). The 1e-9 allows
+    for rounding, as in 1 - 0.9.
+    """
     return math.floor((1 - reliability) * (samples + 1) + 1e-9)
 
 
@@ -77,7 +82,8 @@ def _attempts(
     """Yields the optima of step 2 from ever safer smooth optima, until one is good enough.
 
     Step 2 leads from safe rates to the edge of the feasible set. But between opposite limits, it
-    seldom leads from unsafe rates back into that set.
+    seldom leads from unsafe rates back into that set. If none is good enough, the last attempt
+    begins at the `start` itself.
     """
     for shift in RELIABILITY_SHIFTS:
         share = float(special.ndtr(special.ndtri(reliability) + shift))
@@ -98,6 +104,7 @@ def _smooth_optimum(
     scaled, varies = violation.standardised(start, share)
     # SLSQP works on x = rates / unit. A well's unit is the rate that moves some inequality by 1.
     strengths = np.abs(scaled.slopes).mean(axis=0).max(axis=0)
+    # By a heuristic, no unit is over 1000 times the strongest well's.
     unit = 1 / np.maximum(strengths, 1e-3 * strengths.max() or 1)
     value, gradient = objective.smooth(start, unit)
     scale = np.abs(gradient * unit).max() or abs(value) or 1
@@ -115,15 +122,10 @@ def _smooth_optimum(
         slopes = scaled.slopes[:, is_certain].mean(axis=0)
         offsets = scaled.offsets[:, is_certain].mean(axis=0)
         constraints.append(optimize.LinearConstraint(slopes * unit, ub=-offsets))
-    x = optimize.minimize(
-        scaled_objective,
-        start / unit,
-        method="SLSQP",
-        jac=True,
-        bounds=optimize.Bounds(*np.divide(objective.bounds, unit)),
-        constraints=constraints,
-        options={"maxiter": MAX_SLSQP_STEPS, "ftol": 1e-5},
-    ).x
+    bounds = optimize.Bounds(*np.divide(objective.bounds, unit))
+    options = {"maxiter": MAX_SLSQP_STEPS, "ftol": 1e-5}  # A start for step 2 needs few digits.
+    slsqp = partial(optimize.minimize, method="SLSQP", jac=True, options=options)
+    x = slsqp(scaled_objective, start / unit, bounds=bounds, constraints=constraints).x
     return np.clip(x * unit, *objective.bounds) if np.isfinite(x).all() else start
 
 
@@ -141,6 +143,7 @@ def _quantile_constraint(violation: Violation, share: float) -> optimize.Nonline
         signals.raise_if_received()
         values = violation(np.array(x))
         largest = values.max(axis=1)
+        # Below -50, and beyond 40 in the bracket, an exponential is lost in rounding beside 1.
         terms = np.exp(np.maximum((values - largest[:, None]) / SOFT_MAXIMUM_WIDTH, -50))
         worst = (largest + SOFT_MAXIMUM_WIDTH * np.log(terms.sum(axis=1))) / bandwidth
         plain_quantile = np.quantile(worst, share)
@@ -190,10 +193,12 @@ def _optimum_for_samples(
     """Returns the optimum under all inequalities of the `kept` samples, or None if there is none.
 
     Few of these constraints matter, so the most broken ones of each inequality are added to the
-    programme until none is broken. This is constraint generation; see `feasibility.py`.
+    programme until none is broken. This is constraint generation; see `feasibility.py`. The
+    optimum's `active` has the shape (samples, inequalities).
     """
     included, required = np.zeros((2, *violation.offsets.shape), dtype=bool)
     required[kept] = True
+    # At a vertex, as many constraints are active as there are wells. One more is taken.
     missing, count = required, min(len(rates) + 1, len(kept))
     while missing.any():
         signals.raise_if_received()

@@ -53,6 +53,7 @@ def least_relaxation(bounds: Bounds, violation: Violation, reliability: float) -
     lower, upper = np.append(0, bounds[0]), np.append(np.inf, bounds[1])
     best = best_reliable(PriceObjective((lower, upper), np.eye(len(lower))[0]), eased, reliability)
     assert best  # A large enough s keeps any limits.
+    # `best.active` has the shape (samples, inequalities).
     return Relaxation(float(best.rates[0] * unit), best.rates[1:], best.active.any(axis=0))
 
 
@@ -110,6 +111,7 @@ def diagnose(bounds: Bounds, violation: Violation, reliability: float) -> Diagno
     at_fault = is_hopeless.mean(axis=0) > 1 - reliability  # These cannot be kept even alone.
     if needs_working_set(violation):
         chosen, relaxation = working_set(bounds, violation, reliability)
+        # If the set shows no shortfall, it is unknown which of its members are at fault.
         at_fault[chosen] |= relaxation.active if relaxation.shortfall else True
         is_complete = False
         # Eased by this quantile, all inequalities hold under these rates, and not only the set's.
@@ -154,7 +156,10 @@ def _set_aside(
 
 
 def _best_reliability(bounds: Bounds, violation: Violation, too_high: float) -> float:
-    """Returns the highest reliability without a shortfall, rounded down to 0.1%."""
+    """Returns the highest reliability that bisection finds without a shortfall.
+
+    It is rounded down to 0.1%, and is 0 for a single sample.
+    """
     low, high = 0.0, too_high
     for _ in range(RELIABILITY_BISECTIONS if len(violation) > 1 else 0):
         middle = (low + high) / 2

@@ -12,7 +12,7 @@ from itertools import compress
 
 import numpy as np
 
-from lognormal_ocp.errors import InputError, check_number, warn
+from lognormal_ocp.errors import InputError, check_number
 from lognormal_ocp.integrand import EVENT_LEVEL_TOLERANCE, Array, Event, Flags, Output
 from lognormal_ocp.pde.data.wells import keep_range
 from lognormal_ocp.pde.discretisation import Discretisation
@@ -23,7 +23,7 @@ from lognormal_ocp.quadrature.capabilities import capabilities
 from lognormal_ocp.quadrature.method import Method
 from lognormal_ocp.reprs import Settings, in_full
 from lognormal_ocp.solvers.quadratic import Bounds
-from lognormal_ocp.study.distribution import MIN_TAIL_SAMPLES, thin_tail_warning
+from lognormal_ocp.study.distribution import MIN_TAIL_SAMPLES, warn_of_thin_tail
 from lognormal_ocp.wells import feasibility
 from lognormal_ocp.wells.chance import best_reliable
 from lognormal_ocp.wells.objectives import Optimum, RateObjective
@@ -86,12 +86,15 @@ class Limits:
 
     def violation(self, responses: Responses) -> Violation:
         """Returns the violation of the inequalities, at the nodes of the wells' `responses`."""
+        # The axes are the node, the inequality, and the state with all wells off followed by its
+        # derivative in each well's rate.
         states = np.stack([responses.of(self._probes[i]) for i in self._limit_numbers], axis=1)
         offsets = (states[..., 0] - self._thresholds) * self._signs
         return Violation(offsets, states[..., 1:] * self._signs[:, None], np.abs(self._thresholds))
 
     def by_limit(self, by_inequality: Flags) -> Flags:
         """Returns whether either inequality of each limit is flagged, along the last axis."""
+        # A limit's inequalities are adjacent, so it starts where the number changes.
         starts = np.flatnonzero(np.diff(self._limit_numbers, prepend=-1))
         return np.asarray(np.logical_or.reduceat(by_inequality, starts, axis=-1))
 
@@ -104,6 +107,7 @@ class Limits:
             # If a few critical inequalities cannot be kept, the slow search over all is spared.
             chosen, safest = feasibility.working_set(bounds, violation, reliability)
             critical = violation.select(chosen)
+            # The shortfall is the amount by which the limits must be eased, or 0 if they hold.
             if safest.shortfall and not best_reliable(objective, critical, reliability):
                 return None
         if optimum := best_reliable(objective, violation, reliability, start):
@@ -140,12 +144,13 @@ class Limits:
         """
         broken = self.by_limit(violation.broken(rates))
         broken_count = broken.sum(axis=1)
+        # "Just met" is within 100 times the rounding, which is a heuristic.
         at_edge = self.by_limit(np.abs(violation(rates)) <= 100 * violation.rounding(rates))
         at_edge &= self.by_limit(violation.slopes.any(axis=2))  # Some well must affect the limit.
-        if not (just_met := at_edge[broken_count == 0].any(axis=0)).any():
-            return np.asarray(just_met)
+        just_met = at_edge[broken_count == 0].any(axis=0)
         broken_alone, failures = broken[broken_count == 1].sum(axis=0), np.sum(broken_count > 0)
-        return np.asarray(just_met | (broken_alone > BINDING_FAILURE_SHARE * failures))
+        is_often_alone = broken_alone > BINDING_FAILURE_SHARE * failures
+        return np.asarray(just_met | (is_often_alone & just_met.any()))
 
 
 def all_limits_hold(limits: Mapping[str, Limit], probes: list[Observable]) -> Observable:
@@ -157,9 +162,8 @@ def all_limits_hold(limits: Mapping[str, Limit], probes: list[Observable]) -> Ob
     def least_margin(solved: Solved) -> Array:
         states, margins = [np.ravel(probe.read(solved)) for probe in probes], []
         for i, sign, threshold in _inequalities(limits):
-            rounding = (
-                EVENT_LEVEL_TOLERANCE * np.abs(states[i]) + 1e-300
-            )  # A state at its threshold keeps it.
+            # A state at its threshold keeps the limit, even if both are 0.
+            rounding = EVENT_LEVEL_TOLERANCE * np.abs(states[i]) + 1e-300
             margins.append(sign * (threshold - states[i]) + rounding)
         return np.asarray(np.min(margins, axis=0))
 
@@ -187,9 +191,7 @@ def _checked_reliability(d: Discretisation, reliability: float | None, method: M
             'method: limits in random ground need samples; use "quasi-monte-carlo" or "monte-carlo"'
         )
     # Each well's rate can fit itself to one sample, so the tail needs more samples than wells.
+    # Twice as many is a heuristic.
     needed, tail = max(MIN_TAIL_SAMPLES, 2 * len(d.wells.names)), min(reliability, 1 - reliability)
-    if tail * method.max_solves < needed - 1e-9:
-        warn(
-            thin_tail_warning(tail, method.max_solves, f"a reliability of {reliability:g}", needed)
-        )
+    warn_of_thin_tail(tail, method.max_solves, f"a reliability of {reliability:g}", needed)
     return reliability

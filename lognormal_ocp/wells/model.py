@@ -2,7 +2,8 @@
 
 The state is affine in them: u = u_0 + sum_w q_w u_w, where the *response* u_w is the state of well
 w at the rate 1, without any other data. So the misfit is x G x / 2 for x = (1, q), with the Gram
-matrix G of (u_0 - u_d, u_1, u_2, ...), and an adapted control needs no adjoint.
+matrix G of (u_0 - u_d, u_1, u_2, ...) and the target u_d. An *adapted* control, which has its own
+optimal rates for each y, therefore needs no adjoint.
 """
 
 from dataclasses import replace
@@ -31,7 +32,7 @@ class WellModel(LinearModel):
         for rate, response in zip(rates.T, by_well, strict=True):
             state += rate[:, None] * response.state
         solved = Solved(self.discretisation, nodes, control, state)
-        solved.k, solved.rates = idle.k, rates
+        solved.k, solved.rates = idle.k, rates  # The conductivity k need not be evaluated again.
         return solved
 
     def responses(self, nodes: Nodes) -> list[Solved]:
@@ -39,6 +40,7 @@ class WellModel(LinearModel):
         return self.solve_each(nodes, self._unit_loads)
 
     def identity(self, is_adapted: bool) -> list[object]:
+        """Returns the words by which a store recognises this model. They must never change."""
         d, wells = self.discretisation, self.discretisation.wells
         words: list[object] = [d.dim, d.space.total, self.solver_name, "wells"]
         if not is_adapted:
@@ -62,19 +64,23 @@ class WellModel(LinearModel):
 
 
 def gram_matrices(model: Model, responses: list[Solved]) -> Array:
-    """Returns the Gram matrix G of each node, from the `responses` u_0, u_1, ... at the nodes."""
+    """Returns the Gram matrix G of each node, from the `responses` u_0, u_1, ... at the nodes.
+
+    The shape is (nodes, 1 + wells, 1 + wells), and the inner product is L2 on the observed region.
+    """
     d, grams = model.discretisation, []
     for node in range(len(responses[0].state)):
         states = np.column_stack([response.state[node] for response in responses])
         states[:, 0] -= model.target
         grams.append(states.T @ (d.masses.observe @ states))
     gram = d.space.sum(np.array(grams))
+    # `lost` is the squared norm of the part of the target that the mesh cannot represent.
     gram[:, 0, 0] += d.target.lost
     return gram
 
 
 def adapted_rates(d: Discretisation, grams: Array) -> Array:
-    """Returns, for each Gram matrix, the rates within their bounds that have the least cost."""
+    """Returns a row for each Gram matrix: the rates of the least cost within their bounds."""
     price, rates = d.actuators.beta * np.eye(len(d.wells.names)), []
     for gram in grams:
         optimum = minimise_quadratic(gram[1:, 1:] + price, gram[0, 1:], d.wells.bounds)

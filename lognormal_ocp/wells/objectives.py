@@ -82,11 +82,13 @@ class PriceObjective(RateObjective):
             rates = np.clip(0.0, lower, upper)
             return Optimum(rates, self.value(rates), np.empty(0, dtype=bool))
         # HiGHS has absolute tolerances. The rows come scaled; the rates and costs are scaled here.
+        # A well's unit is the rate that moves some row by 1. All small thresholds are heuristics.
         strengths = np.abs(A).max(axis=0)
         unit = 1 / np.maximum(strengths, 1e-6 * strengths.max() or 1)
         cheapest = np.min(self.prices * unit, where=self.prices > 0, initial=np.inf)
         costs = np.tile(ratio(self.prices * unit, np.array(cheapest)), 2)
         rows = np.hstack([A * unit, -A * unit])
+        # The unknowns are all injected rates and then all pumped ones. These two rows bound them.
         ranges = np.maximum([np.r_[lower, -upper], np.r_[upper, -lower]], 0) / np.tile(unit, 2)
         options = {"primal_feasibility_tolerance": 1e-10}
         solution = optimize.linprog(costs, rows, b, bounds=ranges.T, options=options)
@@ -98,6 +100,7 @@ class PriceObjective(RateObjective):
         for bound in self.bounds:  # The scaling leaves a rate a rounding error off its bound.
             rates = np.where(np.abs(rates - bound) <= 1e-12 * np.abs(rates), bound, rates)
         rates = np.clip(rates, lower, upper)
+        # A constraint is active if its multiplier, which HiGHS calls a marginal, is not zero.
         return Optimum(rates, self.value(rates), solution.ineqlin.marginals < -1e-9)
 
 
@@ -137,6 +140,7 @@ class TargetObjective(RateObjective):
             if is_done:
                 break
         curvatures = np.linalg.eigvalsh(H)
+        # The least eigenvalue may be negative by rounding, for which 1e-9 is a heuristic bound.
         convex = bool(curvatures[0] > -1e-9 * curvatures[-1])
         gradient_norm = float(np.linalg.norm(H @ step))
         return Optimum(rates, self.value(rates), active, gradient_norm, convex, is_done and convex)
@@ -153,7 +157,7 @@ class TargetObjective(RateObjective):
         """Returns the objective's rounding error. Its terms cancel if the target is nearly met."""
         x = np.abs(np.append(1, rates))
         terms = np.abs(self.weights) @ (np.abs(self.responses.grams) @ x @ x)
-        return float(1e-14 * (terms + abs(self.value(rates))))
+        return float(1e-14 * (terms + abs(self.value(rates))))  # This is some 50 machine epsilons.
 
     def _line_search(self, rates: Array, end: Array, slope: float) -> Array:
         """Applies Armijo's rule between `rates` and `end`, which both keep the constraints."""

@@ -6,6 +6,7 @@ for all rules and all rates. Only fields and a user's own functions need solves 
 `api/optimise.py` and `api/expectation.py` enter here through `with_rates`.
 
 An *output* is a named quantity, and an *observable* is an output with the function that reads it.
+Its `affine_in` is set if it follows from the responses, and is None otherwise.
 """
 
 import math
@@ -31,7 +32,7 @@ from lognormal_ocp.wells.responses import ResponseIntegrand, Responses
 BLOCKS_PER_TICK = 4
 """Progress is shown whenever each group of ranks has solved this many blocks of nodes."""
 MAX_REPLICATE_SAMPLES = 128
-"""An error estimate needs little accuracy, so it solves at most this many samples of a rule."""
+"""An error estimate needs little accuracy, so it cuts a rule of equal weights to this size."""
 
 
 def follow_from_responses(observables: list[Observable]) -> bool:
@@ -153,6 +154,7 @@ class RateControls(ControlSpace):
         self, study: Study, observables: list[Observable], z: Array, rule: FixedRule
     ) -> Array:
         """Returns the moments as the base class does, but from the responses where it can."""
+        # A field takes the columns of its sketch, a few numbers with nearly its norm.
         widths = [o.output.sketch or math.prod(o.output.shape) for o in observables]
         is_derived = np.repeat([bool(o.affine_in) for o in observables], widths)
         moments = np.empty((2, len(is_derived)))

@@ -36,6 +36,8 @@ class ResponseIntegrand:
         self.stored = dict(sorted(stored.items()))
         """The observables by description, so that a store ignores their names and their order."""
         wells = len(d.wells.names)
+        # Each part of a row has one error, as a norm: P(u_0), then all P(u_w) together. G has three
+        # parts: its first entry, the remainder of its first row, and the wells' own triangle.
         gram_sizes = [1, wells, wells * (wells + 1) // 2] if d.has_target else []
         sizes = [1, wells] * len(stored) + gram_sizes
         outputs = [Output(str(i), (size,), is_vector=True) for i, size in enumerate(sizes)]
@@ -86,7 +88,10 @@ class Responses:
         return grams
 
     def misfits(self, rates: Array) -> tuple[Array, Array]:
-        """Returns each node's misfit, and its gradient in the rates, which may differ by node."""
+        """Returns each node's misfit, and its gradient in the shape (nodes, wells).
+
+        The `rates` are one vector for all nodes, or have a row for each.
+        """
         x = np.insert(rates, 0, 1, axis=-1)
         Gx = (self.grams @ x[..., None])[..., 0]
         return np.maximum(np.vecdot(Gx, x) / 2, 0), Gx[:, 1:]
@@ -101,6 +106,7 @@ class Responses:
         """Returns the observable at each node, under that node's row of `rates`."""
         d = self.integrand.model.discretisation
         if observable.affine_in == "rates":
+            # Such a quantity reads only the rates, so an empty state will do.
             without_state = Solved(d, self.nodes, d.actuators.zero, np.empty((len(rates), 0)))
             without_state.rates = rates
             return observable.read(without_state)

@@ -4,6 +4,9 @@
 quadrature rule it solves for the wells' responses (`responses.py`), and then minimises an objective
 of `objectives.py`, under the limits if there are any. Rates look too reliable on the samples that
 they were fitted to, so the limits are tested on fresh samples at the end.
+
+Each rule is one *round*. Rounds 0 and 1 have few nodes, and the later, *full* ones have all. A
+*replicate optimum* is the optimum on a smaller rule, and shows the error of the rates z.
 """
 
 from dataclasses import replace
@@ -32,7 +35,7 @@ from lognormal_ocp.wells.responses import Responses
 FRESH_SEED_OFFSET = 2**40
 """This is added to the method's seed, which gives samples that the search has not seen."""
 MIN_FRESH_SAMPLES = 1024
-"""The test takes half as many samples as the search, but no fewer than this unless that did."""
+"""The test takes half as many samples as the search, but at least this many if the search did."""
 RULE_OF_THREE = 3
 """An event that none of N samples shows has a probability below 3 / N, with 95% confidence."""
 
@@ -117,6 +120,7 @@ class RateSearch(Search[RateControls]):
         return TargetObjective(bounds, responses, rule.weights, beta, risk, misfit_std)
 
     def _report(self) -> Optimisation:
+        # The first of the errors is that of the objective.
         rates, errors = map(self._controls.wells.by_name, (self._state.z, self._errors[1:]))
         return replace(super()._report(), rates=rates, rate_errors=errors)
 
@@ -128,7 +132,8 @@ class RateSearch(Search[RateControls]):
         share, error = float(fresh["kept"].mean), float(fresh["kept"].error)
         if self._controls.model.discretisation.coefficient.is_random:
             error = max(error, RULE_OF_THREE / fresh.solves)
-        # The rates have a sampling error of about the same size as this test, hence the factor.
+        # The rates have a sampling error of about the same size as this test. Two such errors
+        # add up to sqrt(2), or about 1.5, times one.
         if share + 1.5 * error < limits.reliability:
             warn(
                 f"the limits hold in only {share:.1%} of fresh samples, and not in "
@@ -153,6 +158,7 @@ class RateSearch(Search[RateControls]):
             broken = limits.by_limit(limits.violation(responses).broken(self._state.z))
             return np.column_stack([~broken.any(axis=1), broken]).astype(float)
 
+        # Only a sampling method has a design. Any other is allowed only without randomness.
         design = capabilities(self._study.method).samples
         method = design.reseeded(FRESH_SEED_OFFSET) if design else self._study.method
         study = auxiliary_study(self._study, "fresh samples", method, count)

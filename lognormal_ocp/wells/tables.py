@@ -3,6 +3,10 @@
 An *entry* is one `Well` or one `Limit`, and `kind` is one of these two classes. `Problem`,
 `optimise` and the case files call `read_entries`. `io/tables/` parses a CSV file, a workbook or a
 data frame into a `Table`; this module knows what its columns mean for wells and for limits.
+
+A table's `columns` are those that are read, by name, and `ignored` has the indices of the others.
+Its `places` have a text for each row, such as "a.csv, line 2", so their length counts the rows. The
+column "on" names a group of the mesh, over which a well is spread in place of a point.
 """
 
 import dataclasses
@@ -155,6 +159,7 @@ def _may_mean(word: str, name: str) -> bool:
     """Returns whether a word of a title is a synonym, a compound or a misspelling of `name`."""
     is_synonym = word in NUMBER_COLUMNS[name].split()
     is_compound = word.startswith(name) or word.endswith(name)
+    # A misspelling has a similarity of at least 0.85, which is a heuristic.
     return is_synonym or is_compound or bool(get_close_matches(word, [name], 1, 0.85))
 
 
@@ -180,6 +185,7 @@ def _points(table: Table, domain: Domain) -> Iterator[list[float] | None]:
     if domain.dimension == 2 and len(axes) == 3 and "z" not in table.columns:
         axes, coordinates = axes[:2], 2
     has_groups = "on" in table.columns  # A row that names a group of the mesh needs no point.
+    # Each point starts at the mesh's lowest corner. NaN then marks a missing coordinate.
     points = np.tile(domain.box[0], (len(table.places), 1))
     for axis in axes:
         is_absent = has_groups and "xyz"[axis] not in table.columns

@@ -44,6 +44,7 @@ class Violation:
         return len(self.offsets)
 
     def __call__(self, rates: Array) -> Array:
+        """Returns g under these rates, in the shape (samples, inequalities)."""
         change = self.slopes.reshape(-1, len(rates)) @ rates
         return np.asarray(self.offsets + change.reshape(self.offsets.shape))
 
@@ -71,6 +72,7 @@ class Violation:
         Also returns which inequalities vary. The others cannot tell safe samples from unsafe ones.
         """
         values = self(rates)
+        # The two quantiles lie half a unit of the normal score to either side of the share's.
         shares = special.ndtr(special.ndtri(min(share, 1 - 1 / len(self))) + np.array([-0.5, 0.5]))
         variation = np.ptp(np.quantile(values, shares, axis=0), axis=0)
         changes = np.abs(self.slopes).max(axis=0) @ np.abs(rates)
@@ -82,6 +84,7 @@ class Violation:
         reach = max(values.max(), changes.max(), (variation * varies).max())
         ordinary = unit[(unit > 0) & (unit <= (MAX_THRESHOLD_DISTANCE * reach or np.inf))]
         min_unit = MIN_RELATIVE_VARIATION * np.median(ordinary) if ordinary.size else 1
+        # The last floor, a heuristic, keeps the scaled terms below a million.
         unit = np.maximum(np.maximum(unit, min_unit), 1e-6 * sizes)
         scaled = Violation(self.offsets / unit, self.slopes / unit[:, None], self.thresholds / unit)
         return scaled, varies & (variation > min_unit)

@@ -101,23 +101,20 @@ class MeshDifference:
         self.cells = fine.discretisation.space.domain.cells
         self.unknowns = fine.model.plan.size.unknowns
         self._sketches = {o.name: sketch(o.gram()) for o in fine.outputs if o.gram}
-        self._kept = [
-            index for index, output in enumerate(fine.outputs) if output.needs_distribution
-        ]
+        """For each field, the matrix that turns its values into its sketch."""
+        self._kept = [i for i, output in enumerate(fine.outputs) if output.needs_distribution]
         """The indices of the outputs whose distribution is needed."""
         self._sources = [*fine.outputs, *fine.outputs, *(fine.outputs[i] for i in self._kept)]
         """For each part of a row, the output that it comes from."""
         parts = [Output(str(i), o.shape, o.sketch, o.gram) for i, o in enumerate(self._sources)]
         self.traits = traits = traits_of(fine.model, Layout(parts), fine.control)
-        # An untruncated field draws the fine scales of an antithetic pair once, so twice as many
-        # nodes fill its vectors. On a large mesh, progress and memory matter more.
-        if (
-            traits.has_seed
-            and traits.block == LATTICE_LANES
-            and self.cells < MAX_CELLS_FOR_DOUBLE_BLOCK
-        ):
+        # A `block` is the nodes that are solved side by side. An untruncated field (`has_seed`)
+        # draws the fine scales of an antithetic pair once, so twice as many nodes fill its SIMD
+        # vectors. On a large mesh, progress and memory matter more.
+        is_small = self.cells < MAX_CELLS_FOR_DOUBLE_BLOCK
+        if traits.has_seed and traits.block == LATTICE_LANES and is_small:
             self.traits = replace(traits, block=2 * LATTICE_LANES)
-        if coarser:
+        if coarser:  # A difference has the `noise`, or relative error, of the worse of its terms.
             self.traits = replace(self.traits, noise=max(traits.noise, coarser.traits.noise))
         self.scales: Array = coarser.scales if coarser else self._typical_sizes()
         """For each column of the first moments, the size of its quantity on level 0."""
@@ -145,6 +142,7 @@ class MeshDifference:
         nodes = _antithetic_nodes(d.dim) if d.coefficient.is_random else d.origin
         coarse = self._coarse(nodes)
         changes = [self._changes(quantities(nodes), coarse) for quantities in (self.fine, regular)]
+        # Without randomness there is only the node y = 0, whose row stands for all samples.
         samples = [np.broadcast_to(c[:, :width].copy(), (2 * SPLIT_PAIRS, width)) for c in changes]
         self.split = SplitSamples(samples[0], samples[1], is_recovered)
 
@@ -165,6 +163,7 @@ class MeshDifference:
 
     @cached_property
     def _is_controlled(self) -> Array:
+        """For each degree of freedom of this mesh, 1 if the control acts there, and otherwise 0."""
         return self.fine.discretisation.space.to_global(self.fine.discretisation.actuators.acts)
 
     def _rows(self, nodes: Nodes) -> Array:
@@ -174,6 +173,7 @@ class MeshDifference:
 
     def _changes(self, fine: list[Array], coarse: list[Array] | None) -> Array:
         """Returns the rows without their offset, from the values of both meshes' quantities."""
+        # `fine` has all first moments and then all second, which for events are the smooth values.
         kept = [fine[i + len(self.outputs) if self.outputs[i].event else i] for i in self._kept]
         if coarse:
             triples = zip(self._sources, fine, coarse, strict=False)
@@ -196,6 +196,10 @@ class MeshDifference:
         return np.asarray(np.sqrt(np.concatenate(sizes)))
 
     def _offset(self) -> Array:
+        """Returns the constant for each column of the summary, from the size of its quantity.
+
+        A first moment gets none on level 0, which has that size already, and none for an event.
+        """
         widths = [output.sketch or int(np.prod(output.shape)) for output in self.outputs]
         is_event = np.repeat([bool(output.event) for output in self.outputs], widths)
         first = np.where(is_event | (self._coarse is None), 0, self.scales)

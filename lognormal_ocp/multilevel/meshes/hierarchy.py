@@ -46,7 +46,7 @@ class ModelsByLevel(Protocol):
     def model(self, level: int, expansion: Expansion, field_refinements: int) -> Model:
         """Returns a new model for a level, in which y means what it does in the `expansion`.
 
-        That is the base's expansion, after `sharper` was applied `field_refinements` times.
+        That is the base's expansion, after its synthesis was refined `field_refinements` times.
         """
 
 
@@ -69,7 +69,7 @@ class MeshHierarchy:
         self._expansion = base.expansion
         self._field_refinements = 0
         self.inaccuracy = base.expansion.inaccuracy
-        """How inexactly the field is drawn; see `Expansion`."""
+        """The relative error from drawing an untruncated field inexactly, or 0; see `Expansion`."""
         self._differences: list[MeshDifference] = []
         self._elements: list[recovery.MacroElements] = []
         self._memory = LevelMemory(self._comm, method.max_memory)
@@ -126,6 +126,7 @@ class MeshHierarchy:
 
         The levels then have to be built again from level 0.
         """
+        # `sharper` makes the same field with a smaller inaccuracy.
         if self._expansion.sharper is None:
             return False
         refined = self._expansion.sharper()
@@ -153,6 +154,8 @@ class MeshHierarchy:
         recovered = model.with_discretisation(d.with_points(points))
         quantities, self.quantity_warnings = self._quantities(recovered)
         difference = MeshDifference(quantities, self._differences[-1])
+        # If a point lay between the mesh nodes of the level before, a few solves with that level's
+        # interpolation show how much of the correction is due to interpolation alone.
         if any(map(coarser_elements.lies_between_nodes, points.requested)):
             as_before = d.with_points(recovery.CoarserPoints(d.space, coarser_elements))
             regular, _ = self._quantities(model.with_discretisation(as_before))
@@ -166,6 +169,7 @@ class MeshHierarchy:
         comes once, on the first level for which this matters.
         """
         levels = [*self._differences, difference]
+        # A level `has_recovered` if any of its points was interpolated on a coarser mesh's cell.
         *coarser, finest = (level.fine.discretisation.points.has_recovered for level in levels)
         if not self._store or self._store.fresh or any(coarser) or not finest:
             return
@@ -181,7 +185,7 @@ class MeshHierarchy:
     def _check_is_finer(self, model: Model, level: int) -> None:
         """Checks that the cells have shrunk, as the meshes may come from a user's function."""
         cells, before = model.discretisation.space.domain.cells, self._differences[-1].cells
-        if cells < 1.3**self.dimension * before:
+        if cells < 1.3**self.dimension * before:  # Exact halving gives 2. The 1.3 is a heuristic.
             raise InputError(
                 f"problem: level {level} has {cells} cells, and the one before {before}; each "
                 "level should halve the cells' size"
@@ -198,9 +202,8 @@ class MeshHierarchy:
             observables = self._observables(len(self._differences), model, control)
         texts = [str(warning.message) for warning in caught if warning.category is AccuracyWarning]
         # A probe at a well is reported as an unresolved feature instead.
-        return MeshQuantities(model, observables, control), [
-            t for t in texts if AT_A_WELL_WARNING not in t
-        ]
+        texts = [text for text in texts if AT_A_WELL_WARNING not in text]
+        return MeshQuantities(model, observables, control), texts
 
 
 def _gains_from_low_pass(d: Discretisation) -> bool:
@@ -211,4 +214,5 @@ def _gains_from_low_pass(d: Discretisation) -> bool:
     """
     smoothness = d.field_capabilities.smoothness
     is_rough = smoothness is not None and smoothness <= 1
+    # Only an untruncated field has a seed, from which it draws its fine scales.
     return is_rough and d.expansion.has_seed and d.space.dimension > 1

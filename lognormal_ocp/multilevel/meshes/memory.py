@@ -1,7 +1,9 @@
 """Estimates the memory that is left for further levels, and what one more level would need.
 
 `hierarchy.py` asks before it refines a mesh, so that a run stops with a result instead of being
-killed. All figures are bytes on one rank.
+killed. All figures are bytes on one rank. A model's `plan` is its choice of a solver, whose
+estimates of memory include `LIBRARY_BYTES` for the loaded libraries, which must count only once.
+A `MemoryBudget` has what each rank can keep, `usual`, and what one can take for a moment, `peak`.
 """
 
 from collections.abc import Sequence
@@ -45,6 +47,7 @@ class LevelMemory:
         share = self._budget.usual
         within_share = share - LIBRARY_BYTES - max(estimated, measured) - for_values
         within_limit = headroom(self._comm) - RESERVED_OUTPUT_BYTES - for_values
+        # The remedy is named only if the share is what binds, and the machine would allow more.
         if within_share <= within_limit and share < memory_budget(self._comm, float("inf")).usual:
             remedy = f"; method.max_memory raises each rank's share of {share / 1e9:.2g} GB"
             return within_share, remedy
@@ -58,6 +61,7 @@ class LevelMemory:
 
 def min_level_bytes(model: Model, factor: int) -> float:
     """Returns what `factor` times the model's cells would need with the most frugal solver."""
+    # That solver takes one sample at a time, and keeps no factorisation for it.
     solver = model.plan.size.bytes(1, False) - LIBRARY_BYTES + _set_up_bytes(model)
     space = model.discretisation.space
     cells = factor * space.domain.cells / space.comm.size
@@ -72,5 +76,6 @@ def _set_up_bytes(model: Model) -> float:
 def _field_bytes(model: Model, factor: int = 1) -> float:
     """Returns what it takes to evaluate the field on `factor` times the model's cells."""
     d = model.discretisation
+    # The coefficient's `points` are those in one cell at which the field is evaluated.
     points = d.space.domain.cells * len(d.coefficient.points) // d.space.comm.size
     return field_bytes(d.expansion, [factor * points])

@@ -65,9 +65,11 @@ class WellsAndProbes:
 
     def __init__(self, d: Discretisation, observables: Sequence[Observable]) -> None:
         point_wells = [d.wells.places[name] for name, well in d.wells.given.items() if well.at]
+        # `singular` adds the points of all other wells at which the exact state is infinite.
         self._wells = np.vstack([np.empty((0, 3)), *point_wells, *d.wells.singular.values()])
         self._probes = np.reshape(list(d.points.probes.values()), (-1, 3))
         self._has_field = any(o.output.sketch and o.affine_in != "kappa" for o in observables)
+        """Whether a quantity is a field (only fields have a sketch) other than kappa itself."""
 
     def clearance(self, point: Array) -> float:
         """Returns a probe's distance to the nearest well, or a well's to the nearest probe.
@@ -121,6 +123,7 @@ class RecoveredPoints(Points):
     def weights(self, point: Array, cells: Integers | None = None) -> Array:
         self.requested.append(point)
         plain = self.in_own_cell(point, cells)
+        # A point on a node has a single weight, and needs no interpolation.
         if self.space.comm.allreduce(np.count_nonzero(np.abs(plain) > MAX_WEIGHT_OFF_NODE)) <= 1:
             return plain
         stencil = self._elements.stencil(point)
@@ -150,10 +153,11 @@ def _element(cell_type: str, degree: int) -> basix.finite_element.FiniteElement:
 
 def _stencil(coarse: Space, halvings: int, point: Array) -> MacroStencil | None:
     """Returns the stencil of the `coarse` cell around a point, `halvings` levels later."""
+    # The hits are this rank's cells that hold the point, with its reference coordinates in each.
     mesh, hits = coarse.mesh, coarse.locator.at(point)
     stencil = None
     if len(hits.cells):
-        element = _element(mesh.topology.cell_name(), coarse.degree << halvings)
+        element = _element(mesh.topology.cell_name(), coarse.degree * 2**halvings)
         basis = element.tabulate(0, hits.reference[:1])[0, 0, :, 0]
         used = np.abs(basis) > MAX_WEIGHT_OFF_NODE**2
         inset = element.points + NODE_INSET * (midpoint(mesh) - element.points)
@@ -174,7 +178,8 @@ def _weights(
     if stencil is None:
         return None, False
     comm, hits = space.comm, space.locator.hits(stencil.inset_nodes, cells).best()
-    # Each node is handled by the lowest rank that has found it.
+    # `hits.points` numbers the nodes that this rank has found. Each is handled by the lowest rank
+    # that has found it, and `comm.size` marks a node that none has.
     owners = np.full(len(stencil.nodes), comm.size)
     owners[hits.points] = comm.rank
     comm.Allreduce(MPI.IN_PLACE, owners, MPI.MIN)
@@ -190,4 +195,4 @@ def _weights(
         is_nested = bool(np.abs(nearest - stencil.nodes[rows]).max() <= tolerance)
         basis = basis.round() if is_nested else basis  # Rounding to 0 or 1 undoes the inset.
         np.add.at(weights, dofs, stencil.basis_values[rows, None] * basis)
-    return weights, not space.flagged([not is_nested])
+    return weights, not space.on_any_rank(not is_nested)

@@ -46,17 +46,21 @@ class ResolutionChecks:
         smoothness = base.field_capabilities.smoothness or 1.0
         self._variogram = Variogram(base.expansion, base.space.domain, smoothness)
         self._jumping: set[int] = set()
+        """The numbers of the field's modes that jump, with -1 for its mean."""
         self._interface_errors: list[dict[str, Array]] = []
+        """For each level and each sort of interface, the net and the gross relative error."""
         # Data that jump are integrated and not interpolated, and so lose nothing of their load.
-        space, data = base.space, base.varying_data
+        space, data = base.space, base.varying_data  # These data are the functions of x.
         self._interpolated = [key for key in data if not jumps(space, key, data[key])]
         self._defects: list[dict[str, InterpolationDefect]] = []
+        """For each level, what the interpolation of each of those data loses."""
 
     def examine(self, level: int, quantities: MeshQuantities) -> list[UnresolvedFeature]:
         """Returns what the meshes up to this level leave unresolved. The levels come in turn."""
         d, observables = quantities.discretisation, quantities.observables
         if not level or d.space.domain.cells <= MAX_CELLS_FOR_JUMP_SEARCH:
             self._jumping |= jumping_parts(d)
+        # Assigning to the slice also drops the finer levels, if the hierarchy has started anew.
         self._interface_errors[level:] = [interface_errors(d, sorted(self._jumping))]
         data = {key: d.varying_data.get(key, 0.0) for key in self._interpolated}
         self._defects[level:] = [{k: interpolation_defect(d.space, k, data[k]) for k in data}]
@@ -87,7 +91,7 @@ class ResolutionChecks:
                 yield UnresolvedFeature.halving(cause, names, share)
 
     def _peaks(self, names: OutputNames) -> Iterator[UnresolvedFeature]:
-        """Yields the data whose interpolation error has not halved on both of the last levels."""
+        """Yields the data whose interpolation error did not halve in one of the last two steps."""
         for key, defect in self._defects[-1].items():
             norms = [by_key[key].norm for by_key in self._defects[-3:]]
             if any(fine > MAX_RESOLVED_DEFECT_RATIO * coarse for coarse, fine in pairwise(norms)):
@@ -111,14 +115,13 @@ class ResolutionChecks:
             f"{_resolving_cells(base, variogram)}; or else give the effective conductivity of the "
             "small scales"
         )
-        yield UnresolvedFeature(
-            cause, names, lambda further: variogram.hidden_bias(level + further)
-        )
+        yield UnresolvedFeature(cause, names, lambda more: variogram.hidden_bias(level + more))
 
 
 def _resolving_cells(base: Domain, variogram: Variogram) -> str:
     """Returns words for the width and the number of the cells that would resolve the field."""
     dimension, halvings = base.dimension, variogram.resolving_level
+    # A simplex with legs of the length h has the measure h^d / d!.
     width = (base.measure * math.factorial(dimension) / base.cells) ** (1 / dimension) / 2**halvings
     cells = base.cells * 2 ** (dimension * halvings)
     about, over = ("less than", "over ") if variogram.ends_unresolved else ("about", "")

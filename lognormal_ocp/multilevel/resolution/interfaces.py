@@ -33,7 +33,8 @@ MIN_SELECTED_SHARE = 3e-3
 def jumping_parts(d: Discretisation) -> set[int]:
     """Returns the numbers of the field's modes that jump, with -1 for its mean.
 
-    Data by zone are left out, as they follow the cells.
+    Data by zone are left out, as they follow the cells. Only the leading modes are searched, and
+    none if they are known to be continuous, or if the field is untruncated (has a `remainder`).
     """
     field = d.expansion
     is_continuous = getattr(field.mode, "is_continuous", False) or field.remainder
@@ -49,6 +50,7 @@ def interface_errors(d: Discretisation, jumping: list[int]) -> dict[str, Array]:
     `jumping` comes from `jumping_parts`. Each array has two entries: the net error, and the gross
     one, in which the errors of different cells do not cancel.
     """
+    # These groups were selected by a user's function of x. The key is (function, dimension).
     selected = d.space.domain.regions.predicate_regions
     of_groups = sum(_group_error(d, test, region) for (test, _), region in selected.items())
     of_jumps = sum((_jump_errors(d, _field_part(d, number)) for number in jumping), np.zeros(2))
@@ -73,7 +75,7 @@ def _jump_errors(d: Discretisation, data: Data) -> Array:
     cells = np.arange(mesh.topology.index_map(space.dimension).size_local)
     with warnings.catch_warnings(action="ignore"):
         cut = cut_cells(space, "field", data, space.sites.values("field", data), cells)
-    if cut is None or not space.flagged([len(cut)]):
+    if cut is None or not space.on_any_rank(len(cut)):  # None means that the data are continuous.
         return np.zeros(2)
     volumes = jacobians(mesh, midpoint(mesh), cells)[:, 0]
 
@@ -82,6 +84,7 @@ def _jump_errors(d: Discretisation, data: Data) -> Array:
         values = Sites.in_cells(mesh, points, where).values("field", data).reshape(-1, len(points))
         return np.asarray(np.exp([values, -values]) @ (weights / weights.sum()) * volumes[where])
 
+    # The mesh takes k at the `rule_points` of each cell: at one point, or at those of a Gauss rule.
     _, gauss_weights = basix.make_quadrature(mesh.basix_cell(), 2 * space.degree)
     rule_weights = gauss_weights if len(rule_points) > 1 else np.ones(1)
     samples = even_points(mesh, _points_per_cell(space.comm.allreduce(len(cut))))
@@ -96,7 +99,7 @@ def _group_error(d: Discretisation, test: Callable[[Array], ArrayLike], region: 
     """Returns the size of what a group lacks, relative to the size that it has.
 
     The group has the cells, or the outer facets, whose corners all pass the user's `test`. So it
-    lacks what passes in those where only some corners do.
+    lacks what passes in those where only some corners do. A group of lower dimension gets 0.
     """
     space, mesh = d.space, d.space.mesh
     if region.dim < max(space.dimension - 1, 1):
@@ -122,6 +125,7 @@ def _barycentric_points(corners: int, count: int) -> Array:
 
     The weights are the gaps between the sorted coordinates of a lattice point in the unit cube.
     """
+    # Powers of pi serve as irrational steps, so that the lattice never repeats.
     steps = np.append(1 / count, np.pi ** (np.arange(1, corners - 1) / corners))
     cuts = np.sort(np.outer(np.arange(count) + 0.5, steps[: corners - 1]) % 1, axis=1)
     return np.diff(cuts, axis=1, prepend=0, append=1)

@@ -25,31 +25,34 @@ MIN_DISTANCE_FROM_WELL = 1e-9
 
 def near_wells(
     d: Discretisation, control: Control | None, names: OutputNames
-) -> list[UnresolvedFeature]:
-    """Returns a feature for each quantity whose probe is too near a well for the size of its cell.
+) -> Iterator[UnresolvedFeature]:
+    """Yields a feature for each quantity whose probe is too near a well for the size of its cell.
 
-    Only wells at which the state is singular count, and none whose rate is known to be zero.
+    Only wells at which the state is singular count, and none whose rate is known to be zero. The
+    rates of an adapted control are not known, as they differ for each y. The probes of all limits
+    give one feature, that of the worst, which affects all quantities in `names`.
     """
     rates = {name: well.rate for name, well in d.wells.given.items()}
     rates |= d.wells.by_name(control.rates) if control and not control.is_adapted else {}
     wells = {name: points for name, points in d.wells.singular.items() if rates[name] != 0}
     if not wells:
-        return []
+        return
     worst: dict[OutputNames, tuple[float, str]] = {}
     for key, probe in d.points.probes.items():
         affected = _affected_by_probe(key, names)
         worst[affected] = max(worst.get(affected, (0.0, "")), _halvings(d, wells, key, probe))
-    return [
-        UnresolvedFeature.until(halvings, cause, affected)
-        for affected, (halvings, cause) in worst.items()
-        if halvings > 0
-    ]
+    for affected, (halvings, cause) in worst.items():
+        if halvings > 0:
+            yield UnresolvedFeature.until(halvings, cause, affected)
 
 
 def _halvings(
     d: Discretisation, wells: dict[str, Array], key: str, probe: Array
 ) -> tuple[float, str]:
-    """Returns how often a probe's cell must be halved to clear the nearest well, and a warning."""
+    """Returns how often a probe's cell must be halved to clear the nearest well, and a warning.
+
+    `wells` has each well's points, in the shape (points, 3). `key` names the probe in messages.
+    """
     distances = {name: np.linalg.norm(wells[name] - probe, axis=1).min() for name in wells}
     distance, well = min((float(distances[name]), name) for name in wells)
     remedy = "or spread the well over a group of cells"
@@ -80,6 +83,7 @@ def kinks(quantities: MeshQuantities, names: OutputNames) -> Iterator[Unresolved
             nearby = state[distances < 2 * d.points.cell_size(probe)]
             loss = np.ptp(np.concatenate(space.comm.allgather(nearby)))
             affected = _affected_by_probe(key, names)
+            # The loss is taken relative to the quantity's values at two typical y.
             typical = quantities.typical[[o.name for o in quantities.outputs].index(affected[0])]
             yield UnresolvedFeature.halving(
                 f"{key}: lies in one cell with the well {well}, so the error falls slowly; give a "
@@ -92,7 +96,7 @@ def kinks(quantities: MeshQuantities, names: OutputNames) -> Iterator[Unresolved
 def _share_a_cell(d: Discretisation, point: Array, other: Array) -> bool:
     """Returns whether two points lie inside one cell. A vertex does not, as it lies in two."""
     cells, other_cells = d.space.locator.at(point).cells, d.space.locator.at(other).cells
-    return bool(d.space.flagged([len(cells) == 1 and np.array_equal(cells, other_cells)]))
+    return d.space.on_any_rank(len(cells) == 1 and np.array_equal(cells, other_cells))
 
 
 def _affected_by_probe(key: str, names: OutputNames) -> OutputNames:

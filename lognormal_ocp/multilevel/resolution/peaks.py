@@ -40,6 +40,7 @@ def interpolation_defect(space: Space, key: str, data: Data) -> InterpolationDef
         values = Sites.in_cells(mesh, points, cells).values(key, data, needed=False)
     except (InputError, LookupError, ArithmeticError):  # The data may be a table of nodal values.
         values = np.full(len(cells) * len(points), np.nan)
+    # The basis has the shape (points, degrees of freedom of a cell).
     basis = space.V.element.basix_element.tabulate(0, points)[0, :, :, 0]
     interpolated = space.sites.values(key, data)[space.cell_dofs[cells]] @ basis.T
     # Data that have values only at the mesh nodes lose nothing.

@@ -2,7 +2,9 @@
 
 Such a feature hides an error from the corrections; see `unresolved.py`. The multilevel estimator
 asks this module, whose rules are our own heuristics. A *channel* is one number among the
-quantities, or one whole field.
+quantities, or one entire field. A feature's `share(n)` is the relative error that it would hide
+after n more levels, which is infinite where no bound is known. `total` is the present sum of the
+levels, and the tolerance is relative to its `scale`.
 """
 
 import numpy as np
@@ -23,7 +25,7 @@ class FeaturePolicy:
     def out_of_reach(self, total: TelescopingSum, levels_left: int) -> Flags:
         """Flags the channels whose hidden error all remaining levels would hardly lower.
 
-        It would then still exceed the tolerance, and be at least half of what it is.
+        It would then still exceed the tolerance, or 0 without one, and be at least half as large.
         """
         flags = np.zeros(total.layout.channel_count, dtype=bool)
         for feature in total.unresolved:
@@ -40,7 +42,7 @@ class FeaturePolicy:
     def warn_at_the_end(self, total: TelescopingSum, keeps_to_one_mesh: bool) -> None:
         """Warns of the features that cause half of an error, or that exceed the tolerance.
 
-        A user who has chosen to keep to one mesh hears only of those that have no bound.
+        Those without a bound always get a warning, and only they do if the user keeps to one mesh.
         """
         for feature in total.unresolved:
             is_large = total.hidden_error(feature.share(0)) > total.error / 2

@@ -25,7 +25,8 @@ class UnresolvedFeature:
     share: Callable[[int], float]
     """Takes a number of further levels, and gives the hidden error that would then remain.
 
-    The error is relative to a quantity's size. It is infinite where no bound is known.
+    The error is a share of the quantity's size, which is its root mean square on level 0, or the
+    absolute value of its mean if that is more. It is infinite where no bound is known.
     """
 
     @classmethod
@@ -34,6 +35,6 @@ class UnresolvedFeature:
         return cls(cause, outputs, lambda halvings: math.inf if halvings < needed else 0.0)
 
     @classmethod
-    def halving(cls, cause: str, outputs: OutputNames, share: float) -> Self:
-        """Returns a feature whose present `share` is expected to halve with each level."""
-        return cls(cause, outputs, lambda halvings: share / 2**halvings)
+    def halving(cls, cause: str, outputs: OutputNames, relative_error: float) -> Self:
+        """Returns a feature that now hides this error, and half as much with each further level."""
+        return cls(cause, outputs, lambda halvings: relative_error / 2**halvings)

@@ -63,13 +63,17 @@ class Variogram:
         samples, sum_over_ranks = _PairSamples(field, domain), domain.mesh.comm.allreduce
         squares = samples.weighted_squares(samples.kappa)
         self.variances: Array = sum_over_ranks(squares.sum(axis=0))
+        """The v_l, for l = 0, 1, ..."""
         ratios = ratio(self.variances[1:], self.variances[:-1])
+        # This is the ratio on fine meshes. A level stalls if its own is over halfway from that to
+        # 1, on a logarithmic scale.
         final_ratio = max(np.prod(ratios[-3:]) ** (1 / 3), 4.0**-smoothness)
         max_ratio = np.clip(np.sqrt(final_ratio), MIN_STALLED_RATIO, MAX_FALLING_RATIO)
         is_stalled = np.append(False, ratios > max_ratio)
         # Zones in the mean would swell the total variance, so this takes the random part alone.
         within = sum_over_ranks(samples.weighted_squares(samples.random_part).sum(axis=0))
         is_stalled |= within > max(MAX_SHARE_WITHIN_CELLS * samples.variance(), MIN_CELL_VARIANCE)
+        # The effective number of pairs is (sum of the terms)^2 / (sum of their squares).
         pairs = ratio(self.variances**2, sum_over_ranks((squares**2).sum(axis=0)))
         is_stalled &= (pairs >= MIN_EFFECTIVE_PAIRS) & (self.variances > MIN_CELL_VARIANCE)
         self.stalled: list[int] = np.flatnonzero(is_stalled).tolist()
@@ -83,7 +87,7 @@ class Variogram:
         """Returns a bound on the relative bias that the corrections up to `level` cannot show."""
         ahead = [max(stall, level) for stall in self.stalled if stall > level - LEVELS_AFTER_STALL]
         variance = self.variances[min(ahead[0], len(self.variances) - 1)] if ahead else 0.0
-        return float(np.expm1(min(variance, 10)))
+        return float(np.expm1(min(variance, 10)))  # The cap keeps the exponential finite.
 
 
 class _PairSamples:
@@ -104,6 +108,7 @@ class _PairSamples:
         seconds = first + (second - first) * 0.5 ** np.arange(levels)[:, None, None]
         points = np.concatenate([first[None], seconds]).swapaxes(0, 1).reshape(-1, dimension)
         values = FieldValues(field, Sites.in_cells(mesh, points, cells))
+        # The field has one of its `sizes` for each parameter.
         y = np.random.default_rng(0).standard_normal((VARIOGRAM_REALISATIONS, len(field.sizes)))
         self.kappa = values(sparse.csr_array(y)).reshape(len(y), -1, 1 + levels)
         """The axes are the realisation, the pair, and its first point followed by each second."""
