@@ -13,7 +13,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 from benchmarks.common import DOCS, all_blocks, two_at_once
 
 TIMED = ["total", "speed", "walltime", "rough", "large", "fields", "scaling", "wells", "release"]
-TIMED += ["modes", "ranks"]
+TIMED += ["modes", "ranks", "shortcuts"]
 UNTIMED = ["anywhere", "accuracy", "limits", "restarts", "honesty", "shared", "coverage", "memory"]
 """These benchmarks measure no time, so two of them run at once. The longest come first."""
 NAMES = TIMED + UNTIMED

@@ -21,7 +21,6 @@ import numpy as np
 from scipy import sparse
 
 from lognormal_ocp.errors import InputError
-from lognormal_ocp.fields.lattices.lattice_sum import LATTICE_LANES
 from lognormal_ocp.integrand import Array, Fingerprint, Layout, Nodes, Output, generic_node
 from lognormal_ocp.pde.control import Control
 from lognormal_ocp.pde.integrand import QuantityIntegrand, in_blocks, traits_of
@@ -34,8 +33,6 @@ TYPICAL_NODE_SCALE = 1.35
 """This factor gives the entries of `generic_node` the mean square 1, like those of a sample."""
 SECOND_MOMENT_OFFSET = 4
 """This times a squared size is added, so that squares steer a sparse rule no more than means do."""
-MAX_CELLS_FOR_DOUBLE_BLOCK = 500_000
-"""With this many cells, the nodes that are solved side by side already take many seconds."""
 SPLIT_PAIRS = 8
 """The number of antithetic pairs in `SplitSamples`. The solver takes all 16 nodes side by side."""
 RECOVERED_PURPOSE = "with points on macro-elements"
@@ -107,15 +104,9 @@ class MeshDifference:
         self._sources = [*fine.outputs, *fine.outputs, *(fine.outputs[i] for i in self._kept)]
         """For each part of a row, the output that it comes from."""
         parts = [Output(str(i), o.shape, o.sketch, o.gram) for i, o in enumerate(self._sources)]
-        self.traits = traits = traits_of(fine.model, Layout(parts), fine.control)
-        # A `block` is the nodes that are solved side by side. An untruncated field (`has_seed`)
-        # draws the fine scales of an antithetic pair once, so twice as many nodes fill its SIMD
-        # vectors. On a large mesh, progress and memory matter more.
-        is_small = self.cells < MAX_CELLS_FOR_DOUBLE_BLOCK
-        if traits.has_seed and traits.block == LATTICE_LANES and is_small:
-            self.traits = replace(traits, block=2 * LATTICE_LANES)
+        self.traits = traits_of(fine.model, Layout(parts), fine.control)
         if coarser:  # A difference has the `noise`, or relative error, of the worse of its terms.
-            self.traits = replace(self.traits, noise=max(traits.noise, coarser.traits.noise))
+            self.traits = replace(self.traits, noise=max(self.traits.noise, coarser.traits.noise))
         self.scales: Array = coarser.scales if coarser else self._typical_sizes()
         """For each column of the first moments, the size of its quantity on level 0."""
         self.offset = self._offset()
