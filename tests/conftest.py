@@ -1,3 +1,5 @@
+"""Sets up the threads, MPI and Hypothesis for all tests, and the order in which they run."""
+
 import os
 
 # Two test workers and their ranks already fill the cores.

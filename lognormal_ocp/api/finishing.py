@@ -57,6 +57,7 @@ def _exact_kappa_statistics(result: Result, levels: Levels) -> dict[str, Statist
         return {}
     finest = len(result.levels) - 1 if result.levels else 0
     space, mean, variance = _kappa_moments(levels, finest)
+    # `std_error` is the error of the standard deviation.
     std_error = _last_change_of_std(levels, finest, space, variance) if finest else 0.0
     statistics = {}
     for name in names:

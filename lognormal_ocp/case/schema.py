@@ -3,7 +3,8 @@
 These models check spelling, types, and which keys go together. Most defaults and ranges are stated
 only once, in the Python API, to which `building.py` passes the values under the same names. So
 None means here that a key was not given. The types of the values are in `values.py`. A table's
-`KINDS` lists, for each `kind`, the keys that not all kinds take; a "?" marks an optional one.
+`KINDS` lists, for each `kind`, the keys that not all kinds take; a "?" marks an optional one. The
+control of the kind "none" takes no other key at all.
 """
 
 from typing import Annotated, ClassVar, Self

@@ -10,8 +10,9 @@ The first term goes to a sparse grid, and serves as a control variate for the sa
 
 Forecasts assume that an error falls like solves^-rate, and the rates are our own heuristics. Errors
 and `priorities`, the factors by which they count, have an entry for each *channel*: each number in
-a row of f's values, and each entire field. Such a row has the changes of Q, and then those of
-(Q - c)^2 about a typical value c, the *centre*; see `meshes/difference.py`.
+a row of f's values, and each entire field. Such a row starts with the changes of Q, and then
+those of (Q - c)^2 about a typical value c, the *centre*, each plus a constant `offset`. See
+`meshes/difference.py`, also for the rows of a probability, which differ.
 
 The remainder is drawn by the *seed parameter*. If the traits say `has_seed`, it is the last of
 their `dim` parameters. Their `sizes` say how strongly each parameter acts.
@@ -53,7 +54,7 @@ class Integrator(ABC):
     pilot: int
     """The number of solves after which its error means something."""
     cost = 1.0
-    """The cost of a node with its bookkeeping, in solves."""
+    """The cost of a node with its bookkeeping, in solves. `correction.py` raises it for a grid."""
 
     def __init__(self, difference: MeshDifference, solve: SolveBatch, seed: int = 0) -> None:
         self._difference, self._traits = difference, difference.traits
@@ -127,7 +128,7 @@ class DeterministicIntegrator(Integrator):
 
 
 class SobolIntegrator(Integrator):
-    """Quasi-Monte Carlo in antithetic pairs."""
+    """Quasi-Monte Carlo in pairs: y and -y, or with a remainder r, (y, r) and (y, -r)."""
 
     pilot = PILOT_SAMPLES
 
@@ -221,6 +222,7 @@ class BaseSparseIntegrator(SparseIntegrator):
 
     def _update_estimate(self) -> None:
         super()._update_estimate()
+        # The run's `std_error` is the error of each standard deviation.
         layout, difference, std_errors = self._traits.layout, self._difference, self.run.std_error()
         self.moments, self.error = self.moments.copy(), self.error.copy()
         # A row has a part for each output of Q, and then one for each of their squares.
@@ -229,6 +231,7 @@ class BaseSparseIntegrator(SparseIntegrator):
             if not first.sketch:
                 mean, variance = self.moments[:, layout.columns[first.name]]
                 slot = layout.columns[square.name]
+                # Every row includes the constant `offset`, so this moment has to as well.
                 self.moments[0, slot] = difference.offset[slot] + variance + (mean - centre) ** 2
                 std_error = std_errors[layout.channels[first.name]]
                 # An error e of the standard deviation moves the variance by 2 std e.
@@ -261,7 +264,7 @@ class LevelRule:
         return np.asarray(np.linalg.norm([i.error for i in self.integrators], axis=0))
 
     def gains(self, priorities: Array) -> list[float]:
-        """Returns, for each integrator, the share of the error that one more solve would remove.
+        """Returns, for each integrator, the share of the error that a node removes per `cost`.
 
         An integrator's error here is its largest weighted one. One that has ended gets -1.
         """

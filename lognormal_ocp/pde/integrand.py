@@ -93,7 +93,8 @@ def fingerprint(
         for position, form in enumerate([model.user_form, *definitions])
         if isinstance(form, UserForm)
     }
-    # Some modes differ by rounding from those of release 1.0, and `drift` says by how much.
+    # Some modes differ by rounding from those of release 1.0, and `drift` is the relative change
+    # that this may cause in the numbers.
     drift = getattr(model.discretisation.expansion.mode, "drift", 0.0)
     return Fingerprint(" ".join(words), summary, scales, digests, drift=drift)
 

@@ -88,7 +88,7 @@ class PlanarMesh:
 
     @cached_property
     def _edges(self) -> tuple[Integers, Integers]:
-        """The start and the end vertex of each edge, going anticlockwise around each triangle."""
+        """The start and the end vertex of each edge, going clockwise around each triangle."""
         is_clockwise = self._signed_areas[:, None] < 0
         anticlockwise = np.where(is_clockwise, self.simplices[:, ::-1], self.simplices)
         return anticlockwise.ravel(), np.roll(anticlockwise, 1, axis=1).ravel()

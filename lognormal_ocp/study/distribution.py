@@ -60,6 +60,7 @@ class ChaosProbability:
         p = self._sampled.mean
         variance = p * (1 - p)
         pointwise_error = error / self.norm(np.ones_like(p))
+        # This is the error of the standard deviation sqrt(p (1 - p)).
         std_error = self.norm(np.sqrt(variance + pointwise_error) - np.sqrt(variance))
         return reporting.statistics_of(self._output, p, variance, error, std_error)
 

@@ -141,6 +141,7 @@ class SingleLevelEstimator:
 
     def statistics(self) -> dict[str, Statistics]:
         moments = self.run.summary_moments()
+        # These are the errors of the standard deviations.
         std_errors = stepping.by_channel(self.run.std_error(), self.layout) + self._added[1]
         return {o.name: self._statistics_of(o, moments, std_errors) for o in self.outputs}
 

@@ -77,7 +77,8 @@ def decompose(operator: CorrelationOperator, terms: int, share: float | None) ->
         values, vectors = leading_eigenpairs(
             operator, size, pairs, wanted, operator.negligible, lambda p: report(SOLVER_SHARE * p)
         )
-        # The operator's image of a vector that is scaled like this is the mode sqrt(lambda) phi.
+        # For v scaled like this, Nystrom's extension sum_i c(x, x_i) w_i^(1/2) v_i is the mode
+        # sqrt(lambda) phi, where c is the correlation and w_i the weight of the grid point x_i.
         # The infinite divisor makes the mode of a zero eigenvalue vanish.
         vectors /= np.sqrt(np.where(values > 0, values, np.inf))[:, None]
         _standardise(values, vectors)

@@ -71,12 +71,12 @@ def truncated_matern(
     field = Expansion(mean, modes, sizes, decomposition.captured, finest)
     if kriging is None:
         return field
-    # The splines do not hold the conditional modes yet. They hold the images f of the conditional
-    # eigenvectors under the unconditioned correlation. `conditioned` makes the modes from them, by
-    # subtracting the kriging prediction from `at_data`, the values of f at the m measurements, of
-    # the shape (terms, m). Inside the grid these are read off the splines, so that the difference
-    # vanishes at an exact measurement in spite of the interpolation error. Outside the grid the
-    # splines are not valid, and the decomposition gives the values.
+    # The splines do not hold the conditional modes yet. They hold Nystrom's extensions f of the
+    # conditional eigenvectors, taken with the unconditioned correlation. `conditioned` makes the
+    # modes from them, by subtracting the kriging prediction from `at_data`, the values of f at the
+    # m measurements, of the shape (terms, m). Inside the grid these are read off the splines, so
+    # that the difference vanishes at an exact measurement in spite of the interpolation error.
+    # Outside the grid the splines are not valid, and the decomposition gives the values.
     points = kriging.data.points
     at_data = np.where(grid.contains(points), modes.all_at(points), std * decomposition.at_data)
     return conditioned(field, kriging, at_data)

@@ -77,8 +77,9 @@ class CoarseLattices:
 
         V has the shape (coefficients, modes).
 
-        Subspace iteration from a fixed start gives the same result on every machine. An eigensolver
-        would let rounding decide the signs, and the rotation among nearly equal eigenvalues.
+        Subspace iteration from a fixed start gives the same result on every machine, up to
+        rounding. An eigensolver would let rounding decide the signs, and the rotation among nearly
+        equal eigenvalues.
         """
         # Without a coarse lattice, the correlation length is too short for any mode to matter.
         # The field then gets a single mode, which is zero.
@@ -86,6 +87,7 @@ class CoarseLattices:
             return np.empty((0, 1)), np.zeros(1)
         weights = measure[:, None] / measure.sum()
         seeds = np.arange(LEADING_MODES, dtype=np.uint64).reshape(-1, LATTICE_LANES)
+        # `normals` gives a column for each seed. The dimension only selects the compiled library.
         values = np.hstack([normals(len(weights), block, len(self._grid)) for block in seeds])
         for _ in range(SUBSPACE_ITERATIONS):
             directions = _orthonormal(self._from_grid(weights * values))

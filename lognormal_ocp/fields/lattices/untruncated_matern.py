@@ -5,7 +5,8 @@ of about ten *lattice fields*, which are bumps with random heights on regular la
 `lattice.py`). It is built in three steps:
 
     1. `scales.py` chooses the lattices, so that their covariances add up to Matern's.
-    2. `inaccuracy.py` estimates the error that is left.
+    2. `inaccuracy.py` estimates the relative error that this leaves in the effect of randomness
+       on a mean.
     3. `leading.py` splits the sum into up to 32 modes, and a *remainder* that is drawn from a seed.
 """
 
@@ -48,7 +49,8 @@ def untruncated_matern(
             the right distribution at them too, even if they lie outside the mesh.
         noise: The standard deviations of the measurements' errors. The stated inaccuracy is that
             of the field after it has been conditioned on them.
-        accuracy_level: The index into `ACCURACY_FACTORS`. `Expansion.sharper` gives the next one.
+        accuracy_level: The index into `ACCURACY_FACTORS`, by which the allowed errors are divided.
+            `Expansion.sharper` gives the next one.
     """
     # The frame maps points to isotropic coordinates, whose unit is the correlation length.
     frame, std = Frame(covariance, domain, data_points), covariance.std

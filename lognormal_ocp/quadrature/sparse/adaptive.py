@@ -161,6 +161,7 @@ class SparseRun(Run):
         return self._surpluses.rms if self._has_only_root else self._errors().of_mean
 
     def std_error(self) -> Array:
+        """Returns the estimated error of the standard deviation, for each channel."""
         return self._surpluses.rms if self._has_only_root else self._errors().of_std
 
     def chaos_error(self) -> Array:

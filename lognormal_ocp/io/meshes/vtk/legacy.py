@@ -172,7 +172,7 @@ class _VtkSections:
                 raise DamageError("a FIELD holds fewer arrays than it declares")
 
     def _read_array(self, name: str, components: int, count: int, dtype: str) -> None:
-        """Reads an array of any type, and keeps it if it gives each cell one integer."""
+        """Reads an array of any type, and keeps it if it gives each cell one integer, not a bit."""
         size = components * count
         if dtype.lower() in ("string", "utf8_string"):
             for _ in range(size):
