@@ -11,6 +11,8 @@ An assembled matrix or *dual vector* (a functional's values on the basis functio
 rank's part of a sum. `Partition`, in `solvers/partition.py`, adds up such parts.
 """
 
+import gc
+import itertools
 from collections import deque
 from collections.abc import Iterable
 from functools import cached_property
@@ -40,6 +42,14 @@ WRONG_ORDER = "is in the order of a function's x.array, not of a result's; pass 
 """The message for a local array in place of a global one. It follows the argument's name."""
 MIN_OUTSTANDING_ENTRIES = 12
 """An array in which fewer entries stand out may be smoother in the wrong order by chance."""
+SPACES_BETWEEN_COLLECTIONS = 64
+"""Garbage is collected each time this many spaces have been made.
+
+A space and its mesh hold about eight MPI communicators, of which MPICH has 2048. They are part of
+reference cycles, also within DOLFINx and UFL, and Python may leave those for too long.
+"""
+
+_space_numbers = itertools.count(1)
 
 
 class Space(Partition):
@@ -53,6 +63,8 @@ class Space(Partition):
     """
 
     def __init__(self, domain: Domain, degree: int) -> None:
+        if next(_space_numbers) % SPACES_BETWEEN_COLLECTIONS == 0:
+            gc.collect()
         self.domain, self.mesh, self.degree = domain, domain.mesh, degree
         self.V = fem.functionspace(self.mesh, ("Lagrange", degree))
         self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)

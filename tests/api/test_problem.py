@@ -4,7 +4,7 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
-from helpers import ROOT, bump
+from helpers import ROOT, bump, python
 
 import lognormal_ocp as lo
 
@@ -175,3 +175,15 @@ for make in (
 print("agreed")
 """
     assert standby.python(script, ranks=2)[0].count("agreed") == 2
+
+
+def test_a_long_loop_over_problems_does_not_run_out_of_mpi_communicators():
+    """Python may postpone its own collection for as long as this, and MPICH has only 2048."""
+    script = """
+import gc, lognormal_ocp as lo
+gc.disable()
+for cells in range(2, 352):
+    problem = lo.Problem(lo.Domain.unit("interval", cells), lo.ModeField([0.5]), source=1.0)
+print(problem.domain.cells)
+"""
+    assert python("-c", script)[0] == "351\n"
