@@ -177,6 +177,7 @@ print("agreed")
     assert standby.python(script, ranks=2)[0].count("agreed") == 2
 
 
+@pytest.mark.slow
 def test_a_long_loop_over_problems_does_not_run_out_of_mpi_communicators():
     """Python may postpone its own collection for as long as this, and MPICH has only 2048."""
     script = """
